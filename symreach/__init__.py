@@ -1,0 +1,1 @@
+"""Sound reachable sets of nonlinear discrete-time systems, from SymPy formulas."""

@@ -1,0 +1,25 @@
+"""The errors and the warning that symreach raises on purpose."""
+
+
+class SymreachError(Exception):
+    """Base of every error that symreach raises on purpose."""
+
+
+class ModelError(SymreachError, ValueError):
+    """A formula, range, set or option that cannot be used as given."""
+
+
+class DomainError(SymreachError, ValueError):
+    """A value leaves the region where a function or a compiled model is valid."""
+
+
+class SolverError(SymreachError, RuntimeError):
+    """A query could not be answered within its limits."""
+
+
+class FormatError(SymreachError, ValueError):
+    """A file that cannot be read, or written, in the format its name asks for."""
+
+
+class LooseResultWarning(UserWarning):
+    """The result is sound, but a limit left it looser than was asked for."""
