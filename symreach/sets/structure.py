@@ -1,56 +1,240 @@
-"""What a set remembers of how it was built, so that queries can avoid one big MILP."""
+"""What a set remembers of how it was built, so that queries can avoid one big MILP.
+
+The base class answers from the matrices alone. A subclass overrides what it knows better.
+"""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING, NamedTuple
+from collections import deque
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import islice
+from typing import Any, NamedTuple
 
-from symreach.arrays import Array
+import numpy as np
+
+from symreach.arrays import EPS, Array
 from symreach.deadline import Deadline
+from symreach.errors import SolverError
+from symreach.sets import matrices
+from symreach.sets.convex import Convex, Section, tolerance
+from symreach.sets.matrices import Matrices, row_sizes
+from symreach.solve import MixedProgram, Tree
+from symreach.solve.tree import Branch
 
-if TYPE_CHECKING:
-    from symreach.sets.hybrid_zonotope import HybridZonotope
+BULK_POINTS = 16  # past this many, `contains` first tries to list the pieces
 
 
-class Support(NamedTuple):
-    """Proven upper bounds along some directions; -inf for an empty set."""
+class Query(NamedTuple):
+    deadline: Deadline
+    solver: str = "auto"
+
+    def share(self, part: float) -> Query:
+        """With this part of the time that is left."""
+        return self._replace(deadline=Deadline(part * self.deadline.remaining))
+
+
+class Answer(NamedTuple):
+    """Sound values: upper bounds on supports (-inf if empty), or False only for points outside."""
 
     values: Array
-    tight: bool  # False when a limit left some of them above the true support
+    settled: bool = True  # False if a limit left some of them loose
+
+
+class PieceLimitError(SolverError):
+    """The pieces cannot all be listed, for their number or for lack of time."""
+
+
+def too_many(limit: int) -> PieceLimitError:
+    return PieceLimitError(
+        f"The set has more than {limit:,} convex pieces. Raise `limit`, or use "
+        "`.enclosure(pieces)` for an outer approximation with fewer."
+    )
+
+
+def out_of_time() -> PieceLimitError:
+    return PieceLimitError(
+        "The time limit passed before every piece was found. Raise `time_limit`, or use "
+        "`.enclosure(pieces)` for an outer approximation."
+    )
 
 
 class Structure(ABC):
-    """Another description of one set. A query that returns None is left to the matrices."""
+    depth = 0  # of the structures nested in this one
 
     @property
     @abstractmethod
     def dim(self) -> int: ...
 
     @abstractmethod
-    def build(self) -> HybridZonotope:
-        """The same set as plain matrices; called once, and only when they are needed."""
+    def build(self) -> Matrices:
+        """Called once, and only when the matrices are needed."""
 
-    def sizes(self) -> tuple[int, int, int] | None:
-        """(ng, nb, nc) of `build()`, where they are known without building."""
-        return None
+    @cached_property
+    def matrices(self) -> Matrices:
+        return self.build()
 
-    def support(self, directions: Array, deadline: Deadline) -> Support | None:
-        """The support along each row of `directions`."""
-        return None
+    @property
+    def sizes(self) -> tuple[int, int, int]:
+        """ng, nb and nc."""
+        return self.matrices.sizes
 
-    def contains(self, points: Array, deadline: Deadline) -> Array | None:
-        """For each row of `points`, False only if it is proven to be outside."""
-        return None
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if not name.startswith("_")}
 
-    def pieces(self, limit: int, deadline: Deadline) -> list[HybridZonotope] | None:
-        """Convex sets whose union is the set; SolverError if there are more than `limit`."""
-        return None
+    def support(self, directions: Array, query: Query) -> Answer:
+        return mixed_support(self.matrices, directions, query)
 
-    def polygons(self, plane: Array, limit: int, deadline: Deadline) -> list[Array] | None:
-        """Convex polygons, as (k, 2) vertices in order, that make up the image under the
-        (2, dim) matrix `plane`. For pictures: past `limit`, fewer that cover it will do."""
-        return None
+    def contains(self, points: Array, query: Query) -> Answer:
+        if len(points) > BULK_POINTS or not self.matrices.binary.any():
+            try:
+                return Answer(in_pieces(self.pieces(len(points), query.share(0.3)), points))
+            except PieceLimitError:
+                pass
+        return mixed_contains(self.matrices, points, query)
 
-    def pruned(self, deadline: Deadline) -> HybridZonotope | None:
-        """The same set as plain matrices, without the cells that no point of it uses."""
-        return None
+    def pieces(self, limit: int, query: Query) -> list[Convex]:
+        """Convex sets, none proven empty, whose union is the set."""
+        tree = self._tree()
+        pending = deque([tree.root])
+        leaves = list(islice(tree.walk(pending, query.deadline), limit + 1))
+        if len(leaves) > limit:
+            raise too_many(limit)
+        if pending:
+            raise out_of_time()
+        return [self._piece(leaf) for leaf in leaves]
+
+    def cover(self, limit: int, query: Query) -> list[Convex]:
+        """At most `limit` convex sets whose union holds the set: its pieces if they are so few."""
+        return [self._piece(branch) for branch in self._tree().frontier(limit, query.deadline)]
+
+    def some_pieces(self, count: int, random: np.random.Generator, query: Query) -> list[Convex]:
+        """Convex subsets to draw samples from; none if the set is empty."""
+        try:
+            return self.pieces(4 * count + 64, query.share(0.5))
+        except PieceLimitError:
+            tree = self._tree()
+            leaves = [tree.dive(random, query.deadline) for _ in range(min(count, 32))]
+        if not any(leaves):
+            raise SolverError("The time limit passed before a point of the set was found.")
+        return [self._piece(leaf) for leaf in leaves if leaf]
+
+    def pruned(self, query: Query) -> Matrices:
+        """The same set, without binaries that take one value in all of it."""
+        used = self._tree().used(query.deadline)
+        if used is None:
+            return matrices.empty(self.dim)
+        return self.matrices.restricted(2 * used.lower - 1, 2 * used.upper - 1)
+
+    def _tree(self) -> Tree:
+        whole = self.matrices
+        idle = whole.binary.copy()  # a binary that acts on nothing would list each piece twice
+        idle[whole.G.indices[whole.G.data != 0]] = idle[whole.A.indices[whole.A.data != 0]] = False
+        return Tree(replace(whole.problem, upper=1.0 - idle))
+
+    @cached_property
+    def _dense(self) -> Section:
+        return Section.of(self.matrices)
+
+    def _piece(self, branch: Branch) -> Section:
+        """One branch, without the factors that it pins to an end of their range."""
+        whole = self._dense
+        at_top, at_bottom = branch.lower > 1 - 1e-11, branch.upper < 1e-11
+        pinned, free = 1.0 * at_top - at_bottom, ~(at_top | at_bottom)
+        give = 2 * np.where(at_top, 1 - branch.lower, branch.upper) * ~free
+        shift, spare = whole.rows @ pinned, np.abs(whole.rows) @ give
+        rows = whole.rows[:, free]
+        used = rows.any(axis=1)
+        return Section(
+            whole.centre + whole.generators @ pinned,
+            whole.generators[:, free],
+            rows[used],
+            (whole.low - shift - spare)[used],
+            (whole.high - shift + spare)[used],
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Plain(Structure):
+    """A set known by its matrices alone."""
+
+    given: Matrices
+
+    @property
+    def dim(self) -> int:
+        return self.given.dim
+
+    def build(self) -> Matrices:
+        return self.given
+
+
+def mixed_support(whole: Matrices, directions: Array, query: Query) -> Answer:
+    objectives = (whole.G.T @ directions.T).T
+    reach = row_sizes(whole.G)
+    terms = np.abs(directions) @ (
+        whole.dim * np.abs(whole.c) + (len(whole.binary) + whole.dim) * reach
+    )
+    centres = directions @ whole.c + EPS * terms
+    if not len(whole.b):
+        return Answer(centres + np.abs(objectives).sum(axis=1))
+    program, values, settled = MixedProgram(whole.problem), centres - objectives.sum(axis=1), True
+    for i, objective in enumerate(objectives):
+        share = query.share(min(1.0, 2 / (len(objectives) - i)))
+        outcome = program.maximise(2 * objective, share.deadline, query.solver)
+        if outcome.bound == -np.inf:
+            return Answer(np.full(len(directions), -np.inf))
+        values[i] += outcome.bound
+        settled &= outcome.optimal
+    return Answer(values, settled)
+
+
+def mixed_contains(whole: Matrices, points: Array, query: Query) -> Answer:
+    reach, ones = row_sizes(whole.G), np.ones(len(whole.binary))
+    slack = tolerance(reach, np.abs(points) + np.abs(whole.c))
+    found = (np.abs(points - whole.c) <= reach + slack).all(axis=1)
+    base, matrix, settled = whole.problem, matrices.above([whole.A, whole.G]), True
+    targets = 0.5 * (points - whole.c + whole.G @ ones)
+    for i in np.flatnonzero(found):
+        if query.deadline.passed:
+            return Answer(found, False)
+        low = np.concatenate([base.row_lower, targets[i] - slack[i]])
+        high = np.concatenate([base.row_upper, targets[i] + slack[i]])
+        program = MixedProgram(replace(base, matrix=matrix, row_lower=low, row_upper=high))
+        outcome = program.maximise(0 * ones, query.deadline, query.solver)
+        found[i] = outcome.bound > -np.inf
+        settled &= outcome.optimal
+    return Answer(found, settled)
+
+
+def boxes_of(pieces: list[Convex], dim: int) -> tuple[Array, Array]:
+    ends = np.array([piece.box for piece in pieces]).reshape(len(pieces), 2, dim)
+    return ends[:, 0], ends[:, 1]
+
+
+def in_pieces(pieces: list[Convex], points: Array) -> Array:
+    found = np.zeros(len(points), dtype=bool)
+    open_ = np.arange(len(points))
+    for piece in pieces:
+        lower, upper = piece.box
+        slack = tolerance(upper - lower, 2 * np.maximum(-lower, upper))
+        near = open_[
+            ((points[open_] >= lower - slack) & (points[open_] <= upper + slack)).all(axis=1)
+        ]
+        if len(near):
+            found[near] = piece.section.contains(points[near])
+            open_ = np.flatnonzero(~found)
+    return found
+
+
+def support_of_pieces(pieces: list[Convex], directions: Array) -> Array:
+    """Each piece is asked only along the directions where its box could win."""
+    lower, upper = boxes_of(pieces, directions.shape[1])
+    ceilings = upper @ np.maximum(directions, 0).T + lower @ np.minimum(directions, 0).T
+    best = np.full(len(directions), -np.inf)
+    for i, direction in enumerate(directions):
+        for j in np.argsort(-ceilings[:, i]).tolist():
+            if ceilings[j, i] <= best[i]:
+                break
+            best[i] = max(best[i], pieces[j].extreme(direction).bound)
+    return best

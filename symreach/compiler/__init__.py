@@ -1,0 +1,1 @@
+"""Program → meshes → error bounds → leaf sets → the lift to a hybrid zonotope."""

@@ -1,0 +1,289 @@
+"""Carries many small sets through a program at once, each leaf compiled as one cell.
+
+A variable is a form: a row of coefficients over factors in [-1, 1], so a set of variables is a
+zonotope. The first factors also keep their second-order terms, in columns of their own. An
+interval goes along with each form, and each narrows the other.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from symreach.arrays import EPS, TINY, Array
+from symreach.compiler.local import HUGE, Local, local_model, select_model
+from symreach.frontend.affine import Rows
+from symreach.frontend.operations import Jump, Kinked, Select, Smooth
+from symreach.frontend.schedule import Group, Schedule
+from symreach.intervals import Interval
+
+
+class Basis:
+    """The first columns: 1, the factors ξ, then each ξiξj, with 2ξi² - 1 standing for ξi²."""
+
+    def __init__(self, factors: int, quadratic: bool) -> None:
+        self.factors = factors
+        self.first, self.second = np.triu_indices(factors if quadratic else 0)
+        self.weights = np.where(self.first == self.second, 0.25, 1.0)[:, None]
+        self.linear = slice(1, 1 + factors)
+        self.width = 1 + factors + len(self.first)
+        self.quadratic = slice(1 + factors, self.width)
+
+
+class Forms(NamedTuple):
+    coefficients: Array  # (variables, columns, pieces)
+    fuzz: Array  # (variables, pieces): an independent error too small to be worth a column
+    bounds: Interval
+
+
+@dataclass
+class Visit:
+    """What happened at one group of nodes. Arrays are (nodes, pieces), as in `Local`."""
+
+    model: Local
+    error: Array  # what the forms lost here
+    linear: Array  # |coefficients| of the arguments on the first factors, (arity, nodes, m, pieces)
+    spread: Array  # the radius of the arguments' forms
+    form_centre: Array
+    live: Array | None  # False where a node is certainly outside its branch
+    doubt: Array | None  # where an argument may leave the domain
+    unbounded: Array
+    asked: Interval  # the arguments before they were cut to the domain
+
+
+class Passage(NamedTuple):
+    outputs: Forms
+    visits: list[Visit]
+    variables: Interval
+    empty: Array  # pieces whose limits no point meets
+    lost: Array  # pieces in which some value is unbounded; their results mean nothing
+
+
+class _Reader:
+    """One block of affine rows, ready to be applied to forms and to intervals."""
+
+    def __init__(self, rows: Rows, size: int) -> None:
+        weights, self.used, self.count = rows.weights, rows.used, len(rows)
+        self.weights, self.absolute = weights, np.abs(weights)
+        self.constant = rows.constant[:, None]
+        # Intervals are kept as (-lo, hi), so that both ends round the same way.
+        up, down = np.maximum(weights, 0), np.maximum(-weights, 0)
+        self.ends, self.used_ends = (
+            np.block([[up, down], [down, up]]),
+            np.r_[self.used, size + self.used],
+        )
+        self.end_constant = np.concatenate([-self.constant, self.constant])
+        # ±x + c has one rounding, and none if c is 0: a bound that is met exactly stays so.
+        plain = (self.absolute.sum(axis=1) == 1) & ((weights != 0).sum(axis=1) == 1) & rows.exact
+        rounding = np.tile(np.where(plain, 0.0, 2 * rows.rounding), 2)[:, None]
+        self.end_rounding = rounding * self.ends
+        self.end_floor = rounding * np.abs(self.end_constant) + TINY * (rounding > 0)
+        self.own_rounding = np.tile(np.where(plain & (rows.constant != 0), EPS, 0.0), 2)[:, None]
+        self.constant_fuzz = rows.rounding[:, None] * np.abs(self.constant) + TINY
+        self.terms = int(np.diff(rows.matrix.indptr).max(initial=0))
+
+    def interval(self, ends: Array) -> Interval:
+        used = ends[self.used_ends]
+        result = self.ends @ used + self.end_constant
+        result += (
+            self.end_rounding @ np.abs(used) + self.own_rounding * np.abs(result) + self.end_floor
+        )
+        return Interval(-result[: self.count], result[self.count :])
+
+    def forms(self, table: Array, fuzz: Array, columns: int) -> tuple[Array, Array]:
+        pieces = table.shape[2]
+        used = table[self.used, :columns].reshape(len(self.used), columns * pieces)
+        coefficients = (self.weights @ used).reshape(self.count, columns, pieces)
+        coefficients[:, 0] += self.constant
+        return coefficients, self.absolute @ fuzz[self.used] + self.constant_fuzz
+
+
+class Carrier:
+    """Runs one schedule on forms."""
+
+    def __init__(self, schedule: Schedule, basis: Basis) -> None:
+        self.schedule, self.basis = schedule, basis
+        size, groups = schedule.size, schedule.groups
+        self._args = [_Reader(group.args, size) for group in groups]
+        self._active = [group.active and _Reader(group.active, size) for group in groups]
+        self._outputs = _Reader(schedule.outputs, size)
+        self._terms = max(reader.terms for reader in [*self._args, self._outputs])
+
+    def carry(self, inputs: Forms, limits: Sequence[Interval | None] | None = None) -> Passage:
+        """`limits` has, for each group, what is assumed of a kink's argument or a jump's value."""
+        schedule = self.schedule
+        size, first = schedule.size, schedule.inputs
+        _, columns, pieces = inputs.coefficients.shape
+        table = np.zeros((size, columns + size - first, pieces))
+        table[:first, :columns] = inputs.coefficients
+        # Each variable's fuzz includes the rounding of any sum that it may become part of.
+        rounding = (self._terms + table.shape[1] + 16) * EPS
+        fuzz, ends = np.empty((size, pieces)), np.empty((2 * size, pieces))
+        fuzz[:first] = inputs.fuzz * (1 + rounding) + rounding * np.abs(inputs.coefficients).sum(
+            axis=1
+        )
+        ends[:first], ends[size : size + first] = -inputs.bounds.lo, inputs.bounds.hi
+        empty, lost = np.zeros((2, pieces), dtype=bool)
+        visits = []
+        for index, group in enumerate(schedule.groups):
+            args, arg_fuzz = self._args[index].forms(table, fuzz, columns)
+            visit = self._visit(index, args, arg_fuzz, ends, limits and limits[index], empty, lost)
+            result, small = self._compose(visit, group.split(args), group.split(arg_fuzz), rounding)
+            variables = group.variables
+            table[variables, :columns] = result
+            if isinstance(group.operation, Smooth) or visit.model.curvature is not None:
+                wide = slice(None)
+            else:
+                wide = np.flatnonzero((visit.error > 100 * small).any(axis=1))  # type: ignore[assignment]
+                small = small + visit.error * (1 + rounding)
+                small[wide] -= visit.error[wide]
+            owners = variables[wide]
+            table[owners, np.arange(columns, columns + len(owners))] = visit.error[wide]
+            columns += len(owners)
+            fuzz[variables] = small
+            ends[variables], ends[size + variables] = -visit.model.image.lo, visit.model.image.hi
+            visits.append(visit)
+        outputs = Forms(*self._outputs.forms(table, fuzz, columns), self._outputs.interval(ends))
+        return Passage(outputs, visits, Interval(-ends[:size], ends[size:]), empty, lost)
+
+    def _visit(
+        self,
+        index: int,
+        args: Array,
+        fuzz: Array,
+        ends: Array,
+        limit: Interval | None,
+        empty: Array,
+        lost: Array,
+    ) -> Visit:
+        """Find the arguments' ranges and the local model; mark `empty` and `lost` pieces."""
+        group, reader = self.schedule.groups[index], self._args[index]
+        operation = group.operation
+        absolute = np.abs(args[:, 1:])
+        centre, spread = args[:, 0], absolute.sum(axis=1) + fuzz
+        x = reader.interval(ends)
+        lo, hi = np.maximum(x.lo, centre - spread), np.minimum(x.hi, centre + spread)
+        if group.limits is not None:
+            lo, hi = np.maximum(lo, group.limits.lo), np.minimum(hi, group.limits.hi)
+        x, values = _limit(group, Interval(group.split(lo), group.split(hi)), limit)
+        impossible = x.lo > x.hi
+        if isinstance(operation, Select):  # a branch that is not taken may be anything
+            impossible[1:] = False
+        impossible = impossible.any(axis=0)
+        if values is not None:
+            impossible |= values.lo > values.hi
+        x = Interval(np.minimum(x.lo, x.hi), x.hi)
+        live, active = None, self._active[index]
+        if active:
+            indicator = active.interval(ends)
+            live = (indicator.hi > 0.5) & ~impossible
+            impossible &= group.unconditional
+        empty |= impossible.any(axis=0) & ~lost
+
+        asked, doubt = x, None
+        if operation.is_partial:
+            size = self.schedule.size
+            slack = group.edge_slack(np.maximum(ends[reader.used], ends[size + reader.used]))
+            doubt = operation.may_be_undefined([x[i] for i in range(operation.arity)], slack)
+            doubt &= ~(lost | empty) if live is None else live & ~(lost | empty)
+            if operation.arity == 1:
+                x = x.clip(operation.domain.low, operation.domain.high)
+        image = values or operation.enclose(*(x[i] for i in range(operation.arity)))
+        fine = (image.lo >= -HUGE) & (image.hi <= HUGE) & (image.lo <= image.hi)
+        unbounded = ~(fine | impossible)
+        if live is not None:
+            unbounded &= live
+            fine &= live
+        blank = None if fine.all() else ~fine
+        if blank is not None:
+            lost |= unbounded.any(axis=0)
+            image = Interval(np.where(blank, 0.0, image.lo), np.where(blank, 0.0, image.hi))
+        if isinstance(operation, Select):
+            _, on, off = group.split(args)
+            difference = on - off
+            wobble = np.abs(difference[:, 1:]).sum(axis=1) + group.split(fuzz)[1:].sum(axis=0)
+            model = select_model(x, image, difference[:, 0], wobble)
+        else:
+            model = local_model(operation, x, image)
+        if blank is not None:
+            model.flatten(blank)
+        linear = group.split(absolute[:, : self.basis.factors].copy())
+        spread, centre = group.split(spread), group.split(centre.copy())
+        return Visit(model, model.error, linear, spread, centre, live, doubt, unbounded, asked)
+
+    def _compose(
+        self, visit: Visit, args: Array, fuzz: Array, rounding: float
+    ) -> tuple[Array, Array]:
+        """The nodes' forms and their fuzz; what else is lost goes into `visit.error`."""
+        model, basis = visit.model, self.basis
+        offset = visit.form_centre - model.centre
+        value = model.value + (model.slopes * offset).sum(axis=0)
+        reach = np.abs(offset) + visit.spread
+        size = np.abs(model.value) + (np.abs(model.slopes) * reach).sum(axis=0) + model.error
+        slopes, second = model.slopes, None
+        if model.curvature is not None:
+            linear = visit.linear.sum(axis=2)
+            rest = visit.spread - linear
+            # Radius of d[0]·d[-1] as a constant, and of what its second-order terms leave out.
+            coarse = model.radius[0] * model.radius[-1]
+            fine = linear[0] * rest[-1] + rest[0] * visit.spread[-1]
+            shift = coarse_shift = 0.0
+            if len(args) == 1:
+                coarse_shift = coarse = 0.5 * coarse
+                shift = 0.5 * rest[0] * rest[0]
+                fine = fine - shift
+            keep = (fine < coarse) & (len(basis.first) > 0)
+            second = model.curvature * keep
+            value += np.where(keep, offset[0] * offset[-1] + shift, coarse_shift) * model.curvature
+            slopes = slopes + second * (2 * offset if len(args) == 1 else offset[::-1])
+            bend = np.abs(model.curvature)
+            visit.error = model.error + bend * np.where(keep, fine, coarse)
+            size += bend * (2 * coarse + keep * reach[0] * reach[-1])
+        result = args[0] * slopes[0][:, None]
+        for form, slope in zip(args[1:], slopes[1:], strict=True):
+            result += form * slope[:, None]
+        if second is not None and len(basis.first):
+            a, b = args[0][:, basis.linear] * second[:, None], args[-1][:, basis.linear]
+            terms = a[:, basis.first] * b[:, basis.second]
+            terms += terms if len(args) == 1 else a[:, basis.second] * b[:, basis.first]
+            terms *= basis.weights
+            result[:, basis.quadratic] += terms
+            value += 0.5 * (a * b).sum(axis=1)
+        result[:, 0] = value
+        return result, 3 * rounding * size + (np.abs(slopes) * fuzz).sum(axis=0) * (1 + rounding)
+
+
+def _limit(group: Group, x: Interval, limit: Interval | None) -> tuple[Interval, Interval | None]:
+    """The arguments under what is assumed, and the values too if the operation is a jump."""
+    operation = group.operation
+    if limit is None:
+        return x, None
+    if isinstance(operation, Kinked):
+        return Interval(np.maximum(x.lo, limit.lo), np.minimum(x.hi, limit.hi)), None
+    assert isinstance(operation, Jump)
+    values = operation.enclose(x[0])
+    values = Interval(np.maximum(values.lo, limit.lo), np.minimum(values.hi, limit.hi))
+    allowed = operation.preimage(values)
+    return Interval(np.maximum(x.lo, allowed.lo), np.minimum(x.hi, allowed.hi)), values
+
+
+def box_forms(lower: Array, upper: Array) -> Forms:
+    """Boxes, shaped (variables, pieces), with a factor for each variable."""
+    bounds = Interval(lower, upper)
+    count, pieces = lower.shape
+    coefficients = np.zeros((count, 1 + count, pieces))
+    coefficients[:, 0] = bounds.mid
+    coefficients[np.arange(count), 1 + np.arange(count)] = bounds.radius
+    return Forms(coefficients, np.zeros_like(lower), bounds)
+
+
+def narrowed(forms: Forms) -> Interval:
+    """The tighter of each variable's interval and the range of its form."""
+    centre = forms.coefficients[:, 0]
+    spread = np.abs(forms.coefficients[:, 1:]).sum(axis=1) + forms.fuzz
+    return Interval(
+        np.maximum(forms.bounds.lo, centre - spread), np.minimum(forms.bounds.hi, centre + spread)
+    )

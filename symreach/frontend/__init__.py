@@ -1,0 +1,1 @@
+"""SymPy formulas to one small program of affine forms and operations."""

@@ -1,0 +1,225 @@
+"""Builds a program from affine forms, sharing equal nodes and keeping track of branches."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from fractions import Fraction
+
+from symreach.frontend import functions
+from symreach.frontend.affine import Affine
+from symreach.frontend.conditions import (
+    FALSE,
+    TRUE,
+    Comparison,
+    Condition,
+    compare,
+    conjuncts,
+    fold,
+)
+from symreach.frontend.operations import (
+    Clip,
+    Domain,
+    Floor,
+    Jump,
+    Kinked,
+    Magnitude,
+    Operation,
+    Select,
+    Step,
+    Within,
+)
+from symreach.frontend.program import Branch, Node, Origin, Program
+
+Limit = Fraction | float  # a float only when infinite
+
+
+class Builder:
+    def __init__(self, inputs: Sequence[str]) -> None:
+        self.inputs = tuple(inputs)
+        self.nodes: list[Node] = []
+        self.origin = Origin("", "", "")
+        self.branch: Branch | None = None
+        self._known: dict[Node, Affine] = {}
+
+    def finish(self, outputs: Sequence[Affine]) -> Program:
+        """The nodes that the outputs need, and those that check a domain."""
+        first = len(self.inputs)
+        needed = {variable for form in outputs for variable in form.terms}
+        for variable, node in reversed(list(enumerate(self.nodes, first))):
+            if variable in needed or node.operation.is_partial:
+                needed |= {variable, *node.reads}
+        kept = sorted(needed | set(range(first)))
+        if len(kept) == first + len(self.nodes):
+            return Program(self.inputs, tuple(self.nodes), tuple(outputs))
+        number = {old: new for new, old in enumerate(kept)}
+
+        def renumber(form: Affine) -> Affine:
+            return Affine({number[v]: weight for v, weight in form.terms.items()}, form.constant)
+
+        nodes = []
+        for node in (self.nodes[variable - first] for variable in kept[first:]):
+            branch = node.branch and Branch(
+                renumber(node.branch.active),
+                tuple(renumber(f) for f in node.branch.facts if f.terms.keys() <= number.keys()),
+            )
+            nodes.append(replace(node, args=tuple(map(renumber, node.args)), branch=branch))
+        return Program(self.inputs, tuple(nodes), tuple(map(renumber, outputs)))
+
+    def _node(self, variable: int) -> Node | None:
+        return self.nodes[variable - len(self.inputs)] if variable >= len(self.inputs) else None
+
+    def apply(self, operation: Operation, *args: Affine) -> Affine:
+        node = Node(operation, args, None, self.origin)
+        if node not in self._known and self.branch and not self._is_harmless(node):
+            node = replace(node, branch=self.branch)
+        if node not in self._known:
+            self._known[node] = Affine.variable(len(self.inputs) + len(self.nodes))
+            self.nodes.append(node)
+        return self._known[node]
+
+    def _is_harmless(self, node: Node) -> bool:
+        """Whether it costs nothing to compute outside its branch too, where it can be shared."""
+        sources = filter(None, map(self._node, node.reads))
+        exact = isinstance(node.operation, Kinked | Step | Select)
+        return exact and all(source.branch is None for source in sources)
+
+    def within(self, condition: Condition, build: Callable[[], Affine]) -> Affine:
+        """Build a value that matters only where `condition` holds."""
+        if condition == TRUE:
+            return build()
+        outer, active = self.branch, self.indicator(condition)
+        facts = tuple(part.form for part in conjuncts(condition) if isinstance(part, Comparison))
+        if outer:
+            active = self._both(outer.active, active)
+        self.branch = Branch(active, facts + (outer.facts if outer else ()))
+        try:
+            return build()
+        finally:
+            self.branch = outer
+
+    def _both(self, outer: Affine, inner: Affine) -> Affine:
+        """Valid everywhere, though `inner` is valid only where `outer` is 1."""
+        branch, self.branch = self.branch, None
+        both = self.select(outer, inner, Affine.number(0))
+        self.branch = branch
+        return both
+
+    def choose(
+        self, condition: Condition, then: Callable[[], Affine], otherwise: Callable[[], Affine]
+    ) -> Affine:
+        if condition in (TRUE, FALSE):
+            return then() if condition == TRUE else otherwise()
+        origin = self.origin
+        on, off = self.within(condition, then), self.within(~condition, otherwise)
+        self.origin = origin
+        return self.select(self.indicator(condition), on, off)
+
+    def select(self, switch: Affine, on: Affine, off: Affine) -> Affine:
+        if on.terms == off.terms and all(
+            node.branch in (None, self.branch) for node in filter(None, map(self._node, on.terms))
+        ):
+            return off + switch * (on.constant - off.constant)
+        if switch.is_constant:
+            return on if switch.constant else off
+        return self.apply(Select(), switch, on, off)
+
+    def indicator(self, condition: Condition) -> Affine:
+        """1 where the condition holds, else 0."""
+
+        def step(comparison: Comparison) -> Affine:
+            if comparison.strict:
+                return self.apply(Step(), comparison.form)
+            return 1 - self.apply(Step(), -comparison.form)
+
+        def every(parts: list[Affine]) -> Affine:
+            result = Affine.number(1)
+            for part in parts:
+                result = self.select(part, result, Affine.number(0))
+            return result
+
+        return fold(condition, step, every, lambda parts: 1 - every([1 - p for p in parts]))
+
+    def multiply(self, a: Affine, b: Affine) -> Affine:
+        if a.is_constant or b.is_constant:
+            return b * a.constant if a.is_constant else a * b.constant
+        scale = a.lead * b.lead
+        a, b = sorted((a * (1 / a.lead), b * (1 / b.lead)), key=lambda form: list(form.terms))
+        if a == b:
+            return self.power(a, Fraction(2)) * scale
+        return self.apply(functions.Product(), a, b) * scale
+
+    def power(self, base: Affine, exponent: Fraction) -> Affine:
+        if exponent in (0, 1):
+            return base if exponent else Affine.number(1)
+
+        def plain() -> Affine:
+            return self.apply(functions.power(exponent), base)
+
+        if self.branch and exponent < 0 and exponent.denominator == 1:
+            low, high = self.branch.limits(base)
+            if low < 0 < high:
+                # A guard such as |x| > 0.1 leaves a range on each side of the pole.
+                return self.choose(compare(base, strict=True), plain, plain)
+        return plain()
+
+    def angle(self, y: Affine, x: Affine) -> Affine:
+        """atan2, with its jump on the negative x axis made explicit."""
+
+        def folded() -> Affine:
+            upper = self.apply(functions.Angle(), self.apply(Magnitude(), y), x)
+            return self.select(self.indicator(compare(y, strict=False)), upper, -upper)
+
+        return self.choose(
+            compare(-x, strict=True), folded, lambda: self.apply(functions.Angle(), y, x)
+        )
+
+    def magnitude(self, x: Affine) -> Affine:
+        if x.is_constant:
+            return Affine.number(abs(x.constant))
+        return self.apply(Magnitude(), x * (1 / x.lead)) * abs(x.lead)
+
+    def clip(self, x: Affine, low: Limit, high: Limit) -> Affine:
+        if x.is_constant or low >= high:
+            return Affine.number(Fraction(min(max(x.constant, low), high)))
+        if (low, high) == (-math.inf, math.inf):
+            return x
+        inner = self._node(next(iter(x.terms)))
+        if inner and isinstance(inner.operation, Clip) and x == x.direction and len(x.terms) == 1:
+            kinks = [k if math.isinf(k) else Fraction(k) for k in inner.operation.kinks]
+            return self.clip(inner.args[0], *(min(max(kink, low), high) for kink in kinks))
+        if float(low) == low and float(high) == high:
+            return self.apply(Clip(float(low), float(high)), x)
+        # A limit such as 1/3 is no float: move it into the forms, which are exact.
+        if low == -math.inf:
+            return -self.clip(-x, -high, math.inf)
+        start = Fraction(low)
+        if high == math.inf:
+            return self.apply(Clip(0.0, math.inf), x - start) + start
+        width = Fraction(high) - start
+        return self.apply(Clip(0.0, 1.0), (x - start) * (1 / width)) * width + start
+
+    def extreme(self, forms: Sequence[Affine], largest: bool) -> Affine:
+        """Max or Min. Constants come last, so that the result's range shows them."""
+        result, *others = sorted(forms, key=lambda form: form.is_constant)
+        for other in others:
+            limit = other.constant if other.is_constant else Fraction(0)
+            limits = (limit, math.inf) if largest else (-math.inf, limit)
+            if other.is_constant:
+                result = self.clip(result, *limits)
+            else:
+                result = other + self.clip(result - other, *limits)
+        return result
+
+    def jump(self, operation: Jump, x: Affine) -> Affine:
+        if not x.is_constant:
+            return self.apply(operation, x)
+        if isinstance(operation, Floor):
+            return Affine.number(math.floor(x.constant))
+        return Affine.number((x.constant > 0) - (x.constant < 0))
+
+    def fraction(self, x: Affine) -> Affine:
+        """x - floor(x)."""
+        part = x - self.jump(Floor(), x)
+        return part if part.is_constant else self.apply(Within(Domain(0.0, 1.0)), part)

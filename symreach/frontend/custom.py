@@ -1,0 +1,121 @@
+"""Functions that a user adds to the table."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from symreach.arrays import EPS, Array
+from symreach.errors import ModelError
+from symreach.frontend.jets import Jet, differentiate, enclose
+from symreach.frontend.operations import Domain, Jump, Select, Smooth, Within
+from symreach.frontend.parser import BUILT_IN, USER_FUNCTIONS, Parser
+from symreach.frontend.program import Program
+from symreach.intervals import Interval, quietly
+from symreach.ranges import read_number
+
+
+@dataclass(frozen=True)
+class _Calculus:
+    """Enclosures of a function, from its values at points and a program for its derivative."""
+
+    value: Callable[[Array], Array]
+    derivative: Program
+    accuracy: float
+
+    def formula(self, x: Array) -> Array:
+        return np.asarray(self.value(x), dtype=float)
+
+    def _at(self, x: Array) -> Interval:
+        y = self.formula(x)
+        return (
+            Interval.around(y, y, self.accuracy) + Interval(-self.accuracy, self.accuracy)
+        ).unbounded_where(~np.isfinite(y))
+
+    def image(self, x: Interval) -> Interval:
+        slope = self.first(x)
+        ends = self._at(x.lo).hull(self._at(x.hi))
+        mean = self._at(np.nan_to_num(x.mid)) + slope * Interval(-x.radius, x.radius)
+        monotone = (slope.lo >= 0) | (slope.hi <= 0)
+        return Interval(np.where(monotone, ends.lo, mean.lo), np.where(monotone, ends.hi, mean.hi))
+
+    def first(self, x: Interval) -> Interval:
+        return enclose(self.derivative, [x])[0]
+
+    def _jet(self, x: Interval) -> Jet:
+        return differentiate(self.derivative, [Jet(x, [Interval.of(np.ones_like(x.lo))], [None])])[
+            0
+        ]
+
+    def second(self, x: Interval) -> Interval:
+        return self._jet(x).gradient[0] or Interval.of(np.zeros_like(x.lo))
+
+    def third(self, x: Interval) -> Any:
+        part = self._jet(x).hessian[0]
+        return 0.0 if part is None else part.magnitude
+
+
+def _function(name: str, calculus: _Calculus, domain: Domain) -> Smooth:
+    parts = (calculus.formula, calculus.image, calculus.first, calculus.second, calculus.third)
+    errors = (calculus.accuracy, calculus.accuracy)
+    return Smooth(name, *parts, domain, *errors, recipe=(_function, (name, calculus, domain)))
+
+
+def register_function(
+    function: Any,
+    *,
+    value: Callable[[Array], Array],
+    derivative: Callable[[Any], Any],
+    domain: tuple[Any, Any] = (-np.inf, np.inf),
+    accuracy: float = 1e-13,
+) -> None:
+    """Make a function of one argument usable in formulas.
+
+    Parameters
+    ----------
+    function
+        Its SymPy class, such as ``sympy.Si`` or ``sympy.Function("stribeck")``.
+    value
+        Computes it on a NumPy array, to within ``accuracy * (1 + abs(result))``.
+    derivative
+        Takes a symbol and gives the derivative, in functions that are supported already.
+    domain
+        The closed range where it is defined.
+
+    Error bounds are derived from `value` and `derivative`, so they are as sound as these are.
+    """
+    if not isinstance(function, sp.FunctionClass) or function in BUILT_IN:
+        raise ModelError(
+            f"register_function needs a SymPy function class that is not built in, such as "
+            f"sympy.Function('f'), not {function!r}."
+        )
+    x = sp.Symbol("x", real=True)
+    parser = Parser([x])
+    slope = parser.builder.finish([parser.read(derivative(x), f"the derivative of {function}")])
+    if any(isinstance(node.operation, Jump | Select | Within) for node in slope.nodes):
+        raise ModelError(f"The derivative of {function} must be continuous: use Piecewise outside.")
+    low, high = (float(end) for end in domain)
+    if not low < high:
+        raise ModelError(f"The domain of {function} must be (low, high), not {domain!r}.")
+    calculus = _Calculus(value, slope, max(float(read_number(accuracy, "accuracy")), 4 * EPS))
+    _check_agreement(str(function), calculus, low, high)
+    USER_FUNCTIONS[function] = _function(str(function), calculus, Domain(low, high))
+
+
+@quietly
+def _check_agreement(name: str, calculus: _Calculus, low: float, high: float) -> None:
+    """Catch a derivative that does not belong to the values: it would make every bound wrong."""
+    start = max(low, min(high, 4.0) - 8.0)
+    edges = np.linspace(start, min(high, start + 8.0), 513)
+    a, b = edges[:-1], edges[1:]
+    rise = calculus._at(b) - calculus._at(a)
+    expected = calculus.first(Interval(a, b)) * (Interval.of(b) - a)
+    wrong = (rise.lo > expected.hi) | (rise.hi < expected.lo)
+    if wrong.any():
+        raise ModelError(
+            f"The derivative given for {name} does not match its values near {a[wrong][0]:.4g}."
+        )

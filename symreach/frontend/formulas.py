@@ -1,0 +1,51 @@
+"""What counts as a formula or a variable. Text never does."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from typing import Any
+
+import sympy as sp
+from sympy.core.function import AppliedUndef
+
+from symreach.errors import ModelError
+from symreach.ranges import read_number
+
+
+def is_variable(thing: Any) -> bool:
+    """A symbol, a function of time such as q(t), or a derivative of one."""
+    if isinstance(thing, sp.Derivative):
+        thing = thing.expr
+    return isinstance(thing, sp.Symbol | AppliedUndef)
+
+
+def formula(thing: Any, place: str) -> Any:
+    """A SymPy object from a SymPy object or a plain number, and from nothing else."""
+    if isinstance(thing, sp.MatrixBase) and thing.shape == (1, 1):
+        return thing[0]
+    if isinstance(thing, sp.Basic) and not thing.is_Matrix:
+        return thing
+    if isinstance(thing, bool) or getattr(thing, "dtype", None) == "bool":
+        return sp.true if thing else sp.false
+    if isinstance(thing, numbers.Number):
+        exact = read_number(thing, place.capitalize())
+        return sp.Float(thing) if isinstance(thing, float) else sp.Rational(exact)
+    hint = " Text is never parsed: build it from SymPy symbols." if isinstance(thing, str) else ""
+    raise ModelError(f"{place[0].upper()}{place[1:]} must be a SymPy formula, not {thing!r}.{hint}")
+
+
+def saturate(value: Any, low: Any, high: Any) -> Any:
+    """`value` limited to [low, high], as a SymPy expression; it compiles without error."""
+    value, low, high = (
+        sp.oo * int(math.copysign(1, x))
+        if isinstance(x, float) and math.isinf(x)
+        else formula(x, "each argument of saturate")
+        for x in (value, low, high)
+    )
+    if low.is_number and high.is_number and low > high:
+        raise ModelError(f"saturate needs low <= high, but got {low} and {high}.")
+    # SymPy's own attempt to order the arguments takes milliseconds and gains nothing.
+    settle = value.is_number and low.is_number and high.is_number
+    value = value if high is sp.oo else sp.Min(high, value, evaluate=settle)
+    return value if low is -sp.oo else sp.Max(low, value, evaluate=settle)

@@ -1,0 +1,36 @@
+"""One layer of a network."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from symreach.arrays import Array
+
+MOST_FILE_BYTES = 64 * 2**20
+
+
+@dataclass(frozen=True, eq=False)
+class Layer:
+    """activation(weights @ x + biases)."""
+
+    weights: Array
+    biases: Array
+    activation: str = "linear"  # or relu, leaky_relu, tanh, sigmoid, clip
+    limits: tuple[Array, Array] | None = None  # of clip
+    slope: float = 0.0  # of leaky_relu, below zero
+
+    def apply(self, x: Array, tanh: Any = np.tanh) -> Array:
+        """To each row of `x`, which may hold floats or mpmath numbers."""
+        y = x @ self.weights.T + self.biases
+        if self.activation in ("relu", "leaky_relu"):
+            return np.where(y > 0, y, self.slope * y + 0.0)
+        if self.activation == "tanh":
+            return tanh(y)
+        if self.activation == "sigmoid":
+            return (tanh(y / 2) + 1) / 2
+        return (
+            y if self.limits is None else np.minimum(np.maximum(y, self.limits[0]), self.limits[1])
+        )

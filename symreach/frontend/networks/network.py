@@ -1,0 +1,188 @@
+"""A network, and its outputs as SymPy expressions that are never expanded."""
+
+from __future__ import annotations
+
+import hashlib
+import pathlib
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import mpmath
+import numpy as np
+import sympy as sp
+
+from symreach import hooks
+from symreach.arrays import Array
+from symreach.errors import FormatError, ModelError
+from symreach.frontend.formulas import formula
+from symreach.frontend.networks.layer import MOST_FILE_BYTES, Layer
+from symreach.frontend.networks.nnet import read_nnet
+from symreach.frontend.networks.onnx_graph import read_onnx
+from symreach.sets.arguments import numbers_of, vector
+
+ACTIVATIONS = ("linear", "relu", "tanh", "sigmoid")
+
+
+class Network:
+    """A feed-forward network. `net(x1, x2)` is a tuple of expressions, usable in any formula.
+
+    Parameters
+    ----------
+    weights, biases
+        For each layer, a matrix shaped (outputs, inputs) and a vector.
+    activations
+        "relu", "tanh", "sigmoid" or "linear". One name is for every layer but the last, which
+        is then linear; a list has a name for each layer.
+    """
+
+    def __init__(
+        self,
+        weights: Sequence[Any],
+        biases: Sequence[Any],
+        activations: str | Sequence[str] = "relu",
+    ) -> None:
+        if isinstance(activations, str):
+            _check_activation(activations)
+            activations = [activations] * (len(weights) - 1) + ["linear"]
+        if not len(weights) == len(biases) == len(activations):
+            raise ModelError(
+                f"A network needs at least one layer, and for each its weights, biases and activation, "
+                f"but got {len(weights)}, {len(biases)} and {len(activations)}."
+            )
+        layers: list[Layer] = []
+        for k, (W, b, activation) in enumerate(zip(weights, biases, activations, strict=True), 1):
+            _check_activation(activation)
+            W = np.atleast_2d(numbers_of(W, f"The weight matrix of layer {k}"))
+            if W.ndim != 2 or not W.size or (layers and W.shape[1] != len(layers[-1].biases)):
+                given = (
+                    f", and layer {k - 1} has {len(layers[-1].biases)} outputs" if layers else ""
+                )
+                raise ModelError(
+                    f"The weights of layer {k} must be (outputs, inputs), but their shape is {W.shape}{given}."
+                )
+            layers.append(Layer(W, vector(b, f"The bias of layer {k}", len(W)), activation))
+        self._layers = tuple(layers)
+
+    @classmethod
+    def load(cls, path: hooks.Path) -> Network:
+        """Read a .nnet file, or a feed-forward .onnx file (which needs the `onnx` package)."""
+        file = pathlib.Path(path)
+        read = {".nnet": read_nnet, ".onnx": read_onnx}.get(file.suffix.lower())
+        if read is None:
+            raise FormatError(f"{file} must end in .nnet or .onnx.")
+        if file.stat().st_size > MOST_FILE_BYTES:
+            raise FormatError(f"{file} is larger than the limit of {MOST_FILE_BYTES >> 20} MiB.")
+        network = object.__new__(cls)
+        network._layers = tuple(read(file))
+        return network
+
+    @property
+    def n_inputs(self) -> int:
+        return self._layers[0].weights.shape[1]
+
+    @property
+    def n_outputs(self) -> int:
+        return len(self._layers[-1].biases)
+
+    def __repr__(self) -> str:
+        layers = (f"{len(layer.biases)} {layer.activation}" for layer in self._layers)
+        return f"Network: {self.n_inputs} inputs, then {', '.join(layers)}"
+
+    def _check_count(self, count: int) -> None:
+        if count != self.n_inputs:
+            raise ModelError(f"The network takes {self.n_inputs} inputs, but was given {count}.")
+
+    def evaluate(self, points: Any) -> Array:
+        """The outputs at one point, or at each row of an array."""
+        values = np.atleast_1d(numbers_of(points, "The network's input"))
+        self._check_count(values.shape[-1])
+        for layer in self._layers:
+            values = layer.apply(values)
+        return values
+
+    def __call__(self, *inputs: Any) -> tuple[Any, ...]:
+        if len(inputs) == 1 and isinstance(inputs[0], list | tuple | np.ndarray | sp.MatrixBase):
+            inputs = tuple(inputs[0])
+        self._check_count(len(inputs))
+        formulas = [formula(x, "each input of the network") for x in inputs]
+        return tuple(NetworkOutput(_Neuron(self, k), *formulas) for k in range(self.n_outputs))
+
+    @cached_property
+    def _digest(self) -> str:
+        digest = hashlib.sha256()
+        for layer in self._layers:
+            digest.update(repr((layer.activation, layer.slope, layer.weights.shape)).encode())
+            for array in (layer.weights, layer.biases, *(layer.limits or ())):
+                digest.update(array.tobytes())
+        return digest.hexdigest()
+
+
+def _check_activation(name: Any) -> None:
+    if name not in ACTIVATIONS:
+        raise ModelError(f"The activation {name!r} is not one of {', '.join(ACTIVATIONS)}.")
+
+
+class _Neuron(sp.AtomicExpr):
+    """Which output of which network; the first argument of a `NetworkOutput`."""
+
+    is_commutative = True
+    network: Network
+    index: int
+
+    def __new__(cls, network: Network, index: int) -> _Neuron:
+        neuron = super().__new__(cls)
+        neuron.network, neuron.index = network, index
+        return neuron
+
+    def __getnewargs__(self) -> tuple[Network, int]:
+        return self.network, self.index
+
+    def _hashable_content(self) -> tuple[str, int]:
+        return self.network._digest, self.index
+
+    def _sympystr(self, printer: Any) -> str:
+        return f"net_{self.network._digest[:8]}_{self.index}"
+
+
+class NetworkOutput(sp.Function):
+    is_real = True
+
+    @classmethod
+    def eval(cls, neuron: _Neuron, *inputs: Any) -> Any:
+        if all(x.is_Number for x in inputs) and any(x.is_Float for x in inputs):
+            return _value(neuron, inputs, max(x._prec for x in inputs if x.is_Float))
+        return None
+
+    @property
+    def network(self) -> Network:
+        return self.args[0].network
+
+    @property
+    def index(self) -> int:
+        return self.args[0].index
+
+    @property
+    def inputs(self) -> tuple[Any, ...]:
+        return self.args[1:]
+
+    def _eval_evalf(self, precision: int) -> Any:
+        return _value(self.args[0], self.inputs, precision) if self.is_number else None
+
+    def _sympystr(self, printer: Any) -> str:
+        return f"net({', '.join(map(printer._print, self.inputs))})[{self.index}]"
+
+    def _latex(self, printer: Any, exp: str | None = None) -> str:
+        inputs = ", ".join(map(printer._print, self.inputs))
+        power = "" if exp is None else f"^{{{exp}}}"
+        return rf"\operatorname{{net}}_{{{self.index}}}{power}\left({inputs}\right)"
+
+
+def _value(neuron: _Neuron, inputs: Sequence[Any], precision: int) -> Any:
+    with mpmath.workprec(precision + 30):
+        values = np.array(
+            [x._to_mpmath(precision + 30, allow_ints=False) for x in inputs], dtype=object
+        )
+        for layer in neuron.network._layers:
+            values = layer.apply(values, np.frompyfunc(mpmath.tanh, 1, 1))
+        return sp.Float(mpmath.mpf(values[neuron.index]), precision=precision)

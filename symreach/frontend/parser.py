@@ -1,0 +1,296 @@
+"""Reads SymPy expressions, node by node, into a program. No text is ever executed."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from fractions import Fraction
+from functools import partial
+from typing import Any
+
+import sympy as sp
+from sympy.core.function import AppliedUndef
+
+from symreach.errors import ModelError
+from symreach.frontend import functions
+from symreach.frontend.affine import Affine
+from symreach.frontend.builder import Builder
+from symreach.frontend.conditions import (
+    FALSE,
+    TRUE,
+    Condition,
+    all_of,
+    always_holds,
+    any_of,
+    compare,
+)
+from symreach.frontend.formulas import formula, is_variable
+from symreach.frontend.layers import apply_network
+from symreach.frontend.networks import NetworkOutput
+from symreach.frontend.operations import Floor, Gap, Sign, Smooth
+from symreach.frontend.program import Origin
+from symreach.ranges import name_of, read_number
+
+MOST_EXPONENT = 10**6
+USER_FUNCTIONS: dict[Any, Smooth] = {}
+BUILT_IN = {getattr(sp, name): function for name, function in functions.FUNCTIONS.items()}
+RECIPROCAL_OF = {
+    sp.sec: sp.cos,
+    sp.csc: sp.sin,
+    sp.sech: sp.cosh,
+    sp.csch: sp.sinh,
+    sp.coth: sp.tanh,
+}
+OF_RECIPROCAL = {
+    sp.acot: sp.atan,
+    sp.asec: sp.acos,
+    sp.acsc: sp.asin,
+    sp.acoth: sp.atanh,
+    sp.asech: sp.acosh,
+    sp.acsch: sp.asinh,
+}
+SUPPORTED = (
+    "arithmetic and powers, exp, log, the trigonometric and hyperbolic functions and their "
+    "inverses, erf, sinc, Abs, Min, Max, sign, Heaviside, floor, ceiling, Mod and Piecewise"
+)
+
+
+class Parser:
+    """`inputs` become the program's inputs; `values` binds further symbols."""
+
+    def __init__(self, inputs: Sequence[Any], values: Mapping[Any, Fraction] | None = None) -> None:
+        self.builder = Builder([name_of(symbol) for symbol in inputs])
+        self.bound = {symbol: Affine.variable(i) for i, symbol in enumerate(inputs)}
+        self.bound |= {symbol: Affine.number(value) for symbol, value in (values or {}).items()}
+        self._place = ""
+        self._known: dict[tuple[Any, Any], Any] = {}
+
+    def read(self, expression: Any, place: str) -> Affine:
+        return self._guarded(self._form, expression, place)
+
+    def read_condition(self, condition: Any, place: str) -> Condition:
+        return self._guarded(self._condition, condition, place)
+
+    def _guarded(self, read: Callable[[Any], Any], expression: Any, place: str) -> Any:
+        self._place = place
+        try:
+            return read(formula(expression, place))
+        except RecursionError:
+            raise ModelError(f"The formula in {place} is nested too deeply to read.") from None
+
+    def _refuse(self, expression: Any, reason: str) -> ModelError:
+        return ModelError(f"{expression} in {self._place} {reason}")
+
+    def _remember(self, key: Any, build: Callable[[], Any]) -> Any:
+        for branch in (None, self.builder.branch):
+            if (key, branch) in self._known:
+                return self._known[key, branch]
+        self._known[key, self.builder.branch] = result = build()
+        return result
+
+    def _form(self, expression: Any) -> Affine:
+        if expression in self.bound:
+            return self.bound[expression]
+        if expression.is_Number or expression.is_NumberSymbol:
+            return self._constant(expression, expression)
+        return self._remember(expression, partial(self._compound, expression))
+
+    def _constant(self, value: Any, source: Any) -> Affine:
+        try:
+            return Affine.number(read_number(value, "it"))
+        except ModelError:
+            kind = (
+                "complex" if value.is_finite and not value.is_real else "not a finite real number"
+            )
+            raise self._refuse(source, f"is {kind}; a model must be real and finite.") from None
+
+    def _compound(self, expression: Any) -> Affine:
+        if is_variable(expression) and expression.func not in USER_FUNCTIONS:
+            raise self._undeclared(expression)
+        if isinstance(expression, sp.Piecewise):
+            return self._piecewise(expression, expression.args, [])
+        if isinstance(expression, NetworkOutput):
+            return self._network(expression)
+        if not isinstance(expression, sp.Expr):
+            raise self._refuse(
+                expression, "is no number. Use Piecewise to make one of a condition."
+            )
+        if expression.is_Add:
+            return Affine.combine((1, self._form(term)) for term in expression.args)
+        if expression.is_Mul:
+            return self._product(expression)
+        if not expression.args:
+            return self._constant(expression, expression)
+        build = self._rule(expression)
+        args = [self._form(arg) for arg in expression.args]
+        if all(arg.is_constant for arg in args) and expression.func not in USER_FUNCTIONS:
+            exact = [sp.Rational(arg.constant) for arg in args]
+            if expression.is_Pow:
+                return self._constant(sp.Pow(*exact, evaluate=False), expression)
+            folded = expression if expression.is_number else expression.func(*exact)
+            return self._constant(folded, expression)
+        self.builder.origin = Origin(expression, expression.args[0], self._place)
+        return build(*args)
+
+    def _undeclared(self, symbol: Any) -> ModelError:
+        if any(name_of(known) == name_of(symbol) for known in self.bound):
+            return self._refuse(
+                symbol,
+                "is not the declared symbol of that name: their assumptions or kinds differ. "
+                "Create each symbol once and use it throughout.",
+            )
+        reason = "is not declared. Give it a range, a value or a formula of its own"
+        if isinstance(symbol, AppliedUndef):
+            reason += ", or if it is a function, add it with register_function"
+        return self._refuse(symbol, reason + ".")
+
+    def _rule(self, expression: Any) -> Callable[..., Affine]:
+        """How to build this kind of expression from its arguments' forms."""
+        head, b = expression.func, self.builder
+        smooth = USER_FUNCTIONS.get(head) or BUILT_IN.get(head)
+        if smooth and len(expression.args) == 1:
+            return partial(b.apply, smooth)
+        invert = partial(b.power, exponent=Fraction(-1))
+        if head in RECIPROCAL_OF:
+            b_head = RECIPROCAL_OF[head]
+            return lambda x: self._invert(b.apply(BUILT_IN[b_head], x), b_head(expression.args[0]))
+        if head in OF_RECIPROCAL:
+            return lambda x: b.apply(BUILT_IN[OF_RECIPROCAL[head]], invert(x))
+        rules: dict[Any, Callable[..., Affine]] = {
+            sp.Pow: partial(self._power, expression),
+            sp.cot: lambda x: b.multiply(
+                b.apply(functions.cos, x),
+                self._invert(b.apply(functions.sin, x), sp.sin(expression.args[0])),
+            ),
+            sp.erfc: lambda x: 1 - b.apply(functions.erf, x),
+            sp.atan2: b.angle,
+            sp.Abs: b.magnitude,
+            sp.Max: lambda *forms: b.extreme(forms, largest=True),
+            sp.Min: lambda *forms: b.extreme(forms, largest=False),
+            sp.sign: partial(b.jump, Sign()),
+            sp.Heaviside: partial(self._heaviside, expression),
+            sp.floor: partial(b.jump, Floor()),
+            sp.ceiling: lambda x: -b.jump(Floor(), -x),
+            sp.frac: b.fraction,
+            sp.Mod: partial(self._modulo, expression),
+            sp.re: lambda x: x,
+            sp.im: lambda x: Affine.number(0),
+            sp.conjugate: lambda x: x,
+            sp.UnevaluatedExpr: lambda x: x,
+        }
+        if head not in rules:
+            raise self._refuse(
+                expression,
+                f"uses {head.__name__}, which is not supported. Supported are {SUPPORTED}; "
+                "register_function adds more.",
+            )
+        return rules[head]
+
+    def _invert(self, form: Affine, subject: Any) -> Affine:
+        self.builder.origin = Origin(self.builder.origin.expression, subject, self._place)
+        return self.builder.power(form, Fraction(-1))
+
+    def _product(self, expression: Any) -> Affine:
+        # Factors of the same symbols meet first, so that together they make one leaf.
+        alike: dict[frozenset[Any], list[Affine]] = {}
+        scale = Fraction(1)
+        for factor in expression.args:
+            form = self._form(factor)
+            if form.is_constant:
+                scale *= form.constant
+            else:
+                alike.setdefault(frozenset(self._symbols(factor)), []).append(form)
+        self.builder.origin = Origin(expression, expression, self._place)
+        result = Affine.number(scale)
+        for forms in alike.values():
+            part = Affine.number(1)
+            for form in forms:
+                part = self.builder.multiply(part, form)
+            result = self.builder.multiply(result, part)
+        return result
+
+    def _symbols(self, expression: Any) -> set[Any]:
+        if expression in self.bound:
+            return set() if self.bound[expression].is_constant else {expression}
+        key = ("symbols", expression)
+        return self._remember(key, lambda: set().union(*map(self._symbols, expression.args)))
+
+    def _power(self, expression: Any, base: Affine, exponent: Affine) -> Affine:
+        if exponent.is_constant:
+            if abs(exponent.constant) > MOST_EXPONENT:
+                raise self._refuse(expression, f"has an exponent beyond {MOST_EXPONENT:,}.")
+            return self.builder.power(base, exponent.constant)
+        if not base.is_constant:
+            return self.builder.apply(functions.VariablePower(), base, exponent)
+        if base.constant <= 0:
+            raise self._refuse(expression, "needs a positive base to be real.")
+        rate = self._constant(sp.log(sp.Rational(base.constant)), expression).constant
+        return self.builder.apply(functions.exp, exponent * rate) if rate else Affine.number(1)
+
+    def _heaviside(self, expression: Any, x: Affine, at_zero: Affine) -> Affine:
+        if not at_zero.is_constant:
+            raise self._refuse(expression, "needs a number for its value at zero.")
+        share = at_zero.constant
+        if share == Fraction(1, 2):
+            return (self.builder.jump(Sign(), x) + 1) * share
+        parts = [(1 - share, compare(x, strict=True)), (share, compare(x, strict=False))]
+        return Affine.combine((w, self.builder.indicator(c)) for w, c in parts if w)
+
+    def _modulo(self, expression: Any, x: Affine, period: Affine) -> Affine:
+        if period.is_constant and not period.constant:
+            raise self._refuse(expression, "divides by zero.")
+        inverse = (
+            Affine.number(1 / period.constant)
+            if period.is_constant
+            else self._invert(period, expression.args[1])
+        )
+        return self.builder.multiply(
+            period, self.builder.fraction(self.builder.multiply(x, inverse))
+        )
+
+    def _piecewise(self, whole: Any, cases: Sequence[Any], earlier: list[Condition]) -> Affine:
+        if not cases or cases[0].expr is sp.nan:
+            self.builder.origin = Origin(whole, whole, self._place)
+            return self.builder.apply(Gap(), Affine.number(0))
+        condition = self._condition(cases[0].cond)
+        seen = [*earlier, condition]
+        if always_holds(any_of(seen)):
+            return self._form(cases[0].expr)
+        return self.builder.choose(
+            condition,
+            partial(self._form, cases[0].expr),
+            partial(self._piecewise, whole, cases[1:], seen),
+        )
+
+    def _network(self, output: Any) -> Affine:
+        def outputs() -> list[Affine]:
+            inputs = [self._form(arg) for arg in output.inputs]
+            self.builder.origin = Origin(output, output, self._place)
+            return apply_network(self.builder, output.network, inputs)
+
+        return self._remember((output.network._digest, output.inputs), outputs)[output.index]
+
+    def _condition(self, condition: Any) -> Condition:
+        if condition is sp.true or condition is sp.false:
+            return TRUE if condition is sp.true else FALSE
+        if isinstance(condition, sp.And | sp.Or):
+            parts = [self._condition(part) for part in condition.args]
+            return all_of(parts) if isinstance(condition, sp.And) else any_of(parts)
+        if isinstance(condition, sp.Not):
+            return ~self._condition(condition.args[0])
+        if isinstance(condition, sp.Xor | sp.Implies | sp.Equivalent | sp.ITE):
+            return self._condition(condition.to_nnf(simplify=False))
+        if not isinstance(condition, sp.Rel):
+            raise self._refuse(
+                condition, "is no condition. Compare it with something, as in x > 0."
+            )
+        sign = -1 if condition.rel_op in ("<", "<=") else 1
+        if {condition.lhs, condition.rhs} & {sp.oo, -sp.oo}:
+            above = condition.lhs is sp.oo or condition.rhs is -sp.oo
+            holds = {"==": False, "!=": True}.get(condition.rel_op, above == (sign > 0))
+            return TRUE if holds else FALSE
+        difference = (self._form(condition.lhs) - self._form(condition.rhs)) * sign
+        self.builder.origin = Origin(condition, condition, self._place)
+        if condition.rel_op in ("==", "!="):
+            equal = all_of([compare(difference, strict=False), compare(-difference, strict=False)])
+            return equal if condition.rel_op == "==" else ~equal
+        return compare(difference, strict=condition.rel_op in ("<", ">"))

@@ -1,0 +1,107 @@
+"""The program: a list of operations on affine forms of the inputs and of earlier results."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from fractions import Fraction
+from functools import cached_property
+
+from symreach.frontend.affine import Affine
+from symreach.frontend.operations import Gap, Operation
+from symreach.ranges import round_down, round_up
+
+LONGEST_TEXT = 100
+
+
+@dataclass(frozen=True)
+class Branch:
+    """The part of a Piecewise that a node belongs to. Elsewhere its value does not matter."""
+
+    active: Affine  # 1 in the branch, 0 outside
+    facts: tuple[Affine, ...] = field(compare=False)  # forms that are >= 0 in the branch
+
+    def limits(self, form: Affine) -> tuple[float, float]:
+        """What the facts say of `form`."""
+        low, high = -float("inf"), float("inf")
+        for fact in self.facts:
+            if not form.is_constant and fact.direction == form.direction:
+                ratio: Fraction = form.lead / fact.lead
+                edge = form.constant - ratio * fact.constant
+                if ratio > 0:
+                    low = max(low, round_down(edge))
+                else:
+                    high = min(high, round_up(edge))
+        return low, high
+
+
+@dataclass(frozen=True)
+class Origin:
+    """Where in the user's formulas a node comes from; the objects are only ever printed."""
+
+    expression: object
+    subject: object  # the argument that has to stay in the operation's domain
+    place: str  # such as "the update of h"
+
+
+@dataclass(frozen=True)
+class Node:
+    operation: Operation
+    args: tuple[Affine, ...]
+    branch: Branch | None
+    origin: Origin = field(compare=False)
+
+    @property
+    def reads(self) -> set[int]:
+        forms = (*self.args, self.branch.active) if self.branch else self.args
+        return {variable for form in forms for variable in form.terms}
+
+    def complaint(self) -> str:
+        """The start of a message that says what this node needs."""
+        expression, place = self.origin.expression, self.origin.place
+        if isinstance(self.operation, Gap):
+            return f"{expression} in {place} needs one of its conditions to hold"
+        return (
+            f"{expression} in {place} needs {self.operation.requirement(str(self.origin.subject))}"
+        )
+
+
+@dataclass(frozen=True)
+class Program:
+    """Variables are numbered: the inputs first, then one for each node."""
+
+    inputs: tuple[str, ...]
+    nodes: tuple[Node, ...]
+    outputs: tuple[Affine, ...]
+
+    @property
+    def size(self) -> int:
+        return len(self.inputs) + len(self.nodes)
+
+    def node(self, variable: int) -> Node:
+        return self.nodes[variable - len(self.inputs)]
+
+    def is_input(self, variable: int) -> bool:
+        return variable < len(self.inputs)
+
+    def inputs_behind(self, variables: set[int]) -> list[int]:
+        """The inputs that these variables depend on."""
+        seen, stack = set(variables), list(variables)
+        while stack:
+            variable = stack.pop()
+            if not self.is_input(variable):
+                fresh = self.node(variable).reads - seen
+                seen |= fresh
+                stack.extend(fresh)
+        return sorted(filter(self.is_input, seen))
+
+    @cached_property
+    def _texts(self) -> list[str]:
+        texts = list(self.inputs)
+        for node in self.nodes:
+            text = node.operation.text(*(arg.text(texts.__getitem__) for arg in node.args))
+            short = node.operation.text(*["…"] * len(node.args))
+            texts.append(text if len(text) <= LONGEST_TEXT else short)
+        return texts
+
+    def text(self, form: Affine) -> str:
+        return form.text(self._texts.__getitem__)

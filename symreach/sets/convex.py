@@ -1,0 +1,257 @@
+"""Convex pieces, in the small dense forms that piece-wise queries work on."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from symreach.arrays import EPS, Array
+from symreach.sets import matrices
+from symreach.sets.hull import Hull, hull_from_support
+from symreach.sets.matrices import Matrices
+from symreach.solve import LinearProgram, Optimum, Problem
+from symreach.solve.membership import membership
+
+CLOSE = 1e-11  # of a set's size: a point this near counts as in it
+
+
+def tolerance(size: Array, position: Array) -> Array:
+    """How far outside a set a point may lie, in each coordinate, and still count as in it."""
+    return CLOSE * size + 8 * EPS * np.abs(position) + 1e-290
+
+
+class Convex(ABC):
+    @property
+    @abstractmethod
+    def section(self) -> Section: ...
+
+    @property
+    @abstractmethod
+    def box(self) -> tuple[Array, Array]:
+        """Limits that are quick to find, and need not be tight."""
+
+    @abstractmethod
+    def extreme(self, direction: Array) -> Optimum:
+        """The support along `direction`, and a point of the set there."""
+
+    @abstractmethod
+    def mapped(self, matrix: Array, offset: Any = 0.0) -> Convex: ...
+
+    @cached_property
+    def hull(self) -> Hull:
+        return hull_from_support(self.extreme, len(self.box[0]))
+
+    @property
+    def vertices(self) -> Array:
+        """In two dimensions, in order around the set."""
+        return self.hull.vertices
+
+
+@dataclass(frozen=True, eq=False)
+class Section(Convex):
+    """{centre + generators ξ : low <= rows ξ <= high}, with ξ in [-1, 1]."""
+
+    centre: Array
+    generators: Array
+    rows: Array = field(default=None)  # type: ignore[arg-type]
+    low: Array = field(default_factory=lambda: np.zeros(0))
+    high: Array = field(default_factory=lambda: np.zeros(0))
+
+    def __post_init__(self) -> None:
+        if self.rows is None:
+            object.__setattr__(self, "rows", np.zeros((0, self.generators.shape[1])))
+
+    @staticmethod
+    def of(part: Matrices) -> Section:
+        """With any binaries relaxed."""
+        low, high = part.b - part.row_slack, part.b + part.row_slack
+        return Section(part.c, part.G.toarray(), part.A.toarray(), low, high)
+
+    @staticmethod
+    def between(lower: Array, upper: Array) -> Section:
+        middle = 0.5 * lower + 0.5 * upper
+        radius = np.maximum(upper - middle, middle - lower) * (1 + 2 * EPS)
+        return Section(middle, np.diag(radius)[:, radius > 0])
+
+    @staticmethod
+    def spanned_by(points: Array) -> Section:
+        """The convex hull of the rows of `points`."""
+        count, origin = len(points), 0.5 * (points.min(axis=0) + points.max(axis=0))
+        generators, total = 0.5 * (points - origin).T, np.array([2.0 - count])
+        slack = 8 * count * EPS
+        centre = origin + generators.sum(axis=1)
+        return Section(centre, generators, np.ones((1, count)), total - slack, total + slack)
+
+    @property
+    def section(self) -> Section:
+        return self
+
+    @cached_property
+    def size(self) -> Array:
+        return np.abs(self.generators).sum(axis=1)
+
+    @cached_property
+    def box(self) -> tuple[Array, Array]:
+        reach = (
+            self.size + (self.generators.shape[1] + 2) * EPS * self.size + EPS * np.abs(self.centre)
+        )
+        return self.centre - reach, self.centre + reach
+
+    def program(self) -> LinearProgram:
+        ones = np.ones(self.generators.shape[1])
+        return LinearProgram(Problem(self.rows, self.low, self.high, -ones, ones))
+
+    def extremes(self, directions: Array) -> list[Optimum]:
+        """For several directions, from one solver that is then let go."""
+        program = self.program() if len(self.rows) else None
+        return [self._extreme(direction, program) for direction in directions]
+
+    def extreme(self, direction: Array) -> Optimum:
+        return self.extremes(direction[None])[0]
+
+    def _extreme(self, direction: Array, program: LinearProgram | None) -> Optimum:
+        weights = direction @ self.generators
+        if program is None:
+            bound, factors = float(np.abs(weights).sum()), np.sign(weights)
+        else:
+            bound, found = program.maximise(weights)
+            if found is None:
+                return Optimum(bound, None)
+            factors = found
+        dim, width = self.generators.shape
+        terms = np.abs(direction) @ ((dim + 2) * np.abs(self.centre) + (dim + width) * self.size)
+        value = float(direction @ self.centre + bound + EPS * terms)
+        return Optimum(value, self.centre + self.generators @ factors)
+
+    @cached_property
+    def hull(self) -> Hull:
+        program = self.program() if len(self.rows) else None
+        return hull_from_support(partial(self._extreme, program=program), len(self.centre))
+
+    @cached_property
+    def is_empty(self) -> bool:
+        return len(self.rows) > 0 and self.extreme(np.zeros(len(self.centre))).point is None
+
+    def contains(self, points: Array) -> Array:
+        """False only where it is proven."""
+        slack = tolerance(self.size, np.abs(points) + np.abs(self.centre))
+        lower, upper = self.box
+        found = ((points >= lower - slack) & (points <= upper + slack)).all(axis=1)
+        open_ = np.flatnonzero(found)
+        if len(open_) > 4:
+            open_ = self._sieve(points, slack, found, open_)
+        rows = np.vstack([self.rows, self.generators])
+        for i in open_:
+            offset = points[i] - self.centre
+            low, high = np.r_[self.low, offset - slack[i]], np.r_[self.high, offset + slack[i]]
+            found[i] = not replace(self, rows=rows, low=low, high=high).is_empty
+        return found
+
+    def _sieve(self, points: Array, slack: Array, found: Array, open_: Array) -> Array:
+        """Settle most points in bulk, in `found`; return those that need a solver."""
+        reach = np.abs(self.rows).sum(axis=1)
+        low, high = np.maximum(self.low, -reach), np.minimum(self.high, reach)
+        lifted = _corners(np.vstack([self.generators, self.rows]), np.zeros((0, len(low))))
+        lifted[len(self.centre) :, self.generators.shape[1] :] = np.diag(0.5 * (high - low))
+        if len(lifted) > 40:
+            return open_
+        undecided = []
+        for part in np.array_split(open_, 1 + len(open_) * lifted.size // 2_000_000):
+            rest = np.ones((len(part), 1))
+            offsets = np.hstack([points[part] - self.centre, rest * 0.5 * (low + high)])
+            spare = np.hstack([slack[part], rest * CLOSE * reach])
+            answer = membership(np.broadcast_to(lifted, (len(part), *lifted.shape)), offsets, spare)
+            found[part[answer.outside]] = False
+            undecided.append(part[~(answer.inside | answer.outside)])
+        return np.concatenate(undecided)
+
+    def mapped(self, matrix: Array, offset: Any = 0.0) -> Section:
+        return replace(
+            self, centre=matrix @ self.centre + offset, generators=matrix @ self.generators
+        )
+
+    def cut(self, normals: Array, low: Any, high: Any) -> Section:
+        """The part where low <= normals @ x <= high."""
+        rows, shift = normals @ self.generators, normals @ self.centre
+        dim, width = self.generators.shape
+        rounding = EPS * (
+            np.abs(normals) @ ((dim + 2) * np.abs(self.centre) + (dim + width) * self.size)
+        )
+        low, high = low - shift - rounding, high - shift + rounding
+        reach = np.abs(rows).sum(axis=1)
+        cuts = (low > -reach) | (high < reach)
+        if not cuts.any():
+            return self
+        return replace(
+            self,
+            rows=np.vstack([self.rows, rows[cuts]]),
+            low=np.concatenate([self.low, low[cuts]]),
+            high=np.concatenate([self.high, high[cuts]]),
+        )
+
+    def times(self, other: Section) -> Section:
+        return Section(
+            np.concatenate([self.centre, other.centre]),
+            _corners(self.generators, other.generators),
+            _corners(self.rows, other.rows),
+            np.concatenate([self.low, other.low]),
+            np.concatenate([self.high, other.high]),
+        )
+
+    def meet(self, other: Section, R: Array) -> Section:
+        """{x in self : R x in other}."""
+        if not len(other.rows) and (np.count_nonzero(other.generators, axis=0) <= 1).all():
+            return self.cut(R, *other.box)
+        both = self.times(other).cut(np.hstack([R, -np.eye(len(R))]), 0.0, 0.0)
+        return both.mapped(np.eye(len(self.centre), len(both.centre)))
+
+    def matrices(self) -> Matrices:
+        reach = np.abs(self.rows).sum(axis=1)
+        low, high = np.maximum(self.low, -reach), np.minimum(self.high, reach)
+        if (low > high + 1e-12 * reach).any():
+            return matrices.empty(len(self.centre))
+        slack = 0.5 * (high - low)
+        slack[slack <= matrices.ROW_SLACK * reach] = 0.0
+        whole = matrices.zonotope(self.generators, self.centre)
+        return whole.constrained(self.rows, 0.5 * (low + high), slack)
+
+
+def _corners(first: Array, second: Array) -> Array:
+    joined = np.zeros(np.add(first.shape, second.shape))
+    joined[: len(first), : first.shape[1]], joined[len(first) :, first.shape[1] :] = first, second
+    return joined
+
+
+@dataclass(frozen=True, eq=False)
+class Polygon(Convex):
+    """The hull of `corners`, which are in order around it, widened by `margin` along each axis."""
+
+    corners: Array
+    margin: Array
+
+    @cached_property
+    def section(self) -> Section:
+        core = Section.spanned_by(self.corners).times(Section.between(-self.margin, self.margin))
+        return core.mapped(np.hstack([np.eye(2), np.eye(2)]))
+
+    @cached_property
+    def box(self) -> tuple[Array, Array]:
+        return self.corners.min(axis=0) - self.margin, self.corners.max(axis=0) + self.margin
+
+    @property
+    def vertices(self) -> Array:
+        return self.corners
+
+    def extreme(self, direction: Array) -> Optimum:
+        point = self.corners[np.argmax(self.corners @ direction)]
+        spare = np.abs(direction) @ (self.margin + 4 * EPS * np.abs(point))
+        return Optimum(float(direction @ point + spare), point)
+
+    def mapped(self, matrix: Array, offset: Any = 0.0) -> Convex:
+        if len(matrix) != 2 or matrix[0, 0] * matrix[1, 1] == matrix[0, 1] * matrix[1, 0]:
+            return self.section.mapped(matrix, offset)
+        return Polygon(self.corners @ matrix.T + offset, np.abs(matrix) @ self.margin)

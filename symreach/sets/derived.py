@@ -1,0 +1,367 @@
+"""Sets made from structured ones, which pass their queries on to their operands."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import product
+
+import numpy as np
+
+from symreach.arrays import EPS, Array, overlaps
+from symreach.sets import matrices
+from symreach.sets.convex import Convex, Section, tolerance
+from symreach.sets.matrices import Matrices
+from symreach.sets.structure import (
+    Answer,
+    PieceLimitError,
+    Query,
+    Structure,
+    boxes_of,
+    in_pieces,
+    out_of_time,
+    support_of_pieces,
+    too_many,
+)
+
+PIECE_BUDGET = 20_000  # past this, a query goes to the matrices
+COVER = 256
+
+Lister = Callable[[Structure], list[Convex]]
+
+
+class Derived(Structure):
+    """A set whose pieces follow from the pieces of its operands."""
+
+    @property
+    @abstractmethod
+    def operands(self) -> tuple[Structure, ...]: ...
+
+    @abstractmethod
+    def combine(self, pieces_of: Lister, limit: int, query: Query) -> list[Convex]: ...
+
+    @cached_property
+    def depth(self) -> int:  # type: ignore[override]
+        return 1 + max((operand.depth for operand in self.operands), default=0)
+
+    def pieces(self, limit: int, query: Query) -> list[Convex]:
+        if "_pieces" not in vars(self):
+            most = max(limit, PIECE_BUDGET)
+            vars(self)["_pieces"] = self.combine(
+                lambda part: part.pieces(most, query), limit, query
+            )
+        if len(found := vars(self)["_pieces"]) > limit:
+            raise too_many(limit)
+        return found
+
+    def cover(self, limit: int, query: Query) -> list[Convex]:
+        try:
+            return self.pieces(limit, query.share(0.5))
+        except PieceLimitError:
+            return self._coarse(limit, query)
+
+    def _coarse(self, limit: int, query: Query) -> list[Convex]:
+        each = limit
+        while each and not query.deadline.passed:
+            try:
+                return self.combine(lambda part: part.cover(each, query), limit, query)  # noqa: B023
+            except PieceLimitError:
+                each //= 4
+        return super().cover(limit, query)
+
+    def support(self, directions: Array, query: Query) -> Answer:
+        try:
+            return Answer(
+                support_of_pieces(self.pieces(PIECE_BUDGET, query.share(0.5)), directions)
+            )
+        except PieceLimitError:
+            outer = support_of_pieces(self._coarse(COVER, query.share(0.5)), directions)
+        if (outer == -np.inf).all():
+            return Answer(outer)
+        answer = super().support(directions, query)
+        return Answer(np.minimum(outer, answer.values), answer.settled)
+
+    def contains(self, points: Array, query: Query) -> Answer:
+        try:
+            return Answer(in_pieces(self.pieces(PIECE_BUDGET, query.share(0.5)), points))
+        except PieceLimitError:
+            return super().contains(points, query)
+
+
+def _checked(pieces: list[Convex], limit: int) -> list[Convex]:
+    if len(pieces) > limit:
+        raise too_many(limit)
+    return pieces
+
+
+@dataclass(frozen=True, eq=False)
+class Listed(Derived):
+    """A union of convex sets that are at hand."""
+
+    members: tuple[Convex, ...]
+    space: int
+
+    operands = ()
+
+    @property
+    def dim(self) -> int:
+        return self.space
+
+    def build(self) -> Matrices:
+        parts = [member.section.matrices() for member in self.members]
+        return matrices.union(parts) if parts else matrices.empty(self.space)
+
+    def combine(self, pieces_of: Lister, limit: int, query: Query) -> list[Convex]:
+        return _checked(list(self.members), limit)
+
+
+@dataclass(frozen=True, eq=False)
+class Image(Derived):
+    """{matrix @ x + offset : x in base}."""
+
+    base: Structure
+    matrix: Array
+    offset: Array
+
+    @property
+    def operands(self) -> tuple[Structure, ...]:
+        return (self.base,)
+
+    @property
+    def dim(self) -> int:
+        return len(self.matrix)
+
+    @property
+    def sizes(self) -> tuple[int, int, int]:
+        return self.base.sizes
+
+    def build(self) -> Matrices:
+        return self.base.matrices.mapped(self.matrix, self.offset)
+
+    def pruned(self, query: Query) -> Matrices:
+        return self.base.pruned(query).mapped(self.matrix, self.offset)
+
+    def combine(self, pieces_of: Lister, limit: int, query: Query) -> list[Convex]:
+        return [p.mapped(self.matrix, self.offset) for p in _checked(pieces_of(self.base), limit)]
+
+    def cover(self, limit: int, query: Query) -> list[Convex]:
+        return self.combine(lambda base: base.cover(limit, query), limit, query)
+
+    def some_pieces(self, count: int, random: np.random.Generator, query: Query) -> list[Convex]:
+        return [
+            p.mapped(self.matrix, self.offset) for p in self.base.some_pieces(count, random, query)
+        ]
+
+    def support(self, directions: Array, query: Query) -> Answer:
+        values, settled = self.base.support(directions @ self.matrix, query)
+        terms = np.abs(directions) @ np.abs(self.offset) + np.abs(np.nan_to_num(values))
+        return Answer(values + directions @ self.offset + (self.dim + 2) * EPS * terms, settled)
+
+    def contains(self, points: Array, query: Query) -> Answer:
+        rows, columns = self.matrix.shape
+        if (
+            rows == columns
+            and (self.matrix @ self.matrix.T == np.eye(rows)).all()
+            and not self.offset.any()
+        ):
+            return self.base.contains(points @ self.matrix, query)
+        return super().contains(points, query)
+
+
+@dataclass(frozen=True, eq=False)
+class Rewritten(Derived):
+    """`base`, with other matrices for the same set."""
+
+    base: Structure
+    given: Matrices
+
+    @property
+    def operands(self) -> tuple[Structure, ...]:
+        return (self.base,)
+
+    @property
+    def dim(self) -> int:
+        return self.base.dim
+
+    def build(self) -> Matrices:
+        return self.given
+
+    def pruned(self, query: Query) -> Matrices:
+        return self.given
+
+    def combine(self, pieces_of: Lister, limit: int, query: Query) -> list[Convex]:
+        return _checked(pieces_of(self.base), limit)
+
+    def support(self, directions: Array, query: Query) -> Answer:
+        return self.base.support(directions, query)
+
+    def contains(self, points: Array, query: Query) -> Answer:
+        return self.base.contains(points, query)
+
+
+@dataclass(frozen=True, eq=False)
+class Product(Derived):
+    first: Structure
+    second: Structure
+
+    @property
+    def operands(self) -> tuple[Structure, ...]:
+        return self.first, self.second
+
+    @property
+    def dim(self) -> int:
+        return self.first.dim + self.second.dim
+
+    def build(self) -> Matrices:
+        return matrices.product([part.matrices for part in self.operands])
+
+    def pruned(self, query: Query) -> Matrices:
+        return matrices.product([part.pruned(query.share(0.5)) for part in self.operands])
+
+    def combine(self, pieces_of: Lister, limit: int, query: Query) -> list[Convex]:
+        first, second = map(pieces_of, self.operands)
+        if len(first) * len(second) > limit:
+            raise too_many(limit)
+        return [a.section.times(b.section) for a, b in product(first, second)]
+
+    def support(self, directions: Array, query: Query) -> Answer:
+        a = self.first.support(directions[:, : self.first.dim], query.share(0.5))
+        b = self.second.support(directions[:, self.first.dim :], query)
+        nothing = (a.values == -np.inf) | (b.values == -np.inf)
+        total = np.nextafter(
+            np.where(nothing, 0.0, a.values) + np.where(nothing, 0.0, b.values), np.inf
+        )
+        return Answer(np.where(nothing, -np.inf, total), a.settled and b.settled)
+
+    def contains(self, points: Array, query: Query) -> Answer:
+        a = self.first.contains(points[:, : self.first.dim], query.share(0.5))
+        return _also(a, self.second, points[:, self.first.dim :], query)
+
+
+def _also(known: Answer, other: Structure, points: Array, query: Query) -> Answer:
+    """Of the points that `known` admits, those that `other` holds too."""
+    found = known.values.copy()
+    if not found.any():
+        return known
+    answer = other.contains(points[found], query)
+    found[found] = answer.values
+    return Answer(found, known.settled and answer.settled)
+
+
+@dataclass(frozen=True, eq=False)
+class Union(Derived):
+    members: tuple[Structure, ...]
+
+    @property
+    def operands(self) -> tuple[Structure, ...]:
+        return self.members
+
+    @property
+    def dim(self) -> int:
+        return self.members[0].dim
+
+    def build(self) -> Matrices:
+        return matrices.union([member.matrices for member in self.members])
+
+    def combine(self, pieces_of: Lister, limit: int, query: Query) -> list[Convex]:
+        return _checked([piece for member in self.members for piece in pieces_of(member)], limit)
+
+    def support(self, directions: Array, query: Query) -> Answer:
+        answers = [member.support(directions, query) for member in self.members]
+        return Answer(np.max([a.values for a in answers], axis=0), all(a.settled for a in answers))
+
+    def contains(self, points: Array, query: Query) -> Answer:
+        found, settled = np.zeros(len(points), dtype=bool), True
+        for member in self.members:
+            if not found.all():
+                answer = member.contains(points[~found], query)
+                found[~found], settled = answer.values, settled and answer.settled
+        return Answer(found, settled)
+
+
+@dataclass(frozen=True, eq=False)
+class Intersection(Derived):
+    """{x in base : R x in other}."""
+
+    base: Structure
+    other: Structure
+    R: Array
+
+    @property
+    def operands(self) -> tuple[Structure, ...]:
+        return self.base, self.other
+
+    @property
+    def dim(self) -> int:
+        return self.base.dim
+
+    def build(self) -> Matrices:
+        return matrices.intersection(self.base.matrices, self.other.matrices, self.R)
+
+    def combine(self, pieces_of: Lister, limit: int, query: Query) -> list[Convex]:
+        first, second = map(pieces_of, self.operands)
+        lower, upper = boxes_of(first, self.dim)
+        middle = 0.5 * (lower + upper) @ self.R.T
+        reach = (0.5 * (upper - lower) + tolerance(upper - lower, lower + upper)) @ np.abs(self.R).T
+        pairs = zip(
+            *overlaps(middle - reach, middle + reach, *boxes_of(second, len(self.R))), strict=True
+        )
+        return _nonempty(
+            (first[i].section.meet(second[j].section, self.R) for i, j in pairs), limit, query
+        )
+
+    def contains(self, points: Array, query: Query) -> Answer:
+        return _also(
+            self.base.contains(points, query.share(0.5)), self.other, points @ self.R.T, query
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Clipped(Derived):
+    """{x in base : H x <= h}."""
+
+    base: Structure
+    H: Array
+    h: Array
+
+    @property
+    def operands(self) -> tuple[Structure, ...]:
+        return (self.base,)
+
+    @property
+    def dim(self) -> int:
+        return self.base.dim
+
+    def build(self) -> Matrices:
+        return matrices.within_halfspaces(self.base.matrices, self.H, self.h)
+
+    def combine(self, pieces_of: Lister, limit: int, query: Query) -> list[Convex]:
+        pieces = pieces_of(self.base)
+        lower, upper = boxes_of(pieces, self.dim)
+        slack = tolerance(upper - lower, lower + upper)
+        least = (lower - slack) @ np.maximum(self.H, 0).T + (upper + slack) @ np.minimum(
+            self.H, 0
+        ).T
+        near = np.flatnonzero((least <= self.h).all(axis=1))
+        return _nonempty(
+            (pieces[i].section.cut(self.H, -np.inf, self.h) for i in near), limit, query
+        )
+
+    def contains(self, points: Array, query: Query) -> Answer:
+        slack = 1e-12 * (np.abs(points) @ np.abs(self.H).T)
+        return _also(
+            Answer((points @ self.H.T <= self.h + slack).all(axis=1)), self.base, points, query
+        )
+
+
+def _nonempty(candidates: Iterable[Section], limit: int, query: Query) -> list[Convex]:
+    found: list[Convex] = []
+    for candidate in candidates:
+        if query.deadline.passed:
+            raise out_of_time()
+        if not candidate.is_empty:
+            found.append(candidate)
+            _checked(found, limit)
+    return found

@@ -1,0 +1,125 @@
+"""Differences of sets, worked out on their convex pieces."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from symreach.arrays import EPS, Array
+from symreach.sets.convex import Convex, Section
+from symreach.sets.structure import Query, boxes_of, out_of_time, too_many
+
+TOUCH = 1e-9  # of a piece's size: reaching no farther than this past a facet is only touching it
+MOST_PARTS = 20_000
+
+
+class Facets(NamedTuple):
+    normals: Array
+    offsets: Array
+
+
+Cutter = Callable[[Section, Facets], list[Section]]
+
+
+def facets_of(piece: Convex) -> Facets:
+    section = piece.section
+    G = section.generators[:, section.generators.any(axis=0)]
+    unit = G / np.where(section.size > 0, section.size, 1.0)[:, None]
+    if (
+        len(section.rows)
+        or G.shape[1] != np.count_nonzero(section.size)
+        or (G.size and np.linalg.cond(unit) > 1e6)
+    ):
+        return Facets(piece.hull.normals, piece.hull.offsets)
+    # A box or a parallelotope, in any dimension.
+    wide, normals = section.size > 0, np.eye(len(G))
+    normals[np.ix_(wide, wide)] = np.linalg.inv(G[wide])
+    normals = np.vstack([normals, -normals])
+    return Facets(normals, np.array([optimum.bound for optimum in section.extremes(normals)]))
+
+
+def _tolerances(piece: Section, facets: Facets) -> Array:
+    return np.abs(facets.normals) @ (TOUCH * piece.size + 64 * EPS * np.abs(piece.centre))
+
+
+def _beyond(piece: Section, facets: Facets, overlap: float = 0.0) -> list[Section]:
+    """Parts that make up the closure of `piece` without the closed polytope."""
+    slack = _tolerances(piece, facets)
+    if piece.cut(facets.normals, -np.inf, facets.offsets + slack).is_empty:
+        return [piece]
+    parts = []
+    for normal, offset, touch in zip(*facets, slack, strict=True):
+        if (
+            reach := normal @ piece.centre + np.abs(normal @ piece.generators).sum()
+        ) > offset + touch:
+            top, bottom = piece.extremes(np.array([normal, -normal]))
+            reach = top.bound
+        if reach > offset + touch:
+            if -bottom.bound >= offset - touch:
+                return [*parts, piece]
+            parts.append(piece.cut(normal[None], offset, np.inf))
+            piece = piece.cut(normal[None], -np.inf, offset + overlap * (reach - offset))
+    return parts
+
+
+def _not_inside(piece: Section, facets: Facets) -> list[Section]:
+    """Parts that make up `piece` without the polytope's interior."""
+    slack = _tolerances(piece, facets)
+    if piece.cut(facets.normals, -np.inf, facets.offsets - 4 * slack).is_empty:
+        return [piece]
+    parts = []
+    for normal, offset, touch in zip(*facets, slack, strict=True):
+        part = piece.cut(normal[None], offset - touch, np.inf)
+        if not part.is_empty:
+            parts.append(part)
+            piece = piece.cut(normal[None], -np.inf, offset - 2 * touch)
+    return parts
+
+
+def _carve(parts: list[Section], tools: list[Convex], query: Query, cut: Cutter) -> list[Section]:
+    for tool in tools:
+        (low, high), facets, kept = tool.box, None, []
+        for part in parts:
+            if query.deadline.passed:
+                raise out_of_time()
+            slack = TOUCH * part.size
+            if (part.box[0] > high + slack).any() or (part.box[1] < low - slack).any():
+                kept.append(part)
+            else:
+                facets = facets or facets_of(tool)
+                kept += cut(part, facets)
+        if len(parts := kept) > MOST_PARTS:
+            raise too_many(MOST_PARTS)
+    return parts
+
+
+def difference(pieces: list[Convex], others: list[Convex], query: Query) -> list[Section]:
+    """The closure of what is in `pieces` and not in `others`."""
+    return _carve([piece.section for piece in pieces], others, query, _beyond)
+
+
+def erosion(pieces: list[Convex], tool: Section, query: Query) -> list[Section]:
+    """{x : x + tool lies within the union of `pieces`}, for a zonotope `tool`."""
+    if not pieces:
+        return []
+    dim = len(tool.centre)
+    lower, upper = boxes_of(pieces, dim)
+    lower, upper = lower.min(axis=0), upper.max(axis=0)
+    frame = pieces[0].section if len(pieces) == 1 else Section.between(lower, upper)
+    normals, offsets = facets_of(frame)
+    reach = normals @ tool.centre + np.abs(normals @ tool.generators).sum(axis=1)
+    slack = 1e-3 * _tolerances(frame, Facets(normals, offsets))
+    core = frame.mapped(np.eye(dim), -tool.centre).cut(normals, -np.inf, offsets - reach + slack)
+    if core.is_empty or len(pieces) == 1:
+        return [] if core.is_empty else [core]
+    # The holes overlap, so that their interiors cover all that is outside the pieces.
+    room = np.where(
+        upper - lower > TOUCH * (upper - lower).max(), upper - lower, 1.0 + np.abs(upper)
+    )
+    around = Section.between(lower - 0.1 * room, upper + 0.1 * room)
+    holes = _carve([around], pieces, query, partial(_beyond, overlap=0.01))
+    minus = np.hstack([np.eye(dim), -np.eye(dim)])
+    return _carve([core], [hole.times(tool).mapped(minus) for hole in holes], query, _not_inside)

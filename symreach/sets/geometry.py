@@ -1,0 +1,147 @@
+"""Measures, samples, nearest points and outer approximations, from a set's convex pieces."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from symreach.arrays import Array, overlaps
+from symreach.sets import matrices
+from symreach.sets.convex import Convex, Polygon, Section
+from symreach.sets.difference import difference
+from symreach.sets.polygons import HULL_ERROR, convex_hulls
+from symreach.sets.structure import Query, boxes_of, support_of_pieces
+from symreach.sets.zonotopes import clusters
+
+PLANE_DIRECTIONS = 32
+
+
+def volume(pieces: list[Convex], dim: int, query: Query) -> float:
+    """Of the union, so that overlaps count once."""
+    if not pieces:
+        return 0.0
+    if dim == 2:
+        corners = [piece.vertices for piece in pieces if len(piece.vertices)]
+        owner = np.repeat(np.arange(len(corners)), [len(points) for points in corners])
+        return convex_hulls(np.vstack(corners), owner, owner >= 0).area() if corners else 0.0
+    solid = [piece for piece in pieces if piece.hull.volume > 0]
+    ends = np.array([[p.vertices.min(axis=0), p.vertices.max(axis=0)] for p in solid]).reshape(
+        -1, 2, dim
+    )
+    i, j = overlaps(ends[:, 0], ends[:, 1], ends[:, 0], ends[:, 1])
+    total = 0.0
+    for k, piece in enumerate(solid):
+        earlier = [solid[other] for other in j[(i == k) & (j < k)]]
+        total += sum(part.hull.volume for part in difference([piece], earlier, query))
+    return total
+
+
+def convex_hull(pieces: list[Convex]) -> list[Convex]:
+    """As one piece, or none."""
+    if len(pieces) < 2:
+        return pieces
+    polygons = [piece for piece in pieces if isinstance(piece, Polygon)]
+    if len(polygons) < len(pieces):
+        return [Section.of(matrices.union([piece.section.matrices() for piece in pieces]))]
+    points = np.vstack([polygon.corners for polygon in polygons])
+    margin = np.max([polygon.margin for polygon in polygons], axis=0) + HULL_ERROR * np.ptp(
+        points, axis=0
+    )
+    owner = np.zeros(len(points), dtype=int)
+    return [Polygon(convex_hulls(points, owner, owner == 0).points, margin)]
+
+
+def sample(pieces: list[Convex], count: int, random: np.random.Generator) -> Array:
+    """Random mixtures of each piece's extreme points."""
+    owner = random.integers(len(pieces), size=count)
+    dim = len(pieces[0].box[0])
+    points = np.empty((count, dim))
+    for k in np.unique(owner).tolist():
+        section, mine = pieces[k].section, owner == k
+        directions = random.normal(size=(min(4 * dim + 8, 2 * dim + int(mine.sum())), dim))
+        directions = np.vstack([directions, -directions]) / np.where(
+            section.size > 0, section.size, 1.0
+        )
+        corners = np.array([o.point for o in section.extremes(directions) if o.point is not None])
+        weights = random.dirichlet(np.full(len(corners), (dim + 1) / len(corners)), int(mine.sum()))
+        points[mine] = corners[0] + weights @ (corners - corners[0])
+    return points
+
+
+def nearest(pieces: list[Convex], target: Array) -> Array:
+    lower, upper = boxes_of(pieces, len(target))
+    at_least = np.linalg.norm(np.clip(target, lower, upper) - target, axis=1)
+    best, distance = target, np.inf
+    for k in np.argsort(at_least).tolist():
+        if at_least[k] >= distance:
+            break
+        point = _nearest_in(pieces[k], target)
+        if point is not None and (here := np.linalg.norm(point - target)) < distance:
+            best, distance = point, here
+    return best
+
+
+def _nearest_in(piece: Convex, target: Array) -> Array | None:
+    """Wolfe's method: the nearest point in the hull of the extreme points found so far."""
+    from scipy.optimize import nnls
+
+    lower, upper = piece.box
+    point, corners = None, np.zeros((0, len(target)))
+    direction = target - 0.5 * (lower + upper)
+    for _ in range(100 + 20 * len(target)):
+        corner = piece.extreme(direction).point
+        if corner is None:
+            break
+        if point is not None and direction @ (corner - point) <= 1e-14 * np.abs(direction) @ (
+            upper - lower
+        ):
+            break
+        corners = np.vstack([corners, corner])
+        offsets = (corners - target).T
+        system = np.vstack([offsets / (np.abs(offsets).max() or 1.0), np.ones(len(corners))])
+        weights = nnls(system, np.eye(len(system))[-1])[0]
+        corners, weights = corners[weights > 0], weights[weights > 0] / weights.sum()
+        last, point = point, corners[0] + weights @ (corners - corners[0])
+        if last is not None and (last == point).all():
+            break
+        direction = target - point
+    return point
+
+
+def enclosure(cover: list[Convex], count: int, dim: int) -> list[Section]:
+    """At most `count` small polytopes around groups of neighbouring pieces."""
+    if not cover:
+        return []
+    spread = np.vstack([np.eye(dim), -np.eye(dim)])
+    marks = [
+        np.array([o.point for o in p.section.extremes(spread) if o.point is not None])
+        if dim != 2
+        else p.vertices
+        for p in cover
+    ]
+    cover, marks = (
+        [p for p, m in zip(cover, marks, strict=True) if len(m)],
+        [m for m in marks if len(m)],
+    )
+    polytopes = []
+    for group in clusters(np.array([points.mean(axis=0) for points in marks]), count):
+        normals = _template(np.vstack([marks[k] for k in group]))
+        values = support_of_pieces([cover[k] for k in group], np.vstack([normals, -normals]))
+        low, high = -values[len(normals) :], values[: len(normals)]
+        outer = Section.between(np.minimum(low, high)[:dim], np.maximum(low, high)[:dim])
+        polytopes.append(outer.cut(normals[dim:], low[dim:], high[dim:]))
+    return polytopes
+
+
+def _template(points: Array) -> Array:
+    """The axes, then directions that suit the shape of `points`."""
+    dim = points.shape[1]
+    scale = np.where(np.ptp(points, axis=0) > 0, np.ptp(points, axis=0), 1.0)
+    unit = (points - points.mean(axis=0)) / scale
+    variances, axes = np.linalg.eigh(unit.T @ unit)
+    whiten = (
+        axes.T / np.sqrt(np.maximum(variances, 1e-8 * variances.max() + 1e-300))[:, None] / scale
+    )
+    if dim == 2:
+        angles = np.linspace(0, np.pi, PLANE_DIRECTIONS // 2, endpoint=False)
+        whiten = np.column_stack([np.cos(angles), np.sin(angles)]) @ whiten
+    return np.vstack([np.eye(dim), whiten / np.abs(whiten).max(axis=1, keepdims=True)])

@@ -1,0 +1,241 @@
+"""A hybrid zonotope as bare matrices, and the identities that combine them.
+
+The identities are those of Bird, Pangborn, Jain and Koeln, "Hybrid zonotopes: a new set
+representation for reachability analysis of mixed logical dynamical systems", Automatica 2023.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from symreach.arrays import EPS, Array
+from symreach.intervals import Interval
+from symreach.solve import Problem
+
+ROW_SLACK = 1e-14  # queries widen each constraint by this share of its terms, for rounding
+
+
+def csr(matrix: Any) -> Any:
+    return matrix if isinstance(matrix, sparse.csr_array) else sparse.csr_array(matrix, dtype=float)
+
+
+def zeros(rows: int, columns: int) -> Any:
+    return sparse.csr_array((rows, columns))
+
+
+def beside(blocks: Sequence[Any]) -> Any:
+    return sparse.hstack([csr(block) for block in blocks], format="csr")
+
+
+def above(blocks: Sequence[Any]) -> Any:
+    return sparse.vstack([csr(block) for block in blocks], format="csr")
+
+
+def diagonal(blocks: Sequence[Any]) -> Any:
+    """Block diagonal, in time linear in the number of blocks."""
+    blocks = [csr(block) for block in blocks]
+    shifts = np.cumsum([0, *(block.shape[1] for block in blocks)])
+    columns = np.concatenate([b.indices + shift for b, shift in zip(blocks, shifts, strict=False)])
+    starts = np.cumsum(np.concatenate([[0], *(np.diff(block.indptr) for block in blocks)]))
+    values = np.concatenate([block.data for block in blocks])
+    return sparse.csr_array((values, columns, starts), shape=(len(starts) - 1, shifts[-1]))
+
+
+def row_sizes(matrix: Any) -> Array:
+    """The sum of magnitudes in each row."""
+    rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+    return np.bincount(rows, np.abs(matrix.data), matrix.shape[0]).astype(float)
+
+
+def selector(coordinates: Sequence[int] | Array, dim: int) -> Any:
+    """The rows of the identity that pick these coordinates."""
+    count = len(coordinates)
+    entries = (np.ones(count), np.asarray(coordinates, dtype=int), np.arange(count + 1))
+    return sparse.csr_array(entries, shape=(count, dim))
+
+
+@dataclass(frozen=True, eq=False)
+class Matrices:
+    """{c + G ξ : A ξ = b}, with ξ in [-1, 1], and in {-1, 1} where `binary`."""
+
+    G: sparse.csr_array
+    c: Array
+    A: sparse.csr_array
+    b: Array
+    binary: Array
+
+    @property
+    def dim(self) -> int:
+        return len(self.c)
+
+    @property
+    def sizes(self) -> tuple[int, int, int]:
+        nb = int(self.binary.sum())
+        return len(self.binary) - nb, nb, len(self.b)
+
+    @cached_property
+    def row_slack(self) -> Array:
+        share = ROW_SLACK + np.diff(self.A.indptr) * EPS
+        return share * (row_sizes(self.A) + np.abs(self.b))
+
+    @cached_property
+    def problem(self) -> Problem:
+        """The constraints on the weights (ξ + 1) / 2, which lie in [0, 1]."""
+        ones = np.ones(len(self.binary))
+        target = 0.5 * (self.b + self.A @ ones)
+        slack = self.row_slack
+        return Problem(self.A, target - slack, target + slack, 0 * ones, ones, self.binary)
+
+    def mapped(self, matrix: Any, offset: Any = 0.0) -> Matrices:
+        matrix = csr(matrix)
+        return replace(self, G=matrix @ self.G, c=matrix @ self.c + offset)
+
+    def relaxed(self) -> Matrices:
+        return replace(self, binary=np.zeros_like(self.binary))
+
+    def constrained(self, rows: Any, values: Array, slack: Array | None = None) -> Matrices:
+        """With rows @ ξ = values ± slack; each nonzero slack is a new factor."""
+        rows = csr(rows)
+        used = np.zeros(0, dtype=int) if slack is None else np.flatnonzero(slack)
+        G, A = self.G, self.A
+        if slack is not None and len(used):
+            extra = (slack[used], (used, np.arange(len(used))))
+            rows = beside([rows, sparse.csr_array(extra, shape=(len(values), len(used)))])
+            G, A = (diagonal([M, zeros(0, len(used))]) for M in (G, A))
+        binary = np.concatenate([self.binary, np.zeros(len(used), dtype=bool)])
+        return Matrices(G, self.c, above([A, rows]), np.concatenate([self.b, values]), binary)
+
+    def restricted(self, lower: Array, upper: Array) -> Matrices:
+        """With each factor held to a range; one whose range is a point is dropped."""
+        middle, radius = 0.5 * (lower + upper), 0.5 * (upper - lower)
+        kept = np.flatnonzero(radius > 0)
+        scale = selector(kept, len(radius)).T * radius[:, None]
+        A, b = csr(self.A @ scale), self.b - self.A @ middle
+        # A row that lost every factor is left over only if it cannot hold.
+        rows = np.flatnonzero((row_sizes(A) > 0) | (np.abs(b) > 1000 * self.row_slack))
+        centre = self.c + self.G @ middle
+        return Matrices(csr(self.G @ scale), centre, A[rows], b[rows], self.binary[kept])
+
+
+def zonotope(G: Any, c: Array) -> Matrices:
+    G = csr(G)
+    return Matrices(G, c, zeros(0, G.shape[1]), np.zeros(0), np.zeros(G.shape[1], dtype=bool))
+
+
+def box(lower: Array, upper: Array) -> Matrices:
+    """Rounded outwards; a side of no width has no factor."""
+    sides = Interval(lower, upper)
+    middle = np.where(lower == upper, lower, sides.mid)
+    radius = np.maximum(upper - middle, middle - lower)
+    # A difference of floats is exact if it can be undone from either side.
+    exact = (middle + radius == upper) & (upper - radius == middle)
+    exact &= (middle - radius == lower) & (lower + radius == middle)
+    radius, wide = np.where(exact, radius, sides.radius), np.flatnonzero(upper > lower)
+    entries = (radius[wide], (wide, np.arange(len(wide))))
+    return zonotope(sparse.csr_array(entries, shape=(len(lower), len(wide))), middle)
+
+
+def empty(dim: int) -> Matrices:
+    return Matrices(zeros(dim, 0), np.zeros(dim), zeros(1, 0), np.ones(1), np.zeros(0, dtype=bool))
+
+
+def from_weights(G: Any, c: Array, A: Any, b: Array, binary: Array) -> Matrices:
+    """From factors that lie in [0, 1] and {0, 1}."""
+    G, A, ones = csr(G), csr(A), np.ones(len(binary))
+    return Matrices(0.5 * G, c + 0.5 * (G @ ones), A, 2 * b - A @ ones, binary)
+
+
+def product(parts: Sequence[Matrices]) -> Matrices:
+    return Matrices(
+        diagonal([part.G for part in parts]),
+        np.concatenate([part.c for part in parts]),
+        diagonal([part.A for part in parts]),
+        np.concatenate([part.b for part in parts]),
+        np.concatenate([part.binary for part in parts]),
+    )
+
+
+def minkowski_sum(first: Matrices, second: Matrices) -> Matrices:
+    return replace(product([first, second]), G=beside([first.G, second.G]), c=first.c + second.c)
+
+
+def intersection(first: Matrices, second: Matrices, R: Any) -> Matrices:
+    """{x in first : R x in second}."""
+    R = csr(R)
+    both = replace(
+        product([first, second]), G=diagonal([first.G, zeros(0, len(second.binary))]), c=first.c
+    )
+    # R c is rounded unless R only picks coordinates; far from the origin that matters.
+    rounded = (np.diff(R.indptr) > 1) | (row_sizes(R) != 1)
+    error = rounded * (np.diff(R.indptr) + 1) * EPS * (abs(R) @ np.abs(first.c))
+    rows = beside([R @ first.G, -second.G])
+    slack = np.where(error > ROW_SLACK * row_sizes(rows), error, 0.0)
+    return both.constrained(rows, second.c - R @ first.c, slack)
+
+
+def within_halfspaces(part: Matrices, H: Any, h: Array) -> Matrices:
+    """{x in part : H x <= h}."""
+    H = csr(H)
+    rows = H @ part.G
+    reach = row_sizes(rows)
+    room = h - H @ part.c + (np.diff(H.indptr) + 1) * EPS * (abs(H) @ np.abs(part.c))
+    cuts = np.flatnonzero(room < reach)
+    slack = 0.5 * np.maximum(room + reach, 0.0)[cuts]
+    return part.constrained(rows[cuts], np.maximum(room, -2 * reach - 1)[cuts] - slack, slack)
+
+
+def union(parts: Sequence[Matrices]) -> Matrices:
+    """One binary picks the part, and holds the weights of all others at zero.
+
+    Relaxing the binaries of a union of convex sets gives exactly their convex hull.
+    """
+    if len(parts) == 1:
+        return parts[0]
+    joined, count = product(parts), len(parts)
+    width = len(joined.binary)
+    owner = np.repeat(np.arange(count), [len(part.binary) for part in parts])
+    row_owner = selector(np.repeat(np.arange(count), [len(part.b) for part in parts]), count)
+    centres = np.array([part.c for part in parts]).T
+    free = union_of_zonotopes(beside([part.G for part in parts]), centres, owner)
+    # With weights w and picks z, a part's own factors are 2 w - z.
+    targets = row_owner * (joined.b + joined.A @ np.ones(width))[:, None]
+    rows = beside([2 * joined.A, zeros(len(joined.b), width), -targets])
+    binary = free.binary | np.concatenate([joined.binary, np.zeros(width + count, dtype=bool)])
+    return replace(free.constrained(rows, -(rows @ np.ones(len(binary)))), binary=binary)
+
+
+def union_of_zonotopes(G: Any, centres: Array, owner: Array) -> Matrices:
+    """Column j of `G` belongs to the zonotope whose centre is column owner[j] of `centres`."""
+    G, width, count = csr(G), len(owner), centres.shape[1]
+    picks, identity = selector(owner, count), sparse.eye_array(width)
+    origin = np.median(centres, axis=1)
+    starts = centres - origin[:, None] - (G @ picks).toarray()
+    generators = beside([2 * G, zeros(len(origin), width), starts])
+    one_hot = diagonal([zeros(0, 2 * width), np.ones((1, count))])
+    constraints = above([beside([identity, identity, -picks]), one_hot])
+    values, binary = np.append(np.zeros(width), 1.0), np.arange(2 * width + count) >= 2 * width
+    return from_weights(generators, origin, constraints, values, binary)
+
+
+def sos(V: Array, M: Any) -> Matrices:
+    """Theorem 4: weights w on the vertices with Σ w = 1 and w <= M z, for one-hot z."""
+    vertices, cells = M.shape
+    identity = sparse.eye_array(vertices)
+    origin = 0.5 * (V.min(axis=1) + V.max(axis=1))
+    constraints = above(
+        [
+            diagonal([np.ones((1, vertices)), zeros(0, vertices), np.ones((1, cells))]),
+            beside([identity, identity, -csr(M)]),
+        ]
+    )
+    generators = diagonal([V - origin[:, None], zeros(0, vertices + cells)])
+    values = np.concatenate([np.ones(2), np.zeros(vertices)])
+    return from_weights(
+        generators, origin, constraints, values, np.arange(constraints.shape[1]) >= 2 * vertices
+    )

@@ -1,0 +1,146 @@
+"""A union of zonotopes, each cut to a box: the sets that `System.reach` produces."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from symreach.arrays import EPS, Array, overlaps
+from symreach.sets import matrices
+from symreach.sets.convex import Convex, Polygon, Section, tolerance
+from symreach.sets.derived import Derived, Lister
+from symreach.sets.matrices import Matrices
+from symreach.sets.polygons import HULL_ERROR, Polygons, convex_hulls
+from symreach.sets.structure import Answer, Query, too_many
+from symreach.solve.membership import membership
+
+
+@dataclass(frozen=True, eq=False)
+class ZonotopeUnion(Derived):
+    """Arrays have a leading axis for the pieces; `generators` is (pieces, dim, factors)."""
+
+    centres: Array
+    generators: Array
+    lower: Array
+    upper: Array
+
+    operands = ()
+
+    @property
+    def dim(self) -> int:
+        return self.centres.shape[1]
+
+    def _section(self, i: int) -> Section:
+        whole = Section(self.centres[i], self.generators[i][:, self.generators[i].any(axis=0)])
+        return whole.cut(np.eye(self.dim), self.lower[i], self.upper[i])
+
+    def build(self) -> Matrices:
+        """The union of the zonotopes, within the union of the boxes under the same binaries."""
+        count, dim, _ = self.generators.shape
+        if count < 2:
+            return self._section(0).matrices() if count else matrices.empty(dim)
+        # Lifted by x - y, with y in the box, each piece is a zonotope that must meet x - y = 0.
+        middle, radius = 0.5 * (self.lower + self.upper), 0.5 * (self.upper - self.lower)
+        radius = radius + 4 * EPS * (radius + np.abs(middle) + np.abs(self.centres))
+        sides = np.concatenate(
+            [np.zeros((count, dim, dim)), radius[:, :, None] * np.eye(dim)], axis=1
+        )
+        generators = np.concatenate([np.tile(self.generators, (1, 2, 1)), sides], axis=2)
+        owner, factor = np.nonzero(generators.any(axis=1))
+        centres = np.hstack([self.centres, self.centres - middle])
+        lifted = matrices.union_of_zonotopes(generators[owner, :, factor].T, centres.T, owner)
+        joined = lifted.constrained(lifted.G[dim:], -lifted.c[dim:])
+        return joined.mapped(matrices.selector(np.arange(dim), 2 * dim))
+
+    @cached_property
+    def _polygons(self) -> tuple[Polygons, Array]:
+        count, _, factors = self.generators.shape
+        reach = np.abs(self.generators).sum(axis=2)
+        margin = (factors + 4) * HULL_ERROR * reach + 4 * EPS * np.abs(self.centres)
+        shapes = convex_hulls(self.centres, np.arange(count), np.ones(count, dtype=bool))
+        for factor in range(factors):
+            shapes = shapes.swept(self.generators[:, :, factor])
+        left = np.arange(count)
+        for axis in range(2):
+            for sign, limits in ((1, self.upper + margin), (-1, self.lower - margin)):
+                heights = sign * (shapes.points[:, axis] - limits[left, axis][shapes.owner])
+                shapes, kept = shapes.clip(heights, np.ones(len(shapes), dtype=bool))
+                left = left[kept]
+        return shapes, 2 * margin[left]
+
+    def combine(self, pieces_of: Lister, limit: int, query: Query) -> list[Convex]:
+        if len(self.centres) > limit:
+            raise too_many(limit)
+        if self.dim == 2:
+            shapes, margins = self._polygons
+            return list(map(Polygon, shapes.split(), margins))
+        sections = map(self._section, range(len(self.centres)))
+        return [section for section in sections if not section.is_empty]
+
+    def cover(self, limit: int, query: Query) -> list[Convex]:
+        count = len(self.centres)
+        if count <= limit:
+            return self.pieces(count, query)
+        groups = clusters(self.centres, limit)
+        return [
+            Section.between(self.lower[g].min(axis=0), self.upper[g].max(axis=0)) for g in groups
+        ]
+
+    def support(self, directions: Array, query: Query) -> Answer:
+        values = super().support(directions, query).values
+        ceilings = (
+            self.upper @ np.maximum(directions, 0).T + self.lower @ np.minimum(directions, 0).T
+        )
+        axial = np.abs(directions).sum(axis=1) == np.abs(directions).max(axis=1)
+        exact = axial & (np.abs(directions).sum(axis=1) == 1)
+        return Answer(
+            np.where(exact, np.minimum(values, ceilings.max(axis=0, initial=-np.inf)), values)
+        )
+
+    def contains(self, points: Array, query: Query) -> Answer:
+        found = np.zeros(len(points), dtype=bool)
+        if not len(self.centres):
+            return Answer(found)
+        low, high = self.lower.min(axis=0), self.upper.max(axis=0)
+        slack = tolerance(0.5 * high - 0.5 * low, np.maximum(-low, high))
+        if self.dim == 2:
+            shapes, margins = self._polygons
+            return Answer(shapes.contains(points, slack + margins.max(axis=0, initial=0.0)))
+        i, j = overlaps(points, points, self.lower - slack, self.upper + slack)
+        reach = np.abs(self.generators).sum(axis=2) + slack
+        order = np.lexsort((np.abs((points[i] - self.centres[j]) / reach[j]).max(axis=1), i))
+        i, j = i[order], j[order]
+        rank = np.arange(len(i)) - np.searchsorted(i, i)
+        undecided = np.zeros(len(i), dtype=bool)
+        for tier in np.unique(np.frexp(rank)[1]):  # each point's likeliest pieces first
+            pairs = np.flatnonzero((np.frexp(rank)[1] == tier) & ~found[i])
+            for part in np.array_split(
+                pairs, 1 + len(pairs) * self.generators[0].size // 2_000_000
+            ):
+                offsets = points[i[part]] - self.centres[j[part]]
+                answer = membership(
+                    self.generators[j[part]], offsets, np.broadcast_to(slack, offsets.shape)
+                )
+                found[i[part[answer.inside]]] = True
+                undecided[part] = ~(answer.inside | answer.outside)
+        for point, piece in zip(i[undecided].tolist(), j[undecided].tolist(), strict=True):
+            found[point] = found[point] or self._section(piece).contains(points[point, None])[0]
+        return Answer(found)
+
+
+def clusters(points: Array, count: int) -> list[Array]:
+    """At most `count` groups of nearby rows: the widest group is cut in two, again and again."""
+    unit = points / (np.ptp(points, axis=0) + 1e-300)
+    groups, widths = [np.arange(len(points))], [np.ptp(unit, axis=0)]
+    while len(groups) < count:
+        widest, axis = np.unravel_index(np.argmax(widths), (len(groups), points.shape[1]))
+        values = unit[groups[widest], axis]
+        left = values <= 0.5 * (values.min() + values.max())
+        if left.all():
+            break
+        halves = [groups[widest][left], groups[widest][~left]]
+        groups[widest : widest + 1] = halves
+        widths[widest : widest + 1] = [np.ptp(unit[half], axis=0) for half in halves]
+    return groups

@@ -1,0 +1,42 @@
+"""The extent of a system of inequalities whose variables have no limits of their own."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from symreach.arrays import Array
+from symreach.errors import SolverError
+from symreach.solve.linear import model_of
+from symreach.solve.problem import Problem
+
+
+def extent(H: Array, h: Array) -> tuple[Array, Array] | None:
+    """The box around {x : H x <= h}, on GLOP's word; infinite where open, None if empty."""
+    from ortools.linear_solver.python.model_builder_helper import ModelSolverHelper, SolveStatus
+    from scipy import sparse
+
+    dim = H.shape[1]
+    columns = np.ldexp(1.0, -np.frexp(np.abs(H).max(axis=0))[1])
+    rows = np.ldexp(1.0, -np.frexp(np.abs(H * columns).max(axis=1))[1])
+    matrix, limits, free = H * columns * rows[:, None], h * rows, np.full(dim, np.inf)
+    # Solve around a point near the polytope and at its scale, where tolerances mean something.
+    origin = np.linalg.lstsq(matrix, limits, rcond=1e-9)[0]
+    limits = limits - matrix @ origin + 8 * np.finfo(float).eps * np.abs(matrix) @ np.abs(origin)
+    scale = float(np.median(np.abs(limits))) or float(np.abs(limits).max()) or 1.0
+    problem = Problem(
+        sparse.csr_matrix(matrix), np.full(len(h), -np.inf), limits / scale, -free, free
+    )
+    solver = ModelSolverHelper("glop")
+    solver.set_solver_specific_parameters("use_preprocessing:false")  # tells unbounded from empty
+    values = []
+    for objective in np.vstack([np.zeros(dim), -np.eye(dim), np.eye(dim)]):
+        solver.solve(model_of(problem, objective))
+        status = solver.status()
+        if status == SolveStatus.INFEASIBLE and not values:
+            return None
+        if status not in (SolveStatus.OPTIMAL, SolveStatus.UNBOUNDED, SolveStatus.INFEASIBLE):
+            raise SolverError("The extent of the polytope could not be found. Rescale H and h.")
+        values.append(solver.objective_value() if status == SolveStatus.OPTIMAL else np.inf)
+    below, above = np.split(scale * np.array(values[1:]), 2)
+    lower, upper = (origin - below) * columns, (origin + above) * columns
+    return np.minimum(lower, upper), np.maximum(lower, upper)
