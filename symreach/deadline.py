@@ -24,3 +24,7 @@ class Deadline:
     @property
     def passed(self) -> bool:
         return time.monotonic() >= self._end
+
+    def expire(self) -> None:
+        """Tell all who share it to stop."""
+        self._end = -math.inf

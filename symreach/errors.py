@@ -12,6 +12,8 @@ class ModelError(SymreachError, ValueError):
 class DomainError(SymreachError, ValueError):
     """A value leaves the region where a function or a compiled model is valid."""
 
+    step: int | None = None  # at which a real trajectory does, if one was found
+
 
 class SolverError(SymreachError, RuntimeError):
     """A query could not be answered within its limits."""

@@ -33,7 +33,7 @@ class Ranges:
 def analyse(program: Program, lower: Array, upper: Array, misses: BoxTest | None = None) -> Ranges:
     """Over boxes shaped (inputs, count). `misses` tells which boxes lie outside the domain."""
     schedule = Schedule(program)
-    carrier = Carrier(schedule, Basis(0, quadratic=False))
+    carrier = Carrier(schedule, Basis(0, 0))
     batch = max(1, BATCH_ENTRIES // max(1, schedule.size) ** 2)
     widths = upper.max(axis=1) - lower.min(axis=1)
     lower, upper = _divide_evenly(program, lower, upper, widths, min(batch, 256))

@@ -22,11 +22,12 @@ from symreach.intervals import Interval
 
 
 class Basis:
-    """The first columns: 1, the factors ξ, then each ξiξj, with 2ξi² - 1 standing for ξi²."""
+    """The first columns: 1, the factors ξ, then each ξiξj of the first `squared` factors, with
+    2ξi² - 1 standing for ξi²."""
 
-    def __init__(self, factors: int, quadratic: bool) -> None:
-        self.factors = factors
-        self.first, self.second = np.triu_indices(factors if quadratic else 0)
+    def __init__(self, factors: int, squared: int) -> None:
+        self.factors, self.squared = factors, squared
+        self.first, self.second = np.triu_indices(squared)
         self.weights = np.where(self.first == self.second, 0.25, 1.0)[:, None]
         self.linear = slice(1, 1 + factors)
         self.width = 1 + factors + len(self.first)
@@ -45,7 +46,7 @@ class Visit:
 
     model: Local
     error: Array  # what the forms lost here
-    linear: Array  # |coefficients| of the arguments on the first factors, (arity, nodes, m, pieces)
+    linear: Array  # the arguments' coefficients on the first factors, (arity, nodes, m, pieces)
     spread: Array  # the radius of the arguments' forms
     form_centre: Array
     live: Array | None  # False where a node is certainly outside its branch
@@ -162,8 +163,7 @@ class Carrier:
         """Find the arguments' ranges and the local model; mark `empty` and `lost` pieces."""
         group, reader = self.schedule.groups[index], self._args[index]
         operation = group.operation
-        absolute = np.abs(args[:, 1:])
-        centre, spread = args[:, 0], absolute.sum(axis=1) + fuzz
+        centre, spread = args[:, 0], np.abs(args[:, 1:]).sum(axis=1) + fuzz
         x = reader.interval(ends)
         lo, hi = np.maximum(x.lo, centre - spread), np.minimum(x.hi, centre + spread)
         if group.limits is not None:
@@ -210,7 +210,7 @@ class Carrier:
             model = local_model(operation, x, image)
         if blank is not None:
             model.flatten(blank)
-        linear = group.split(absolute[:, : self.basis.factors].copy())
+        linear = group.split(args[:, self.basis.linear].copy())
         spread, centre = group.split(spread), group.split(centre.copy())
         return Visit(model, model.error, linear, spread, centre, live, doubt, unbounded, asked)
 
@@ -225,7 +225,7 @@ class Carrier:
         size = np.abs(model.value) + (np.abs(model.slopes) * reach).sum(axis=0) + model.error
         slopes, second = model.slopes, None
         if model.curvature is not None:
-            linear = visit.linear.sum(axis=2)
+            linear = np.abs(visit.linear[:, :, : basis.squared]).sum(axis=2)
             rest = visit.spread - linear
             # Radius of d[0]·d[-1] as a constant, and of what its second-order terms leave out.
             coarse = model.radius[0] * model.radius[-1]
@@ -246,7 +246,8 @@ class Carrier:
         for form, slope in zip(args[1:], slopes[1:], strict=True):
             result += form * slope[:, None]
         if second is not None and len(basis.first):
-            a, b = args[0][:, basis.linear] * second[:, None], args[-1][:, basis.linear]
+            squared = slice(1, 1 + basis.squared)
+            a, b = args[0][:, squared] * second[:, None], args[-1][:, squared]
             terms = a[:, basis.first] * b[:, basis.second]
             terms += terms if len(args) == 1 else a[:, basis.second] * b[:, basis.first]
             terms *= basis.weights

@@ -107,6 +107,7 @@ class Rows:
     matrix: sparse.csr_array
     constant: Array
     exact: Any = False  # for each row, whether nothing was rounded
+    error: Any = 0.0  # for each row, what it has lost beyond that one rounding
 
     @staticmethod
     def of(forms: Sequence[Affine], width: int) -> Rows:
@@ -121,6 +122,10 @@ class Rows:
 
     def __len__(self) -> int:
         return len(self.constant)
+
+    @property
+    def errors(self) -> Array:
+        return self.error + np.zeros(len(self))
 
     @cached_property
     def used(self) -> Array:

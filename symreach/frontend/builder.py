@@ -31,6 +31,7 @@ from symreach.frontend.operations import (
     Within,
 )
 from symreach.frontend.program import Branch, Node, Origin, Program
+from symreach.ranges import Range
 
 Limit = Fraction | float  # a float only when infinite
 
@@ -67,6 +68,20 @@ class Builder:
             nodes.append(replace(node, args=tuple(map(renumber, node.args)), branch=branch))
         return Program(self.inputs, tuple(nodes), tuple(map(renumber, outputs)))
 
+    def graft(self, program: Program, inputs: Sequence[Affine]) -> list[Affine]:
+        """The outputs of another program, whose first inputs are given and whose others are unread."""
+        values = dict(enumerate(inputs))
+        for variable, node in enumerate(program.nodes, len(program.inputs)):
+            args = tuple(arg.substitute(values.__getitem__) for arg in node.args)
+            branch = None
+            if node.branch:
+                known = (fact for fact in node.branch.facts if fact.terms.keys() <= values.keys())
+                facts = (fact.substitute(values.__getitem__) for fact in known)
+                active = node.branch.active.substitute(values.__getitem__)
+                branch = Branch(active, tuple(fact for fact in facts if not fact.is_constant))
+            values[variable] = self._add(replace(node, args=args, branch=branch))
+        return [form.substitute(values.__getitem__) for form in program.outputs]
+
     def _node(self, variable: int) -> Node | None:
         return self.nodes[variable - len(self.inputs)] if variable >= len(self.inputs) else None
 
@@ -74,6 +89,9 @@ class Builder:
         node = Node(operation, args, None, self.origin)
         if node not in self._known and self.branch and not self._is_harmless(node):
             node = replace(node, branch=self.branch)
+        return self._add(node)
+
+    def _add(self, node: Node) -> Affine:
         if node not in self._known:
             self._known[node] = Affine.variable(len(self.inputs) + len(self.nodes))
             self.nodes.append(node)
@@ -200,6 +218,19 @@ class Builder:
         width = Fraction(high) - start
         return self.apply(Clip(0.0, 1.0), (x - start) * (1 / width)) * width + start
 
+    def required_within(self, x: Affine, allowed: Range) -> Affine:
+        """`x`, with a check that it stays in range unless it plainly does."""
+        inner = self._node(next(iter(x.terms))) if len(x.terms) == 1 else None
+        if (
+            inner
+            and isinstance(inner.operation, Clip)
+            and all(map(math.isfinite, inner.operation.kinks))
+        ):
+            ends = [x.lead * Fraction(kink) + x.constant for kink in inner.operation.kinks]
+            if allowed.low <= min(ends) and max(ends) <= allowed.high:
+                return x
+        return self.apply(Within(Domain(*allowed.outer), checked=True), x)
+
     def extreme(self, forms: Sequence[Affine], largest: bool) -> Affine:
         """Max or Min. Constants come last, so that the result's range shows them."""
         result, *others = sorted(forms, key=lambda form: form.is_constant)
@@ -213,11 +244,9 @@ class Builder:
         return result
 
     def jump(self, operation: Jump, x: Affine) -> Affine:
-        if not x.is_constant:
-            return self.apply(operation, x)
-        if isinstance(operation, Floor):
-            return Affine.number(math.floor(x.constant))
-        return Affine.number((x.constant > 0) - (x.constant < 0))
+        if x.is_constant:
+            return Affine.number(operation.exact(x.constant))
+        return self.apply(operation, x)
 
     def fraction(self, x: Affine) -> Affine:
         """x - floor(x)."""

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
@@ -55,6 +57,10 @@ class Operation:
     domain = EVERYWHERE  # of the first argument
 
     def value(self, *args: Array) -> Array:
+        raise NotImplementedError
+
+    def exact(self, x: Fraction) -> Fraction:
+        """The value of a kink or a jump, with no rounding."""
         raise NotImplementedError
 
     def enclose(self, *args: Interval) -> Interval:
@@ -151,6 +157,9 @@ class Magnitude(Kinked):
     def value(self, *args: Array) -> Array:
         return np.abs(args[0])
 
+    def exact(self, x: Fraction) -> Fraction:
+        return abs(x)
+
     def enclose(self, *args: Interval) -> Interval:
         return abs(args[0])
 
@@ -170,6 +179,9 @@ class Clip(Kinked):
 
     def value(self, *args: Array) -> Array:
         return np.minimum(np.maximum(args[0], self.low), self.high)
+
+    def exact(self, x: Fraction) -> Fraction:
+        return Fraction(min(max(x, self.low), self.high))
 
     def enclose(self, *args: Interval) -> Interval:
         return args[0].clip(self.low, self.high)
@@ -221,6 +233,9 @@ class Step(Jump):
     def value(self, *args: Array) -> Array:
         return (args[0] > 0).astype(float)
 
+    def exact(self, x: Fraction) -> Fraction:
+        return Fraction(x > 0)
+
     def preimage(self, values: Interval) -> Interval:
         return Interval(np.where(values.lo > 0, 0.0, -np.inf), np.where(values.hi < 1, 0.0, np.inf))
 
@@ -235,6 +250,9 @@ class Sign(Jump):
     def value(self, *args: Array) -> Array:
         return np.sign(args[0])
 
+    def exact(self, x: Fraction) -> Fraction:
+        return Fraction((x > 0) - (x < 0))
+
     def preimage(self, values: Interval) -> Interval:
         return Interval(
             np.where(values.lo > -1, 0.0, -np.inf), np.where(values.hi < 1, 0.0, np.inf)
@@ -247,6 +265,9 @@ class Floor(Jump):
 
     def value(self, *args: Array) -> Array:
         return np.floor(args[0])
+
+    def exact(self, x: Fraction) -> Fraction:
+        return Fraction(math.floor(x))
 
     def preimage(self, values: Interval) -> Interval:
         exact = np.abs(values.hi) < 2.0**53

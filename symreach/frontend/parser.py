@@ -61,6 +61,7 @@ class Parser:
         self.builder = Builder([name_of(symbol) for symbol in inputs])
         self.bound = {symbol: Affine.variable(i) for i, symbol in enumerate(inputs)}
         self.bound |= {symbol: Affine.number(value) for symbol, value in (values or {}).items()}
+        self.differences: list[Affine] = []  # the two sides of each comparison read, subtracted
         self._place = ""
         self._known: dict[tuple[Any, Any], Any] = {}
 
@@ -290,6 +291,8 @@ class Parser:
             return TRUE if holds else FALSE
         difference = (self._form(condition.lhs) - self._form(condition.rhs)) * sign
         self.builder.origin = Origin(condition, condition, self._place)
+        if self.builder.branch is None:
+            self.differences.append(difference)
         if condition.rel_op in ("==", "!="):
             equal = all_of([compare(difference, strict=False), compare(-difference, strict=False)])
             return equal if condition.rel_op == "==" else ~equal

@@ -34,6 +34,10 @@ class Group:
         """From a row per argument to (arity, nodes, ...)."""
         return rows.reshape(self.operation.arity, len(self.variables), *rows.shape[1:])
 
+    def pull_back(self, adjoint: Array, weights: Array) -> None:
+        """Add to the variables' adjoint what (arity, nodes, count) weights on the arguments give."""
+        adjoint[self.args.used] += self.args.weights.T @ weights.reshape(len(self.args), -1)
+
     def edge_slack(self, magnitudes: Array) -> Array:
         terms = np.abs(self.args.weights) @ magnitudes + np.abs(self.args.constant)[:, None]
         return EDGE_SLACK * self.split(terms)[0]
@@ -43,6 +47,7 @@ class Evaluation(NamedTuple):
     """A program run at points, one column each."""
 
     outputs: Array
+    values: Array  # of every variable
     args: list[Array]  # for each group, (arity, nodes, points)
     undefined: Array  # the first variable that is undefined at each point, or -1
 
@@ -53,6 +58,7 @@ def apply_rows(rows: Rows, values: Array) -> Array:
 
 class Schedule:
     def __init__(self, program: Program) -> None:
+        self.program = program
         self.inputs, self.size = len(program.inputs), program.size
         depth = [0] * self.inputs
         members: dict[tuple[int, Operation], list[int]] = defaultdict(list)
@@ -64,8 +70,6 @@ class Schedule:
             for _, variables in sorted(members.items(), key=lambda item: item[0][0])
         ]
         self.outputs = Rows.of(program.outputs, self.size)
-        self.depth = max(depth, default=0)
-        self.has_branches = any(group.active is not None for group in self.groups)
 
     def evaluate(self, inputs: Array) -> Evaluation:
         """The true function in floats. A node outside its branch is given the value 0."""
@@ -86,7 +90,13 @@ class Schedule:
                     undefined[fresh] = group.variables[fails.argmax(axis=0)[fresh]]
             values[group.variables] = result if active is True else np.where(active, result, 0.0)
             all_args.append(args)
-        return Evaluation(apply_rows(self.outputs, values), all_args, undefined)
+        return Evaluation(apply_rows(self.outputs, values), values, all_args, undefined)
+
+    def pull_back(self, weights: Array) -> Array:
+        """The variables' adjoint from weights on the outputs, before any group is passed."""
+        adjoint = np.zeros((self.size, weights.shape[1]))
+        adjoint[self.outputs.used] = self.outputs.weights.T @ weights
+        return adjoint
 
     def locate(self, variable: int) -> tuple[int, int]:
         """The group of a node, and its place in that group."""

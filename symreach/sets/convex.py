@@ -13,6 +13,7 @@ from symreach.arrays import EPS, Array
 from symreach.sets import matrices
 from symreach.sets.hull import Hull, hull_from_support
 from symreach.sets.matrices import Matrices
+from symreach.sets.polygons import zonogons
 from symreach.solve import LinearProgram, Optimum, Problem
 from symreach.solve.membership import membership
 
@@ -38,8 +39,15 @@ class Convex(ABC):
     def extreme(self, direction: Array) -> Optimum:
         """The support along `direction`, and a point of the set there."""
 
+    def extremes(self, directions: Array) -> list[Optimum]:
+        return list(map(self.extreme, directions))
+
     @abstractmethod
     def mapped(self, matrix: Array, offset: Any = 0.0) -> Convex: ...
+
+    @abstractmethod
+    def outline(self) -> Polygon:
+        """In two dimensions: a polygon that is proven to hold the set, and barely more."""
 
     @cached_property
     def hull(self) -> Hull:
@@ -131,6 +139,18 @@ class Section(Convex):
     def hull(self) -> Hull:
         program = self.program() if len(self.rows) else None
         return hull_from_support(partial(self._extreme, program=program), len(self.centre))
+
+    def outline(self) -> Polygon:
+        shapes, margins = zonogons(
+            self.centre[None], self.generators[None, :, self.generators.any(axis=0)]
+        )
+        normals = self.hull.normals if len(self.rows) else np.zeros((0, 2))
+        for normal, optimum in zip(normals, self.extremes(normals), strict=True):
+            if optimum.point is None or not len(shapes):
+                return Polygon(np.zeros((0, 2)), margins[0])
+            limit = optimum.bound + np.abs(normal) @ margins[0]
+            shapes, _ = shapes.clip(shapes.points @ normal - limit, np.ones(1, dtype=bool))
+        return Polygon(shapes.points, 2 * margins[0])
 
     @cached_property
     def is_empty(self) -> bool:
@@ -245,6 +265,9 @@ class Polygon(Convex):
     @property
     def vertices(self) -> Array:
         return self.corners
+
+    def outline(self) -> Polygon:
+        return self
 
     def extreme(self, direction: Array) -> Optimum:
         point = self.corners[np.argmax(self.corners @ direction)]

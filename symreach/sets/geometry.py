@@ -5,12 +5,13 @@ from __future__ import annotations
 import numpy as np
 
 from symreach.arrays import Array, overlaps
+from symreach.deadline import Deadline
 from symreach.sets import matrices
+from symreach.sets.clusters import clusters
 from symreach.sets.convex import Convex, Polygon, Section
 from symreach.sets.difference import difference
 from symreach.sets.polygons import HULL_ERROR, convex_hulls
-from symreach.sets.structure import Query, boxes_of, support_of_pieces
-from symreach.sets.zonotopes import clusters
+from symreach.sets.structure import Query, boxes_of, out_of_time, support_of_pieces
 
 PLANE_DIRECTIONS = 32
 
@@ -107,29 +108,37 @@ def _nearest_in(piece: Convex, target: Array) -> Array | None:
     return point
 
 
-def enclosure(cover: list[Convex], count: int, dim: int) -> list[Section]:
+def enclosure(cover: list[Convex], count: int, dim: int, deadline: Deadline) -> list[Section]:
     """At most `count` small polytopes around groups of neighbouring pieces."""
-    if not cover:
-        return []
-    spread = np.vstack([np.eye(dim), -np.eye(dim)])
-    marks = [
-        np.array([o.point for o in p.section.extremes(spread) if o.point is not None])
-        if dim != 2
-        else p.vertices
-        for p in cover
-    ]
-    cover, marks = (
-        [p for p, m in zip(cover, marks, strict=True) if len(m)],
-        [m for m in marks if len(m)],
-    )
-    polytopes = []
-    for group in clusters(np.array([points.mean(axis=0) for points in marks]), count):
-        normals = _template(np.vstack([marks[k] for k in group]))
-        values = support_of_pieces([cover[k] for k in group], np.vstack([normals, -normals]))
-        low, high = -values[len(normals) :], values[: len(normals)]
-        outer = Section.between(np.minimum(low, high)[:dim], np.maximum(low, high)[:dim])
-        polytopes.append(outer.cut(normals[dim:], low[dim:], high[dim:]))
+    marks = {}
+    for piece in cover:
+        if deadline.passed:
+            raise out_of_time()
+        if len(points := _landmarks(piece, dim)):
+            marks[piece] = points
+    cover, polytopes = list(marks), []
+    for group in (
+        clusters(np.array([points.mean(axis=0) for points in marks.values()]), count)
+        if cover
+        else []
+    ):
+        if deadline.passed:
+            raise out_of_time()
+        members = [cover[k] for k in group]
+        normals = _template(np.vstack([marks[piece] for piece in members]))
+        high, low = np.split(support_of_pieces(members, np.vstack([normals, -normals])), 2)
+        low, high = np.minimum(-low, high), np.maximum(-low, high)
+        polytopes.append(
+            Section.between(low[:dim], high[:dim]).cut(normals[dim:], low[dim:], high[dim:])
+        )
     return polytopes
+
+
+def _landmarks(piece: Convex, dim: int) -> Array:
+    if isinstance(piece, Polygon):
+        return piece.corners
+    extremes = piece.section.extremes(np.vstack([np.eye(dim), -np.eye(dim)]))
+    return np.array([optimum.point for optimum in extremes if optimum.point is not None])
 
 
 def _template(points: Array) -> Array:

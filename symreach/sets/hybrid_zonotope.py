@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from symreach.arrays import Array
+from symreach.deadline import Deadline
 from symreach.display import Summarised
 from symreach.errors import ModelError
 from symreach.ranges import name_of, read_range
@@ -200,7 +201,7 @@ class HybridZonotope(Queries, Summarised):
         """A union of at most this many small polytopes around the set; outer."""
         count = whole_number(pieces, "pieces", 1)
         cover = self._structure.cover(max(8 * count, 256), query_of(time_limit))
-        return self._listed(geometry.enclosure(cover, count, self.dim))
+        return self._listed(geometry.enclosure(cover, count, self.dim, Deadline(None)))
 
     def reduce(self, *, time_limit: float | None = 20.0) -> HybridZonotope:
         """The same set without redundant factors and constraints; at the limit, some remain."""
@@ -257,10 +258,10 @@ def as_set(thing: Any, names: Names, dim: int | None, what: str) -> HybridZonoto
     return result
 
 
-def check_keys(given: Sequence[str], needed: Sequence[str], what: str) -> None:
+def check_keys(given: Sequence[str], needed: Sequence[str], what: str, kind: str = "range") -> None:
     if missing := [name for name in needed if name not in given]:
-        raise ModelError(f"{what} gives no range for {', '.join(missing)}.")
+        raise ModelError(f"{what} gives no {kind} for {', '.join(missing)}.")
     if extra := [name for name in given if name not in needed]:
         raise ModelError(
-            f"{what} gives a range for {', '.join(extra)}, but takes only {', '.join(needed)}."
+            f"{what} gives a {kind} for {', '.join(extra)}, but takes only {', '.join(needed)}."
         )

@@ -182,3 +182,18 @@ def convex_hulls(points: Array, owner: Array, marks: Array) -> Polygons:
     keep = ~last | (np.roll(last, 1) & (chain % 2 == 0))
     index = index[keep][np.argsort(chain[keep], kind="stable")]
     return Polygons(points[order[index]], np.bincount(owner[index]), marks[order[index]])
+
+
+def zonogons(centres: Array, generators: Array) -> tuple[Polygons, Array]:
+    """Zonotopes in the plane, `generators` being (count, 2, factors), and their rounding errors."""
+    count, _, factors = generators.shape
+    upward = np.where(generators[:, 1:] < 0, -generators, generators) + 0.0
+    reach = np.abs(generators).sum(axis=2)
+    unit = upward / (reach[..., None] + 1e-300)  # so that both axes weigh alike in the angles
+    order = np.argsort(np.arctan2(unit[:, 1], unit[:, 0]), axis=1)
+    steps = np.take_along_axis(upward, order[:, None], axis=2).transpose(0, 2, 1)
+    side = np.cumsum(np.concatenate([-steps.sum(axis=1, keepdims=True), 2 * steps], axis=1), axis=1)
+    points = (centres[:, None] + np.concatenate([side, -side], axis=1)).reshape(-1, 2)
+    owner = np.repeat(np.arange(count), 2 * factors + 2)
+    margins = (factors + 4) * HULL_ERROR * reach + 8 * EPS * np.abs(centres)
+    return convex_hulls(points, owner, owner >= 0), margins

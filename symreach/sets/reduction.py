@@ -141,7 +141,7 @@ def _independent_rows(whole: Matrices) -> Matrices:
     sizes = row_sizes(whole.A)
     # Cancellation can leave a row of nothing but rounding; the rows were all of size about 1.
     rows = np.flatnonzero(sizes > NOISE)
-    if 1 < len(rows) and len(rows) * len(whole.binary) <= DENSE_ENTRIES:
+    if len(rows) > 1 and len(rows) * len(whole.binary) <= DENSE_ENTRIES:
         dense = np.column_stack([whole.A[rows].toarray(), whole.b[rows]]) / sizes[rows, None]
         triangle, order = qr(dense.T, mode="r", pivoting=True)
         rank = np.count_nonzero(np.abs(np.diag(triangle)) > NOISE)

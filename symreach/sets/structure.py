@@ -109,6 +109,14 @@ class Structure(ABC):
         """At most `limit` convex sets whose union holds the set: its pieces if they are so few."""
         return [self._piece(branch) for branch in self._tree().frontier(limit, query.deadline)]
 
+    def shadow(self, coordinates: list[int], limit: int, query: Query) -> list[Convex]:
+        """For a picture: a cover of the projection on these coordinates."""
+        if coordinates == list(range(self.dim)):
+            return self.cover(limit, query)
+        # Each of these pieces takes several LPs to draw.
+        pieces = self.cover(limit if self.dim <= 2 else min(limit, 2000), query)
+        return [piece.mapped(np.eye(self.dim)[coordinates]) for piece in pieces]
+
     def some_pieces(self, count: int, random: np.random.Generator, query: Query) -> list[Convex]:
         """Convex subsets to draw samples from; none if the set is empty."""
         try:
@@ -232,9 +240,9 @@ def support_of_pieces(pieces: list[Convex], directions: Array) -> Array:
     lower, upper = boxes_of(pieces, directions.shape[1])
     ceilings = upper @ np.maximum(directions, 0).T + lower @ np.minimum(directions, 0).T
     best = np.full(len(directions), -np.inf)
-    for i, direction in enumerate(directions):
-        for j in np.argsort(-ceilings[:, i]).tolist():
-            if ceilings[j, i] <= best[i]:
-                break
-            best[i] = max(best[i], pieces[j].extreme(direction).bound)
+    ranks = np.argsort(np.argsort(-ceilings, axis=0), axis=0).min(axis=1, initial=len(pieces))
+    for j in np.argsort(ranks).tolist():
+        if len(open_ := np.flatnonzero(ceilings[j] > best)):
+            found = [optimum.bound for optimum in pieces[j].extremes(directions[open_])]
+            best[open_] = np.maximum(best[open_], found)
     return best

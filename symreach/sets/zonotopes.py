@@ -8,12 +8,14 @@ from functools import cached_property
 import numpy as np
 
 from symreach.arrays import EPS, Array, overlaps
+from symreach.errors import SolverError
 from symreach.sets import matrices
+from symreach.sets.clusters import clusters
 from symreach.sets.convex import Convex, Polygon, Section, tolerance
 from symreach.sets.derived import Derived, Lister
 from symreach.sets.matrices import Matrices
-from symreach.sets.polygons import HULL_ERROR, Polygons, convex_hulls
-from symreach.sets.structure import Answer, Query, too_many
+from symreach.sets.polygons import Polygons, zonogons
+from symreach.sets.structure import Answer, Query, Structure, too_many
 from symreach.solve.membership import membership
 
 
@@ -56,13 +58,8 @@ class ZonotopeUnion(Derived):
 
     @cached_property
     def _polygons(self) -> tuple[Polygons, Array]:
-        count, _, factors = self.generators.shape
-        reach = np.abs(self.generators).sum(axis=2)
-        margin = (factors + 4) * HULL_ERROR * reach + 4 * EPS * np.abs(self.centres)
-        shapes = convex_hulls(self.centres, np.arange(count), np.ones(count, dtype=bool))
-        for factor in range(factors):
-            shapes = shapes.swept(self.generators[:, :, factor])
-        left = np.arange(count)
+        shapes, margin = zonogons(self.centres, self.generators)
+        left = np.arange(len(shapes))
         for axis in range(2):
             for sign, limits in ((1, self.upper + margin), (-1, self.lower - margin)):
                 heights = sign * (shapes.points[:, axis] - limits[left, axis][shapes.owner])
@@ -87,6 +84,11 @@ class ZonotopeUnion(Derived):
         return [
             Section.between(self.lower[g].min(axis=0), self.upper[g].max(axis=0)) for g in groups
         ]
+
+    def shadow(self, coordinates: list[int], limit: int, query: Query) -> list[Convex]:
+        """Without the little that the other coordinates' limits cut off, which would take LPs."""
+        parts = (self.centres, self.generators, self.lower, self.upper)
+        return ZonotopeUnion(*(part[:, coordinates] for part in parts)).cover(limit, query)
 
     def support(self, directions: Array, query: Query) -> Answer:
         values = super().support(directions, query).values
@@ -130,17 +132,33 @@ class ZonotopeUnion(Derived):
         return Answer(found)
 
 
-def clusters(points: Array, count: int) -> list[Array]:
-    """At most `count` groups of nearby rows: the widest group is cut in two, again and again."""
-    unit = points / (np.ptp(points, axis=0) + 1e-300)
-    groups, widths = [np.arange(len(points))], [np.ptp(unit, axis=0)]
-    while len(groups) < count:
-        widest, axis = np.unravel_index(np.argmax(widths), (len(groups), points.shape[1]))
-        values = unit[groups[widest], axis]
-        left = values <= 0.5 * (values.min() + values.max())
-        if left.all():
-            break
-        halves = [groups[widest][left], groups[widest][~left]]
-        groups[widest : widest + 1] = halves
-        widths[widest : widest + 1] = [np.ptp(unit[half], axis=0) for half in halves]
-    return groups
+@dataclass(frozen=True, eq=False)
+class Unbounded(Structure):
+    """A box with an infinite side: all that a search cut short may know of a late step."""
+
+    lower: Array
+    upper: Array
+
+    @property
+    def dim(self) -> int:
+        return len(self.lower)
+
+    def build(self) -> Matrices:
+        """As wide as floats allow."""
+        largest = 0.5 * np.finfo(float).max
+        return matrices.box(np.maximum(self.lower, -largest), np.minimum(self.upper, largest))
+
+    def support(self, directions: Array, query: Query) -> Answer:
+        ends = np.where(directions > 0, self.upper, np.where(directions < 0, self.lower, 0.0))
+        return Answer(
+            (directions * ends + (self.dim + 1) * EPS * np.abs(directions * ends)).sum(axis=1)
+        )
+
+    def contains(self, points: Array, query: Query) -> Answer:
+        return Answer(((points >= self.lower) & (points <= self.upper)).all(axis=1))
+
+    def pieces(self, limit: int, query: Query) -> list[Convex]:
+        raise SolverError("No finite bounds were proven for this step. Raise time_limit in reach.")
+
+    def cover(self, limit: int, query: Query) -> list[Convex]:
+        return self.pieces(limit, query)

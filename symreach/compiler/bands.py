@@ -1,0 +1,184 @@
+"""Proven bounds on how far a leaf strays from its linear interpolant, in one or two dimensions.
+
+Meshes live in unit coordinates, where halving is exact; argument = origin + step · unit.
+Simplices are arrays (count, corners, dimensions).
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+
+from symreach.arrays import EPS, Array
+from symreach.frontend.jets import Jet, Part, differentiate, enclose, pairs
+from symreach.frontend.program import Program
+from symreach.intervals import Interval
+
+MOST_PARTS = 400_000
+FINEST = 2.0**-60
+
+
+class Remainder(NamedTuple):
+    """For each simplex and leaf."""
+
+    error: Interval  # the leaf less the interpolant of its true values at the corners
+    swing: Array  # its greatest value less its least
+    slopes: Array  # bounds on the gradient's magnitude, along a last axis, in unit coordinates
+    smooth: Array
+
+
+def _stack(parts: list[Part], count: int) -> Interval:
+    zero = np.zeros(count)
+    lo, hi = (
+        np.stack([zero + (getattr(p, end) if p else 0.0) for p in parts], axis=-1)
+        for end in ("lo", "hi")
+    )
+    return Interval(np.where(np.isnan(lo), -np.inf, lo), np.where(np.isnan(hi), np.inf, hi))
+
+
+@dataclass(frozen=True)
+class Patch:
+    """A small program of one or two inputs, over a box."""
+
+    program: Program
+    origin: Array
+    step: Array
+
+    @staticmethod
+    def over(program: Program, ranges: Interval, units: int = 1) -> Patch:
+        """The box is `units` long in each unit coordinate."""
+        step = np.where(ranges.hi > ranges.lo, (ranges.hi - ranges.lo) / units * (1 + 2 * EPS), 0.0)
+        return Patch(program, ranges.lo, step)
+
+    @property
+    def dim(self) -> int:
+        return len(self.origin)
+
+    def place(self, points: Array) -> Array:
+        return self.origin + self.step * points
+
+    def _arguments(self, lower: Array, upper: Array) -> list[Interval]:
+        return [
+            Interval(lower[:, a], upper[:, a]) * self.step[a] + self.origin[a]
+            for a in range(self.dim)
+        ]
+
+    def at(self, points: Array) -> Interval:
+        """The leaves at points given along the last axis."""
+        flat = points.reshape(-1, self.dim)
+        values = _stack(list(enclose(self.program, self._arguments(flat, flat))), len(flat))
+        shape = (*points.shape[:-1], -1)
+        return Interval(values.lo.reshape(shape), values.hi.reshape(shape))
+
+    def remainder(self, simplices: Array, corners: Interval) -> Remainder:
+        """The best of three bounds: by the Hessian, by the gradient, and by the range alone."""
+        count, axes, entries = len(simplices), range(self.dim), pairs(self.dim)
+        lower, upper = simplices.min(axis=1), simplices.max(axis=1)
+        inputs = [
+            Jet(
+                x,
+                [Interval.of(self.step[a]) if a == i else None for a in axes],
+                [None] * len(entries),
+            )
+            for i, x in enumerate(self._arguments(lower, upper))
+        ]
+        jets, sides = differentiate(self.program, inputs), (upper - lower)[:, None]
+        image = _stack([jet.value for jet in jets], count)
+        gradient = [_stack([jet.gradient[a] for jet in jets], count) for a in axes]
+        hessian = [_stack([jet.hessian[k] for jet in jets], count) for k in range(len(entries))]
+
+        # For a quadratic the error is -½ Σ λi λj (vi - vj)ᵀ H (vi - vj), over the edges.
+        edges = np.stack(
+            [simplices[:, i] - simplices[:, j] for i, j in combinations(range(self.dim + 1), 2)]
+        )
+        sags, doubt = np.zeros((len(edges), *image.lo.shape)), 0.0
+        for (a, b), entry in zip(entries, hessian, strict=True):
+            twice = 1 if a == b else 2
+            sags += twice * entry.mid * (edges[..., a] * edges[..., b])[..., None]
+            doubt += (
+                twice
+                * (entry.radius + 32 * EPS * entry.magnitude)
+                * sides[..., a]
+                * sides[..., b]
+                / 8
+            )
+        below, above = (
+            np.minimum(s.sum(axis=0) / 8, s.max(axis=0) / 6) + doubt
+            for s in (np.maximum(sags, 0), np.maximum(-sags, 0))
+        )
+        by_slope = sum(gradient[a].radius * sides[..., a] for a in axes) / 2
+        by_range = image - Interval(corners.lo.min(axis=1), corners.hi.max(axis=1))
+        error = Interval.around(
+            np.fmax(-np.fmin(below, by_slope), by_range.lo),
+            np.fmin(np.fmin(above, by_slope), by_range.hi),
+        )
+        slopes = np.stack([g.magnitude for g in gradient], axis=-1)
+        return Remainder(
+            error, (image.hi - image.lo) * (1 + EPS), slopes, np.isfinite(below + above)
+        )
+
+
+def halve(simplices: Array, dim: int) -> Array:
+    """Cut each across its longest edge. Columns past `dim` are interpolated along."""
+    count, corners, _ = simplices.shape
+    first, second = np.array(list(combinations(range(corners), 2))).T
+    longest = (
+        ((simplices[:, first, :dim] - simplices[:, second, :dim]) ** 2).sum(axis=2).argmax(axis=1)
+    )
+    rows, i, j = np.arange(count), first[longest], second[longest]
+    left, right = simplices.copy(), simplices.copy()
+    left[rows, j] = right[rows, i] = 0.5 * (simplices[rows, i] + simplices[rows, j])
+    return np.concatenate([left, right])
+
+
+def can_halve(simplices: Array) -> Array:
+    """Whether the middle of the longest edge is still an exact float."""
+    return np.ptp(simplices, axis=1).max(axis=1) > 16 * EPS * simplices.max(axis=(1, 2)) + FINEST
+
+
+def even_simplices(dim: int, units: int) -> Array:
+    """A grid of `units` cells a side; in two dimensions each square is two Delaunay triangles."""
+    starts = np.stack(
+        np.meshgrid(*[np.arange(float(units))] * dim, indexing="ij"), axis=-1
+    ).reshape(-1, 1, dim)
+    shapes = [[[0], [1]]] if dim == 1 else [[[0, 0], [1, 0], [1, 1]], [[0, 0], [1, 1], [0, 1]]]
+    return np.concatenate([starts + np.array(shape) for shape in shapes])
+
+
+def cell_errors(patch: Patch, cells: Array, values: Array, enough: Array, rounds: int) -> Interval:
+    """The leaves less the interpolant of `values`, over each cell; shaped (cells, leaves).
+
+    Cells are cut into parts until what is only bounded, not seen at a corner, is small beside
+    `enough` or beside what is seen.
+    """
+    dim, (count, _, width) = patch.dim, values.shape
+    parts, owner = np.concatenate([cells, values], axis=2), np.arange(count)
+    low, high = np.full((count, width), np.inf), np.full((count, width), -np.inf)
+    seen_low, seen_high = np.zeros((2, count, width))
+    for _ in range(2 * dim):
+        parts, owner = halve(parts, dim), np.tile(owner, 2)
+    for round_ in range(rounds + 1):
+        corners = patch.at(parts[..., :dim])
+        at_corners = corners - parts[..., dim:]
+        seen = Interval(at_corners.lo.min(axis=1), at_corners.hi.max(axis=1))
+        unseen = patch.remainder(parts[..., :dim], corners).error
+        error = seen + unseen
+        np.minimum.at(seen_low, owner, seen.lo)
+        np.maximum.at(seen_high, owner, seen.hi)
+        spare = np.maximum(enough, (0.002 if dim == 1 else 0.1) * (seen_high - seen_low))[owner]
+        vague = ~(
+            (error.lo >= seen_low[owner] - spare) & (error.hi <= seen_high[owner] + spare)
+        ).all(axis=1)
+        vague &= can_halve(parts[..., :dim]) & (
+            round_ < rounds and 2 * vague.sum() < MOST_PARTS // 4
+        )
+        np.minimum.at(low, owner[~vague], error.lo[~vague])
+        np.maximum.at(high, owner[~vague], error.hi[~vague])
+        if not vague.any():
+            break
+        parts, owner = halve(parts[vague], dim), np.tile(owner[vague], 2)
+    rounding = (round_ + 2 * dim + 2) * EPS * np.abs(values).max(axis=1)  # of the halved values
+    return Interval(low - rounding, high + rounding)

@@ -1,0 +1,96 @@
+"""A first look at a leaf: how many cells it will take, and how it passes on its arguments' errors."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from symreach.arrays import EPS, Array
+from symreach.compiler.bands import Patch, can_halve, even_simplices, halve
+
+MOST_CELLS = 3000
+
+
+@dataclass(frozen=True)
+class Response:
+    """A function's slopes (cells, leaves, arguments) and swings (cells, leaves) over convex cells.
+
+    A straight move crosses each cell once. So for any threshold, the function changes by at most
+    that threshold, plus the swings of the cells whose slope would change it more. That stays
+    finite where a slope does not.
+    """
+
+    slopes: Array
+    swings: Array
+
+    @staticmethod
+    def of_slopes(slopes: Array) -> Response:
+        """From (leaves, arguments) bounds that hold everywhere."""
+        return Response(slopes[None].astype(float), np.full((1, len(slopes)), np.inf))
+
+    def _options(self, moves: Array) -> tuple[Array, Array]:
+        """Thresholds, each with the swings above it; shaped (options, leaves)."""
+        changes = np.where(moves > 0, self.slopes * moves, 0.0).sum(axis=2)
+        order = np.argsort(-changes, axis=0)
+        none = np.zeros((1, changes.shape[1]))
+        swings = np.cumsum(np.take_along_axis(self.swings, order, axis=0), axis=0)
+        return np.vstack([np.take_along_axis(changes, order, axis=0), none]), np.vstack(
+            [none, swings]
+        )
+
+    def change(self, moves: Array) -> Array:
+        """How much each leaf can change when its arguments move this far."""
+        thresholds, swings = self._options(moves)
+        return (thresholds + swings).min(axis=0) * (1 + (len(swings) + 4) * EPS)
+
+    def scale_for(self, leaf: int, moves: Array, change: float) -> float:
+        """The largest multiple of `moves` that changes this leaf by at most `change`."""
+        thresholds, swings = (x[:, leaf] for x in self._options(moves))
+        return float(np.where(swings < change, (change - swings) / thresholds, 0.0).max())
+
+
+@dataclass(frozen=True)
+class Survey:
+    response: Response
+    sags: Array  # (cells, leaves): the interpolation error seen in cells that are smooth
+    dim: int
+
+    def cells_for(self, allowed: Array) -> float:
+        """An estimate, on the low side."""
+        return float(((self.sags / allowed).max(axis=1) ** (self.dim / 2)).sum())
+
+    @property
+    def effort(self) -> Array:
+        """For each leaf, cells times the root of the error that they leave."""
+        return np.sqrt(self.sags).sum(axis=0)
+
+
+def survey(patch: Patch) -> Survey:
+    """The patch is one unit long. Cells are finer where slopes are steep or unbounded."""
+    units = 64 if patch.dim == 1 else 8
+    cells, done, total, usual = even_simplices(patch.dim, units) / units, [], 0, None
+    while len(cells):
+        corners = patch.at(cells)
+        remainder = patch.remainder(cells, corners)
+        middles = patch.at(0.5 * (cells + np.roll(cells, 1, axis=1))).mid
+        sags = np.abs(middles - 0.5 * (corners.mid + np.roll(corners.mid, 1, axis=1))).max(axis=1)
+        seen = np.ptp(corners.mid, axis=1) / np.ptp(cells, axis=1).max(axis=1)[:, None]
+        usual = np.nan_to_num(seen, posinf=0.0).max(axis=0) if usual is None else usual
+        steep = remainder.slopes.max(axis=2) > 1.5 * np.maximum(usual, seen)
+        split = (steep & (remainder.swing > 1e-9 * usual)).any(axis=1) & can_halve(cells)
+        split |= ~np.isfinite(remainder.swing).all(axis=1) & can_halve(cells)
+        if total + len(cells) + split.sum() > MOST_CELLS:
+            split &= ~np.isfinite(remainder.slopes).all(axis=(1, 2)) & (
+                total + len(cells) < 2 * MOST_CELLS
+            )
+        done.append(
+            [
+                x[~split]
+                for x in (remainder.slopes, remainder.swing, np.where(remainder.smooth, sags, 0.0))
+            ]
+        )
+        total, cells = total + (~split).sum(), halve(cells[split], patch.dim)
+    slopes, swings, sags = (np.concatenate(parts) for parts in zip(*done, strict=True))
+    slopes = np.where(patch.step > 0, slopes / patch.step * (1 + 2 * EPS), 0.0)
+    return Survey(Response(slopes, swings), np.nan_to_num(sags), patch.dim)

@@ -1,0 +1,179 @@
+"""From a program and a domain to a pipeline with proven errors."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import NamedTuple
+
+import numpy as np
+
+from symreach.arrays import Array
+from symreach.compiler.analysis import BoxTest, analyse
+from symreach.compiler.assembly import Assembly, Grid
+from symreach.compiler.budget import Budget
+from symreach.compiler.meshes import MOST_CELLS, TooFineError
+from symreach.compiler.plan import STRATEGIES, Plan, with_probes
+from symreach.compiler.stage import Pipeline
+from symreach.compiler.units import Curves, Unit
+from symreach.errors import ModelError
+from symreach.frontend.affine import Affine
+from symreach.frontend.program import Program
+from symreach.intervals import Interval, quietly
+
+DEFAULT_SHARE = 0.0025  # of a row's range, when neither tol nor cells is given
+GUARD_SHARES = (1e-4, DEFAULT_SHARE)
+PRODUCTS = {"auto": STRATEGIES, "squares": STRATEGIES[:1], "delaunay": STRATEGIES[2:]}
+
+
+class Compiled(NamedTuple):
+    pipeline: Pipeline
+    errors: Array  # of each output, away from jumps
+    plan: Plan
+
+
+@dataclass(frozen=True)
+class Options:
+    tol: Array | None = None
+    cells: int | None = None
+    uniform: bool = False
+    products: str = "auto"
+
+
+class Translator:
+    """Checks the program over the domain, and knows its ranges from then on."""
+
+    @quietly
+    def __init__(
+        self,
+        program: Program,
+        lower: Array,
+        upper: Array,
+        products: str,
+        misses: BoxTest | None = None,
+    ) -> None:
+        try:
+            plans = [Plan(program, strategy) for strategy in PRODUCTS[products]]
+        except RecursionError:
+            raise ModelError("The model's functions are nested too deeply to compile.") from None
+        self._plans = list({plan.outline: plan for plan in plans}.values())
+        probes = list(set().union(*(plan.probes() for plan in self._plans)))
+        found = analyse(with_probes(program, probes), lower[:, None], upper[:, None], misses)
+        ends = (
+            found.args[variable] for variable in range(program.size, program.size + len(probes))
+        )
+        ranges = {probe: (x.lo[0], x.hi[0]) for probe, x in zip(probes, ends, strict=True)}
+        for plan in self._plans:
+            plan.take_ranges(ranges)
+        self._box = lower, upper
+        self.outputs: Interval = found.outputs
+
+    @property
+    def sizes(self) -> Array:
+        """The width of each output's range, or what stands in for it."""
+        return np.maximum(self.outputs.hi - self.outputs.lo, 1e-6 * self.outputs.magnitude) + 1e-100
+
+    @quietly
+    def compile(self, options: Options) -> Compiled:
+        """With the strategy that needs the fewest binaries; for even grids, least for its error."""
+        tol = DEFAULT_SHARE * self.sizes if options.tol is None else options.tol
+        best, score, failures = None, np.inf, []
+        for plan in self._plans:
+            grid = Grid(options.cells, options.uniform, np.inf if options.cells else score - 1)
+            try:
+                compiled = self._build(plan, grid, tol)
+            except TooFineError as failure:
+                failures.append(failure)
+                continue
+            merit = sum(stage.binaries for stage in compiled.pipeline.stages)
+            if options.cells:
+                merit = (merit + 1) * (compiled.errors / self.sizes).max(initial=0.0)
+            if best is None or merit < score:
+                best, score = compiled, merit
+        if best is None:
+            raise _refusal(min(failures, key=lambda failure: failure.factor), options, tol)
+        return best
+
+    def _build(self, plan: Plan, grid: Grid, tol: Array) -> Compiled:
+        own: dict[Unit, Array] = defaultdict(lambda: np.ones(1))
+        if grid.cells is None:
+            own = Budget(
+                plan, tol, float(np.clip((tol / self.sizes).min(initial=1.0), *GUARD_SHARES))
+            ).own
+            _refuse_early(own, grid)
+        assembly = Assembly(*self._box, grid)
+        values = {i: Affine.variable(i) for i in range(len(plan.program.inputs))}
+        bands = {}
+        for unit in plan.units:
+            if unit.is_dead:
+                values.update(dict.fromkeys(unit.slots.values(), Affine.number(0)))
+                continue
+            args = [arg.substitute(values.__getitem__) for arg in unit.args]
+            if unit.active is not None:  # outside its branch, a leaf's argument is parked in range
+                switch, middles = (
+                    unit.active.substitute(values.__getitem__),
+                    unit.ranges.mid.tolist(),
+                )
+                args = [
+                    assembly.select(switch, a, Affine.number(Fraction(m)))
+                    for a, m in zip(args, middles, strict=True)
+                ]
+            try:
+                leaves, bands[unit] = unit.build(assembly, args, own[unit])
+            except TooFineError as failure:
+                raise TooFineError(failure.factor, ", ".join(unit.texts[1])) from None
+            if assembly.binaries > grid.binaries:
+                raise TooFineError(np.inf)
+            values.update(zip(unit.slots.values(), leaves, strict=True))
+        pipeline = assembly.finish([form.substitute(values.__getitem__) for form in plan.outputs])
+        errors = propagate(plan, {}, bands)
+        if grid.cells is None and not (errors <= tol * (1 + 1e-9)).all():
+            raise TooFineError((errors / tol).max(), "the model")
+        return Compiled(pipeline, errors, plan)
+
+
+@quietly
+def propagate(plan: Plan, input_errors: dict[int, float], bands: dict[Unit, Array]) -> Array:
+    """The error of each output, from those of the inputs and the thickness of the bands."""
+    errors = defaultdict(float, input_errors)
+
+    def error_of(form: Affine) -> float:
+        return sum(abs(float(w)) * errors[v] for v, w in form.terms.items()) * (1 + 1e-13)
+
+    for unit in plan.units:
+        if not unit.is_dead:
+            total = unit.carried(np.array(list(map(error_of, unit.args)))) + bands.get(unit, 0.0)
+            errors.update(zip(unit.slots.values(), total.tolist(), strict=True))
+    return np.array(list(map(error_of, plan.outputs)), dtype=float)
+
+
+def _refuse_early(own: dict[Unit, Array], grid: Grid) -> None:
+    expected = {unit: unit.expected_cells(allowed) for unit, allowed in own.items()}
+    if sum(expected.values()) > 2 * grid.binaries + 8:
+        raise TooFineError(np.inf)
+    factors = {
+        u: (cells / MOST_CELLS) ** (1 if isinstance(u, Curves) and len(u.args) == 2 else 2)
+        for u, cells in expected.items()
+    }
+    worst = max(expected, key=factors.__getitem__, default=None)
+    if worst and expected[worst] > 1.5 * MOST_CELLS:
+        raise TooFineError(2 * factors[worst], ", ".join(worst.texts[1]))
+
+
+def _refusal(failure: TooFineError, options: Options, tol: Array) -> ModelError:
+    if options.cells:
+        return ModelError(
+            f"With cells={options.cells}, {failure.expression} has no finite error bound, or needs more "
+            f"than the limit of {MOST_CELLS:,} cells in one mesh. Use fewer cells, or give tol instead."
+        )
+    reachable = ", ".join(dict.fromkeys(f"{value:.1e}" for value in 1.5 * failure.factor * tol))
+    advice = (
+        f"About tol={reachable} can be reached; or narrow"
+        if np.isfinite(failure.factor)
+        else "Narrow"
+    )
+    return ModelError(
+        f"The tolerance needs more than the limit of {MOST_CELLS:,} cells, or finer ones than floats "
+        f"allow, for {failure.expression}. {advice} the domain."
+    )

@@ -1,0 +1,68 @@
+"""Chooses the format, writes atomically, and turns any fault in a file into a FormatError."""
+
+from __future__ import annotations
+
+import os
+import pathlib
+import secrets
+from typing import Any
+
+from symreach import hooks
+from symreach.errors import FormatError
+from symreach.io import matlab, npz, zonoopt_json
+from symreach.reach.model import Model
+from symreach.reach.tube import Tube
+from symreach.sets import HybridZonotope
+
+FORMATS: dict[str, Any] = {".npz": npz, ".json": zonoopt_json, ".mat": matlab}
+
+
+def _format_of(file: pathlib.Path) -> Any:
+    if file.suffix.lower() not in FORMATS:
+        raise FormatError(f"{file} must end in one of {', '.join(FORMATS)}.")
+    return FORMATS[file.suffix.lower()]
+
+
+@hooks.write.register(HybridZonotope)
+@hooks.write.register(Model)
+@hooks.write.register(Tube)
+def save(thing: HybridZonotope | Model | Tube, path: hooks.Path) -> None:
+    """The file is replaced only once the new one is whole."""
+    writer, file = _format_of(pathlib.Path(path)), pathlib.Path(os.path.realpath(path))
+    if writer is not npz and not isinstance(thing, HybridZonotope):
+        raise FormatError(
+            f"{path} can hold only one set. Save a {type(thing).__name__} as .npz, or save its sets one by one."
+        )
+    if not file.parent.is_dir():
+        raise FileNotFoundError(f"There is no folder {file.parent} to save {file.name} in.")
+    draft = file.with_name(f".symreach-{secrets.token_hex(8)}.tmp")
+    try:
+        with open(draft, "xb") as stream:
+            writer.write(thing, stream)
+            stream.flush()
+            os.fsync(stream.fileno())
+        if file.is_file():
+            draft.chmod(file.stat().st_mode)
+        draft.replace(file)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def load(path: hooks.Path) -> Any:
+    """A set, model or tube as it was saved; or a set from ZonoOpt's .json or zonoLAB's .mat."""
+    file = pathlib.Path(path)
+    reader = _format_of(file)
+    with open(file, "rb") as stream:
+        try:
+            return reader.read(stream, os.fstat(stream.fileno()).st_size)
+        except FormatError as error:
+            raise FormatError(f"{file}: {error}") from None
+        except Exception as error:  # zipfile, NumPy, json and SciPy each raise many kinds
+            detail = (
+                f"{error} is missing"
+                if isinstance(error, KeyError)
+                else str(error) or type(error).__name__
+            )
+            raise FormatError(
+                f"{file} is damaged or not a {file.suffix} file that symreach reads: {detail}"
+            ) from None

@@ -1,0 +1,185 @@
+"""symreach's own format: plain arrays in a .npz file. docs/files.md gives the layout."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import math
+import zipfile
+from collections.abc import Iterator, Mapping
+from typing import IO, Any
+
+import numpy as np
+from numpy.lib import format as npy
+
+from symreach.arrays import Array
+from symreach.errors import FormatError
+from symreach.io import records
+from symreach.io.limits import MOST_BYTES
+from symreach.reach.model import Model
+from symreach.reach.tube import Tube
+from symreach.sets import Bounds, HybridZonotope
+from symreach.sets.structure import Plain, Structure
+
+VERSION = 1
+BLOCKS, PARTS = ("Gc", "Gb", "Ac", "Ab"), ("data", "indices", "indptr", "shape")
+
+Entries = Iterator[tuple[str, Any]]
+
+
+def _set_entries(prefix: str, given: HybridZonotope) -> Entries:
+    for block in BLOCKS:
+        matrix = getattr(given, block)
+        yield from ((f"{prefix}{block}_{part}", getattr(matrix, part)) for part in PARTS)
+    yield from ((f"{prefix}c", given.c), (f"{prefix}b", given.b))
+    yield f"{prefix}names", np.array(given.names or (), dtype=str)
+
+
+def _model_sets(model: Model) -> dict[str, HybridZonotope]:
+    names = [
+        "psi",
+        *(["theta"] if model._law else []),
+        *(["phi"] if model._law or not model._signature.inputs else []),
+    ]
+    return {name: getattr(model, name) for name in names}
+
+
+def _unless_plain(structure: Structure) -> Structure | None:
+    return None if isinstance(structure, Plain) else structure
+
+
+def _entries(thing: HybridZonotope | Model | Tube) -> Entries:
+    yield from (("format", "symreach"), ("version", VERSION))
+    root: Any
+    if isinstance(thing, HybridZonotope):
+        yield from (("kind", "set"), *_set_entries("", thing))
+        root = _unless_plain(thing._structure)
+    elif isinstance(thing, Model):
+        yield from (("kind", "model"), ("names", thing._signature.states), ("error", thing.error))
+        for name, part in _model_sets(thing).items():
+            yield from _set_entries(f"{name}/", part)
+        root = thing
+    else:
+        yield from (("kind", "tube"), ("names", thing.names), ("steps", len(thing) - 1))
+        yield from zip(("lower", "upper"), thing.bounds(), strict=True)
+        yield "tight", thing._bounds is not None
+        if thing.gap is not None:
+            yield from (("gap", thing.gap), ("converged", thing.converged))
+        yield from zip(("domain_lower", "domain_upper"), thing._domain or (), strict=False)
+        for step, part in enumerate(thing):
+            yield from _set_entries(f"step{step}/", part)
+        root = [_unless_plain(part._structure) for part in thing]
+    document, floats, integers = records.encode(root)
+    yield "structure/records", np.frombuffer(json.dumps(document).encode(), dtype=np.uint8)
+    yield from (("structure/floats", floats), ("structure/integers", integers))
+
+
+def _fingerprint(key: str, array: Array) -> bytes:
+    return hashlib.sha256(
+        f"{key} {array.shape}".encode() + array.astype(array.dtype.newbyteorder("<")).tobytes()
+    ).digest()
+
+
+def _digest(fingerprints: list[bytes]) -> str:
+    return hashlib.sha256(b"".join(sorted(fingerprints))).hexdigest()
+
+
+def write(thing: HybridZonotope | Model | Tube, stream: IO[bytes]) -> None:
+    fingerprints, size = [], 0
+    with zipfile.ZipFile(stream, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+
+        def put(key: str, array: Array) -> None:
+            with archive.open(f"{key}.npy", "w", force_zip64=True) as member:
+                npy.write_array(member, array, allow_pickle=False)
+
+        for key, value in _entries(thing):
+            array = np.asarray(value)
+            if (size := size + array.nbytes + 256) > MOST_BYTES:
+                raise FormatError(
+                    f"The file would unpack to over {MOST_BYTES >> 20} MiB. Save fewer steps, or single sets."
+                )
+            put(key, array)
+            fingerprints.append(_fingerprint(key, array))
+        put("digest", np.array(_digest(fingerprints)))
+
+
+def _array(archive: zipfile.ZipFile, name: str) -> Array:
+    with archive.open(name) as member:
+        version = npy.read_magic(member)
+        shape, _, dtype = (
+            npy.read_array_header_1_0 if version == (1, 0) else npy.read_array_header_2_0
+        )(member)
+        if dtype.hasobject:
+            raise FormatError(f"{name} holds pickled objects, which are never read.")
+        if math.prod(shape) * max(dtype.itemsize, 1) > archive.getinfo(name).file_size:
+            raise FormatError(f"{name} claims the shape {shape}, which is more than it holds.")
+        member.seek(0)
+        return npy.read_array(member, allow_pickle=False)
+
+
+def _arrays(stream: IO[bytes]) -> dict[str, Array]:
+    with zipfile.ZipFile(stream) as archive:
+        if sum(entry.file_size for entry in archive.infolist()) > MOST_BYTES:
+            raise FormatError(f"it unpacks to more than the limit of {MOST_BYTES >> 20} MiB.")
+        names = [name for name in archive.namelist() if name.endswith(".npy")]
+        if "format.npy" not in names or str(_array(archive, "format.npy")) != "symreach":
+            raise FormatError(
+                "it was not saved by symreach: it has no array 'format' that says so."
+            )
+        if not 1 <= (version := int(_array(archive, "version.npy"))) <= VERSION:
+            raise FormatError(
+                f"it has format version {version}, and this symreach reads up to {VERSION}. Upgrade symreach."
+            )
+        return {name.removesuffix(".npy"): _array(archive, name) for name in names}
+
+
+def _read_set(
+    arrays: Mapping[str, Array], prefix: str, structure: Structure | None
+) -> HybridZonotope:
+    Gc, Gb, Ac, Ab = (
+        records.checked_csr(*(arrays[f"{prefix}{block}_{part}"] for part in PARTS))
+        for block in BLOCKS
+    )
+    names = arrays[f"{prefix}names"].tolist() or None
+    plain = HybridZonotope(Gc, Gb, arrays[f"{prefix}c"], Ac, Ab, arrays[f"{prefix}b"], names=names)
+    if structure is None:
+        return plain
+    vars(structure)["matrices"] = plain._structure.matrices
+    return HybridZonotope._of(structure, plain.names)
+
+
+def read(stream: IO[bytes], size: int) -> HybridZonotope | Model | Tube:
+    arrays = _arrays(stream)
+    kind, digest = str(arrays["kind"]), str(arrays.pop("digest", ""))
+    # If another program has changed an array, the structure may no longer describe the matrices.
+    intact = digest == _digest([_fingerprint(key, array) for key, array in arrays.items()])
+    root = None
+    if intact:
+        document = json.loads(arrays["structure/records"].tobytes())
+        root = records.decode(document, arrays["structure/floats"], arrays["structure/integers"])
+    if kind == "set":
+        return _read_set(arrays, "", root)
+    if kind == "model" and isinstance(root, Model):
+        for name, part in _model_sets(root).items():
+            _read_set(arrays, f"{name}/", part._structure)
+        return root
+    if kind != "tube":
+        raise FormatError(f"it holds a {kind!r} whose arrays have been changed since it was saved.")
+    sets = [
+        _read_set(arrays, f"step{k}/", root and root[k]) for k in range(int(arrays["steps"]) + 1)
+    ]
+    names, structures = tuple(arrays["names"].tolist()), [part._structure for part in sets]
+    if any(part.dim != len(names) for part in sets):
+        raise FormatError(f"its sets do not all have the dimension {len(names)} of its names.")
+    if not intact:
+        return Tube(structures, names)
+    return Tube(
+        structures,
+        names,
+        bounds=Bounds(arrays["lower"], arrays["upper"]) if arrays["tight"] else None,
+        gap=arrays.get("gap"),
+        converged=bool(arrays["converged"]) if "converged" in arrays else None,
+        domain=Bounds(arrays["domain_lower"], arrays["domain_upper"])
+        if "domain_lower" in arrays
+        else None,
+    )

@@ -1,0 +1,34 @@
+"""An array whose last axis can also be indexed by symbol or name."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from symreach.arrays import Array
+from symreach.ranges import name_of
+
+
+class _Labelled(np.ndarray):
+    names: tuple[str, ...] = ()
+
+    def __getitem__(self, key: Any) -> Any:
+        if isinstance(key, str) or (hasattr(key, "free_symbols") and not key.is_number):
+            if name_of(key) not in self.names:
+                raise KeyError(key)
+            key = (..., self.names.index(name_of(key)))
+        result = np.asarray(self)[key]
+        return result[()] if isinstance(result, np.ndarray) and not result.ndim else result
+
+    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
+        return np.asarray(array)[()] if return_scalar else np.asarray(array)
+
+    def __repr__(self) -> str:
+        return repr(np.asarray(self))
+
+
+def labelled(values: Any, names: tuple[str, ...]) -> Array:
+    array = np.array(values, dtype=float).view(_Labelled)
+    array.names = names
+    return array

@@ -1,0 +1,66 @@
+"""A set in one, two or three coordinates."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from symreach import hooks
+from symreach.arrays import Array
+from symreach.plot.axes import axes_for, label, shown
+from symreach.plot.shapes import bars, fill, solids
+from symreach.sets import HybridZonotope
+from symreach.sets.arguments import query_of
+from symreach.sets.convex import Convex
+from symreach.sets.structure import Query, Structure
+
+MOST_PIECES = 20_000  # past this, a picture shows fewer pieces that cover the set
+PICTURE_TIME = 30.0
+
+
+def outlines_of(structure: Structure, indices: list[int], limit: int, query: Query) -> list[Array]:
+    """The pieces' vertices in these coordinates; in three, their faces."""
+    pieces = structure.shadow(indices, limit, query)
+    if len(indices) == 3:
+        return [face for piece in pieces for face in _faces(piece)]
+    return [piece.vertices for piece in pieces if len(piece.vertices)]
+
+
+def _faces(piece: Convex) -> list[Array]:
+    vertices, normals, offsets, volume = piece.hull
+    if len(vertices) < 3:
+        return [vertices] if len(vertices) else []
+    scale = np.ptp(vertices, axis=0) + 1e-300
+    faces = [vertices]
+    if volume:
+        touching = offsets - vertices @ normals.T < 1e-7 * (np.abs(normals) @ scale)
+        faces = [vertices[on] for on in np.unique(touching.T, axis=0) if on.sum() > 2]
+    ordered = []
+    for face in faces:
+        unit = (face - face.mean(axis=0)) / np.maximum(scale, 1e-9 * scale.max())
+        x, y = np.linalg.svd(unit)[2][:2] @ unit.T
+        ordered.append(face[np.argsort(np.arctan2(y, x))])
+    return ordered
+
+
+@hooks.draw.register(HybridZonotope)
+def plot_set(given: HybridZonotope, coordinates: Any, *, ax: Any, **style: Any) -> Any:
+    indices, names = shown(
+        coordinates,
+        given.names,
+        given.dim,
+        3 if given.dim == 3 and (ax is None or ax.name == "3d") else 2,
+    )
+    ax = axes_for(ax, len(indices))
+    label(ax, names)
+    outlines = outlines_of(given._structure, indices, MOST_PIECES, query_of(PICTURE_TIME))
+    if not {"color", "facecolor", "fc"} & style.keys():
+        style["color"] = f"C{sum(c.get_gid() == 'set' for c in ax.collections) % 10}"
+    style.setdefault("gid", "set")
+    if len(indices) == 1:
+        fill(ax, [bar[:, ::-1] for bar in bars(outlines, 0.0, 0.03)], style)
+        ax.set(ylim=(-1, 1), yticks=[])
+    else:
+        (fill if len(indices) == 2 else solids)(ax, outlines, style)
+    return ax

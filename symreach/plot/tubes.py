@@ -1,0 +1,128 @@
+"""A tube's sets, its bounds against time, and the growth of its matrices."""
+
+from __future__ import annotations
+
+import numbers
+from typing import Any
+
+import numpy as np
+
+from symreach import hooks
+from symreach.arrays import Array
+from symreach.errors import ModelError, SolverError
+from symreach.plot.axes import axes_for, label, shown, text, whole_ticks
+from symreach.plot.sets import MOST_PIECES, PICTURE_TIME, outlines_of
+from symreach.plot.shapes import bars, fill, solids
+from symreach.reach.tube import Tube
+from symreach.sets.arguments import numbers_of, query_of, whole_number
+
+TUBE_PIECES = 300_000
+
+
+@hooks.draw.register(Tube)
+def plot_tube(tube: Tube, coordinates: Any, *, kind: str, ax: Any, **style: Any) -> Any:
+    return {"sets": plot_sets, "bounds": _plot_bounds, "growth": _plot_growth}[kind](
+        tube, coordinates, ax, **style
+    )
+
+
+def plot_sets(
+    tube: Tube,
+    coordinates: Any,
+    ax: Any,
+    trajectories: Any = None,
+    cmap: Any = "viridis",
+    colorbar: bool = True,
+    **style: Any,
+) -> Any:
+    from matplotlib.cm import ScalarMappable
+    from matplotlib.colors import Normalize
+
+    indices, names = shown(
+        coordinates, tube.names, len(tube.names), 3 if ax is not None and ax.name == "3d" else 2
+    )
+    paths = None if trajectories is None else _paths(tube, trajectories)
+    ax = axes_for(ax, len(indices))
+    label(ax, ["step", *names] if len(indices) == 1 else names)
+    colours, query = (
+        ScalarMappable(Normalize(0, max(len(tube) - 1, 1)), cmap),
+        query_of(PICTURE_TIME),
+    )
+    by_step = not {"color", "facecolor", "fc"} & style.keys()
+    limit = min(MOST_PIECES, max(100, TUBE_PIECES // len(tube)))
+    for step, structure in enumerate(tube._sets):
+        outlines = outlines_of(
+            structure, indices, limit, query.share(min(1.0, 3 / (len(tube) - step)))
+        )
+        own = style | ({"color": colours.to_rgba(np.float64(step))} if by_step else {})
+        (solids if len(indices) == 3 else fill)(
+            ax, bars(outlines, step, 0.35) if len(indices) == 1 else outlines, own
+        )
+        style.pop("label", None)  # one entry in a legend
+    if len(indices) == 1:
+        whole_ticks(ax.xaxis)
+    elif by_step and colorbar:
+        whole_ticks(
+            ax.figure.colorbar(
+                colours, ax=ax, label="step", pad=0.12 if len(indices) == 3 else 0.03
+            ).ax.yaxis
+        )
+    for path in [] if paths is None else paths.transpose(1, 0, 2):
+        trace(ax, path, indices, color="black", linewidth=0.4, markersize=2, alpha=0.6)
+    return ax
+
+
+def trace(ax: Any, path: Array, indices: list[int], **style: Any) -> None:
+    columns = np.asarray(path)[:, indices].T
+    ax.plot(*([np.arange(len(path))] if len(indices) == 1 else []), *columns, marker=".", **style)
+
+
+def _paths(tube: Tube, trajectories: Any) -> Array:
+    if isinstance(trajectories, numbers.Integral):
+        if tube._simulator is None:
+            raise ModelError(
+                "This tube does not have its system's formulas. Pass an array from System.simulate."
+            )
+        return tube._simulator(
+            20 if trajectories is True else whole_number(int(trajectories), "trajectories", 0)
+        )
+    paths = numbers_of(trajectories, "trajectories")
+    if paths.ndim not in (2, 3) or paths.shape[-1] != len(tube.names):
+        raise ModelError(
+            f"trajectories has shape {paths.shape}, but (steps + 1, count, {len(tube.names)}) is needed."
+        )
+    return paths.reshape(len(paths), -1, len(tube.names))
+
+
+def _plot_bounds(tube: Tube, coordinates: Any, ax: Any, **style: Any) -> Any:
+    indices, names = shown(coordinates, tube.names, len(tube.names), 10)
+    ax, (lower, upper) = axes_for(ax, 2), tube.bounds()
+    for number, (i, name) in enumerate(zip(indices, names, strict=True)):
+        own = {"color": f"C{number % 10}", "alpha": 0.3, "label": text(name)} | style
+        ax.fill_between(range(len(tube)), lower[:, i], upper[:, i], **own)
+        ax.plot(np.column_stack([lower[:, i], upper[:, i]]), color=own["color"], linewidth=1)
+        for end in tube._domain or ():
+            ax.axhline(end[i], color=own["color"], linestyle="--", linewidth=1)
+    if tube._domain:
+        ax.plot([], [], color="grey", linestyle="--", linewidth=1, label="domain")
+    label(ax, ["step", names[0] if len(names) == 1 else "bounds"])
+    whole_ticks(ax.xaxis)
+    ax.legend()
+    return ax
+
+
+def _plot_growth(tube: Tube, _: None, ax: Any, **style: Any) -> Any:
+    ax, query, counts = axes_for(ax, 2), query_of(PICTURE_TIME), []
+    for structure in tube._sets:
+        try:
+            counts.append(len(structure.pieces(MOST_PIECES, query)))
+        except SolverError:  # the curve ends where they can no longer be listed
+            break
+    sizes = np.array([structure.sizes for structure in tube._sets]).T
+    for name, values in zip(("$n_g$", "$n_b$", "$n_c$", "pieces"), (*sizes, counts), strict=True):
+        ax.plot(values, **({"marker": ".", "label": name} | style))
+    ax.set_yscale("log", nonpositive="mask")
+    label(ax, ["step", "count"])
+    whole_ticks(ax.xaxis)
+    ax.legend()
+    return ax

@@ -1,0 +1,58 @@
+"""A verdict: its tube, the regions that it speaks of, and the counterexample."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from symreach import hooks
+from symreach.plot.axes import shown
+from symreach.plot.tubes import plot_sets, trace
+from symreach.reach.verdict import Verdict
+
+GRID = 400
+AREAS = {"safe": ("unsafe", "tab:red"), "goal": ("goal", "tab:green")}
+
+
+@hooks.draw.register(Verdict)
+def plot_verdict(verdict: Verdict, coordinates: Any, *, ax: Any, **style: Any) -> Any:
+    names = verdict.tube.names
+    if coordinates is None:  # those that the conditions read, then others
+        read = sorted(
+            {i for states, _ in verdict._areas.values() for i in states if i < len(names)}
+        )
+        coordinates = sorted([*read, *(i for i in range(len(names)) if i not in read)][:2])
+    indices, _ = shown(coordinates, names, len(names), 2)
+    ax = plot_sets(verdict.tube, indices, ax, **style)
+    if found := verdict.counterexample:
+        trace(ax, found.states, indices, color="crimson", linewidth=1.2, label="counterexample")
+        spot = [[found.step]] * (len(indices) == 1) + [
+            [found.states[found.step, i]] for i in indices
+        ]
+        ax.plot(*spot, marker="X", markersize=9, color="crimson", markeredgecolor="white")
+    if len(indices) < 3:
+        ax.margins(0.12)
+        ax.autoscale_view()
+        _shade(ax, verdict, indices)
+    ax.set_title(verdict.status)
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend()
+    return ax
+
+
+def _shade(ax: Any, verdict: Verdict, indices: list[int]) -> None:
+    """Each condition that reads only the coordinates drawn."""
+    limits = ax.get_xlim(), ax.get_ylim()
+    grid = np.meshgrid(*(np.linspace(*ends, GRID) for ends in limits))
+    states = np.zeros((len(verdict.tube.names), GRID**2))
+    states[indices] = [axis.ravel() for axis in grid[-len(indices) :]]
+    for kind, (read, holds) in verdict._areas.items():
+        if (
+            read <= set(indices)
+            and (marked := holds(states).reshape(GRID, GRID) == (kind == "goal")).any()
+        ):
+            name, colour = AREAS[kind]
+            ax.contourf(*grid, marked, levels=[0.5, 1.5], colors=[colour], alpha=0.2, zorder=0)
+            ax.fill([], [], color=colour, alpha=0.2, label=name)
+    ax.set(xlim=limits[0], ylim=limits[1])

@@ -1,0 +1,1 @@
+"""Successor identities, tubes, refinement and verdicts."""

@@ -1,0 +1,87 @@
+"""Runs tasks here, on threads, or on the user's executor. No task is ever lost."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator
+from concurrent.futures import CancelledError, Executor, Future, ThreadPoolExecutor, wait
+from typing import Any
+
+from symreach.deadline import Deadline
+from symreach.errors import ModelError, SymreachError
+from symreach.reach.refine.examine import Task, examine
+from symreach.reach.refine.goals import Goal
+from symreach.reach.refine.regions import Regions
+from symreach.sets.arguments import whole_number
+
+Result = tuple[Regions, Goal] | None
+POLL = 0.1  # seconds; some platforms deliver Ctrl-C only between waits
+
+
+def _examine_remotely(task: Task, seconds: float) -> Result:
+    return examine(task, Deadline(seconds))  # clocks differ between machines
+
+
+class Crew:
+    """A context in which `run` can be called."""
+
+    def __init__(self, workers: int | None, executor: Any, deadline: Deadline) -> None:
+        if executor is not None and workers is not None:
+            raise ModelError("Give either workers or executor, not both.")
+        if hasattr(executor, "get_executor"):  # a Dask client
+            executor = executor.get_executor(pure=False)
+        if executor is not None and not hasattr(executor, "submit"):
+            raise ModelError(f"executor must be a concurrent.futures.Executor, not {executor!r}.")
+        count = (
+            1
+            if workers is None
+            else os.cpu_count() or 1
+            if workers == -1
+            else whole_number(workers, "workers", 1)
+        )
+        self._own = ThreadPoolExecutor(count, "symreach") if count > 1 else None
+        self._executor: Executor | None = executor or self._own
+        self._deadline, self._futures = deadline, list[Future[Result] | None]()
+
+    def __enter__(self) -> Crew:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._deadline.expire()
+        for future in filter(None, self._futures):
+            future.cancel()
+        if self._own:
+            self._own.shutdown()
+
+    def run(self, tasks: list[Task]) -> Iterator[Result]:
+        """In order; None for a task that the deadline cut short."""
+        alone = self._own is not None and len(tasks) == 1
+        self._futures = [None if alone else self._submit(task) for task in tasks]
+        for task, future in zip(tasks, self._futures, strict=True):
+            yield self._result(task, future)
+
+    def _submit(self, task: Task) -> Future[Result] | None:
+        if self._own:
+            return self._own.submit(examine, task, self._deadline)
+        try:
+            return self._executor and self._executor.submit(
+                _examine_remotely, task, self._deadline.remaining
+            )
+        except RuntimeError:  # it has broken or shut down, so the rest is done here
+            self._executor = None
+            return None
+
+    def _result(self, task: Task, future: Future[Result] | None) -> Result:
+        while future and not future.done() and not self._deadline.passed:
+            wait([future], timeout=POLL)
+        if future and future.done():
+            try:
+                return future.result()
+            except SymreachError:
+                raise
+            except (
+                Exception,
+                CancelledError,
+            ):  # its worker died; a fault of ours shows again below
+                pass
+        return None if self._deadline.passed else examine(task, self._deadline)

@@ -1,0 +1,290 @@
+"""One task: bound a batch of regions, try their worst trajectories, and say how to split them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from symreach.arrays import EPS, TINY, Array
+from symreach.compiler.forms import Passage
+from symreach.deadline import Deadline
+from symreach.intervals import Interval, quietly
+from symreach.reach.refine.blame import blame
+from symreach.reach.refine.course import Course
+from symreach.reach.refine.goals import Goal
+from symreach.reach.refine.polish import polish
+from symreach.reach.refine.quadratic import peak
+from symreach.reach.refine.regions import Regions
+from symreach.reach.refine.sweep import Sweep
+from symreach.reach.refine.trajectories import Batch, climb, seeds, simulate
+
+FAR_OFF = 40  # past this pressure the earliest step is mended first: later ones follow from it
+BATCH_ENTRIES = 4_000_000
+
+
+@dataclass(frozen=True)
+class Task:
+    course: Course
+    regions: Regions
+    goal: Goal
+    order: int
+    seed: tuple[int, ...]
+    samples: int  # random trajectories to try
+    climbs: int  # rounds of local optimisation
+
+
+@quietly
+def examine(
+    task: Task, deadline: Deadline, must_finish: bool = False
+) -> tuple[Regions, Goal] | None:
+    """The regions that are not empty, and what was learnt; None if time ran out first."""
+    examination = _Examination(task, deadline)
+    if not examination.sweep(Deadline(None) if must_finish else deadline):
+        return None
+    examination.try_corners()
+    examination.refine_bounds()
+    return examination.finish()
+
+
+class _Examination:
+    def __init__(self, task: Task, deadline: Deadline) -> None:
+        self.task, self.deadline, self.course, self.goal = task, deadline, task.course, task.goal
+        self.random = np.random.default_rng(task.seed)
+        self.passages: list[Passage] = []
+        self.swept = Sweep(task.course, task.regions, task.order)
+
+    def sweep(self, deadline: Deadline) -> bool:
+        course, regions, basis = self.course, self.task.regions, self.course.basis
+        shape = (course.steps + 1, course.outputs)
+        self.forms = np.zeros((*shape, basis.width, len(regions)))
+        self.rest, lower, upper = np.zeros((3, *shape, len(regions)))
+        for step, ((coefficients, fuzz, bounds), passage) in enumerate(self.swept):
+            if deadline.passed:
+                return False
+            rows = slice(len(fuzz))
+            self.forms[step, rows], lower[step, rows], upper[step, rows] = (
+                coefficients[:, : basis.width],
+                bounds.lo,
+                bounds.hi,
+            )
+            self.rest[step, rows] = np.abs(coefficients[:, basis.width :]).sum(axis=1) + fuzz
+            if passage:
+                self.passages.append(passage._replace(outputs=None))  # type: ignore[arg-type]
+        (top, top_at), (bottom, bottom_at) = peak(self.forms, basis), peak(-self.forms, basis)
+        self.peaks = np.stack([top_at, bottom_at], axis=1).reshape(
+            2 * shape[0] * shape[1], basis.factors, len(regions)
+        )
+        rest = self.rest * (1 + 1e-12) + 4 * basis.width * EPS * np.maximum(
+            np.abs(top), np.abs(bottom)
+        )
+        lower, upper = np.fmax(lower, -bottom - rest), np.fmin(upper, top + rest)
+        self.sound = np.arange(course.steps + 1)[:, None, None] <= self.swept.horizon
+        low, high = self.swept.contracted()
+        lower, upper = (
+            np.where(self.sound, lower, regions.lower),
+            np.where(self.sound, upper, regions.upper),
+        )
+        self.regions = replace(
+            regions, low=low, high=high, lower=lower, upper=upper, doubt=self.swept.doubt
+        )
+        return True
+
+    def _pressure(self) -> Array:
+        alive = ~(self.swept.empty | (self.regions.lower > self.regions.upper).any(axis=(0, 1)))
+        self.swept.empty = ~alive
+        return np.where(alive, self.goal.pressure(self.regions.lower, self.regions.upper), 0.0)
+
+    @property
+    def _batch_size(self) -> int:
+        """Of trajectories."""
+        return max(16, BATCH_ENTRIES // ((self.course.steps + 1) * self.course.schedules[-1].size))
+
+    def _within(self, owners: Array, unit: Array) -> Array:
+        """Choices from places in [-1, 1] within the boxes as they were swept."""
+        swept = Interval(self.task.regions.low[:, owners], self.task.regions.high[:, owners])
+        unit = np.vstack([unit, np.zeros((len(swept.lo) - len(unit), len(owners)))])
+        return np.clip(
+            swept.mid + 0.5 * (swept.hi - swept.lo) * unit,
+            self.regions.low[:, owners],
+            self.regions.high[:, owners],
+        )
+
+    def _random_places(self, count: int) -> Array:
+        """Half of them at corners; in a third the signals change only now and then."""
+        course, own = self.course, self.course.start.factors
+        unit = self.random.uniform(-1, 1, (course.choices, count))
+        unit[:, ::2] = np.sign(unit[:, ::2])
+        if len(course.varying):
+            held = unit[own:, ::3].reshape(course.steps, len(course.varying), -1)
+            changes = self.random.random(held.shape) < self.random.uniform(
+                0, 3 / max(course.steps, 1), held.shape[2]
+            )
+            since = np.maximum.accumulate(changes * np.arange(course.steps)[:, None, None], axis=0)
+            unit[own:, ::3] = np.take_along_axis(held, since, axis=0).reshape(-1, held.shape[2])
+        return unit
+
+    def try_corners(self) -> None:
+        """Where the forms put each open bound, the middle of each open region, and at random."""
+        pressure = self._pressure()
+        open_regions = np.flatnonzero(
+            (pressure.max(axis=0) > 1) | (self.regions.doubt[0] >= 0) & ~self.swept.empty
+        )
+        if not len(open_regions):
+            self.tried = None
+            return
+        objectives = self.random.permutation(np.flatnonzero(pressure.max(axis=1) > 1))[
+            : self._batch_size
+        ]
+        owners = np.r_[pressure[objectives].argmax(axis=1), open_regions]
+        places = self.peaks[
+            np.r_[objectives, pressure[:, open_regions].argmax(axis=0)], :, owners
+        ].T
+        distinct = np.unique(
+            owners + self.random.random(len(places)) @ places / 4 / (len(places) + 1),
+            return_index=True,
+        )[1]
+        samples = min(
+            self.task.samples + 2 * np.count_nonzero(self.regions.doubt[0] >= 0), self._batch_size
+        )
+        drawn = self.random.choice(open_regions, samples)
+        parts = [
+            (owners[distinct], places[:, distinct]),
+            (open_regions, np.zeros((0, len(open_regions)))),
+            (drawn, self._random_places(samples)),
+        ]
+        self.owners = np.concatenate([part[0] for part in parts])
+        choices = np.hstack([self._within(*part) for part in parts])
+        self.tried = simulate(
+            self.course,
+            self.regions.roots[self.owners],
+            choices,
+            poles=bool((self.regions.doubt[0] >= 0).any()),
+        )
+        self.goal = self.goal.seeing(self.tried)
+
+    def refine_bounds(self) -> None:
+        """For each bound still open, climb to a better trajectory, then polish the bound at it."""
+        if self.tried is None or not self.task.climbs:
+            return
+        objectives = np.flatnonzero(self._pressure().max(axis=1) > 1)[::-1]
+        for first in range(0, len(objectives), self._batch_size):
+            if self.deadline.passed or self.goal.is_decided:
+                return
+            part = objectives[first : first + self._batch_size]
+            best = self._climb(part, self.tried)
+            if len(self.course.varying):
+                self._polish(part, best)
+
+    def _climb(self, objectives: Array, tried: Batch) -> Batch:
+        steps, weights = seeds(self.course, objectives)
+        output = np.abs(weights).argmax(axis=0)
+        starts = (tried.paths[steps, output] * weights.sum(axis=0)[:, None]).argmax(axis=1)
+        owners = self.owners[starts]
+        batch = simulate(self.course, tried.roots[starts], tried.choices[:, starts], keep_args=True)
+        box = Interval(self.regions.low[:, owners], self.regions.high[:, owners])
+        for batch in climb(self.course, batch, objectives, box, self.goal.aim, self.task.climbs):  # noqa: B020
+            self.goal = self.goal.seeing(batch)
+            if self.deadline.passed or self.goal.is_decided:
+                break
+        return batch
+
+    def _polish(self, objectives: Array, guides: Batch) -> None:
+        course, regions, n = self.course, self.regions, self.course.carried
+        steps, side, output = np.unravel_index(objectives, (course.steps + 1, 2, course.outputs))
+        open_ = (
+            (self._pressure()[objectives] > 1)
+            & (steps[:, None] <= self.swept.horizon)
+            & (steps[:, None] > 0)
+        )
+        initial = np.concatenate(
+            [self.forms[0, :n, : 1 + course.start.factors], self.rest[0, :n, None]], axis=1
+        )
+        pairs = np.array(np.nonzero(open_))
+        for guide, owner in np.array_split(
+            pairs, 1 + pairs.shape[1] * course.schedules[-1].size // 200_000, axis=1
+        ):
+            if self.deadline.passed or not len(guide):
+                return
+            bounds = polish(
+                course,
+                regions,
+                self.passages,
+                initial,
+                (owner, objectives[guide], guide),
+                guides.args,
+            )
+            at = steps[guide], output[guide], owner
+            np.fmin.at(regions.upper, at, np.where(side[guide] == 0, bounds, np.inf))
+            np.fmax.at(regions.lower, at, np.where(side[guide] == 1, -bounds, -np.inf))
+
+    def _strays(self) -> Array:
+        """(steps + 1, outputs, regions): how far each zonotope may stray, against what is allowed."""
+        basis, allowed = self.course.basis, self.goal.stray
+        if allowed is None:
+            return np.zeros_like(self.rest)
+        stray = (
+            np.abs(self.forms[:, :, basis.quadratic]).sum(axis=2)
+            + self.rest * self.course.tracks_signals
+        )
+        if self.swept.overhang.any():
+            stray += np.abs(self.forms[:, :, basis.linear]).sum(axis=2) * np.minimum(
+                self.swept.overhang.sum(axis=0), 1.0
+            )
+        return (
+            np.minimum(stray, 0.5 * (self.regions.upper - self.regions.lower))
+            / allowed[..., None]
+            * self.sound
+        )
+
+    def finish(self) -> tuple[Regions, Goal]:
+        course, regions, swept = self.course, self.regions, self.swept
+        pressure, strays, columns = self._pressure(), self._strays(), np.arange(len(regions))
+        loose, shape = pressure.max(axis=0) > 1, strays.max(axis=(0, 1))
+        if (loose | (shape > 1) | (regions.doubt[0] >= 0)).any():
+            by_shape = np.repeat(strays[:, None], 2, axis=1).reshape(-1, len(regions))
+            steps, weights = seeds(
+                course, np.minimum(np.where(loose, pressure, by_shape), FAR_OFF).argmax(axis=0)
+            )
+            # A region in doubt is mended where the doubt arises, along all that feeds it.
+            stuck = (regions.doubt[0] >= 0) & ((steps > regions.doubt[0]) | ~loose) | (
+                steps > swept.horizon
+            )
+            steps = np.where(
+                stuck, np.where(regions.doubt[0] >= 0, regions.doubt[0], swept.horizon), steps
+            )
+            forms = self.forms[steps, :, :, columns].transpose(1, 2, 0)
+            sizes = np.abs(forms[:, 1:]).sum(axis=1) + self.rest[steps, :, columns].T
+            weights = np.where(stuck, 1 / (sizes + TINY) * (sizes > 0), weights)
+            regions = replace(
+                regions,
+                **self._advice(steps, weights, np.abs(forms * weights[:, None]).sum(axis=0), stuck),
+            )
+        return replace(regions, shape=shape)[~swept.empty], self.goal
+
+    def _advice(self, steps: Array, weights: Array, form: Array, stuck: Array) -> dict[str, Array]:
+        basis, regions = self.course.basis, self.regions
+        scores, fork, forked = blame(self.course, self.passages, steps, weights)
+        for ends in (basis.first, basis.second):
+            np.add.at(scores, ends, 0.25 * form[basis.quadratic])
+        scores += form[basis.linear].sum(axis=0) * self.swept.overhang * 0.3
+        for step, variable in set(
+            zip(*regions.doubt[:, stuck & (regions.doubt[0] >= 0)].tolist(), strict=True)
+        ):
+            index, place = self.course.schedule(step).locate(variable)
+            visit, own = (
+                self.passages[step].visits[index],
+                (regions.doubt == [[step], [variable]]).all(axis=0) & stuck,
+            )
+            scores[:, own] += (
+                np.abs(visit.linear[:, place]) / (visit.spread[:, place, None] + TINY)
+            ).sum(axis=0)[:, own]
+        # Every factor is split sooner or later, in case the blame is wrong.
+        widths = (regions.high - regions.low)[: basis.factors]
+        scores += (
+            (0.02 * scores.max(axis=0, initial=0.0) + TINY)
+            * widths
+            / (widths.max(axis=0, initial=0.0) + TINY)
+        )
+        fork[0, ~(forked > 0.3 * scores.max(axis=0, initial=0.0))] = -1
+        return {"scores": scores, "fork": fork}

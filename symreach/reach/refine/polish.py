@@ -1,0 +1,134 @@
+"""Tightens one bound at a time, by carrying its direction back through the steps.
+
+A zonotope must allow each leaf's error on both sides. One bound needs only one side, and there
+the leaf can be replaced by its tangent at the worst trajectory known, which loses nothing on it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from symreach.arrays import EPS, TINY, Array
+from symreach.compiler.forms import Passage
+from symreach.compiler.local import Local, corners
+from symreach.frontend.affine import Rows
+from symreach.frontend.operations import Kinked, Operation
+from symreach.intervals import Interval
+from symreach.reach.refine.course import Course
+from symreach.reach.refine.regions import Regions
+from symreach.reach.refine.trajectories import seeds
+
+Pick = Callable[[Array], Array]
+
+
+def _majorant(
+    operation: Operation, model: Local, pick: Pick, weight: Array, near: Array
+) -> tuple[Array, Array]:
+    """Slopes and a constant with weight · leaf <= constant + slopes · (args - centre)."""
+    centre, radius = pick(model.centre), pick(model.radius)
+    slopes, constant = (
+        weight * pick(model.slopes),
+        weight * pick(model.value) + np.abs(weight) * pick(model.error),
+    )
+    if model.curvature is not None:
+        bend = weight * pick(model.curvature)
+        offset = np.minimum(np.maximum(near - centre, -radius), radius)
+        if len(near) == 1:
+            down = np.minimum(bend, 0.0)
+            return slopes + 2 * down * offset, constant + (bend - down) * radius[
+                0
+            ] ** 2 - down * offset[0] ** 2
+        # Any mixture of McCormick's two planes bounds a product.
+        unit, sign, size = offset / (radius + TINY), np.sign(bend), np.abs(bend)
+        tilt = size * np.clip(2 * (sign * unit[1] - unit[0]), -1.0, 1.0)
+        return slopes + tilt * np.stack([radius[1], -sign * radius[0]]), constant + size * radius[
+            0
+        ] * radius[1]
+    if isinstance(operation, Kinked):
+        points = pick(corners(operation, model.args[0]))
+        near = np.minimum(np.maximum(near, points[0]), points[-1])
+        slope = (
+            weight * np.array(operation.slopes, dtype=float)[np.searchsorted(operation.kinks, near)]
+        )
+        touching = (weight * operation.value(points) - slope * (points - centre)).max(axis=0)
+        better = (
+            touching + slope[0] * (near - centre)[0] < constant + slopes[0] * (near - centre)[0]
+        )
+        return np.where(better, slope, slopes), np.where(better, touching, constant)
+    return slopes, constant
+
+
+def _terms(rows: Rows, magnitudes: Array) -> Array:
+    return np.abs(rows.weights) @ magnitudes[rows.used] + np.abs(rows.constant)[:, None]
+
+
+def _support(weights: Array, box: Interval) -> Array:
+    return np.maximum(weights * box.lo, weights * box.hi).sum(axis=0)
+
+
+def polish(
+    course: Course,
+    regions: Regions,
+    passages: list[Passage],
+    initial: Array,
+    pairs: tuple[Array, Array, Array],
+    args: list[list[Array]],
+) -> Array:
+    """An upper bound for each pair of a region and an objective, whose steps must be descending.
+
+    `pairs` also has a column of `args` for each, the trajectory to be tight at. `initial` is the
+    regions' forms at the start, with their fuzz as a last column.
+    """
+    (owners, objectives, guides), n = pairs, course.carried
+    steps, weights = seeds(course, objectives)
+    total, best, adjoint = np.zeros(len(steps)), np.full(len(steps), np.inf), np.zeros((n, 0))
+    for step in reversed(range(steps[0])):
+        schedule, passage, count = (
+            course.schedule(step),
+            passages[step],
+            np.count_nonzero(steps > step),
+        )
+
+        def pick(array: Array, chosen: Array = owners[:count]) -> Array:
+            return array if array.shape[-1] == 1 else array.take(chosen, axis=-1)
+
+        outputs = weights[:, :count].copy()
+        outputs[:, : adjoint.shape[1]] = 0.0
+        outputs[:n, : adjoint.shape[1]] = adjoint
+        magnitudes = passage.variables.magnitude
+        values, gain = schedule.pull_back(outputs), schedule.outputs.constant @ outputs
+        size = (np.abs(outputs) * pick(_terms(schedule.outputs, magnitudes))).sum(axis=0)
+        for group, visit, near in zip(
+            schedule.groups[::-1], passage.visits[::-1], args[step][::-1], strict=True
+        ):
+            own = values[group.variables]
+            slopes, constant = _majorant(
+                group.operation, visit.model, pick, own, near.take(guides[:count], axis=-1)
+            )
+            group.pull_back(values, slopes)
+            shift = pick(group.split(group.args.constant[:, None]) - visit.model.centre)
+            gain += constant.sum(axis=0) + (slopes * shift).sum(axis=(0, 1))
+            terms = pick(2 * group.split(_terms(group.args, magnitudes)))
+            size += (np.abs(slopes) * terms).sum(axis=(0, 1)) + (
+                np.abs(own) * pick(magnitudes[group.variables] + visit.model.error)
+                + np.abs(constant)
+            ).sum(axis=0)
+        inputs = Interval(
+            pick(passage.variables.lo[: schedule.inputs]),
+            pick(passage.variables.hi[: schedule.inputs]),
+        )
+        adjoint = values[:n]
+        rounding = (2 * schedule.size + 32) * EPS * size
+        total[:count] += gain + _support(values[n : schedule.inputs], inputs[n:]) + rounding
+        total[:count] += 2 * EPS * np.abs(total[:count])
+        best[:count] = np.fmin(
+            best[:count], total[:count] + _support(adjoint, inputs[:n]) + rounding
+        )
+    forms = initial[:, :, owners]
+    along = (adjoint[:, None] * forms[:, :-1]).sum(axis=0)
+    fuzz = (
+        np.abs(adjoint) * (forms[:, -1] + (n + forms.shape[1]) * EPS * np.abs(forms).sum(axis=1))
+    ).sum(axis=0)
+    return np.fmin(best, total + along[0] + np.abs(along[1:]).sum(axis=0) + fuzz)

@@ -1,0 +1,188 @@
+"""The loop: split the regions whose bounds are open, examine the parts, and go on."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+
+from symreach.arrays import Array
+from symreach.deadline import Deadline
+from symreach.intervals import quietly
+from symreach.reach.refine.course import Course
+from symreach.reach.refine.crew import Crew
+from symreach.reach.refine.examine import Task, examine
+from symreach.reach.refine.goals import Goal
+from symreach.reach.refine.progress import Progress
+from symreach.reach.refine.regions import Regions
+from symreach.reach.refine.trajectories import undefined
+
+FREE_ENTRIES = 24_000  # in one step's table: up to here a sweep costs what NumPy's calls cost
+TASK_ENTRIES = 250_000
+RECORD_ENTRIES = 10_000_000  # that one task may keep of all its steps
+ROUND_TASKS = 8
+SHAPE_ROUNDS = 12  # worth of free regions that may go to the shape alone
+DOUBT_REGIONS = 20_000  # that may go to doubts about a domain's closed edge
+
+AnyGoal = TypeVar("AnyGoal", bound=Goal)
+
+
+@dataclass(frozen=True)
+class Limits:
+    deadline: Deadline
+    memory: float  # bytes
+    workers: int | None
+    executor: Any
+    progress: bool | None
+    seed: int
+
+
+def sizes_for(course: Course, order: int) -> tuple[int, int]:
+    """How many regions a sweep carries for free, and how many one task should take."""
+    schedule, basis = course.schedules[-1], course.basis
+    nodes = schedule.size - schedule.inputs
+    table = (
+        schedule.size
+        * (basis.width + (order + 1) * course.carried + nodes // 2)
+        / (len(schedule.groups) + 1)
+    )
+    record = (course.steps + 1) * (
+        nodes * (24 + 2 * basis.factors) + course.outputs * (5 * basis.width + 20)
+    )
+    most = max(1, int(min(TASK_ENTRIES / table, RECORD_ENTRIES / record)))
+    return min(most, max(2, int(FREE_ENTRIES / table))), most
+
+
+class Search(Generic[AnyGoal]):
+    """Its regions, open and closed, hold every trajectory at all times."""
+
+    def __init__(self, course: Course, goal: AnyGoal, limits: Limits) -> None:
+        self.course, self.goal, self.limits = course, goal, limits
+        self.order = 12 if len(course.varying) else 4
+        self.open, self.closed = Regions.roots_of(course), list[Regions]()
+        self.stopped_by: str | None = None  # "time", "memory" or "resolution"
+        self.examined = self._rounds = self._closed_bytes = 0
+        self._lower, self._upper = self.open.upper[..., 0], self.open.lower[..., 0]  # of the closed
+        self._free, self._most = sizes_for(course, self.order)
+        self._shape_budget, self._doubt_budget = SHAPE_ROUNDS * self._free, DOUBT_REGIONS
+
+    @property
+    def regions(self) -> Regions:
+        return Regions.join([self.open, *self.closed])
+
+    @property
+    def bounds(self) -> tuple[Array, Array]:
+        lower, upper = (
+            self.open.lower.min(axis=2, initial=np.inf),
+            self.open.upper.max(axis=2, initial=-np.inf),
+        )
+        return np.minimum(lower, self._lower), np.maximum(upper, self._upper)
+
+    @quietly
+    def run(self) -> None:
+        """Until the goal is met or decided, or a limit is reached. It can be called again."""
+        limits = self.limits
+        crew = Crew(limits.workers, limits.executor, Deadline(limits.deadline.remaining))
+        with crew, Progress(limits.progress) as progress:
+            if not self.examined:  # whatever the time limit, so that there is something to return
+                first = [
+                    examine(task, limits.deadline, must_finish=True)
+                    for task in self._tasks(self.open)
+                ]
+                self.open = Regions.join([self._learn(result) for result in first if result])
+            while not self.goal.is_decided and len(pressure := self._retire()):
+                progress.show(pressure.max(), self.examined)
+                if (
+                    limits.deadline.passed
+                    or self.open.nbytes + self._closed_bytes > limits.memory / 3
+                ):
+                    self.stopped_by = "time" if limits.deadline.passed else "memory"
+                    break
+                self._round(crew, pressure)
+
+    def _tasks(self, regions: Regions) -> list[Task]:
+        self._rounds, self.examined = self._rounds + 1, self.examined + len(regions)
+        count = -(-len(regions) // self._most)
+        if len(regions) > 4 * self._free:
+            count += count % 2  # so that two workers are both busy
+        signals, rounds = len(self.course.varying) > 0, self._rounds
+        samples = 256 if rounds == 1 else 64 if signals else 0
+        climbs = 5 if signals else 4 * (rounds % 4 == 0 and self.course.start.factors > 2)
+        parts = enumerate(np.array_split(np.arange(len(regions)), count))
+        return [
+            Task(
+                self.course,
+                regions[part],
+                self.goal,
+                self.order,
+                (self.limits.seed, rounds, i),
+                samples,
+                climbs,
+            )
+            for i, part in parts
+        ]
+
+    def _learn(self, result: tuple[Regions, Goal]) -> Regions:
+        self.goal = self.goal.joined(result[1])
+        return result[0]
+
+    def _retire(self) -> Array:
+        """Close the regions that need no more; return the pressure on the others."""
+        self.goal, regions = self.goal.under(*self.bounds), self.open
+        pressure = self.goal.pressure(regions.lower, regions.upper).max(axis=0)
+        loose, doubtful, can_split = pressure > 1, regions.doubt[0] >= 0, regions.can_split
+        self._refuse_poles(~can_split & doubtful & np.isinf(pressure))
+        if (loose & ~can_split).any():
+            self.stopped_by = "resolution"
+        wanted = np.maximum(
+            regions.shape * (self._shape_budget > 0), 2.0 * doubtful * (self._doubt_budget > 0)
+        )
+        pressure = np.where(loose, pressure, np.where(wanted > 1, 2 - 1 / wanted, 0.0))
+        self._extras = ~loose[stay := (pressure > 1) & can_split]
+        if not stay.all():
+            done, self.open = regions[~stay], regions[stay]
+            self.closed.append(done)
+            self._closed_bytes += done.nbytes
+            self._lower, self._upper = (
+                np.minimum(self._lower, done.lower.min(axis=2)),
+                np.maximum(self._upper, done.upper.max(axis=2)),
+            )
+        return pressure[stay]
+
+    def _refuse_poles(self, specks: Array) -> None:
+        """A region as small as floats allow that is still unbounded has a pole within rounding."""
+        if specks.any() and self.course.tracks_signals:
+            speck, course = self.open[specks][:1], self.course
+            step, variable = speck.doubt[:, 0].tolist()
+            schedule = course.schedule(step)
+            if schedule.program.node(variable).operation.is_partial:
+                states = 0.5 * (speck.lower + speck.upper)[step, : course.carried]
+                inputs = np.vstack([states, course.signal_values(step, speck.low)])[:, 0]
+                raise undefined(
+                    schedule,
+                    variable,
+                    step + course.first_step,
+                    inputs,
+                    "comes within rounding of breaking that",
+                )
+
+    def _round(self, crew: Crew, pressure: Array) -> None:
+        chosen = np.argsort(-pressure, kind="stable")[: max(1, ROUND_TASKS * self._most // 2)]
+        chosen = np.sort(chosen)
+        parents, extras = self.open[chosen], self._extras[chosen]
+        room = int(np.log2(max(2.0, self._free / len(chosen))))
+        excess = np.where(extras, np.maximum(parents.shape, 2.0), pressure[chosen])
+        wanted = np.ceil(np.log2(np.minimum(2 * excess, 1e6)) * 0.5 * min(len(parents.scores), 3))
+        children, parent = parents.split(np.clip(wanted, 1, max(room, 1)).astype(int))
+        self._shape_budget -= np.count_nonzero(extras[parent] & (children.doubt[0] < 0))
+        self._doubt_budget -= np.count_nonzero(extras[parent] & (children.doubt[0] >= 0))
+        tasks = self._tasks(children)
+        # A child that was not examined keeps its parent's bounds, which hold for it too.
+        parts = [
+            self._learn(result) if result else task.regions
+            for task, result in zip(tasks, crew.run(tasks), strict=True)
+        ]
+        self.open = Regions.join(
+            [self.open[np.setdiff1d(np.arange(len(self.open)), chosen)], *parts]
+        )

@@ -1,0 +1,123 @@
+"""The sets of a refined tube, made from its regions when they are first asked for."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from symreach.arrays import EPS, Array
+from symreach.compiler.forms import Forms
+from symreach.intervals import Interval, quietly
+from symreach.reach.refine.course import Course
+from symreach.reach.refine.regions import Regions
+from symreach.reach.refine.search import sizes_for
+from symreach.reach.refine.sweep import Sweep, reduce_order
+from symreach.sets.clusters import cluster_labels
+from symreach.sets.structure import Structure
+from symreach.sets.zonotopes import Unbounded, ZonotopeUnion
+
+KEPT_ENTRIES = 20_000_000  # of generators, before merging, over the steps made in one sweep
+SET_ENTRIES = 40_000  # of one set's generators; past it neighbouring pieces are merged
+
+
+class Shapes(Sequence[Structure]):
+    """Over the first `states` outputs, from row `first` on."""
+
+    def __init__(
+        self, course: Course, regions: Regions, order: int, states: int, first: int = 0
+    ) -> None:
+        self._course, self._regions, self._order, self._states, self._first = (
+            course,
+            regions,
+            order,
+            states,
+            first,
+        )
+        self._keep = (8 if len(course.varying) else 2) * states + min(
+            course.start.factors, 2 * states
+        )
+        self._made: dict[int, Structure] = {}
+
+    def __len__(self) -> int:
+        return self._course.steps + 1 - self._first
+
+    def __getitem__(self, step: Any) -> Any:
+        row = range(self._first, self._course.steps + 1)[step]
+        if row not in self._made:
+            each = len(self._regions) * self._states * (self._keep + self._states + 3)
+            count = max(1, KEPT_ENTRIES // each)
+            self._make(
+                range(row - row % count, min(row - row % count + count, self._course.steps + 1))
+            )
+        return self._made[row]
+
+    @quietly
+    def _make(self, rows: range) -> None:
+        regions, n, size = self._regions, self._states, sizes_for(self._course, self._order)[1]
+        parts: dict[int, list[Array]] = {row: [] for row in rows}
+        for first in range(0, len(regions), size):
+            chunk = regions[first : first + size]
+            sweep = Sweep(self._course, chunk, self._order)
+            for row, (forms, _) in zip(range(rows.stop), sweep, strict=False):
+                if row in rows:
+                    box = Interval(chunk.lower[row, :n], chunk.upper[row, :n])
+                    parts[row].append(
+                        self._zonotopes(forms, box, sweep.horizon < row)[:, :, ~sweep.empty]
+                    )
+        for row, tables in parts.items():
+            table = np.concatenate(tables, axis=2).transpose(2, 0, 1)
+            lower, upper = table[..., -2], table[..., -1]
+            if np.isfinite(table).all():
+                union = ZonotopeUnion(table[..., 0], table[..., 1:-2], lower, upper)
+                self._made[row] = _merged(union, max(64, SET_ENTRIES // (n * (self._keep + n))))
+            else:
+                self._made[row] = Unbounded(lower.min(axis=0), upper.max(axis=0))
+
+    def _zonotopes(self, forms: Forms, box: Interval, lost: Array) -> Array:
+        """(states, columns, regions): the centre, the generators, and the two ends of the box."""
+        n = self._states
+        coefficients = forms.coefficients[:n]
+        coefficients = np.pad(
+            coefficients, ((0, 0), (0, max(0, self._keep + 2 - coefficients.shape[1])), (0, 0))
+        )
+        coefficients = reduce_order(coefficients, forms.fuzz[:n], 1, self._keep)
+        coefficients[:, :, lost] = 0.0
+        coefficients[:, 0, lost] = box.mid[:, lost]
+        coefficients[np.arange(n), np.arange(-n, 0)] += np.where(lost, box.radius, 0.0)
+        return np.concatenate([coefficients, box.lo[:, None], box.hi[:, None]], axis=1)
+
+
+def _merged(union: ZonotopeUnion, most: int) -> ZonotopeUnion:
+    """Each group of neighbours within one parallelotope along its principal axes."""
+    count, dim, factors = union.generators.shape
+    if count <= most:
+        return union
+    labels = cluster_labels(0.5 * (union.lower + union.upper), most)
+    order = np.argsort(labels, kind="stable")
+    labels, starts = labels[order], np.searchsorted(labels[order], np.arange(labels.max() + 1))
+    lower, upper = (
+        np.minimum.reduceat(union.lower[order], starts),
+        np.maximum.reduceat(union.upper[order], starts),
+    )
+    origin, scale = 0.5 * (lower + upper), upper - lower + 1e-9 * np.maximum(-lower, upper) + 1e-100
+    offsets = ((union.centres[order] - origin[labels]) / scale[labels])[..., None]
+    spans = np.concatenate([offsets, union.generators[order] / scale[labels, :, None]], axis=2)
+    axes = np.linalg.eigh(np.add.reduceat(spans @ spans.transpose(0, 2, 1), starts))[1]
+    along = axes[labels].transpose(0, 2, 1) @ spans
+    reach = np.abs(along[..., 1:]).sum(axis=2)
+    sides = Interval(
+        np.minimum.reduceat(along[..., 0] - reach, starts),
+        np.maximum.reduceat(along[..., 0] + reach, starts),
+    )
+    rounding = (
+        16
+        * (dim + factors)
+        * EPS
+        * (sides.magnitude.sum(axis=1) + (np.abs(origin) / scale).sum(axis=1))
+    )
+    centres = origin + scale * (axes @ sides.mid[..., None])[..., 0]
+    return ZonotopeUnion(
+        centres, scale[..., None] * axes * (sides.radius + rounding[:, None])[:, None], lower, upper
+    )

@@ -1,0 +1,80 @@
+"""`System.reach`: a tube whose bounds are within a tolerance of real trajectories."""
+
+from __future__ import annotations
+
+import warnings
+
+import numpy as np
+
+from symreach.arrays import Array
+from symreach.errors import LooseResultWarning
+from symreach.intervals import quietly
+from symreach.reach.refine.course import Course
+from symreach.reach.refine.goals import Tolerance
+from symreach.reach.refine.search import Limits, Search
+from symreach.reach.refine.shapes import Shapes
+from symreach.reach.tube import Simulator, Tube
+from symreach.sets import Bounds
+
+REMEDIES = {
+    "time": ("The time limit was reached", "Raise time_limit"),
+    "memory": ("The memory limit was reached", "Raise memory_limit"),
+    "resolution": ("No part is left that could be split", "Take fewer steps"),
+}
+
+
+def tube_of(
+    search: Search, names: tuple[str, ...], simulator: Simulator, first: int = 0, **found: object
+) -> Tube:
+    n, (lower, upper) = len(names), search.bounds
+    shapes = Shapes(search.course, search.regions, search.order, n, first)
+    return Tube(
+        shapes,
+        names,
+        bounds=Bounds(lower[first:, :n], upper[first:, :n]),
+        simulator=simulator,
+        **found,
+    )  # type: ignore[arg-type]
+
+
+def open_doubt(search: Search) -> str | None:
+    """What could not be shown of the functions' domains."""
+    course = search.course
+    doubts = np.hstack([part.doubt for part in (search.open, *search.closed)])
+    for step, variable in np.unique(doubts[:, doubts[0] >= 0], axis=1).T.tolist():
+        node = course.schedule(step).program.node(variable)
+        if node.operation.is_partial:
+            return f"At step {step + course.first_step}, {node.complaint()}; no trajectory was found to break that, but it was not proven."
+    return None
+
+
+@quietly
+def reach(
+    course: Course,
+    names: tuple[str, ...],
+    rtol: float,
+    atol: Array | None,
+    limits: Limits,
+    simulator: Simulator,
+) -> Tube:
+    n = len(names)
+    search = Search(course, Tolerance.of(rtol, atol, n, course.steps, course.outputs), limits)
+    search.run()
+    goal = search.goal.under(*search.bounds)
+    gap, allowed = goal.gaps.sum(axis=1)[:, :n], goal.allowed[:, :n]
+    converged, notes = bool((gap <= allowed).all()), []
+    if not converged:
+        step, state = np.unravel_index(np.argmax(gap / allowed), gap.shape)
+        cause, remedy = REMEDIES[search.stopped_by or "resolution"]
+        notes.append(
+            f"{cause} before the tolerance was met: at step {step}, the bounds of {names[state]} may be "
+            f"{gap[step, state]:.3g} too wide, where {allowed[step, state]:.3g} was asked for. The tube is sound. "
+            f"{remedy}, loosen rtol or atol, or narrow the initial set."
+        )
+    if doubt := open_doubt(search):
+        notes.append(
+            f"{doubt} The tube holds every trajectory that is defined. Guard the term with Piecewise or Max."
+        )
+    if notes:
+        warnings.warn(" ".join(notes), LooseResultWarning, stacklevel=4)
+    return tube_of(search, names, simulator, gap=gap, converged=converged)

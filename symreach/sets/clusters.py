@@ -1,0 +1,37 @@
+"""Groups of nearby points."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from symreach.arrays import Array
+
+
+def cluster_labels(points: Array, count: int) -> Array:
+    """A group for each row, numbered from 0, at most `count` in all: the widest are cut in two."""
+    unit = points / (np.ptp(points, axis=0) + 1e-300)
+    labels, groups = np.zeros(len(points), dtype=int), 1
+    while groups < count:
+        order = np.argsort(labels, kind="stable")
+        starts = np.searchsorted(labels[order], np.arange(groups))
+        low, high = (
+            np.minimum.reduceat(unit[order], starts),
+            np.maximum.reduceat(unit[order], starts),
+        )
+        axes, widths = (high - low).argmax(axis=1), (high - low).max(axis=1)
+        widest = np.argsort(-widths, kind="stable")[: count - groups]
+        widest = widest[widths[widest] > max(0.5 * widths.max(), 1e-12)]
+        if not len(widest):
+            break
+        fresh = np.full(groups, -1)
+        fresh[widest] = groups + np.arange(len(widest))
+        middles = 0.5 * (low + high)[np.arange(groups), axes]
+        moved = (fresh[labels] >= 0) & (unit[np.arange(len(unit)), axes[labels]] > middles[labels])
+        labels, groups = np.where(moved, fresh[labels], labels), groups + len(widest)
+    return labels
+
+
+def clusters(points: Array, count: int) -> list[Array]:
+    """The rows in each group."""
+    labels = cluster_labels(points, count)
+    return np.split(np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels))[:-1])
