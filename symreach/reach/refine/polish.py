@@ -43,7 +43,7 @@ def _majorant(
         # Any mixture of McCormick's two planes bounds a product.
         unit, sign, size = offset / (radius + TINY), np.sign(bend), np.abs(bend)
         tilt = size * np.clip(2 * (sign * unit[1] - unit[0]), -1.0, 1.0)
-        return slopes + tilt * np.stack([radius[1], -sign * radius[0]]), constant + size * radius[
+        return slopes + np.stack([tilt * radius[1], -sign * tilt * radius[0]]), constant + size * radius[
             0
         ] * radius[1]
     if isinstance(operation, Kinked):

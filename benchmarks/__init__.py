@@ -1,0 +1,1 @@
+"""Speed, tightness and memory, each target a ratio measured within one run."""
