@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from symreach.arrays import Array
+from symreach.arrays import EPS, Array
 from symreach.compiler.forms import Basis, Carrier
 from symreach.frontend.schedule import Schedule
 from symreach.intervals import Interval
@@ -83,23 +83,24 @@ class Course:
     def signal_values(self, step: int, choices: Array) -> Array:
         """Real signals, (signals, count), for choices given as columns."""
         values = np.repeat(self.signals.mid[:, None], choices.shape[1], axis=1)
-        values[self.varying] += self._radii * choices[self.signal_slice(step)]
+        values[self.varying] += self.radii * choices[self.signal_slice(step)]
         return np.minimum(
             np.maximum(values, self.real_signals.lo[:, None]), self.real_signals.hi[:, None]
         )
 
     @cached_property
-    def _radii(self) -> Array:
+    def radii(self) -> Array:
         return self.signals.radius[self.varying, None]
+
+    @cached_property
+    def grain(self) -> Array:
+        """In a choice, what rounding may do to each varying signal."""
+        return 8 * EPS * (1 + self.signals.magnitude[self.varying, None] / self.radii)
 
     def signal_ranges(self, step: int, low: Array, high: Array) -> Interval:
         """All signals over boxes of choices given as columns."""
-        lower, upper = (
-            np.repeat(end[:, None], low.shape[1], axis=1)
-            for end in (self.signals.lo, self.signals.hi)
-        )
         part, own = self.signal_slice(step), self.signals[self.varying, None]
-        if self.tracks_signals and len(self.varying):
-            ranges = (Interval(low[part], high[part]) * self._radii + own.mid).clip(own.lo, own.hi)
-            lower[self.varying], upper[self.varying] = ranges.lo, ranges.hi
+        lower, upper = (np.repeat(end[:, None], low.shape[1], axis=1) for end in (self.signals.lo, self.signals.hi))
+        lower[self.varying] = np.maximum(own.mid + self.radii * (low[part] - self.grain), own.lo)
+        upper[self.varying] = np.minimum(own.mid + self.radii * (high[part] + self.grain), own.hi)
         return Interval(lower, upper)

@@ -7,19 +7,21 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from symreach.arrays import EPS, TINY, Array
-from symreach.compiler.forms import Passage
+from symreach.compiler.forms import Forms, Passage
 from symreach.deadline import Deadline
 from symreach.intervals import Interval, quietly
 from symreach.reach.refine.blame import blame
 from symreach.reach.refine.course import Course
+from symreach.reach.refine.focus import focus, select
 from symreach.reach.refine.goals import Goal
-from symreach.reach.refine.polish import polish
+from symreach.reach.refine.polish import Polished, polish
 from symreach.reach.refine.quadratic import peak
 from symreach.reach.refine.regions import Regions
 from symreach.reach.refine.sweep import Sweep
 from symreach.reach.refine.trajectories import Batch, climb, seeds, simulate
 
 FAR_OFF = 40  # past this pressure the earliest step is mended first: later ones follow from it
+FOCUS_WITHIN = 100  # pressure
 BATCH_ENTRIES = 4_000_000
 
 
@@ -32,6 +34,7 @@ class Task:
     seed: tuple[int, ...]
     samples: int  # random trajectories to try
     climbs: int  # rounds of local optimisation
+    focus: int  # bounds to focus on in one sweep; 0 for none
 
 
 @quietly
@@ -69,7 +72,9 @@ class _Examination:
                 bounds.hi,
             )
             self.rest[step, rows] = np.abs(coefficients[:, basis.width :]).sum(axis=1) + fuzz
-            if passage:
+            if not passage:
+                self.initial = Forms(coefficients, fuzz, bounds)
+            else:
                 self.passages.append(passage._replace(outputs=None))  # type: ignore[arg-type]
         (top, top_at), (bottom, bottom_at) = peak(self.forms, basis), peak(-self.forms, basis)
         self.peaks = np.stack([top_at, bottom_at], axis=1).reshape(
@@ -173,7 +178,7 @@ class _Examination:
                 return
             part = objectives[first : first + self._batch_size]
             best = self._climb(part, self.tried)
-            if len(self.course.varying):
+            if len(self.course.varying) or self.task.focus:
                 self._polish(part, best)
 
     def _climb(self, objectives: Array, tried: Batch) -> Batch:
@@ -190,33 +195,37 @@ class _Examination:
         return batch
 
     def _polish(self, objectives: Array, guides: Batch) -> None:
-        course, regions, n = self.course, self.regions, self.course.carried
-        steps, side, output = np.unravel_index(objectives, (course.steps + 1, 2, course.outputs))
-        open_ = (
-            (self._pressure()[objectives] > 1)
-            & (steps[:, None] <= self.swept.horizon)
-            & (steps[:, None] > 0)
-        )
-        initial = np.concatenate(
-            [self.forms[0, :n, : 1 + course.start.factors], self.rest[0, :n, None]], axis=1
-        )
-        pairs = np.array(np.nonzero(open_))
-        for guide, owner in np.array_split(
-            pairs, 1 + pairs.shape[1] * course.schedules[-1].size // 200_000, axis=1
-        ):
+        course, regions = self.course, self.task.regions
+        steps = seeds(course, objectives)[0][:, None]
+        usable = (steps <= self.swept.horizon) & (steps > 0)
+        pairs = np.array(np.nonzero((self._pressure()[objectives] > 1) & usable))
+        each = course.schedules[-1].size * 20 + course.steps * (course.carried + 2)
+        for guide, owner in np.array_split(pairs, 1 + pairs.shape[1] * each // BATCH_ENTRIES, axis=1):
             if self.deadline.passed or not len(guide):
                 return
-            bounds = polish(
-                course,
-                regions,
-                self.passages,
-                initial,
-                (owner, objectives[guide], guide),
-                guides.args,
-            )
-            at = steps[guide], output[guide], owner
-            np.fmin.at(regions.upper, at, np.where(side[guide] == 0, bounds, np.inf))
-            np.fmax.at(regions.lower, at, np.where(side[guide] == 1, -bounds, -np.inf))
+            polished = polish(course, regions, self.passages, self.initial, (owner, objectives[guide], guide), guides.args)
+            self._tighten(owner, objectives[guide], polished.bound)
+            if self.task.focus:
+                self._focus(owner, objectives[guide], guide, polished, guides)
+
+    def _tighten(self, owners: Array, objectives: Array, bounds: Array) -> None:
+        steps, side, output = np.unravel_index(objectives, (self.course.steps + 1, 2, self.course.outputs))
+        np.fmin.at(self.regions.upper, (steps, output, owners), np.where(side == 0, bounds, np.inf))
+        np.fmax.at(self.regions.lower, (steps, output, owners), np.where(side == 1, -bounds, -np.inf))
+
+    def _focus(self, owners: Array, objectives: Array, guide: Array, polished: Polished, guides: Batch) -> None:
+        """On the pairs that are nearly closed, a batch at a time for as long as that pays."""
+        pressure = self._pressure()[objectives, owners]
+        near = np.flatnonzero((pressure > 1) & (pressure < FOCUS_WITHIN))
+        near = near[np.argsort(pressure[near])]
+        for first in range(0, len(near), self.task.focus):
+            part = np.sort(near[first : first + self.task.focus])
+            regions = replace(self.regions, low=self.task.regions.low, high=self.task.regions.high)[owners[part]]
+            pairs, enough = (objectives[part], guide[part]), self.goal.enough[objectives[part]]
+            bounds = focus(self.course, regions, self.task.order, pairs, enough, select(polished, part), guides.args, self.deadline)
+            self._tighten(owners[part], objectives[part], bounds)
+            if np.mean(bounds <= enough) < 0.3:
+                return
 
     def _strays(self) -> Array:
         """(steps + 1, outputs, regions): how far each zonotope may stray, against what is allowed."""
@@ -260,6 +269,8 @@ class _Examination:
                 regions,
                 **self._advice(steps, weights, np.abs(forms * weights[:, None]).sum(axis=0), stuck),
             )
+            # A few cuts cannot mend a shape whose error comes from many factors alike.
+            shape *= (regions.fork[0] >= 0) | (regions.scores.max(axis=0, initial=0.0) > 0.2 * regions.scores.sum(axis=0))
         return replace(regions, shape=shape)[~swept.empty], self.goal
 
     def _advice(self, steps: Array, weights: Array, form: Array, stuck: Array) -> dict[str, Array]:

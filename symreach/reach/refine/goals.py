@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -20,6 +21,11 @@ class Goal(ABC):
     @abstractmethod
     def pressure(self, lower: Array, upper: Array) -> Array:
         """(objectives, regions): above 1 where a bound has to be tightened, more if it is far off."""
+
+    @property
+    @abstractmethod
+    def enough(self) -> Array:
+        """For each objective, an upper bound that would close it."""
 
     @abstractmethod
     def seeing(self, batch: Batch) -> Self:
@@ -87,10 +93,18 @@ class Tolerance(Goal):
     def stray(self) -> Array:
         return SHAPE * self.allowed
 
-    def pressure(self, lower: Array, upper: Array) -> Array:
+    @cached_property
+    def _shares(self) -> Array:
+        """What one side leaves unused of the tolerance, the other may have."""
         allowed = self.allowed[:, None]
-        # What one side leaves unused of the tolerance, the other may have.
-        share = 0.999 * np.fmax(0.5 * allowed, allowed - self.gaps[:, ::-1])
+        return 0.999 * np.fmax(0.5 * allowed, allowed - self.gaps[:, ::-1])
+
+    @property
+    def enough(self) -> Array:
+        return (np.stack([self.greatest, -self.least], axis=1) + 0.97 * self._shares).ravel()
+
+    def pressure(self, lower: Array, upper: Array) -> Array:
+        share = self._shares
         beyond = np.stack([upper - self.greatest[..., None], self.least[..., None] - lower], axis=1)
         ratio = np.where(np.isinf(share)[..., None], 0.0, beyond / share[..., None])
         return ratio.reshape(-1, lower.shape[2]) if lower.shape[2] else np.zeros((share.size, 0))

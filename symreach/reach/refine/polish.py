@@ -7,14 +7,17 @@ the leaf can be replaced by its tangent at the worst trajectory known, which los
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from symreach.arrays import EPS, TINY, Array
-from symreach.compiler.forms import Passage
+from symreach.compiler.forms import Forms, Passage
 from symreach.compiler.local import Local, corners
 from symreach.frontend.affine import Rows
 from symreach.frontend.operations import Kinked, Operation
+from symreach.frontend.schedule import Schedule
 from symreach.intervals import Interval
 from symreach.reach.refine.course import Course
 from symreach.reach.refine.regions import Regions
@@ -68,67 +71,66 @@ def _support(weights: Array, box: Interval) -> Array:
     return np.maximum(weights * box.lo, weights * box.hi).sum(axis=0)
 
 
-def polish(
-    course: Course,
-    regions: Regions,
-    passages: list[Passage],
-    initial: Array,
-    pairs: tuple[Array, Array, Array],
-    args: list[list[Array]],
-) -> Array:
-    """An upper bound for each pair of a region and an objective, whose steps must be descending.
+class Polished(NamedTuple):
+    """For each pair, as the last axis: objective <= totals[k] + adjoints[k] · state at each step k."""
 
-    `pairs` also has a column of `args` for each, the trajectory to be tight at. `initial` is the
-    regions' forms at the start, with their fuzz as a last column.
+    bound: Array
+    adjoints: Array
+    totals: Array
+    linear: Array  # the bound of an affine function of the choices, whose slopes are these:
+    slopes: Array
+
+
+def polish(
+    course: Course, regions: Regions, passages: list[Passage], initial: Forms, pairs: tuple[Array, Array, Array], args: list[list[Array]]
+) -> Polished:
+    """For each pair of a region and an objective, whose steps must be descending.
+
+    `pairs` also has a column of `args` for each: the trajectory to be tight at.
     """
-    (owners, objectives, guides), n = pairs, course.carried
+    (owners, objectives, guides), n, f = pairs, course.carried, course.start.factors
     steps, weights = seeds(course, objectives)
     total, best, adjoint = np.zeros(len(steps)), np.full(len(steps), np.inf), np.zeros((n, 0))
+    adjoints, totals = np.zeros((steps[0], n, len(steps))), np.full((steps[0], len(steps)), np.inf)
+    slopes = np.zeros((course.choices, len(steps)))
     for step in reversed(range(steps[0])):
-        schedule, passage, count = (
-            course.schedule(step),
-            passages[step],
-            np.count_nonzero(steps > step),
-        )
-
-        def pick(array: Array, chosen: Array = owners[:count]) -> Array:
-            return array if array.shape[-1] == 1 else array.take(chosen, axis=-1)
-
+        schedule, passage, count = course.schedule(step), passages[step], np.count_nonzero(steps > step)
+        pick = partial(_pick, owners[:count])
         outputs = weights[:, :count].copy()
         outputs[:, : adjoint.shape[1]] = 0.0
         outputs[:n, : adjoint.shape[1]] = adjoint
-        magnitudes = passage.variables.magnitude
-        values, gain = schedule.pull_back(outputs), schedule.outputs.constant @ outputs
-        size = (np.abs(outputs) * pick(_terms(schedule.outputs, magnitudes))).sum(axis=0)
-        for group, visit, near in zip(
-            schedule.groups[::-1], passage.visits[::-1], args[step][::-1], strict=True
-        ):
-            own = values[group.variables]
-            slopes, constant = _majorant(
-                group.operation, visit.model, pick, own, near.take(guides[:count], axis=-1)
-            )
-            group.pull_back(values, slopes)
-            shift = pick(group.split(group.args.constant[:, None]) - visit.model.centre)
-            gain += constant.sum(axis=0) + (slopes * shift).sum(axis=(0, 1))
-            terms = pick(2 * group.split(_terms(group.args, magnitudes)))
-            size += (np.abs(slopes) * terms).sum(axis=(0, 1)) + (
-                np.abs(own) * pick(magnitudes[group.variables] + visit.model.error)
-                + np.abs(constant)
-            ).sum(axis=0)
-        inputs = Interval(
-            pick(passage.variables.lo[: schedule.inputs]),
-            pick(passage.variables.hi[: schedule.inputs]),
-        )
-        adjoint = values[:n]
-        rounding = (2 * schedule.size + 32) * EPS * size
+        near = [x.take(guides[:count], axis=-1) for x in args[step]]
+        values, gain, rounding = _step_back(schedule, passage, outputs, pick, near)
+        inputs = Interval(pick(passage.variables.lo[: schedule.inputs]), pick(passage.variables.hi[: schedule.inputs]))
         total[:count] += gain + _support(values[n : schedule.inputs], inputs[n:]) + rounding
         total[:count] += 2 * EPS * np.abs(total[:count])
-        best[:count] = np.fmin(
-            best[:count], total[:count] + _support(adjoint, inputs[:n]) + rounding
-        )
-    forms = initial[:, :, owners]
-    along = (adjoint[:, None] * forms[:, :-1]).sum(axis=0)
-    fuzz = (
-        np.abs(adjoint) * (forms[:, -1] + (n + forms.shape[1]) * EPS * np.abs(forms).sum(axis=1))
-    ).sum(axis=0)
-    return np.fmin(best, total + along[0] + np.abs(along[1:]).sum(axis=0) + fuzz)
+        adjoints[step, :, :count] = adjoint = values[:n]
+        totals[step, :count] = total[:count]
+        slopes[course.signal_slice(step), :count] = values[n + course.varying] * course.radii
+        best[:count] = np.fmin(best[:count], total[:count] + _support(adjoint, inputs[:n]) + rounding)
+    forms = initial.coefficients[:, : 1 + f, owners]
+    along = (adjoint[:, None] * forms).sum(axis=0)
+    fuzz = (np.abs(adjoint) * (initial.fuzz[:, owners] + (n + f + 2) * EPS * np.abs(forms).sum(axis=1))).sum(axis=0)
+    slopes[:f] = along[1:] / (Interval(regions.low[:f], regions.high[:f]).radius[:, owners] + TINY)
+    linear = total + along[0] + np.abs(along[1:]).sum(axis=0) + fuzz
+    return Polished(np.fmin(best, linear), adjoints, totals, linear, slopes)
+
+
+def _pick(owners: Array, array: Array) -> Array:
+    return array if array.shape[-1] == 1 else array.take(owners, axis=-1)
+
+
+def _step_back(schedule: Schedule, passage: Passage, outputs: Array, pick: Pick, near: list[Array]) -> tuple[Array, Array, Array]:
+    """Weights on the inputs and a constant, which bound these weights on the outputs; and rounding."""
+    magnitudes = passage.variables.magnitude
+    values, gain = schedule.pull_back(outputs), schedule.outputs.constant @ outputs
+    size = (np.abs(outputs) * pick(_terms(schedule.outputs, magnitudes))).sum(axis=0)
+    for group, visit, at in zip(schedule.groups[::-1], passage.visits[::-1], near[::-1], strict=True):
+        own = values[group.variables]
+        slopes, constant = _majorant(group.operation, visit.model, pick, own, at)
+        group.pull_back(values, slopes)
+        shift = pick(group.split(group.args.constant[:, None]) - visit.model.centre)
+        gain += constant.sum(axis=0) + (slopes * shift).sum(axis=(0, 1))
+        size += (np.abs(slopes) * pick(2 * group.split(_terms(group.args, magnitudes)))).sum(axis=(0, 1))
+        size += (np.abs(own) * pick(magnitudes[group.variables] + visit.model.error) + np.abs(constant)).sum(axis=0)
+    return values, gain, (2 * schedule.size + 32) * EPS * size

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from symreach.arrays import Array, ragged_range
+from symreach.intervals import Interval
 from symreach.reach.refine.course import Course
 
 NARROWEST = 1e-13  # of a factor's range
@@ -70,6 +71,11 @@ class Regions:
         most = max(len(part.cuts) for part in parts)
         columns = zip(*(part._with_room(most)._arrays() for part in parts), strict=True)
         return Regions(*(np.concatenate(arrays, axis=-1) for arrays in columns))
+
+    def within(self, bounds: Interval) -> Regions:
+        """Under bounds that hold for every trajectory. A region that misses them holds none."""
+        lower, upper = np.maximum(self.lower, bounds.lo[..., None]), np.minimum(self.upper, bounds.hi[..., None])
+        return replace(self, lower=lower, upper=upper)[(lower <= upper).all(axis=(0, 1))]
 
     def _with_room(self, cuts: int) -> Regions:
         if cuts <= len(self.cuts):

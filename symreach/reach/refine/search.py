@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Generic, TypeVar
 
 import numpy as np
 
 from symreach.arrays import Array
 from symreach.deadline import Deadline
-from symreach.intervals import quietly
+from symreach.intervals import Interval, quietly
 from symreach.reach.refine.course import Course
 from symreach.reach.refine.crew import Crew
 from symreach.reach.refine.examine import Task, examine
 from symreach.reach.refine.goals import Goal
+from symreach.reach.refine.plane import Atlas, PlaneSweep
 from symreach.reach.refine.progress import Progress
 from symreach.reach.refine.regions import Regions
 from symreach.reach.refine.trajectories import undefined
@@ -24,6 +25,9 @@ RECORD_ENTRIES = 10_000_000  # that one task may keep of all its steps
 ROUND_TASKS = 8
 SHAPE_ROUNDS = 12  # worth of free regions that may go to the shape alone
 DOUBT_REGIONS = 20_000  # that may go to doubts about a domain's closed edge
+STALL = 0.6  # with signals, a round that leaves more than this of the worst gap has stalled
+PATIENCE = 12  # rounds' worth of free regions, after which splitting counts as stalled anyway
+GRIDS = (16, 32, 64, 128, 256)
 
 AnyGoal = TypeVar("AnyGoal", bound=Goal)
 
@@ -55,29 +59,39 @@ def sizes_for(course: Course, order: int) -> tuple[int, int]:
 
 
 class Search(Generic[AnyGoal]):
-    """Its regions, open and closed, hold every trajectory at all times."""
+    """Its regions, open and closed, hold every trajectory at all times.
+
+    When splitting stalls it turns to methods that bound all regions at once: ever finer sweeps in
+    the plane, then focusing. Every choice goes by counts, never by the clock.
+    """
 
     def __init__(self, course: Course, goal: AnyGoal, limits: Limits) -> None:
         self.course, self.goal, self.limits = course, goal, limits
-        self.order = 12 if len(course.varying) else 4
         self.open, self.closed = Regions.roots_of(course), list[Regions]()
+        self.atlas: Atlas | None = None  # the finest that has polygons for every step
         self.stopped_by: str | None = None  # "time", "memory" or "resolution"
         self.examined = self._rounds = self._closed_bytes = 0
         self._lower, self._upper = self.open.upper[..., 0], self.open.lower[..., 0]  # of the closed
-        self._free, self._most = sizes_for(course, self.order)
+        self._proven = Interval(self._upper, self._lower)  # for all regions at once
+        self._set_order(12 if len(course.varying) else 4)
         self._shape_budget, self._doubt_budget = SHAPE_ROUNDS * self._free, DOUBT_REGIONS
+        self._grids = list(GRIDS if course.carried <= 2 else ())
+        self._stalled = self._focusing = False
+        self._worst = np.inf
+
+    def _set_order(self, order: int) -> None:
+        self.order = order
+        self._free, self._most = sizes_for(self.course, order)
 
     @property
     def regions(self) -> Regions:
-        return Regions.join([self.open, *self.closed])
+        return Regions.join([self.open, *self.closed]).within(self._proven)
 
     @property
     def bounds(self) -> tuple[Array, Array]:
-        lower, upper = (
-            self.open.lower.min(axis=2, initial=np.inf),
-            self.open.upper.max(axis=2, initial=-np.inf),
-        )
-        return np.minimum(lower, self._lower), np.maximum(upper, self._upper)
+        lower = np.minimum(self.open.lower.min(axis=2, initial=np.inf), self._lower)
+        upper = np.maximum(self.open.upper.max(axis=2, initial=-np.inf), self._upper)
+        return np.maximum(lower, self._proven.lo), np.minimum(upper, self._proven.hi)
 
     @quietly
     def run(self) -> None:
@@ -86,20 +100,50 @@ class Search(Generic[AnyGoal]):
         crew = Crew(limits.workers, limits.executor, Deadline(limits.deadline.remaining))
         with crew, Progress(limits.progress) as progress:
             if not self.examined:  # whatever the time limit, so that there is something to return
-                first = [
-                    examine(task, limits.deadline, must_finish=True)
-                    for task in self._tasks(self.open)
-                ]
+                first = [examine(task, limits.deadline, must_finish=True) for task in self._tasks(self.open)]
                 self.open = Regions.join([self._learn(result) for result in first if result])
             while not self.goal.is_decided and len(pressure := self._retire()):
                 progress.show(pressure.max(), self.examined)
-                if (
-                    limits.deadline.passed
-                    or self.open.nbytes + self._closed_bytes > limits.memory / 3
-                ):
+                if limits.deadline.passed or self.open.nbytes + self._closed_bytes > limits.memory / 3:
                     self.stopped_by = "time" if limits.deadline.passed else "memory"
                     break
-                self._round(crew, pressure)
+                self._advance(crew, pressure)
+
+    def _advance(self, crew: Crew, pressure: Array) -> None:
+        worst, before, self._worst = pressure.max(), self._worst, pressure.max()
+        slow = len(self.course.varying) and self._rounds > 1 and not worst < STALL * before
+        self._stalled |= bool(slow or self.examined > PATIENCE * self._free)
+        if not self._stalled or self._extras.all() or self._focusing:
+            self._split(crew, pressure)
+        elif self._grids:
+            if self._grids[0] > GRIDS[1] and not worst < 0.9 * before:
+                self._grids = self._grids[:1]
+            self._sweep_plane(crew, self._grids.pop(0))
+        else:
+            self._focusing = True
+            self._set_order(4 * self.order)
+            self._examine_roots(crew, 256)
+
+    def _sweep_plane(self, crew: Crew, cells: int) -> None:
+        atlas = PlaneSweep(self.course, Interval(*self.bounds), cells).run(self.limits.deadline)
+        self._prove(atlas.lower, atlas.upper)
+        if len(atlas.shapes) > self.course.steps:
+            self.atlas = atlas
+        if len(self._retire()):
+            self._examine_roots(crew, 32 * cells)
+
+    def _examine_roots(self, crew: Crew, samples: int) -> None:
+        """All trajectories afresh, under the bounds known by now."""
+        roots = Regions.roots_of(self.course).within(Interval(*self.bounds))
+        results = list(crew.run([replace(task, samples=samples) for task in self._tasks(roots)]))
+        examined = [self._learn(result) for result in results if result]
+        if len(examined) == len(results):
+            roots = Regions.join(examined)
+            self._prove(roots.lower.min(axis=2), roots.upper.max(axis=2))
+
+    def _prove(self, lower: Array, upper: Array) -> None:
+        self._proven = Interval(np.maximum(self._proven.lo, lower), np.minimum(self._proven.hi, upper))
+        self.open = self.open.within(self._proven)
 
     def _tasks(self, regions: Regions) -> list[Task]:
         self._rounds, self.examined = self._rounds + 1, self.examined + len(regions)
@@ -108,19 +152,11 @@ class Search(Generic[AnyGoal]):
             count += count % 2  # so that two workers are both busy
         signals, rounds = len(self.course.varying) > 0, self._rounds
         samples = 256 if rounds == 1 else 64 if signals else 0
-        climbs = 5 if signals else 4 * (rounds % 4 == 0 and self.course.start.factors > 2)
-        parts = enumerate(np.array_split(np.arange(len(regions)), count))
+        climbs = 5 if signals or self._stalled else 4 * (rounds % 4 == 0 and self.course.start.factors > 2)
+        focus = min(self._most, 4 * self._free) * self._focusing
         return [
-            Task(
-                self.course,
-                regions[part],
-                self.goal,
-                self.order,
-                (self.limits.seed, rounds, i),
-                samples,
-                climbs,
-            )
-            for i, part in parts
+            Task(self.course, regions[part], self.goal, self.order, (self.limits.seed, rounds, i), samples, climbs, focus)
+            for i, part in enumerate(np.array_split(np.arange(len(regions)), count))
         ]
 
     def _learn(self, result: tuple[Regions, Goal]) -> Regions:
@@ -167,11 +203,13 @@ class Search(Generic[AnyGoal]):
                     "comes within rounding of breaking that",
                 )
 
-    def _round(self, crew: Crew, pressure: Array) -> None:
+    def _split(self, crew: Crew, pressure: Array) -> None:
         chosen = np.argsort(-pressure, kind="stable")[: max(1, ROUND_TASKS * self._most // 2)]
         chosen = np.sort(chosen)
         parents, extras = self.open[chosen], self._extras[chosen]
-        room = int(np.log2(max(2.0, self._free / len(chosen))))
+        # With signals each region costs a polish for every bound, so a sweep is never free.
+        free = self._free / (8 if len(self.course.varying) else 1)
+        room = int(np.log2(max(2.0, free / len(chosen))))
         excess = np.where(extras, np.maximum(parents.shape, 2.0), pressure[chosen])
         wanted = np.ceil(np.log2(np.minimum(2 * excess, 1e6)) * 0.5 * min(len(parents.scores), 3))
         children, parent = parents.split(np.clip(wanted, 1, max(room, 1)).astype(int))

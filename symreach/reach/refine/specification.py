@@ -108,6 +108,10 @@ class Specification(Goal):
             press(condition, open_)
         return pressure.reshape(2 * lower.shape[0] * lower.shape[1], lower.shape[2])
 
+    @property
+    def enough(self) -> Array:
+        return np.stack([self.greatest, -0.01 * np.abs(self.least) - TINY], axis=1).ravel()
+
     def seeing(self, batch: Batch) -> Specification:
         paths, suspect = batch.paths, None
         fails = ~self.holds(self.safe, paths).all(axis=0) | ~self.holds(self.goal, paths).any(

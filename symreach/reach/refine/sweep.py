@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -49,6 +49,7 @@ class Sweep:
     course: Course
     regions: Regions
     order: int  # generators kept for each carried value
+    narrow: Callable[[int, Forms], Interval] | None = None  # more that is known of a step's states
 
     def __post_init__(self) -> None:
         count, tracked = len(self.regions), self.course.basis.factors
@@ -66,6 +67,10 @@ class Sweep:
         yield Stride(forms, None)
         keep, since = self.order * n, 0
         for step in range(course.steps):
+            if self.narrow:
+                bounds = self.narrow(step, forms)
+                self.empty |= (bounds.lo > bounds.hi).any(axis=0) & (self.horizon > step)
+                forms = forms._replace(bounds=Interval(np.minimum(bounds.lo, bounds.hi), bounds.hi))
             limits = self._limits(step) if step in self._cut_steps else None
             passage = course.carrier(step).carry(self._with_signals(step, forms), limits)
             self._note(step, passage, limits)
