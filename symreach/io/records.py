@@ -21,7 +21,7 @@ from symreach.sets import derived
 from symreach.sets.convex import Polygon, Section
 from symreach.sets.matrices import Matrices
 from symreach.sets.structure import Plain
-from symreach.sets.zonotopes import Unbounded, ZonotopeUnion
+from symreach.sets.unions import PolygonUnion, Unbounded, ZonotopeUnion
 
 
 def checked_csr(data: Array, indices: Array, indptr: Array, shape: Any) -> Any:
@@ -44,6 +44,7 @@ KINDS: dict[str, tuple[Any, str]] = {
     "intersection": (derived.Intersection, "base other R"),
     "clipped": (derived.Clipped, "base H h"),
     "zonotopes": (ZonotopeUnion, "centres generators lower upper"),
+    "polygons": (PolygonUnion, "points counts margin"),
     "unbounded": (Unbounded, "lower upper"),
     "rows": (Rows, "matrix constant exact error"),
     "stage": (Stage, "args vertices values thickness arguments expressions gate"),

@@ -149,7 +149,7 @@ class Section(Convex):
             if optimum.point is None or not len(shapes):
                 return Polygon(np.zeros((0, 2)), margins[0])
             limit = optimum.bound + np.abs(normal) @ margins[0]
-            shapes, _ = shapes.clip(shapes.points @ normal - limit, np.ones(1, dtype=bool))
+            shapes, _ = shapes.clip(shapes.points @ normal - limit)
         return Polygon(shapes.points, 2 * margins[0])
 
     @cached_property

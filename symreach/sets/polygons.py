@@ -52,7 +52,7 @@ class Polygons:
         source = self.starts[chosen][run] + place
         return Polygons(self.points[source], self.counts[chosen], self.marks[source])
 
-    def clip(self, heights: Array, new_marks: Array) -> tuple[Polygons, Array]:
+    def clip(self, heights: Array, new_marks: Array | None = None) -> tuple[Polygons, Array]:
         """The parts where an affine function, given at each point, is not positive.
 
         Also which polygons are left. New points take their polygon's entry of `new_marks`.
@@ -73,10 +73,17 @@ class Polygons:
             np.cumsum(emitted)[crossing] - 1,
         )
         points[slots] = start + share[:, None] * (self.points[after] - start)
-        marks[slots] = new_marks[self.owner[crossing]]
+        if new_marks is not None:
+            marks[slots] = new_marks[self.owner[crossing]]
         counts = np.add.reduceat(emitted, self.starts)
         left = np.flatnonzero(counts)
         return Polygons(points, counts[left], marks), left
+
+    def between(self, axis: int, low: Array, high: Array) -> tuple[Polygons, Array]:
+        """Each polygon within its own range of one coordinate; also which are left."""
+        shapes, left = self.clip(self.points[:, axis] - high[self.owner])
+        shapes, kept = shapes.clip(low[left][shapes.owner] - shapes.points[:, axis])
+        return shapes, left[kept]
 
     def swept(self, generator: Array) -> Polygons:
         """Each polygon plus the segment ±generator, which has a row for each."""
@@ -157,13 +164,21 @@ def _cross(a: Array, b: Array) -> Array:
 HULL_ERROR = 64 * EPS  # of the points' extent: how far inside rounding may leave a hull's edge
 
 
+def _ranks(values: Array) -> Array:
+    """Equal for equal values. Four plain sorts are several times faster than one `lexsort`."""
+    order = np.argsort(values)
+    ordered, ranks = values[order], np.zeros(len(values), dtype=int)
+    ranks[order[1:]] = np.cumsum(ordered[1:] != ordered[:-1])
+    return ranks
+
+
 def convex_hulls(points: Array, owner: Array, marks: Array) -> Polygons:
     """The hull of each owner's points; owners are numbered from 0 without gaps."""
-    order = np.lexsort((~marks, points[:, 1], points[:, 0], owner))
+    place = _ranks(_ranks(points[:, 0]) * len(points) + _ranks(points[:, 1]))
+    keys = (owner * len(points) + place) * 2 + ~marks  # of equal points, a marked one comes first
+    order = np.argsort(keys)
+    order = order[np.diff(keys[order] >> 1, prepend=-1) > 0]
     x, y, owner = points[order, 0], points[order, 1], owner[order]
-    distinct = np.ones(len(order), dtype=bool)
-    distinct[1:] = (x[1:] != x[:-1]) | (y[1:] != y[:-1]) | (owner[1:] != owner[:-1])
-    order, x, y, owner = order[distinct], x[distinct], y[distinct], owner[distinct]
     # Andrew's two chains, each of which turns left throughout, for all owners at once.
     forward = np.arange(len(order))
     index, chain = (

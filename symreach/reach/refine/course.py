@@ -80,10 +80,10 @@ class Course:
     def tracks_signals(self) -> bool:
         return self.basis.factors == self.choices
 
-    def signal_values(self, step: int, choices: Array) -> Array:
-        """Real signals, (signals, count), for choices given as columns."""
+    def signal_values(self, choices: Array) -> Array:
+        """Real signals, (signals, count), for one step's choices given as columns."""
         values = np.repeat(self.signals.mid[:, None], choices.shape[1], axis=1)
-        values[self.varying] += self.radii * choices[self.signal_slice(step)]
+        values[self.varying] += self.radii * choices
         return np.minimum(
             np.maximum(values, self.real_signals.lo[:, None]), self.real_signals.hi[:, None]
         )
@@ -100,7 +100,10 @@ class Course:
     def signal_ranges(self, step: int, low: Array, high: Array) -> Interval:
         """All signals over boxes of choices given as columns."""
         part, own = self.signal_slice(step), self.signals[self.varying, None]
-        lower, upper = (np.repeat(end[:, None], low.shape[1], axis=1) for end in (self.signals.lo, self.signals.hi))
+        lower, upper = (
+            np.repeat(end[:, None], low.shape[1], axis=1)
+            for end in (self.signals.lo, self.signals.hi)
+        )
         lower[self.varying] = np.maximum(own.mid + self.radii * (low[part] - self.grain), own.lo)
         upper[self.varying] = np.minimum(own.mid + self.radii * (high[part] + self.grain), own.hi)
         return Interval(lower, upper)

@@ -11,6 +11,7 @@ from symreach.compiler.forms import Forms, Passage
 from symreach.deadline import Deadline
 from symreach.intervals import Interval, quietly
 from symreach.reach.refine.blame import blame
+from symreach.reach.refine.breeding import breed
 from symreach.reach.refine.course import Course
 from symreach.reach.refine.focus import focus, select
 from symreach.reach.refine.goals import Goal
@@ -35,6 +36,7 @@ class Task:
     samples: int  # random trajectories to try
     climbs: int  # rounds of local optimisation
     focus: int  # bounds to focus on in one sweep; 0 for none
+    breed: bool = False  # whether to breed trajectories from those tried
 
 
 @quietly
@@ -160,6 +162,20 @@ class _Examination:
         ]
         self.owners = np.concatenate([part[0] for part in parts])
         choices = np.hstack([self._within(*part) for part in parts])
+        if self.task.breed and len(self.course.varying):
+            first = self.course.start.factors
+            lines, bred = breed(
+                self.course,
+                self.regions.roots[self.owners],
+                choices[:first],
+                self.random,
+                self.deadline,
+            )
+            lines, bred = lines[: self._batch_size], bred[:, : self._batch_size]
+            self.owners, choices = (
+                np.r_[self.owners, self.owners[lines]],
+                np.hstack([choices, bred]),
+            )
         self.tried = simulate(
             self.course,
             self.regions.roots[self.owners],
@@ -200,29 +216,55 @@ class _Examination:
         usable = (steps <= self.swept.horizon) & (steps > 0)
         pairs = np.array(np.nonzero((self._pressure()[objectives] > 1) & usable))
         each = course.schedules[-1].size * 20 + course.steps * (course.carried + 2)
-        for guide, owner in np.array_split(pairs, 1 + pairs.shape[1] * each // BATCH_ENTRIES, axis=1):
+        for guide, owner in np.array_split(
+            pairs, 1 + pairs.shape[1] * each // BATCH_ENTRIES, axis=1
+        ):
             if self.deadline.passed or not len(guide):
                 return
-            polished = polish(course, regions, self.passages, self.initial, (owner, objectives[guide], guide), guides.args)
+            polished = polish(
+                course,
+                regions,
+                self.passages,
+                self.initial,
+                (owner, objectives[guide], guide),
+                guides.args,
+            )
             self._tighten(owner, objectives[guide], polished.bound)
             if self.task.focus:
                 self._focus(owner, objectives[guide], guide, polished, guides)
 
     def _tighten(self, owners: Array, objectives: Array, bounds: Array) -> None:
-        steps, side, output = np.unravel_index(objectives, (self.course.steps + 1, 2, self.course.outputs))
+        steps, side, output = np.unravel_index(
+            objectives, (self.course.steps + 1, 2, self.course.outputs)
+        )
         np.fmin.at(self.regions.upper, (steps, output, owners), np.where(side == 0, bounds, np.inf))
-        np.fmax.at(self.regions.lower, (steps, output, owners), np.where(side == 1, -bounds, -np.inf))
+        np.fmax.at(
+            self.regions.lower, (steps, output, owners), np.where(side == 1, -bounds, -np.inf)
+        )
 
-    def _focus(self, owners: Array, objectives: Array, guide: Array, polished: Polished, guides: Batch) -> None:
-        """On the pairs that are nearly closed, a batch at a time for as long as that pays."""
+    def _focus(
+        self, owners: Array, objectives: Array, guide: Array, polished: Polished, guides: Batch
+    ) -> None:
+        """The worst pairs first: if they stay open the region has to be split anyway."""
         pressure = self._pressure()[objectives, owners]
         near = np.flatnonzero((pressure > 1) & (pressure < FOCUS_WITHIN))
-        near = near[np.argsort(pressure[near])]
+        near = near[np.argsort(-pressure[near])]
         for first in range(0, len(near), self.task.focus):
             part = np.sort(near[first : first + self.task.focus])
-            regions = replace(self.regions, low=self.task.regions.low, high=self.task.regions.high)[owners[part]]
+            regions = replace(self.regions, low=self.task.regions.low, high=self.task.regions.high)[
+                owners[part]
+            ]
             pairs, enough = (objectives[part], guide[part]), self.goal.enough[objectives[part]]
-            bounds = focus(self.course, regions, self.task.order, pairs, enough, select(polished, part), guides.args, self.deadline)
+            bounds = focus(
+                self.course,
+                regions,
+                self.task.order,
+                pairs,
+                enough,
+                select(polished, part),
+                guides.args,
+                self.deadline,
+            )
             self._tighten(owners[part], objectives[part], bounds)
             if np.mean(bounds <= enough) < 0.3:
                 return
@@ -270,7 +312,9 @@ class _Examination:
                 **self._advice(steps, weights, np.abs(forms * weights[:, None]).sum(axis=0), stuck),
             )
             # A few cuts cannot mend a shape whose error comes from many factors alike.
-            shape *= (regions.fork[0] >= 0) | (regions.scores.max(axis=0, initial=0.0) > 0.2 * regions.scores.sum(axis=0))
+            shape *= (regions.fork[0] >= 0) | (
+                regions.scores.max(axis=0, initial=0.0) > 0.2 * regions.scores.sum(axis=0)
+            )
         return replace(regions, shape=shape)[~swept.empty], self.goal
 
     def _advice(self, steps: Array, weights: Array, form: Array, stuck: Array) -> dict[str, Array]:

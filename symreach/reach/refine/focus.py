@@ -31,15 +31,24 @@ def select(polished: Polished, chosen: Array) -> Polished:
 
 
 def focus(
-    course: Course, regions: Regions, order: int, pairs: tuple[Array, Array], enough: Array, polished: Polished,
-    args: list[list[Array]], deadline: Deadline,
+    course: Course,
+    regions: Regions,
+    order: int,
+    pairs: tuple[Array, Array],
+    enough: Array,
+    polished: Polished,
+    args: list[list[Array]],
+    deadline: Deadline,
 ) -> Array:
     """A bound for each region on its own objective, never below `enough`. `pairs` has the
     objectives and their columns of `args`."""
     (objectives, guides), n = pairs, course.carried
     bounds, open_ = polished.bound.copy(), np.arange(len(regions))
     for _ in range(MOST_PASSES):
-        regions, steps = _contracted(course, regions, polished, enough[open_]), objectives[open_] // (2 * course.outputs)
+        regions, steps = (
+            _contracted(course, regions, polished, enough[open_]),
+            objectives[open_] // (2 * course.outputs),
+        )
         sweep, strides = Sweep(course, regions, order, partial(_cap, polished, enough[open_])), []
         for forms, passage in islice(sweep, steps[0] + 1):
             if deadline.passed:
@@ -47,12 +56,26 @@ def focus(
             strides.append(passage._replace(outputs=None) if passage else forms)  # type: ignore[arg-type]
         initial, *passages = strides
         for step, passage in enumerate(passages):
-            regions.lower[step, :n], regions.upper[step, :n] = passage.variables.lo[:n], passage.variables.hi[:n]
-        polished = polish(course, regions, passages, initial, (np.arange(len(open_)), objectives[open_], guides[open_]), args)
-        found = np.where(sweep.empty, -np.inf, np.where(sweep.horizon >= steps, polished.bound, np.inf))
+            regions.lower[step, :n], regions.upper[step, :n] = (
+                passage.variables.lo[:n],
+                passage.variables.hi[:n],
+            )
+        polished = polish(
+            course,
+            regions,
+            passages,
+            initial,
+            (np.arange(len(open_)), objectives[open_], guides[open_]),
+            args,
+        )
+        found = np.where(
+            sweep.empty, -np.inf, np.where(sweep.horizon >= steps, polished.bound, np.inf)
+        )
         excess, before = found - enough[open_], bounds[open_] - enough[open_]
         bounds[open_] = np.fmin(bounds[open_], np.maximum(found, enough[open_]))
-        stay = np.flatnonzero((excess > 0) & (excess < PROGRESS * before) & (sweep.horizon == course.steps))
+        stay = np.flatnonzero(
+            (excess > 0) & (excess < PROGRESS * before) & (sweep.horizon == course.steps)
+        )
         if not len(stay):
             break
         open_, regions, polished = open_[stay], regions[stay], select(polished, stay)
@@ -63,7 +86,9 @@ def _contracted(course: Course, regions: Regions, polished: Polished, enough: Ar
     """No choice can be farther from its best end than the whole excess would pay for."""
     excess = polished.linear - enough
     excess += 8 * EPS * (np.abs(polished.linear) + np.abs(enough))
-    grain = np.vstack([np.full((course.start.factors, 1), 16 * EPS), np.tile(2 * course.grain, (course.steps, 1))])
+    grain = np.vstack(
+        [np.full((course.start.factors, 1), 16 * EPS), np.tile(2 * course.grain, (course.steps, 1))]
+    )
     reach = np.maximum(excess, 0.0) / np.abs(polished.slopes) * (1 + 1e-9) + grain
     low = np.where(polished.slopes > 0, np.fmax(regions.low, regions.high - reach), regions.low)
     high = np.where(polished.slopes < 0, np.fmin(regions.high, regions.low + reach), regions.high)
@@ -80,9 +105,14 @@ def _cap(polished: Polished, enough: Array, step: int, forms: Forms) -> Interval
     centre, generators = coefficients[:, 0], coefficients[:, 1:]
     along = np.einsum("np,ncp->cp", adjoint, generators)
     costs, turned = np.abs(along), generators * np.where(along < 0, -1.0, 1.0)
-    sizes, rounding = np.abs(centre) + np.abs(generators).sum(axis=1), 2 * (sum(coefficients.shape[:2]) + 4) * EPS
+    sizes, rounding = (
+        np.abs(centre) + np.abs(generators).sum(axis=1),
+        2 * (sum(coefficients.shape[:2]) + 4) * EPS,
+    )
     depth = polished.totals[step] - enough + (adjoint * centre).sum(axis=0) + costs.sum(axis=0)
-    depth += (np.abs(adjoint) * (fuzz + rounding * sizes)).sum(axis=0) + rounding * (np.abs(polished.totals[step]) + np.abs(enough))
+    depth += (np.abs(adjoint) * (fuzz + rounding * sizes)).sum(axis=0) + rounding * (
+        np.abs(polished.totals[step]) + np.abs(enough)
+    )
     gains = np.maximum(np.stack([turned, -turned]), 0.0)
     price = 0.5 * gains.sum(axis=2) / np.sqrt(costs.sum(axis=0) * np.abs(depth) + TINY)
     width = np.inf
@@ -93,4 +123,7 @@ def _cap(polished: Polished, enough: Array, step: int, forms: Forms) -> Interval
         price *= np.clip(np.sqrt(used / depth), 0.6, 1.7)
     vertex, spare = centre + turned.sum(axis=1), fuzz + rounding * (3 * sizes + np.abs(width))
     lower, upper = vertex - width[0] - spare[0], vertex + width[1] + spare[1]
-    return Interval(np.where(depth < 0, np.inf, np.fmax(bounds.lo, lower)), np.fmin(bounds.hi, np.where(depth < 0, np.inf, upper)))
+    return Interval(
+        np.where(depth < 0, np.inf, np.fmax(bounds.lo, lower)),
+        np.fmin(bounds.hi, np.where(depth < 0, np.inf, upper)),
+    )

@@ -45,21 +45,13 @@ class _Pieces:
 
     def take(self, chosen: Array, shapes: Polygons | None = None) -> _Pieces:
         limits = [limit and limit[:, chosen] for limit in self.limits]
-        return _Pieces(self.shapes.take(chosen) if shapes is None else shapes, self.signals[:, chosen], limits)
+        return _Pieces(
+            self.shapes.take(chosen) if shapes is None else shapes, self.signals[:, chosen], limits
+        )
 
 
 class _TooLargeError(Exception):
     pass
-
-
-def _clip(shapes: Polygons, heights: Array) -> tuple[Polygons, Array]:
-    return shapes.clip(heights, np.ones(len(shapes), dtype=bool)) if len(shapes) else (shapes, np.arange(0))
-
-
-def _within(shapes: Polygons, axis: int, low: Array, high: Array) -> tuple[Polygons, Array]:
-    shapes, left = _clip(shapes, shapes.points[:, axis] - high[shapes.owner])
-    shapes, kept = _clip(shapes, low[left][shapes.owner] - shapes.points[:, axis])
-    return shapes, left[kept]
 
 
 def _gridded(shapes: Polygons, cells: int) -> Polygons:
@@ -74,9 +66,11 @@ def _gridded(shapes: Polygons, cells: int) -> Polygons:
                 raise _TooLargeError
             source, strip = ragged_range(last - first + 1)
             strip += first[source]
-            shapes, left = _within(shapes.take(source), axis, edges[strip], edges[strip + 1])
+            shapes, left = shapes.take(source).between(axis, edges[strip], edges[strip + 1])
             keys = (keys[source] * cells + strip)[left]
-    return convex_hulls(shapes.points, np.unique(keys, return_inverse=True)[1][shapes.owner], shapes.marks)
+    return convex_hulls(
+        shapes.points, np.unique(keys, return_inverse=True)[1][shapes.owner], shapes.marks
+    )
 
 
 class PlaneSweep:
@@ -84,11 +78,17 @@ class PlaneSweep:
         """`known` has bounds on every output at every step; `cells` is the grid's side."""
         self.course, self.known, self.n = course, known, course.carried
         self.cells = cells if self.n == 2 else 8 * cells
-        self._carriers = {schedule: Carrier(schedule, Basis(self.n, 0)) for schedule in course.schedules}
+        self._carriers = {
+            schedule: Carrier(schedule, Basis(self.n, 0)) for schedule in course.schedules
+        }
         # A signal that enters a leaf is cut into parts too.
-        nonlinear = {v for s in course.schedules for v in s.program.inputs_behind({*range(s.inputs, s.size)})}
+        nonlinear = {
+            v for s in course.schedules for v in s.program.inputs_behind({*range(s.inputs, s.size)})
+        }
         self._cut_signals = [j for j in course.varying.tolist() if self.n + j in nonlinear]
-        self._signal_parts = int(max(1.0, (cells / 8) ** (1 / max(1, len(self._cut_signals)))) + 1e-9)
+        self._signal_parts = int(
+            max(1.0, (cells / 8) ** (1 / max(1, len(self._cut_signals)))) + 1e-9
+        )
 
     def run(self, deadline: Deadline) -> Atlas:
         """As far as time and memory allow; later steps keep the known bounds."""
@@ -97,8 +97,15 @@ class PlaneSweep:
         try:
             for step in range(self.course.steps + 1):
                 shapes = _gridded(shapes, self.cells)
-                margin = margin + 4 * HULL_ERROR * np.ptp(shapes.points, axis=0) + 32 * EPS * np.abs(shapes.points).max(axis=0)
-                if len(shapes.points) * self.course.steps < KEPT_POINTS and len(atlas.shapes) == step:
+                margin = (
+                    margin
+                    + 4 * HULL_ERROR * np.ptp(shapes.points, axis=0)
+                    + 32 * EPS * np.abs(shapes.points).max(axis=0)
+                )
+                if (
+                    len(shapes.points) * self.course.steps < KEPT_POINTS
+                    and len(atlas.shapes) == step
+                ):
                     atlas.shapes.append(shapes)
                     atlas.margins.append(margin)
                 if step == self.course.steps or deadline.passed:
@@ -115,9 +122,13 @@ class PlaneSweep:
         if start.normals.size and start.factors == 2:  # cut the square of factors, then map it
             square = np.broadcast_to(np.eye(2) * (1 + 1e-12), generators.shape)
             shapes, left = zonogons(0 * centres, square)[0], np.arange(len(centres))
-            for normals, offsets in zip(start.normals.transpose(1, 0, 2), start.offsets.T, strict=True):
+            for normals, offsets in zip(
+                start.normals.transpose(1, 0, 2), start.offsets.T, strict=True
+            ):
                 own, spare = left[shapes.owner], 1e-12 * np.abs(normals).sum(axis=1)
-                shapes, kept = _clip(shapes, (shapes.points * normals[own]).sum(axis=1) - (offsets + spare)[own])
+                shapes, kept = shapes.clip(
+                    (shapes.points * normals[own]).sum(axis=1) - (offsets + spare)[own]
+                )
                 left = left[kept]
             own = left[shapes.owner]
             points = centres[own] + (generators[own] * shapes.points[:, None]).sum(axis=2)
@@ -129,11 +140,22 @@ class PlaneSweep:
         limits: list[Interval | None] = []
         for group in self.course.schedule(step).groups:
             everything = np.full((len(group.variables), count), np.inf)
-            limits.append(Interval(-everything, everything) if isinstance(group.operation, Jump | Kinked) else None)
-        pieces = _Pieces(shapes, Interval(*(np.repeat(end[:, None], count, axis=1) for end in (signals.lo, signals.hi))), limits)
+            limits.append(
+                Interval(-everything, everything)
+                if isinstance(group.operation, Jump | Kinked)
+                else None
+            )
+        pieces = _Pieces(
+            shapes,
+            Interval(*(np.repeat(end[:, None], count, axis=1) for end in (signals.lo, signals.hi))),
+            limits,
+        )
         for j in self._cut_signals:
             source, part = ragged_range(np.full(len(pieces.shapes), self._signal_parts))
-            pieces, edges = pieces.take(source), np.linspace(signals.lo[j], signals.hi[j], self._signal_parts + 1)
+            pieces, edges = (
+                pieces.take(source),
+                np.linspace(signals.lo[j], signals.hi[j], self._signal_parts + 1),
+            )
             pieces.signals.lo[j], pieces.signals.hi[j] = edges[part], edges[part + 1]
         if len(pieces.shapes) * self.course.schedule(step).size ** 2 > 10 * MOST_POINTS:
             raise _TooLargeError
@@ -143,33 +165,62 @@ class PlaneSweep:
         pieces, n, images, ranges = self._with_signals(step, shapes), self.n, [], []
         for forks in range(MOST_FORKS + 1):
             low, high = pieces.shapes.ranges(pieces.shapes.points[:, :n])
-            box = Interval(low - margin[:n], high + margin[:n]).clip(atlas.lower[step, :n], atlas.upper[step, :n])
-            inputs = box_forms(np.vstack([box.lo.T, pieces.signals.lo]), np.vstack([box.hi.T, pieces.signals.hi]))
+            box = Interval(low - margin[:n], high + margin[:n]).clip(
+                atlas.lower[step, :n], atlas.upper[step, :n]
+            )
+            inputs = box_forms(
+                np.vstack([box.lo.T, pieces.signals.lo]), np.vstack([box.hi.T, pieces.signals.hi])
+            )
             passage = self._carriers[self.course.schedule(step)].carry(inputs, pieces.limits)
             if (passage.lost & ~passage.empty).any():
                 raise _TooLargeError
             # The points in the units of their box, and how far the true set may lie from them.
-            scale, owner = np.where(box.radius > 0, 1 / (box.radius + TINY), 0.0), pieces.shapes.owner
-            factors, blur = (pieces.shapes.points[:, :n] - box.mid[owner]) * scale[owner], 2 * margin[:n] * scale
-            fork = self._choose_forks(step, passage) if forks < MOST_FORKS else np.full((2, len(low)), -1)
+            scale, owner = (
+                np.where(box.radius > 0, 1 / (box.radius + TINY), 0.0),
+                pieces.shapes.owner,
+            )
+            factors, blur = (
+                (pieces.shapes.points[:, :n] - box.mid[owner]) * scale[owner],
+                2 * margin[:n] * scale,
+            )
+            fork = (
+                self._choose_forks(step, passage)
+                if forks < MOST_FORKS
+                else np.full((2, len(low)), -1)
+            )
             done = (fork[0] < 0) & ~passage.empty
             if done.any():
-                image, reached = self._image(pieces.shapes, factors, blur, passage.outputs, np.flatnonzero(done))
+                image, reached = self._image(
+                    pieces.shapes, factors, blur, passage.outputs, np.flatnonzero(done)
+                )
                 images.append(image)
                 ranges.append(reached)
             fork[0, passage.empty] = -1
-            if not (fork[0] >= 0).any() or not len((pieces := self._fork(step, pieces, factors, blur, passage, fork)).shapes):
+            if not (fork[0] >= 0).any() or not len(
+                (pieces := self._fork(step, pieces, factors, blur, passage, fork)).shapes
+            ):
                 break
         if not sum(map(len, images)):
             raise _TooLargeError
-        atlas.lower[step + 1] = np.maximum(atlas.lower[step + 1], np.min([r.lo for r in ranges], axis=0))
-        atlas.upper[step + 1] = np.minimum(atlas.upper[step + 1], np.max([r.hi for r in ranges], axis=0))
-        return Polygons(*(np.concatenate([getattr(image, name) for image in images]) for name in ("points", "counts", "marks")))
+        atlas.lower[step + 1] = np.maximum(
+            atlas.lower[step + 1], np.min([r.lo for r in ranges], axis=0)
+        )
+        atlas.upper[step + 1] = np.minimum(
+            atlas.upper[step + 1], np.max([r.hi for r in ranges], axis=0)
+        )
+        return Polygons(
+            *(
+                np.concatenate([getattr(image, name) for image in images])
+                for name in ("points", "counts", "marks")
+            )
+        )
 
     def _choose_forks(self, step: int, passage: Passage) -> Array:
         """For each piece a group, or -1, and a node in it: the first open jump, else a kink."""
         fork = np.full((2, len(passage.lost)), -1)
-        visits = list(enumerate(zip(self.course.schedule(step).groups, passage.visits, strict=True)))
+        visits = list(
+            enumerate(zip(self.course.schedule(step).groups, passage.visits, strict=True))
+        )
         for kind in (Jump, Kinked):
             for index, (group, visit) in visits:
                 if isinstance(group.operation, kind):
@@ -178,27 +229,47 @@ class PlaneSweep:
                     fork[0, fresh], fork[1, fresh] = index, visit.model.error.argmax(axis=0)[fresh]
         return fork
 
-    def _fork(self, step: int, pieces: _Pieces, factors: Array, blur: Array, passage: Passage, fork: Array) -> _Pieces:
+    def _fork(
+        self, step: int, pieces: _Pieces, factors: Array, blur: Array, passage: Passage, fork: Array
+    ) -> _Pieces:
         """Both sides of each piece's fork, each cut down to where its side can be taken."""
         count = len(pieces.shapes)
         slopes, room, edge = np.zeros((count, self.n)), np.zeros((2, count)), np.zeros((2, count))
         for index in np.unique(fork[0, fork[0] >= 0]).tolist():
-            operation, visit = self.course.schedule(step).groups[index].operation, passage.visits[index]
+            operation, visit = (
+                self.course.schedule(step).groups[index].operation,
+                passage.visits[index],
+            )
             own = np.flatnonzero(fork[0] == index)
             place = fork[1, own]
             if isinstance(operation, Jump):
                 value = np.floor(visit.model.image.mid[place, own] - 0.25)
-                edge[:, own], meeting = (value, value + 1), operation.preimage(Interval(value + 1, value + 1)).lo
+                edge[:, own], meeting = (
+                    (value, value + 1),
+                    operation.preimage(Interval(value + 1, value + 1)).lo,
+                )
             else:
                 kinks = np.array(operation.kinks)  # type: ignore[attr-defined]
-                edge[:, own] = meeting = kinks[np.searchsorted(kinks, visit.model.args.lo[0, place, own], "right")]
-            slopes[own], offset = visit.linear[0, place, :, own], meeting - visit.form_centre[0, place, own]
-            rest = visit.spread[0, place, own] * (1 + 1e-12) + (np.abs(slopes[own]) * (blur[own] - 1)).sum(axis=1)
+                edge[:, own] = meeting = kinks[
+                    np.searchsorted(kinks, visit.model.args.lo[0, place, own], "right")
+                ]
+            slopes[own], offset = (
+                visit.linear[0, place, :, own],
+                meeting - visit.form_centre[0, place, own],
+            )
+            rest = visit.spread[0, place, own] * (1 + 1e-12) + (
+                np.abs(slopes[own]) * (blur[own] - 1)
+            ).sum(axis=1)
             room[:, own] = rest + offset, rest - offset
-        source, side = np.tile(np.flatnonzero(fork[0] >= 0), 2), np.repeat([0, 1], np.count_nonzero(fork[0] >= 0))
+        source, side = (
+            np.tile(np.flatnonzero(fork[0] >= 0), 2),
+            np.repeat([0, 1], np.count_nonzero(fork[0] >= 0)),
+        )
         local = replace(pieces.shapes, points=factors).take(source)
-        heights = (local.points * (slopes[source] * (1 - 2 * side)[:, None])[local.owner]).sum(axis=1)
-        shapes, left = _clip(pieces.shapes.take(source), heights - room[side, source][local.owner])
+        heights = (local.points * (slopes[source] * (1 - 2 * side)[:, None])[local.owner]).sum(
+            axis=1
+        )
+        shapes, left = pieces.shapes.take(source).clip(heights - room[side, source][local.owner])
         source, side = source[left], side[left]
         result = pieces.take(source, shapes)
         for index, limit in enumerate(result.limits):
@@ -207,7 +278,9 @@ class PlaneSweep:
                 ends[fork[1, source[own]], own] = edge[which, source[own]]
         return result
 
-    def _image(self, shapes: Polygons, factors: Array, blur: Array, outputs: Forms, chosen: Array) -> tuple[Polygons, Interval]:
+    def _image(
+        self, shapes: Polygons, factors: Array, blur: Array, outputs: Forms, chosen: Array
+    ) -> tuple[Polygons, Interval]:
         """The chosen pieces one step on, and the range of every output over them."""
         n, local = self.n, replace(shapes, points=factors).take(chosen)
         coefficients, bounds = outputs.coefficients[:, :, chosen], outputs.bounds[:, chosen]
@@ -215,21 +288,33 @@ class PlaneSweep:
         sizes = np.abs(coefficients[:, 1:]).sum(axis=1)
         fuzz = outputs.fuzz[:, chosen] + (np.abs(linear) * blur[chosen, None]).sum(axis=2).T
         fuzz += (SLANTED + 4) * HULL_ERROR * sizes + 32 * EPS * np.abs(coefficients[:, 0])
-        values = coefficients[:, 0].T[local.owner] + (linear[local.owner] * local.points[:, None]).sum(axis=2)
-        (low, high), noise = local.ranges(values), (np.abs(coefficients[:, 1 + n :]).sum(axis=1) + fuzz).T
+        values = coefficients[:, 0].T[local.owner] + (
+            linear[local.owner] * local.points[:, None]
+        ).sum(axis=2)
+        (low, high), noise = (
+            local.ranges(values),
+            (np.abs(coefficients[:, 1 + n :]).sum(axis=1) + fuzz).T,
+        )
         low, high = np.maximum(low - noise, bounds.lo.T), np.minimum(high + noise, bounds.hi.T)
         if not (np.maximum(-low, high) < HUGE).all():
             raise _TooLargeError
         pad = np.eye(2, n)
         image = replace(local, points=values[:, :n] @ pad.T)
-        generators = reduce_order(np.pad(coefficients[:n], ((0, 0), (0, SLANTED + 1), (0, 0))), fuzz[:n], 1 + n, SLANTED)[:, 1 + n :]
+        generators = reduce_order(
+            np.pad(coefficients[:n], ((0, 0), (0, SLANTED + 1), (0, 0))), fuzz[:n], 1 + n, SLANTED
+        )[:, 1 + n :]
         upright = np.count_nonzero(generators, axis=0) == 1
         sides = (np.abs(generators) * upright).sum(axis=1)
-        for generator in (*(generators * ~upright).transpose(1, 2, 0), *(sides.T * axis for axis in np.eye(n))):
+        for generator in (
+            *(generators * ~upright).transpose(1, 2, 0),
+            *(sides.T * axis for axis in np.eye(n)),
+        ):
             if generator.any():
                 image = image.swept(generator @ pad.T)
         left = np.arange(len(image))
         for axis in range(n):
-            image, kept = _within(image, axis, (low - fuzz.T)[left, axis], (high + fuzz.T)[left, axis])
+            image, kept = image.between(
+                axis, (low - fuzz.T)[left, axis], (high + fuzz.T)[left, axis]
+            )
             left = left[kept]
         return image, Interval(low.min(axis=0), high.max(axis=0))

@@ -46,9 +46,9 @@ def _majorant(
         # Any mixture of McCormick's two planes bounds a product.
         unit, sign, size = offset / (radius + TINY), np.sign(bend), np.abs(bend)
         tilt = size * np.clip(2 * (sign * unit[1] - unit[0]), -1.0, 1.0)
-        return slopes + np.stack([tilt * radius[1], -sign * tilt * radius[0]]), constant + size * radius[
-            0
-        ] * radius[1]
+        return slopes + np.stack(
+            [tilt * radius[1], -sign * tilt * radius[0]]
+        ), constant + size * radius[0] * radius[1]
     if isinstance(operation, Kinked):
         points = pick(corners(operation, model.args[0]))
         near = np.minimum(np.maximum(near, points[0]), points[-1])
@@ -82,7 +82,12 @@ class Polished(NamedTuple):
 
 
 def polish(
-    course: Course, regions: Regions, passages: list[Passage], initial: Forms, pairs: tuple[Array, Array, Array], args: list[list[Array]]
+    course: Course,
+    regions: Regions,
+    passages: list[Passage],
+    initial: Forms,
+    pairs: tuple[Array, Array, Array],
+    args: list[list[Array]],
 ) -> Polished:
     """For each pair of a region and an objective, whose steps must be descending.
 
@@ -94,23 +99,34 @@ def polish(
     adjoints, totals = np.zeros((steps[0], n, len(steps))), np.full((steps[0], len(steps)), np.inf)
     slopes = np.zeros((course.choices, len(steps)))
     for step in reversed(range(steps[0])):
-        schedule, passage, count = course.schedule(step), passages[step], np.count_nonzero(steps > step)
+        schedule, passage, count = (
+            course.schedule(step),
+            passages[step],
+            np.count_nonzero(steps > step),
+        )
         pick = partial(_pick, owners[:count])
         outputs = weights[:, :count].copy()
         outputs[:, : adjoint.shape[1]] = 0.0
         outputs[:n, : adjoint.shape[1]] = adjoint
         near = [x.take(guides[:count], axis=-1) for x in args[step]]
         values, gain, rounding = _step_back(schedule, passage, outputs, pick, near)
-        inputs = Interval(pick(passage.variables.lo[: schedule.inputs]), pick(passage.variables.hi[: schedule.inputs]))
+        inputs = Interval(
+            pick(passage.variables.lo[: schedule.inputs]),
+            pick(passage.variables.hi[: schedule.inputs]),
+        )
         total[:count] += gain + _support(values[n : schedule.inputs], inputs[n:]) + rounding
         total[:count] += 2 * EPS * np.abs(total[:count])
         adjoints[step, :, :count] = adjoint = values[:n]
         totals[step, :count] = total[:count]
         slopes[course.signal_slice(step), :count] = values[n + course.varying] * course.radii
-        best[:count] = np.fmin(best[:count], total[:count] + _support(adjoint, inputs[:n]) + rounding)
+        best[:count] = np.fmin(
+            best[:count], total[:count] + _support(adjoint, inputs[:n]) + rounding
+        )
     forms = initial.coefficients[:, : 1 + f, owners]
     along = (adjoint[:, None] * forms).sum(axis=0)
-    fuzz = (np.abs(adjoint) * (initial.fuzz[:, owners] + (n + f + 2) * EPS * np.abs(forms).sum(axis=1))).sum(axis=0)
+    fuzz = (
+        np.abs(adjoint) * (initial.fuzz[:, owners] + (n + f + 2) * EPS * np.abs(forms).sum(axis=1))
+    ).sum(axis=0)
     slopes[:f] = along[1:] / (Interval(regions.low[:f], regions.high[:f]).radius[:, owners] + TINY)
     linear = total + along[0] + np.abs(along[1:]).sum(axis=0) + fuzz
     return Polished(np.fmin(best, linear), adjoints, totals, linear, slopes)
@@ -120,17 +136,25 @@ def _pick(owners: Array, array: Array) -> Array:
     return array if array.shape[-1] == 1 else array.take(owners, axis=-1)
 
 
-def _step_back(schedule: Schedule, passage: Passage, outputs: Array, pick: Pick, near: list[Array]) -> tuple[Array, Array, Array]:
+def _step_back(
+    schedule: Schedule, passage: Passage, outputs: Array, pick: Pick, near: list[Array]
+) -> tuple[Array, Array, Array]:
     """Weights on the inputs and a constant, which bound these weights on the outputs; and rounding."""
     magnitudes = passage.variables.magnitude
     values, gain = schedule.pull_back(outputs), schedule.outputs.constant @ outputs
     size = (np.abs(outputs) * pick(_terms(schedule.outputs, magnitudes))).sum(axis=0)
-    for group, visit, at in zip(schedule.groups[::-1], passage.visits[::-1], near[::-1], strict=True):
+    for group, visit, at in zip(
+        schedule.groups[::-1], passage.visits[::-1], near[::-1], strict=True
+    ):
         own = values[group.variables]
         slopes, constant = _majorant(group.operation, visit.model, pick, own, at)
         group.pull_back(values, slopes)
         shift = pick(group.split(group.args.constant[:, None]) - visit.model.centre)
         gain += constant.sum(axis=0) + (slopes * shift).sum(axis=(0, 1))
-        size += (np.abs(slopes) * pick(2 * group.split(_terms(group.args, magnitudes)))).sum(axis=(0, 1))
-        size += (np.abs(own) * pick(magnitudes[group.variables] + visit.model.error) + np.abs(constant)).sum(axis=0)
+        size += (np.abs(slopes) * pick(2 * group.split(_terms(group.args, magnitudes)))).sum(
+            axis=(0, 1)
+        )
+        size += (
+            np.abs(own) * pick(magnitudes[group.variables] + visit.model.error) + np.abs(constant)
+        ).sum(axis=0)
     return values, gain, (2 * schedule.size + 32) * EPS * size

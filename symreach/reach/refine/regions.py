@@ -74,7 +74,10 @@ class Regions:
 
     def within(self, bounds: Interval) -> Regions:
         """Under bounds that hold for every trajectory. A region that misses them holds none."""
-        lower, upper = np.maximum(self.lower, bounds.lo[..., None]), np.minimum(self.upper, bounds.hi[..., None])
+        lower, upper = (
+            np.maximum(self.lower, bounds.lo[..., None]),
+            np.minimum(self.upper, bounds.hi[..., None]),
+        )
         return replace(self, lower=lower, upper=upper)[(lower <= upper).all(axis=(0, 1))]
 
     def _with_room(self, cuts: int) -> Regions:

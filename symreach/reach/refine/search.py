@@ -25,9 +25,14 @@ RECORD_ENTRIES = 10_000_000  # that one task may keep of all its steps
 ROUND_TASKS = 8
 SHAPE_ROUNDS = 12  # worth of free regions that may go to the shape alone
 DOUBT_REGIONS = 20_000  # that may go to doubts about a domain's closed edge
-STALL = 0.6  # with signals, a round that leaves more than this of the worst gap has stalled
+# With signals, a round has stalled if it leaves more than this of the worst gap; by whether there
+# is the plane to turn to.
+STALL = {False: 0.6, True: 0.25}
+HOPELESS = 1e4  # a fall from a pressure above this is no progress to count on
 PATIENCE = 12  # rounds' worth of free regions, after which splitting counts as stalled anyway
-GRIDS = (16, 32, 64, 128, 256)
+# Tried in turn once splitting has stalled; a number is the side of a grid in the plane.
+REMEDIES: tuple[int | str, ...] = (16, 28, "focus", "split", 48, 84, 144)
+MOST_GENERATORS = 160
 
 AnyGoal = TypeVar("AnyGoal", bound=Goal)
 
@@ -75,7 +80,7 @@ class Search(Generic[AnyGoal]):
         self._proven = Interval(self._upper, self._lower)  # for all regions at once
         self._set_order(12 if len(course.varying) else 4)
         self._shape_budget, self._doubt_budget = SHAPE_ROUNDS * self._free, DOUBT_REGIONS
-        self._grids = list(GRIDS if course.carried <= 2 else ())
+        self._remedies: list[int | str] = list(REMEDIES) if course.carried <= 2 else ["focus"]
         self._stalled = self._focusing = False
         self._worst = np.inf
 
@@ -100,49 +105,68 @@ class Search(Generic[AnyGoal]):
         crew = Crew(limits.workers, limits.executor, Deadline(limits.deadline.remaining))
         with crew, Progress(limits.progress) as progress:
             if not self.examined:  # whatever the time limit, so that there is something to return
-                first = [examine(task, limits.deadline, must_finish=True) for task in self._tasks(self.open)]
+                first = [
+                    examine(task, limits.deadline, must_finish=True)
+                    for task in self._tasks(self.open)
+                ]
                 self.open = Regions.join([self._learn(result) for result in first if result])
             while not self.goal.is_decided and len(pressure := self._retire()):
                 progress.show(pressure.max(), self.examined)
-                if limits.deadline.passed or self.open.nbytes + self._closed_bytes > limits.memory / 3:
+                if (
+                    limits.deadline.passed
+                    or self.open.nbytes + self._closed_bytes > limits.memory / 3
+                ):
                     self.stopped_by = "time" if limits.deadline.passed else "memory"
                     break
                 self._advance(crew, pressure)
 
     def _advance(self, crew: Crew, pressure: Array) -> None:
-        worst, before, self._worst = pressure.max(), self._worst, pressure.max()
-        slow = len(self.course.varying) and self._rounds > 1 and not worst < STALL * before
+        worst, before = pressure[~self._extras].max(initial=0.0), self._worst
+        self._worst, planar = worst, self.course.carried <= 2
+        slow = (
+            len(self.course.varying)
+            and self._rounds > 1
+            and not worst < STALL[planar] * min(before, HOPELESS)
+        )
         self._stalled |= bool(slow or self.examined > PATIENCE * self._free)
-        if not self._stalled or self._extras.all() or self._focusing:
+        remedy = self._remedies.pop(0) if self._stalled and worst and self._remedies else "split"
+        if remedy == "split":
             self._split(crew, pressure)
-        elif self._grids:
-            if self._grids[0] > GRIDS[1] and not worst < 0.9 * before:
-                self._grids = self._grids[:1]
-            self._sweep_plane(crew, self._grids.pop(0))
+        elif isinstance(remedy, int):
+            self._sweep_plane(crew, remedy, worst)
         else:
             self._focusing = True
-            self._set_order(4 * self.order)
-            self._examine_roots(crew, 256)
+            self._set_order(
+                max(self.order, min(4 * self.order, MOST_GENERATORS // self.course.carried))
+            )
+            self._examine_roots(crew, 512)
 
-    def _sweep_plane(self, crew: Crew, cells: int) -> None:
+    def _sweep_plane(self, crew: Crew, cells: int, worst: float) -> None:
         atlas = PlaneSweep(self.course, Interval(*self.bounds), cells).run(self.limits.deadline)
         self._prove(atlas.lower, atlas.upper)
         if len(atlas.shapes) > self.course.steps:
-            self.atlas = atlas
-        if len(self._retire()):
+            self.atlas, self._shape_budget = atlas, 0
+        left = self._retire()[~self._extras].max(initial=0.0)
+        if not left < 0.85 * worst and cells != REMEDIES[0]:  # the gap is not the grid's fault
+            self._remedies = [remedy for remedy in self._remedies if isinstance(remedy, str)]
+        if left:
             self._examine_roots(crew, 32 * cells)
 
     def _examine_roots(self, crew: Crew, samples: int) -> None:
         """All trajectories afresh, under the bounds known by now."""
         roots = Regions.roots_of(self.course).within(Interval(*self.bounds))
-        results = list(crew.run([replace(task, samples=samples) for task in self._tasks(roots)]))
+        results = list(
+            crew.run([replace(task, samples=samples, breed=True) for task in self._tasks(roots)])
+        )
         examined = [self._learn(result) for result in results if result]
         if len(examined) == len(results):
             roots = Regions.join(examined)
             self._prove(roots.lower.min(axis=2), roots.upper.max(axis=2))
 
     def _prove(self, lower: Array, upper: Array) -> None:
-        self._proven = Interval(np.maximum(self._proven.lo, lower), np.minimum(self._proven.hi, upper))
+        self._proven = Interval(
+            np.maximum(self._proven.lo, lower), np.minimum(self._proven.hi, upper)
+        )
         self.open = self.open.within(self._proven)
 
     def _tasks(self, regions: Regions) -> list[Task]:
@@ -152,10 +176,23 @@ class Search(Generic[AnyGoal]):
             count += count % 2  # so that two workers are both busy
         signals, rounds = len(self.course.varying) > 0, self._rounds
         samples = 256 if rounds == 1 else 64 if signals else 0
-        climbs = 5 if signals or self._stalled else 4 * (rounds % 4 == 0 and self.course.start.factors > 2)
+        climbs = (
+            5
+            if signals or self._stalled
+            else 4 * (rounds % 4 == 0 and self.course.start.factors > 2)
+        )
         focus = min(self._most, 4 * self._free) * self._focusing
         return [
-            Task(self.course, regions[part], self.goal, self.order, (self.limits.seed, rounds, i), samples, climbs, focus)
+            Task(
+                self.course,
+                regions[part],
+                self.goal,
+                self.order,
+                (self.limits.seed, rounds, i),
+                samples,
+                climbs,
+                focus,
+            )
             for i, part in enumerate(np.array_split(np.arange(len(regions)), count))
         ]
 
@@ -194,7 +231,9 @@ class Search(Generic[AnyGoal]):
             schedule = course.schedule(step)
             if schedule.program.node(variable).operation.is_partial:
                 states = 0.5 * (speck.lower + speck.upper)[step, : course.carried]
-                inputs = np.vstack([states, course.signal_values(step, speck.low)])[:, 0]
+                inputs = np.vstack(
+                    [states, course.signal_values(speck.low[course.signal_slice(step)])]
+                )[:, 0]
                 raise undefined(
                     schedule,
                     variable,

@@ -11,12 +11,13 @@ from symreach.arrays import EPS, Array
 from symreach.compiler.forms import Forms
 from symreach.intervals import Interval, quietly
 from symreach.reach.refine.course import Course
+from symreach.reach.refine.plane import Atlas
 from symreach.reach.refine.regions import Regions
 from symreach.reach.refine.search import sizes_for
 from symreach.reach.refine.sweep import Sweep, reduce_order
 from symreach.sets.clusters import cluster_labels
 from symreach.sets.structure import Structure
-from symreach.sets.zonotopes import Unbounded, ZonotopeUnion
+from symreach.sets.unions import PolygonUnion, Unbounded, ZonotopeUnion
 
 KEPT_ENTRIES = 20_000_000  # of generators, before merging, over the steps made in one sweep
 SET_ENTRIES = 40_000  # of one set's generators; past it neighbouring pieces are merged
@@ -87,6 +88,39 @@ class Shapes(Sequence[Structure]):
         coefficients[:, 0, lost] = box.mid[:, lost]
         coefficients[np.arange(n), np.arange(-n, 0)] += np.where(lost, box.radius, 0.0)
         return np.concatenate([coefficients, box.lo[:, None], box.hi[:, None]], axis=1)
+
+
+class Outlines(Sequence[Structure]):
+    """The polygons of an atlas, within the bounds of the whole search, from row `first` on."""
+
+    def __init__(self, atlas: Atlas, bounds: Interval, states: int, first: int = 0) -> None:
+        self._atlas, self._bounds, self._states, self._first = atlas, bounds, states, first
+
+    def __len__(self) -> int:
+        return len(self._atlas.shapes) - self._first
+
+    def __getitem__(self, step: Any) -> Any:
+        row = range(self._first, len(self._atlas.shapes))[step]
+        shapes, margin, box = self._atlas.shapes[row], self._atlas.margins[row], self._bounds[row]
+        if self._states == 1:
+            ends = Interval(*shapes.ranges(shapes.points[:, :1])) + Interval(-margin[0], margin[0])
+            return _intervals(ends.clip(box.lo[0], box.hi[0]))
+        for axis in range(2):
+            low, high = (
+                np.full(len(shapes), end[axis])
+                for end in (box.lo[:2] - margin, box.hi[:2] + margin)
+            )
+            shapes = shapes.between(axis, low, high)[0]
+        return PolygonUnion(shapes.points, shapes.counts, 2 * margin)
+
+
+def _intervals(parts: Interval) -> ZonotopeUnion:
+    """With those that meet joined."""
+    order = np.argsort(parts.lo[:, 0])
+    low, high = parts.lo[order], np.maximum.accumulate(parts.hi[order])
+    gaps = np.flatnonzero(low[1:, 0] > high[:-1, 0])
+    joined = Interval(low[np.r_[0, gaps + 1]], high[np.r_[gaps, -1]])
+    return ZonotopeUnion(joined.mid, joined.radius[..., None], joined.lo, joined.hi)
 
 
 def _merged(union: ZonotopeUnion, most: int) -> ZonotopeUnion:

@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Sequence
 
 import numpy as np
 
 from symreach.arrays import Array
 from symreach.errors import LooseResultWarning
-from symreach.intervals import quietly
+from symreach.intervals import Interval, quietly
 from symreach.reach.refine.course import Course
 from symreach.reach.refine.goals import Tolerance
 from symreach.reach.refine.search import Limits, Search
-from symreach.reach.refine.shapes import Shapes
+from symreach.reach.refine.shapes import Outlines, Shapes
 from symreach.reach.tube import Simulator, Tube
 from symreach.sets import Bounds
+from symreach.sets.structure import Structure
 
 REMEDIES = {
     "time": ("The time limit was reached", "Raise time_limit"),
@@ -27,7 +29,11 @@ def tube_of(
     search: Search, names: tuple[str, ...], simulator: Simulator, first: int = 0, **found: object
 ) -> Tube:
     n, (lower, upper) = len(names), search.bounds
-    shapes = Shapes(search.course, search.regions, search.order, n, first)
+    shapes: Sequence[Structure]
+    if search.atlas:
+        shapes = Outlines(search.atlas, Interval(lower, upper), n, first)
+    else:
+        shapes = Shapes(search.course, search.regions, search.order, n, first)
     return Tube(
         shapes,
         names,

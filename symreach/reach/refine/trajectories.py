@@ -57,23 +57,27 @@ def evaluate(schedule: Schedule, inputs: Array, step: int) -> Evaluation:
     return result
 
 
+def take_step(course: Course, step: int, states: Array, signals: Array) -> tuple[Array, Evaluation]:
+    """The inputs, from the carried values and this step's choices, and what comes of them."""
+    inputs = (
+        np.vstack([states, course.signal_values(signals)]) if len(course.signals.lo) else states
+    )
+    result = evaluate(course.schedule(step), inputs, step + course.first_step)
+    if not np.abs(result.outputs).max() <= HUGE:
+        raise _at_step(
+            step + course.first_step,
+            f"a real trajectory grows past {HUGE:g}. "
+            "Take fewer steps, narrow the initial set, or rescale the variables.",
+        )
+    return inputs, result
+
+
 def _steps(
     course: Course, roots: Array, choices: Array, last: int
 ) -> Iterator[tuple[Array, Evaluation]]:
     states = course.start.states(roots, choices[: course.start.factors])
     for step in range(last):
-        inputs = (
-            np.vstack([states, course.signal_values(step, choices)])
-            if len(course.signals.lo)
-            else states
-        )
-        result = evaluate(course.schedule(step), inputs, step + course.first_step)
-        if not np.abs(result.outputs).max() <= HUGE:
-            raise _at_step(
-                step + course.first_step,
-                f"a real trajectory grows past {HUGE:g}. "
-                "Take fewer steps, narrow the initial set, or rescale the variables.",
-            )
+        inputs, result = take_step(course, step, states, choices[course.signal_slice(step)])
         yield inputs, result
         states = result.outputs[: course.carried]
 

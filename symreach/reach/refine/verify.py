@@ -38,7 +38,10 @@ def verify(
             break
         choice = suspect.choice[:, None]
         start = course.start.states(np.array([suspect.root]), choice[: course.start.factors])[:, 0]
-        signals = [course.signal_values(step, choice)[:, 0] for step in range(1, course.steps)]
+        signals = [
+            course.signal_values(choice[course.signal_slice(step)])[:, 0]
+            for step in range(1, course.steps)
+        ]
         found = replay(start, np.reshape(signals, (course.steps - 1, len(course.signals.lo))))
         search.goal = replace(search.goal, suspect=None, needed=-2 * suspect.margin + 1e-300)
     tube = tube_of(search, names, simulator, first=1)

@@ -1,4 +1,4 @@
-"""A union of zonotopes, each cut to a box: the sets that `System.reach` produces."""
+"""Unions of many simple pieces, held in arrays: the sets that `System.reach` produces."""
 
 from __future__ import annotations
 
@@ -10,18 +10,18 @@ import numpy as np
 from symreach.arrays import EPS, Array, overlaps
 from symreach.errors import SolverError
 from symreach.sets import matrices
-from symreach.sets.clusters import clusters
+from symreach.sets.clusters import cluster_labels, clusters
 from symreach.sets.convex import Convex, Polygon, Section, tolerance
 from symreach.sets.derived import Derived, Lister
 from symreach.sets.matrices import Matrices
-from symreach.sets.polygons import Polygons, zonogons
+from symreach.sets.polygons import Polygons, convex_hulls, zonogons
 from symreach.sets.structure import Answer, Query, Structure, too_many
 from symreach.solve.membership import membership
 
 
 @dataclass(frozen=True, eq=False)
 class ZonotopeUnion(Derived):
-    """Arrays have a leading axis for the pieces; `generators` is (pieces, dim, factors)."""
+    """Zonotopes, each cut to a box. Arrays have a leading axis for the pieces."""
 
     centres: Array
     generators: Array
@@ -61,10 +61,10 @@ class ZonotopeUnion(Derived):
         shapes, margin = zonogons(self.centres, self.generators)
         left = np.arange(len(shapes))
         for axis in range(2):
-            for sign, limits in ((1, self.upper + margin), (-1, self.lower - margin)):
-                heights = sign * (shapes.points[:, axis] - limits[left, axis][shapes.owner])
-                shapes, kept = shapes.clip(heights, np.ones(len(shapes), dtype=bool))
-                left = left[kept]
+            shapes, kept = shapes.between(
+                axis, (self.lower - margin)[left, axis], (self.upper + margin)[left, axis]
+            )
+            left = left[kept]
         return shapes, 2 * margin[left]
 
     def combine(self, pieces_of: Lister, limit: int, query: Query) -> list[Convex]:
@@ -130,6 +130,60 @@ class ZonotopeUnion(Derived):
         for point, piece in zip(i[undecided].tolist(), j[undecided].tolist(), strict=True):
             found[point] = found[point] or self._section(piece).contains(points[point, None])[0]
         return Answer(found)
+
+
+@dataclass(frozen=True, eq=False)
+class PolygonUnion(Derived):
+    """The arrays of `Polygons`, each widened by `margin` along the axes."""
+
+    points: Array
+    counts: Array
+    margin: Array
+
+    operands = ()
+    dim = 2
+
+    @cached_property
+    def _shapes(self) -> Polygons:
+        return Polygons(self.points, self.counts, np.ones(len(self.points), dtype=bool))
+
+    def build(self) -> Matrices:
+        """A weight for each vertex; those of a polygon sum to its binary."""
+        count, origin = len(self.counts), self.points.mean(axis=0)
+        picks = matrices.beside(
+            [
+                matrices.selector(self._shapes.owner, count).T,
+                -matrices.selector(range(count), count),
+            ]
+        )
+        one_hot = matrices.diagonal([matrices.zeros(0, len(self.points)), np.ones((1, count))])
+        offsets = np.pad((self.points - origin).T, ((0, 0), (0, count)))
+        binary = np.arange(offsets.shape[1]) >= len(self.points)
+        core = matrices.from_weights(
+            offsets,
+            origin,
+            matrices.above([picks, one_hot]),
+            np.eye(1, count + 1, count)[0],
+            binary,
+        )
+        margin = self.margin + len(self.points) * EPS * np.abs(offsets).sum(axis=1)
+        return matrices.minkowski_sum(core, matrices.box(-margin, margin))
+
+    def combine(self, pieces_of: Lister, limit: int, query: Query) -> list[Convex]:
+        if len(self.counts) > limit:
+            raise too_many(limit)
+        return [Polygon(corners, self.margin) for corners in self._shapes.split()]
+
+    def cover(self, limit: int, query: Query) -> list[Convex]:
+        shapes = self._shapes
+        if len(shapes) > limit:
+            labels = cluster_labels(shapes.points[shapes.starts], limit)
+            shapes = convex_hulls(shapes.points, labels[shapes.owner], shapes.marks)
+        return [Polygon(corners, 2 * self.margin) for corners in shapes.split()]
+
+    def contains(self, points: Array, query: Query) -> Answer:
+        slack = tolerance(np.ptp(self.points, axis=0), np.abs(self.points).max(axis=0))
+        return Answer(self._shapes.contains(points, self.margin + slack))
 
 
 @dataclass(frozen=True, eq=False)
