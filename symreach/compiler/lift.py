@@ -92,11 +92,5 @@ def lift(pipeline: Pipeline, domain: Matrices) -> Matrices:
         lifted = lifted.constrained(ties, lifted.c[arguments] - (forms @ c + constants), slack)
     outputs = pipeline.outputs
     result = replace(lifted, G=lifted.G[variables], c=c).mapped(outputs.matrix, outputs.constant)
-    # An output that is an input as it stands has not been rounded.
-    plain = (np.diff(outputs.matrix.indptr) == 1) & (
-        row_sizes(outputs.matrix[:, : pipeline.inputs]) == 1
-    )
-    slack = pipeline.slack(outputs, magnitudes) * ~(
-        plain & (outputs.constant == 0) & (outputs.errors == 0)
-    )
+    slack = pipeline.slack(outputs, magnitudes) * (pipeline.plain_inputs(outputs) < 0)
     return matrices.minkowski_sum(result, matrices.box(-slack, slack))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -63,6 +63,13 @@ class Model(Summarised):
             return self._dynamics
         lower, upper = self._dynamics.lower[self._unsure], self._dynamics.upper[self._unsure]
         return self._law.limiting(self._unsure.tolist(), lower, upper).then(self._dynamics)
+
+    @cached_property
+    def _fenced_loop(self) -> Pipeline:
+        """For sets that are not checked: it drops what lies outside the domain's box, as Φ̄ does."""
+        states, loop = range(self._domain.dim), self._loop
+        fenced = loop.with_inputs_shown(states).limiting(states, *self._box(self._signature.states))
+        return replace(fenced, outputs=loop.outputs)
 
     def _graph(
         self, pipeline: Pipeline, shown: tuple[str, ...], updated: tuple[str, ...]
@@ -129,7 +136,7 @@ class Model(Summarised):
         """The states one step on from R: under the law (Theorem 3), or any input in U (Theorem 1).
 
         Without U, an input that has no law takes any value in its range. Outer. With `check`,
-        a set that leaves the domain is a DomainError; without, that part of it is dropped.
+        a set that leaves the domain is a DomainError; without, what leaves its box is dropped.
         """
         states, query, signature = self._states(R, "R"), query_of(time_limit), self._signature
         if U is None:
@@ -179,11 +186,11 @@ class Model(Summarised):
         where: Callable[[int], str],
     ) -> list[HybridZonotope]:
         first = self._with_parameters(start)._structure
-        carried = np.arange(first.dim)
-        if type(first) is Step and first.flow.pipeline is self._loop:
+        carried, loop = np.arange(first.dim), self._loop if check else self._fenced_loop
+        if type(first) is Step and first.flow.pipeline is loop:
             flow, done = first.flow, first.count
         else:
-            flow, done = Flow(self._loop, carried, first), 0
+            flow, done = Flow(loop, carried, first), 0
         sets = [first, *(Step(flow, done + k) for k in range(1, count + 1))]
         for k, states in enumerate(sets[:-1] if check else []):
             self._check_states(states, where(k), query)

@@ -46,21 +46,23 @@ class Cells:
 
 def cells_of(pipeline: Pipeline) -> list[Cells]:
     firsts = np.cumsum([pipeline.inputs, *(stage.width for stage in pipeline.stages)])
-    return [
-        _cells(stage, pipeline.slack(stage.args), int(first))
-        for stage, first in zip(pipeline.stages, firsts, strict=False)
-    ]
+    return [_cells(pipeline, stage, int(first)) for stage, first in zip(pipeline.stages, firsts, strict=False)]
 
 
-def _cells(stage: Stage, slack: Array, first: int) -> Cells:
+def _cells(pipeline: Pipeline, stage: Stage, first: int) -> Cells:
     vertices, values = stage.vertices, stage.values + 0.5 * stage.thickness[:, None]
     count, corners, dim = vertices.shape
     lower, upper = vertices.min(axis=1), vertices.max(axis=1)
+    # An input as it stands has no rounding of its own, and a vertex only that of its own size.
+    # That keeps a mesh over many decades sharp at its small end.
+    plain = pipeline.plain_inputs(stage.args) >= 0
+    slack = pipeline.slack(stage.args) * ~plain
+    blur = 4 * EPS * (np.abs(lower.min(axis=0)) + np.maximum(-lower, upper)) * plain
     anchors, centres = vertices[:, 0], values[:, 0]
     edges, rises = vertices[:, 1:] - anchors[:, None], values[:, 1:] - centres[:, None]
     # Across a cell no wider than rounding, a slope would be noise.
     inverse = np.divide(
-        1.0, upper - lower, out=np.zeros_like(lower), where=upper - lower > 2 * slack + 1e-200
+        1.0, upper - lower, out=np.zeros_like(lower), where=upper - lower > 2 * (slack + blur) + 1e-200
     )
     slopes = (
         np.linalg.pinv(edges * inverse[:, None], rcond=1e-10) @ rises * inverse[..., None]
@@ -77,6 +79,9 @@ def _cells(stage: Stage, slack: Array, first: int) -> Cells:
         normals = np.concatenate([normals, np.where(inward, -sides, sides)], axis=1)
     offsets = (normals @ vertices.transpose(0, 2, 1)).max(axis=2)
     offsets = offsets + 8 * EPS * (np.abs(normals) * np.maximum(-lower, upper)[:, None]).sum(axis=2)
+    offsets += (np.abs(normals) * blur[:, None]).sum(axis=2)
+    fuzz += (np.abs(slopes) * blur[:, None]).sum(axis=2)
+    lower, upper = lower - blur, upper + blur
     leaves = slice(first, first + stage.width)
     radii = 0.5 * stage.thickness
     return Cells(

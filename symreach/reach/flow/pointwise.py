@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from symreach.arrays import Array
+from symreach.arrays import EPS, Array
 from symreach.compiler.stage import Pipeline
 from symreach.intervals import Interval, quietly
 from symreach.reach.flow.cells import Cells
@@ -21,18 +21,14 @@ NEWTON_STEPS = 5
 class Pointwise:
     def __init__(self, pipeline: Pipeline, cells: list[Cells]) -> None:
         self.pipeline, self.cells = pipeline, cells
-        rows = pipeline.outputs
-        plain = np.flatnonzero((np.diff(rows.matrix.indptr) == 1) & (rows.constant == 0))
-        entries = rows.matrix.indptr[plain]
-        shown = (rows.matrix.data[entries] == 1) & (rows.matrix.indices[entries] < pipeline.inputs)
-        self.known, first = np.unique(rows.matrix.indices[entries][shown], return_index=True)
-        self._places = plain[shown][first]
+        shown, places = np.unique(pipeline.plain_inputs(pipeline.outputs), return_index=True)
+        self.known, self._places = shown[shown >= 0], places[shown >= 0]
         free = np.ones(pipeline.size, dtype=bool)
         free[self.known] = False
         for stage in cells:
             free[stage.leaves] = stage.radii.any(axis=0)
         self._free, self._factor = free, np.cumsum(free) - 1
-        self._slack = pipeline.slack(rows)
+        self._slack = pipeline.slack(pipeline.outputs)
 
     def coordinates(self, inputs: Array) -> Array:
         """Where a point shows these inputs."""
@@ -41,7 +37,8 @@ class Pointwise:
     def around(self, points: Array) -> tuple[Array, Array]:
         """The known inputs, to within rounding, and within the pipeline's box."""
         low, high = self.pipeline.lower[self.known], self.pipeline.upper[self.known]
-        given, slack = points[..., self._places], self._slack[self._places]
+        given = points[..., self._places]
+        slack = 4 * EPS * np.abs(given)
         return np.clip(given - slack, low, high), np.clip(given + slack, low, high)
 
     @quietly

@@ -1,0 +1,53 @@
+"""Searches on other processes, including ones that die."""
+
+import multiprocessing
+import os
+from concurrent.futures import ProcessPoolExecutor
+
+import numpy as np
+import pytest
+from distributed import Client, LocalCluster
+
+from benchmarks import problems
+
+PROBLEM = problems.two_equilibria()
+
+
+def bounds(**options):
+    tube = PROBLEM.system().reach(PROBLEM.initial, PROBLEM.steps, time_limit=None, **options)
+    assert tube.converged
+    return np.array([*tube.bounds(), tube.gap])
+
+
+class Watched:
+    """Passes tasks on, and has the worker that takes the second one die."""
+
+    def __init__(self, executor, fatal):
+        self.executor, self.fatal, self.futures = executor, fatal, []
+
+    def submit(self, function, *args):
+        doomed = self.fatal and len(self.futures) == 1
+        self.futures.append(self.executor.submit(os._exit, 1) if doomed else self.executor.submit(function, *args))
+        return self.futures[-1]
+
+    @property
+    def failures(self):
+        return sum(future.exception() is not None for future in self.futures)
+
+
+@pytest.mark.parametrize("fatal", [False, True])
+def test_a_process_pool_gives_the_same_tube(fatal):
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+        executor = Watched(pool, fatal)
+        assert (bounds(executor=executor) == bounds()).all()
+        assert len(executor.futures) > 1 and executor.failures == fatal
+
+
+def test_a_dask_cluster_gives_the_same_tube_even_when_a_worker_dies():
+    local = {"host": "127.0.0.1", "dashboard_address": None, "worker_dashboard_address": "127.0.0.1:0", "silence_logs": 50}
+    scheduler = {"allowed_failures": 0, "dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(n_workers=2, threads_per_worker=1, scheduler_kwargs=scheduler, **local) as cluster, Client(cluster) as client:
+        assert (bounds(executor=client) == bounds()).all()
+        executor = Watched(client.get_executor(pure=False), fatal=True)
+        assert (bounds(executor=executor) == bounds()).all()
+        assert executor.failures == 1 < len(executor.futures) - 1
