@@ -42,7 +42,7 @@ class Problem:
         )
 
     def draw(self, count: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
-        """Initial states and each step's other values; half inside their ranges, half at the ends."""
+        """Initial states and each step's other values; half of them at the ends of their ranges."""
         random = np.random.default_rng(seed)
 
         def within(ranges: Any, *shape: int) -> np.ndarray:

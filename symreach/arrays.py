@@ -17,6 +17,11 @@ def ragged_range(counts: Array) -> tuple[Array, Array]:
     return owner, np.arange(len(owner)) - (np.cumsum(counts) - counts)[owner]
 
 
+def within(points: Array, lower: Array, upper: Array) -> Array:
+    """Which rows of `points` lie in the box."""
+    return np.asarray(((points >= lower) & (points <= upper)).all(axis=1))
+
+
 def overlaps(
     lower: Array, upper: Array, other_lower: Array, other_upper: Array
 ) -> tuple[Array, Array]:

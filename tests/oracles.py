@@ -47,7 +47,11 @@ def holds(condition, point):
     if isinstance(condition, sp.Rel):
         side = in_arb(condition.lhs - condition.rhs, point).mid()
         return bool(condition.func(int(side > 0) - int(side < 0), 0))
-    return bool(condition.func(*(holds(part, point) for part in condition.args))) if condition.args else bool(condition)
+    return (
+        bool(condition.func(*(holds(part, point) for part in condition.args)))
+        if condition.args
+        else bool(condition)
+    )
 
 
 def plain(given):
@@ -94,7 +98,10 @@ class Brute:
         rows = np.block([[self.G, -np.ones((dim, 1))], [-self.G, -np.ones((dim, 1))]])
         A, limits = np.pad(self.A, ((0, 0), (0, 1))), [(-1, 1)] * width + [(0, None)]
         cost = np.eye(width + 1)[-1]
-        found = (linprog(cost, rows, np.r_[point - c, c - point], A, b, limits).fun for c, b in self.parts)
+        found = (
+            linprog(cost, rows, np.r_[point - c, c - point], A, b, limits).fun
+            for c, b in self.parts
+        )
         return min(found, default=np.inf)
 
 

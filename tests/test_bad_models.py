@@ -51,7 +51,9 @@ def test_a_function_outside_its_domain_is_a_domain_error(formula, span, shown):
         sr.System({x: formula}).compile({x: span})
 
 
-@pytest.mark.parametrize("span", [(1, 0), (0, np.inf), (-sp.oo, 0), (np.nan, 1), "01", (0, 1, 2), (0, y), (0, 1j), None])
+@pytest.mark.parametrize(
+    "span", [(1, 0), (0, np.inf), (-sp.oo, 0), (np.nan, 1), "01", (0, 1, 2), (0, y), (0, 1j), None]
+)
 def test_a_bad_range_is_refused_by_name(span):
     system = sr.System({x: x / 2})
     attempts = (
@@ -98,7 +100,10 @@ def test_a_bad_range_is_refused_by_name(span):
         (lambda: pendulum().verify(START, 1, safe=x1), "no condition"),
         (lambda: pendulum().verify(START, 1, safe="x1 > 0"), "never parsed"),
         (lambda: pendulum().simulate([1, 2, 3], 1), "2 entries"),
-        (lambda: sr.System({x: u}, inputs={u: (0, 1)}).compile({x: (0, 1)}).phi, "needs a control law"),
+        (
+            lambda: sr.System({x: u}, inputs={u: (0, 1)}).compile({x: (0, 1)}).phi,
+            "needs a control law",
+        ),
         (lambda: sr.graph(sp.floor(x), {x: (0, 1e9)}), "limit is 10,000"),
         (lambda: sr.saturate(x, 1, -1), "low <= high"),
     ],
@@ -109,7 +114,14 @@ def test_a_bad_argument_is_a_model_error(attempt, shown):
 
 
 @pytest.mark.parametrize(
-    ("formula", "tol"), [(sp.sin(x), 1e-12), (sp.sin(x), 1e-20), (sp.sin(3e3 * x), 1e-3), (x * y, 1e-10), (sp.atan2(y, x + 5), 1e-8)]
+    ("formula", "tol"),
+    [
+        (sp.sin(x), 1e-12),
+        (sp.sin(x), 1e-20),
+        (sp.sin(3e3 * x), 1e-3),
+        (x * y, 1e-10),
+        (sp.atan2(y, x + 5), 1e-8),
+    ],
 )
 def test_a_tolerance_out_of_reach_is_refused_with_one_that_is_not(formula, tol):
     domain = {x: (-4, 4), y: (-1, 1)}
@@ -120,7 +132,12 @@ def test_a_tolerance_out_of_reach_is_refused_with_one_that_is_not(formula, tol):
 
 
 def test_errors_are_also_the_fitting_built_ins():
-    for error, built_in in ((sr.ModelError, ValueError), (sr.DomainError, ValueError), (sr.FormatError, ValueError), (sr.SolverError, RuntimeError)):
+    for error, built_in in (
+        (sr.ModelError, ValueError),
+        (sr.DomainError, ValueError),
+        (sr.FormatError, ValueError),
+        (sr.SolverError, RuntimeError),
+    ):
         assert issubclass(error, sr.SymreachError) and issubclass(error, built_in)
 
 

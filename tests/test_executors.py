@@ -27,7 +27,9 @@ class Watched:
 
     def submit(self, function, *args):
         doomed = self.fatal and len(self.futures) == 1
-        self.futures.append(self.executor.submit(os._exit, 1) if doomed else self.executor.submit(function, *args))
+        self.futures.append(
+            self.executor.submit(os._exit, 1) if doomed else self.executor.submit(function, *args)
+        )
         return self.futures[-1]
 
     @property
@@ -44,9 +46,19 @@ def test_a_process_pool_gives_the_same_tube(fatal):
 
 
 def test_a_dask_cluster_gives_the_same_tube_even_when_a_worker_dies():
-    local = {"host": "127.0.0.1", "dashboard_address": None, "worker_dashboard_address": "127.0.0.1:0", "silence_logs": 50}
+    local = {
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+        "worker_dashboard_address": "127.0.0.1:0",
+        "silence_logs": 50,
+    }
     scheduler = {"allowed_failures": 0, "dashboard": False, "dashboard_address": "127.0.0.1:0"}
-    with LocalCluster(n_workers=2, threads_per_worker=1, scheduler_kwargs=scheduler, **local) as cluster, Client(cluster) as client:
+    with (
+        LocalCluster(
+            n_workers=2, threads_per_worker=1, scheduler_kwargs=scheduler, **local
+        ) as cluster,
+        Client(cluster) as client,
+    ):
         assert (bounds(executor=client) == bounds()).all()
         executor = Watched(client.get_executor(pure=False), fatal=True)
         assert (bounds(executor=executor) == bounds()).all()

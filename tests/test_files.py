@@ -42,7 +42,13 @@ def again(thing, path):
 
 @pytest.mark.parametrize("suffix", [".npz", ".json", ".mat", ".NPZ"])
 def test_a_set_comes_back_as_it_was(suffix, tmp_path):
-    for given in (example(), sr.box([1, 2], [1, 2]), sr.box([0], [1]), sr.box([0], [1]) & sr.box([2], [3]), paper_tube()[2]):
+    for given in (
+        example(),
+        sr.box([1, 2], [1, 2]),
+        sr.box([0], [1]),
+        sr.box([0], [1]) & sr.box([2], [3]),
+        paper_tube()[2],
+    ):
         assert_same(again(given, tmp_path / f"set{suffix}"), given)
 
 
@@ -54,10 +60,16 @@ def test_loaded_objects_answer_from_their_structure(tmp_path, monkeypatch):
     assert model.reach(START, 12).bounds().upper == pytest.approx(paper_tube().bounds().upper)
     for tube in (paper_tube(), pendulum().reach(START, 12)):
         loaded = again(tube, tmp_path / "tube.npz")
-        assert np.array_equal(loaded.bounds(), tube.bounds()) and np.array_equal(loaded.gap, tube.gap)
+        assert np.array_equal(loaded.bounds(), tube.bounds()) and np.array_equal(
+            loaded.gap, tube.gap
+        )
         assert loaded.converged == tube.converged
         assert_same(loaded[5], tube[5])
-        for last in (loaded[12], again(tube[12], tmp_path / "set.npz"), pickle.loads(pickle.dumps(tube[12]))):
+        for last in (
+            loaded[12],
+            again(tube[12], tmp_path / "set.npz"),
+            pickle.loads(pickle.dumps(tube[12])),
+        ):
             assert last.support([1, 2]) == pytest.approx(tube[12].support([1, 2]), abs=1e-7)
             assert last.contains(paths[12]).all()
 
@@ -66,8 +78,16 @@ def test_numpy_alone_reads_the_matrices(tmp_path):
     paper_tube().save(tmp_path / "tube.npz")
     with np.load(tmp_path / "tube.npz", allow_pickle=False) as file:
         arrays = dict(file)
-    assert (arrays["format"], arrays["version"], arrays["kind"], *arrays["names"]) == ("symreach", 1, "tube", "x1", "x2")
-    data, indices, starts, shape = (arrays[f"step3/Ac_{part}"] for part in ("data", "indices", "indptr", "shape"))
+    assert (arrays["format"], arrays["version"], arrays["kind"], *arrays["names"]) == (
+        "symreach",
+        1,
+        "tube",
+        "x1",
+        "x2",
+    )
+    data, indices, starts, shape = (
+        arrays[f"step3/Ac_{part}"] for part in ("data", "indices", "indptr", "shape")
+    )
     dense = np.zeros(shape)
     dense[np.repeat(np.arange(shape[0]), np.diff(starts)), indices] = data
     assert np.array_equal(dense, paper_tube()[3].Ac.toarray())
@@ -75,7 +95,10 @@ def test_numpy_alone_reads_the_matrices(tmp_path):
 
 @pytest.mark.parametrize("name", saved_examples.NAMES)
 def test_files_of_format_version_1_open_whole(name):
-    loaded, expected = sr.load(SAVED / f"v1-{name}.npz"), json.loads((SAVED / "v1.json").read_text())[name]
+    loaded, expected = (
+        sr.load(SAVED / f"v1-{name}.npz"),
+        json.loads((SAVED / "v1.json").read_text())[name],
+    )
     assert saved_examples.answers(loaded) == pytest.approx(expected, abs=1e-6)
 
 
@@ -83,7 +106,9 @@ def test_the_saved_files_cover_every_kind_of_record():
     kinds = set()
     for path in SAVED.glob("v1-*.npz"):
         with np.load(path) as file:
-            kinds |= {record[0] for record in json.loads(file["structure/records"].tobytes())["records"]}
+            kinds |= {
+                record[0] for record in json.loads(file["structure/records"].tobytes())["records"]
+            }
     assert kinds == set(npz.records.KINDS)
 
 
@@ -98,13 +123,23 @@ def test_a_file_that_another_program_changed_is_read_from_its_matrices(tmp_path)
     paper_tube()[1].save(path := tmp_path / "set.npz")
     top = paper_tube()[1].support([1, 0])
     assert sr.load(rewritten(path)).support([1, 0]) == top
-    assert sr.load(rewritten(path, c=paper_tube()[1].c + 1)).support([1, 0]) == pytest.approx(top + 1, abs=1e-5)
+    assert sr.load(rewritten(path, c=paper_tube()[1].c + 1)).support([1, 0]) == pytest.approx(
+        top + 1, abs=1e-5
+    )
 
 
 @pytest.mark.parametrize(
     ("changes", "shown"),
-    [({"version": 2}, "version 2"), ({"format": None}, "not saved by symreach"), ({"c": np.array([{}], dtype=object)}, "pickled"), ({"b": None}, "'b' is missing"),
-     ({"c": np.zeros(3)}, "shape"), ({"c": np.full(2, np.nan)}, "NaN"), ({"Gc_indices": np.full(8, 99)}, "damaged"), ({"kind": "model"}, "changed")],
+    [
+        ({"version": 2}, "version 2"),
+        ({"format": None}, "not saved by symreach"),
+        ({"c": np.array([{}], dtype=object)}, "pickled"),
+        ({"b": None}, "'b' is missing"),
+        ({"c": np.zeros(3)}, "shape"),
+        ({"c": np.full(2, np.nan)}, "NaN"),
+        ({"Gc_indices": np.full(8, 99)}, "damaged"),
+        ({"kind": "model"}, "changed"),
+    ],
 )
 def test_a_bad_npz_file_is_a_format_error(changes, shown, tmp_path):
     example().save(path := tmp_path / "set.npz")
@@ -116,7 +151,13 @@ def test_a_bad_npz_file_is_a_format_error(changes, shown, tmp_path):
 def test_a_truncated_or_foreign_file_is_a_format_error(suffix, tmp_path):
     example().save(path := tmp_path / f"set{suffix}")
     whole = path.read_bytes()
-    for data in (b"", b"hello", b"[1]", pickle.dumps([1]), *(whole[: len(whole) * k // 8] for k in range(1, 7))):
+    for data in (
+        b"",
+        b"hello",
+        b"[1]",
+        pickle.dumps([1]),
+        *(whole[: len(whole) * k // 8] for k in range(1, 7)),
+    ):
         path.write_bytes(data)
         with pytest.raises(sr.FormatError, match=path.name):
             sr.load(path)
@@ -124,11 +165,15 @@ def test_a_truncated_or_foreign_file_is_a_format_error(suffix, tmp_path):
 
 def test_a_file_that_unpacks_past_the_limit_is_refused_unread(tmp_path, monkeypatch):
     monkeypatch.setattr(npz, "MOST_BYTES", 2**20)
-    np.savez_compressed(path := tmp_path / "big.npz", format="symreach", version=1, c=np.zeros(2**18))
+    np.savez_compressed(
+        path := tmp_path / "big.npz", format="symreach", version=1, c=np.zeros(2**18)
+    )
     with pytest.raises(sr.FormatError, match="limit of 1 MiB"):
         sr.load(path)
     with zipfile.ZipFile(path, "w") as archive, archive.open("format.npy", "w") as member:
-        np.lib.format.write_array_header_1_0(member, {"descr": "<f8", "fortran_order": False, "shape": (10**12,)})
+        np.lib.format.write_array_header_1_0(
+            member, {"descr": "<f8", "fortran_order": False, "shape": (10**12,)}
+        )
     with pytest.raises(sr.FormatError, match="more than it holds"):
         sr.load(path)
 
@@ -136,14 +181,21 @@ def test_a_file_that_unpacks_past_the_limit_is_refused_unread(tmp_path, monkeypa
 def test_a_failed_save_leaves_the_old_file_and_no_other(tmp_path, monkeypatch):
     example().save(path := tmp_path / "kept.npz")
     monkeypatch.setattr(npz, "MOST_BYTES", 20_000)
-    for thing, target, shown in ((paper_tube(), path, "unpack"), (paper_tube(), "a.json", "only one set"), (example(), "a.txt", "must end in")):
+    for thing, target, shown in (
+        (paper_tube(), path, "unpack"),
+        (paper_tube(), "a.json", "only one set"),
+        (example(), "a.txt", "must end in"),
+    ):
         with pytest.raises(sr.FormatError, match=shown):
             thing.save(tmp_path / target)
     assert list(tmp_path.iterdir()) == [path]
     assert_same(sr.load(path), example())
 
 
-@pytest.mark.parametrize("given", [example(), example().convex_relaxation(), sr.box([0, 1], [2, 3]), sr.box([1, 2], [1, 2])])
+@pytest.mark.parametrize(
+    "given",
+    [example(), example().convex_relaxation(), sr.box([0, 1], [2, 3]), sr.box([1, 2], [1, 2])],
+)
 def test_zonoopt_reads_what_we_write_and_we_read_both_of_its_forms(given, tmp_path):
     given.save(path := tmp_path / "set.json")
     theirs, d = zonoopt.from_json(str(path)), np.array([1.0, -2.0])
@@ -168,7 +220,15 @@ def test_json_as_editors_save_it(tmp_path):
 @pytest.mark.parametrize("kind", [np.array, sparse.csc_matrix])
 @pytest.mark.parametrize("orientation", ["row", "column"])
 def test_mat_files_as_people_save_them(kind, orientation, tmp_path):
-    variables = {"Gc": kind([[1, 0], [0, 2]]), "Gb": [], "c": [1, 1], "Ac": kind([[1.0, 1.0]]), "Ab": [], "b": 1, "other": "text"}
+    variables = {
+        "Gc": kind([[1, 0], [0, 2]]),
+        "Gb": [],
+        "c": [1, 1],
+        "Ac": kind([[1.0, 1.0]]),
+        "Ab": [],
+        "b": 1,
+        "other": "text",
+    }
     io.savemat(path := tmp_path / "set.mat", variables, oned_as=orientation)
     assert np.array(sr.load(path).bounds()) == pytest.approx(np.array([[1, 1], [2, 3]]))
     del variables["Ac"]
@@ -180,4 +240,11 @@ def test_mat_files_as_people_save_them(kind, orientation, tmp_path):
 def test_matlab_gets_columns_and_blocks_of_matching_sizes(tmp_path):
     sr.box([0, 0], [1, 1]).save(tmp_path / "set.mat")
     variables = io.loadmat(tmp_path / "set.mat")
-    assert [variables[name].shape for name in ("Gc", "Gb", "c", "Ac", "Ab", "b")] == [(2, 2), (2, 0), (2, 1), (0, 2), (0, 0), (0, 1)]
+    assert [variables[name].shape for name in ("Gc", "Gb", "c", "Ac", "Ab", "b")] == [
+        (2, 2),
+        (2, 0),
+        (2, 1),
+        (0, 2),
+        (0, 0),
+        (0, 1),
+    ]

@@ -11,7 +11,9 @@ import symreach as sr
 
 def true_points(formula, domain, count=60, seed=0, extra=()):
     points = np.vstack([random_points(np.random.default_rng(seed), domain.values(), count), *extra])
-    return np.column_stack([points, [float(in_arb(formula, dict(zip(domain, row, strict=True)))) for row in points]])
+    return np.column_stack(
+        [points, [float(in_arb(formula, dict(zip(domain, row, strict=True)))) for row in points]]
+    )
 
 
 def check_envelope(formula, domain, tol, extra=(), continuous=True, **options):
@@ -46,9 +48,13 @@ def test_the_matrices_alone_hold_the_true_points(seed):
     random = np.random.default_rng(200 + seed)
     formula = random_formula(random, (x, y), 2, SMOOTH + KINKED + JUMPING)
     domain = {x: (-1, 0.5), y: (0, 1)}
-    envelope = sr.graph(formula, domain, cells=3, products=("squares", "delaunay")[seed % 2] if seed < 8 else "auto")
+    envelope = sr.graph(
+        formula, domain, cells=3, products=("squares", "delaunay")[seed % 2] if seed < 8 else "auto"
+    )
     assert plain(envelope).contains(true_points(formula, domain, 8)).all()
-    assert envelope.support([0.3, -0.2, 1]) == pytest.approx(milp_support(envelope, np.array([0.3, -0.2, 1])), abs=1e-5)
+    assert envelope.support([0.3, -0.2, 1]) == pytest.approx(
+        milp_support(envelope, np.array([0.3, -0.2, 1])), abs=1e-5
+    )
 
 
 @pytest.mark.parametrize(
@@ -104,7 +110,9 @@ def test_functions_of_several_arguments(formula, domain, tol, products):
 def test_a_spike_narrower_than_a_cell_is_inside_an_even_grid():
     spike = sp.exp(-1e8 * (x - 0.123) ** 2)
     assert sr.graph(spike, {x: (-1, 1)}, cells=4).contains([0.123, 1.0])
-    assert sr.graph(spike * sp.cos(y), {x: (-1, 1), y: (-1, 1)}, cells=2, products="delaunay").contains([0.123, 0, 1])
+    assert sr.graph(
+        spike * sp.cos(y), {x: (-1, 1), y: (-1, 1)}, cells=2, products="delaunay"
+    ).contains([0.123, 0, 1])
 
 
 def test_sine_needs_few_binaries_and_shares_them_with_cosine():
@@ -122,14 +130,23 @@ def test_a_subtree_of_one_affine_argument_is_one_leaf():
 
 def test_auto_takes_the_decomposition_with_fewer_binaries():
     for formula, tol in ((x * y, 0.01), (sp.sqrt(x**2 + y**2), 0.1)):
-        counts = {p: sr.graph(formula, {x: (-1, 1), y: (-1, 1)}, tol=tol, products=p).nb for p in ("auto", "squares", "delaunay")}
+        counts = {
+            p: sr.graph(formula, {x: (-1, 1), y: (-1, 1)}, tol=tol, products=p).nb
+            for p in ("auto", "squares", "delaunay")
+        }
         assert counts["auto"] == min(counts["squares"], counts["delaunay"]) < max(counts.values())
 
 
 @pytest.mark.parametrize(
     "formula",
-    [sp.Abs(x) - sp.Max(x, y, 0.25), sp.Min(sp.Abs(x - y), sp.Rational(1, 3)), sp.sign(x) + sp.Heaviside(y, 1), sp.floor(3 * x) + sp.ceiling(y),
-     sp.Mod(x + y, 0.75), sp.Piecewise((x, (x > 0) & ~(y > x)), (2 * y, (y < -0.5) | (x < -0.5)), (1, True))],
+    [
+        sp.Abs(x) - sp.Max(x, y, 0.25),
+        sp.Min(sp.Abs(x - y), sp.Rational(1, 3)),
+        sp.sign(x) + sp.Heaviside(y, 1),
+        sp.floor(3 * x) + sp.ceiling(y),
+        sp.Mod(x + y, 0.75),
+        sp.Piecewise((x, (x > 0) & ~(y > x)), (2 * y, (y < -0.5) | (x < -0.5)), (1, True)),
+    ],
 )
 def test_piecewise_affine_formulas_are_exact(formula):
     domain = {x: (-0.9, 1.1), y: (-0.8, 0.7)}
@@ -140,9 +157,15 @@ def test_piecewise_affine_formulas_are_exact(formula):
 
 
 def test_a_jump_holds_both_sides_and_nothing_between():
-    assert sr.graph(sp.sign(x), {x: (-1, 1)}).contains([[0, -1], [0, 0], [0, 1], [0, 0.5]]).tolist() == [True, True, True, False]
+    assert sr.graph(sp.sign(x), {x: (-1, 1)}).contains(
+        [[0, -1], [0, 0], [0, 1], [0, 0.5]]
+    ).tolist() == [True, True, True, False]
     around = sr.graph(sp.atan2(y, x), {x: (-2, -1), y: (-1, 1)}, tol=0.02)
-    assert around.contains([[-1, 0, np.pi], [-1, -1e-9, -np.pi + 1e-9], [-1, 0, 0]]).tolist() == [True, True, False]
+    assert around.contains([[-1, 0, np.pi], [-1, -1e-9, -np.pi + 1e-9], [-1, 0, 0]]).tolist() == [
+        True,
+        True,
+        False,
+    ]
 
 
 @pytest.mark.parametrize(
@@ -164,24 +187,38 @@ def test_cosine_over_a_whole_period_spans_both_extremes():
 
 
 def test_a_steep_ramp_reaches_its_top():
-    assert sr.graph(sp.Max(0, 1e5 * x), {x: (-1, 1)}).bounds().upper[1] == pytest.approx(1e5, rel=1e-9)
+    assert sr.graph(sp.Max(0, 1e5 * x), {x: (-1, 1)}).bounds().upper[1] == pytest.approx(
+        1e5, rel=1e-9
+    )
 
 
 @pytest.mark.parametrize(
     "condition",
-    [x + y <= 1, (x > 0.5) | (y < -0.5), x**2 + y**2 <= 1, ~((x * y > 0.2) & (sp.sin(3 * x) < y)), sp.Xor(x > 0, y > 0)],
+    [
+        x + y <= 1,
+        (x > 0.5) | (y < -0.5),
+        x**2 + y**2 <= 1,
+        ~((x * y > 0.2) & (sp.sin(3 * x) < y)),
+        sp.Xor(x > 0, y > 0),
+    ],
 )
 def test_a_region_holds_the_points_that_meet_its_condition_and_no_far_ones(condition):
     area = sr.region(condition, {x: (-1.5, 1.5), y: (-1.5, 1.5)}, tol=0.01)
     points = np.random.default_rng(0).uniform(-1.5, 1.5, (150, 2))
     for point, found in zip(points, area.contains(points), strict=True):
-        near = [holds(condition, {x: point[0] + a, y: point[1] + b}) for a in (0, -0.05, 0.05) for b in (0, -0.05, 0.05)]
+        near = [
+            holds(condition, {x: point[0] + a, y: point[1] + b})
+            for a in (0, -0.05, 0.05)
+            for b in (0, -0.05, 0.05)
+        ]
         assert found if near[0] else any(near) or not found
     assert area.names == ("x", "y")
 
 
 def test_regions_that_are_affine_are_exact():
-    assert sr.region((x + y <= 1) & (x >= 0) & (y >= 0), {x: (-2, 2), y: (-2, 2)}).volume() == pytest.approx(0.5)
+    assert sr.region(
+        (x + y <= 1) & (x >= 0) & (y >= 0), {x: (-2, 2), y: (-2, 2)}
+    ).volume() == pytest.approx(0.5)
     assert sr.region((x < 0) | (y < 0), {x: (-1, 1), y: (-1, 1)}).volume() == pytest.approx(3)
     assert sr.region(x > 2, {x: (0, 1)}).is_empty()
     assert sr.region(sp.false, {x: (0, 1)}).is_empty()
@@ -190,14 +227,18 @@ def test_regions_that_are_affine_are_exact():
 
 def test_a_registered_function_works_everywhere():
     softplus = sp.Function("softplus")
-    sr.register_function(softplus, value=lambda a: np.logaddexp(0, a), derivative=lambda a: 1 / (1 + sp.exp(-a)))
+    sr.register_function(
+        softplus, value=lambda a: np.logaddexp(0, a), derivative=lambda a: 1 / (1 + sp.exp(-a))
+    )
     grid = np.linspace(-3, 3, 50)
     points = np.column_stack([grid, np.log1p(np.exp(grid))])
     envelope = sr.graph(softplus(x), {x: (-3, 3)}, tol=0.01)
     assert envelope.contains(points).all()
     assert not envelope.contains(points + np.array([0, 0.011])).any()
     system = sr.System({x: softplus(x) - 1})
-    assert system.reach({x: (-1, 1)}, 1).bounds().upper[1, 0] == pytest.approx(np.log1p(np.e) - 1, abs=0.01)
+    assert system.reach({x: (-1, 1)}, 1).bounds().upper[1, 0] == pytest.approx(
+        np.log1p(np.e) - 1, abs=0.01
+    )
     assert system.verify({x: (-1, 1)}, 3, safe=x > -0.68 - 0.33).status == "verified"
     assert system.verify({x: (0, 1)}, 3, safe=x > -0.4).status == "violated"
 

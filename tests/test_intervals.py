@@ -20,7 +20,9 @@ def arguments(function, random, count):
     low, high = function.domain.low, function.domain.high
     sizes = 10.0 ** random.uniform(-8, 2.5, count) * random.choice([-1, 1], count)
     if np.isfinite(high):
-        return np.where(random.random(count) < 0.5, np.tanh(sizes % 3), np.sign(sizes) * (1 - abs(sizes) % 1))
+        return np.where(
+            random.random(count) < 0.5, np.tanh(sizes % 3), np.sign(sizes) * (1 - abs(sizes) % 1)
+        )
     return low + np.abs(sizes) if np.isfinite(low) else sizes
 
 
@@ -41,7 +43,9 @@ def series(name, x):
     return [result[k].mid() for k in range(4)]
 
 
-@given(finite, finite, st.sampled_from([operator.add, operator.sub, operator.mul, operator.truediv]))
+@given(
+    finite, finite, st.sampled_from([operator.add, operator.sub, operator.mul, operator.truediv])
+)
 def test_arithmetic_holds_the_exact_result_and_little_else(a, b, operation):
     if operation is operator.truediv and abs(b) < 1e-150:
         b = 3.0
@@ -76,7 +80,9 @@ def test_a_function_and_its_derivatives_are_enclosed_over_intervals(name):
         for i, point in enumerate(np.clip(x.lo + share * (x.hi - x.lo), x.lo, x.hi).tolist()):
             value, slope, half, sixth = series(name, point)
             for exact, bound in ((value, image), (slope, first), (2 * half, second)):
-                assert float(bound.lo[i]) <= exact + 1e-70 and exact - 1e-70 <= float(bound.hi[i]), point
+                assert float(bound.lo[i]) <= exact + 1e-70 and exact - 1e-70 <= float(
+                    bound.hi[i]
+                ), point
             assert abs(6 * sixth) <= float(third[i]) * (1 + 1e-9) + 1e-60, point
 
 
@@ -87,7 +93,11 @@ def test_powers_are_enclosed_tightly(exponent):
     points = arguments(power(exponent), np.random.default_rng(2), 300)
     image = power(exponent).enclose(Interval(points, points))
     for x, low, high in zip(points.tolist(), image.lo.tolist(), image.hi.tolist(), strict=True):
-        exact = arb(x) ** (int(exponent) if exponent.denominator == 1 else arb(exponent.numerator) / exponent.denominator)
+        exact = arb(x) ** (
+            int(exponent)
+            if exponent.denominator == 1
+            else arb(exponent.numerator) / exponent.denominator
+        )
         assert low <= exact <= high
         assert high - low <= 1e-12 * abs(float(exact))
 

@@ -11,8 +11,10 @@ from benchmarks import by_hand
 
 # max |x1| and max |x2| at steps 1 to 12, with 21 vertices and a band of 0.02.
 TABLE = np.array([
-    [3.1516, 2.9635, 2.5763, 2.0086, 1.3604, 0.8502, 0.5607, 0.3743, 0.2582, 0.1879, 0.1419, 0.1093],
-    [2.1209, 4.1320, 5.9346, 6.5461, 5.5137, 3.8694, 2.4220, 1.4351, 0.9040, 0.5975, 0.4140, 0.3000],
+    [3.1516, 2.9635, 2.5763, 2.0086, 1.3604, 0.8502,
+     0.5607, 0.3743, 0.2582, 0.1879, 0.1419, 0.1093],
+    [2.1209, 4.1320, 5.9346, 6.5461, 5.5137, 3.8694,
+     2.4220, 1.4351, 0.9040, 0.5975, 0.4140, 0.3000],
 ]).T  # fmt: skip
 
 
@@ -27,7 +29,12 @@ def test_the_band_is_the_true_error_of_the_grid():
     assert paper_model().error[x1] == 0
     assert 2 * 0.019643 < paper_model().error[x2] < 2 * 0.0197
     sine, saturation = paper_model().leaves
-    assert (sine.expression, sine.cells, saturation.cells, saturation.error) == ("sin(x1)", 20, 3, 0)
+    assert (sine.expression, sine.cells, saturation.cells, saturation.error) == (
+        "sin(x1)",
+        20,
+        3,
+        0,
+    )
     assert sine.mesh == pytest.approx(np.linspace(-4, 4, 21))
 
 
@@ -47,13 +54,19 @@ def test_the_matrices_grow_linearly_and_stay_within_the_papers():
 
 def test_leaving_the_domain_names_the_step_the_state_and_the_range():
     model = pendulum().compile(DOMAIN | {x2: (-5, 5)}, cells=20, error="uniform")
-    with pytest.raises(sr.DomainError, match=r"step 3 leaves the domain of x2, \[-5, 5\]: it needs \[-5.93"):
+    with pytest.raises(
+        sr.DomainError, match=r"step 3 leaves the domain of x2, \[-5, 5\]: it needs \[-5.93"
+    ):
         model.reach(START, 12)
     assert model.reach(START, 12, check=False).bounds().upper[4, 1] < 6.5
 
 
 def test_a_law_that_leaves_the_input_range_is_a_domain_error():
-    system = sr.System({x1: x1 + 0.1 * x2, x2: sp.sin(x1) + x2 + 0.1 * u}, control={u: -17.6 * x1 - 5.61 * x2}, inputs={u: (-20, 20)})
+    system = sr.System(
+        {x1: x1 + 0.1 * x2, x2: sp.sin(x1) + x2 + 0.1 * u},
+        control={u: -17.6 * x1 - 5.61 * x2},
+        inputs={u: (-20, 20)},
+    )
     model = system.compile(DOMAIN, cells=20)
     with pytest.raises(sr.DomainError, match=r"step 0, the control law leaves the range of u"):
         model.reach(START, 3)
@@ -67,12 +80,21 @@ def test_phi_is_theorem_2_and_the_successor_is_theorems_1_and_3():
     model, start = paper_model(), sr.box([0.5, -1], [2, 1])
     phi = plain(model.psi).intersect(plain(model.theta), np.eye(3, 5)).project([0, 1, 3, 4])
     closed = phi.intersect(start, np.eye(2, 4)).project([2, 3])
-    opened = plain(model.psi).intersect(start.product(sr.box([-3], [5])), np.eye(3, 5)).project([3, 4])
+    opened = (
+        plain(model.psi).intersect(start.product(sr.box([-3], [5])), np.eye(3, 5)).project([3, 4])
+    )
     for d in np.random.default_rng(0).normal(size=(4, 4)):
         assert model.phi.support(d) == pytest.approx(milp_support(phi, d), abs=1e-5)
-        assert model.successor(start).support(d[:2]) == pytest.approx(milp_support(closed, d[:2]), abs=1e-5)
-        assert model.successor(start, {u: (-3, 5)}).support(d[:2]) == pytest.approx(milp_support(opened, d[:2]), abs=1e-5)
-    assert (model.psi.names, model.theta.names) == (("x1", "x2", "u", "x1⁺", "x2⁺"), ("x1", "x2", "u"))
+        assert model.successor(start).support(d[:2]) == pytest.approx(
+            milp_support(closed, d[:2]), abs=1e-5
+        )
+        assert model.successor(start, {u: (-3, 5)}).support(d[:2]) == pytest.approx(
+            milp_support(opened, d[:2]), abs=1e-5
+        )
+    assert (model.psi.names, model.theta.names) == (
+        ("x1", "x2", "u", "x1⁺", "x2⁺"),
+        ("x1", "x2", "u"),
+    )
 
 
 def test_a_long_horizon_has_exact_bounds_but_too_many_pieces_to_list():
@@ -92,7 +114,12 @@ def test_a_long_horizon_has_exact_bounds_but_too_many_pieces_to_list():
 
 def test_bounds_from_merged_pieces_are_those_of_all_pieces():
     merged = paper_model().reach(START, 14)[14].bounds().upper
-    corners = np.vstack([piece._structure.members[0].corners for piece in paper_model().reach(START, 14)[14].pieces()])
+    corners = np.vstack(
+        [
+            piece._structure.members[0].corners
+            for piece in paper_model().reach(START, 14)[14].pieces()
+        ]
+    )
     assert merged == pytest.approx(corners.max(axis=0), abs=1e-7)
 
 

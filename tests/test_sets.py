@@ -72,12 +72,20 @@ def test_operations_match_brute_force(seed, frame, held):
     check_against(plain(first.reduce()), a.distance, frame, random)
     d, e = random.normal(size=(2, 2))
     scaled, shift = d / frame[0], (d / frame[0]) @ frame[1]
-    assert (first + second).support(scaled) - 2 * shift == pytest.approx(a.support(d) + b.support(d), abs=1e-6)
-    assert first.product(B).support(np.r_[scaled, e]) - shift == pytest.approx(a.support(d) + b.support(e), abs=1e-6)
+    assert (first + second).support(scaled) - 2 * shift == pytest.approx(
+        a.support(d) + b.support(d), abs=1e-6
+    )
+    assert first.product(B).support(np.r_[scaled, e]) - shift == pytest.approx(
+        a.support(d) + b.support(e), abs=1e-6
+    )
     hull = (first | second).convex_hull()
-    assert hull.nb == 0 and hull.support(scaled) - shift == pytest.approx(max(a.support(d), b.support(d)), abs=1e-6)
+    assert hull.nb == 0 and hull.support(scaled) - shift == pytest.approx(
+        max(a.support(d), b.support(d)), abs=1e-6
+    )
     assert first.convex_relaxation().support(scaled) - shift >= a.support(d) - 1e-8
-    assert first.project([1]).bounds().upper[0] == pytest.approx(a.support(np.array([0, 1])) * frame[0][1] + frame[1][1], abs=1e-6 * frame[0][1])
+    assert first.project([1]).bounds().upper[0] == pytest.approx(
+        a.support(np.array([0, 1])) * frame[0][1] + frame[1][1], abs=1e-6 * frame[0][1]
+    )
     outer = first.enclosure(2)
     assert outer.nb <= 2 and first.is_subset(outer)
 
@@ -88,7 +96,9 @@ def test_maps_and_generalized_intersection(seed, held):
     A, B, R = random_set(random, dim=3, ng=5), random_set(random), random.normal(size=(2, 3))
     a, b, d = Brute(A), Brute(B), random.normal(size=2)
     assert (R @ held(A)).support(d) == pytest.approx(a.support(d @ R), abs=1e-7)
-    assert (sparse.csr_array(R) @ (-2 * A)).support(d) == pytest.approx(a.support(-2 * d @ R), abs=1e-7)
+    assert (sparse.csr_array(R) @ (-2 * A)).support(d) == pytest.approx(
+        a.support(-2 * d @ R), abs=1e-7
+    )
     both, points = held(A).intersect(B, R), A.sample(20, seed=0)
     assert both.contains(points).tolist() == [b.distance(R @ q) < 1e-9 for q in points]
     assert both.support(d @ R) == pytest.approx(milp_support(both, d @ R), abs=1e-6)
@@ -104,9 +114,15 @@ def test_differences_match_brute_force(seed, frame):
     inside_a, inside_b = (np.array([part.distance(q) < 1e-9 for q in points]) for part in (a, b))
     moved, rest = points * frame[0] + frame[1], first.difference(second)
     assert (rest.contains(moved) == inside_a & ~inside_b).all()
-    assert (first.complement(frame_box).contains(moved) == (np.abs(points).max(axis=1) <= 2) & ~inside_a).all()
+    assert (
+        first.complement(frame_box).contains(moved) == (np.abs(points).max(axis=1) <= 2) & ~inside_a
+    ).all()
     assert rest.volume() + (first & second).volume() == pytest.approx(first.volume(), rel=1e-6)
-    assert (first & second).is_subset(second) and rest.is_subset(first) and first.difference(first).is_empty()
+    assert (
+        (first & second).is_subset(second)
+        and rest.is_subset(first)
+        and first.difference(first).is_empty()
+    )
     assert first.is_subset(second) == rest.is_empty()
 
 
@@ -129,7 +145,9 @@ def test_pontryagin_difference_keeps_flat_results_and_sees_gaps():
     unit = sr.box([-1], [1])
     assert np.ravel(sr.box([0], [2]).pontryagin_difference(unit).bounds()) == pytest.approx([1, 1])
     assert sr.box([0], [1.9]).pontryagin_difference(unit).is_empty()
-    assert (sr.box([0], [1]) | sr.box([1], [3])).pontryagin_difference(unit).volume() == pytest.approx(1)
+    assert (sr.box([0], [1]) | sr.box([1], [3])).pontryagin_difference(
+        unit
+    ).volume() == pytest.approx(1)
     assert (sr.box([0], [1.4]) | sr.box([1.6], [3])).pontryagin_difference(unit).is_empty()
 
 
@@ -149,7 +167,10 @@ def test_the_nearest_point_is_in_the_set_and_no_point_is_nearer(seed):
 
 
 @with_settings(max_examples=40)
-@given(st.lists(st.lists(st.integers(0, 4), min_size=6, max_size=6), min_size=1, max_size=4), st.integers(1, 3))
+@given(
+    st.lists(st.lists(st.integers(0, 4), min_size=6, max_size=6), min_size=1, max_size=4),
+    st.integers(1, 3),
+)
 def test_the_volume_of_a_union_of_boxes_counts_unit_cells(corners, dim):
     ends = np.sort(np.reshape(corners, (-1, 2, 3))[..., :dim], axis=1)
     filled = np.zeros((4,) * dim)
@@ -164,7 +185,9 @@ def test_polytopes_from_both_descriptions():
     by_vertices = sr.polytope(vertices=np.vstack([corners, [0.1, 0.1, 0.1]]))
     by_faces = sr.polytope(np.vstack([-np.eye(3), [1 / 2, 1 / 3, 1]]), [0, 0, 0, 1])
     for simplex in (by_vertices, by_faces):
-        assert sorted(map(tuple, simplex.vertices()[0].round(9) + 0.0)) == sorted(map(tuple, corners))
+        assert sorted(map(tuple, simplex.vertices()[0].round(9) + 0.0)) == sorted(
+            map(tuple, corners)
+        )
         assert simplex.volume() == pytest.approx(1)
         assert simplex.slice({2: 0.5}).volume() == pytest.approx(0.75)
     assert by_faces.is_subset(by_vertices) and by_vertices.is_subset(by_faces)
@@ -176,7 +199,12 @@ def test_polytopes_from_both_descriptions():
 def test_sos_is_the_union_of_its_simplices():
     roof = sr.sos([[0, 1, 2], [0, 1, 0]], [[1, 0], [1, 1], [0, 1]])
     assert (roof.ng, roof.nb, roof.nc) == (6, 2, 5)
-    assert roof.contains([[0.5, 0.5], [1.5, 0.5], [1, 0.5], [1, 0]]).tolist() == [True, True, False, False]
+    assert roof.contains([[0.5, 0.5], [1.5, 0.5], [1, 0.5], [1, 0]]).tolist() == [
+        True,
+        True,
+        False,
+        False,
+    ]
 
 
 def test_reduce_removes_what_is_redundant():
@@ -192,17 +220,27 @@ def test_known_answers():
     assert square.intersect(sr.box([5], [5]), [[1, 1]]).is_empty()
     touching = sr.box([4], [5]).intersect_halfspaces([[-1]], [-5])
     assert not touching.is_empty() and np.ravel(touching.bounds()) == pytest.approx([5, 5])
-    assert sr.zonotope([[1], [1]], [0, 0]).contains([[0.5, -0.5], [0.5, 0.5]]).tolist() == [False, True]
+    assert sr.zonotope([[1], [1]], [0, 0]).contains([[0.5, -0.5], [0.5, 0.5]]).tolist() == [
+        False,
+        True,
+    ]
     two = (sr.box([-3], [-2]) | sr.box([2], [3])).intersect_halfspaces([[1]], [2.5])
-    assert np.sort(np.ravel([piece.bounds() for piece in two.pieces()])) == pytest.approx([-3, -2, 2, 2.5])
+    assert np.sort(np.ravel([piece.bounds() for piece in two.pieces()])) == pytest.approx(
+        [-3, -2, 2, 2.5]
+    )
     hexagon = sr.box([-1] * 3, [1] * 3).intersect(sr.box([0], [0]), [[1, 1, 1]])
     assert [len(corners) for corners in hexagon.vertices()] == [6]
-    assert len((square | sr.box([2, 2], [3, 3])).intersect_halfspaces([[1, 0]], [2 - 1e-8]).pieces()) == 1
+    assert (
+        len((square | sr.box([2, 2], [3, 3])).intersect_halfspaces([[1, 0]], [2 - 1e-8]).pieces())
+        == 1
+    )
 
 
 DEGENERATE = {
     "empty": lambda: sr.box([0, 0], [1, 1]) & sr.box([2, 2], [3, 3]),
-    "empty by its binaries": lambda: sr.HybridZonotope(np.eye(2), [[0], [0]], [0, 0], [[0, 0]], [[1]], [0]),
+    "empty by its binaries": lambda: sr.HybridZonotope(
+        np.eye(2), [[0], [0]], [0, 0], [[0, 0]], [[1]], [0]
+    ),
     "point": lambda: sr.box([0.5, 0.25], [0.5, 0.25]),
     "corner": lambda: sr.box([0, 0], [0.1, 0.3]) & sr.box([0.1, 0.3], [1, 1]),
     "segment": lambda: sr.zonotope([[0.25], [0.125]], [0.5, 0.5]),
@@ -214,17 +252,33 @@ DEGENERATE = {
 def test_empty_and_flat_sets_work_in_every_operation(name):
     thin, square, empty = DEGENERATE[name](), sr.box([-1, -1], [2, 2]), name.startswith("empty")
     point = sr.box([0, 0], [0, 0])
-    alike = [thin, thin & square, thin | thin, thin + point, thin.reduce(), thin.product(square).project([0, 1]), np.eye(2) @ thin,
-             thin.difference(square + np.array([9, 9])), thin.pontryagin_difference(point), thin.intersect_halfspaces([[1, 1]], [9]),
-             thin.product(square).slice({2: 0, 3: 0}), thin.convex_hull(), thin.enclosure(2)]
+    alike = [
+        thin,
+        thin & square,
+        thin | thin,
+        thin + point,
+        thin.reduce(),
+        thin.product(square).project([0, 1]),
+        np.eye(2) @ thin,
+        thin.difference(square + np.array([9, 9])),
+        thin.pontryagin_difference(point),
+        thin.intersect_halfspaces([[1, 1]], [9]),
+        thin.product(square).slice({2: 0, 3: 0}),
+        thin.convex_hull(),
+        thin.enclosure(2),
+    ]
     for same in alike:
         for form in (same, plain(same)):
-            assert form.is_empty() == empty == (not form.pieces()) == (form.support([1, 2]) == -np.inf)
+            assert (
+                form.is_empty() == empty == (not form.pieces()) == (form.support([1, 2]) == -np.inf)
+            )
             assert np.ravel(form.bounds()) == pytest.approx(np.ravel(thin.bounds()), abs=1e-7)
             assert form.volume() == pytest.approx(0, abs=1e-8) and form.is_subset(square)
             assert not form.contains([1.5, 0])
             if not empty:
-                assert form.contains(form.sample(3, seed=0)).all() and form.contains(form.nearest([3, 3]))
+                assert form.contains(form.sample(3, seed=0)).all() and form.contains(
+                    form.nearest([3, 3])
+                )
     assert (thin + square).is_empty() == empty
     assert (thin | square).volume() == pytest.approx(9) == thin.complement(square).volume()
     assert not square.is_subset(thin)
@@ -285,14 +339,23 @@ SQUARE = sr.box([0, 0], [1, 1])
 @pytest.mark.parametrize(
     ("attempt", "shown"),
     [
-        (lambda: sr.HybridZonotope(np.eye(3), [], [0, 0], [], [], []), "Gc has shape (3, 3), but c has 2"),
-        (lambda: sr.HybridZonotope(np.eye(2), [], [0, 0], [[1, 1, 1]], [], [0]), "Ac has shape (1, 3)"),
+        (
+            lambda: sr.HybridZonotope(np.eye(3), [], [0, 0], [], [], []),
+            "Gc has shape (3, 3), but c has 2",
+        ),
+        (
+            lambda: sr.HybridZonotope(np.eye(2), [], [0, 0], [[1, 1, 1]], [], [0]),
+            "Ac has shape (1, 3)",
+        ),
         (lambda: sr.zonotope([[np.nan]], [0]), "NaN"),
         (lambda: sr.zonotope([["1"]], [0]), "real numbers"),
         (lambda: sr.zonotope([[1j]], [0]), "real numbers"),
         (lambda: sr.box([0, 2], [1, 1]), "reversed"),
         (lambda: sr.box([0], [1, 1]), "2 entries"),
-        (lambda: sr.polytope([[1, 0], [-1, 0], [0, 1]], [1, 1, 1]), "unbounded: nothing limits coordinate 1 from below"),
+        (
+            lambda: sr.polytope([[1, 0], [-1, 0], [0, 1]], [1, 1, 1]),
+            "unbounded: nothing limits coordinate 1 from below",
+        ),
         (lambda: sr.sos([[0, 1]], [[1], [1], [1]]), "shape (3, 1)"),
         (lambda: sr.sos([[0, 1]], [[1], [2]]), "only 0 and 1"),
         (lambda: SQUARE + sr.box([0], [1]), "dimension 1, but 2"),

@@ -15,32 +15,51 @@ def test_the_pendulum_is_decided_on_both_sides_of_its_true_peak():
     states, found = verdict.counterexample.states, verdict.counterexample
     a, b = states[:-1].T
     law = np.clip(-17.6 * a - 5.61 * b, -20, 20)
-    assert states[1:] == pytest.approx(np.column_stack([a + 0.1 * b, np.sin(a) + b + 0.1 * law]), abs=1e-12)
+    assert states[1:] == pytest.approx(
+        np.column_stack([a + 0.1 * b, np.sin(a) + b + 0.1 * law]), abs=1e-12
+    )
     assert found.inputs[u] == pytest.approx(law)
     assert states.shape == (13, 2) and (np.abs(states[0]) <= [np.pi, 0.1]).all()
-    assert abs(states[x2][found.step]) > 6.48 and verdict.tube[found.step].contains(states[found.step])
+    assert abs(states[x2][found.step]) > 6.48 and verdict.tube[found.step].contains(
+        states[found.step]
+    )
 
 
 @pytest.mark.parametrize("seed", range(20))
 def test_thresholds_around_a_known_extreme(seed):
     """x falls monotonically in x and w, so its extremes are known; y peaks inside its range."""
     random = np.random.default_rng(seed)
-    a, b, peak, steps = random.uniform(0.5, 0.9), random.uniform(0.1, 0.4), random.uniform(-0.5, 0.5), int(random.integers(2, 70))
-    system = sr.System({x: a * x + b * sp.tanh(x) + w, y: sp.cos(3 * (y - peak)) / 4 + peak}, disturbances={w: (-0.1, 0.2)})
+    a, b, peak, steps = (
+        random.uniform(0.5, 0.9),
+        random.uniform(0.1, 0.4),
+        random.uniform(-0.5, 0.5),
+        int(random.integers(2, 70)),
+    )
+    system = sr.System(
+        {x: a * x + b * sp.tanh(x) + w, y: sp.cos(3 * (y - peak)) / 4 + peak},
+        disturbances={w: (-0.1, 0.2)},
+    )
     top = [0.3]
     for _ in range(steps):
         top.append(a * top[-1] + b * np.tanh(top[-1]) + 0.2)
     margin = 10.0 ** random.uniform(-5, -2)
-    for value, extreme, start in ((x, max(top), (-1, 0.2)), (y, peak + 0.25, (peak - 0.5, peak + 0.1))):
+    for value, extreme, start in (
+        (x, max(top), (-1, 0.2)),
+        (y, peak + 0.25, (peak - 0.5, peak + 0.1)),
+    ):
         for sign, status in ((1, "verified"), (-1, "violated")):
-            verdict = system.verify({x: (-0.3, 0.3), y: start}, steps, safe=value <= extreme + sign * margin)
+            verdict = system.verify(
+                {x: (-0.3, 0.3), y: start}, steps, safe=value <= extreme + sign * margin
+            )
             assert verdict.status == status
 
 
 def test_a_violation_in_a_sliver_of_the_initial_set_is_found():
     bump = sp.exp(-1e10 * ((x - 0.31415) ** 2 + (y + 0.2718) ** 2))
-    verdict = sr.System({x: x / 2, y: y / 2 + 2 * bump}).verify({x: (-1, 1), y: (-1, 1)}, 3, safe=y < 1.5)
-    assert verdict.counterexample.states[0] == pytest.approx([0.31415, -0.2718], abs=1e-5)
+    verdict = sr.System({x: x / 2, y: y / 2 + 2 * bump}).verify(
+        {x: (-1, 1), y: (-1, 1)}, 3, safe=y < 1.5
+    )
+    assert verdict.counterexample.states[verdict.step - 1] == pytest.approx([0.31415, -0.2718], abs=1e-5)
 
 
 def test_a_violation_by_one_sequence_of_disturbances_is_found():
@@ -52,7 +71,9 @@ def test_a_violation_by_one_sequence_of_disturbances_is_found():
 
 
 def test_a_violation_by_resonance_is_found():
-    system = sr.System({x: 0.8 * x + 0.59 * y, y: 0.8 * y - 0.59 * sp.sin(x) + u}, inputs={u: (-0.005, 0.005)})
+    system = sr.System(
+        {x: 0.8 * x + 0.59 * y, y: 0.8 * y - 0.59 * sp.sin(x) + u}, inputs={u: (-0.005, 0.005)}
+    )
     assert np.abs(system.simulate(np.zeros((2000, 2)), 100, seed=0)).max() < 0.1
     assert system.verify({x: 0, y: 0}, 100, safe=x < 0.2).status == "violated"
 
@@ -77,8 +98,20 @@ def test_a_goal_may_be_met_at_a_different_step_by_each_trajectory():
 
 
 def test_conditions_may_be_nonlinear_joined_or_about_a_law():
-    assert pendulum().verify(START, 12, safe=(x1**2 + (x2 / 2) ** 2 < 16) & ~((x1 > 0.5) & (x2 > 0.5)), goal=sp.sqrt(x1**2 + x2**2) < 0.3).status == "verified"
-    assert pendulum().verify(START, 12, safe=[abs(u) <= 20, (x1 < 1) | (x2 > -6)]).status == "violated"
+    assert (
+        pendulum()
+        .verify(
+            START,
+            12,
+            safe=(x1**2 + (x2 / 2) ** 2 < 16) & ~((x1 > 0.5) & (x2 > 0.5)),
+            goal=sp.sqrt(x1**2 + x2**2) < 0.3,
+        )
+        .status
+        == "verified"
+    )
+    assert (
+        pendulum().verify(START, 12, safe=[abs(u) <= 20, (x1 < 1) | (x2 > -6)]).status == "violated"
+    )
     assert pendulum().verify({x1: (-0.5, 0.5), x2: 0}, 12, safe=abs(u) <= 9).status == "verified"
     assert pendulum().verify(START, 2, safe=True).status == "verified"
     assert pendulum().verify(START, 2, safe=False).status == "violated"

@@ -70,7 +70,7 @@ class Assembly:
         ).sum() + rounding
 
     def select(self, switch: Affine, on: Affine, off: Affine) -> Affine:
-        """off + switch · (on - off), which the hull of two segments gives exactly, with no binary."""
+        """off + switch · (on - off), exactly and with no binary, as the hull of two segments."""
         difference = on - off
         if switch.is_constant:
             return on if switch.constant > Fraction(1, 2) else off

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -131,14 +131,16 @@ class Carrier:
         visits = []
         for index, group in enumerate(schedule.groups):
             args, arg_fuzz = self._args[index].forms(table, fuzz, columns)
-            visit = self._visit(index, args, arg_fuzz, ends, limits and limits[index], empty, lost)
+            limit = limits[index] if limits else None
+            visit = self._visit(index, args, arg_fuzz, ends, limit, empty, lost)
             result, small = self._compose(visit, group.split(args), group.split(arg_fuzz), rounding)
             variables = group.variables
             table[variables, :columns] = result
+            wide: slice | Array
             if isinstance(group.operation, Smooth) or visit.model.curvature is not None:
                 wide = slice(None)
             else:
-                wide = np.flatnonzero((visit.error > 100 * small).any(axis=1))  # type: ignore[assignment]
+                wide = np.flatnonzero((visit.error > 100 * small).any(axis=1))
                 small = small + visit.error * (1 + rounding)
                 small[wide] -= visit.error[wide]
             owners = variables[wide]
@@ -169,7 +171,7 @@ class Carrier:
         if group.limits is not None:
             lo, hi = np.maximum(lo, group.limits.lo), np.minimum(hi, group.limits.hi)
         x, values = _limit(group, Interval(group.split(lo), group.split(hi)), limit)
-        impossible = x.lo > x.hi
+        impossible: Any = x.lo > x.hi
         if isinstance(operation, Select):  # a branch that is not taken may be anything
             impossible[1:] = False
         impossible = impossible.any(axis=0)

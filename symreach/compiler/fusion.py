@@ -81,9 +81,9 @@ def _fused(
         rests = [_without(arg, taken) for arg in node.args]
         # A kink is exact on a mesh of its own, but no triangle follows it.
         base = span([*(d for v in taken for d in found[v].base), *rests], 1 if kinked else most)
-        if base and len(inner) <= MOST_INNER and not any(inner & d.terms.keys() for d in base):
-            if not any(inner & rest.terms.keys() for rest in rests):
-                return Subtree(base, inner, kinked)
+        apart = not any(inner & form.terms.keys() for form in (*(base or ()), *rests))
+        if base and apart and len(inner) <= MOST_INNER:
+            return Subtree(base, inner, kinked)
     return None
 
 

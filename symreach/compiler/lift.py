@@ -62,10 +62,10 @@ def leaf_set(stage: Stage) -> Matrices:
     centre = np.array(
         [math.fsum([start, *row]) for start, row in zip(origin, G.tolist(), strict=True)]
     )
-    columns, entries, totals = zip(*rows, strict=True)
-    starts = np.cumsum([0, *map(len, columns)])
+    places, entries, totals = zip(*rows, strict=True)
+    starts = np.cumsum([0, *map(len, places)])
     A = sparse.csr_array(
-        (np.concatenate(entries), np.concatenate(columns), starts), shape=(len(rows), width)
+        (np.concatenate(entries), np.concatenate(places), starts), shape=(len(rows), width)
     )
     b = np.array([2 * total - row.sum() for row, total in zip(entries, totals, strict=True)])
     return Matrices(csr(G), centre, A, b, np.isin(np.arange(width), picks))

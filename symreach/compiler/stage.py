@@ -83,8 +83,13 @@ class Pipeline:
     def plain_inputs(self, rows: Rows) -> Array:
         """For each row, the input that it is as it stands, or -1."""
         matrix, found = rows.matrix, np.full(len(rows), -1)
-        single = np.flatnonzero((np.diff(matrix.indptr) == 1) & (rows.constant == 0) & (rows.errors == 0))
-        weights, variables = matrix.data[matrix.indptr[single]], matrix.indices[matrix.indptr[single]]
+        single = np.flatnonzero(
+            (np.diff(matrix.indptr) == 1) & (rows.constant == 0) & (rows.errors == 0)
+        )
+        weights, variables = (
+            matrix.data[matrix.indptr[single]],
+            matrix.indices[matrix.indptr[single]],
+        )
         found[single] = np.where((weights == 1) & (variables < self.inputs), variables, -1)
         return found
 
@@ -127,7 +132,9 @@ class Pipeline:
             np.abs(self.outputs.matrix) @ self.magnitudes + np.abs(self.outputs.constant),
             second.magnitudes[second.inputs :],
         ]
-        errors = np.r_[self.slack(self.outputs) * (self.plain_inputs(self.outputs) < 0), np.zeros(extra)]
+        errors = np.r_[
+            self.slack(self.outputs) * (self.plain_inputs(self.outputs) < 0), np.zeros(extra)
+        ]
 
         def fed(rows: Rows) -> Rows:
             lost = second.slack(rows, sizes) + abs(rows.matrix) @ errors

@@ -1,4 +1,4 @@
-"""A first look at a leaf: how many cells it will take, and how it passes on its arguments' errors."""
+"""A first look at a leaf: the cells it will take, and how it passes on its arguments' errors."""
 
 from __future__ import annotations
 

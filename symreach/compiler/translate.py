@@ -164,8 +164,10 @@ def _refuse_early(own: dict[Unit, Array], grid: Grid) -> None:
 def _refusal(failure: TooFineError, options: Options, tol: Array) -> ModelError:
     if options.cells:
         return ModelError(
-            f"With cells={options.cells}, {failure.expression} has no finite error bound, or needs more "
-            f"than the limit of {MOST_CELLS:,} cells in one mesh. Use fewer cells, or give tol instead."
+            f"With cells={options.cells}, {failure.expression} has no finite error bound, "
+            "or needs more "
+            f"than the limit of {MOST_CELLS:,} cells in one mesh. Use fewer cells, "
+            "or give tol instead."
         )
     reachable = ", ".join(dict.fromkeys(f"{value:.1e}" for value in 1.5 * failure.factor * tol))
     advice = (
@@ -174,6 +176,7 @@ def _refusal(failure: TooFineError, options: Options, tol: Array) -> ModelError:
         else "Narrow"
     )
     return ModelError(
-        f"The tolerance needs more than the limit of {MOST_CELLS:,} cells, or finer ones than floats "
+        f"The tolerance needs more than the limit of {MOST_CELLS:,} cells, "
+        "or finer ones than floats "
         f"allow, for {failure.expression}. {advice} the domain."
     )

@@ -190,7 +190,8 @@ class Corners(Unit):
             first, last = sorted(math.floor(arg.lead * end + arg.constant) for end in (low, high))
             if last - first > MOST_CELLS:
                 raise ModelError(
-                    f"{node.origin.expression} in {node.origin.place} jumps {last - first:,} times over "
+                    f"{node.origin.expression} in {node.origin.place} jumps {last - first:,} times "
+                    "over "
                     f"the domain, and the limit is {MOST_CELLS:,}. Narrow the domain."
                 )
             levels = list(map(Fraction, range(first, last + 1)))

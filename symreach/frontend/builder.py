@@ -69,7 +69,7 @@ class Builder:
         return Program(self.inputs, tuple(nodes), tuple(map(renumber, outputs)))
 
     def graft(self, program: Program, inputs: Sequence[Affine]) -> list[Affine]:
-        """The outputs of another program, whose first inputs are given and whose others are unread."""
+        """The outputs of another program, given its first inputs; it reads no others."""
         values = dict(enumerate(inputs))
         for variable, node in enumerate(program.nodes, len(program.inputs)):
             args = tuple(arg.substitute(values.__getitem__) for arg in node.args)

@@ -69,7 +69,7 @@ def _sinc_image(x: Interval) -> Interval:
     return near.clip(np.maximum(-0.2173, -decay), np.minimum(1.0, decay))
 
 
-sin = define(
+sin: Smooth = define(
     "sin",
     np.sin,
     image=lambda x: x.wave(np.sin, np.pi / 2),
@@ -77,7 +77,7 @@ sin = define(
     second=lambda x: -sin.image(x),
     third=lambda x: np.minimum(1.0, np.abs(np.cos(x.lo)) + (x.hi - x.lo)),
 )
-cos = define(
+cos: Smooth = define(
     "cos",
     np.cos,
     image=lambda x: x.wave(np.cos, 0.0),
@@ -85,7 +85,7 @@ cos = define(
     second=lambda x: -cos.image(x),
     third=lambda x: np.minimum(1.0, (abs(np.sin(x.lo)) + abs(np.sin(x.hi)) + (x.hi - x.lo)) / 2),
 )
-tan = define(
+tan: Smooth = define(
     "tan",
     np.tan,
     first=lambda x: 1 + tan.image(x) ** 2,
@@ -93,7 +93,7 @@ tan = define(
     third=lambda x: 2 * (1 + (t := tan.image(x).magnitude ** 2)) * (1 + 3 * t),
     domain=Domain(pole=np.pi / 2, period=np.pi),
 )
-exp = define(
+exp: Smooth = define(
     "exp",
     np.exp,
     image=lambda x: x.increasing(np.exp).clip(0.0, np.inf),
@@ -101,7 +101,7 @@ exp = define(
     second=lambda x: exp.image(x),
     third=lambda x: np.exp(x.hi),
 )
-log = define(
+log: Smooth = define(
     "log",
     np.log,
     first=lambda x: x**-1,
@@ -109,7 +109,7 @@ log = define(
     third=lambda x: 2 / x.lo**3,
     domain=Domain(low=0.0, closed=False),
 )
-asin = define(
+asin: Smooth = define(
     "asin",
     np.arcsin,
     first=lambda x: _room(x) ** -HALF,
@@ -133,14 +133,14 @@ define(
     second=lambda x: -2 * x * (1 + x**2) ** -2,
     third=lambda x: np.minimum(2.0, 6 / (1 + x.least_magnitude**2) ** 2),
 )
-sinh = define(
+sinh: Smooth = define(
     "sinh",
     np.sinh,
     first=lambda x: cosh.image(x),
     second=lambda x: sinh.image(x),
     third=lambda x: np.cosh(x.magnitude),
 )
-cosh = define(
+cosh: Smooth = define(
     "cosh",
     np.cosh,
     image=lambda x: abs(x).increasing(np.cosh).clip(1.0, np.inf),
@@ -148,7 +148,7 @@ cosh = define(
     second=lambda x: cosh.image(x),
     third=lambda x: np.sinh(x.magnitude),
 )
-tanh = define(
+tanh: Smooth = define(
     "tanh",
     np.tanh,
     image=lambda x: x.increasing(np.tanh).clip(-1.0, 1.0),
@@ -180,7 +180,7 @@ define(
     third=lambda x: (2 + 6 * x.magnitude**2) / _room(x.magnitude) ** 3,
     domain=Domain(-1.0, 1.0, closed=False),
 )
-erf = define(
+erf: Smooth = define(
     "erf",
     _erf,
     image=lambda x: x.increasing(_erf).clip(-1.0, 1.0),

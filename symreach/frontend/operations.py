@@ -181,7 +181,7 @@ class Clip(Kinked):
         return np.minimum(np.maximum(args[0], self.low), self.high)
 
     def exact(self, x: Fraction) -> Fraction:
-        return Fraction(min(max(x, self.low), self.high))
+        return Fraction(self.low if x < self.low else self.high if x > self.high else x)
 
     def enclose(self, *args: Interval) -> Interval:
         return args[0].clip(self.low, self.high)

@@ -35,7 +35,7 @@ class Group:
         return rows.reshape(self.operation.arity, len(self.variables), *rows.shape[1:])
 
     def pull_back(self, adjoint: Array, weights: Array) -> None:
-        """Add to the variables' adjoint what (arity, nodes, count) weights on the arguments give."""
+        """Add to the variables' adjoint, from (arity, nodes, count) weights on the arguments."""
         adjoint[self.args.used] += self.args.weights.T @ weights.reshape(len(self.args), -1)
 
     def edge_slack(self, magnitudes: Array) -> Array:

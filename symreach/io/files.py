@@ -31,7 +31,8 @@ def save(thing: HybridZonotope | Model | Tube, path: hooks.Path) -> None:
     writer, file = _format_of(pathlib.Path(path)), pathlib.Path(os.path.realpath(path))
     if writer is not npz and not isinstance(thing, HybridZonotope):
         raise FormatError(
-            f"{path} can hold only one set. Save a {type(thing).__name__} as .npz, or save its sets one by one."
+            f"{path} can hold only one set. Save a {type(thing).__name__} as .npz, "
+            "or save its sets one by one."
         )
     if not file.parent.is_dir():
         raise FileNotFoundError(f"There is no folder {file.parent} to save {file.name} in.")

@@ -40,7 +40,8 @@ def read(stream: IO[bytes], size: int) -> HybridZonotope:
         ) from None
     if missing := [name for name in VARIABLES if name not in listing]:
         raise FormatError(
-            f"it lacks {', '.join(missing)}. It needs {', '.join(VARIABLES)}, with [] for an absent one."
+            f"it lacks {', '.join(missing)}. It needs {', '.join(VARIABLES)}, "
+            "with [] for an absent one."
         )
     for name in VARIABLES:
         shape, kind = listing[name]
@@ -50,7 +51,8 @@ def read(stream: IO[bytes], size: int) -> HybridZonotope:
             or (kind != "sparse" and 8 * math.prod(shape) > MOST_BYTES)
         ):
             raise FormatError(
-                f"{name}, of shape {shape}, or the file, is over the limit of {MOST_BYTES >> 20} MiB."
+                f"{name}, of shape {shape}, or the file, "
+                f"is over the limit of {MOST_BYTES >> 20} MiB."
             )
     # A user's own workspace may hold another variable of that name.
     dim = math.prod(listing["c"][0])

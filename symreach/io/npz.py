@@ -96,7 +96,8 @@ def write(thing: HybridZonotope | Model | Tube, stream: IO[bytes]) -> None:
             array = np.asarray(value)
             if (size := size + array.nbytes + 256) > MOST_BYTES:
                 raise FormatError(
-                    f"The file would unpack to over {MOST_BYTES >> 20} MiB. Save fewer steps, or single sets."
+                    f"The file would unpack to over {MOST_BYTES >> 20} MiB. Save fewer steps, "
+                    "or single sets."
                 )
             put(key, array)
             fingerprints.append(_fingerprint(key, array))
@@ -128,7 +129,8 @@ def _arrays(stream: IO[bytes]) -> dict[str, Array]:
             )
         if not 1 <= (version := int(_array(archive, "version.npy"))) <= VERSION:
             raise FormatError(
-                f"it has format version {version}, and this symreach reads up to {VERSION}. Upgrade symreach."
+                f"it has format version {version}, and this symreach reads up to {VERSION}. "
+                "Upgrade symreach."
             )
         return {name.removesuffix(".npy"): _array(archive, name) for name in names}
 

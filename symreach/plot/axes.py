@@ -17,7 +17,8 @@ def axes_for(ax: Any, dim: int) -> Any:
         return plt.figure(layout="constrained").add_subplot(projection="3d" if dim == 3 else None)
     if (dim == 3) != (ax.name == "3d"):
         raise ModelError(
-            f"A plot of {dim} coordinates needs axes {'with' if dim == 3 else 'without'} projection='3d'."
+            f"A plot of {dim} coordinates needs axes {'with' if dim == 3 else 'without'} "
+            "projection='3d'."
         )
     return ax
 

@@ -20,9 +20,8 @@ def plot_leaf(leaf: Leaf, *, ax: Any, **style: Any) -> Any:
     ax, stage = axes_for(ax, 2), leaf._stage
     values, thickness = stage.values[..., leaf._index], stage.thickness[:, leaf._index]
     if len(leaf.arguments) == 2:
-        mesh = PolyCollection(
-            stage.vertices, array=thickness, **({"edgecolor": "white", "linewidth": 0.3} | style)
-        )
+        style = {"edgecolor": "white", "linewidth": 0.3, **style}
+        mesh = PolyCollection(list(stage.vertices), array=thickness, **style)
         mesh.set_clim(0, leaf.error or 1.0)
         ax.add_collection(mesh)
         ax.autoscale_view()

@@ -51,9 +51,8 @@ def fill(ax: Any, outlines: list[Array], style: dict[str, Any]) -> None:
     ).max(axis=1)
     # Seen through, the edges between pieces would show; then only thin pieces get any.
     bare = style.get("alpha") not in (None, 1) and not own_edges
-    patch = PolyCollection(
-        [], **({"joinstyle": "round"} | style | ({"linewidth": 0} if bare else {}))
-    )
+    style = {"joinstyle": "round"} | style | ({"linewidth": 0} if bare else {})
+    patch: Any = PolyCollection([], **style)
     patch.set_verts_and_codes([closed], [codes.astype(np.uint8)])
     ax.add_collection(patch, autolim=False)
     thin = np.flatnonzero(np.abs(twice) <= (THIN if bare else 1e-7) * sizes)

@@ -21,9 +21,8 @@ TUBE_PIECES = 300_000
 
 @hooks.draw.register(Tube)
 def plot_tube(tube: Tube, coordinates: Any, *, kind: str, ax: Any, **style: Any) -> Any:
-    return {"sets": plot_sets, "bounds": _plot_bounds, "growth": _plot_growth}[kind](
-        tube, coordinates, ax, **style
-    )
+    kinds: dict[str, Any] = {"sets": plot_sets, "bounds": _plot_bounds, "growth": _plot_growth}
+    return kinds[kind](tube, coordinates, ax, **style)
 
 
 def plot_sets(
@@ -54,7 +53,7 @@ def plot_sets(
         outlines = outlines_of(
             structure, indices, limit, query.share(min(1.0, 3 / (len(tube) - step)))
         )
-        own = style | ({"color": colours.to_rgba(np.float64(step))} if by_step else {})
+        own = style | ({"color": colours.to_rgba(np.array(step, dtype=float))} if by_step else {})
         (solids if len(indices) == 3 else fill)(
             ax, bars(outlines, step, 0.35) if len(indices) == 1 else outlines, own
         )
@@ -89,7 +88,8 @@ def _paths(tube: Tube, trajectories: Any) -> Array:
     paths = numbers_of(trajectories, "trajectories")
     if paths.ndim not in (2, 3) or paths.shape[-1] != len(tube.names):
         raise ModelError(
-            f"trajectories has shape {paths.shape}, but (steps + 1, count, {len(tube.names)}) is needed."
+            f"trajectories has shape {paths.shape}, but (steps + 1, count, "
+            f"{len(tube.names)}) is needed."
         )
     return paths.reshape(len(paths), -1, len(tube.names))
 

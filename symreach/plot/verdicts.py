@@ -44,7 +44,7 @@ def plot_verdict(verdict: Verdict, coordinates: Any, *, ax: Any, **style: Any) -
 def _shade(ax: Any, verdict: Verdict, indices: list[int]) -> None:
     """Each condition that reads only the coordinates drawn."""
     limits = ax.get_xlim(), ax.get_ylim()
-    grid = np.meshgrid(*(np.linspace(*ends, GRID) for ends in limits))
+    grid = np.meshgrid(*(np.linspace(low, high, GRID) for low, high in limits))
     states = np.zeros((len(verdict.tube.names), GRID**2))
     states[indices] = [axis.ravel() for axis in grid[-len(indices) :]]
     for kind, (read, holds) in verdict._areas.items():

@@ -222,7 +222,8 @@ class Model(Summarised):
                 ) from None
             if not inside:
                 raise DomainError(
-                    f"{where} leaves the domain, though not its bounding box: {_spans(shown, names)}. Widen the domain."
+                    f"{where} leaves the domain, though not its bounding box: "
+                    f"{_spans(shown, names)}. Widen the domain."
                 )
 
     def precursor(self, T: Any) -> HybridZonotope:
@@ -248,7 +249,8 @@ class Model(Summarised):
         errors = ", ".join(
             f"{name}: {error:.3g}" for name, error in zip(states[:12], self._errors, strict=False)
         )
-        headline = f"Model with Ψ̄ of ng={psi.ng}, nb={psi.nb}, nc={psi.nc}; proven errors {errors}{', …' * (len(states) > 12)}"
+        headline = f"Model with Ψ̄ of ng={psi.ng}, nb={psi.nb}, nc={psi.nc}; proven errors {errors}"
+        headline += ", …" * (len(states) > 12)
         return headline, [HEADING, *(leaf._row() for leaf in self.leaves)] if self.leaves else []
 
 
@@ -286,7 +288,8 @@ def _check(
         i, (low, high) = beyond[0], bounds_from(values)
         raise DomainError(
             f"{subject} {'leaves' if settled else 'may leave'} the {limit} of {names[i]}, "
-            f"[{lower[i]:.6g}, {upper[i]:.6g}]: it needs [{low[i]:.6g}, {high[i]:.6g}]. Widen that {limit}"
+            f"[{lower[i]:.6g}, {upper[i]:.6g}]: it needs [{low[i]:.6g}, {high[i]:.6g}]. "
+            f"Widen that {limit}"
             + (
                 ", or use System.reach, which needs none."
                 if limit == "domain"

@@ -57,6 +57,5 @@ class Verdict(Summarised):
         return hooks.draw(self, coordinates, ax=ax, **style)
 
     def _summary(self) -> tuple[str, list[tuple[str, ...]]]:
-        return f"{self.status}: {self.message}", self.counterexample._summary()[
-            1
-        ] if self.counterexample else []
+        rows = self.counterexample._summary()[1] if self.counterexample else []
+        return f"{self.status}: {self.message}", rows

@@ -31,7 +31,10 @@ class Bounds(NamedTuple):
 def sound(answer: Answer, consequence: str) -> Array:
     """The values, with a warning if a limit left them loose."""
     if not answer.settled:
-        message = f"A limit was reached, so {consequence}. The result is sound; raise time_limit to tighten it."
+        message = (
+            f"A limit was reached, so {consequence}. "
+            "The result is sound; raise time_limit to tighten it."
+        )
         warnings.warn(message, LooseResultWarning, stacklevel=3)
     return answer.values
 

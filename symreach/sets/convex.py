@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from symreach.arrays import EPS, Array
+from symreach.arrays import EPS, Array, within
 from symreach.sets import matrices
 from symreach.sets.hull import Hull, hull_from_support
 from symreach.sets.matrices import Matrices
@@ -160,7 +160,7 @@ class Section(Convex):
         """False only where it is proven."""
         slack = tolerance(self.size, np.abs(points) + np.abs(self.centre))
         lower, upper = self.box
-        found = ((points >= lower - slack) & (points <= upper + slack)).all(axis=1)
+        found = within(points, lower - slack, upper + slack)
         open_ = np.flatnonzero(found)
         if len(open_) > 4:
             open_ = self._sieve(points, slack, found, open_)

@@ -50,7 +50,7 @@ def _beyond(piece: Section, facets: Facets, overlap: float = 0.0) -> list[Sectio
     slack = _tolerances(piece, facets)
     if piece.cut(facets.normals, -np.inf, facets.offsets + slack).is_empty:
         return [piece]
-    parts = []
+    parts: list[Section] = []
     for normal, offset, touch in zip(*facets, slack, strict=True):
         if (
             reach := normal @ piece.centre + np.abs(normal @ piece.generators).sum()

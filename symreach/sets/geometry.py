@@ -76,7 +76,7 @@ def nearest(pieces: list[Convex], target: Array) -> Array:
         if at_least[k] >= distance:
             break
         point = _nearest_in(pieces[k], target)
-        if point is not None and (here := np.linalg.norm(point - target)) < distance:
+        if point is not None and (here := float(np.linalg.norm(point - target))) < distance:
             best, distance = point, here
     return best
 

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from symreach.arrays import EPS, Array
+from symreach.arrays import EPS, Array, within
 from symreach.deadline import Deadline
 from symreach.errors import SolverError
 from symreach.sets import matrices
@@ -226,9 +226,7 @@ def in_pieces(pieces: list[Convex], points: Array) -> Array:
     for piece in pieces:
         lower, upper = piece.box
         slack = tolerance(upper - lower, 2 * np.maximum(-lower, upper))
-        near = open_[
-            ((points[open_] >= lower - slack) & (points[open_] <= upper + slack)).all(axis=1)
-        ]
+        near = open_[within(points[open_], lower - slack, upper + slack)]
         if len(near):
             found[near] = piece.section.contains(points[near])
             open_ = np.flatnonzero(~found)

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from symreach.arrays import EPS, Array, overlaps
+from symreach.arrays import EPS, Array, overlaps, within
 from symreach.errors import SolverError
 from symreach.sets import matrices
 from symreach.sets.clusters import cluster_labels, clusters
@@ -209,7 +209,7 @@ class Unbounded(Structure):
         )
 
     def contains(self, points: Array, query: Query) -> Answer:
-        return Answer(((points >= self.lower) & (points <= self.upper)).all(axis=1))
+        return Answer(within(points, self.lower, self.upper))
 
     def pieces(self, limit: int, query: Query) -> list[Convex]:
         raise SolverError("No finite bounds were proven for this step. Raise time_limit in reach.")

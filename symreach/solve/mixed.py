@@ -22,7 +22,7 @@ from symreach.solve.tree import Outcome, Tree
 
 SETTINGS = {
     "highs": "output_flag=false\nmip_rel_gap=0\nmip_abs_gap=1e-8\nmip_feasibility_tolerance=1e-8",
-    "scip": "misc/catchctrlc = FALSE\nlimits/gap = 0\nlimits/absgap = 1e-8\nnumerics/feastol = 1e-8",
+    "scip": "misc/catchctrlc=FALSE\nlimits/gap=0\nlimits/absgap=1e-8\nnumerics/feastol=1e-8",
 }
 SOLVERS = ("auto", "certified", *SETTINGS)
 FALLBACK = "highs"

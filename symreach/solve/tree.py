@@ -105,7 +105,7 @@ class Tree:
         deadline: Deadline,
         skip: Callable[[Branch], bool] | None = None,
     ) -> Iterator[Branch]:
-        """The feasible choices of all binaries, depth first. What time leaves stays in `pending`."""
+        """The feasible choices of all binaries, depth first. Unvisited ones stay in `pending`."""
         while pending and not deadline.passed:
             branch = self.narrow(pending.pop())
             if branch and not (skip and skip(branch)) and self.is_feasible(branch):
@@ -120,7 +120,8 @@ class Tree:
 
     def frontier(self, limit: int, deadline: Deadline) -> list[Branch]:
         """At most `limit` branches that between them hold every solution."""
-        pending, leaves = deque([self.root] if self.is_feasible(self.root) else []), []
+        pending = deque([self.root] if self.is_feasible(self.root) else [])
+        leaves: list[Branch] = []
         while pending and len(pending) + len(leaves) < limit and not deadline.passed:
             branch = pending.popleft()
             open_ = self.undecided(branch)

@@ -28,7 +28,7 @@ def extent(H: Array, h: Array) -> tuple[Array, Array] | None:
     )
     solver = ModelSolverHelper("glop")
     solver.set_solver_specific_parameters("use_preprocessing:false")  # tells unbounded from empty
-    values = []
+    values: list[float] = []
     for objective in np.vstack([np.zeros(dim), -np.eye(dim), np.eye(dim)]):
         solver.solve(model_of(problem, objective))
         status = solver.status()

@@ -70,10 +70,10 @@ def compile_model(equations: Equations, domain: Any, options: Options) -> Model:
     if options.tol is not None:
         tol[:n] = options.tol
     dynamics = translator.compile(replace(options, tol=tol))
-    pipeline = (
-        law
-        and law.compile(replace(options, tol=_law_tolerances(law, free, dynamics, tol))).pipeline
-    )
+    pipeline = None
+    if law:
+        law_options = replace(options, tol=_law_tolerances(law, free, dynamics, tol))
+        pipeline = law.compile(law_options).pipeline
     return Model(
         signature,
         dynamics.pipeline,

@@ -46,7 +46,8 @@ def check_symbols(roles: Mapping[str, Iterable[Any]]) -> None:
                 if other == symbol:
                     raise ModelError(f"{name} is declared twice: in {where} and in {role}.")
                 raise ModelError(
-                    f"Two different symbols are both named {name}, in {where} and in {role}. Create each symbol once."
+                    f"Two different symbols are both named {name}, in {where} and in {role}. "
+                    "Create each symbol once."
                 )
             seen[name] = symbol, role
 
@@ -61,7 +62,8 @@ def rows_of(dynamics: Any, states: Any) -> dict[Any, Any]:
         rows = table(dynamics, "dynamics")
     elif not isinstance(dynamics, sp.MatrixBase | list | tuple | np.ndarray) or states is None:
         raise ModelError(
-            f"dynamics must be {{state: formula}}, or a Matrix or list with states=, not {dynamics!r:.80}."
+            f"dynamics must be {{state: formula}}, or a Matrix or list with states=, "
+            f"not {dynamics!r:.80}."
         )
     else:
         symbols = [states] if isinstance(states, str) or is_variable(states) else list(states)
@@ -121,7 +123,8 @@ class Equations:
             laws = {u: laws[u] for u in TopologicalSorter(needs).static_order()}
         except CycleError as cycle:
             raise ModelError(
-                f"The control laws of {', '.join(map(name_of, cycle.args[1][1:]))} depend on one another in a circle."
+                f"The control laws of {', '.join(map(name_of, cycle.args[1][1:]))} depend on one "
+                "another in a circle."
             ) from None
         return Equations(dynamics, laws, all_inputs, noise, constants, tuple(stages))
 

@@ -41,9 +41,9 @@ def starting(equations: Equations, initial: Any) -> tuple[HybridZonotope, Start]
         start = Start.of_box(*boxes(read_range(given[name], name) for name in names))
     else:
         start = Start.of_pieces(states._structure.pieces(MOST_ROOTS, query_of(60.0)))
-    return states, start.times(
-        Start.of_box(*boxes(equations.uncertain.values()))
-    ) if equations.uncertain else start
+    if equations.uncertain:
+        start = start.times(Start.of_box(*boxes(equations.uncertain.values())))
+    return states, start
 
 
 def course_of(
@@ -80,14 +80,15 @@ class Question:
     @property
     def _laws(self) -> list[Any]:
         """The controlled inputs that the conditions read, with those that these read."""
-        read, laws = [self.safe, self.goal], []
+        read, laws = [self.safe, self.goal], list[Any]()
         for u, law in reversed(self.equations.control.items()):
             if any(expression.has(u) for expression in read):
                 read, laws = [*read, law], [u, *laws]
         for signal in self.equations.signals:
             if any(expression.has(signal) for expression in read):
                 raise ModelError(
-                    f"The conditions depend on {name_of(signal)}, which takes a new value at each step. "
+                    f"The conditions depend on {name_of(signal)}, "
+                    "which takes a new value at each step. "
                     "They may read states, parameters, and inputs whose law reads only those."
                 )
         return laws
@@ -95,7 +96,7 @@ class Question:
     def _schedules(
         self,
     ) -> tuple[tuple[Schedule, Schedule], Condition, Condition, dict[Affine, int]]:
-        """One that only watches and one that steps first; the conditions; each comparison's output."""
+        """One that watches, one that steps first; the conditions; each comparison's output."""
         equations = self.equations
         parser, n = equations.parser(), len(equations.carried)
         equations.apply_laws(parser, checked=False, only=self._laws)

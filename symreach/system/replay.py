@@ -14,6 +14,7 @@ from symreach.reach.verdict import Counterexample
 from symreach.system.equations import Equations
 
 DIGITS = 50
+MOST_BITS = 600
 RATIONAL = (
     sp.Add,
     sp.Mul,
@@ -41,19 +42,20 @@ def _value(expression: Any, known: dict[Any, Any]) -> Any:
             result = _apply(expression.func, [_value(arg, known) for arg in expression.args])
         else:
             result = expression
-        if result.is_Float or (
-            isinstance(result, sp.Expr)
-            and result.is_number
-            and result.is_finite
-            and not _is_short(result)
-        ):
-            result = sp.Rational(result if result.is_Float else result.evalf(DIGITS))
-        known[expression] = result
+        known[expression] = _shortened(result)
     return known[expression]
 
 
-def _is_short(number: Any) -> bool:
-    return number.is_Rational and number.q.bit_length() < 600
+def _shortened(value: Any) -> Any:
+    """A number as a rational of modest length; as a Float if, like exp(-1e10), it has none."""
+    if not (isinstance(value, sp.Expr) and value.is_number and value.is_finite):
+        return value
+    if value.is_Rational and max(abs(value.p), value.q).bit_length() < MOST_BITS:
+        return value
+    digits = value if value.is_Float else value.evalf(DIGITS)
+    if digits.is_Float and abs(digits._mpf_[2]) > 4 * MOST_BITS:
+        return digits
+    return sp.Rational(digits)
 
 
 def _apply(head: Any, args: list[Any]) -> Any:
@@ -97,11 +99,8 @@ def replay(
                     known[symbol] = _value(value, known)
                 inputs.append([float(known[u]) for u in equations.inputs])
                 state |= {x: _value(row, known) for x, row in equations.dynamics.items()}
-    except (
-        TypeError,
-        ValueError,
-    ):  # a value that is not real: it passes a domain's edge by rounding
-        return None
+    except (TypeError, ValueError):
+        return None  # a value is not real: it passes a domain's edge by rounding
     if met and not unsafe:
         return None
     names, step = equations.signature, unsafe[0] if unsafe else len(signals)

@@ -34,7 +34,8 @@ def _by_name(given: Any, names: tuple[str, ...], what: str) -> dict[str, Array]:
     array = np.atleast_1d(numbers_of(given, what))
     if array.shape[-1] != len(names):
         raise ModelError(
-            f"{what} has shape {array.shape}, but its last axis must have {len(names)} entries: {', '.join(names)}."
+            f"{what} has shape {array.shape}, but its last axis must have {len(names)} entries: "
+            f"{', '.join(names)}."
         )
     return {name: array[..., i] for i, name in enumerate(names)}
 

@@ -47,7 +47,8 @@ class Network:
             activations = [activations] * (len(weights) - 1) + ["linear"]
         if not len(weights) == len(biases) == len(activations):
             raise ModelError(
-                f"A network needs at least one layer, and for each its weights, biases and activation, "
+                "A network needs at least one layer, and for each its weights, "
+                "biases and activation, "
                 f"but got {len(weights)}, {len(biases)} and {len(activations)}."
             )
         layers: list[Layer] = []
@@ -59,7 +60,8 @@ class Network:
                     f", and layer {k - 1} has {len(layers[-1].biases)} outputs" if layers else ""
                 )
                 raise ModelError(
-                    f"The weights of layer {k} must be (outputs, inputs), but their shape is {W.shape}{given}."
+                    f"The weights of layer {k} must be (outputs, inputs), "
+                    f"but their shape is {W.shape}{given}."
                 )
             layers.append(Layer(W, vector(b, f"The bias of layer {k}", len(W)), activation))
         self._layers = tuple(layers)
@@ -167,7 +169,8 @@ class NetworkOutput(sp.Function):
         return self.args[1:]
 
     def _eval_evalf(self, precision: int) -> Any:
-        return _value(self.args[0], self.inputs, precision) if self.is_number else None
+        numbers = all(x.is_number for x in self.inputs)
+        return _value(self.args[0], self.inputs, precision) if numbers else None
 
     def _sympystr(self, printer: Any) -> str:
         return f"net({', '.join(map(printer._print, self.inputs))})[{self.index}]"

@@ -88,7 +88,8 @@ def read_onnx(file: pathlib.Path) -> list[Layer]:
     inputs = [entry for entry in graph.input if entry.name not in values]
     if len(inputs) != 1 or len(graph.output) != 1:
         raise FormatError(
-            f"{file} must hold a graph with one input and one output, but it has {len(inputs)} and {len(graph.output)}."
+            f"{file} must hold a graph with one input and one output, "
+            f"but it has {len(inputs)} and {len(graph.output)}."
         )
     shape = tuple(side.dim_value or 1 for side in inputs[0].type.tensor_type.shape.dim)
     opsets = {entry.domain: entry.version for entry in model.opset_import}

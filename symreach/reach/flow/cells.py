@@ -46,7 +46,10 @@ class Cells:
 
 def cells_of(pipeline: Pipeline) -> list[Cells]:
     firsts = np.cumsum([pipeline.inputs, *(stage.width for stage in pipeline.stages)])
-    return [_cells(pipeline, stage, int(first)) for stage, first in zip(pipeline.stages, firsts, strict=False)]
+    return [
+        _cells(pipeline, stage, int(first))
+        for stage, first in zip(pipeline.stages, firsts, strict=False)
+    ]
 
 
 def _cells(pipeline: Pipeline, stage: Stage, first: int) -> Cells:
@@ -62,7 +65,10 @@ def _cells(pipeline: Pipeline, stage: Stage, first: int) -> Cells:
     edges, rises = vertices[:, 1:] - anchors[:, None], values[:, 1:] - centres[:, None]
     # Across a cell no wider than rounding, a slope would be noise.
     inverse = np.divide(
-        1.0, upper - lower, out=np.zeros_like(lower), where=upper - lower > 2 * (slack + blur) + 1e-200
+        1.0,
+        upper - lower,
+        out=np.zeros_like(lower),
+        where=upper - lower > 2 * (slack + blur) + 1e-200,
     )
     slopes = (
         np.linalg.pinv(edges * inverse[:, None], rcond=1e-10) @ rises * inverse[..., None]

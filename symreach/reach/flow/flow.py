@@ -72,7 +72,7 @@ class _Sweeps:
 
 @dataclass(frozen=True, eq=False)
 class Flow:
-    """`initial` gives the inputs numbered in `carried`; the others range over the pipeline's box."""
+    """`initial` gives the inputs numbered in `carried`; the others range over their box."""
 
     pipeline: Pipeline
     carried: Array

@@ -110,7 +110,7 @@ class Pointwise:
         return found
 
     def _evaluate(self, points: Array, factors: Array) -> tuple[Array, Array]:
-        """The outputs, each followed by its derivatives along the factors; and whether on the mesh."""
+        """Each output and its derivatives along the factors; and which points are on the mesh."""
         pipeline, count = self.pipeline, len(points)
         values = np.zeros((count, pipeline.size, 1 + factors.shape[1]))
 

@@ -32,7 +32,7 @@ def blame(
             own, slopes = values[group.variables], visit.model.slopes
             loss = np.abs(own) * visit.error
             if isinstance(group.operation, Jump):
-                # A jump that is open makes later ones so too, so the earliest that matters is taken.
+                # An open jump opens later ones too, so the earliest that matters is taken.
                 place, image = loss.argmax(axis=0), visit.model.image
                 here = loss[place, columns]
                 taken = here > 0.1 * forked

@@ -32,13 +32,9 @@ class Crew:
             executor = executor.get_executor(pure=False)
         if executor is not None and not hasattr(executor, "submit"):
             raise ModelError(f"executor must be a concurrent.futures.Executor, not {executor!r}.")
-        count = (
-            1
-            if workers is None
-            else os.cpu_count() or 1
-            if workers == -1
-            else whole_number(workers, "workers", 1)
-        )
+        if workers == -1:
+            workers = os.cpu_count()
+        count = 1 if workers is None else whole_number(workers, "workers", 1)
         self._own = ThreadPoolExecutor(count, "symreach") if count > 1 else None
         self._executor: Executor | None = executor or self._own
         self._deadline, self._futures = deadline, list[Future[Result] | None]()
@@ -63,10 +59,10 @@ class Crew:
     def _submit(self, task: Task) -> Future[Result] | None:
         if self._own:
             return self._own.submit(examine, task, self._deadline)
+        if self._executor is None:
+            return None
         try:
-            return self._executor and self._executor.submit(
-                _examine_remotely, task, self._deadline.remaining
-            )
+            return self._executor.submit(_examine_remotely, task, self._deadline.remaining)
         except RuntimeError:  # it has broken or shut down, so the rest is done here
             self._executor = None
             return None
@@ -79,9 +75,6 @@ class Crew:
                 return future.result()
             except SymreachError:
                 raise
-            except (
-                Exception,
-                CancelledError,
-            ):  # its worker died; a fault of ours shows again below
-                pass
+            except (Exception, CancelledError):
+                pass  # its worker died; a fault of ours shows again below
         return None if self._deadline.passed else examine(task, self._deadline)

@@ -151,8 +151,8 @@ class _Examination:
             owners + self.random.random(len(places)) @ places / 4 / (len(places) + 1),
             return_index=True,
         )[1]
-        samples = min(
-            self.task.samples + 2 * np.count_nonzero(self.regions.doubt[0] >= 0), self._batch_size
+        samples: int = min(
+            self.task.samples + 2 * int((self.regions.doubt[0] >= 0).sum()), self._batch_size
         )
         drawn = self.random.choice(open_regions, samples)
         parts = [
@@ -270,7 +270,7 @@ class _Examination:
                 return
 
     def _strays(self) -> Array:
-        """(steps + 1, outputs, regions): how far each zonotope may stray, against what is allowed."""
+        """(steps + 1, outputs, regions): how far each zonotope may stray, over its allowance."""
         basis, allowed = self.course.basis, self.goal.stray
         if allowed is None:
             return np.zeros_like(self.rest)

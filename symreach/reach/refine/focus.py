@@ -14,7 +14,7 @@ from itertools import islice
 import numpy as np
 
 from symreach.arrays import EPS, TINY, Array
-from symreach.compiler.forms import Forms
+from symreach.compiler.forms import Forms, Passage
 from symreach.deadline import Deadline
 from symreach.intervals import Interval
 from symreach.reach.refine.course import Course
@@ -49,12 +49,15 @@ def focus(
             _contracted(course, regions, polished, enough[open_]),
             objectives[open_] // (2 * course.outputs),
         )
-        sweep, strides = Sweep(course, regions, order, partial(_cap, polished, enough[open_])), []
-        for forms, passage in islice(sweep, steps[0] + 1):
+        sweep = Sweep(course, regions, order, partial(_cap, polished, enough[open_]))
+        passages: list[Passage] = []
+        for forms, taken in islice(sweep, steps[0] + 1):
             if deadline.passed:
                 return bounds
-            strides.append(passage._replace(outputs=None) if passage else forms)  # type: ignore[arg-type]
-        initial, *passages = strides
+            if taken:
+                passages.append(taken._replace(outputs=None))  # type: ignore[arg-type]
+            else:
+                initial = forms
         for step, passage in enumerate(passages):
             regions.lower[step, :n], regions.upper[step, :n] = (
                 passage.variables.lo[:n],
@@ -115,7 +118,7 @@ def _cap(polished: Polished, enough: Array, step: int, forms: Forms) -> Interval
     )
     gains = np.maximum(np.stack([turned, -turned]), 0.0)
     price = 0.5 * gains.sum(axis=2) / np.sqrt(costs.sum(axis=0) * np.abs(depth) + TINY)
-    width = np.inf
+    width = np.full_like(price, np.inf)
     for _ in range(3):
         profits = np.maximum(gains - price[:, :, None] * costs, 0.0)
         width = np.fmin(width, price * depth + 2 * profits.sum(axis=2))

@@ -20,7 +20,7 @@ class Goal(ABC):
 
     @abstractmethod
     def pressure(self, lower: Array, upper: Array) -> Array:
-        """(objectives, regions): above 1 where a bound has to be tightened, more if it is far off."""
+        """(objectives, regions): above 1 where a bound is open, and more if it is far off."""
 
     @property
     @abstractmethod

@@ -249,7 +249,7 @@ class PlaneSweep:
                     operation.preimage(Interval(value + 1, value + 1)).lo,
                 )
             else:
-                kinks = np.array(operation.kinks)  # type: ignore[attr-defined]
+                kinks = np.array(operation.kinks)
                 edge[:, own] = meeting = kinks[
                     np.searchsorted(kinks, visit.model.args.lo[0, place, own], "right")
                 ]

@@ -72,7 +72,7 @@ def _support(weights: Array, box: Interval) -> Array:
 
 
 class Polished(NamedTuple):
-    """For each pair, as the last axis: objective <= totals[k] + adjoints[k] · state at each step k."""
+    """For each pair, in the last axis: objective <= totals[k] + adjoints[k] · state at step k."""
 
     bound: Array
     adjoints: Array
@@ -139,7 +139,7 @@ def _pick(owners: Array, array: Array) -> Array:
 def _step_back(
     schedule: Schedule, passage: Passage, outputs: Array, pick: Pick, near: list[Array]
 ) -> tuple[Array, Array, Array]:
-    """Weights on the inputs and a constant, which bound these weights on the outputs; and rounding."""
+    """Weights on the inputs and a constant that bound these on the outputs; and the rounding."""
     magnitudes = passage.variables.magnitude
     values, gain = schedule.pull_back(outputs), schedule.outputs.constant @ outputs
     size = (np.abs(outputs) * pick(_terms(schedule.outputs, magnitudes))).sum(axis=0)

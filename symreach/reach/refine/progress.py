@@ -12,7 +12,7 @@ DELAY = 1.0  # seconds before a bar appears unasked
 
 
 class Progress:
-    """The bar fills as the worst gap falls, on a log scale, from where it began to the tolerance."""
+    """The bar fills as the worst gap falls to the tolerance, on a log scale."""
 
     def __init__(self, wanted: bool | None) -> None:
         watched = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())

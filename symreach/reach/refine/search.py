@@ -252,8 +252,8 @@ class Search(Generic[AnyGoal]):
         excess = np.where(extras, np.maximum(parents.shape, 2.0), pressure[chosen])
         wanted = np.ceil(np.log2(np.minimum(2 * excess, 1e6)) * 0.5 * min(len(parents.scores), 3))
         children, parent = parents.split(np.clip(wanted, 1, max(room, 1)).astype(int))
-        self._shape_budget -= np.count_nonzero(extras[parent] & (children.doubt[0] < 0))
-        self._doubt_budget -= np.count_nonzero(extras[parent] & (children.doubt[0] >= 0))
+        self._shape_budget -= int((extras[parent] & (children.doubt[0] < 0)).sum())
+        self._doubt_budget -= int((extras[parent] & (children.doubt[0] >= 0)).sum())
         tasks = self._tasks(children)
         # A child that was not examined keeps its parent's bounds, which hold for it too.
         parts = [

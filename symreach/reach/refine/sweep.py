@@ -14,7 +14,7 @@ from symreach.compiler.local import HUGE
 from symreach.frontend.schedule import Schedule
 from symreach.intervals import Interval
 from symreach.reach.refine.course import Course
-from symreach.reach.refine.regions import Regions
+from symreach.reach.refine.regions import NARROWEST, Regions
 
 CARRY_FUZZ = 6  # steps before rounding errors, which grow like intervals, become generators
 
@@ -225,4 +225,10 @@ class Sweep:
             self.high < 1, np.minimum(own.hi, own.mid + own.radius * self.high + 16 * EPS), own.hi
         )
         self.empty |= (low > high).any(axis=0)
+        # The bounds are still those of the whole box, so what is left must stay fit to split.
+        room = np.maximum(own.radius / 16, 4 * NARROWEST)
+        low[:f], high[:f] = (
+            np.maximum(own.lo, np.minimum(low[:f], high[:f] - room)),
+            np.minimum(own.hi, np.maximum(high[:f], low[:f] + room)),
+        )
         return low, high

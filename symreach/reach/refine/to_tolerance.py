@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -26,7 +27,7 @@ REMEDIES = {
 
 
 def tube_of(
-    search: Search, names: tuple[str, ...], simulator: Simulator, first: int = 0, **found: object
+    search: Search, names: tuple[str, ...], simulator: Simulator, first: int = 0, **found: Any
 ) -> Tube:
     n, (lower, upper) = len(names), search.bounds
     shapes: Sequence[Structure]
@@ -40,7 +41,7 @@ def tube_of(
         bounds=Bounds(lower[first:, :n], upper[first:, :n]),
         simulator=simulator,
         **found,
-    )  # type: ignore[arg-type]
+    )
 
 
 def open_doubt(search: Search) -> str | None:
@@ -50,7 +51,10 @@ def open_doubt(search: Search) -> str | None:
     for step, variable in np.unique(doubts[:, doubts[0] >= 0], axis=1).T.tolist():
         node = course.schedule(step).program.node(variable)
         if node.operation.is_partial:
-            return f"At step {step + course.first_step}, {node.complaint()}; no trajectory was found to break that, but it was not proven."
+            return (
+                f"At step {step + course.first_step}, {node.complaint()}; "
+                "no trajectory was found to break that, but it was not proven."
+            )
     return None
 
 
@@ -73,13 +77,16 @@ def reach(
         step, state = np.unravel_index(np.argmax(gap / allowed), gap.shape)
         cause, remedy = REMEDIES[search.stopped_by or "resolution"]
         notes.append(
-            f"{cause} before the tolerance was met: at step {step}, the bounds of {names[state]} may be "
-            f"{gap[step, state]:.3g} too wide, where {allowed[step, state]:.3g} was asked for. The tube is sound. "
+            f"{cause} before the tolerance was met: at step {step}, "
+            f"the bounds of {names[state]} may be "
+            f"{gap[step, state]:.3g} too wide, where {allowed[step, state]:.3g} was asked for. "
+            "The tube is sound. "
             f"{remedy}, loosen rtol or atol, or narrow the initial set."
         )
     if doubt := open_doubt(search):
         notes.append(
-            f"{doubt} The tube holds every trajectory that is defined. Guard the term with Piecewise or Max."
+            f"{doubt} The tube holds every trajectory that is defined. "
+            "Guard the term with Piecewise or Max."
         )
     if notes:
         warnings.warn(" ".join(notes), LooseResultWarning, stacklevel=4)

@@ -44,7 +44,8 @@ def undefined(
     return _at_step(
         step,
         f"{program.node(variable).complaint()}, but a real trajectory {how}"
-        f"{', from ' * bool(where)}{where}. Narrow the initial set or the signals, or guard the term with Piecewise or Max.",
+        f"{', from ' * bool(where)}{where}. Narrow the initial set or the signals, "
+        "or guard the term with Piecewise or Max.",
     )
 
 

@@ -66,8 +66,10 @@ def _what_is_open(search: Search[Specification]) -> tuple[int | None, str | None
             ).max(axis=1)
             step = int(np.argmax(shortfall >= 0))
             return step, (
-                f"{what} is open at step {step}, where the bounds miss the condition by {shortfall[step]:.3g}, "
-                f"and no trajectory was found to fail. {cause}. {remedy}, leave the condition more margin, "
+                f"{what} is open at step {step}, where the bounds miss the condition by "
+                f"{shortfall[step]:.3g}, "
+                f"and no trajectory was found to fail. {cause}. {remedy}, "
+                "leave the condition more margin, "
                 "or narrow the initial set."
             )
     if doubt := open_doubt(search):
