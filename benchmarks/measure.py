@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 import multiprocessing
+import resource
 import sys
 import time
 import tracemalloc
@@ -11,6 +13,8 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 from sympy.core.cache import clear_cache
+
+MOST_BYTES = 6 << 30  # a branch-and-bound search can otherwise take all the machine has
 
 
 def timed(work: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
@@ -36,13 +40,26 @@ def peak_megabytes(work: Callable[[], Any]) -> float:
         tracemalloc.stop()
 
 
+def _answer(pipe: Any, function: Callable[..., Any], args: tuple[Any, ...]) -> None:
+    resource.setrlimit(resource.RLIMIT_AS, (MOST_BYTES, MOST_BYTES))
+    with contextlib.suppress(MemoryError):
+        pipe.send(function(*args))
+
+
 def apart(function: Callable[..., Any], *args: Any, seconds: float | None = None) -> Any:
-    """In a fresh process, which is stopped after `seconds`; then the result is None."""
-    with multiprocessing.get_context("spawn").Pool(1) as pool:
-        try:
-            return pool.apply_async(function, args).get(seconds)
-        except multiprocessing.TimeoutError:
-            return None
+    """In a fresh process. None if that takes more than `seconds`, or runs out of memory."""
+    context = multiprocessing.get_context("spawn")
+    ours, theirs = context.Pipe(duplex=False)
+    process = context.Process(target=_answer, args=(theirs, function, args))
+    process.start()
+    theirs.close()
+    try:
+        return ours.recv() if ours.poll(seconds) else None
+    except EOFError:
+        return None
+    finally:
+        process.kill()
+        process.join()
 
 
 def rounded(cell: Any) -> str:
