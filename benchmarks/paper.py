@@ -1,0 +1,109 @@
+"""The paper's example: 12 steps and their 48 bounds, beside MILP solvers on its own encoding."""
+
+from __future__ import annotations
+
+import resource
+import warnings
+from typing import Any
+
+import numpy as np
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+
+import symreach as sr
+from benchmarks import by_hand, problems
+from benchmarks.measure import apart, conclude, table, timed
+from benchmarks.rivals import gurobi_supports, in_zonoopt, zonoopt_settings
+
+STEPS = 12
+LIMIT = 10.0  # seconds for one bound
+AXES = np.vstack([np.eye(2), -np.eye(2)])
+
+
+def tube_of(steps: int) -> sr.Tube:
+    problem = problems.pendulum()
+    system = sr.System(problem.dynamics, control=problem.control, inputs={problems.u: (-20, 20)})
+    domain = dict(zip(problem.dynamics, [(-4, 4), (-8, 8)], strict=True))
+    return system.compile(domain, cells=20, error="uniform").reach(problem.initial, steps)
+
+
+def supports(steps: int) -> np.ndarray:
+    lower, upper = tube_of(steps).bounds()
+    return np.hstack([upper, -lower])[1:]
+
+
+def drawn() -> int:
+    tube, figure = tube_of(STEPS), Figure()
+    count = sum(len(states.pieces()) for states in tube[1:])
+    tube.plot(ax=figure.add_subplot())
+    FigureCanvasAgg(figure).draw()
+    return count
+
+
+def peak_of_process() -> float:
+    """In megabytes, libraries included, after the bounds and the picture."""
+    supports(STEPS)
+    drawn()
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
+
+
+def one_step(solver: str, states: sr.HybridZonotope) -> tuple[float, list[float]]:
+    if solver == "ZonoOpt":
+        theirs, settings = in_zonoopt(states), zonoopt_settings(LIMIT)
+        return timed(lambda: [theirs.support(d, settings) for d in AXES])
+    warnings.simplefilter("ignore", sr.LooseResultWarning)
+    return timed(lambda: [states.support(d, time_limit=LIMIT, solver=solver) for d in AXES])
+
+
+def under_limit(solver: str, sets: list[sr.HybridZonotope], expected: np.ndarray) -> list[Any]:
+    """Step by step, until one comes out wrong or not at all."""
+    total, done = 0.0, 0
+    for states, right in zip(sets, expected, strict=True):
+        answer = apart(one_step, solver, states, seconds=6 * LIMIT)
+        if answer is None or not np.allclose(answer[1], right, rtol=0.01):
+            break
+        total, done = total + answer[0], done + 1
+    return [f"{solver}, {LIMIT:g} s a bound", done, total]
+
+
+def main() -> None:
+    memory = apart(peak_of_process)
+    sets = by_hand.reachable_sets(STEPS)[1:]
+    ours, found = timed(lambda: supports(STEPS), 5)
+    gurobi, expected = timed(lambda: np.array([gurobi_supports(R, AXES) for R in sets]))
+    drawing, pieces = timed(drawn, 3)
+    long, _ = timed(lambda: supports(10 * STEPS), 3)
+    last = tube_of(STEPS)[STEPS]
+    reductions = {
+        "compiled": (last, *timed(lambda: tube_of(STEPS)[STEPS].reduce())),
+        "by hand": (sets[-1], *timed(sets[-1].reduce)),
+    }
+    table(
+        ["Method", "Steps right to 1 %", "Seconds for those"],
+        [["symreach, with compiling", STEPS, ours], ["Gurobi", STEPS, gurobi]]
+        + [under_limit(name, sets, expected) for name in ("auto", "highs", "scip", "ZonoOpt")],
+    )
+    print(f"\n{pieces} pieces found and drawn in {drawing:.2f} s; 120 steps in {long:.2f} s.")
+    table(
+        ["R_12", "ng, nb, nc", "After reduce", "Seconds"],
+        (
+            [name, *(f"{Z.ng}, {Z.nb}, {Z.nc}" for Z in (before, after)), seconds]
+            for name, (before, seconds, after) in reductions.items()
+        ),
+    )
+    targets = {
+        "our bounds over Gurobi's, at worst": ((found / expected).max(), 1.001),
+        "time for the bounds, over Gurobi's": (ours / gurobi, 1 / 50),
+        "time to find and draw every piece, over Gurobi's": (drawing / gurobi, 1 / 10),
+        "time for 120 steps, over that for 12": (long / ours, 20),
+        "peak memory in MB": (memory, 500),
+    }
+    for name, (_, seconds, after) in reductions.items():
+        sizes = np.divide([after.ng, after.nb, after.nc], [250, 100, 145])
+        targets[f"reduce, {name}: time over Gurobi's"] = seconds / gurobi, 1
+        targets[f"reduce, {name}: size over 250, 100, 145"] = sizes.max(), 1
+    conclude(targets)
+
+
+if __name__ == "__main__":
+    main()
