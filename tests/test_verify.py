@@ -59,7 +59,9 @@ def test_a_violation_in_a_sliver_of_the_initial_set_is_found():
     verdict = sr.System({x: x / 2, y: y / 2 + 2 * bump}).verify(
         {x: (-1, 1), y: (-1, 1)}, 3, safe=y < 1.5
     )
-    assert verdict.counterexample.states[verdict.step - 1] == pytest.approx([0.31415, -0.2718], abs=1e-5)
+    assert verdict.counterexample.states[verdict.step - 1] == pytest.approx(
+        [0.31415, -0.2718], abs=1e-5
+    )
 
 
 def test_a_violation_by_one_sequence_of_disturbances_is_found():

@@ -6,7 +6,6 @@ The base class answers from the matrices alone. A subclass overrides what it kno
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections import deque
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import islice
@@ -97,7 +96,7 @@ class Structure(ABC):
     def pieces(self, limit: int, query: Query) -> list[Convex]:
         """Convex sets, none proven empty, whose union is the set."""
         tree = self._tree()
-        pending = deque([tree.root])
+        pending = tree.feasible(tree.root)
         leaves = list(islice(tree.walk(pending, query.deadline), limit + 1))
         if len(leaves) > limit:
             raise too_many(limit)

@@ -26,7 +26,8 @@ SETTINGS = {
 }
 SOLVERS = ("auto", "certified", *SETTINGS)
 FALLBACK = "highs"
-TREE_NODES = 400  # before "auto" turns to the MILP solver
+# Before "auto" turns to the MILP solver: nodes, and nodes times the matrix's nonzeros.
+TREE_NODES, TREE_WORK = 1000, 1_000_000
 TRUST_MARGIN = 1e-7  # of the objective's range, added to a MILP solver's bound
 
 _output_lock = threading.Lock()
@@ -58,7 +59,8 @@ class MixedProgram:
         self.tree = Tree(problem)
 
     def maximise(self, objective: Array, deadline: Deadline, solver: str) -> Outcome:
-        nodes = {"auto": TREE_NODES, "certified": math.inf}.get(solver, 0)
+        share = min(TREE_NODES, TREE_WORK / (1 + self.tree.problem.matrix.nnz))
+        nodes = {"auto": share, "certified": math.inf}.get(solver, 0)
         known = self.tree.maximise(objective, deadline, nodes)
         if known.optimal or deadline.passed:
             return known

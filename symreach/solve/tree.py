@@ -5,18 +5,20 @@ from __future__ import annotations
 import heapq
 from collections import deque
 from collections.abc import Callable, Iterator
-from itertools import count
+from itertools import chain, count
 from typing import NamedTuple
 
 import numpy as np
 
 from symreach.arrays import Array
 from symreach.deadline import Deadline
+from symreach.solve.branching import Branching
 from symreach.solve.linear import LinearProgram
 from symreach.solve.problem import Problem
 
 GAP = 1e-9  # of the objective's range: closer than this counts as optimal
 WHOLE = 1e-9
+FULL_GAIN = 0.1  # of the objective's range: a bound that falls so far is as good as none
 PROPAGATE_ABOVE = 4  # binaries; with fewer, the LP alone is faster
 
 
@@ -43,6 +45,7 @@ class Tree:
         self.root = Branch(problem.lower, problem.upper)
         self._group_of = {j: group for group in problem.one_hot_groups for j in group.tolist()}
         self._nothing = np.zeros(len(problem.lower))
+        self._branching = Branching(len(problem.lower), problem.one_hot_groups)
 
     def undecided(self, branch: Branch) -> Array:
         return np.flatnonzero(self.binary & (branch.lower < branch.upper))
@@ -73,103 +76,101 @@ class Tree:
 
     def maximise(self, objective: Array, deadline: Deadline, most_nodes: float) -> Outcome:
         """Best first, then deepest first."""
-        gap = GAP * np.abs(objective) @ (self.root.upper - self.root.lower)
+        span = np.abs(objective) @ (self.root.upper - self.root.lower)
         attained = closed = -np.inf
         order = count()
-        heap: list[tuple[float, int, Branch, int, Array]] = []
-        fresh, ceiling = [self.root], np.inf
+        heap: list[tuple[float, int, Branch, Array, Array]] = []
+        fresh, ceiling, variable = [self.root], np.inf, -1
         for nodes in count():
             for candidate in fresh:
                 many = nodes > 0 and self.binary.sum() > PROPAGATE_ABOVE
                 branch = self.narrow(candidate) if many else candidate
                 bound, point = self._solve(objective, branch) if branch else (-np.inf, None)
+                bound = min(bound, ceiling)
+                if nodes:
+                    drop, full = ceiling - bound, FULL_GAIN * span
+                    self._branching.learn(
+                        variable, drop / full if drop < full else 1.0 * (drop > 0)
+                    )
                 if branch is None or point is None:
                     continue
-                bound, open_ = min(bound, ceiling), self.undecided(branch)
+                open_ = self.undecided(branch)
                 fractional = open_[np.abs(point[open_] - 0.5) < 0.5 - WHOLE]
                 if len(fractional):
-                    heapq.heappush(heap, (-bound, -next(order), branch, int(fractional[0]), point))
+                    heapq.heappush(heap, (-bound, -next(order), branch, fractional, point))
                 else:
                     attained, closed = max(attained, float(objective @ point)), max(closed, bound)
             best = -heap[0][0] if heap else -np.inf
-            if best <= attained + gap or nodes >= most_nodes or deadline.passed:
+            if (optimal := best <= attained + GAP * span) or nodes >= most_nodes or deadline.passed:
                 break
-            _, _, branch, variable, point = heapq.heappop(heap)
+            _, _, branch, fractional, point = heapq.heappop(heap)
+            variable = self._branching.choose(fractional)
             fresh, ceiling = self.split(branch, variable, point), best
-        bound = max(best, closed)
-        return Outcome(bound, attained, best <= attained + gap)
+        return Outcome(max(best, closed), attained, bool(optimal))
+
+    def feasible(self, branch: Branch | None) -> list[Branch]:
+        """The branch, narrowed; or nothing if it is proven to have no solution."""
+        branch = branch and self.narrow(branch)
+        return [branch] if branch and self._solve(self._nothing, branch)[1] is not None else []
+
+    def _halves(self, branch: Branch) -> list[Branch]:
+        """Those that are feasible."""
+        variable, kept = self._branching.choose(self.undecided(branch)), []
+        for half in self.split(branch, variable):
+            kept += (found := self.feasible(half))
+            self._branching.learn(variable, 1.0 - len(found))
+        return kept
 
     def walk(
         self,
-        pending: deque[Branch],
+        pending: list[Branch],
         deadline: Deadline,
-        skip: Callable[[Branch], bool] | None = None,
+        wanted: Callable[[list[Branch]], list[Branch]] = lambda branches: branches[::-1],
     ) -> Iterator[Branch]:
-        """The feasible choices of all binaries, depth first. Unvisited ones stay in `pending`."""
+        """The feasible choices of all binaries, depth first. Unvisited ones stay in `pending`.
+
+        `pending` starts with feasible branches. Of two halves, the last `wanted` is visited first.
+        """
         while pending and not deadline.passed:
-            branch = self.narrow(pending.pop())
-            if branch and not (skip and skip(branch)) and self.is_feasible(branch):
-                open_ = self.undecided(branch)
-                if len(open_):
-                    pending.extend(reversed(self.split(branch, int(open_[0]))))
+            for branch in wanted([pending.pop()]):
+                if len(self.undecided(branch)):
+                    pending += wanted(self._halves(branch))
                 else:
                     yield branch
 
-    def is_feasible(self, branch: Branch) -> bool:
-        return self._solve(self._nothing, branch)[1] is not None
-
     def frontier(self, limit: int, deadline: Deadline) -> list[Branch]:
         """At most `limit` branches that between them hold every solution."""
-        pending = deque([self.root] if self.is_feasible(self.root) else [])
-        leaves: list[Branch] = []
+        pending, leaves = deque(self.feasible(self.root)), list[Branch]()
         while pending and len(pending) + len(leaves) < limit and not deadline.passed:
             branch = pending.popleft()
-            open_ = self.undecided(branch)
-            if len(open_):
-                halves = map(self.narrow, self.split(branch, int(open_[0])))
-                pending.extend(half for half in halves if half and self.is_feasible(half))
+            if len(self.undecided(branch)):
+                pending.extend(self._halves(branch))
             else:
                 leaves.append(branch)
         return [*leaves, *pending]
 
     def dive(self, random: np.random.Generator, deadline: Deadline) -> Branch | None:
         """One feasible choice of all binaries, at random."""
-        pending = deque([self.root])
-        while pending and not deadline.passed:
-            branch = self.narrow(pending.pop())
-            if branch and self.is_feasible(branch):
-                open_ = self.undecided(branch)
-                if not len(open_):
-                    return branch
-                pending.extend(self.split(branch, int(open_[0]))[:: random.choice([-1, 1])])
-        return None
+        leaves = self.walk(
+            self.feasible(self.root), deadline, lambda halves: halves[:: random.choice([-1, 1])]
+        )
+        return next(leaves, None)
 
     def used(self, deadline: Deadline) -> Branch | None:
         """The root with each binary decided that takes one value in every solution.
 
         When time runs out, fewer are decided. None if there is no solution.
         """
-        root = self._probe(deadline)
-        if root is None:
-            return None
-        lower, upper = np.ones_like(root.lower), np.zeros_like(root.upper)
+        lower, upper, found = np.ones_like(self.root.lower), np.zeros_like(self.root.upper), False
 
-        def nothing_new(branch: Branch) -> bool:
-            return not (self.binary & ((branch.lower < lower) | (branch.upper > upper))).any()
+        def new(branches: list[Branch]) -> list[Branch]:
+            beyond = (self.binary & ((b.lower < lower) | (b.upper > upper)) for b in branches)
+            return [b for b, more in zip(branches, beyond, strict=True) if more.any() or not found]
 
-        pending, found = deque([root]), False
-        for branch in self.walk(pending, deadline, nothing_new if self.binary.any() else None):
-            lower, upper, found = (
-                np.minimum(lower, branch.lower),
-                np.maximum(upper, branch.upper),
-                True,
-            )
-        for branch in pending:
-            lower, upper, found = (
-                np.minimum(lower, branch.lower),
-                np.maximum(upper, branch.upper),
-                True,
-            )
+        pending = self.feasible(self._probe(deadline))
+        for branch in chain(self.walk(pending, deadline, new), pending):
+            lower, upper = np.minimum(lower, branch.lower), np.maximum(upper, branch.upper)
+            found = True
         if not found:
             return None
         return Branch(
@@ -186,8 +187,7 @@ class Tree:
                     break
                 trial = Branch(root.lower.copy(), root.upper.copy())
                 trial.lower[variable] = trial.upper[variable] = value
-                narrowed = self.narrow(trial)
-                if not (narrowed and self.is_feasible(narrowed)):
+                if not self.feasible(trial):
                     trial.lower[variable] = trial.upper[variable] = 1 - value
                     root = self.narrow(trial)
         return root
