@@ -252,3 +252,11 @@ def test_a_bar_is_shown_on_request_and_nothing_otherwise(capfd):
         warnings.simplefilter("error")
         pendulum().reach(START, 12, progress=True)
     assert "refining" in capfd.readouterr().err
+
+
+def test_a_few_samples_of_many_pieces_need_no_matrices():
+    problem = problems.two_equilibria()
+    states = problem.system().reach(problem.initial, problem.steps, rtol=0.05)[5]
+    assert len(states.pieces()) > 200
+    assert states.contains(states.sample(3, seed=0)).all()
+    assert "matrices" not in vars(states._structure)

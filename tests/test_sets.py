@@ -318,7 +318,7 @@ def test_a_time_limit_gives_a_looser_sound_answer_that_says_so(capfd):
     with pytest.raises(sr.SolverError, match="time limit"):
         last.pieces(time_limit=0.1)
     with pytest.raises(sr.SolverError, match="more than 5 convex pieces"):
-        last.pieces(limit=5)
+        by_hand.reachable_sets(4)[4].pieces(limit=5)
     assert capfd.readouterr() == ("", "")
 
 

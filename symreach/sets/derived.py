@@ -71,6 +71,13 @@ class Derived(Structure):
                 each //= 4
         return super().cover(limit, query)
 
+    def some_pieces(self, count: int, random: np.random.Generator, query: Query) -> list[Convex]:
+        try:
+            found = self.pieces(PIECE_BUDGET, query.share(0.5))
+        except PieceLimitError:
+            return super().some_pieces(count, random, query)
+        return [found[i] for i in np.sort(random.permutation(len(found))[: 4 * count + 64])]
+
     def support(self, directions: Array, query: Query) -> Answer:
         try:
             return Answer(

@@ -75,8 +75,9 @@ class _Glop:
             assign = self._solver.Objective().SetCoefficient
             for j, weight in zip(changed.tolist(), objective[changed].tolist(), strict=True):
                 assign(self._variables[j], weight)
-        # The last basis stays dual feasible when only limits move.
-        if (dual := len(moved) > 0 and not len(changed)) != self._dual:
+        # The last basis stays dual feasible when only limits move. With no objective every
+        # basis is, and the dual simplex then wanders for ten times as long.
+        if (dual := len(moved) > 0 and not len(changed) and bool(objective.any())) != self._dual:
             settings = f"{GLOP_SETTINGS} use_dual_simplex:{str(dual).lower()}"
             self._solver.SetSolverSpecificParametersAsString(settings)
         self._objective, self._lower, self._upper, self._dual = objective, lower, upper, dual
