@@ -14,10 +14,11 @@ class _Labelled(np.ndarray):
     names: tuple[str, ...] = ()
 
     def __getitem__(self, key: Any) -> Any:
-        if isinstance(key, str) or (hasattr(key, "free_symbols") and not key.is_number):
-            if name_of(key) not in self.names:
-                raise KeyError(key)
-            key = (..., self.names.index(name_of(key)))
+        *leading, last = key if isinstance(key, tuple) and key else (..., key)
+        if isinstance(last, str) or (hasattr(last, "free_symbols") and not last.is_number):
+            if name_of(last) not in self.names:
+                raise KeyError(last)
+            key = (*leading, self.names.index(name_of(last)))
         result = np.asarray(self)[key]
         return result[()] if isinstance(result, np.ndarray) and not result.ndim else result
 

@@ -374,3 +374,15 @@ SQUARE = sr.box([0, 0], [1, 1])
 def test_bad_input_gets_the_shapes_or_the_cause(attempt, shown):
     with pytest.raises(sr.ModelError, match=re.escape(shown)):
         attempt()
+
+
+def test_samples_of_a_box_are_even():
+    points = sr.box([0, 0, 0, 0], [1, 1, 1, 1]).sample(20_000, seed=0)
+    assert np.quantile(points, [0.1, 0.9], axis=0) == pytest.approx(
+        np.array([[0.1] * 4, [0.9] * 4]), abs=0.01
+    )
+
+
+def test_an_enclosure_starts_from_the_pieces_themselves_when_they_are_few():
+    ring = sr.region((x**2 + y**2 >= 1) & (x**2 + y**2 <= 3), {x: (-2, 2), y: (-2, 2)}, tol=0.1)
+    assert np.abs(ring.enclosure(6).bounds()).max() < 3.1**0.5

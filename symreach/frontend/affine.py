@@ -91,10 +91,8 @@ class Affine:
         return Affine.combine(((w, value(v)) for v, w in self.terms.items()), self.constant)
 
     def text(self, name: Callable[[int], str]) -> str:
-        parts = [
-            {1: "", -1: "-"}.get(float(weight), f"{float(weight):.6g}*") + name(variable)  # type: ignore[call-overload]
-            for variable, weight in self.terms.items()
-        ]
+        factors = {variable: f"{float(weight):.6g}*" for variable, weight in self.terms.items()}
+        parts = [{"1*": "", "-1*": "-"}.get(text, text) + name(v) for v, text in factors.items()]
         if self.constant or not parts:
             parts.append(f"{float(self.constant):.6g}")
         return " + ".join(parts).replace("+ -", "- ")

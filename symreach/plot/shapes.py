@@ -35,7 +35,8 @@ def fill(ax: Any, outlines: list[Array], style: dict[str, Any]) -> None:
         return
     own_edges = {"edgecolor", "edgecolors", "ec"} & style.keys()
     style, counts, points = _styled(style), np.array(list(map(len, outlines))), np.vstack(outlines)
-    starts, extent = np.cumsum(counts) - counts, np.ptp(points, axis=0) + 1e-300
+    ax.update_datalim([points.min(axis=0), points.max(axis=0)])
+    starts, extent = np.cumsum(counts) - counts, ax.dataLim.size + 1e-300
     owner, place = ragged_range(counts + 1)
     unit = ((points - points.min(axis=0)) / extent)[starts[owner] + place % counts[owner]]
     twice = np.bincount(
@@ -68,7 +69,6 @@ def fill(ax: Any, outlines: list[Array], style: dict[str, Any]) -> None:
         sizes[:] = 0.0
     if len(dots := points[starts[sizes <= 1e-7]]):
         ax.plot(*dots.T, linestyle="none", marker="o", markersize=3, **stroke)
-    ax.update_datalim([points.min(axis=0), points.max(axis=0)])
     ax.autoscale_view()
 
 

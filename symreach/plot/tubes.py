@@ -49,10 +49,14 @@ def plot_sets(
     )
     by_step = not {"color", "facecolor", "fc"} & style.keys()
     limit = min(MOST_PIECES, max(100, TUBE_PIECES // len(tube)))
-    for step, structure in enumerate(tube._sets):
-        outlines = outlines_of(
-            structure, indices, limit, query.share(min(1.0, 3 / (len(tube) - step)))
-        )
+    steps = [
+        outlines_of(structure, indices, limit, query.share(min(1.0, 3 / (len(tube) - step))))
+        for step, structure in enumerate(tube._sets)
+    ]
+    if len(indices) == 2:  # first, since what counts as thin depends on the whole picture
+        for outlines in filter(None, steps):
+            ax.update_datalim(np.vstack(outlines))
+    for step, outlines in enumerate(steps):
         own = style | ({"color": colours.to_rgba(np.array(step, dtype=float))} if by_step else {})
         (solids if len(indices) == 3 else fill)(
             ax, bars(outlines, step, 0.35) if len(indices) == 1 else outlines, own

@@ -24,7 +24,8 @@ def plot_verdict(verdict: Verdict, coordinates: Any, *, ax: Any, **style: Any) -
         )
         coordinates = sorted([*read, *(i for i in range(len(names)) if i not in read)][:2])
     indices, _ = shown(coordinates, names, len(names), 2)
-    ax = plot_sets(verdict.tube, indices, ax, **style)
+    tube = verdict._tube_to_draw() if verdict._tube_to_draw else verdict.tube
+    ax = plot_sets(tube, indices, ax, **style)
     if found := verdict.counterexample:
         trace(ax, found.states, indices, color="crimson", linewidth=1.2, label="counterexample")
         spot = [[found.step]] * (len(indices) == 1) + [

@@ -45,6 +45,7 @@ class Verdict(Summarised):
     counterexample: Counterexample | None
     step: int | None
     _areas: Areas
+    _tube_to_draw: Callable[[], Tube] | None = None  # where `tube` may be too coarse to show
 
     def __bool__(self) -> NoReturn:
         raise TypeError(
@@ -53,7 +54,10 @@ class Verdict(Summarised):
         )
 
     def plot(self, coordinates: Any = None, *, ax: Any = None, **style: Any) -> Any:
-        """Draw the tube, the unsafe and goal regions, and the counterexample. Returns the axes."""
+        """Draw the tube, the unsafe and goal regions, and the counterexample. Returns the axes.
+
+        A search ends at the first violation, so then a tighter tube is worked out for the picture.
+        """
         return hooks.draw(self, coordinates, ax=ax, **style)
 
     def _summary(self) -> tuple[str, list[tuple[str, ...]]]:

@@ -52,18 +52,22 @@ def convex_hull(pieces: list[Convex]) -> list[Convex]:
 
 
 def sample(pieces: list[Convex], count: int, random: np.random.Generator) -> Array:
-    """Random mixtures of each piece's extreme points."""
+    """Random mixtures of each piece's extreme points; even over a parallelotope."""
     owner = random.integers(len(pieces), size=count)
     dim = len(pieces[0].box[0])
     points = np.empty((count, dim))
     for k in np.unique(owner).tolist():
         section, mine = pieces[k].section, owner == k
+        if not len(section.rows) and (width := section.generators.shape[1]) <= dim:
+            factors = random.uniform(-1, 1, (int(mine.sum()), width))
+            points[mine] = section.centre + factors @ section.generators.T
+            continue
         directions = random.normal(size=(min(4 * dim + 8, 2 * dim + int(mine.sum())), dim))
         directions = np.vstack([directions, -directions]) / np.where(
             section.size > 0, section.size, 1.0
         )
         corners = np.array([o.point for o in section.extremes(directions) if o.point is not None])
-        weights = random.dirichlet(np.full(len(corners), (dim + 1) / len(corners)), int(mine.sum()))
+        weights = random.dirichlet(np.full(len(corners), 3 / len(corners)), int(mine.sum()))
         points[mine] = corners[0] + weights @ (corners - corners[0])
     return points
 

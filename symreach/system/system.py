@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
 from symreach.arrays import Array
 from symreach.display import printable
-from symreach.errors import ModelError
+from symreach.errors import DomainError, LooseResultWarning, ModelError
 from symreach.frontend.schedule import Schedule
 from symreach.ranges import name_of
 from symreach.reach.model import Model, step_count
@@ -216,7 +217,20 @@ class System:
         options are those of `reach`; at a limit the verdict is "unknown".
         """
         limits = search_limits(time_limit, memory_limit, workers, executor, progress, seed)
-        return Question.read(self._equations, safe, goal).answer(initial, step_count(steps), limits)
+        question = Question.read(self._equations, safe, goal)
+        verdict = question.answer(initial, step_count(steps), limits)
+        if verdict.status != "violated":
+            return verdict
+        start = starting(self._equations, initial)[0]  # the caller may yet change its mapping
+        return replace(verdict, _tube_to_draw=partial(self._sketch, start, verdict.tube))
+
+    def _sketch(self, initial: Any, coarse: Tube) -> Tube:
+        """A tube that is tight enough for a picture, and quick to find."""
+        with warnings.catch_warnings(action="ignore", category=LooseResultWarning):
+            try:
+                return self.reach(initial, len(coarse) - 1, rtol=0.03, time_limit=5, progress=False)
+            except DomainError:  # past the violation
+                return coarse
 
     def __repr__(self) -> str:
         equations = self._equations

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -95,6 +96,8 @@ class Step(Structure):
         return self.flow.exactly(self.count, limit, query).pieces()
 
     def cover(self, limit: int, query: Query) -> list[Convex]:
+        with suppress(PieceLimitError):
+            return self.pieces(limit, query.share(0.5))
         fronts = [front for _, front in self.flow.covers(self.count, query, most=limit)]
         if fitting := [front for front in fronts if len(front) <= limit]:
             return fitting[-1].pieces()

@@ -1,0 +1,140 @@
+"""What is drawn, judged by its pixels."""
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+import sympy as sp
+from examples import START, paper_model, paper_tube, pendulum, pendulum_paths, x, x2, y, z
+from scipy.ndimage import binary_dilation
+
+import symreach as sr
+
+WHITE, RED = [255, 255, 255], [255, 0, 0]
+
+
+def image(ax):
+    ax.figure.canvas.draw()
+    return np.asarray(ax.figure.canvas.buffer_rgba())[::-1, :, :3].astype(int)
+
+
+def colours(ax, points):
+    pixels = image(ax)
+    columns, rows = ax.transData.transform(np.atleast_2d(points)).astype(int).T
+    return pixels[rows, columns]
+
+
+def test_a_set_is_filled_where_it_is_and_nowhere_else():
+    ring = sr.box({x: (-2, 2), y: (-2, 2)}).difference(sr.box([-1, -1], [1, 1]))
+    ax = ring.plot(color="red")
+    assert colours(ax, [[1.5, 0], [0, -1.5], [0, 0], [2.1, 0]]).tolist() == [RED, RED, WHITE, WHITE]
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("x", "y")
+
+
+@pytest.mark.parametrize("alpha", [None, 0.5])
+def test_pieces_show_no_seams_and_no_darker_overlaps(alpha):
+    first, *rest = (sr.box([k / 7, 0], [(k + 1 + k % 2) / 7, 1]) for k in range(7))
+    ax = first.union(*rest).plot(alpha=alpha)
+    along = colours(ax, np.column_stack([np.linspace(0.02, 0.98, 1000), np.full(1000, 0.5)]))
+    assert np.ptp(along, axis=0).max() <= 2 and along[0].tolist() != WHITE
+
+
+@pytest.mark.parametrize("alpha", [None, 0.5])
+@pytest.mark.parametrize(
+    "thin",
+    [
+        sr.box([1, 1], [1, 1]),
+        sr.box([0, 1], [2, 1]),
+        sr.box([0, 1], [2, 1 + 1e-7]),
+        sr.polytope(vertices=[[0, 0], [2, 2]]),
+        sr.box([1, 1], [1, 1]) | sr.box([5, 5], [6, 6]),
+    ],
+)
+def test_thin_and_flat_sets_stay_visible(thin, alpha):
+    ax = thin.plot(ax=sr.box([-1, -1], [7, 7]).plot(color="white"), color="red", alpha=alpha)
+    around = 1 + 0.02 * np.mgrid[-1:2, -1:2].reshape(2, -1).T
+    assert colours(ax, around)[:, 1].min() < 200
+
+
+@pytest.mark.parametrize(
+    "given",
+    [
+        sr.box({x: (0, 1)}) | sr.box({x: (2, 2)}),
+        sr.box({x: (0, 1), y: (0, 2), z: (0, 3)}),
+        sr.box({x: (0, 1), y: (0, 2), z: 1}),
+        sr.box({x: (0, 1), y: 0, z: 1}),
+    ],
+)
+def test_sets_of_one_and_three_dimensions(given):
+    ax = given.plot(color="red")
+    pixels = image(ax)
+    assert (pixels[..., 0] - pixels[..., 1] > 80).sum() > 50
+    assert ax.get_xlabel() == "x" and (ax.name == "3d") == (given.dim == 3)
+
+
+def test_an_empty_set_draws_nothing():
+    assert not (sr.box([0, 0], [1, 1]) & sr.box([2, 2], [3, 3])).plot().has_data()
+
+
+def test_a_tube_covers_its_trajectories_and_is_coloured_by_step():
+    _, given = plt.subplots()
+    ax = paper_tube().plot(ax=given, cmap="viridis")
+    painted = binary_dilation((image(ax) != WHITE).any(axis=2))  # edges snap to whole pixels
+    columns, rows = ax.transData.transform(pendulum_paths(200, 12).reshape(-1, 2)).astype(int).T
+    assert ax is given and painted[rows, columns].all()
+    ends = np.round(255 * plt.get_cmap("viridis")([0.0, 1.0])[:, :3])
+    assert np.abs(colours(ax, [[3, 0], [0, 0]]) - ends).max() <= 1
+    assert colours(ax, [2, 4]).tolist() == [WHITE]
+
+
+def test_trajectories_on_request():
+    tube = pendulum().reach(START, 3)
+    assert [len(line.get_xdata()) for line in tube.plot(trajectories=5).lines] == [4] * 5
+    path = pendulum().simulate([1, 0], 3)
+    assert tube.plot([x2], trajectories=path).lines[-1].get_ydata().tolist() == path[:, 1].tolist()
+
+
+def test_bounds_are_drawn_with_the_limits_of_the_domain():
+    ax = paper_tube().plot_bounds([x2])
+    tops = sorted(max(line.get_ydata()) for line in ax.lines if len(line.get_ydata()))
+    assert tops[0] == -8 and tops[-2:] == pytest.approx([6.545, 8], abs=2e-3)
+
+
+def test_growth_shows_sizes_and_pieces():
+    tube = paper_model().reach(START, 3)
+    drawn = {line.get_label(): list(line.get_ydata()) for line in tube.plot_growth().lines}
+    assert drawn["pieces"] == [1, 18, 50, 72] and drawn["$n_b$"] == [0, 23, 46, 69]
+
+
+def test_a_leaf_shows_its_band_or_its_triangles():
+    ax = sr.System({x: sp.sin(x)}).compile({x: (-4, 4)}, tol=0.3).leaves[0].plot(color="red")
+    grid = np.linspace(-3.9, 3.9, 50)
+    assert (colours(ax, np.column_stack([grid, np.sin(grid)]))[:, 1] < 200).all()
+    model = sr.System({x: x * y, y: y}).compile(
+        {x: (0, 1), y: (0, 1)}, cells=3, products="delaunay"
+    )
+    assert len(model.leaves[0].plot().collections[0].get_paths()) == 18
+
+
+def test_a_violation_is_drawn_over_a_tube_that_can_be_read():
+    ax = pendulum().verify(START, 12, safe=abs(x2) <= 6.48).plot()
+    assert [t.get_text() for t in ax.get_legend().get_texts()] == ["counterexample", "unsafe"]
+    assert max(ax.get_ylim()) < 9
+    unsafe, safe = colours(ax, [[0, -7.3], [2, 4]])
+    assert unsafe[0] > unsafe[1] + 20 and safe.tolist() == WHITE
+
+
+@pytest.mark.parametrize("name", [r"$\nonsense{$", "_hidden", "a\nb", "50%"])
+def test_names_are_shown_as_text(name):
+    odd = sp.Symbol(name)
+    tube = sr.System({odd: odd / 2, y: y}).reach({odd: (0, 1), y: (0, 1)}, 1)
+    image(tube.plot())
+    image(ax := tube.plot_bounds())
+    assert len(ax.get_legend().get_texts()) == 2
+
+
+def test_axes_and_coordinates_that_do_not_fit_are_refused():
+    cube = sr.box([0] * 4, [1] * 4)
+    with pytest.raises(sr.ModelError, match="At most three"):
+        cube.plot([0, 1, 2, 3])
+    with pytest.raises(sr.ModelError, match="projection='3d'"):
+        cube.plot([0, 1, 2], ax=plt.subplots()[1])
