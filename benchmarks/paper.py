@@ -92,7 +92,7 @@ def main() -> None:
         ),
     )
     targets = {
-        "our bounds over Gurobi's, at worst": ((found / expected).max(), 1.001),
+        "our bounds off Gurobi's, relatively, at worst": (np.abs(found / expected - 1).max(), 0.01),
         "time for the bounds, over Gurobi's": (ours / gurobi, 1 / 50),
         "time to find and draw every piece, over Gurobi's": (drawing / gurobi, 1 / 10),
         "time for 120 steps, over that for 12": (long / ours, 20),

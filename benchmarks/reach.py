@@ -43,14 +43,14 @@ def growth(count: int, steps: int) -> list[Any]:
     return [2 * count, steps, tube.converged, seconds, peak_megabytes(lambda: reach(problem))]
 
 
-def delay_after_interrupt(problem: Problem, after: float) -> float:
+def delay_after_interrupt(problem: Problem, after: float, workers: int) -> float:
     alarm, began = threading.Timer(after, _thread.interrupt_main), time.perf_counter()
     alarm.start()
     try:
-        reach(problem, rtol=1e-7, time_limit=60)
+        reach(problem, rtol=1e-7, time_limit=60, workers=workers)
     except KeyboardInterrupt:
         return time.perf_counter() - began - after
-    return np.inf
+    raise RuntimeError("The search ended before it could be interrupted.")
 
 
 def main() -> None:
@@ -61,21 +61,22 @@ def main() -> None:
         ["States", "Steps", "Converged", "Seconds", "MB"],
         (growth(count, steps) for count, steps in [(2, 30), (2, 300), (20, 30)]),
     )
-    hard = replace(problems.enzymes(), steps=50)
-    table(
+    hard = problems.quadrotor()
+    alone, together = table(
         ["Workers", "Seconds"],
-        ([n, timed(lambda n=n: reach(hard, rtol=0.002, workers=n))[0]] for n in (1, 2)),
+        ([n, timed(lambda n=n: reach(hard, rtol=0.003, workers=n))[0]] for n in (1, 2)),
     )
     delays = [
-        delay_after_interrupt(make(), after)
-        for make in (problems.van_der_pol, problems.quadrotor, problems.lane_change)
-        for after in (1.0, 5.0)
+        delay_after_interrupt(problem, after, workers)
+        for problem in (replace(problems.lorenz(), steps=1000), hard, problems.lane_change())
+        for after, workers in [(1.0, 1), (5.0, 1), (3.0, 2)]
     ]
     targets = {
         "escapes": (sum(r[3] for r in known + further), 0),
         "excess in %, at worst": (max(r[4] for r in known + further), 2),
         "mean cost, first table": (np.exp(np.mean(np.log([r[6] for r in known]))), 1),
         "mean cost, second table": (np.exp(np.mean(np.log([r[6] for r in further]))), 1),
+        "time with two workers, over that with one": (together[1] / alone[1], 0.8),
         "seconds from Ctrl-C to the stop, at worst": (max(delays), 1),
     }
     conclude(targets)

@@ -23,7 +23,7 @@ def gurobi_supports(given: sr.HybridZonotope, directions: np.ndarray) -> list[fl
             objective = (d @ given.Gc) @ free + (d @ given.Gb) @ signs + d @ given.c
             model.setObjective(objective, gp.GRB.MAXIMIZE)
             model.optimize()
-            values.append(model.ObjBound)
+            values.append(model.ObjBound if model.SolCount else -np.inf)
     return values
 
 

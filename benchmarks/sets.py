@@ -11,7 +11,7 @@ import numpy as np
 import symreach as sr
 from benchmarks import by_hand
 from benchmarks.measure import apart, conclude, rounded, table, timed
-from benchmarks.rivals import in_zonoopt, zonoopt_settings
+from benchmarks.rivals import gurobi_supports, in_zonoopt, zonoopt_settings
 
 LIMIT = 10.0  # seconds for one call
 SOLVERS = ("auto", "certified", "highs", "scip")
@@ -94,14 +94,17 @@ def theirs(given: sr.HybridZonotope, cut: list[sr.HybridZonotope], query: str) -
         return np.inf, None
 
 
-def _difference(query: str, expected: Any, found: Any) -> str:
-    if found is None:
-        return "no answer"
+def judged(name: str, query: str, found: Any) -> str:
+    """Against Gurobi, which does not count pieces."""
+    if found is None or np.isnan(found).any():
+        return "none"
     if query == "support":
-        return f"off by {np.abs(np.subtract(found, expected)).max():.0e}"
-    if query == "pieces":
-        return f"{found} pieces for {expected}"
-    return f"{np.not_equal(found, expected).sum()} of 4 differ"
+        right = gurobi_supports(examples()[name], DIRECTIONS)
+        return f"off by {np.abs(np.subtract(found, right)).max():.0e}"
+    if query == "emptiness":
+        right = [gurobi_supports(part, np.zeros((1, 2))) == [-np.inf] for part in probes(name)]
+        return f"{np.not_equal(found, right).sum()} of 4 wrong"
+    return f"{found} pieces"
 
 
 def row(name: str, query: str) -> list[Any]:
@@ -111,13 +114,13 @@ def row(name: str, query: str) -> list[Any]:
         None,
     )
     times = [*(run[0] for run in runs), *[""] * (len(SOLVERS) - len(runs))]
-    return [name, query, *times, seconds, _difference(query, runs[0][1], found)]
+    return [name, query, *times, seconds, *(judged(name, query, x) for x in (runs[0][1], found))]
 
 
 def main() -> None:
     table(["Set", "ng", "nb", "nc"], ((n, Z.ng, Z.nb, Z.nc) for n, Z in examples().items()))
     rows = table(
-        ["Set", "Query", *SOLVERS, "ZonoOpt", "ZonoOpt's answer"],
+        ["Set", "Query", *SOLVERS, "ZonoOpt", "Our answer", "ZonoOpt's"],
         (row(name, query) for query in ("support", "emptiness", "pieces") for name in examples()),
     )
     times = np.array([r[2:6] for r in rows if r[1] != "pieces"])

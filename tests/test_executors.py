@@ -2,6 +2,8 @@
 
 import multiprocessing
 import os
+import subprocess
+import sys
 from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
@@ -63,3 +65,19 @@ def test_a_dask_cluster_gives_the_same_tube_even_when_a_worker_dies():
         executor = Watched(client.get_executor(pure=False), fatal=True)
         assert (bounds(executor=executor) == bounds()).all()
         assert executor.failures == 1 < len(executor.futures) - 1
+
+
+def test_workers_serve_a_script_with_no_main_guard_and_its_own_function(tmp_path):
+    script = """
+import numpy as np, sympy as sp, symreach as sr, multiprocessing
+x, y, z = sp.symbols("x y z")
+wave = sp.Function("wave")
+sr.register_function(wave, value=lambda t: np.sin(t), derivative=sp.cos)
+system = sr.System({x: 1 - 1.4 * x**2 + y, y: 0.3 * wave(x), z: z / 2})
+start = {x: (-0.5, 0.5), y: (-0.1, 0.1), z: (0, 1)}
+one, two = (np.array(system.reach(start, 12, workers=n).bounds()) for n in (1, 2))
+print((one == two).all(), len(multiprocessing.active_children()))
+"""
+    (tmp_path / "script.py").write_text(script)
+    done = subprocess.run([sys.executable, tmp_path / "script.py"], capture_output=True, text=True)
+    assert (done.stdout, done.stderr) == ("True 2\n", "")

@@ -257,3 +257,24 @@ def test_the_precursor_with_free_inputs_and_parameters():
     assert np.array(model.backward({x: 0}, 2).bounds())[..., 0] == pytest.approx(
         np.array([[0, 0, -0.25], [0, 1.25, 0.25]]), abs=1e-8
     )
+
+
+def test_a_long_chain_is_compiled_in_slices_as_tightly_as_a_short_one():
+    def compiled(count):
+        problem = problems.pendulum_chain(count, steps=1)
+        return problem, problem.system().compile(dict.fromkeys(problem.dynamics, (-2, 2)), tol=0.01)
+
+    (_, short), (problem, long) = compiled(6), compiled(60)
+    assert {tuple(leaf.range.round(9)) for leaf in long.leaves} == {(-2, 2), (-4, 4)}
+    assert long.error.max() == pytest.approx(short.error.max())
+    assert long.psi.contains(np.hstack(problem.simulate(*problem.draw(50, seed=0)))).all()
+
+
+def test_a_pole_in_one_slice_of_a_large_model_is_found_and_a_domains_shape_still_counts():
+    states = sp.symbols("s:80")
+    *others, a, b = states
+    system = sr.System({s: sp.sin(s) for s in others} | {a: 1 / (a + b), b: b})
+    with pytest.raises(sr.DomainError, match=r"1/\(s78 \+ s79\)"):
+        system.compile(dict.fromkeys(states, (0, 1)), cells=2)
+    corner = sr.box([0] * 80, [1] * 80).intersect_halfspaces([[0] * 78 + [-1, -1]], [-0.5])
+    assert np.isfinite(system.compile(corner, cells=2).error).all()

@@ -237,12 +237,12 @@ def test_a_seeded_run_is_reproducible_with_any_number_of_workers():
 
 
 @pytest.mark.parametrize("workers", [None, 2])
-def test_ctrl_c_stops_a_search_that_has_no_limit_and_leaves_no_thread(workers):
+def test_ctrl_c_stops_a_search_that_has_no_limit(workers):
     problem = problems.lorenz()
     threading.Timer(1.0, _thread.interrupt_main).start()
     with pytest.raises(KeyboardInterrupt):
         problem.system().reach(problem.initial, 2000, time_limit=None, workers=workers)
-    assert not [thread for thread in threading.enumerate() if thread.name.startswith("symreach")]
+    assert pendulum().reach(START, 12, workers=workers).converged
 
 
 def test_a_bar_is_shown_on_request_and_nothing_otherwise(capfd):

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from symreach.intervals import Interval
 MOST_BOXES = 4096
 MOST_HALVINGS = 120
 BATCH_ENTRIES = 2_000_000
+SLICE = 200  # variables that are analysed together, unless one value depends on more
 
 BoxTest = Callable[[Array, Array], Array]
 
@@ -31,7 +33,53 @@ class Ranges:
 
 
 def analyse(program: Program, lower: Array, upper: Array, misses: BoxTest | None = None) -> Ranges:
-    """Over boxes shaped (inputs, count). `misses` tells which boxes lie outside the domain."""
+    """Over a box. `misses` tells which boxes, shaped (inputs, count), lie outside the domain."""
+    whole = Ranges({}, _nothing((len(program.outputs),)))
+    for kept, rows in _slices(program):
+        part = program.only(kept, [program.outputs[row] for row in rows])
+        inputs = kept[: len(part.inputs)]
+        test = misses and partial(_misses_along, misses, lower, upper, inputs)
+        found = _analyse(part, lower[inputs, None], upper[inputs, None], test)
+        whole.args |= {kept[variable]: ranges for variable, ranges in found.args.items()}
+        whole.outputs.lo[rows], whole.outputs.hi[rows] = found.outputs.lo, found.outputs.hi
+    return whole
+
+
+def _slices(program: Program) -> Iterator[tuple[list[int], list[int]]]:
+    """The variables and outputs of parts that cover the program, since forms cost its square."""
+    if program.size <= SLICE:
+        yield list(range(program.size)), list(range(len(program.outputs)))
+        return
+    first_input, unread = list(range(len(program.inputs))), set[int]()
+    for variable, node in enumerate(program.nodes, len(program.inputs)):
+        first_input.append(min((first_input[source] for source in node.reads), default=0))
+        unread -= node.reads
+        unread.add(variable)
+    ends = [(set(form.terms), [row]) for row, form in enumerate(program.outputs)]
+    ends += [({variable}, []) for variable in sorted(unread)]
+    # Ends that start from the same inputs tend to share their nodes.
+    ends.sort(key=lambda end: min((first_input[variable] for variable in end[0]), default=0))
+    kept, rows, room = {0}, list[int](), 0
+    for variables, row in ends:
+        if room and len(kept) > room:
+            yield sorted(kept), rows
+            kept, rows, room = {0}, [], 0
+        fresh = program.behind(variables, kept)
+        kept |= fresh
+        rows, room = rows + row, max(room, SLICE, 3 * len(fresh))
+    yield sorted(kept), rows
+
+
+def _misses_along(
+    misses: BoxTest, lower: Array, upper: Array, inputs: list[int], low: Array, high: Array
+) -> Array:
+    """For boxes in some inputs, with the others over their whole range."""
+    ends = np.repeat(np.array([lower, upper])[..., None], low.shape[1], axis=2)
+    ends[:, inputs] = low, high
+    return misses(*ends)
+
+
+def _analyse(program: Program, lower: Array, upper: Array, misses: BoxTest | None) -> Ranges:
     schedule = Schedule(program)
     carrier = Carrier(schedule, Basis(0, 0))
     batch = max(1, BATCH_ENTRIES // max(1, schedule.size) ** 2)

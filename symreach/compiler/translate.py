@@ -59,7 +59,7 @@ class Translator:
             raise ModelError("The model's functions are nested too deeply to compile.") from None
         self._plans = list({plan.outline: plan for plan in plans}.values())
         probes = list(set().union(*(plan.probes() for plan in self._plans)))
-        found = analyse(with_probes(program, probes), lower[:, None], upper[:, None], misses)
+        found = analyse(with_probes(program, probes), lower, upper, misses)
         ends = (
             found.args[variable] for variable in range(program.size, program.size + len(probes))
         )

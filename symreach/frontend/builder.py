@@ -46,27 +46,10 @@ class Builder:
 
     def finish(self, outputs: Sequence[Affine]) -> Program:
         """The nodes that the outputs need, and those that check a domain."""
-        first = len(self.inputs)
-        needed = {variable for form in outputs for variable in form.terms}
-        for variable, node in reversed(list(enumerate(self.nodes, first))):
-            if variable in needed or node.operation.is_partial:
-                needed |= {variable, *node.reads}
-        kept = sorted(needed | set(range(first)))
-        if len(kept) == first + len(self.nodes):
-            return Program(self.inputs, tuple(self.nodes), tuple(outputs))
-        number = {old: new for new, old in enumerate(kept)}
-
-        def renumber(form: Affine) -> Affine:
-            return Affine({number[v]: weight for v, weight in form.terms.items()}, form.constant)
-
-        nodes = []
-        for node in (self.nodes[variable - first] for variable in kept[first:]):
-            branch = node.branch and Branch(
-                renumber(node.branch.active),
-                tuple(renumber(f) for f in node.branch.facts if f.terms.keys() <= number.keys()),
-            )
-            nodes.append(replace(node, args=tuple(map(renumber, node.args)), branch=branch))
-        return Program(self.inputs, tuple(nodes), tuple(map(renumber, outputs)))
+        whole, first = Program(self.inputs, tuple(self.nodes), tuple(outputs)), len(self.inputs)
+        checks = {v for v, node in enumerate(self.nodes, first) if node.operation.is_partial}
+        needed = whole.behind(checks.union(*(form.terms for form in outputs)))
+        return whole.only(sorted(needed | set(range(first))), outputs)
 
     def graft(self, program: Program, inputs: Sequence[Affine]) -> list[Affine]:
         """The outputs of another program, given its first inputs; it reads no others."""

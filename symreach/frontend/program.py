@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from collections.abc import Sequence, Set
+from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from functools import cached_property
 
@@ -83,16 +84,38 @@ class Program:
     def is_input(self, variable: int) -> bool:
         return variable < len(self.inputs)
 
-    def inputs_behind(self, variables: set[int]) -> list[int]:
-        """The inputs that these variables depend on."""
-        seen, stack = set(variables), list(variables)
+    def behind(self, variables: Set[int], known: Set[int] = frozenset()) -> set[int]:
+        """These variables and all that they depend on, without going into `known`."""
+        seen = {variable for variable in variables if variable not in known}
+        stack = list(seen)
         while stack:
             variable = stack.pop()
             if not self.is_input(variable):
-                fresh = self.node(variable).reads - seen
+                fresh = self.node(variable).reads - seen - known
                 seen |= fresh
                 stack.extend(fresh)
-        return sorted(filter(self.is_input, seen))
+        return seen
+
+    def inputs_behind(self, variables: set[int]) -> list[int]:
+        return sorted(filter(self.is_input, self.behind(variables)))
+
+    def only(self, kept: list[int], outputs: Sequence[Affine]) -> Program:
+        """These variables, in order and with all that they depend on, numbered anew."""
+        if len(kept) == self.size:
+            return replace(self, outputs=tuple(outputs))
+        number = {old: new for new, old in enumerate(kept)}
+
+        def renumber(form: Affine) -> Affine:
+            return Affine({number[v]: weight for v, weight in form.terms.items()}, form.constant)
+
+        inputs, nodes = tuple(self.inputs[v] for v in kept if self.is_input(v)), []
+        for node in map(self.node, kept[len(inputs) :]):
+            branch = node.branch and Branch(
+                renumber(node.branch.active),
+                tuple(renumber(f) for f in node.branch.facts if f.terms.keys() <= number.keys()),
+            )
+            nodes.append(replace(node, args=tuple(map(renumber, node.args)), branch=branch))
+        return Program(inputs, tuple(nodes), tuple(map(renumber, outputs)))
 
     @cached_property
     def _texts(self) -> list[str]:

@@ -176,7 +176,7 @@ class System:
             Seconds, and bytes for the regions kept. At either, the best sound tube so far is
             returned with a LooseResultWarning.
         workers, executor
-            A number of threads, -1 for one on each core; or any concurrent.futures.Executor.
+            A number of processes, -1 for one on each core; or any concurrent.futures.Executor.
         progress
             Whether to show a bar. By default a terminal or notebook gets one after a second.
         seed

@@ -1,10 +1,11 @@
-"""Runs tasks here, on threads, or on the user's executor. No task is ever lost."""
+"""Runs tasks here, in other processes, or on the user's executor. No task is ever lost."""
 
 from __future__ import annotations
 
 import os
+import signal
 from collections.abc import Iterator
-from concurrent.futures import CancelledError, Executor, Future, ThreadPoolExecutor, wait
+from concurrent.futures import CancelledError, Executor, Future, wait
 from typing import Any
 
 from symreach.deadline import Deadline
@@ -16,6 +17,24 @@ from symreach.sets.arguments import whole_number
 
 Result = tuple[Regions, Goal] | None
 POLL = 0.1  # seconds; some platforms deliver Ctrl-C only between waits
+IDLE = 60  # seconds for which processes wait for the next search
+# Each process has a core; with threads of their own as well, two are slower than one.
+ONE_THREAD = dict.fromkeys(
+    ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
+)
+
+
+def _leave_ctrl_c_to_the_parent() -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+
+def _processes(count: int) -> Executor:
+    """Unlike the standard pool, loky's does not run the user's script again in each process."""
+    from loky import get_reusable_executor
+
+    return get_reusable_executor(
+        count, timeout=IDLE, initializer=_leave_ctrl_c_to_the_parent, env=ONE_THREAD
+    )
 
 
 def _examine_remotely(task: Task, seconds: float) -> Result:
@@ -34,9 +53,8 @@ class Crew:
             raise ModelError(f"executor must be a concurrent.futures.Executor, not {executor!r}.")
         if workers == -1:
             workers = os.cpu_count()
-        count = 1 if workers is None else whole_number(workers, "workers", 1)
-        self._own = ThreadPoolExecutor(count, "symreach") if count > 1 else None
-        self._executor: Executor | None = executor or self._own
+        self._workers = 1 if workers is None else whole_number(workers, "workers", 1)
+        self._executor: Executor | None = executor
         self._deadline, self._futures = deadline, list[Future[Result] | None]()
 
     def __enter__(self) -> Crew:
@@ -46,19 +64,17 @@ class Crew:
         self._deadline.expire()
         for future in filter(None, self._futures):
             future.cancel()
-        if self._own:
-            self._own.shutdown()
 
     def run(self, tasks: list[Task]) -> Iterator[Result]:
         """In order; None for a task that the deadline cut short."""
-        alone = self._own is not None and len(tasks) == 1
+        alone = self._workers > 1 and len(tasks) == 1
+        if self._workers > 1 and not alone:
+            self._executor = _processes(self._workers)
         self._futures = [None if alone else self._submit(task) for task in tasks]
         for task, future in zip(tasks, self._futures, strict=True):
             yield self._result(task, future)
 
     def _submit(self, task: Task) -> Future[Result] | None:
-        if self._own:
-            return self._own.submit(examine, task, self._deadline)
         if self._executor is None:
             return None
         try:
