@@ -206,7 +206,7 @@ class HybridZonotope(Queries, Summarised):
     def reduce(self, *, time_limit: float | None = 20.0) -> HybridZonotope:
         """The same set without redundant factors and constraints; at the limit, some remain."""
         query = query_of(time_limit)
-        smaller = reduction.reduce(self._structure.pruned(query.share(0.7)), query.deadline)
+        smaller = reduction.reduce(self._structure.pruned(query.share(0.8)), query.deadline)
         if isinstance(self._structure, Plain):
             return self._of(Plain(smaller), self._names)
         return self._of(Rewritten(self._structure, smaller), self._names)

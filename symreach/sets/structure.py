@@ -19,7 +19,7 @@ from symreach.errors import SolverError
 from symreach.sets import matrices
 from symreach.sets.convex import Convex, Section, tolerance
 from symreach.sets.matrices import Matrices, row_sizes
-from symreach.solve import MixedProgram, Tree
+from symreach.solve import MixedProgram, Tree, pruning
 from symreach.solve.tree import Branch
 
 BULK_POINTS = 16  # past this many, `contains` first tries to list the pieces
@@ -129,7 +129,7 @@ class Structure(ABC):
 
     def pruned(self, query: Query) -> Matrices:
         """The same set, without binaries that take one value in all of it."""
-        used = self._tree().used(query.deadline)
+        used = pruning.used(self._tree(), query.deadline)
         if used is None:
             return matrices.empty(self.dim)
         return self.matrices.restricted(2 * used.lower - 1, 2 * used.upper - 1)

@@ -59,7 +59,8 @@ class Problem:
         high = np.clip(self.row_upper * scale + spare, -reach, reach)
         rows, columns, values = rows[~small], columns[~small], values[~small]
         starts = np.searchsorted(rows, np.arange(count + 1))
-        matrix = sparse.csr_matrix((values, columns, starts), shape=(count, width))
+        # A copy, since SciPy may sort its entries in place.
+        matrix = sparse.csr_matrix((values, columns, starts), shape=(count, width), copy=True)
         scaled = Problem(matrix, low, high, self.lower, self.upper, self.binary)
         vars(scaled)["entries"] = rows, columns, values
         return scaled

@@ -5,7 +5,7 @@ from __future__ import annotations
 import heapq
 from collections import deque
 from collections.abc import Callable, Iterator
-from itertools import chain, count
+from itertools import count
 from typing import NamedTuple
 
 import numpy as np
@@ -44,7 +44,8 @@ class Tree:
         )
         self.root = Branch(problem.lower, problem.upper)
         self._group_of = {j: group for group in problem.one_hot_groups for j in group.tolist()}
-        self._nothing = np.zeros(len(problem.lower))
+        # Any objective tests feasibility; one without ties keeps the dual simplex from stalling.
+        self._arbitrary = np.cos(np.arange(len(problem.lower)) ** 2.0)
         self._branching = Branching(len(problem.lower), problem.one_hot_groups)
 
     def undecided(self, branch: Branch) -> Array:
@@ -111,7 +112,7 @@ class Tree:
     def feasible(self, branch: Branch | None) -> list[Branch]:
         """The branch, narrowed; or nothing if it is proven to have no solution."""
         branch = branch and self.narrow(branch)
-        return [branch] if branch and self._solve(self._nothing, branch)[1] is not None else []
+        return [branch] if branch and self._solve(self._arbitrary, branch)[1] is not None else []
 
     def _halves(self, branch: Branch) -> list[Branch]:
         """Those that are feasible."""
@@ -126,16 +127,21 @@ class Tree:
         pending: list[Branch],
         deadline: Deadline,
         wanted: Callable[[list[Branch]], list[Branch]] = lambda branches: branches[::-1],
+        patience: float = np.inf,
     ) -> Iterator[Branch]:
         """The feasible choices of all binaries, depth first. Unvisited ones stay in `pending`.
 
         `pending` starts with feasible branches. Of two halves, the last `wanted` is visited first.
+        It stops after `patience` splits without a solution.
         """
-        while pending and not deadline.passed:
+        idle = 0
+        while pending and idle < patience and not deadline.passed:
             for branch in wanted([pending.pop()]):
                 if len(self.undecided(branch)):
                     pending += wanted(self._halves(branch))
+                    idle += 1
                 else:
+                    idle = 0
                     yield branch
 
     def frontier(self, limit: int, deadline: Deadline) -> list[Branch]:
@@ -155,39 +161,3 @@ class Tree:
             self.feasible(self.root), deadline, lambda halves: halves[:: random.choice([-1, 1])]
         )
         return next(leaves, None)
-
-    def used(self, deadline: Deadline) -> Branch | None:
-        """The root with each binary decided that takes one value in every solution.
-
-        When time runs out, fewer are decided. None if there is no solution.
-        """
-        lower, upper, found = np.ones_like(self.root.lower), np.zeros_like(self.root.upper), False
-
-        def new(branches: list[Branch]) -> list[Branch]:
-            beyond = (self.binary & ((b.lower < lower) | (b.upper > upper)) for b in branches)
-            return [b for b, more in zip(branches, beyond, strict=True) if more.any() or not found]
-
-        pending = self.feasible(self._probe(deadline))
-        for branch in chain(self.walk(pending, deadline, new), pending):
-            lower, upper = np.minimum(lower, branch.lower), np.maximum(upper, branch.upper)
-            found = True
-        if not found:
-            return None
-        return Branch(
-            np.where(self.binary, lower, self.root.lower),
-            np.where(self.binary, upper, self.root.upper),
-        )
-
-    def _probe(self, deadline: Deadline) -> Branch | None:
-        """Try each value of each binary alone."""
-        root = self.narrow(self.root)
-        for variable in np.flatnonzero(self.binary).tolist():
-            for value in (1.0, 0.0):
-                if root is None or deadline.passed or root.lower[variable] == root.upper[variable]:
-                    break
-                trial = Branch(root.lower.copy(), root.upper.copy())
-                trial.lower[variable] = trial.upper[variable] = value
-                if not self.feasible(trial):
-                    trial.lower[variable] = trial.upper[variable] = 1 - value
-                    root = self.narrow(trial)
-        return root
