@@ -210,7 +210,8 @@ def test_zonoopt_reads_what_we_write_and_we_read_both_of_its_forms(given, tmp_pa
 def test_json_as_editors_save_it(tmp_path):
     example().save(path := tmp_path / "set.json")
     text = json.dumps(json.loads(path.read_text()), indent=2).replace("\n", "\r\n")
-    for data in (codecs.BOM_UTF8 + text.encode(), text.encode("utf-16")):
+    with_points = json.dumps(json.loads(text, parse_int=float)).encode()
+    for data in (codecs.BOM_UTF8 + text.encode(), text.encode("utf-16"), with_points):
         path.write_bytes(data)
         assert_same(sr.load(path), example())
     zonoopt.to_json(zonoopt.EmptySet(3), str(path))

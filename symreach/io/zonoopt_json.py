@@ -41,11 +41,17 @@ def write(given: HybridZonotope, stream: IO[bytes]) -> None:
     stream.write(json.dumps(document).encode())
 
 
+def _count(value: Any, what: str, least: int) -> int:
+    """JSON has one kind of number, so some writers spell 2 as 2.0."""
+    whole = isinstance(value, float) and value.is_integer()
+    return whole_number(int(value) if whole else value, what, least)
+
+
 def _block(entry: Any, name: str) -> Any:
     """Triplets as ZonoOpt writes them, or rows as someone might type them."""
     if not isinstance(entry, dict):
         return entry
-    shape = tuple(whole_number(entry[side], f"{side} of {name}", 0) for side in ("rows", "cols"))
+    shape = tuple(_count(entry[side], f"{side} of {name}", 0) for side in ("rows", "cols"))
     if max(shape) > MOST_SIDE:
         raise FormatError(f"{name} has shape {shape}, and the limit is {MOST_SIDE:,} a side.")
     values = vector(entry["trip_vals"], f"trip_vals of {name}")
@@ -66,7 +72,7 @@ def read(stream: IO[bytes], size: int) -> HybridZonotope:
     document = json.loads(decode(stream.read()))
     if not isinstance(document, dict) or document.get("class") not in CLASSES:
         raise FormatError(f"it needs a 'class' that is one of {', '.join(CLASSES)}.")
-    dim, names = whole_number(document["n"], "n", 1), document.get("names")
+    dim, names = _count(document["n"], "n", 1), document.get("names")
     if dim > MOST_SIDE:
         raise FormatError(f"n is {dim:,}, and the limit is {MOST_SIDE:,}.")
     if document["class"] == "EmptySet":
