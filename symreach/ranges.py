@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 
 from symreach.errors import ModelError
 
-DIGITS = 60  # an irrational constant is read to this many, far below one rounding of a float
+GOOD_BITS = 200  # of an irrational constant, far below one rounding of a float
+DIGITS = 300, 400  # it is worked out twice, and the difference shows how much has cancelled
 
 
 class Range(NamedTuple):
@@ -54,8 +55,7 @@ def read_number(value: Any, what: str) -> Fraction:
         if isinstance(value, numbers.Rational):
             exact = Fraction(int(value.numerator), int(value.denominator))
         elif hasattr(value, "evalf"):
-            digits = value if value.is_Float else value.evalf(DIGITS)
-            exact = Fraction(0) if digits.is_zero else _binary_fraction(digits)
+            exact = _binary_fraction(value) if value.is_Float else _irrational(value)
         elif isinstance(value, str | bytes | complex):
             raise TypeError
         else:
@@ -66,7 +66,20 @@ def read_number(value: Any, what: str) -> Fraction:
     return exact
 
 
+def _irrational(value: Any) -> Fraction:
+    """The nearest float, and the leading bits of what is left, so that its side is right."""
+    rough, fine = (_binary_fraction(value.evalf(n, maxn=n)) for n in DIGITS)
+    noise = abs(fine - rough) + abs(fine) / 10 ** DIGITS[0]
+    near = Fraction(0) if abs(fine) <= noise else Fraction(float(fine))
+    if abs(rest := fine - near) <= noise:
+        return near
+    unit = Fraction(2) ** (rest.numerator.bit_length() - rest.denominator.bit_length() - GOOD_BITS)
+    return near + round(rest / unit) * unit
+
+
 def _binary_fraction(digits: Any) -> Fraction:
+    if digits.is_zero:
+        return Fraction(0)
     sign, mantissa, exponent, _ = digits._mpf_
     if not digits.is_finite or abs(exponent) > 10_000:
         raise ValueError

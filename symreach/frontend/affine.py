@@ -24,7 +24,7 @@ class Affine:
 
     def __init__(self, terms: Mapping[int, Fraction], constant: Scalar = ZERO) -> None:
         self.terms = {variable: terms[variable] for variable in sorted(terms) if terms[variable]}
-        self.constant = Fraction(constant)
+        self.constant = constant if isinstance(constant, Fraction) else Fraction(constant)
 
     @staticmethod
     def variable(index: int) -> Affine:

@@ -36,6 +36,10 @@ from symreach.ranges import Range
 Limit = Fraction | float  # a float only when infinite
 
 
+def _finite(limit: Limit) -> Fraction:
+    return limit if isinstance(limit, Fraction) else Fraction(limit)
+
+
 class Builder:
     def __init__(self, inputs: Sequence[str]) -> None:
         self.inputs = tuple(inputs)
@@ -183,7 +187,7 @@ class Builder:
 
     def clip(self, x: Affine, low: Limit, high: Limit) -> Affine:
         if x.is_constant or low >= high:
-            return Affine.number(Fraction(min(max(x.constant, low), high)))
+            return Affine.number(_finite(min(max(x.constant, low), high)))
         if (low, high) == (-math.inf, math.inf):
             return x
         inner = self._node(next(iter(x.terms)))
@@ -195,10 +199,10 @@ class Builder:
         # A limit such as 1/3 is no float: move it into the forms, which are exact.
         if low == -math.inf:
             return -self.clip(-x, -high, math.inf)
-        start = Fraction(low)
+        start = _finite(low)
         if high == math.inf:
             return self.apply(Clip(0.0, math.inf), x - start) + start
-        width = Fraction(high) - start
+        width = _finite(high) - start
         return self.apply(Clip(0.0, 1.0), (x - start) * (1 / width)) * width + start
 
     def required_within(self, x: Affine, allowed: Range) -> Affine:

@@ -23,12 +23,13 @@ from symreach.frontend.conditions import (
     any_of,
     compare,
 )
+from symreach.frontend.constants import constant, formula_of
 from symreach.frontend.formulas import formula, is_variable
 from symreach.frontend.layers import apply_network
 from symreach.frontend.networks import NetworkOutput
 from symreach.frontend.operations import Floor, Gap, Sign, Smooth
 from symreach.frontend.program import Origin
-from symreach.ranges import name_of, read_number
+from symreach.ranges import name_of
 
 MOST_EXPONENT = 10**6
 USER_FUNCTIONS: dict[Any, Smooth] = {}
@@ -97,7 +98,7 @@ class Parser:
 
     def _constant(self, value: Any, source: Any) -> Affine:
         try:
-            return Affine.number(read_number(value, "it"))
+            return Affine.number(constant(value, "it"))
         except ModelError:
             kind = (
                 "complex" if value.is_finite and not value.is_real else "not a finite real number"
@@ -124,11 +125,16 @@ class Parser:
         build = self._rule(expression)
         args = [self._form(arg) for arg in expression.args]
         if all(arg.is_constant for arg in args) and expression.func not in USER_FUNCTIONS:
-            exact = [sp.Rational(arg.constant) for arg in args]
-            if expression.is_Pow:
+            exact = [formula_of(arg.constant) for arg in args]
+            # SymPy can take for ever over a root or a high power of a long rational.
+            if expression.is_Pow and not (exact[1].is_Integer and abs(exact[1]) < 100):
                 return self._constant(sp.Pow(*exact, evaluate=False), expression)
-            folded = expression if expression.is_number else expression.func(*exact)
-            return self._constant(folded, expression)
+            if isinstance(expression, sp.UnevaluatedExpr):
+                return args[0]
+            try:
+                return self._constant(expression.func(*exact), expression)
+            except ZeroDivisionError:
+                raise self._refuse(expression, "divides by zero.") from None
         self.builder.origin = Origin(expression, expression.args[0], self._place)
         return build(*args)
 
@@ -224,7 +230,7 @@ class Parser:
             return self.builder.apply(functions.VariablePower(), base, exponent)
         if base.constant <= 0:
             raise self._refuse(expression, "needs a positive base to be real.")
-        rate = self._constant(sp.log(sp.Rational(base.constant)), expression).constant
+        rate = self._constant(sp.log(formula_of(base.constant)), expression).constant
         return self.builder.apply(functions.exp, exponent * rate) if rate else Affine.number(1)
 
     def _heaviside(self, expression: Any, x: Affine, at_zero: Affine) -> Affine:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -48,6 +48,10 @@ class Tube(Summarised, Sequence[HybridZonotope]):
 
     def __len__(self) -> int:
         return len(self._sets)
+
+    def __iter__(self) -> Iterator[HybridZonotope]:
+        # The inherited method would take an IndexError from within a set's making for the end.
+        return (self[step] for step in range(len(self)))
 
     def __getitem__(self, step: Any) -> Any:
         if isinstance(step, slice):

@@ -9,7 +9,7 @@ from symreach.arrays import Array
 
 def cluster_labels(points: Array, count: int) -> Array:
     """A group for each row, numbered from 0, at most `count` in all: the widest are cut in two."""
-    unit = points / (np.ptp(points, axis=0) + 1e-300)
+    unit = (points - points.min(axis=0)) / (np.ptp(points, axis=0) + 1e-300)
     labels, groups = np.zeros(len(points), dtype=int), 1
     while groups < count:
         order = np.argsort(labels, kind="stable")

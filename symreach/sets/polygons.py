@@ -108,9 +108,10 @@ class Polygons:
                 )
                 pair, place = ragged_range(self.counts[batch[j]])
                 edge = self.starts[batch[j]][pair] + place
-                beyond = (
-                    _cross(points[part[i]][pair] - self.points[edge], edges[edge]) > spare[edge]
-                )
+                offsets = points[part[i]][pair] - self.points[edge]
+                # Rounding may have turned a short edge, which tells the more the farther the point.
+                turned = 2 * np.abs(offsets[:, ::-1]) @ slack
+                beyond = _cross(offsets, edges[edge]) > spare[edge] + turned
                 found[part[i[np.bincount(pair, beyond, len(i)) == 0]]] = True
         return found
 

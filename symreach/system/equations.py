@@ -14,6 +14,7 @@ import sympy as sp
 
 from symreach.errors import ModelError
 from symreach.frontend.affine import Affine
+from symreach.frontend.constants import constant
 from symreach.frontend.formulas import formula, is_variable
 from symreach.frontend.parser import Parser
 from symreach.frontend.program import Origin, Program
@@ -109,6 +110,9 @@ class Equations:
             {s: read_range(r, name_of(s)) for s, r in table(t, role).items()}
             for role, t in given.items()
         )
+        for p, value in table(parameters, "parameters").items():
+            if isinstance(value, sp.Expr):  # a value such as pi / 6 keeps its formula
+                constants[p] = Range(*[constant(value, name_of(p))] * 2)
         all_inputs = {**ranged, **{u: None for u in laws if u not in ranged}}
         check_symbols(
             {

@@ -27,7 +27,7 @@ from symreach.reach.verdict import Areas, Verdict
 from symreach.sets import HybridZonotope, as_set
 from symreach.sets.arguments import query_of
 from symreach.system.equations import Equations, boxes
-from symreach.system.replay import replay
+from symreach.system.replay import Replay
 from symreach.system.simulation import Sampler
 
 MOST_ROOTS = 20_000
@@ -160,7 +160,7 @@ class Question:
                     partial(_holds, schedules[0], wanted, condition),
                 )
                 claims.append(claim)
-        again = partial(replay, equations, self.safe, self.goal, self._laws)
+        again = Replay(equations, self.safe, self.goal, self._laws)
         claim = (", and ".join(claims) or "the condition always holds") + "."
         return verify(
             course,

@@ -11,13 +11,16 @@ from symreach.errors import ModelError
 from symreach.intervals import Interval
 from symreach.sets.convex import Convex, Section
 
+INSET = 1e-10  # of a set's size: keeps real starts off a boundary that was rounded outwards
+
 
 @dataclass(frozen=True)
 class Start:
     """Root r is {centres[r] + generators[r] ξ : normals[r] ξ <= offsets[r]}, ξ in [-1, 1].
 
     It lies within `outer`. Real trajectories start within `inner`, and between `hubs` and the
-    half-spaces.
+    half-spaces. Where the set is known only to within rounding, `doubt` is how far from it such a
+    start may still be.
     """
 
     centres: Array
@@ -27,6 +30,7 @@ class Start:
     hubs: Array
     outer: Interval
     inner: Interval
+    doubt: Array
 
     @property
     def factors(self) -> int:
@@ -45,6 +49,7 @@ class Start:
             np.zeros((1, f)),
             outer[None],
             inner[None],
+            np.zeros(len(radius)),
         )
 
     @staticmethod
@@ -63,6 +68,7 @@ class Start:
             hubs,
             Interval(lower, upper),
             Interval(lower, upper),
+            np.maximum(-lower, upper).max(axis=0) * 256 * EPS,
         )
 
     def times(self, box: Start) -> Start:
@@ -88,17 +94,18 @@ class Start:
             hubs=joined(self.hubs, box.hubs),
             outer=outer,
             inner=inner,
+            doubt=np.r_[self.doubt, box.doubt],
         )
 
     def states(self, roots: Array, factors: Array) -> Array:
         """Real initial states, (dim, count), at or near factors given as columns."""
         factors = factors.T
-        if self.normals.size:
+        if self.doubt.any():
             hubs, normals = self.hubs[roots], self.normals[roots]
             room = self.offsets[roots] - (normals * hubs[:, None]).sum(axis=2)
             move = (normals * (factors - hubs)[:, None]).sum(axis=2)
-            share = np.where(move > room, room / move * (1 - 1e-9), 1.0).min(axis=1, keepdims=True)
-            factors = hubs + np.clip(share, 0.0, 1.0) * (factors - hubs)
+            share = np.where(move > room, room / move, 1.0).min(axis=1, keepdims=True, initial=1.0)
+            factors = hubs + np.maximum(share, 0.0) * (1 - INSET) * (factors - hubs)
         moves = (
             factors @ self.generators[0].T
             if len(self.centres) == 1

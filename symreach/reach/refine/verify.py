@@ -16,8 +16,8 @@ from symreach.reach.refine.to_tolerance import REMEDIES, open_doubt, tube_of
 from symreach.reach.tube import Simulator
 from symreach.reach.verdict import Areas, Counterexample, Verdict
 
-# From the start and each step's signals: the counterexample and what it breaks, if it does.
-Replay = Callable[[Array, Array], tuple[Counterexample, str] | None]
+# From the start, its doubt and each step's signals: the counterexample and what it breaks, if any.
+Replay = Callable[[Array, Array, Array], tuple[Counterexample, str] | None]
 
 
 @quietly
@@ -42,7 +42,11 @@ def verify(
             course.signal_values(choice[course.signal_slice(step)])[:, 0]
             for step in range(1, course.steps)
         ]
-        found = replay(start, np.reshape(signals, (course.steps - 1, len(course.signals.lo))))
+        found = replay(
+            start,
+            course.start.doubt,
+            np.reshape(signals, (course.steps - 1, len(course.signals.lo))),
+        )
         search.goal = replace(search.goal, suspect=None, needed=-2 * suspect.margin + 1e-300)
     tube = tube_of(search, names, simulator, first=1)
     if found:
