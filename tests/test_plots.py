@@ -5,9 +5,11 @@ import numpy as np
 import pytest
 import sympy as sp
 from examples import START, paper_model, paper_tube, pendulum, pendulum_paths, x, x2, y, z
+from mpl_toolkits.mplot3d.proj3d import proj_transform
 from scipy.ndimage import binary_dilation
 
 import symreach as sr
+from benchmarks import problems
 
 WHITE, RED = [255, 255, 255], [255, 0, 0]
 
@@ -138,3 +140,26 @@ def test_axes_and_coordinates_that_do_not_fit_are_refused():
         cube.plot([0, 1, 2, 3])
     with pytest.raises(sr.ModelError, match="projection='3d'"):
         cube.plot([0, 1, 2], ax=plt.subplots()[1])
+
+
+def test_a_tube_is_drawn_up_to_its_first_unbounded_step():
+    with pytest.warns(sr.LooseResultWarning, match="infinite"):
+        tube = sr.System({x: 3.9 * x - 3.9 * x**2}).reach({x: (0.1, 0.2)}, 16, time_limit=0)
+    first = np.isinf(tube.bounds().upper - tube.bounds().lower).argmax()
+    for draw in (tube.plot, tube.plot_bounds):
+        with pytest.warns(sr.LooseResultWarning, match=f"before step {first},"):
+            assert first - 1 <= draw().dataLim.x1 < first
+
+
+@pytest.mark.parametrize("coordinates", [[0], [0, 1, 2]])
+def test_a_tube_of_many_pieces_is_covered_in_one_and_three_coordinates(coordinates):
+    problem = problems.lorenz()
+    tube = problem.system().reach(problem.initial, 60)
+    ax, paths = tube.plot(coordinates), problem.simulate(*problem.draw(30, seed=0))[:61]
+    if len(coordinates) == 3:
+        points = np.column_stack(proj_transform(*paths.reshape(-1, 3).T, ax.get_proj())[:2])
+    else:
+        points = np.column_stack([np.repeat(np.arange(61), 30), paths[..., 0].ravel()])
+    painted = binary_dilation(np.ptp(image(ax), axis=2) > 20)
+    columns, rows = ax.transData.transform(points).astype(int).T
+    assert painted[rows, columns].all()

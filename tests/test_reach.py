@@ -260,3 +260,18 @@ def test_a_few_samples_of_many_pieces_need_no_matrices():
     assert len(states.pieces()) > 200
     assert states.contains(states.sample(3, seed=0)).all()
     assert "matrices" not in vars(states._structure)
+
+
+def test_a_disturbed_model_whose_first_sweeps_overflow_is_split_until_they_do_not():
+    cells, food, feed, rate = sp.symbols("X S S_in mu")
+    growth, flow = rate * food / (0.2 + food), sr.saturate(0.45 - 0.5 * food, 0, 0.6)
+    reactor = sr.System.discretize(
+        {cells: (growth - flow) * cells, food: flow * (feed - food) - 2 * growth * cells},
+        0.05,
+        disturbances={feed: (4.8, 5.2)},
+        parameters={rate: (0.48, 0.52)},
+    )
+    start = {cells: (1, 1.5), food: (1, 2)}
+    lower, upper = reactor.reach(start, 200, rtol=0.1).bounds()
+    paths = reactor.simulate(sr.box(start).sample(500, seed=0), 200, seed=0)
+    assert ((lower[:, None] <= paths) & (paths <= upper[:, None])).all() and lower[-1, 1] > 0.25

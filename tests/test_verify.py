@@ -115,7 +115,7 @@ def test_conditions_may_be_nonlinear_joined_or_about_a_law():
         pendulum().verify(START, 12, safe=[abs(u) <= 20, (x1 < 1) | (x2 > -6)]).status == "violated"
     )
     assert pendulum().verify({x1: (-0.5, 0.5), x2: 0}, 12, safe=abs(u) <= 9).status == "verified"
-    assert pendulum().verify(START, 2, safe=True).status == "verified"
+    assert pendulum().verify(START, 2, safe=sp.true).status == "verified"
     assert pendulum().verify(START, 2, safe=False).status == "violated"
 
 
@@ -138,3 +138,16 @@ def test_unknown_says_where_by_how_much_and_what_to_try():
     assert "Raise time_limit" in str(verdict)
     with pytest.raises(TypeError, match="status"):
         bool(verdict)
+
+
+def test_a_condition_that_python_or_sympy_has_already_settled_is_refused():
+    level, start = sp.Symbol("h", positive=True), {x: (0.5, 1)}
+    with pytest.raises(sr.ModelError, match=r"already True.*Ne\(a, b\)"):
+        sr.System({x: x / 2}).verify(start, 3, safe=x != 1)
+    draining = sr.System({level: level - 1})
+    with pytest.raises(sr.ModelError, match="declared positive"):
+        draining.verify({level: (0.5, 1)}, 3, safe=level > 0)
+    verdict = draining.verify({level: (0.5, 1)}, 3, safe=(level > 0) & (level < 2))
+    assert verdict.message.startswith("h < 2 holds") and "h was not checked" in verdict.message
+    with pytest.raises(TypeError, match="status"):
+        assert verdict == "verified"

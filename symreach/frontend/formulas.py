@@ -32,6 +32,8 @@ def formula(thing: Any, place: str) -> Any:
         exact = read_number(thing, place.capitalize())
         return sp.Float(thing) if isinstance(thing, float) else sp.Rational(exact)
     hint = " Text is never parsed: build it from SymPy symbols." if isinstance(thing, str) else ""
+    if isinstance(thing, tuple) and "control law" in place:
+        hint = " A range for an input goes in inputs=."
     raise ModelError(f"{place[0].upper()}{place[1:]} must be a SymPy formula, not {thing!r}.{hint}")
 
 

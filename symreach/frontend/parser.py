@@ -145,7 +145,10 @@ class Parser:
                 "is not the declared symbol of that name: their assumptions or kinds differ. "
                 "Create each symbol once and use it throughout.",
             )
-        reason = "is not declared. Give it a range, a value or a formula of its own"
+        reason = (
+            "is not declared. Give it a value or a range in parameters=, disturbances= or inputs= "
+            "(for graph and region, in the domain), or a formula of its own"
+        )
         if isinstance(symbol, AppliedUndef):
             reason += ", or if it is a function, add it with register_function"
         return self._refuse(symbol, reason + ".")

@@ -16,6 +16,7 @@ from symreach.sets.convex import Convex
 from symreach.sets.structure import Query, Structure
 
 MOST_PIECES = 20_000  # past this, a picture shows fewer pieces that cover the set
+MOST_SOLIDS = 1000  # likewise in three coordinates, where each piece takes many LPs
 PICTURE_TIME = 30.0
 
 
@@ -54,7 +55,8 @@ def plot_set(given: HybridZonotope, coordinates: Any, *, ax: Any, **style: Any) 
     )
     ax = axes_for(ax, len(indices))
     label(ax, names)
-    outlines = outlines_of(given._structure, indices, MOST_PIECES, query_of(PICTURE_TIME))
+    limit = MOST_SOLIDS if len(indices) == 3 else MOST_PIECES
+    outlines = outlines_of(given._structure, indices, limit, query_of(PICTURE_TIME))
     if not {"color", "facecolor", "fc"} & style.keys():
         style["color"] = f"C{sum(c.get_gid() == 'set' for c in ax.collections) % 10}"
     style.setdefault("gid", "set")

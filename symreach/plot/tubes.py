@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import numbers
+import warnings
 from typing import Any
 
 import numpy as np
 
 from symreach import hooks
 from symreach.arrays import Array
-from symreach.errors import ModelError, SolverError
+from symreach.errors import LooseResultWarning, ModelError, SolverError
 from symreach.plot.axes import axes_for, label, shown, text, whole_ticks
-from symreach.plot.sets import MOST_PIECES, PICTURE_TIME, outlines_of
+from symreach.plot.sets import MOST_PIECES, MOST_SOLIDS, PICTURE_TIME, outlines_of
 from symreach.plot.shapes import bars, fill, solids
 from symreach.reach.tube import Tube
 from symreach.sets.arguments import numbers_of, query_of, whole_number
@@ -49,9 +50,11 @@ def plot_sets(
     )
     by_step = not {"color", "facecolor", "fc"} & style.keys()
     limit = min(MOST_PIECES, max(100, TUBE_PIECES // len(tube)))
+    if len(indices) == 3:
+        limit = max(1, MOST_SOLIDS // len(tube))
     steps = [
         outlines_of(structure, indices, limit, query.share(min(1.0, 3 / (len(tube) - step))))
-        for step, structure in enumerate(tube._sets)
+        for step, structure in enumerate(tube._sets[k] for k in range(_finite_steps(tube)))
     ]
     if len(indices) == 2:  # first, since what counts as thin depends on the whole picture
         for outlines in filter(None, steps):
@@ -73,6 +76,20 @@ def plot_sets(
     for path in [] if paths is None else paths.transpose(1, 0, 2):
         trace(ax, path, indices, color="black", linewidth=0.4, markersize=2, alpha=0.6)
     return ax
+
+
+def _finite_steps(tube: Tube) -> int:
+    """How many steps can be drawn, with a warning if a search was cut short before the rest."""
+    if tube._bounds is None:
+        return len(tube)
+    unbounded = np.flatnonzero((tube._bounds.upper - tube._bounds.lower == np.inf).any(axis=1))
+    if not len(unbounded):
+        return len(tube)
+    message = (
+        f"The picture ends before step {unbounded[0]}, for which no finite bounds were proven."
+    )
+    warnings.warn(message, LooseResultWarning, stacklevel=6)
+    return int(unbounded[0])
 
 
 def trace(ax: Any, path: Array, indices: list[int], **style: Any) -> None:
@@ -98,13 +115,16 @@ def _paths(tube: Tube, trajectories: Any) -> Array:
     return paths.reshape(len(paths), -1, len(tube.names))
 
 
-def _plot_bounds(tube: Tube, coordinates: Any, ax: Any, **style: Any) -> Any:
+def _plot_bounds(tube: Tube, coordinates: Any, ax: Any, trajectories: Any, **style: Any) -> Any:
     indices, names = shown(coordinates, tube.names, len(tube.names), 10)
-    ax, (lower, upper) = axes_for(ax, 2), tube.bounds()
+    paths = None if trajectories is None else _paths(tube, trajectories)
+    ax, (lower, upper) = axes_for(ax, 2), (end[: _finite_steps(tube)] for end in tube.bounds())
     for number, (i, name) in enumerate(zip(indices, names, strict=True)):
         own = {"color": f"C{number % 10}", "alpha": 0.3, "label": text(name)} | style
-        ax.fill_between(range(len(tube)), lower[:, i], upper[:, i], **own)
+        ax.fill_between(range(len(lower)), lower[:, i], upper[:, i], **own)
         ax.plot(np.column_stack([lower[:, i], upper[:, i]]), color=own["color"], linewidth=1)
+        if paths is not None:
+            ax.plot(paths[..., i], color=own["color"], linewidth=0.4)
         for end in tube._domain or ():
             ax.axhline(end[i], color=own["color"], linestyle="--", linewidth=1)
     if tube._domain:

@@ -84,9 +84,13 @@ class Tube(Summarised, Sequence[HybridZonotope]):
         """
         return hooks.draw(self, coordinates, kind="sets", ax=ax, trajectories=trajectories, **style)
 
-    def plot_bounds(self, coordinates: Any = None, *, ax: Any = None, **style: Any) -> Any:
+    def plot_bounds(
+        self, coordinates: Any = None, *, ax: Any = None, trajectories: Any = None, **style: Any
+    ) -> Any:
         """Draw the bounds against the step, with the limits of the model's domain."""
-        return hooks.draw(self, coordinates, kind="bounds", ax=ax, **style)
+        return hooks.draw(
+            self, coordinates, kind="bounds", ax=ax, trajectories=trajectories, **style
+        )
 
     def plot_growth(self, *, ax: Any = None, **style: Any) -> Any:
         """Draw ng, nb, nc and the number of convex pieces against the step."""

@@ -45,7 +45,7 @@ class Verdict(Summarised):
     counterexample: Counterexample | None
     step: int | None
     _areas: Areas
-    _tube_to_draw: Callable[[], Tube] | None = None  # where `tube` may be too coarse to show
+    _tube_to_draw: Callable[[], Tube] | None = None
 
     def __bool__(self) -> NoReturn:
         raise TypeError(
@@ -53,10 +53,17 @@ class Verdict(Summarised):
             'Compare its status, as in verdict.status == "verified".'
         )
 
+    def __eq__(self, other: object) -> bool:
+        if isinstance(other, str):
+            raise TypeError(f"Compare the verdict's status, as in verdict.status == {other!r}.")
+        return self is other
+
+    __hash__ = object.__hash__
+
     def plot(self, coordinates: Any = None, *, ax: Any = None, **style: Any) -> Any:
         """Draw the tube, the unsafe and goal regions, and the counterexample. Returns the axes.
 
-        A search ends at the first violation, so then a tighter tube is worked out for the picture.
+        Since `tube` can be far too coarse to look at, up to 10 s go to a tighter one.
         """
         return hooks.draw(self, coordinates, ax=ax, **style)
 

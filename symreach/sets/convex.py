@@ -275,6 +275,9 @@ class Polygon(Convex):
         return Optimum(float(direction @ point + spare), point)
 
     def mapped(self, matrix: Array, offset: Any = 0.0) -> Convex:
+        if len(matrix) == 1:
+            top, bottom = (self.extreme(sign * matrix[0]).bound for sign in (1, -1))
+            return Section.between(np.array([-bottom]), np.array([top])).mapped(np.eye(1), offset)
         if len(matrix) != 2 or matrix[0, 0] * matrix[1, 1] == matrix[0, 1] * matrix[1, 0]:
             return self.section.mapped(matrix, offset)
         return Polygon(self.corners @ matrix.T + offset, np.abs(matrix) @ self.margin)

@@ -9,14 +9,17 @@ import numpy as np
 
 from symreach.arrays import EPS, Array, overlaps, within
 from symreach.errors import SolverError
+from symreach.intervals import Interval
 from symreach.sets import matrices
-from symreach.sets.clusters import cluster_labels, clusters
+from symreach.sets.clusters import cluster_labels
 from symreach.sets.convex import Convex, Polygon, Section, tolerance
 from symreach.sets.derived import Derived, Lister
 from symreach.sets.matrices import Matrices
 from symreach.sets.polygons import Polygons, convex_hulls, zonogons
 from symreach.sets.structure import Answer, Query, Structure, too_many
 from symreach.solve.membership import membership
+
+SOLID_COST = 50  # parallelotopes whose faces are found in the time that one zonotope's take
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +36,15 @@ class ZonotopeUnion(Derived):
     @property
     def dim(self) -> int:
         return self.centres.shape[1]
+
+    @staticmethod
+    def of_intervals(parts: Interval) -> ZonotopeUnion:
+        """From a column of them, with those that meet joined."""
+        order = np.argsort(parts.lo[:, 0])
+        low, high = parts.lo[order], np.maximum.accumulate(parts.hi[order])
+        gaps = np.flatnonzero(low[1:, 0] > high[:-1, 0])
+        joined = Interval(low[np.r_[0, gaps + 1]], high[np.r_[gaps, -1]])
+        return ZonotopeUnion(joined.mid, joined.radius[..., None], joined.lo, joined.hi)
 
     def _section(self, i: int) -> Section:
         whole = Section(self.centres[i], self.generators[i][:, self.generators[i].any(axis=0)])
@@ -77,18 +89,55 @@ class ZonotopeUnion(Derived):
         return [section for section in sections if not section.is_empty]
 
     def cover(self, limit: int, query: Query) -> list[Convex]:
-        count = len(self.centres)
-        if count <= limit:
-            return self.pieces(count, query)
-        groups = clusters(self.centres, limit)
-        return [
-            Section.between(self.lower[g].min(axis=0), self.upper[g].max(axis=0)) for g in groups
-        ]
+        return (self if len(self.centres) <= limit else self.merged(limit)).pieces(limit, query)
+
+    def merged(self, most: int) -> ZonotopeUnion:
+        """Each group of neighbours within one parallelotope along its principal axes."""
+        _, dim, factors = self.generators.shape
+        labels = cluster_labels(0.5 * (self.lower + self.upper), most)
+        order = np.argsort(labels, kind="stable")
+        labels, starts = labels[order], np.searchsorted(labels[order], np.arange(labels.max() + 1))
+        lower, upper = (
+            np.minimum.reduceat(self.lower[order], starts),
+            np.maximum.reduceat(self.upper[order], starts),
+        )
+        origin, scale = (
+            0.5 * (lower + upper),
+            upper - lower + 1e-9 * np.maximum(-lower, upper) + 1e-100,
+        )
+        offsets = ((self.centres[order] - origin[labels]) / scale[labels])[..., None]
+        spans = np.concatenate([offsets, self.generators[order] / scale[labels, :, None]], axis=2)
+        axes = np.linalg.eigh(np.add.reduceat(spans @ spans.transpose(0, 2, 1), starts))[1]
+        along = axes[labels].transpose(0, 2, 1) @ spans
+        reach = np.abs(along[..., 1:]).sum(axis=2)
+        sides = Interval(
+            np.minimum.reduceat(along[..., 0] - reach, starts),
+            np.maximum.reduceat(along[..., 0] + reach, starts),
+        )
+        rounding = (
+            16
+            * (dim + factors)
+            * EPS
+            * (sides.magnitude.sum(axis=1) + (np.abs(origin) / scale).sum(axis=1))
+        )
+        centres = origin + scale * (axes @ sides.mid[..., None])[..., 0]
+        return ZonotopeUnion(
+            centres,
+            scale[..., None] * axes * (sides.radius + rounding[:, None])[:, None],
+            lower,
+            upper,
+        )
 
     def shadow(self, coordinates: list[int], limit: int, query: Query) -> list[Convex]:
         """Without the little that the other coordinates' limits cut off, which would take LPs."""
         parts = (self.centres, self.generators, self.lower, self.upper)
-        return ZonotopeUnion(*(part[:, coordinates] for part in parts)).cover(limit, query)
+        flat = ZonotopeUnion(*(part[:, coordinates] for part in parts))
+        if len(self.centres) and len(coordinates) == 1:
+            joined = self.of_intervals(Interval(flat.lower, flat.upper))
+            return list(map(Section.between, joined.lower, joined.upper))
+        if len(coordinates) == 3 and SOLID_COST * len(self.centres) > limit:
+            flat = flat.merged(limit)
+        return flat.cover(limit, query)
 
     def support(self, directions: Array, query: Query) -> Answer:
         values = super().support(directions, query).values
@@ -212,7 +261,9 @@ class Unbounded(Structure):
         return Answer(within(points, self.lower, self.upper))
 
     def pieces(self, limit: int, query: Query) -> list[Convex]:
-        raise SolverError("No finite bounds were proven for this step. Raise time_limit in reach.")
+        raise SolverError(
+            "No finite bounds were proven for this set. Give System.reach a longer time_limit."
+        )
 
     def cover(self, limit: int, query: Query) -> list[Convex]:
         return self.pieces(limit, query)

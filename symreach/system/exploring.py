@@ -54,6 +54,11 @@ def course_of(
     return Course(schedules, start, *boxes(equations.signals.values()), steps + extra, 1 - extra)
 
 
+def _signed(equations: Equations) -> list[Any]:
+    """The states whose symbols carry an assumption about their sign."""
+    return [x for x in equations.dynamics if x.is_nonnegative or x.is_nonpositive or x.is_nonzero]
+
+
 @dataclass(frozen=True)
 class Question:
     equations: Equations
@@ -67,6 +72,15 @@ class Question:
 
         def condition(given: Any, what: str) -> Any:
             parts = given if isinstance(given, list | tuple) else [] if given is None else [given]
+            for part in parts:
+                if isinstance(part, Mapping | HybridZonotope):
+                    raise ModelError(f"{what} must be a condition, such as (x > 0) & (x < 1).")
+                if isinstance(part, bool) or (_signed(equations) and part in (sp.true, sp.false)):
+                    raise ModelError(
+                        f"A condition in {what} was already {part} when it was passed. Write "
+                        "Eq(a, b) and Ne(a, b), not == and !=. SymPy also settles x > 0 by itself "
+                        "if x was declared positive: declare it only real."
+                    )
             parts = [formula(part, what) for part in parts]
             for part in parts:
                 if not isinstance(part, sp.logic.boolalg.Boolean) or part.is_Symbol:
@@ -162,6 +176,11 @@ class Question:
                 claims.append(claim)
         again = Replay(equations, self.safe, self.goal, self._laws)
         claim = (", and ".join(claims) or "the condition always holds") + "."
+        if signed := ", ".join(map(name_of, _signed(equations))):
+            claim += (
+                f" The sign declared for {signed} was not checked, and SymPy drops conditions"
+                " that follow from it."
+            )
         return verify(
             course,
             wanted,

@@ -7,6 +7,8 @@ from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
+import numpy as np
+
 from symreach.arrays import Array
 from symreach.display import printable
 from symreach.errors import DomainError, LooseResultWarning, ModelError
@@ -219,18 +221,18 @@ class System:
         limits = search_limits(time_limit, memory_limit, workers, executor, progress, seed)
         question = Question.read(self._equations, safe, goal)
         verdict = question.answer(initial, step_count(steps), limits)
-        if verdict.status != "violated":
-            return verdict
         start = starting(self._equations, initial)[0]  # the caller may yet change its mapping
         return replace(verdict, _tube_to_draw=partial(self._sketch, start, verdict.tube))
 
     def _sketch(self, initial: Any, coarse: Tube) -> Tube:
-        """A tube that is tight enough for a picture, and quick to find."""
+        """A tube that is tight enough for a picture, if one is quick to find."""
         with warnings.catch_warnings(action="ignore", category=LooseResultWarning):
             try:
-                return self.reach(initial, len(coarse) - 1, rtol=0.03, time_limit=5, progress=False)
-            except DomainError:  # past the violation
+                fine = self.reach(initial, len(coarse) - 1, rtol=0.02, time_limit=10)
+            except DomainError:  # past a violation
                 return coarse
+        widths = [np.subtract(*tube.bounds()[::-1]) for tube in (fine, coarse)]
+        return fine if np.mean(widths[0] <= widths[1]) >= 0.5 else coarse
 
     def __repr__(self) -> str:
         equations = self._equations

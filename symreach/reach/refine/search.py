@@ -127,6 +127,7 @@ class Search(Generic[AnyGoal]):
             len(self.course.varying)
             and self._rounds > 1
             and not worst < STALL[planar] * min(before, HOPELESS)
+            and (planar or worst < HOPELESS)  # focusing needs bounds that are already near
         )
         self._stalled |= bool(slow or self.examined > PATIENCE * self._free)
         remedy = self._remedies.pop(0) if self._stalled and worst and self._remedies else "split"

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from symreach.arrays import EPS, Array
+from symreach.arrays import Array
 from symreach.compiler.forms import Forms
 from symreach.intervals import Interval, quietly
 from symreach.reach.refine.course import Course
@@ -15,7 +15,6 @@ from symreach.reach.refine.plane import Atlas
 from symreach.reach.refine.regions import Regions
 from symreach.reach.refine.search import sizes_for
 from symreach.reach.refine.sweep import Sweep, reduce_order
-from symreach.sets.clusters import cluster_labels
 from symreach.sets.structure import Structure
 from symreach.sets.unions import PolygonUnion, Unbounded, ZonotopeUnion
 
@@ -72,7 +71,8 @@ class Shapes(Sequence[Structure]):
             lower, upper = table[..., -2], table[..., -1]
             if np.isfinite(table).all():
                 union = ZonotopeUnion(table[..., 0], table[..., 1:-2], lower, upper)
-                self._made[row] = _merged(union, max(64, SET_ENTRIES // (n * (self._keep + n))))
+                most = max(64, SET_ENTRIES // (n * (self._keep + n)))
+                self._made[row] = union.merged(most) if len(table) > most else union
             else:
                 self._made[row] = Unbounded(lower.min(axis=0), upper.max(axis=0))
 
@@ -104,7 +104,7 @@ class Outlines(Sequence[Structure]):
         shapes, margin, box = self._atlas.shapes[row], self._atlas.margins[row], self._bounds[row]
         if self._states == 1:
             ends = Interval(*shapes.ranges(shapes.points[:, :1])) + Interval(-margin[0], margin[0])
-            return _intervals(ends.clip(box.lo[0], box.hi[0]))
+            return ZonotopeUnion.of_intervals(ends.clip(box.lo[0], box.hi[0]))
         for axis in range(2):
             low, high = (
                 np.full(len(shapes), end[axis])
@@ -112,46 +112,3 @@ class Outlines(Sequence[Structure]):
             )
             shapes = shapes.between(axis, low, high)[0]
         return PolygonUnion(shapes.points, shapes.counts, 2 * margin)
-
-
-def _intervals(parts: Interval) -> ZonotopeUnion:
-    """With those that meet joined."""
-    order = np.argsort(parts.lo[:, 0])
-    low, high = parts.lo[order], np.maximum.accumulate(parts.hi[order])
-    gaps = np.flatnonzero(low[1:, 0] > high[:-1, 0])
-    joined = Interval(low[np.r_[0, gaps + 1]], high[np.r_[gaps, -1]])
-    return ZonotopeUnion(joined.mid, joined.radius[..., None], joined.lo, joined.hi)
-
-
-def _merged(union: ZonotopeUnion, most: int) -> ZonotopeUnion:
-    """Each group of neighbours within one parallelotope along its principal axes."""
-    count, dim, factors = union.generators.shape
-    if count <= most:
-        return union
-    labels = cluster_labels(0.5 * (union.lower + union.upper), most)
-    order = np.argsort(labels, kind="stable")
-    labels, starts = labels[order], np.searchsorted(labels[order], np.arange(labels.max() + 1))
-    lower, upper = (
-        np.minimum.reduceat(union.lower[order], starts),
-        np.maximum.reduceat(union.upper[order], starts),
-    )
-    origin, scale = 0.5 * (lower + upper), upper - lower + 1e-9 * np.maximum(-lower, upper) + 1e-100
-    offsets = ((union.centres[order] - origin[labels]) / scale[labels])[..., None]
-    spans = np.concatenate([offsets, union.generators[order] / scale[labels, :, None]], axis=2)
-    axes = np.linalg.eigh(np.add.reduceat(spans @ spans.transpose(0, 2, 1), starts))[1]
-    along = axes[labels].transpose(0, 2, 1) @ spans
-    reach = np.abs(along[..., 1:]).sum(axis=2)
-    sides = Interval(
-        np.minimum.reduceat(along[..., 0] - reach, starts),
-        np.maximum.reduceat(along[..., 0] + reach, starts),
-    )
-    rounding = (
-        16
-        * (dim + factors)
-        * EPS
-        * (sides.magnitude.sum(axis=1) + (np.abs(origin) / scale).sum(axis=1))
-    )
-    centres = origin + scale * (axes @ sides.mid[..., None])[..., 0]
-    return ZonotopeUnion(
-        centres, scale[..., None] * axes * (sides.radius + rounding[:, None])[:, None], lower, upper
-    )

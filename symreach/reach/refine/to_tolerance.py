@@ -76,11 +76,12 @@ def reach(
     if not converged:
         step, state = np.unravel_index(np.argmax(gap / allowed), gap.shape)
         cause, remedy = REMEDIES[search.stopped_by or "resolution"]
+        excess, asked, shortfall = gap[step, state], allowed[step, state], "are infinite"
+        if np.isfinite(excess):
+            shortfall = f"may be {excess:.3g} too wide, where {asked:.3g} was asked for"
         notes.append(
             f"{cause} before the tolerance was met: at step {step}, "
-            f"the bounds of {names[state]} may be "
-            f"{gap[step, state]:.3g} too wide, where {allowed[step, state]:.3g} was asked for. "
-            "The tube is sound. "
+            f"the bounds of {names[state]} {shortfall}. The tube is sound. "
             f"{remedy}, loosen rtol or atol, or narrow the initial set."
         )
     if doubt := open_doubt(search):

@@ -41,11 +41,13 @@ def undefined(
     where = ", ".join(
         f"{program.inputs[i]} = {inputs[i]:.6g}" for i in program.inputs_behind({variable})
     )
+    node = program.node(variable)
+    is_law = type(node.operation) is Within
     return _at_step(
         step,
-        f"{program.node(variable).complaint()}, but a real trajectory {how}"
-        f"{', from ' * bool(where)}{where}. Narrow the initial set or the signals, "
-        "or guard the term with Piecewise or Max.",
+        f"{node.complaint()}, but a real trajectory {how}"
+        f"{', once it has come to ' * bool(where)}{where}. Narrow the initial set or the signals, "
+        f"or {'saturate the law' if is_law else 'guard the term with Piecewise or Max'}.",
     )
 
 
