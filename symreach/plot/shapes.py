@@ -93,9 +93,10 @@ def solids(ax: Any, faces: list[Array], style: dict[str, Any]) -> None:
     style, had_data = {"alpha": 0.6} | _styled(style), ax.has_data()
     if not own_edges:
         style |= {"edgecolor": 0.6 * np.array(to_rgb(style["facecolor"])), "linewidth": 0.3}
-    ax.add_collection3d(
-        Poly3DCollection([face for face in faces if len(face) > 2], **style), autolim=False
-    )
+    # Matplotlib would pad unequal polygons with uninitialised memory, and warn of overflow in it.
+    places = np.arange(max(map(len, faces)))
+    polygons = [face[np.minimum(places, len(face) - 1)] for face in faces if len(face) > 2]
+    ax.add_collection3d(Poly3DCollection(polygons, **style), autolim=False)
     for face in faces:
         if len(face) < 3:
             ax.plot(
