@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import resource
 import warnings
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -47,23 +48,30 @@ def peak_of_process() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
 
 
-def one_step(solver: str, states: sr.HybridZonotope) -> tuple[float, list[float]]:
+def one_step(solver: str, states: sr.HybridZonotope) -> list[tuple[float, float]]:
+    """The time and value of each bound."""
     if solver == "ZonoOpt":
-        theirs, settings = in_zonoopt(states), zonoopt_settings(LIMIT)
-        return timed(lambda: [theirs.support(d, settings) for d in AXES])
+        support = partial(in_zonoopt(states).support, settings=zonoopt_settings(LIMIT))
+    else:
+        support = partial(states.support, time_limit=LIMIT, solver=solver)
     warnings.simplefilter("ignore", sr.LooseResultWarning)
-    return timed(lambda: [states.support(d, time_limit=LIMIT, solver=solver) for d in AXES])
+    return [timed(partial(support, d)) for d in AXES]
+
+
+def distance(found: Any, expected: np.ndarray) -> float:
+    return float(np.abs(found / expected - 1).max())
 
 
 def under_limit(solver: str, sets: list[sr.HybridZonotope], expected: np.ndarray) -> list[Any]:
-    """Step by step, until one comes out wrong or not at all."""
-    total, done = 0.0, 0
+    """Step by step, until a bound runs out of time."""
+    total, done, off = 0.0, 0, 0.0
     for states, right in zip(sets, expected, strict=True):
         answer = apart(one_step, solver, states, seconds=6 * LIMIT)
-        if answer is None or not np.allclose(answer[1], right, rtol=0.01):
+        if answer is None or max(answer)[0] >= LIMIT:
             break
-        total, done = total + answer[0], done + 1
-    return [f"{solver}, {LIMIT:g} s a bound", done, total]
+        seconds, values = np.transpose(answer)
+        total, done, off = total + seconds.sum(), done + 1, max(off, distance(values, right))
+    return [f"{solver}, {LIMIT:g} s a bound", done, total, 100 * off]
 
 
 def main() -> None:
@@ -79,8 +87,11 @@ def main() -> None:
         "by hand": (sets[-1], *timed(sets[-1].reduce)),
     }
     table(
-        ["Method", "Steps right to 1 %", "Seconds for those"],
-        [["symreach, with compiling", STEPS, ours], ["Gurobi", STEPS, gurobi]]
+        ["Method", "Steps finished", "Seconds for those", "Off Gurobi, %"],
+        [
+            ["symreach, with compiling", STEPS, ours, 100 * distance(found, expected)],
+            ["Gurobi", STEPS, gurobi, ""],
+        ]
         + [under_limit(name, sets, expected) for name in ("auto", "highs", "scip", "ZonoOpt")],
     )
     print(f"\n{pieces} pieces found and drawn in {drawing:.2f} s; 120 steps in {long:.2f} s.")
@@ -92,7 +103,7 @@ def main() -> None:
         ),
     )
     targets = {
-        "our bounds off Gurobi's, relatively, at worst": (np.abs(found / expected - 1).max(), 0.01),
+        "our bounds off Gurobi's, relatively, at worst": (distance(found, expected), 0.01),
         "time for the bounds, over Gurobi's": (ours / gurobi, 1 / 50),
         "time to find and draw every piece, over Gurobi's": (drawing / gurobi, 1 / 10),
         "time for 120 steps, over that for 12": (long / ours, 20),
