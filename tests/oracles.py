@@ -62,6 +62,8 @@ def plain(given):
 def milp_support(given, direction):
     G = np.hstack([given.Gc.toarray(), given.Gb.toarray()])
     A = np.hstack([given.Ac.toarray(), given.Ab.toarray()])
+    if not G.size:  # SciPy wants a variable
+        return -np.inf if given.b.any() else direction @ given.c
     weights, target = np.asarray(direction) @ G, 0.5 * (given.b + A.sum(axis=1))
     result = milp(
         -2 * weights,

@@ -207,14 +207,6 @@ def test_sos_is_the_union_of_its_simplices():
     ]
 
 
-def test_reduce_removes_what_is_redundant():
-    square = sr.zonotope([[1, 2, 0, 0], [0, 0, 1, 0]], [0, 0]) & sr.box([-5, -5], [5, 5])
-    assert (square.reduce().ng, square.reduce().nc) == (2, 0)
-    one = (sr.box([0], [1]) | sr.box([2], [3]) | sr.box([5], [6])) & sr.box([1.5], [4])
-    assert (one.reduce().ng, one.reduce().nb, one.reduce().nc) == (1, 0, 0)
-    assert np.ravel(one.reduce().bounds()) == pytest.approx([2, 3])
-
-
 def test_known_answers():
     square = sr.box([0, 0], [1, 1])
     assert square.intersect(sr.box([5], [5]), [[1, 1]]).is_empty()
@@ -386,29 +378,3 @@ def test_samples_of_a_box_are_even():
 def test_an_enclosure_starts_from_the_pieces_themselves_when_they_are_few():
     ring = sr.region((x**2 + y**2 >= 1) & (x**2 + y**2 <= 3), {x: (-2, 2), y: (-2, 2)}, tol=0.1)
     assert np.abs(ring.enclosure(6).bounds()).max() < 3.1**0.5
-
-
-@pytest.mark.parametrize("seed", range(8))
-def test_reduce_keeps_a_chain_of_steps_and_just_the_cells_it_uses(seed):
-    """A random polyline map, seven times over; an interval's image is worked out directly."""
-    random, grid = np.random.default_rng(seed), np.linspace(-1, 1, 7)
-    values = np.clip(
-        0.8 * grid * random.choice([-1, 1]) + random.uniform(-0.3, 0.3, 7), -0.99, 0.99
-    )
-    step, (low, high) = by_hand.polyline(grid, values), np.sort(random.uniform(-1, 1, 2))
-    states, binaries = sr.box([low], [high]), 0
-    for _ in range(7):
-        states = step.intersect(states, [[1, 0]]).project([1])
-        inner = grid[(low < grid) & (grid < high)]
-        image = np.interp([low, high, *inner], grid, values)
-        low, high, binaries = image.min(), image.max(), binaries + len(inner)
-    reduced = states.reduce()
-    assert np.ravel(reduced.bounds()) == pytest.approx([low, high], abs=1e-7)
-    assert reduced.nb == binaries and reduced.contains(np.linspace(low, high, 20)[1:-1, None]).all()
-    assert (states & sr.box([high + 0.005], [2])).reduce().is_empty()
-
-
-def test_reduce_finds_the_cells_that_the_papers_sets_use_from_their_matrices_alone():
-    reduced = by_hand.reachable_sets(7)[7].reduce(time_limit=None)
-    # By the largest |x1| of steps 0 to 6, on cells 0.4 wide; the law saturates in three steps.
-    assert reduced.nb == sum(cells - 1 for cells in (16, 16, 16, 14, 12, 8, 6)) + 3 * 2

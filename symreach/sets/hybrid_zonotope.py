@@ -203,7 +203,7 @@ class HybridZonotope(Queries, Summarised):
         cover = self._structure.cover(max(8 * count, 256), query_of(time_limit))
         return self._listed(geometry.enclosure(cover, count, self.dim, Deadline(None)))
 
-    def reduce(self, *, time_limit: float | None = 20.0) -> HybridZonotope:
+    def reduce(self, *, time_limit: float | None = TIME_LIMIT) -> HybridZonotope:
         """The same set without redundant factors and constraints; at the limit, some remain."""
         query = query_of(time_limit)
         smaller = reduction.reduce(self._structure.pruned(query.share(0.8)), query.deadline)

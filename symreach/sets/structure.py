@@ -18,6 +18,7 @@ from symreach.deadline import Deadline
 from symreach.errors import SolverError
 from symreach.sets import matrices
 from symreach.sets.convex import Convex, Section, tolerance
+from symreach.sets.disaggregation import disaggregated
 from symreach.sets.matrices import Matrices, row_sizes
 from symreach.solve import MixedProgram, Tree, pruning
 from symreach.solve.tree import Branch
@@ -129,10 +130,11 @@ class Structure(ABC):
 
     def pruned(self, query: Query) -> Matrices:
         """The same set, without binaries that take one value in all of it."""
-        used = pruning.used(self._tree(), query.deadline)
+        tighter = Plain(disaggregated(self.matrices))
+        used = pruning.used(tighter._tree(), query.deadline)
         if used is None:
             return matrices.empty(self.dim)
-        return self.matrices.restricted(2 * used.lower - 1, 2 * used.upper - 1)
+        return tighter.matrices.restricted(2 * used.lower - 1, 2 * used.upper - 1)
 
     def _tree(self) -> Tree:
         whole = self.matrices
