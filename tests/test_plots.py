@@ -88,6 +88,12 @@ def test_a_tube_covers_its_trajectories_and_is_coloured_by_step():
     assert colours(ax, [2, 4]).tolist() == [WHITE]
 
 
+def test_a_tube_that_spreads_keeps_its_first_steps_in_view():
+    ax = sr.System({x: 2 * x, y: 2 * y}).reach({x: (-1, 1), y: (-1, 1)}, 2).plot(cmap="viridis")
+    expected = np.round(255 * plt.get_cmap("viridis")([0.0, 0.5, 1.0])[:, :3])
+    assert np.abs(colours(ax, [[0, 0], [1.5, 0], [3, 0]]) - expected).max() <= 1
+
+
 def test_trajectories_on_request():
     tube = pendulum().reach(START, 3)
     assert [len(line.get_xdata()) for line in tube.plot(trajectories=5).lines] == [4] * 5

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from symreach import hooks
-from symreach.arrays import Array
+from symreach.arrays import Array, within
 from symreach.errors import LooseResultWarning, ModelError, SolverError
 from symreach.plot.axes import axes_for, label, shown, text, whole_ticks
 from symreach.plot.sets import MOST_PIECES, MOST_SOLIDS, PICTURE_TIME, outlines_of
@@ -59,7 +59,8 @@ def plot_sets(
     if len(indices) == 2:  # first, since what counts as thin depends on the whole picture
         for outlines in filter(None, steps):
             ax.update_datalim(np.vstack(outlines))
-    for step, outlines in enumerate(steps):
+    layers = list(enumerate(steps))
+    for step, outlines in layers[::-1] if len(indices) == 2 and _spreads(steps) else layers:
         own = style | ({"color": colours.to_rgba(np.array(step, dtype=float))} if by_step else {})
         (solids if len(indices) == 3 else fill)(
             ax, bars(outlines, step, 0.35) if len(indices) == 1 else outlines, own
@@ -76,6 +77,14 @@ def plot_sets(
     for path in [] if paths is None else paths.transpose(1, 0, 2):
         trace(ax, path, indices, color="black", linewidth=0.4, markersize=2, alpha=0.6)
     return ax
+
+
+def _spreads(steps: list[list[Array]]) -> bool:
+    """Whether the last set reaches around the first, so that on top it would hide the others."""
+    if not (steps and steps[0] and steps[-1]):
+        return False
+    first, last = np.vstack(steps[0]), np.vstack(steps[-1])
+    return bool(within(first, last.min(axis=0), last.max(axis=0)).all())
 
 
 def _finite_steps(tube: Tube) -> int:
