@@ -116,7 +116,7 @@ def test_conditions_may_be_nonlinear_joined_or_about_a_law():
     )
     assert pendulum().verify({x1: (-0.5, 0.5), x2: 0}, 12, safe=abs(u) <= 9).status == "verified"
     assert pendulum().verify(START, 2, safe=sp.true).status == "verified"
-    assert pendulum().verify(START, 2, safe=False).status == "violated"
+    assert pendulum().verify(START, 2, safe=sp.false).status == "violated"
 
 
 def test_a_violation_is_reported_though_the_model_is_undefined_after_it():
