@@ -9,6 +9,7 @@ from examples import (
     numeric,
     p,
     paper_model,
+    pendulum,
     random_formula,
     random_points,
     u,
@@ -248,6 +249,37 @@ def test_the_precursor_holds_every_state_that_leads_to_the_target():
     assert model.precursor(target).support([1, 0.2]) == pytest.approx(
         milp_support(model.precursor(target), np.array([1, 0.2])), abs=1e-5
     )
+
+
+def test_a_backward_set_of_hundreds_of_pieces_agrees_with_its_matrices():
+    last = paper_model().backward({x1: (-0.5, 0.5), x2: (-1, 1)}, 5)[5]
+    assert len(last.pieces()) > 200
+    assert last.support([1, 0.3]) == pytest.approx(milp_support(last, np.array([1, 0.3])), abs=1e-5)
+    paths = pendulum().simulate(np.random.default_rng(0).uniform([-3, -8], [3, 8], (500, 2)), 5)
+    excess, found = (np.abs(paths[5]) - [0.5, 1]).max(axis=1), last.contains(paths[0])
+    arrives = (excess <= 0) & (np.abs(paths) <= [4, 8]).all(axis=(0, 2))
+    assert arrives.sum() > 50 and found[arrives].all() and not found[excess > 0.2].any()
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_random_steps_with_a_free_input_are_found_forwards_and_backwards(seed):
+    random, unary = np.random.default_rng(seed), SMOOTH + KINKED
+    rows = {s: 0.3 * random_formula(random, (x, y), 0, unary) for s in (x, y)}
+    rows[x] += 0.3 * random_formula(random, (x, y, u), 1, unary) + w
+    rows[y] += 0.2 * u
+    system = sr.System(rows, inputs={u: (-1, 1)}, disturbances={w: (-0.05, 0.1)})
+    model = system.compile(dict.fromkeys(rows, (-3, 3)), cells=4)
+    step, path = numeric((x, y, u, w), rows.values()), [random_points(random, [(-1, 1)] * 2, 60)]
+    for _ in range(2):
+        signals = random_points(random, [(-0.5, 0.2), (-0.05, 0.1)], 60)
+        path.append(step(np.hstack([path[-1], signals])))
+    after = model.successor(dict.fromkeys(rows, (-1, 1)), {u: (-0.5, 0.2)})
+    assert after.contains(path[1]).all() and not after.contains([0, 3])
+    inside = np.abs(path).max(axis=(0, 2)) <= 3
+    chosen = inside & (path[2] <= np.median(path[2][inside], axis=0) + 0.1).all(axis=1)
+    tube = model.backward(sr.box(path[2][chosen].min(axis=0), path[2][chosen].max(axis=0)), 2)
+    for k in range(3):
+        assert tube[k].contains(path[2 - k][chosen]).all()
 
 
 def test_the_precursor_with_free_inputs_and_parameters():

@@ -18,6 +18,7 @@ from symreach.solve import LinearProgram, Optimum, Problem
 from symreach.solve.membership import membership
 
 CLOSE = 1e-11  # of a set's size: a point this near counts as in it
+FEW_ROWS = 6
 
 
 def tolerance(size: Array, position: Array) -> Array:
@@ -48,6 +49,11 @@ class Convex(ABC):
     @abstractmethod
     def outline(self) -> Polygon:
         """In two dimensions: a polygon that is proven to hold the set, and barely more."""
+
+    @property
+    def compact(self) -> Convex:
+        """The same set with a tight `box`, for when it is about to meet many others."""
+        return self
 
     @cached_property
     def hull(self) -> Hull:
@@ -108,6 +114,22 @@ class Section(Convex):
             self.size + (self.generators.shape[1] + 2) * EPS * self.size + EPS * np.abs(self.centre)
         )
         return self.centre - reach, self.centre + reach
+
+    @cached_property
+    def compact(self) -> Convex:
+        dim = len(self.centre)
+        if not len(self.rows):
+            return self
+        # Each intersection adds rows and factors; a polygon starts afresh.
+        if dim == 2 and len(self.rows) > FEW_ROWS and len((outline := self.outline()).corners):
+            return outline
+        reach = np.array(
+            [end.bound for end in self.extremes(np.vstack([np.eye(dim), -np.eye(dim)]))]
+        )
+        tight = replace(self)
+        if np.isfinite(reach).all():
+            vars(tight)["box"] = tuple(np.sort([-reach[dim:], reach[:dim]], axis=0))
+        return tight
 
     def program(self) -> LinearProgram:
         ones = np.ones(self.generators.shape[1])

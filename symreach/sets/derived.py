@@ -15,6 +15,7 @@ from symreach.sets import matrices
 from symreach.sets.convex import Convex, Section, tolerance
 from symreach.sets.matrices import Matrices
 from symreach.sets.structure import (
+    FEW_PIECES,
     Answer,
     PieceLimitError,
     Query,
@@ -154,6 +155,8 @@ class Image(Derived):
         return [p.mapped(self.matrix, self.offset) for p in _checked(pieces_of(self.base), limit)]
 
     def cover(self, limit: int, query: Query) -> list[Convex]:
+        if 0 < len(known := vars(self).get("_pieces", [])) <= limit:
+            return known  # they may have their vertices already
         return self.combine(lambda base: base.cover(limit, query), limit, query)
 
     def some_pieces(self, count: int, random: np.random.Generator, query: Query) -> list[Convex]:
@@ -309,6 +312,8 @@ class Intersection(Derived):
 
     def combine(self, pieces_of: Lister, limit: int, query: Query) -> list[Convex]:
         first, second = map(pieces_of, self.operands)
+        if min(len(first), len(second)) > FEW_PIECES:
+            first, second = (_compact(pieces, query) for pieces in (first, second))
         lower, upper = boxes_of(first, self.dim)
         middle = 0.5 * (lower + upper) @ self.R.T
         reach = (0.5 * (upper - lower) + tolerance(upper - lower, lower + upper)) @ np.abs(self.R).T
@@ -361,6 +366,10 @@ class Clipped(Derived):
         return _also(
             Answer((points @ self.H.T <= self.h + slack).all(axis=1)), self.base, points, query
         )
+
+
+def _compact(pieces: list[Convex], query: Query) -> list[Convex]:
+    return [piece if query.deadline.passed else piece.compact for piece in pieces]
 
 
 def _nonempty(candidates: Iterable[Section], limit: int, query: Query) -> list[Convex]:

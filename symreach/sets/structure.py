@@ -24,6 +24,7 @@ from symreach.solve import MixedProgram, Tree, pruning
 from symreach.solve.tree import Branch
 
 BULK_POINTS = 16  # past this many, `contains` first tries to list the pieces
+FEW_PIECES = 8  # with more, the LPs for a tight box save more LPs than they cost
 
 
 class Query(NamedTuple):
@@ -228,6 +229,9 @@ def in_pieces(pieces: list[Convex], points: Array) -> Array:
         lower, upper = piece.box
         slack = tolerance(upper - lower, 2 * np.maximum(-lower, upper))
         near = open_[within(points[open_], lower - slack, upper + slack)]
+        if len(near) > 2 * len(lower) and len(pieces) > FEW_PIECES:
+            lower, upper = piece.compact.box
+            near = near[within(points[near], lower - 2 * slack, upper + 2 * slack)]
         if len(near):
             found[near] = piece.section.contains(points[near])
             open_ = np.flatnonzero(~found)
