@@ -20,6 +20,7 @@ GAP = 1e-9  # of the objective's range: closer than this counts as optimal
 WHOLE = 1e-9
 FULL_GAIN = 0.1  # of the objective's range: a bound that falls so far is as good as none
 PROPAGATE_ABOVE = 4  # binaries; with fewer, the LP alone is faster
+MOST_LEVELS = 8  # of splits between two LPs, in a search for any solution
 
 
 class Branch(NamedTuple):
@@ -51,6 +52,10 @@ class Tree:
     def undecided(self, branch: Branch) -> Array:
         return np.flatnonzero(self.binary & (branch.lower < branch.upper))
 
+    def _fractional(self, branch: Branch, point: Array) -> Array:
+        open_ = self.undecided(branch)
+        return open_[np.abs(point[open_] - 0.5) < 0.5 - WHOLE]
+
     def narrow(self, branch: Branch) -> Branch | None:
         ranges = self.problem.propagate(*branch)
         return ranges and Branch(*ranges)
@@ -77,6 +82,8 @@ class Tree:
 
     def maximise(self, objective: Array, deadline: Deadline, most_nodes: float) -> Outcome:
         """Best first, then deepest first."""
+        if not objective.any():
+            return self._any_solution(deadline, most_nodes)
         span = np.abs(objective) @ (self.root.upper - self.root.lower)
         attained = closed = -np.inf
         order = count()
@@ -95,9 +102,7 @@ class Tree:
                     )
                 if branch is None or point is None:
                     continue
-                open_ = self.undecided(branch)
-                fractional = open_[np.abs(point[open_] - 0.5) < 0.5 - WHOLE]
-                if len(fractional):
+                if len(fractional := self._fractional(branch, point)):
                     heapq.heappush(heap, (-bound, -next(order), branch, fractional, point))
                 else:
                     attained, closed = max(attained, float(objective @ point)), max(closed, bound)
@@ -108,6 +113,29 @@ class Tree:
             variable = self._branching.choose(fractional)
             fresh, ceiling = self.split(branch, variable, point), best
         return Outcome(max(best, closed), attained, bool(optimal))
+
+    def _any_solution(self, deadline: Deadline, most_nodes: float) -> Outcome:
+        """Depth first. Propagation is far cheaper than an LP, so LPs thin out while they fail."""
+        pending, spacing, nodes = [(self.root, -1, 1)], 1, 0
+        while pending:
+            candidate, variable, levels = pending.pop()
+            branch = self.narrow(candidate)
+            if branch and (levels >= spacing or not len(self.undecided(branch))):
+                point, levels = self._solve(self._arbitrary, branch)[1], 0
+                if point is None:
+                    branch, spacing = None, max(spacing // 2, 1)
+                elif len(self._fractional(branch, point)):
+                    spacing = min(2 * spacing, MOST_LEVELS)
+                else:
+                    return Outcome(0.0, 0.0, True)
+            if nodes:
+                self._branching.learn(variable, float(branch is None))
+            if branch:
+                if nodes >= most_nodes or deadline.passed:
+                    return Outcome(0.0, -np.inf, False)
+                variable, nodes = self._branching.choose(self.undecided(branch)), nodes + 1
+                pending += [(half, variable, levels + 1) for half in self.split(branch, variable)]
+        return Outcome(-np.inf, -np.inf, True)
 
     def feasible(self, branch: Branch | None) -> list[Branch]:
         """The branch, narrowed; or nothing if it is proven to have no solution."""
