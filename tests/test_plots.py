@@ -153,8 +153,9 @@ def test_a_tube_is_drawn_up_to_its_first_unbounded_step():
         tube = sr.System({x: 3.9 * x - 3.9 * x**2}).reach({x: (0.1, 0.2)}, 16, time_limit=0)
     first = np.isinf(tube.bounds().upper - tube.bounds().lower).argmax()
     for draw in (tube.plot, tube.plot_bounds):
-        with pytest.warns(sr.LooseResultWarning, match=f"before step {first},"):
+        with pytest.warns(sr.LooseResultWarning, match=f"before step {first},") as caught:
             assert first - 1 <= draw().dataLim.x1 < first
+        assert [warning.filename for warning in caught] == [__file__]
 
 
 @pytest.mark.parametrize("coordinates", [[0], [0, 1, 2]])

@@ -53,8 +53,8 @@ def plot_sets(
     if len(indices) == 3:
         limit = max(1, MOST_SOLIDS // len(tube))
     steps = [
-        outlines_of(structure, indices, limit, query.share(min(1.0, 3 / (len(tube) - step))))
-        for step, structure in enumerate(tube._sets[k] for k in range(_finite_steps(tube)))
+        outlines_of(tube._sets[k], indices, limit, query.share(min(1.0, 3 / (len(tube) - k))))
+        for k in range(_finite_steps(tube))
     ]
     if len(indices) == 2:  # first, since what counts as thin depends on the whole picture
         for outlines in filter(None, steps):
@@ -127,10 +127,11 @@ def _paths(tube: Tube, trajectories: Any) -> Array:
 def _plot_bounds(tube: Tube, coordinates: Any, ax: Any, trajectories: Any, **style: Any) -> Any:
     indices, names = shown(coordinates, tube.names, len(tube.names), 10)
     paths = None if trajectories is None else _paths(tube, trajectories)
-    ax, (lower, upper) = axes_for(ax, 2), (end[: _finite_steps(tube)] for end in tube.bounds())
+    ax, bounds, count = axes_for(ax, 2), tube.bounds(), _finite_steps(tube)
+    lower, upper = bounds.lower[:count], bounds.upper[:count]
     for number, (i, name) in enumerate(zip(indices, names, strict=True)):
         own = {"color": f"C{number % 10}", "alpha": 0.3, "label": text(name)} | style
-        ax.fill_between(range(len(lower)), lower[:, i], upper[:, i], **own)
+        ax.fill_between(range(count), lower[:, i], upper[:, i], **own)
         ax.plot(np.column_stack([lower[:, i], upper[:, i]]), color=own["color"], linewidth=1)
         if paths is not None:
             ax.plot(paths[..., i], color=own["color"], linewidth=0.4)
