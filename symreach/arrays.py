@@ -11,6 +11,10 @@ EPS = float(np.finfo(float).eps)  # twice the largest relative error of one roun
 TINY = 1e-300  # covers underflow, which relative errors do not
 
 
+def axis_directions(dim: int) -> Array:
+    return np.vstack([np.eye(dim), -np.eye(dim)])
+
+
 def ragged_range(counts: Array) -> tuple[Array, Array]:
     """For runs of these lengths laid end to end: each entry's run, and its place in that run."""
     owner = np.repeat(np.arange(len(counts)), counts)

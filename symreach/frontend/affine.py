@@ -19,12 +19,17 @@ Scalar = Fraction | int
 ZERO, ONE = Fraction(0), Fraction(1)
 
 
+def as_fraction(number: Fraction | float) -> Fraction:
+    """Unlike `Fraction(number)`, it lets an irrational constant keep its formula."""
+    return number if isinstance(number, Fraction) else Fraction(number)
+
+
 class Affine:
     """constant + Σ coefficient · variable, in rational arithmetic, so nothing is rounded."""
 
     def __init__(self, terms: Mapping[int, Fraction], constant: Scalar = ZERO) -> None:
         self.terms = {variable: terms[variable] for variable in sorted(terms) if terms[variable]}
-        self.constant = constant if isinstance(constant, Fraction) else Fraction(constant)
+        self.constant = as_fraction(constant)
 
     @staticmethod
     def variable(index: int) -> Affine:

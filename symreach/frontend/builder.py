@@ -8,7 +8,7 @@ from dataclasses import replace
 from fractions import Fraction
 
 from symreach.frontend import functions
-from symreach.frontend.affine import Affine
+from symreach.frontend.affine import Affine, as_fraction
 from symreach.frontend.conditions import (
     FALSE,
     TRUE,
@@ -34,10 +34,6 @@ from symreach.frontend.program import Branch, Node, Origin, Program
 from symreach.ranges import Range
 
 Limit = Fraction | float  # a float only when infinite
-
-
-def _finite(limit: Limit) -> Fraction:
-    return limit if isinstance(limit, Fraction) else Fraction(limit)
 
 
 class Builder:
@@ -187,7 +183,7 @@ class Builder:
 
     def clip(self, x: Affine, low: Limit, high: Limit) -> Affine:
         if x.is_constant or low >= high:
-            return Affine.number(_finite(min(max(x.constant, low), high)))
+            return Affine.number(as_fraction(min(max(x.constant, low), high)))
         if (low, high) == (-math.inf, math.inf):
             return x
         inner = self._node(next(iter(x.terms)))
@@ -199,10 +195,10 @@ class Builder:
         # A limit such as 1/3 is no float: move it into the forms, which are exact.
         if low == -math.inf:
             return -self.clip(-x, -high, math.inf)
-        start = _finite(low)
+        start = as_fraction(low)
         if high == math.inf:
             return self.apply(Clip(0.0, math.inf), x - start) + start
-        width = _finite(high) - start
+        width = as_fraction(high) - start
         return self.apply(Clip(0.0, 1.0), (x - start) * (1 / width)) * width + start
 
     def required_within(self, x: Affine, allowed: Range) -> Affine:

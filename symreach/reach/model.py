@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from symreach import hooks
-from symreach.arrays import EPS, Array
+from symreach.arrays import EPS, Array, axis_directions
 from symreach.compiler.stage import Pipeline
 from symreach.display import Summarised
 from symreach.errors import DomainError, ModelError, SolverError
@@ -21,7 +21,7 @@ from symreach.reach.signature import Signature
 from symreach.reach.tube import Simulator, Tube
 from symreach.sets import Bounds, HybridZonotope, as_set, matrices
 from symreach.sets.arguments import query_of, whole_number
-from symreach.sets.base import TIME_LIMIT, axis_directions, bounds_from
+from symreach.sets.base import TIME_LIMIT, bounds_from
 from symreach.sets.structure import Plain, Query, Structure
 
 EDGE = 1e-9  # of a range's width: a set that passes its end by less is only rounded past it

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from symreach import hooks
-from symreach.arrays import Array
+from symreach.arrays import Array, axis_directions
 from symreach.display import Summarised
 from symreach.sets import Bounds, HybridZonotope
 from symreach.sets.arguments import query_of
-from symreach.sets.base import TIME_LIMIT, axis_directions, bounds_from, sound
+from symreach.sets.base import TIME_LIMIT, bounds_from, sound
 from symreach.sets.structure import Answer, Structure
 
 Simulator = Callable[[int], Array]  # from a count to (steps + 1, count, states)

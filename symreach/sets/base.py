@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from symreach import hooks
-from symreach.arrays import Array
+from symreach.arrays import Array, axis_directions
 from symreach.errors import LooseResultWarning, ModelError
 from symreach.sets import arguments, geometry
 from symreach.sets.arguments import Names, query_of, vector, whole_number
@@ -37,10 +37,6 @@ def sound(answer: Answer, consequence: str) -> Array:
         )
         warnings.warn(message, LooseResultWarning, stacklevel=3)
     return answer.values
-
-
-def axis_directions(dim: int) -> Array:
-    return np.vstack([np.eye(dim), -np.eye(dim)])
 
 
 def bounds_from(supports: Array) -> Bounds:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from symreach.arrays import EPS, Array, within
+from symreach.arrays import EPS, Array, axis_directions, within
 from symreach.sets import matrices
 from symreach.sets.hull import Hull, hull_from_support
 from symreach.sets.matrices import Matrices
@@ -123,9 +123,7 @@ class Section(Convex):
         # Each intersection adds rows and factors; a polygon starts afresh.
         if dim == 2 and len(self.rows) > FEW_ROWS and len((outline := self.outline()).corners):
             return outline
-        reach = np.array(
-            [end.bound for end in self.extremes(np.vstack([np.eye(dim), -np.eye(dim)]))]
-        )
+        reach = np.array([end.bound for end in self.extremes(axis_directions(dim))])
         tight = replace(self)
         if np.isfinite(reach).all():
             vars(tight)["box"] = tuple(np.sort([-reach[dim:], reach[:dim]], axis=0))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from symreach.arrays import Array, overlaps
+from symreach.arrays import Array, axis_directions, overlaps
 from symreach.deadline import Deadline
 from symreach.sets import matrices
 from symreach.sets.clusters import clusters
@@ -141,7 +141,7 @@ def enclosure(cover: list[Convex], count: int, dim: int, deadline: Deadline) -> 
 def _landmarks(piece: Convex, dim: int) -> Array:
     if isinstance(piece, Polygon):
         return piece.corners
-    extremes = piece.section.extremes(np.vstack([np.eye(dim), -np.eye(dim)]))
+    extremes = piece.section.extremes(axis_directions(dim))
     return np.array([optimum.point for optimum in extremes if optimum.point is not None])
 
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from symreach.arrays import EPS, Array
+from symreach.arrays import EPS, Array, axis_directions
 from symreach.errors import SolverError
 from symreach.solve import Optimum
 
@@ -28,7 +28,7 @@ class Hull(NamedTuple):
 
 
 def hull_from_support(extreme: Oracle, dim: int) -> Hull:
-    axes = [extreme(direction).point for direction in np.vstack([np.eye(dim), -np.eye(dim)])]
+    axes = [extreme(direction).point for direction in axis_directions(dim)]
     if any(point is None for point in axes):
         return Hull(np.zeros((0, dim)), np.zeros((1, dim)), -np.ones(1), 0.0)
     points = np.array(axes)

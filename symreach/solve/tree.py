@@ -115,7 +115,7 @@ class Tree:
         return Outcome(max(best, closed), attained, bool(optimal))
 
     def _any_solution(self, deadline: Deadline, most_nodes: float) -> Outcome:
-        """Depth first. Propagation is far cheaper than an LP, so LPs thin out while they fail."""
+        """Depth first. An LP costs far more than propagation, so LPs thin out until one prunes."""
         pending, spacing, nodes = [(self.root, -1, 1)], 1, 0
         while pending:
             candidate, variable, levels = pending.pop()

@@ -161,10 +161,8 @@ class Replay:
                         known[symbol] = value(formula, known)
                     inputs.append([float(known[u]) for u in equations.inputs])
                     state |= {x: value(row, known) for x, row in equations.dynamics.items()}
-        except (
-            TypeError,
-            ValueError,
-        ):  # a value is not real: it passes a domain's edge by rounding
+        except (TypeError, ValueError):
+            # A value is not real: it passes a domain's edge by rounding.
             unsafe, met = [], True
         failure = (unsafe[0], True) if unsafe else None if met else (len(signals), False)
         return _Run(np.array(states), np.array(inputs), failure)

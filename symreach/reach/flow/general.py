@@ -7,7 +7,7 @@ from itertools import islice, product
 
 import numpy as np
 
-from symreach.arrays import EPS, Array
+from symreach.arrays import EPS, Array, axis_directions
 from symreach.deadline import Deadline
 from symreach.frontend.affine import Rows
 from symreach.reach.flow.cells import Cells
@@ -154,9 +154,7 @@ def _cells_met(cells: Cells, args: Section, fuzz: Array) -> tuple[Array, Array, 
     met = cells.meeting(low[None], high[None])[1]
     if len(args.rows) and (len(met) > 1 or not _holds(cells, met, low, high)):
         dim = len(low)
-        ends = np.array(
-            [optimum.bound for optimum in args.extremes(np.vstack([np.eye(dim), -np.eye(dim)]))]
-        )
+        ends = np.array([optimum.bound for optimum in args.extremes(axis_directions(dim))])
         if (ends == -np.inf).any():
             return met[:0], low, high
         low, high = np.maximum(low, -ends[dim:] - fuzz), np.minimum(high, ends[:dim] + fuzz)
