@@ -3,7 +3,9 @@
 import codecs
 import json
 import pickle
+import struct
 import zipfile
+import zlib
 from functools import cache
 from pathlib import Path
 
@@ -235,6 +237,45 @@ def test_mat_files_as_people_save_them(kind, orientation, tmp_path):
     del variables["Ac"]
     io.savemat(path, variables)
     with pytest.raises(sr.FormatError, match="lacks Ac"):
+        sr.load(path)
+
+
+def matlab_object(name, compressed):
+    """A variable of a `classdef` class: it has no shape, and refers to data kept elsewhere."""
+
+    def element(kind, data):
+        return struct.pack("=II", kind, len(data)) + data + bytes(-len(data) % 8)
+
+    def flags(matlab_class):
+        return element(6, struct.pack("=II", matlab_class, 0))
+
+    reference = flags(13) + element(5, struct.pack("=ii", 6, 1)) + element(1, b"")
+    reference += element(6, struct.pack("=6I", 0xDD000000, 2, 1, 1, 1, 1))
+    texts = b"".join(element(1, text) for text in (name.encode(), b"MCOS", b"hybZono"))
+    variable = element(14, flags(17) + texts + element(14, reference))
+    packed = zlib.compress(variable)
+    return struct.pack("=II", 15, len(packed)) + packed if compressed else variable
+
+
+@pytest.mark.parametrize("compressed", [False, True])
+@pytest.mark.parametrize("name", ["Z", "names"])
+def test_a_matlab_object_is_passed_over(name, compressed, tmp_path):
+    sr.box([0, 1], [2, 3]).save(path := tmp_path / "set.mat")
+    data, thing = path.read_bytes(), matlab_object(name, compressed)
+    for whole in (data + thing, data[:128] + 2 * thing + data[128:]):
+        path.write_bytes(whole)
+        assert np.array(sr.load(path).bounds()) == pytest.approx(np.array([[0, 1], [2, 3]]))
+    path.write_bytes(data[:128] + thing)
+    with pytest.raises(sr.FormatError, match=r"lacks Gc.*Gc = Z\.Gc; .*save\('set\.mat', 'Gc'"):
+        sr.load(path)
+
+
+def test_mat_version_4_is_read_and_version_7_3_gets_advice(tmp_path):
+    absent = dict.fromkeys(("Gb", "Ac", "Ab", "b"), np.zeros((0, 0)))
+    io.savemat(path := tmp_path / "set.mat", {"Gc": 2.0, "c": 1.0, **absent}, format="4")
+    assert np.ravel(sr.load(path).bounds()) == pytest.approx([-1, 3])
+    path.write_bytes(b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM" + bytes(512))
+    with pytest.raises(sr.FormatError, match="with the option '-v7'"):
         sr.load(path)
 
 
