@@ -101,6 +101,7 @@ def test_outputs_are_small_expressions_that_sympy_can_evaluate():
         NNET.replace(",\n", "\r").encode(),
         NNET.replace(",", ", ").strip().encode("utf-16"),
         ("// café\n" + NNET).encode("cp1252"),
+        NNET.replace("\n0,\n", "\nthis line is not used, 2 words\n").encode(),
     ],
 )
 def test_nnet_reads_the_same_however_it_was_saved(data, tmp_path):
@@ -127,6 +128,21 @@ def test_nnet_reads_the_same_however_it_was_saved(data, tmp_path):
 def test_a_damaged_nnet_file_gives_the_line(old, new, line, tmp_path):
     (tmp_path / "a.nnet").write_text(NNET.replace(old, new))
     with pytest.raises(sr.FormatError, match=f"line {line}:"):
+        sr.Network.load(tmp_path / "a.nnet")
+
+
+def test_nnet_normalisation_is_not_rounded(tmp_path):
+    """3 × ((x - 1e17)/3) is x - 1e17. With 1/3 and 1e17/3 as floats, it is 1.55 off."""
+    (tmp_path / "a.nnet").write_text("1,1,1,1\n1,1\n0\n0\n0\n1e17,0\n3,1\n3\n0\n")
+    network = sr.Network.load(tmp_path / "a.nnet")
+    bounds = sr.System({x: network(x + 10**17)[0]}).reach({x: (0, 1)}, 1).bounds()
+    assert [bounds.lower[1, 0], bounds.upper[1, 0]] == pytest.approx([0, 1], abs=1e-9)
+
+
+def test_a_nnet_file_too_wide_to_normalise_is_refused(tmp_path):
+    ones = "1," * 5000
+    (tmp_path / "a.nnet").write_text(f"1,5000,1,5000\n5000,1\n0\n0\n{ones}\n0\n0\n{ones}\n0\n")
+    with pytest.raises(sr.FormatError, match="at most 4,096 inputs"):
         sr.Network.load(tmp_path / "a.nnet")
 
 

@@ -22,6 +22,10 @@ def apply_network(builder: Builder, network: Network, values: list[Affine]) -> l
             )
             for row, bias in zip(layer.weights.tolist(), layer.biases.tolist(), strict=True)
         ]
+        if layer.divisors is not None:
+            sums = [
+                x * (1 / Fraction(d)) for x, d in zip(sums, layer.divisors.tolist(), strict=True)
+            ]
         values = [_activate(builder, layer, neuron, x) for neuron, x in enumerate(sums)]
     return values
 

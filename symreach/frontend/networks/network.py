@@ -117,6 +117,8 @@ class Network:
             digest.update(repr((layer.activation, layer.slope, layer.weights.shape)).encode())
             for array in (layer.weights, layer.biases, *(layer.limits or ())):
                 digest.update(array.tobytes())
+            if layer.divisors is not None:
+                digest.update(b"/" + layer.divisors.tobytes())
         return digest.hexdigest()
 
 

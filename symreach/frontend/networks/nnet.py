@@ -14,7 +14,7 @@ import numpy as np
 
 from symreach.arrays import Array
 from symreach.errors import FormatError
-from symreach.frontend.networks.layer import Layer
+from symreach.frontend.networks.layer import MOST_WIDTH, Layer
 from symreach.text import decode
 
 
@@ -28,13 +28,16 @@ class _Lines:
     def fault(self, reason: str) -> FormatError:
         return FormatError(f"{self.file}, line {self.number}: {reason}.")
 
-    def take(self, what: str, *counts: int, finite: bool = True) -> Array:
-        """The next line, which has one of `counts` numbers if any are given."""
+    def cells(self, what: str) -> list[str]:
         self.number, cells = next(self._rest, (self.number + 1, []))
         if not cells:
             raise self.fault(f"the file ends where {what} should be")
+        return cells
+
+    def take(self, what: str, *counts: int, finite: bool = True) -> Array:
+        """The next line, which has one of `counts` numbers if any are given."""
         values = []
-        for cell in cells:
+        for cell in self.cells(what):
             try:
                 values.append(float(cell))
             except ValueError:
@@ -73,7 +76,7 @@ def read_nnet(file: pathlib.Path) -> list[Layer]:
     if ends and ends != [sizes[0], sizes[-1]][: len(ends)]:
         raise lines.fault(f"the sizes {sizes} do not fit the inputs and outputs declared, {ends}")
     n, m = sizes[0], sizes[-1]
-    lines.take("the flag")
+    lines.cells("the flag")  # unused, and free text in some files
     minima = lines.scaling("the inputs' minima", n, finite=False)
     maxima = lines.scaling("the inputs' maxima", n, finite=False)
     limits = None
@@ -88,6 +91,8 @@ def read_nnet(file: pathlib.Path) -> list[Layer]:
     ranges = lines.scaling("the ranges", n + 1, n + m, n)
     if ranges is not None and not ranges.all():
         raise lines.fault("a range is zero, and cannot be divided by")
+    if max(n, m) > MOST_WIDTH and (limits or means is not None or ranges is not None):
+        raise lines.fault(f"at most {MOST_WIDTH:,} inputs or outputs can be normalised")
 
     layers = []
     for k in range(1, depth + 1):
@@ -100,7 +105,7 @@ def read_nnet(file: pathlib.Path) -> list[Layer]:
 
     (mean_in, mean_out), (range_in, range_out) = _sides(means, 0.0, n, m), _sides(ranges, 1.0, n, m)
     if mean_in.any() or (range_in != 1).any():
-        layers.insert(0, Layer(np.diag(1 / range_in), -mean_in / range_in))
+        layers.insert(0, Layer(np.eye(n), -mean_in, divisors=range_in))
     if limits:
         layers.insert(0, Layer(np.eye(n), np.zeros(n), "clip", limits))
     if mean_out.any() or (range_out != 1).any():

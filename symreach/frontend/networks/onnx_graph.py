@@ -1,73 +1,20 @@
-"""Feed-forward ONNX graphs as layers.
-
-Between two activations every tensor is affine in the earlier one's outputs. It is held as a
-stack of tensors: its constant part, then its slope along each of those outputs.
-"""
+"""Feed-forward ONNX graphs as layers: the nodes are run in order on a `Signal` for the input."""
 
 from __future__ import annotations
 
 import math
 import pathlib
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 
-from symreach.arrays import Array
 from symreach.errors import FormatError
-from symreach.frontend.networks.layer import Layer
-
-ACTIVATIONS = {
-    "Relu": "relu",
-    "LeakyRelu": "leaky_relu",
-    "Tanh": "tanh",
-    "Sigmoid": "sigmoid",
-    "Clip": "clip",
-}
-REARRANGING = ("Flatten", "Reshape", "Squeeze", "Unsqueeze", "Transpose", "Gather", "Slice")
-UNCHANGING = ("Identity", "Dropout", "Cast")
-ARITHMETIC = ("Gemm", "MatMul", "Conv", "Add", "Sub", "Mul", "Div", "Neg", "BatchNormalization")
-ON_CONSTANTS = (
-    *REARRANGING,
-    "Identity",
-    "Cast",
-    "Constant",
-    "Concat",
-    "Shape",
-    "Add",
-    "Sub",
-    "Mul",
-    "Div",
-    "Neg",
-)
-MOST_WIDTH = 4096
-
-
-class _UnsupportedError(Exception):
-    pass
-
-
-@dataclass(frozen=True)
-class _Affine:
-    stack: Array
-    layers: tuple[Layer, ...]  # those that come before it
-
-    @staticmethod
-    def identity(shape: tuple[int, ...], layers: tuple[Layer, ...]) -> _Affine:
-        if (size := math.prod(shape)) > MOST_WIDTH:
-            raise _UnsupportedError(f"with {size:,} neurons, over the limit of {MOST_WIDTH:,}")
-        return _Affine(np.eye(size + 1, size, -1).reshape(-1, *shape), layers)
-
-    def linear(self, function: Any, shift: Any = 0.0) -> _Affine:
-        stack = np.array([function(part) for part in self.stack], dtype=float)
-        constant = stack[0] + shift
-        stack = np.array([np.broadcast_to(part, constant.shape) for part in stack])
-        stack[0] = constant
-        return _Affine(stack, self.layers)
-
-    def layer(self) -> Layer:
-        flat = self.stack.reshape(len(self.stack), -1)
-        return Layer(flat[1:].T.copy(), flat[0].copy())
+from symreach.frontend.networks.layer import MOST_WIDTH, Layer
+from symreach.frontend.networks.onnx_nodes import STANDARD_DOMAINS, Node, Tensors, describe
+from symreach.frontend.networks.onnx_operators import FLOATS, type_name
+from symreach.frontend.networks.signal import Signal, UnsupportedError
 
 
 def read_onnx(file: pathlib.Path) -> list[Layer]:
@@ -78,140 +25,115 @@ def read_onnx(file: pathlib.Path) -> list[Layer]:
             f"Reading {file} needs the onnx package: pip install 'symreach[onnx]'."
         ) from None
     try:
-        model = onnx.load(file, format="protobuf")
-        graph = model.graph
-        values: dict[str, Any] = {t.name: onnx.numpy_helper.to_array(t) for t in graph.initializer}
+        model = onnx.load(file, format="protobuf", load_external_data=False)
     except OSError:
         raise
     except Exception as error:  # protobuf and onnx raise many kinds
         raise FormatError(f"{file} is not a readable ONNX file: {error}") from None
-    inputs = [entry for entry in graph.input if entry.name not in values]
-    if len(inputs) != 1 or len(graph.output) != 1:
-        raise FormatError(
-            f"{file} must hold a graph with one input and one output, "
-            f"but it has {len(inputs)} and {len(graph.output)}."
-        )
-    shape = tuple(side.dim_value or 1 for side in inputs[0].type.tensor_type.shape.dim)
-    opsets = {entry.domain: entry.version for entry in model.opset_import}
-    where = "an input"
-    try:
-        values[inputs[0].name] = _Affine.identity(shape, ())
-        for node in graph.node:
-            where = f"the operator {node.op_type}" + (f" (node {node.name!r})" if node.name else "")
-            values[node.output[0]] = _run(
-                node, [values[name] if name else None for name in node.input], opsets
-            )
-        where, result = "an output", values[graph.output[0].name]
-        if not isinstance(result, _Affine):
-            raise _UnsupportedError("that does not depend on the input")
-    except _UnsupportedError as reason:
-        raise FormatError(f"{file} has {where} {reason}.") from None
-    except (KeyError, IndexError, TypeError, ValueError, RuntimeError) as error:
-        raise FormatError(f"{file} is damaged at {where}: {error!r}") from None
-    layers = [*result.layers, result.layer()]
-    if not all(
-        np.isfinite(layer.weights).all() and np.isfinite(layer.biases).all() for layer in layers
-    ):
-        raise FormatError(f"{file} holds weights that are not finite.")
+    graph = _Graph(file, model)
+    output = graph.run(graph.input_shape(), {})
+    with graph.at("an output"):
+        layers = output.finished()
+    for layer in layers:
+        numbers = (layer.weights, layer.biases, layer.slope, layer.divisors)
+        if not all(part is None or np.isfinite(part).all() for part in numbers):
+            raise FormatError(f"{file} holds weights that are not finite.")
     return layers
 
 
-def _reference(node: Any, args: list[Any], opsets: dict[str, int]) -> Array:
-    """What ONNX's own evaluator makes of one node."""
-    from onnx.reference import ReferenceEvaluator
-
-    feeds = {name: arg for name, arg in zip(node.input, args, strict=True) if name}
-    results: Any = ReferenceEvaluator(node, opsets=opsets).run(None, feeds)
-    return results[0]
-
-
-def _run(node: Any, args: list[Any], opsets: dict[str, int]) -> Any:
-    from onnx.helper import get_attribute_value
-
-    kind = node.op_type if node.domain in ("", "ai.onnx") else ""
-    options = {attribute.name: get_attribute_value(attribute) for attribute in node.attribute}
-    varying = [i for i, arg in enumerate(args) if isinstance(arg, _Affine)]
-    if not varying and kind in ON_CONSTANTS:
-        return _reference(node, args, opsets)
-    if kind not in (*ACTIVATIONS, *REARRANGING, *UNCHANGING, *ARITHMETIC, "Shape"):
-        supported = ", ".join((*ARITHMETIC, *ACTIVATIONS))
-        raise _UnsupportedError(
-            f"that is not supported. Supported are {supported}, and changes of shape"
-        )
-    if len(varying) != 1 or (
-        varying != [0] and kind not in ("Add", "Sub", "Mul", "MatMul", "Gemm")
-    ):
-        raise _UnsupportedError("where the graph is not one chain of layers with fixed weights")
-    x = args[varying[0]]
-    shape = x.stack.shape[1:]
-    if kind == "Shape":
-        return _reference(node, [x.stack[0]], opsets)
-    if kind in UNCHANGING:
-        if options.get("to", 1) not in (1, 11):
-            raise _UnsupportedError("to a type that is neither float nor double")
-        return x
-    if kind in REARRANGING:
-        places = np.arange(math.prod(shape)).reshape(shape)
-        moved = _reference(node, [places, *args[1:]], opsets)
-        return x.linear(lambda part: part.ravel()[moved])
-    if kind in ACTIVATIONS:
-        layer = replace(x.layer(), activation=ACTIVATIONS[kind])
-        if kind == "LeakyRelu":
-            layer = replace(layer, slope=options.get("alpha", float(np.float32(0.01))))
-        if kind == "Clip":
-            given = zip(
-                [*args[1:], None, None],
-                (options.get("min", -np.inf), options.get("max", np.inf)),
-                strict=False,
+class _Graph:
+    def __init__(self, file: pathlib.Path, model: Any) -> None:
+        self.file, graph, tensors = file, model.graph, Tensors(file)
+        if graph.sparse_initializer:
+            raise FormatError(f"{file} has a sparse_initializer, which is not supported.")
+        if redefined := [f.name for f in model.functions if f.domain in STANDARD_DOMAINS]:
+            raise FormatError(f"{file} defines its own {redefined[0]}, which is not supported.")
+        self.constants: dict[str, Any] = {}
+        for tensor in graph.initializer:
+            with self.at(f"the tensor {tensor.name!r}"):
+                self.constants[tensor.name] = tensors.read(tensor)
+        inputs = [entry for entry in graph.input if entry.name not in self.constants]
+        if len(inputs) != 1 or len(graph.output) != 1:
+            raise FormatError(
+                f"{file} must hold a graph with one input and one output, "
+                f"but it has {len(inputs)} and {len(graph.output)}."
             )
-            low, high = (
-                np.full(len(layer.biases), default if arg is None else float(arg.item()))
-                for arg, default in given
-            )
-            layer = replace(layer, limits=(low, high))
-        return _Affine.identity(shape, (*x.layers, layer))
-    others = [np.asarray(arg, dtype=float) for arg in args if arg is not x and arg is not None]
-    return _arithmetic(kind, x, varying[0], others, options)
+        self.input, self.output = inputs[0], graph.output[0].name
+        with self.at("an input"):
+            if (kind := self.input.type.WhichOneof("value")) != "tensor_type":
+                raise UnsupportedError(f"of the kind {kind}, which is not supported")
+            self.floating = type_name(self.input.type.tensor_type.elem_type) in FLOATS
+        opsets = {entry.version for entry in model.opset_import if entry.domain in STANDARD_DOMAINS}
+        if len(opsets) > 1:
+            raise FormatError(f"{file} is for several opsets at once, {sorted(opsets)}.")
+        opset = opsets.pop() if opsets else int(model.ir_version < 3)  # implied until then
+        used = {self.output, *(name for node in graph.node for name in node.input if name)}
+        self.nodes = []
+        for node in graph.node:
+            with self.at(describe(node)):
+                self.nodes.append(Node.read(node, opset, used, tensors))
 
+    @contextmanager
+    def at(self, where: str) -> Iterator[None]:
+        try:
+            yield
+        except UnsupportedError as reason:
+            raise FormatError(f"{self.file} has {where} {reason}.") from None
+        except (LookupError, TypeError, ValueError, AttributeError, OverflowError) as error:
+            raise FormatError(f"{self.file} is damaged at {where}: {error!r}") from None
 
-def _arithmetic(
-    kind: str, x: _Affine, place: int, others: list[Array], options: dict[str, Any]
-) -> _Affine:
-    """`x` is argument number `place`, and `others` are the constant ones."""
-    if kind == "Neg":
-        return x.linear(np.negative)
-    k, shift = others[0], others[1] if len(others) > 1 else np.zeros(1)
-    if kind in ("Add", "Sub"):
-        sign = -1.0 if kind == "Sub" else 1.0
-        return x.linear(lambda t: sign * t, k) if place else x.linear(np.positive, sign * k)
-    if kind in ("Mul", "Div"):
-        return x.linear(lambda t: t * k if kind == "Mul" else t / k)
-    channels = (-1, *[1] * (x.stack.ndim - 3))
-    if kind == "BatchNormalization":
-        gain = k / np.sqrt(others[3] + options.get("epsilon", 1e-5))
-        return x.linear(
-            lambda t: t * gain.reshape(channels), (shift - gain * others[2]).reshape(channels)
+    def run(self, shape: list[int], values: dict[str, Any]) -> Signal:
+        """The output. `values` is filled with every tensor, up to the first fault."""
+        values.update(self.constants)
+        with self.at("an input"):
+            values[self.input.name] = Signal.input(tuple(shape), self.floating)
+        for node in self.nodes:
+            with self.at(node.label):
+                values[node.output] = node.run(values)
+        with self.at("an output"):
+            if not isinstance(values[self.output], Signal):
+                raise UnsupportedError("that does not depend on the input")
+        return values[self.output]
+
+    def input_shape(self) -> list[int]:
+        """With a size for each axis that the file leaves open: a name, nothing, 0 or -1."""
+        declared = self.input.type.tensor_type
+        sides = [side.dim_value for side in declared.shape.dim]
+        if not declared.HasField("shape"):
+            sides = [0, 0]
+        shape = [max(side, 1) for side in sides]
+        for axis in reversed(range(len(shape))):
+            if sides[axis] < 1:
+                shape[axis] = self._open_size(shape, axis)
+        return shape
+
+    def _open_size(self, shape: list[int], axis: int) -> int:
+        """1 for a batch, and otherwise the size that the weights are made for."""
+        progress: dict[int, int] = {}
+
+        def outputs(size: int) -> int:
+            values: dict[str, Any] = {}
+            try:
+                return self.run([*shape[:axis], size, *shape[axis + 1 :]], values).places.size
+            except FormatError:
+                return 0
+            finally:
+                progress[size] = len(values)
+
+        if 0 < 2 * outputs(1) == outputs(2):
+            return 1
+        stored = [node.attributes.get("value", ()) for node in self.nodes]
+        sides = {n for array in (*self.constants.values(), *stored) for n in np.shape(array)}
+        sizes = {2} | sides | {n // math.prod(shape) for n in sides}
+        # A size of 1 proves nothing, since it is broadcast to any other.
+        fitting = [size for size in sorted(sizes) if 1 < size <= MOST_WIDTH and outputs(size)]
+        if not fitting:  # the size that gets furthest shows the real fault, if there is one
+            return max(sorted(progress), key=progress.__getitem__)
+        if len(fitting) == 1 and not outputs(2 * fitting[0]):
+            return fitting[0]
+        if axis == 0 and len(shape) > 1 and outputs(1):
+            return 1
+        raise FormatError(
+            f"{self.file} leaves the size of axis {axis} of its input open, and its weights "
+            "do not settle it. Export it with a fixed input shape."
         )
-    if kind == "Conv":  # MATLAB writes a fully connected layer as a kernel over the whole input
-        if (
-            k.shape[1:] != x.stack.shape[2:]
-            or any(options.get("pads", []))
-            or (b"SAME" in options.get("auto_pad", b"") and k[0, 0].size > 1)
-        ):
-            raise _UnsupportedError("whose kernel does not cover its whole input")
-        flat = k.reshape(len(k), -1)
-        return x.linear(
-            lambda t: (t.reshape(len(t), -1) @ flat.T).reshape(len(t), *channels),
-            shift.reshape(channels),
-        )
-    if place > 1:
-        raise _UnsupportedError("with the signal as its bias")
-
-    def multiply(t: Array) -> Array:
-        a, b = (k, t) if place else (t, k)
-        if kind == "Gemm":  # older exporters leave out the Flatten before it
-            a = a.reshape(len(a), -1) if a.ndim > 2 else a
-        a, b = a.T if options.get("transA") else a, b.T if options.get("transB") else b
-        return options.get("alpha", 1.0) * (a @ b)
-
-    return x.linear(multiply, options.get("beta", 1.0) * shift)
