@@ -197,6 +197,17 @@ def test_consecutive_operators_are_not_folded_in_floats(load):
     assert [bounds.lower[1, 0], bounds.upper[1, 0]] == pytest.approx(list(map(float, ends)))
 
 
+def test_dense_linear_layers_are_merged_exactly(load):
+    """The first two give ((1e17 x + y + x + 1)/3, 1e17 x/3), whose difference floats lose."""
+    graph = Graph([1, 2], kind=TensorProto.DOUBLE)
+    graph.then("Gemm", [[1e17, 1.0], [0.0, 1.0]], [0.0, 1.0])
+    graph.then("MatMul", [[1.0, 1.0], [1.0, 0.0]]).then("Div", 3.0)
+    graph.then("Gemm", [[3.0], [-3.0]], [2.0])
+    x, y = sp.symbols("x y")
+    system = sr.System({x: load(graph)(x, y)[0], y: y})
+    assert system.simulate([4, 16], 1)[1, 0] == pytest.approx(4 + 16 + 1 + 2)
+
+
 def refusal_and_memory(path):
     tracemalloc.start()
     try:

@@ -3,31 +3,67 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from fractions import Fraction
+from typing import Any
+
+import numpy as np
 
 from symreach.frontend import functions
 from symreach.frontend.affine import Affine
 from symreach.frontend.builder import Builder, Limit
 from symreach.frontend.networks import Layer, Network
 
-HALF = Fraction(1, 2)
+ZERO, HALF = Fraction(0), Fraction(1, 2)
+Rows = list[list[Fraction]]  # for each neuron its weights, then its bias
 
 
 def apply_network(builder: Builder, network: Network, values: list[Affine]) -> list[Affine]:
-    for layer in network._layers:
+    for layer, rows in _exact_layers(network):
         sums = [
             Affine.combine(
-                ((Fraction(w), value) for w, value in zip(row, values, strict=True) if w),
-                Fraction(bias),
+                ((w, value) for w, value in zip(row[:-1], values, strict=True) if w), row[-1]
             )
-            for row, bias in zip(layer.weights.tolist(), layer.biases.tolist(), strict=True)
+            for row in rows
         ]
-        if layer.divisors is not None:
-            sums = [
-                x * (1 / Fraction(d)) for x, d in zip(sums, layer.divisors.tolist(), strict=True)
-            ]
         values = [_activate(builder, layer, neuron, x) for neuron, x in enumerate(sums)]
     return values
+
+
+def _exact_layers(network: Network) -> Iterator[tuple[Layer, Rows]]:
+    """A dense linear layer is merged into a dense one after it, which is faster on integers."""
+    layers, earlier = network._layers, None
+    for layer, after in zip(layers, (*layers[1:], None), strict=True):
+        rows = _rows(layer) if earlier is None else _compose(_rows(layer), earlier)
+        if layer.activation == "linear" and after and _is_dense(layer) and _is_dense(after):
+            earlier = rows
+        else:
+            earlier = None
+            yield layer, rows
+
+
+def _is_dense(layer: Layer) -> bool:
+    return bool(np.count_nonzero(layer.weights) > len(layer.biases))
+
+
+def _rows(layer: Layer) -> Rows:
+    numbers = np.column_stack([layer.weights, layer.biases])
+    rows = [[Fraction(w) if w else ZERO for w in row.tolist()] for row in numbers]
+    if layer.divisors is None:
+        return rows
+    divisors = map(Fraction, layer.divisors.tolist())
+    return [[w and w / d for w in row] for row, d in zip(rows, divisors, strict=True)]
+
+
+def _compose(outer: Rows, inner: Rows) -> Rows:
+    def on_integers(rows: Rows) -> tuple[Any, int]:
+        common = math.lcm(*{w.denominator for row in rows for w in row})
+        scaled = [[w.numerator * (common // w.denominator) for w in row] for row in rows]
+        return np.array(scaled, dtype=object), common
+
+    one = [ZERO] * (len(inner[0]) - 1) + [Fraction(1)]  # what the outer biases multiply
+    (a, p), (b, q) = on_integers(outer), on_integers([*inner, one])
+    return [[Fraction(n, p * q) for n in row] for row in a @ b]
 
 
 def _activate(builder: Builder, layer: Layer, neuron: int, x: Affine) -> Affine:
