@@ -14,9 +14,10 @@ ctx.prec = 256
 
 
 def in_arb(expression, point):
-    """A SymPy formula at a point given as {symbol: float}."""
+    """A SymPy formula at a point given as {symbol: float or arb}."""
     if expression.is_Symbol:
-        return arb(float(point[expression]))
+        value = point[expression]
+        return value if isinstance(value, arb) else arb(float(value))
     if expression.is_Rational or expression.is_Float:
         exact = sp.Rational(expression)
         return arb(fmpq(exact.p, exact.q))
@@ -44,6 +45,8 @@ def in_arb(expression, point):
 
 
 def holds(condition, point):
+    if isinstance(condition, sp.ITE):
+        return holds(condition.args[1 if holds(condition.args[0], point) else 2], point)
     if isinstance(condition, sp.Rel):
         side = in_arb(condition.lhs - condition.rhs, point).mid()
         return bool(condition.func(int(side > 0) - int(side < 0), 0))

@@ -14,6 +14,12 @@ from symreach.frontend.functions import FUNCTIONS, power
 from symreach.intervals import LIBRARY_ERROR, Interval, quietly
 
 finite = st.floats(-1e150, 1e150)
+AT_POINTS = {  # those that Arb has no name for
+    "logistic": lambda x: 1 / (1 + (-x).exp()),
+    "softplus": lambda x: x.exp().log1p(),
+    "exprel": lambda x: x.expm1() / x,
+    "xlogx": lambda x: x * x.log(),
+}
 
 
 def arguments(function, random, count):
@@ -38,6 +44,11 @@ def series(name, x):
         "acosh": lambda: (t + (t * t - 1).sqrt()).log(),
         "atanh": lambda: ((1 + t) / (1 - t)).log() / 2,
         "sinc": lambda: t.sin() / t,
+        "sech": lambda: 2 / (t.exp() + (-t).exp()),
+        "logistic": lambda: 1 / (1 + (-t).exp()),
+        "softplus": lambda: (1 + t.exp()).log(),
+        "exprel": lambda: (t.exp() - 1) / t,
+        "xlogx": lambda: t * t.log(),
     }
     result = forms[name]() if name in forms else getattr(t, name)()
     return [result[k].mid() for k in range(4)]
@@ -62,7 +73,7 @@ def test_numpy_is_as_accurate_as_the_enclosures_assume(name):
     if name in ("sin", "cos", "tan"):
         points = np.r_[points, np.pi * np.arange(1, 200) / 2, 10.0 ** np.arange(3, 22)]
     for x, computed in zip(points.tolist(), function.formula(points).tolist(), strict=True):
-        exact = getattr(arb(x), name)()
+        exact = AT_POINTS[name](arb(x)) if name in AT_POINTS else getattr(arb(x), name)()
         assert abs(exact - computed) <= abs(exact) * LIBRARY_ERROR / 2, x
 
 

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from fractions import Fraction
+from typing import TypeVar
 
 from symreach.frontend import functions
 from symreach.frontend.affine import Affine, as_fraction
@@ -14,9 +15,11 @@ from symreach.frontend.conditions import (
     TRUE,
     Comparison,
     Condition,
+    all_of,
     compare,
     conjuncts,
     fold,
+    holes,
 )
 from symreach.frontend.operations import (
     Clip,
@@ -34,6 +37,7 @@ from symreach.frontend.program import Branch, Node, Origin, Program
 from symreach.ranges import Range
 
 Limit = Fraction | float  # a float only when infinite
+Built = TypeVar("Built")
 
 
 class Builder:
@@ -42,6 +46,9 @@ class Builder:
         self.nodes: list[Node] = []
         self.origin = Origin("", "", "")
         self.branch: Branch | None = None
+        self.enclosing: list[
+            Branch | None
+        ] = []  # branches that contain it, whose nodes it may read
         self._known: dict[Node, Affine] = {}
 
     def finish(self, outputs: Sequence[Affine]) -> Program:
@@ -56,14 +63,14 @@ class Builder:
         values = dict(enumerate(inputs))
         for variable, node in enumerate(program.nodes, len(program.inputs)):
             args = tuple(arg.substitute(values.__getitem__) for arg in node.args)
-            branch = None
-            if node.branch:
-                known = (fact for fact in node.branch.facts if fact.terms.keys() <= values.keys())
-                facts = (fact.substitute(values.__getitem__) for fact in known)
-                active = node.branch.active.substitute(values.__getitem__)
-                branch = Branch(active, tuple(fact for fact in facts if not fact.is_constant))
+            branch = node.branch and node.branch.rewritten(
+                lambda form: form.substitute(values.__getitem__), values.keys()
+            )
             values[variable] = self._add(replace(node, args=args, branch=branch))
         return [form.substitute(values.__getitem__) for form in program.outputs]
+
+    def inputs_behind(self, variables: set[int]) -> set[int]:
+        return set(Program(self.inputs, tuple(self.nodes), ()).inputs_behind(variables))
 
     def _node(self, variable: int) -> Node | None:
         return self.nodes[variable - len(self.inputs)] if variable >= len(self.inputs) else None
@@ -86,19 +93,69 @@ class Builder:
         exact = isinstance(node.operation, Kinked | Step | Select)
         return exact and all(source.branch is None for source in sources)
 
-    def within(self, condition: Condition, build: Callable[[], Affine]) -> Affine:
-        """Build a value that matters only where `condition` holds."""
+    def within(self, condition: Condition, build: Callable[[], Built]) -> Built:
+        """Build what matters only where `condition` holds."""
         if condition == TRUE:
             return build()
-        outer, active = self.branch, self.indicator(condition)
-        facts = tuple(part.form for part in conjuncts(condition) if isinstance(part, Comparison))
+        return self.where(self.indicator(condition), condition, build)
+
+    def where(self, switch: Affine, known: Condition, build: Callable[[], Built]) -> Built:
+        """Build what matters only where `switch` is 1, which implies `known`."""
+        outer, depth = self.branch, len(self.enclosing)
+        self.enclosing.append(outer)
+        chosen = list(filter(None, map(self._chosen, conjuncts(known))))
+        sources = (self._node(variable) for part in chosen for variable in part.form.terms)
+        self.enclosing += [node.branch for node in sources if node and node.branch]
+        known = all_of([known, *chosen])
+        facts = tuple(part.form for part in conjuncts(known) if isinstance(part, Comparison))
+        inner = Branch(switch, facts, tuple(holes(known)))
+        gaps = (*inner.holes, *self._nonzero_arguments(inner))
         if outer:
-            active = self._both(outer.active, active)
-        self.branch = Branch(active, facts + (outer.facts if outer else ()))
+            switch = self._both(outer.active, switch)
+            facts, gaps = facts + outer.facts, gaps + outer.holes
+        self.branch = Branch(switch, tuple(dict.fromkeys(facts)), tuple(dict.fromkeys(gaps)))
         try:
             return build()
         finally:
             self.branch = outer
+            del self.enclosing[depth:]
+
+    def _chosen(self, fact: Condition) -> Comparison | None:
+        """A comparison of a choice that its constant side fails holds of the other side."""
+        if not isinstance(fact, Comparison) or not (node := self.sole_node(fact.form)):
+            return None
+        if not isinstance(node.operation, Select):
+            return None
+        on, off = (side * fact.form.lead + fact.form.constant for side in node.args[1:])
+        if on.is_constant or not off.is_constant or fact.holds_at(off.constant):
+            return None
+        return Comparison(on, fact.strict)
+
+    def _nonzero_arguments(self, branch: Branch) -> Iterator[Affine]:
+        """A guard that keeps |x| or a power of x from zero keeps x from it."""
+        for form in (*branch.facts, *branch.holes):
+            inner = self._under_size(form)
+            if inner and branch.excludes(form.direction):
+                yield inner
+
+    def _under_size(self, form: Affine) -> Affine | None:
+        """x, if the one variable of `form` is |x| or a positive power of x."""
+        node = self.sole_node(form)
+        is_size = node and (
+            isinstance(node.operation, Magnitude) or functions.exponent_of(node.operation) > 0
+        )
+        return node.args[0] if node and is_size else None
+
+    def is_nonzero(self, form: Affine) -> bool:
+        """Whether the guards of the present branch keep `form` from zero."""
+        if self.branch is None:
+            return False
+        inner = None if form.constant else self._under_size(form)
+        return self.branch.excludes(form) or (inner is not None and self.is_nonzero(inner))
+
+    def sole_node(self, form: Affine) -> Node | None:
+        """The node of which `form` is a multiple plus a constant."""
+        return self._node(next(iter(form.terms))) if len(form.terms) == 1 else None
 
     def _both(self, outer: Affine, inner: Affine) -> Affine:
         """Valid everywhere, though `inner` is valid only where `outer` is 1."""
@@ -203,7 +260,7 @@ class Builder:
 
     def required_within(self, x: Affine, allowed: Range) -> Affine:
         """`x`, with a check that it stays in range unless it plainly does."""
-        inner = self._node(next(iter(x.terms))) if len(x.terms) == 1 else None
+        inner = self.sole_node(x)
         if (
             inner
             and isinstance(inner.operation, Clip)
@@ -213,6 +270,10 @@ class Builder:
             if allowed.low <= min(ends) and max(ends) <= allowed.high:
                 return x
         return self.apply(Within(Domain(*allowed.outer), checked=True), x)
+
+    def require(self, x: Affine, domain: Domain) -> None:
+        """Check that `x` stays in `domain`."""
+        self.apply(Within(domain, checked=True), x)
 
     def extreme(self, forms: Sequence[Affine], largest: bool) -> Affine:
         """Max or Min. Constants come last, so that the result's range shows them."""

@@ -81,6 +81,40 @@ def fold(condition: Condition, leaf: Callable[[Comparison], Any], every: Any, so
     return every(values) if condition.needs_all else some(values)
 
 
+def holes(condition: Condition) -> Iterator[Affine]:
+    """Forms that are not zero where it holds: the edges of strict comparisons and of Ne."""
+    for part in conjuncts(condition):
+        for form in dict.fromkeys(c.form for c in comparisons(part) if c.strict):
+            if not _may_hold(part, form):
+                yield form
+
+
+def _may_hold(condition: Condition, zero: Affine) -> bool:
+    """False only if it fails wherever the form `zero` is 0."""
+
+    def leaf(comparison: Comparison) -> bool:
+        form = comparison.form
+        return form.direction != zero.direction or comparison.holds_at(
+            form.constant - form.lead * zero.constant / zero.lead
+        )
+
+    return fold(condition, leaf, all, any)
+
+
+def tightest(parts: Iterable[Condition]) -> Condition:
+    """All of them, without the comparisons that a parallel one implies."""
+    bounds: dict[Affine, Comparison] = {}
+    others: list[Condition] = []
+    for part in (member for whole in parts for member in conjuncts(whole)):
+        if not isinstance(part, Comparison):
+            others.append(part)
+            continue
+        best = bounds.setdefault(side := Affine(part.form.terms), part)
+        if (part.form.constant, not part.strict) < (best.form.constant, not best.strict):
+            bounds[side] = part
+    return all_of([*bounds.values(), *others])
+
+
 def always_holds(condition: Condition) -> bool:
     """True only if it holds whatever value each distinct direction takes."""
     edges: dict[Affine, set[Fraction]] = {}

@@ -20,8 +20,11 @@ def is_variable(thing: Any) -> bool:
     return isinstance(thing, sp.Symbol | AppliedUndef)
 
 
-def formula(thing: Any, place: str) -> Any:
-    """A SymPy object from a SymPy object or a plain number, and from nothing else."""
+def formula(thing: Any, place: str, range_hint: str = "") -> Any:
+    """A SymPy object from a SymPy object or a plain number, and from nothing else.
+
+    `range_hint` is the advice for someone who gives a range here.
+    """
     if isinstance(thing, sp.MatrixBase) and thing.shape == (1, 1):
         return thing[0]
     if isinstance(thing, sp.Basic) and not thing.is_Matrix:
@@ -32,8 +35,8 @@ def formula(thing: Any, place: str) -> Any:
         exact = read_number(thing, place.capitalize())
         return sp.Float(thing) if isinstance(thing, float) else sp.Rational(exact)
     hint = " Text is never parsed: build it from SymPy symbols." if isinstance(thing, str) else ""
-    if isinstance(thing, tuple) and "control law" in place:
-        hint = " A range for an input goes in inputs=."
+    if isinstance(thing, tuple) and range_hint:
+        hint = f" {range_hint}"
     raise ModelError(f"{place[0].upper()}{place[1:]} must be a SymPy formula, not {thing!r}.{hint}")
 
 

@@ -1,8 +1,10 @@
 """The table of smooth functions. Each is defined here and nowhere else: its value, its
-enclosure, its derivatives and its domain. An entry's name is that of its SymPy function."""
+enclosure, its derivatives and its domain. An entry's name is that of its SymPy function, if
+there is one; `rewriting` reaches the others."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from fractions import Fraction
@@ -13,7 +15,7 @@ import numpy as np
 
 from symreach.arrays import EPS, Array
 from symreach.frontend.operations import Domain, Operation, Smooth
-from symreach.intervals import Interval
+from symreach.intervals import LIBRARY_ERROR, Interval
 from symreach.intervals.interval import power_error
 
 FUNCTIONS: dict[str, Smooth] = {}
@@ -67,6 +69,59 @@ def _sinc_image(x: Interval) -> Interval:
     near = Interval.around(at_mid, at_mid) + _sinc_derivative(1, x) * Interval(-x.radius, x.radius)
     decay = (1 + 2 * EPS) / x.least_magnitude
     return near.clip(np.maximum(-0.2173, -decay), np.minimum(1.0, decay))
+
+
+def _sinc_third(x: Interval) -> Array:
+    """Leibniz's rule on sin(x) / x."""
+    r = 1 / x.least_magnitude
+    return np.minimum(0.25, r * (1 + r * (3 + r * (6 + 6 * r))))
+
+
+def _sech(x: Array) -> Array:
+    decay = np.exp(-np.abs(x))
+    return 2 * decay / (1 + decay * decay)
+
+
+def _logistic(x: Array) -> Array:
+    decay = np.exp(-np.abs(x))
+    return np.where(x >= 0, 1.0, decay) / (1 + decay)
+
+
+def _xlogx(x: Array) -> Array:
+    return x * np.log(np.where(x == 0, 1.0, x))
+
+
+def _xlogx_image(x: Interval) -> Interval:
+    """It is convex, and least at 1 / e, where it is -1 / e."""
+    a, b = _xlogx(x.lo), _xlogx(x.hi)
+    ends, turn = Interval.around(np.minimum(a, b), np.maximum(a, b)), exp.image(Interval.of(-1.0))
+    return Interval(
+        np.where((x.lo <= turn.hi) & (x.hi >= turn.lo), -turn.hi, ends.lo),
+        np.where(x.hi <= 1, np.minimum(ends.hi, 0.0), ends.hi),
+    )
+
+
+def _exprel(x: Array, order: int = 0) -> Array:
+    """A derivative of (exp(x) - 1) / x: the integral of s**order · exp(s x) over [0, 1]."""
+    x = np.minimum(x, 1000.0)  # it has overflowed by then
+    size, root = np.abs(x), np.exp(np.maximum(x, 0.0) / 2)
+    decay, divisor = np.exp(np.minimum(x, 0.0)), np.where(x == 0, 1.0, x)
+    scaled = np.where(x == 0, 1.0, -np.expm1(-size) / np.abs(divisor))
+    for n in range(1, order + 1):  # by parts, which cancels near zero
+        scaled = (decay - n * scaled) / divisor
+    far = root * (root * scaled)
+    if not order:
+        return far
+    # Two series of positive terms; what 28 of them leave out is far below a rounding.
+    rising = [1 / (math.factorial(k) * (order + k + 1)) for k in reversed(range(28))]
+    falling = [math.factorial(order) / math.factorial(order + k + 1) for k in reversed(range(28))]
+    near = np.where(x > 0, np.polyval(rising, size), decay * np.polyval(falling, size))
+    return np.where(size < 2, near, far)
+
+
+def _exprel_derivative(order: int, x: Interval) -> Interval:
+    """Each is increasing. A step by parts less than triples the error that it is given."""
+    return Interval.around(_exprel(x.lo, order), _exprel(x.hi, order), 3**order * LIBRARY_ERROR)
 
 
 sin: Smooth = define(
@@ -190,13 +245,54 @@ erf: Smooth = define(
         2.26, 2.26 * (2 * x.magnitude**2 + 1) * np.exp(-(x.least_magnitude**2))
     ),
 )
-define(
+sinc: Smooth = define(
     "sinc",
     _sinc,
     image=_sinc_image,
     first=lambda x: _sinc_derivative(1, x),
     second=lambda x: _sinc_derivative(2, x),
-    third=lambda x: 0.25,
+    third=_sinc_third,
+)
+sech: Smooth = define(
+    "sech",
+    _sech,
+    image=lambda x: (-abs(x)).increasing(_sech).clip(0.0, 1.0),
+    first=lambda x: -sech.image(x) * tanh.image(x),
+    second=lambda x: sech.image(x) * (1 - 2 * sech.image(x) ** 2),
+    third=lambda x: np.minimum(2.0, 5 * _sech(x.least_magnitude)),
+)
+logistic: Smooth = define(
+    "logistic",  # 1 / (1 + exp(-x))
+    _logistic,
+    image=lambda x: x.increasing(_logistic).clip(0.0, 1.0),
+    first=lambda x: sech.image(x * 0.5) ** 2 * 0.25,
+    second=lambda x: -logistic.first(x) * tanh.image(x * 0.5),
+    third=lambda x: np.minimum(0.125, np.exp(-x.least_magnitude)),
+)
+softplus: Smooth = define(
+    "softplus",  # log(1 + exp(x))
+    lambda x: np.logaddexp(0.0, x),
+    image=lambda x: x.increasing(softplus.formula).clip(0.0, np.inf),
+    first=logistic.image,
+    second=logistic.first,
+    third=lambda x: np.minimum(0.1, np.exp(-x.least_magnitude)),
+)
+exprel: Smooth = define(
+    "exprel",  # (exp(x) - 1) / x, and 1 at 0
+    _exprel,
+    image=lambda x: x.increasing(_exprel).clip(0.0, np.inf),
+    first=lambda x: _exprel_derivative(1, x),
+    second=lambda x: _exprel_derivative(2, x),
+    third=lambda x: _exprel_derivative(3, x).hi,
+)
+xlogx: Smooth = define(
+    "xlogx",  # x log(x), and 0 at 0
+    _xlogx,
+    image=_xlogx_image,
+    first=lambda x: log.image(x) + 1,
+    second=lambda x: x**-1,
+    third=lambda x: 1 / x.lo**2,
+    domain=Domain(low=0.0),
 )
 
 
@@ -224,6 +320,13 @@ def power(exponent: Fraction) -> Smooth:
         relative_error=power_error(exponent),
         recipe=(power, (exponent,)),
     )
+
+
+def exponent_of(operation: Operation) -> Fraction:
+    """That of a constant power, and 0 for any other operation."""
+    if isinstance(operation, Smooth) and operation.recipe[0] is power:
+        return operation.recipe[1][0]
+    return Fraction(0)
 
 
 @dataclass(frozen=True)

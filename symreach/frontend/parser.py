@@ -11,33 +11,34 @@ import sympy as sp
 from sympy.core.function import AppliedUndef
 
 from symreach.errors import ModelError
-from symreach.frontend import functions
+from symreach.frontend import functions, rewriting
 from symreach.frontend.affine import Affine
 from symreach.frontend.builder import Builder
 from symreach.frontend.conditions import (
     FALSE,
     TRUE,
+    Comparison,
     Condition,
     all_of,
-    always_holds,
     any_of,
     compare,
+    fold,
 )
 from symreach.frontend.constants import constant, formula_of
 from symreach.frontend.formulas import formula, is_variable
 from symreach.frontend.layers import apply_network
 from symreach.frontend.networks import NetworkOutput
-from symreach.frontend.operations import Floor, Gap, Sign, Smooth
+from symreach.frontend.operations import Floor, Sign, Smooth
+from symreach.frontend.piecewise import Case, piecewise
 from symreach.frontend.program import Origin
 from symreach.ranges import name_of
 
 MOST_EXPONENT = 10**6
 USER_FUNCTIONS: dict[Any, Smooth] = {}
-BUILT_IN = {getattr(sp, name): function for name, function in functions.FUNCTIONS.items()}
+BUILT_IN = {getattr(sp, name): f for name, f in functions.FUNCTIONS.items() if hasattr(sp, name)}
 RECIPROCAL_OF = {
     sp.sec: sp.cos,
     sp.csc: sp.sin,
-    sp.sech: sp.cosh,
     sp.csch: sp.sinh,
     sp.coth: sp.tanh,
 }
@@ -49,6 +50,7 @@ OF_RECIPROCAL = {
     sp.asech: sp.acosh,
     sp.acsch: sp.asinh,
 }
+PARTIAL = {*RECIPROCAL_OF, *OF_RECIPROCAL, sp.cot, sp.atan2}  # besides those in the table
 SUPPORTED = (
     "arithmetic and powers, exp, log, the trigonometric and hyperbolic functions and their "
     "inverses, erf, sinc, Abs, Min, Max, sign, Heaviside, floor, ceiling, Mod and Piecewise"
@@ -83,7 +85,7 @@ class Parser:
         return ModelError(f"{expression} in {self._place} {reason}")
 
     def _remember(self, key: Any, build: Callable[[], Any]) -> Any:
-        for branch in (None, self.builder.branch):
+        for branch in (*self.builder.enclosing, self.builder.branch):
             if (key, branch) in self._known:
                 return self._known[key, branch]
         self._known[key, self.builder.branch] = result = build()
@@ -109,7 +111,7 @@ class Parser:
         if is_variable(expression) and expression.func not in USER_FUNCTIONS:
             raise self._undeclared(expression)
         if isinstance(expression, sp.Piecewise):
-            return self._piecewise(expression, expression.args, [])
+            return self._piecewise(expression)
         if isinstance(expression, NetworkOutput):
             return self._network(expression)
         if not isinstance(expression, sp.Expr):
@@ -157,6 +159,8 @@ class Parser:
         """How to build this kind of expression from its arguments' forms."""
         head, b = expression.func, self.builder
         smooth = USER_FUNCTIONS.get(head) or BUILT_IN.get(head)
+        if head is sp.log and len(expression.args) == 1:
+            return partial(rewriting.logarithm, b)
         if smooth and len(expression.args) == 1:
             return partial(b.apply, smooth)
         invert = partial(b.power, exponent=Fraction(-1))
@@ -203,8 +207,7 @@ class Parser:
         # Factors of the same symbols meet first, so that together they make one leaf.
         alike: dict[frozenset[Any], list[Affine]] = {}
         scale = Fraction(1)
-        for factor in expression.args:
-            form = self._form(factor)
+        for factor, form in self._factors(expression):
             if form.is_constant:
                 scale *= form.constant
             else:
@@ -218,6 +221,35 @@ class Parser:
             result = self.builder.multiply(result, part)
         return result
 
+    def _factors(self, product: Any) -> list[tuple[Any, Affine]]:
+        """Each with its form. Factors that are tame only together are joined."""
+        factors = {arg: factor for arg in product.args if (factor := self._factor(arg))}
+        self.builder.origin = Origin(product, product, self._place)
+        found, rest = [], list(product.args)
+        for joined in rewriting.joins(self.builder, factors):
+            if joined.singular is not None and not self.builder.is_nonzero(joined.singular):
+                for member in joined.members:  # as written, they check their own domains
+                    self._form(member)
+            self.builder.origin = Origin(product, joined.members[0].as_base_exp()[0], self._place)
+            found.append((sp.Tuple(*joined.members), joined.build()))
+            rest = [arg for arg in rest if arg not in joined.members]
+        return [*((arg, self._form(arg)) for arg in rest), *found]
+
+    def _factor(self, factor: Any) -> rewriting.Factor | None:
+        """Its parts, read without the power or logarithm that may be singular."""
+        if not self._symbols(factor):
+            return None
+        base, exponent = factor.args if factor.is_Pow else (factor, sp.S.One)
+        if self._symbols(exponent) or not self._symbols(base):
+            base, exponent = factor, sp.S.One
+        power = self._form(exponent).constant
+        if not 0 < abs(power) < rewriting.MOST_POWER:
+            return None
+        is_log = isinstance(base, sp.log) and len(base.args) == 1
+        form = self._form(base.args[0] if is_log else base)
+        origin = Origin(base, base.args[0], self._place) if is_log else None
+        return None if form.is_constant else rewriting.Factor(form, power, origin)
+
     def _symbols(self, expression: Any) -> set[Any]:
         if expression in self.bound:
             return set() if self.bound[expression].is_constant else {expression}
@@ -228,7 +260,7 @@ class Parser:
         if exponent.is_constant:
             if abs(exponent.constant) > MOST_EXPONENT:
                 raise self._refuse(expression, f"has an exponent beyond {MOST_EXPONENT:,}.")
-            return self.builder.power(base, exponent.constant)
+            return rewriting.power(self.builder, base, exponent.constant)
         if not base.is_constant:
             return self.builder.apply(functions.VariablePower(), base, exponent)
         if base.constant <= 0:
@@ -257,19 +289,16 @@ class Parser:
             period, self.builder.fraction(self.builder.multiply(x, inverse))
         )
 
-    def _piecewise(self, whole: Any, cases: Sequence[Any], earlier: list[Condition]) -> Affine:
-        if not cases or cases[0].expr is sp.nan:
-            self.builder.origin = Origin(whole, whole, self._place)
-            return self.builder.apply(Gap(), Affine.number(0))
-        condition = self._condition(cases[0].cond)
-        seen = [*earlier, condition]
-        if always_holds(any_of(seen)):
-            return self._form(cases[0].expr)
-        return self.builder.choose(
-            condition,
-            partial(self._form, cases[0].expr),
-            partial(self._piecewise, whole, cases[1:], seen),
-        )
+    def _piecewise(self, whole: Any) -> Affine:
+        origin = Origin(whole, whole, self._place)
+        cases = [
+            Case(
+                partial(self._condition, when),
+                None if value is sp.nan else partial(self._form, value),
+            )
+            for value, when in whole.args
+        ]
+        return piecewise(self.builder, cases, origin)
 
     def _network(self, output: Any) -> Affine:
         def outputs() -> list[Affine]:
@@ -279,15 +308,71 @@ class Parser:
 
         return self._remember((output.network._digest, output.inputs), outputs)[output.index]
 
+    def _hazards(self, expression: Any) -> int:
+        """How deeply functions that are not defined everywhere are nested in it."""
+        if expression in self.bound or not expression.args:
+            return 0
+
+        def depth() -> int:
+            head = expression.func
+            smooth = USER_FUNCTIONS.get(head) or BUILT_IN.get(head)
+            if expression.is_Pow:
+                own = not (expression.exp.is_Integer and expression.exp >= 0)
+            elif head is sp.Mod:
+                own = bool(self._symbols(expression.args[1]))
+            else:
+                own = smooth.is_partial if smooth else head in PARTIAL
+            inner = max(map(self._hazards, expression.args))
+            return inner + (own and bool(self._symbols(expression)))
+
+        return self._remember(("hazards", expression), depth)
+
+    def _junction(self, parts: Sequence[Any], needs_all: bool) -> Condition:
+        """SymPy keeps no order of the parts, so the safer ones guard the others."""
+        read: dict[Any, Condition] = {}
+        for part in sorted(parts, key=self._hazards):
+            guard = all_of(
+                known if needs_all else ~known
+                for other, known in (read.items() if self._hazards(part) else ())
+                if self._inputs(other) & self._inputs(part)
+            )
+            read[part] = self._part(part, guard, elsewhere=not needs_all)
+        return (all_of if needs_all else any_of)(read[part] for part in parts)
+
+    def _inputs(self, expression: Any) -> set[int]:
+        forms = (self.bound[symbol] for symbol in self._symbols(expression))
+        return self.builder.inputs_behind({v for form in forms for v in form.terms})
+
+    def _part(self, part: Any, guard: Condition, elsewhere: bool = False) -> Condition:
+        """A condition that has to be defined only where `guard` holds."""
+        if guard == TRUE or not self._hazards(part):
+            return self._condition(part)
+        if guard == FALSE:
+            return TRUE if elsewhere else FALSE
+        builder = self.builder
+        inside = builder.within(guard, partial(self._condition, part))
+
+        def everywhere(comparison: Comparison) -> Condition:
+            stand_in = Affine.number(1 if elsewhere else -1)
+            form = builder.select(builder.indicator(guard), comparison.form, stand_in)
+            if builder.branch is None:
+                self.differences.append(form)
+            return compare(form, comparison.strict)
+
+        return fold(inside, everywhere, all_of, any_of)
+
     def _condition(self, condition: Any) -> Condition:
         if condition is sp.true or condition is sp.false:
             return TRUE if condition is sp.true else FALSE
         if isinstance(condition, sp.And | sp.Or):
-            parts = [self._condition(part) for part in condition.args]
-            return all_of(parts) if isinstance(condition, sp.And) else any_of(parts)
+            return self._junction(condition.args, needs_all=isinstance(condition, sp.And))
         if isinstance(condition, sp.Not):
             return ~self._condition(condition.args[0])
-        if isinstance(condition, sp.Xor | sp.Implies | sp.Equivalent | sp.ITE):
+        if isinstance(condition, sp.ITE):
+            test = self._condition(condition.args[0])
+            sides = zip((test, ~test), condition.args[1:], strict=True)
+            return any_of(all_of([when, self._part(part, when)]) for when, part in sides)
+        if isinstance(condition, sp.Xor | sp.Implies | sp.Equivalent):
             return self._condition(condition.to_nnf(simplify=False))
         if not isinstance(condition, sp.Rel):
             raise self._refuse(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence, Set
+from collections.abc import Callable, Sequence, Set
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from functools import cached_property
@@ -20,6 +20,27 @@ class Branch:
 
     active: Affine  # 1 in the branch, 0 outside
     facts: tuple[Affine, ...] = field(compare=False)  # forms that are >= 0 in the branch
+    holes: tuple[Affine, ...] = field(compare=False, default=())  # forms that are not 0 in it
+
+    def excludes(self, form: Affine, value: float = 0.0) -> bool:
+        """Whether the guards say that `form` is never exactly this finite `value` in the branch."""
+        if form.is_constant:
+            return form.constant != value
+        root = (Fraction(value) - form.constant) / form.lead
+
+        def there(known: tuple[Affine, ...]) -> list[Fraction]:
+            return [k.lead * root + k.constant for k in known if k.direction == form.direction]
+
+        return 0 in there(self.holes) or any(fact < 0 for fact in there(self.facts))
+
+    def rewritten(self, rewrite: Callable[[Affine], Affine], variables: Set[int]) -> Branch:
+        """In other variables, with only what it says of `variables`."""
+
+        def kept(known: tuple[Affine, ...]) -> tuple[Affine, ...]:
+            forms = (rewrite(form) for form in known if form.terms.keys() <= variables)
+            return tuple(form for form in forms if not form.is_constant)
+
+        return Branch(rewrite(self.active), kept(self.facts), kept(self.holes))
 
     def limits(self, form: Affine) -> tuple[float, float]:
         """What the facts say of `form`."""
@@ -110,10 +131,7 @@ class Program:
 
         inputs, nodes = tuple(self.inputs[v] for v in kept if self.is_input(v)), []
         for node in map(self.node, kept[len(inputs) :]):
-            branch = node.branch and Branch(
-                renumber(node.branch.active),
-                tuple(renumber(f) for f in node.branch.facts if f.terms.keys() <= number.keys()),
-            )
+            branch = node.branch and node.branch.rewritten(renumber, number.keys())
             nodes.append(replace(node, args=tuple(map(renumber, node.args)), branch=branch))
         return Program(inputs, tuple(nodes), tuple(map(renumber, outputs)))
 

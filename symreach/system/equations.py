@@ -102,7 +102,9 @@ class Equations:
         stages: Sequence[tuple[Any, Any]] = (),
     ) -> Equations:
         laws = {
-            u: formula(law, f"the control law of {name_of(u)}")
+            u: formula(
+                law, f"the control law of {name_of(u)}", "A range for an input goes in inputs=."
+            )
             for u, law in table(control, "control").items()
         }
         given = {"inputs": inputs, "disturbances": disturbances, "parameters": parameters}
