@@ -131,6 +131,28 @@ def test_a_tolerance_out_of_reach_is_refused_with_one_that_is_not(formula, tol):
     assert sr.graph(formula, domain, tol=offered).nb > 1000
 
 
+@pytest.mark.parametrize(
+    "attempt",
+    [
+        lambda **tol: sr.graph(sp.sin(x), {x: (0, 1e12)}, **tol),
+        lambda **tol: sr.region(sp.sin(x) > 0.5, {x: (0, 1e12)}, **tol),
+        lambda **tol: sr.System({x: sp.sin(x), y: y}).compile({x: (0, 1e12), y: (0, 1)}, **tol),
+    ],
+)
+def test_the_tolerance_offered_for_a_vast_domain_works(attempt):
+    with pytest.raises(sr.ModelError, match="limit of 10,000 cells") as refusal:
+        attempt()
+    attempt(tol=float(re.search(r"tol=(\S+) can", str(refusal.value)).group(1)))
+
+
+def test_only_a_range_given_as_a_law_is_sent_to_inputs():
+    with pytest.raises(sr.ModelError, match="goes in inputs="):
+        sr.System({x: u}, control={u: (0, 1)})
+    with pytest.raises(sr.ModelError) as refusal:
+        sr.System({sp.Symbol("control law"): (0, 1)})
+    assert "inputs=" not in str(refusal.value)
+
+
 def test_errors_are_also_the_fitting_built_ins():
     for error, built_in in (
         (sr.ModelError, ValueError),

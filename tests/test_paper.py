@@ -26,7 +26,7 @@ def test_the_bounds_hold_every_trajectory_and_are_no_wider_than_the_table():
 
 
 def test_the_band_is_the_true_error_of_the_grid():
-    assert paper_model().error[x1] == 0
+    assert 0 < paper_model().error[x1] < 1e-13  # the rounding of an affine row
     assert 2 * 0.019643 < paper_model().error[x2] < 2 * 0.0197
     sine, saturation = paper_model().leaves
     assert (sine.expression, sine.cells, saturation.cells, saturation.error) == (

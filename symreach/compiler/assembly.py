@@ -5,13 +5,16 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from fractions import Fraction
+from typing import NamedTuple
 
 import numpy as np
 
 from symreach.arrays import EPS, Array
+from symreach.compiler.lift import TIE_ROUNDING, lifted_sizes
 from symreach.compiler.meshes import MOST_CELLS, Mesh
-from symreach.compiler.stage import Pipeline, Stage
+from symreach.compiler.stage import Pipeline, Stage, row_slack
 from symreach.frontend.affine import Affine, Rows
+from symreach.intervals import Interval
 
 
 @dataclass(frozen=True)
@@ -23,17 +26,30 @@ class Grid:
     binaries: float = np.inf  # give up past this many in all
 
 
+class Added(NamedTuple):
+    """A stage's leaves, and what rounding does to it."""
+
+    leaves: list[Affine]
+    shifts: Array  # how far each argument may be off
+    noise: Array  # how far each leaf may be off besides
+
+
 class Assembly:
-    """Forms here are over the pipeline's variables."""
+    """Forms here are over the pipeline's variables, and over choices, which have negative numbers.
+
+    A choice stands for a form whose range is far less than its terms suggest.
+    """
 
     def __init__(self, lower: Array, upper: Array, grid: Grid) -> None:
         self.grid, self.binaries = grid, 0
         self._box = lower, upper
-        self._ranges = list(zip(lower.tolist(), upper.tolist(), strict=True))
+        self._ranges = dict(enumerate(zip(lower.tolist(), upper.tolist(), strict=True)))
+        self._sizes: list[float] = np.maximum(-lower, upper).tolist()  # as the lift sees them
+        self._choices: list[Affine] = []
         self._stages: list[
             tuple[Sequence[Affine], Mesh, tuple[str, ...], tuple[str, ...], bool]
         ] = []
-        self._gates: dict[tuple[Affine, Affine], Affine] = {}
+        self._gates: dict[tuple[Affine, Affine], tuple[Affine, float]] = {}
 
     @property
     def cell_limit(self) -> int:
@@ -47,45 +63,80 @@ class Assembly:
         arguments: Sequence[str],
         expressions: Sequence[str],
         gate: bool = False,
-    ) -> list[Affine]:
-        """A stage; returns its leaves."""
-        first = len(self._ranges)
-        low, high = (
-            mesh.values.min(axis=(0, 1)),
-            (mesh.values.max(axis=1) + mesh.thickness).max(axis=0),
-        )
-        self._ranges += zip(low.tolist(), high.tolist(), strict=True)
+    ) -> Added:
+        first, args = len(self._sizes), list(map(self._expanded, args))
+        low = mesh.values.min(axis=(0, 1))
+        high = (mesh.values.max(axis=1) + mesh.thickness).max(axis=0)
+        self._ranges.update(enumerate(zip(low.tolist(), high.tolist(), strict=True), first))
+        sizes = lifted_sizes(mesh.values) + mesh.thickness.max(axis=0)
+        self._sizes += sizes.tolist()
         self._stages.append((args, mesh, tuple(arguments), tuple(expressions), gate))
         self.binaries += 0 if gate else len(mesh.vertices) - (len(mesh.vertices) <= 2)
-        return [Affine.variable(index) for index in range(first, len(self._ranges))]
-
-    def _range(self, form: Affine) -> tuple[float, float]:
-        ends = np.array([self._ranges[v] for v in form.terms]) * np.array(
-            [[float(w)] for w in form.terms.values()]
+        shifts = np.array(list(map(self.rounding, args))) + 2 * TIE_ROUNDING * lifted_sizes(
+            mesh.vertices
         )
+        leaves = [Affine.variable(index) for index in range(first, len(self._sizes))]
+        return Added(leaves, shifts, TIE_ROUNDING * sizes)
+
+    def _expanded(self, form: Affine) -> Affine:
+        if min(form.terms, default=0) >= 0:
+            return form
+        return form.substitute(lambda v: self._choices[~v] if v < 0 else Affine.variable(v))
+
+    def rounding(self, form: Affine) -> float:
+        """How far a point of the set can be off this row: its slack, and the error that covers."""
+        form = self._expanded(form)
+        if (
+            not form.constant
+            and list(form.terms.values()) == [1]
+            and max(form.terms) < len(self._box[0])
+        ):
+            return 0.0  # an input as it stands
+        terms = sum(abs(float(weight)) * self._sizes[v] for v, weight in form.terms.items())
+        return 2 * float(row_slack(len(form.terms), terms + abs(float(form.constant))))
+
+    def _range(self, form: Affine) -> Interval:
+        """The better of what the choices say and what the variables behind them do."""
+        a, b = map(self._sum_of_ranges, (form, self._expanded(form)))
+        return Interval(max(a.lo, b.lo), min(a.hi, b.hi))
+
+    def _sum_of_ranges(self, form: Affine) -> Interval:
+        weights = np.array(list(map(float, form.terms.values())))
+        ends = np.array([self._ranges[v] for v in form.terms]).reshape(-1, 2) * weights[:, None]
         constant = float(form.constant)
         rounding = (len(ends) + 16) * EPS * (np.abs(ends).sum() + abs(constant))
-        return constant + ends.min(axis=1).sum() - rounding, constant + ends.max(
-            axis=1
-        ).sum() + rounding
+        return Interval(
+            constant + ends.min(axis=1).sum() - rounding,
+            constant + ends.max(axis=1).sum() + rounding,
+        )
 
-    def select(self, switch: Affine, on: Affine, off: Affine) -> Affine:
-        """off + switch · (on - off), exactly and with no binary, as the hull of two segments."""
-        difference = on - off
+    def select(self, switch: Affine, on: Affine, off: Affine) -> tuple[Affine, float]:
+        """off + switch · (on - off), as the hull of two segments with no binary; its rounding."""
+        switch, difference = self._expanded(switch), self._expanded(on - off)
         if switch.is_constant:
-            return on if switch.constant > Fraction(1, 2) else off
+            return (on if switch.constant > Fraction(1, 2) else off), 0.0
         if difference.is_constant:
-            return off + switch * difference.constant
-        if (switch, difference) not in self._gates:
-            low, high = self._range(difference)
-            vertices = np.array([[[0.0, low], [0.0, high]], [[1.0, low], [1.0, high]]])
-            mesh = Mesh(vertices, vertices[..., :1] * vertices[..., 1:], np.zeros((2, 1)))
-            (self._gates[switch, difference],) = self.add(
-                [switch, difference], mesh, ["", ""], [""], gate=True
-            )
-        return off + self._gates[switch, difference]
+            change, rounding = switch * difference.constant, 0.0
+        else:
+            if (switch, difference) not in self._gates:
+                self._gates[switch, difference] = self._gate(switch, on - off)
+            change, rounding = self._gates[switch, difference]
+        choice, span = ~len(self._choices), self._range(on).hull(self._range(off))
+        self._choices.append(self._expanded(off) + change)
+        self._ranges[choice] = float(span.lo), float(span.hi)
+        return Affine.variable(choice), rounding
+
+    def _gate(self, switch: Affine, value: Affine) -> tuple[Affine, float]:
+        span = self._range(value)
+        vertices = np.array([[[side, span.lo], [side, span.hi]] for side in (0.0, 1.0)])
+        mesh = Mesh(vertices, vertices[..., :1] * vertices[..., 1:], np.zeros((2, 1)))
+        added = self.add([switch, value], mesh, ["", ""], [""], gate=True)
+        slopes = np.array([span.magnitude, 1.0])
+        return added.leaves[0], float(added.shifts @ slopes + added.noise[0])
 
     def finish(self, outputs: Sequence[Affine]) -> Pipeline:
-        size = len(self._ranges)
+        size = len(self._sizes)
         stages = (Stage(Rows.of(args, size), *mesh, *rest) for args, mesh, *rest in self._stages)  # type: ignore[arg-type]
-        return Pipeline(*self._box, tuple(stages), Rows.of(outputs, size))
+        return Pipeline(
+            *self._box, tuple(stages), Rows.of(list(map(self._expanded, outputs)), size)
+        )

@@ -12,12 +12,19 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from symreach.arrays import Array
+from symreach.arrays import EPS, Array
 from symreach.compiler.stage import Pipeline, Stage
 from symreach.sets import matrices
 from symreach.sets.matrices import Matrices, above, csr, row_sizes
 
 RATIO_STEPS = 2**30  # thicknesses are rounded up to such shares, whose sums are exact
+TIE_ROUNDING = 4 * EPS  # of a coordinate of a leaf's set, relative to its size
+
+
+def lifted_sizes(points: Array) -> Array:
+    """At least |c| + Σ|G| in `leaf_set`, for each coordinate of (cells, corners, coordinates)."""
+    origin = 0.5 * points.min(axis=(0, 1)) + 0.5 * points.max(axis=(0, 1))
+    return np.abs(origin) + np.abs(points - origin).sum(axis=(0, 1))
 
 
 def leaf_set(stage: Stage) -> Matrices:
@@ -87,7 +94,7 @@ def lift(pipeline: Pipeline, domain: Matrices) -> Matrices:
         forms = above([stage.args.matrix for stage in stages])
         constants = np.concatenate([stage.args.constant for stage in stages])
         slack = np.concatenate([pipeline.slack(stage.args, magnitudes) for stage in stages])
-        slack += 4 * np.finfo(float).eps * sizes[arguments]
+        slack += TIE_ROUNDING * sizes[arguments]
         ties = forms @ G - lifted.G[arguments]
         lifted = lifted.constrained(ties, lifted.c[arguments] - (forms @ c + constants), slack)
     outputs = pipeline.outputs

@@ -13,6 +13,11 @@ from symreach.frontend.affine import Rows
 from symreach.sets.matrices import above, csr, diagonal, selector, zeros
 
 
+def row_slack(count: Array | int, size: Array | float) -> Array:
+    """For a row of `count` terms whose magnitudes sum to `size`."""
+    return np.asarray((2 * count + 18) * EPS * size + TINY * (size > 0))
+
+
 @dataclass(frozen=True, eq=False)
 class Stage:
     """Leaves on one mesh. In a cell each lies between the interpolant of its `values` and that
@@ -78,7 +83,7 @@ class Pipeline:
         """Covers the rounding of the row, of the meshes' vertices and of the sums over them."""
         sizes = (self.magnitudes if magnitudes is None else magnitudes)[rows.used]
         terms = np.abs(rows.weights) @ sizes + np.abs(rows.constant)
-        return (2 * rows.rounding + 12 * EPS) * terms + TINY * (terms > 0) + rows.error
+        return row_slack(np.diff(rows.matrix.indptr), terms) + rows.error
 
     def plain_inputs(self, rows: Rows) -> Array:
         """For each row, the input that it is as it stands, or -1."""

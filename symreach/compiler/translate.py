@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from fractions import Fraction
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -25,11 +26,15 @@ from symreach.intervals import Interval, quietly
 DEFAULT_SHARE = 0.0025  # of a row's range, when neither tol nor cells is given
 GUARD_SHARES = (1e-4, DEFAULT_SHARE)
 PRODUCTS = {"auto": STRATEGIES, "squares": STRATEGIES[:1], "delaunay": STRATEGIES[2:]}
+MOST_OFFERS = 6  # coarser tolerances that are tried before a refusal
+
+Result = TypeVar("Result")
 
 
 class Compiled(NamedTuple):
     pipeline: Pipeline
     errors: Array  # of each output, away from jumps
+    rounding: Array  # the part of each error that no finer mesh removes
     plan: Plan
 
 
@@ -83,6 +88,9 @@ class Translator:
             grid = Grid(options.cells, options.uniform, np.inf if options.cells else score - 1)
             try:
                 compiled = self._build(plan, grid, tol)
+                crowded = (compiled.errors > tol) & (4 * compiled.rounding < tol)
+                if options.cells is None and crowded.any():  # leave room for the rounding
+                    compiled = self._build(plan, grid, tol - 2 * compiled.rounding * crowded)
             except TooFineError as failure:
                 failures.append(failure)
                 continue
@@ -104,33 +112,33 @@ class Translator:
             _refuse_early(own, grid)
         assembly = Assembly(*self._box, grid)
         values = {i: Affine.variable(i) for i in range(len(plan.program.inputs))}
-        bands = {}
+        bands, roundings = {}, {}
         for unit in plan.units:
             if unit.is_dead:
                 values.update(dict.fromkeys(unit.slots.values(), Affine.number(0)))
                 continue
             args = [arg.substitute(values.__getitem__) for arg in unit.args]
-            if unit.active is not None:  # outside its branch, a leaf's argument is parked in range
-                switch, middles = (
-                    unit.active.substitute(values.__getitem__),
-                    unit.ranges.mid.tolist(),
-                )
-                args = [
-                    assembly.select(switch, a, Affine.number(Fraction(m)))
-                    for a, m in zip(args, middles, strict=True)
-                ]
+            shifts = np.zeros(len(args))
+            if unit.active is not None:
+                # Outside its branch, a leaf's argument is parked in range.
+                switch = unit.active.substitute(values.__getitem__)
+                for i, middle in enumerate(map(Fraction, unit.ranges.mid.tolist())):
+                    args[i], shifts[i] = assembly.select(switch, args[i], Affine.number(middle))
             try:
-                leaves, bands[unit] = unit.build(assembly, args, own[unit])
+                built = unit.build(assembly, args, own[unit])
             except TooFineError as failure:
                 raise TooFineError(failure.factor, ", ".join(unit.texts[1])) from None
             if assembly.binaries > grid.binaries:
                 raise TooFineError(np.inf)
-            values.update(zip(unit.slots.values(), leaves, strict=True))
-        pipeline = assembly.finish([form.substitute(values.__getitem__) for form in plan.outputs])
+            bands[unit], roundings[unit] = built.band, built.rounding + unit.carried(shifts)
+            values.update(zip(unit.slots.values(), built.outputs, strict=True))
+        outputs = [form.substitute(values.__getitem__) for form in plan.outputs]
         errors = propagate(plan, {}, bands)
         if grid.cells is None and not (errors <= tol * (1 + 1e-9)).all():
             raise TooFineError((errors / tol).max(), "the model")
-        return Compiled(pipeline, errors, plan)
+        total = propagate(plan, {}, {unit: bands[unit] + roundings[unit] for unit in bands})
+        total += np.array(list(map(assembly.rounding, outputs)))
+        return Compiled(assembly.finish(outputs), total, total - errors, plan)
 
 
 @quietly
@@ -169,14 +177,38 @@ def _refusal(failure: TooFineError, options: Options, tol: Array) -> ModelError:
             f"than the limit of {MOST_CELLS:,} cells in one mesh. Use fewer cells, "
             "or give tol instead."
         )
-    reachable = ", ".join(dict.fromkeys(f"{value:.1e}" for value in 1.5 * failure.factor * tol))
-    advice = (
-        f"About tol={reachable} can be reached; or narrow"
-        if np.isfinite(failure.factor)
-        else "Narrow"
-    )
-    return ModelError(
-        f"The tolerance needs more than the limit of {MOST_CELLS:,} cells, "
-        "or finer ones than floats "
-        f"allow, for {failure.expression}. {advice} the domain."
-    )
+    return _ToleranceError(failure, float(tol.max()))
+
+
+class _ToleranceError(ModelError):
+    def __init__(self, failure: TooFineError, largest: float) -> None:
+        self.factor, self.largest = failure.factor, largest
+        super().__init__(
+            f"The tolerance needs more than the limit of {MOST_CELLS:,} cells, or finer ones than "
+            f"floats allow, for {failure.expression}."
+        )
+
+
+def with_advice(attempt: Callable[[Options], Result], options: Options, rows: int) -> Result:
+    """`attempt(options)`. If its tolerance is refused, the error offers one that was seen to work.
+
+    A tolerance has `rows` entries.
+    """
+    try:
+        return attempt(options)
+    except _ToleranceError as refusal:
+        reason, factor = str(refusal), refusal.factor
+        tol = np.full(rows, refusal.largest) if options.tol is None else options.tol
+    for _ in range(MOST_OFFERS):
+        if not np.isfinite(factor * tol.max()):
+            break
+        texts = [f"{value:.1e}" for value in max(1.5 * factor, 2.0) * tol]
+        tol = np.array(texts, dtype=float)
+        try:
+            attempt(replace(options, tol=tol))
+        except _ToleranceError as refusal:
+            factor = refusal.factor
+            continue
+        offer = texts[0] if len(set(texts)) == 1 else f"[{', '.join(texts)}]"
+        raise ModelError(f"{reason} tol={offer} can be reached; or narrow the domain.")
+    raise ModelError(f"{reason} Narrow the domain.")

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from fractions import Fraction
 from functools import cached_property
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,7 +26,13 @@ from symreach.frontend.operations import Floor, Jump, Kinked
 from symreach.frontend.program import Branch, Node, Origin, Program
 from symreach.intervals import Interval
 
-Built = tuple[list[Affine], Array]  # each output, and the error that the unit adds to it
+
+class Built(NamedTuple):
+    """A unit's outputs, and the errors that it adds to each."""
+
+    outputs: list[Affine]
+    band: Array
+    rounding: Array
 
 
 @dataclass(eq=False)
@@ -62,6 +69,10 @@ class Unit(ABC):
 
     def expected_cells(self, allowed: Array) -> float:
         return 0.0
+
+    def _stage(self, assembly: Assembly, args: Sequence[Affine], mesh: Mesh) -> Built:
+        leaves, shifts, noise = assembly.add(args, mesh, *self.texts)
+        return Built(leaves, mesh.thickness.max(axis=0), self.carried(shifts) + noise)
 
     @property
     def texts(self) -> tuple[list[str], list[str]]:
@@ -105,7 +116,7 @@ class Curves(Unit):
 
     def build(self, assembly: Assembly, args: Sequence[Affine], allowed: Array) -> Built:
         mesh = _mesh(assembly, self.leaf, self.ranges, allowed)
-        return assembly.add(args, mesh, *self.texts), mesh.thickness.max(axis=0)
+        return self._stage(assembly, args, mesh)
 
 
 SQUARE_LEAF = Program(
@@ -151,16 +162,19 @@ class Squares(Unit):
         mesh = _mesh(
             assembly, SQUARE_LEAF, Interval(-np.ones(1), np.ones(1)), allowed / (2 * self._area)
         )
-        squares = []
+        squares, rounding = [], np.zeros(1)
         for arg, source, word in zip(
             self._halves(args), self._halves(self.sources), ("sum", "difference"), strict=True
         ):
             text = f"square of the {word} in {self.texts[1][0]}"
-            squares += assembly.add([arg], mesh, [self.program.text(source)], [text])
+            leaves, shift, noise = assembly.add([arg], mesh, [self.program.text(source)], [text])
+            squares += leaves
+            rounding += shift * (2 + shift) + noise
         product = (
             (squares[0] - squares[1]) * (radius_a * radius_b) + args[0] * mid_b + args[1] * mid_a
         )
-        return [product - mid_a * mid_b], 2 * self._area * mesh.thickness.max(axis=0) * (1 + 1e-12)
+        band = 2 * self._area * mesh.thickness.max(axis=0) * (1 + 1e-12)
+        return Built([product - mid_a * mid_b], band, self._area * rounding)
 
 
 @dataclass(eq=False)
@@ -197,40 +211,52 @@ class Corners(Unit):
             levels = list(map(Fraction, range(first, last + 1)))
         return [(level - arg.constant) / arg.lead for level in levels]
 
-    def _values(self, x: Fraction, side: Fraction) -> list[Fraction]:
-        """At `x`, with the jumps taken at `side`."""
-        values = []
-        for node in self._nodes:
-            at = side if isinstance(node.operation, Jump) else x
-            values.append(node.operation.exact(node.args[0].lead * at + node.args[0].constant))
+    @staticmethod
+    def _exact(node: Node, x: Fraction) -> Fraction:
+        return node.operation.exact(node.args[0].lead * x + node.args[0].constant)
+
+    def _jumps(self, node: Node, points: list[Fraction], own: list[int]) -> Array:
+        """Entry 2i is at point i, and odd entries lie between. It changes only at `own`."""
+        values = np.empty(2 * len(points) - 1)
+        for i in own:
+            values[2 * i] = self._exact(node, points[i])
+        for i, j in pairwise(own):
+            values[2 * i + 1 : 2 * j] = self._exact(node, (points[i] + points[j]) / 2)
         return values
+
+    def _line(self, node: Node, low: Fraction, high: Fraction, x: Affine) -> Affine:
+        """For a node that is affine from `low` to `high`."""
+        first, last = self._exact(node, low), self._exact(node, high)
+        return (x - low) * ((last - first) / (high - low or 1)) + first
 
     def build(self, assembly: Assembly, args: Sequence[Affine], allowed: Array) -> Built:
         low, high = Fraction(self.ranges.lo[0]), Fraction(self.ranges.hi[0])
-        edges = {edge for node in self._nodes for edge in self._edges(node, low, high)}
-        points = sorted({low, high} | {edge for edge in edges if low < edge < high})
-        cells = {
-            (a, b): [self._values(x, (a + b) / 2) for x in (a, b)] for a, b in pairwise(points)
-        }
-        held = {
-            (x, *value)
-            for ends, values in cells.items()
-            for x, value in zip(ends, values, strict=True)
-        }
-        for x in points:
-            if (x, *(value := self._values(x, x))) not in held:
-                cells[x, x] = [value, value]
-        no_error = np.zeros(len(self.slots))
-        if len(cells) == 1:
-            ((first, last),) = cells.values()
-            slopes = [(b - a) / (high - low or 1) for a, b in zip(first, last, strict=True)]
-            return [
-                (args[0] - low) * slope + a for slope, a in zip(slopes, first, strict=True)
-            ], no_error
-        order = sorted(cells)
-        values = np.array([cells[ends] for ends in order], dtype=float)
-        mesh = Mesh(np.array(order, dtype=float)[..., None], values, np.zeros_like(values[:, 0]))
-        return assembly.add(args, mesh, *self.texts), no_error
+        edges = [
+            {low, high} | {edge for edge in self._edges(node, low, high) if low < edge < high}
+            for node in self._nodes
+        ]
+        points = sorted(set().union(*edges))
+        number = {point: i for i, point in enumerate(points)}
+        # Cells are numbered as in `_jumps`, and `ends` has the two points of each.
+        ends = (np.arange(2 * len(points) - 1)[:, None] + np.arange(2)) // 2
+        values = np.empty((len(ends), 2, len(self._nodes)))
+        for leaf, (node, own) in enumerate(zip(self._nodes, edges, strict=True)):
+            if isinstance(node.operation, Jump):
+                values[..., leaf] = self._jumps(node, points, sorted(number[e] for e in own))[
+                    :, None
+                ]
+            else:
+                values[..., leaf] = np.array([float(self._exact(node, x)) for x in points])[ends]
+        # A point needs a cell of its own only if neither neighbour ends in its values.
+        at_points, needed = values[::2, 0], np.ones(len(ends), dtype=bool)
+        needed[:-1:2] &= (at_points[:-1] != values[1::2, 0]).any(axis=1)
+        needed[2::2] &= (at_points[1:] != values[1::2, 1]).any(axis=1)
+        if needed.sum() == 1:
+            lines = [self._line(node, low, high, args[0]) for node in self._nodes]
+            return Built(lines, *np.zeros((2, len(lines))))
+        vertices = np.array(points, dtype=float)[ends[needed], None]
+        mesh = Mesh(vertices, values[needed], np.zeros((len(vertices), len(self._nodes))))
+        return self._stage(assembly, args, mesh)
 
 
 @dataclass(eq=False)
@@ -246,7 +272,9 @@ class Choice(Unit):
         return Response.of_slopes(np.array([[0.0, 1.0, 1.0]]))
 
     def carried(self, errors: Array) -> Array:
+        """The switch's error is only rounding, which `Assembly.select` has counted."""
         return errors[1:].max(keepdims=True)
 
     def build(self, assembly: Assembly, args: Sequence[Affine], allowed: Array) -> Built:
-        return [assembly.select(*args)], np.zeros(1)
+        value, rounding = assembly.select(*args)
+        return Built([value], np.zeros(1), np.array([rounding]))

@@ -10,7 +10,15 @@ import numpy as np
 
 from symreach.arrays import Array
 from symreach.compiler.analysis import BoxTest
-from symreach.compiler.translate import DEFAULT_SHARE, Compiled, Options, Translator, propagate
+from symreach.compiler.stage import Pipeline
+from symreach.compiler.translate import (
+    DEFAULT_SHARE,
+    Compiled,
+    Options,
+    Translator,
+    propagate,
+    with_advice,
+)
 from symreach.errors import ModelError
 from symreach.intervals import Interval
 from symreach.ranges import name_of, read_range
@@ -66,14 +74,18 @@ def compile_model(equations: Equations, domain: Any, options: Options) -> Model:
             if given[0] < low or given[1] > high:
                 unsure.append(i)
     translator = Translator(equations.open_loop(), lower, upper, options.products, misses)
-    tol = DEFAULT_SHARE * translator.sizes
-    if options.tol is not None:
-        tol[:n] = options.tol
-    dynamics = translator.compile(replace(options, tol=tol))
-    pipeline = None
-    if law:
+
+    def attempt(options: Options) -> tuple[Compiled, Pipeline | None]:
+        tol = DEFAULT_SHARE * translator.sizes
+        if options.tol is not None:
+            tol[:n] = options.tol
+        dynamics = translator.compile(replace(options, tol=tol))
+        if not law:
+            return dynamics, None
         law_options = replace(options, tol=_law_tolerances(law, free, dynamics, tol))
-        pipeline = law.compile(law_options).pipeline
+        return dynamics, law.compile(law_options).pipeline
+
+    dynamics, pipeline = with_advice(attempt, options, n)
     return Model(
         signature,
         dynamics.pipeline,

@@ -9,7 +9,7 @@ import numpy as np
 import sympy as sp
 
 from symreach.compiler.stage import Pipeline
-from symreach.compiler.translate import Options, Translator
+from symreach.compiler.translate import Compiled, Options, Translator, with_advice
 from symreach.errors import ModelError
 from symreach.frontend.affine import Affine
 from symreach.frontend.conditions import Comparison, conjuncts
@@ -79,7 +79,8 @@ def graph(
         for i, form in enumerate(program.outputs)
     ]
     options = mesh_options(tuple(texts), tol, cells, error, products)
-    return _over(ranges, _translator(program, ranges, options).compile(options).pipeline, texts)
+    compiled = with_advice(_translator(program, ranges, options).compile, options, len(texts))
+    return _over(ranges, compiled.pipeline, texts)
 
 
 def region(
@@ -100,12 +101,14 @@ def region(
     program = parser.builder.finish([*tests, *parser.differences])
     options = mesh_options(("",), tol, cells, "cell", "auto")
     translator = _translator(program, ranges, options)
-    if options.tol is not None:
-        options = replace(
-            options,
-            tol=np.r_[translator.sizes[: len(tests)], options.tol.repeat(len(parser.differences))],
-        )
-    compiled = translator.compile(options)
+
+    def attempt(options: Options) -> Compiled:
+        if options.tol is None:
+            return translator.compile(options)
+        tol = np.r_[translator.sizes[: len(tests)], options.tol.repeat(len(parser.differences))]
+        return translator.compile(replace(options, tol=tol))
+
+    compiled = with_advice(attempt, options, 1)
     tops = np.maximum(translator.outputs.hi + compiled.errors, 0.0)[: len(tests)]
     return _over(
         ranges, compiled.pipeline.limiting(range(len(tests)), 0 * tops, tops).showing([]), []
