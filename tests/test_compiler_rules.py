@@ -136,7 +136,7 @@ def test_a_mesh_covers_its_box_and_its_bands_hold_the_leaf(seed):
 @pytest.mark.parametrize("seed", range(60, 72, 2))
 @quietly
 def test_a_leaf_changes_by_no_more_than_its_response(seed):
-    random, formula, program, box = random_leaf(seed)
+    _, formula, program, box = random_leaf(seed)
     response = survey(Patch.over(program, box)).response
     for share in (0.3, 1e-2, 1e-6):
         move = (box.hi - box.lo) * share

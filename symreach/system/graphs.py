@@ -105,7 +105,8 @@ def region(
     def attempt(options: Options) -> Compiled:
         if options.tol is None:
             return translator.compile(options)
-        tol = np.r_[translator.sizes[: len(tests)], options.tol.repeat(len(parser.differences))]
+        loose = np.maximum(translator.sizes[: len(tests)], options.tol)
+        tol = np.r_[loose, options.tol.repeat(len(parser.differences))]
         return translator.compile(replace(options, tol=tol))
 
     compiled = with_advice(attempt, options, 1)
