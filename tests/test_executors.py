@@ -4,13 +4,14 @@ import multiprocessing
 import os
 import subprocess
 import sys
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, wait
 
 import numpy as np
 import pytest
 from distributed import Client, LocalCluster
 
 from benchmarks import problems
+from symreach.reach.refine import crew
 
 PROBLEM = problems.two_equilibria()
 
@@ -29,9 +30,13 @@ class Watched:
 
     def submit(self, function, *args):
         doomed = self.fatal and len(self.futures) == 1
+        if doomed:  # alone, so that just one task fails however the processes are scheduled
+            wait(self.futures)
         self.futures.append(
             self.executor.submit(os._exit, 1) if doomed else self.executor.submit(function, *args)
         )
+        if doomed:
+            wait(self.futures)
         return self.futures[-1]
 
     @property
@@ -47,18 +52,52 @@ def test_a_process_pool_gives_the_same_tube(fatal):
         assert len(executor.futures) > 1 and executor.failures == fatal
 
 
-def test_a_dask_cluster_gives_the_same_tube_even_when_a_worker_dies():
-    local = {
-        "host": "127.0.0.1",
-        "dashboard_address": None,
-        "worker_dashboard_address": "127.0.0.1:0",
-        "silence_logs": 50,
-    }
-    scheduler = {"allowed_failures": 0, "dashboard": False, "dashboard_address": "127.0.0.1:0"}
+def local_cluster(workers, **options):
+    return LocalCluster(
+        n_workers=workers,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address=None,
+        worker_dashboard_address="127.0.0.1:0",
+        silence_logs=50,
+        **options,
+    )
+
+
+SCHEDULER = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+
+
+@pytest.mark.parametrize("loss", ["worker", "client", "cluster"])
+def test_the_work_is_done_here_once_dask_has_nobody_to_do_it(loss, monkeypatch):
+    expected, losses = bounds(), []
     with (
-        LocalCluster(
-            n_workers=2, threads_per_worker=1, scheduler_kwargs=scheduler, **local
-        ) as cluster,
+        local_cluster(1, processes=False, protocol="tcp", scheduler_kwargs=SCHEDULER) as cluster,
+        Client(cluster) as client,
+    ):
+        lose = {
+            "worker": lambda: cluster.sync(cluster.workers[0].close),
+            "client": client.close,
+            "cluster": cluster.close,
+        }[loss]
+        submit = client.submit
+
+        def submit_and_lose(*args, **options):
+            """The first task waits for a worker that does not exist, so the loss finds it open."""
+            if losses:
+                return submit(*args, **options)
+            future = submit(*args, resources={"absent": 1}, **options)
+            losses.append(lose())
+            return future
+
+        monkeypatch.setattr(client, "submit", submit_and_lose)
+        assert (bounds(executor=client) == expected).all() and losses
+        assert (bounds(executor=client) == expected).all()  # lost from the start
+
+
+def test_a_dask_cluster_gives_the_same_tube_even_when_a_worker_dies(monkeypatch):
+    monkeypatch.setattr(crew, "SCHEDULER_WAIT", None)
+    with (
+        local_cluster(2, scheduler_kwargs=SCHEDULER | {"allowed_failures": 0}) as cluster,
         Client(cluster) as client,
     ):
         assert (bounds(executor=client) == bounds()).all()
@@ -75,7 +114,7 @@ wave = sp.Function("wave")
 sr.register_function(wave, value=lambda t: np.sin(t), derivative=sp.cos)
 system = sr.System({x: 1 - 1.4 * x**2 + y, y: 0.3 * wave(x), z: z / 2})
 start = {x: (-0.5, 0.5), y: (-0.1, 0.1), z: (0, 1)}
-one, two = (np.array(system.reach(start, 12, workers=n).bounds()) for n in (1, 2))
+one, two = (np.array(system.reach(start, 12, workers=n, time_limit=None).bounds()) for n in (1, 2))
 print((one == two).all(), len(multiprocessing.active_children()))
 """
     (tmp_path / "script.py").write_text(script)

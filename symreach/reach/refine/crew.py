@@ -17,6 +17,7 @@ from symreach.sets.arguments import whole_number
 
 Result = tuple[Regions, Goal] | None
 POLL = 0.1  # seconds; some platforms deliver Ctrl-C only between waits
+SCHEDULER_WAIT = 2  # seconds for a Dask scheduler to say whether it has workers
 IDLE = 60  # seconds for which processes wait for the next search
 # Each process has a core; with threads of their own as well, two are slower than one.
 ONE_THREAD = dict.fromkeys(
@@ -41,6 +42,17 @@ def _examine_remotely(task: Task, seconds: float) -> Result:
     return examine(task, Deadline(seconds))  # clocks differ between machines
 
 
+def _is_deserted(executor: Any) -> bool:
+    """Whether it is Dask's and has nobody to work for it. Its tasks would then wait for ever."""
+    client: Any = getattr(executor, "_client", None)
+    if not hasattr(client, "nthreads"):
+        return False
+    try:
+        return client.status != "running" or not client.nthreads(callback_timeout=SCHEDULER_WAIT)
+    except Exception:  # its scheduler is gone
+        return True
+
+
 class Crew:
     """A context in which `run` can be called."""
 
@@ -56,6 +68,7 @@ class Crew:
         self._workers = 1 if workers is None else whole_number(workers, "workers", 1)
         self._executor: Executor | None = executor
         self._deadline, self._futures = deadline, list[Future[Result] | None]()
+        self._broken = self._deserted = False
 
     def __enter__(self) -> Crew:
         return self
@@ -69,23 +82,27 @@ class Crew:
         """In order; None for a task that the deadline cut short."""
         alone = self._workers > 1 and len(tasks) == 1
         if self._workers > 1 and not alone:
-            self._executor = _processes(self._workers)
+            self._executor, self._broken = _processes(self._workers), False
         self._futures = [None if alone else self._submit(task) for task in tasks]
         for task, future in zip(tasks, self._futures, strict=True):
             yield self._result(task, future)
 
     def _submit(self, task: Task) -> Future[Result] | None:
-        if self._executor is None:
+        if self._executor is None or self._broken:
             return None
         try:
             return self._executor.submit(_examine_remotely, task, self._deadline.remaining)
-        except RuntimeError:  # it has broken or shut down, so the rest is done here
-            self._executor = None
+        except Exception:  # broken or shut down, which each kind says in its own way
+            self._broken = True
             return None
 
     def _result(self, task: Task, future: Future[Result] | None) -> Result:
         while future and not future.done() and not self._deadline.passed:
-            wait([future], timeout=POLL)
+            # Later tasks are still offered, since a cluster may start workers on demand.
+            wait([future], timeout=0 if self._deserted else POLL)
+            self._deserted = not future.done() and _is_deserted(self._executor)
+            if self._deserted:
+                future.cancel()
         if future and future.done():
             try:
                 return future.result()
