@@ -1,15 +1,20 @@
 """What is drawn, judged by its pixels."""
 
+from contextlib import nullcontext
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import sympy as sp
+from clocks import clock as clock
 from examples import START, paper_model, paper_tube, pendulum, pendulum_paths, x, x2, y, z
 from mpl_toolkits.mplot3d.proj3d import proj_transform
+from oracles import plain
 from scipy.ndimage import binary_dilation
 
 import symreach as sr
 from benchmarks import problems
+from symreach.plot import sets, tubes
 
 WHITE, RED = [255, 255, 255], [255, 0, 0]
 
@@ -23,6 +28,10 @@ def colours(ax, points):
     pixels = image(ax)
     columns, rows = ax.transData.transform(np.atleast_2d(points)).astype(int).T
     return pixels[rows, columns]
+
+
+def is_marked(ax, word="coarse cover"):
+    return any(word in text.get_text() for text in ax.texts)
 
 
 def test_a_set_is_filled_where_it_is_and_nowhere_else():
@@ -154,7 +163,8 @@ def test_a_tube_is_drawn_up_to_its_first_unbounded_step():
     first = np.isinf(tube.bounds().upper - tube.bounds().lower).argmax()
     for draw in (tube.plot, tube.plot_bounds):
         with pytest.warns(sr.LooseResultWarning, match=f"before step {first},") as caught:
-            assert first - 1 <= draw().dataLim.x1 < first
+            assert first - 1 <= (ax := draw()).dataLim.x1 < first
+        assert is_marked(ax, "no finite bounds") and is_marked(ax, "not converged")
         assert [warning.filename for warning in caught] == [__file__]
 
 
@@ -162,7 +172,10 @@ def test_a_tube_is_drawn_up_to_its_first_unbounded_step():
 def test_a_tube_of_many_pieces_is_covered_in_one_and_three_coordinates(coordinates):
     problem = problems.lorenz()
     tube = problem.system().reach(problem.initial, 60)
-    ax, paths = tube.plot(coordinates), problem.simulate(*problem.draw(30, seed=0))[:61]
+    paths, solid = problem.simulate(*problem.draw(30, seed=0))[:61], len(coordinates) == 3
+    with pytest.warns(sr.LooseResultWarning, match="coarse cover") if solid else nullcontext():
+        ax = tube.plot(coordinates)
+    assert is_marked(ax) == solid
     if len(coordinates) == 3:
         points = np.column_stack(proj_transform(*paths.reshape(-1, 3).T, ax.get_proj())[:2])
     else:
@@ -170,3 +183,39 @@ def test_a_tube_of_many_pieces_is_covered_in_one_and_three_coordinates(coordinat
     painted = binary_dilation(np.ptp(image(ax), axis=2) > 20)
     columns, rows = ax.transData.transform(points).astype(int).T
     assert painted[rows, columns].all()
+
+
+def refined(make):
+    problem = make()
+    return problem.system().reach(problem.initial, problem.steps, rtol=0.05)
+
+
+MANY_PIECES = {
+    "backward set": lambda: paper_model().backward(sr.box([-0.1] * 2, [0.1] * 2), 2)[2],
+    "backward tube": lambda: paper_model().backward(sr.box([-0.1] * 2, [0.1] * 2), 2),
+    "forward set": lambda: paper_model().reach(START, 2)[2],
+    "its image": lambda: 2 * paper_model().reach(START, 2)[2],
+    "matrices": lambda: plain(paper_model().reach(START, 1)[1]),
+    "zonotopes": lambda: refined(problems.two_equilibria)[5],
+    "polygons": lambda: refined(problems.shaken_friction)[-1],
+    "verdict": lambda: pendulum().verify(START, 12, safe=abs(x2) <= 6.48),
+}
+
+
+@pytest.mark.parametrize("name", MANY_PIECES)
+def test_a_cover_warns_and_is_marked_and_a_true_picture_is_not(name, monkeypatch):
+    thing = MANY_PIECES[name]()
+    assert not is_marked(thing.plot())
+    for module in (sets, tubes):
+        monkeypatch.setattr(module, "MOST_PIECES", 2)
+    with pytest.warns(sr.LooseResultWarning, match="coarse cover") as caught:
+        ax = thing.plot()
+    assert is_marked(ax) and [warning.filename for warning in caught] == [__file__]
+
+
+def test_a_picture_that_runs_out_of_time_warns_and_is_marked(clock):
+    tube, clock.tick = MANY_PIECES["backward tube"](), 100.0
+    with pytest.warns(sr.LooseResultWarning, match="step 1 and 1 later"):
+        assert is_marked(tube.plot())
+    with pytest.warns(sr.LooseResultWarning, match="too wide"):
+        assert is_marked(tube.plot_bounds(), "time limit")

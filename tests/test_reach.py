@@ -1,12 +1,12 @@
 """`System.reach`: sound at any limit, and within its tolerance when it says so."""
 
 import _thread
-import threading
 import warnings
 
 import numpy as np
 import pytest
 import sympy as sp
+from clocks import clock as clock
 from examples import (
     JUMPING,
     KINKED,
@@ -75,7 +75,8 @@ def random_problem(seed):
 
 @pytest.mark.filterwarnings("ignore::symreach.LooseResultWarning")
 @pytest.mark.parametrize("seed", range(48))
-def test_no_trajectory_of_a_random_system_escapes_whatever_the_time_limit(seed):
+def test_no_trajectory_of_a_random_system_escapes_whatever_the_time_limit(seed, clock):
+    clock.tick = 0.01
     system, start, steps, paths = random_problem(seed)
     for time_limit in (0, 0.03, 0.5):
         assert_holds(system.reach(start, steps, time_limit=time_limit), paths)
@@ -84,7 +85,8 @@ def test_no_trajectory_of_a_random_system_escapes_whatever_the_time_limit(seed):
 @pytest.mark.filterwarnings("ignore::symreach.LooseResultWarning")
 @pytest.mark.parametrize("remedies", [(12, 20), ("focus",)])
 @pytest.mark.parametrize("seed", range(100, 124))
-def test_each_remedy_for_a_stalled_search_is_sound(seed, remedies, monkeypatch):
+def test_each_remedy_for_a_stalled_search_is_sound(seed, remedies, monkeypatch, clock):
+    clock.tick = 0.01
     monkeypatch.setattr(search, "PATIENCE", 0)
     monkeypatch.setattr(search, "REMEDIES", remedies)
     system, start, steps, paths = random_problem(seed)
@@ -137,9 +139,10 @@ def test_a_tubes_matrices_describe_the_same_set(make):
     points = np.vstack(
         [states.sample(3, seed=0), random.uniform(*states.bounds(), (5, states.dim))]
     )
-    assert plain(states).contains(points).tolist() == states.contains(points).tolist()
+    bare = plain(states)  # HiGHS has a clock of its own
+    assert bare.contains(points, time_limit=None).tolist() == states.contains(points).tolist()
     d = random.normal(size=states.dim)
-    assert plain(states).support(d) == pytest.approx(states.support(d), abs=1e-5)
+    assert bare.support(d, time_limit=None) == pytest.approx(states.support(d), abs=1e-5)
 
 
 @pytest.mark.parametrize(
@@ -228,7 +231,7 @@ def test_no_steps_and_no_uncertainty():
 def test_a_seeded_run_is_reproducible_with_any_number_of_workers():
     problem = problems.enzymes()
     runs = [
-        problem.system().reach(problem.initial, 40, rtol=0.002, workers=workers)
+        problem.system().reach(problem.initial, 40, rtol=0.002, workers=workers, time_limit=None)
         for workers in (None, 2)
     ]
     assert (np.array(runs[0].bounds()) == np.array(runs[1].bounds())).all() and (
@@ -237,12 +240,12 @@ def test_a_seeded_run_is_reproducible_with_any_number_of_workers():
 
 
 @pytest.mark.parametrize("workers", [None, 2])
-def test_ctrl_c_stops_a_search_that_has_no_limit(workers):
+def test_ctrl_c_stops_a_search_that_has_no_limit(workers, clock):
     problem = problems.lorenz()
-    threading.Timer(1.0, _thread.interrupt_main).start()
+    clock.on_reading = lambda: clock.readings == 20 and _thread.interrupt_main()
     with pytest.raises(KeyboardInterrupt):
         problem.system().reach(problem.initial, 2000, time_limit=None, workers=workers)
-    assert pendulum().reach(START, 12, workers=workers).converged
+    assert pendulum().reach(START, 12, workers=workers, time_limit=None).converged
 
 
 def test_a_bar_is_shown_on_request_and_nothing_otherwise(capfd):

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from clocks import clock as clock
 from oracles import plain
 
 import symreach as sr
@@ -22,7 +23,9 @@ def test_intersected_unions_are_empty_only_where_no_two_boxes_meet(solver):
     both, answers = plain(a & b), set()
     for corner in random.uniform(-4, 5, (25, 2)):
         meets = (np.maximum(lower, corner) <= np.minimum(upper, corner + 0.5)).all(axis=2).any()
-        assert (both & sr.box(corner, corner + 0.5)).is_empty(solver=solver) == (not meets)
+        assert (both & sr.box(corner, corner + 0.5)).is_empty(solver=solver, time_limit=None) == (
+            not meets
+        )
         answers.add(bool(meets))
     assert answers == {True, False}
 
@@ -40,7 +43,8 @@ def test_emptiness_that_no_relaxation_shows(solver):
     assert not signed_sums(9, 1).is_empty(solver=solver)
 
 
-def test_an_unfinished_search_proves_nothing():
+def test_an_unfinished_search_proves_nothing(clock):
+    clock.tick = 0.001
     with pytest.warns(sr.LooseResultWarning, match="may be empty"):
         assert not signed_sums(61, 0).is_empty(solver="certified", time_limit=0.05)
-    assert signed_sums(61, 0).is_empty()  # the search hands over to the MILP solver
+    assert signed_sums(61, 0).is_empty(time_limit=None)  # it hands over to the MILP solver

@@ -4,6 +4,7 @@ import re
 
 import numpy as np
 import pytest
+from clocks import clock as clock
 from examples import x, y, z
 from hypothesis import given
 from hypothesis import settings as with_settings
@@ -52,7 +53,9 @@ def test_queries_match_brute_force(seed, frame):
     assert len(moved.pieces()) == len(brute.parts)
     for solver in ("auto", "certified", "highs", "scip"):
         d = random.normal(size=2)
-        found = moved.support(d / frame[0], solver=solver) - (d / frame[0]) @ frame[1]
+        found = (
+            moved.support(d / frame[0], solver=solver, time_limit=None) - (d / frame[0]) @ frame[1]
+        )
         assert -1e-8 <= found - brute.support(d) <= 1e-5
     check_against(moved, brute.distance, frame, random)
 
@@ -300,7 +303,8 @@ def test_a_set_is_immutable_and_owns_its_data():
             array[0] = 1
 
 
-def test_a_time_limit_gives_a_looser_sound_answer_that_says_so(capfd):
+def test_a_time_limit_gives_a_looser_sound_answer_that_says_so(capfd, clock):
+    clock.tick = 0.01
     last = by_hand.reachable_sets(12)[12]
     for solver in ("auto", "highs", "scip"):
         with pytest.warns(sr.LooseResultWarning, match="time_limit"):
@@ -360,7 +364,7 @@ SQUARE = sr.box([0, 0], [1, 1])
         (lambda: SQUARE.contains([1, 2, 3]), "shape (1, 3)"),
         (lambda: SQUARE.contains([np.nan, 0]), "NaN"),
         (lambda: SQUARE.support([1, 0], solver="best"), "solver must be one of"),
-        (lambda: SQUARE.pontryagin_difference(SQUARE | SQUARE), "must be a zonotope"),
+        (lambda: SQUARE.pontryagin_difference(SQUARE & sr.box([2, 2], [3, 3])), "W is empty"),
     ],
 )
 def test_bad_input_gets_the_shapes_or_the_cause(attempt, shown):

@@ -9,23 +9,23 @@ import numpy as np
 from symreach import hooks
 from symreach.arrays import Array
 from symreach.plot.axes import axes_for, label, shown
+from symreach.plot.notes import flag_cover
 from symreach.plot.shapes import bars, fill, solids
 from symreach.sets import HybridZonotope
 from symreach.sets.arguments import query_of
 from symreach.sets.convex import Convex
-from symreach.sets.structure import Query, Structure
+from symreach.sets.structure import Cover
 
 MOST_PIECES = 20_000  # past this, a picture shows fewer pieces that cover the set
 MOST_SOLIDS = 1000  # likewise in three coordinates, where each piece takes many LPs
 PICTURE_TIME = 30.0
 
 
-def outlines_of(structure: Structure, indices: list[int], limit: int, query: Query) -> list[Array]:
-    """The pieces' vertices in these coordinates; in three, their faces."""
-    pieces = structure.shadow(indices, limit, query)
-    if len(indices) == 3:
-        return [face for piece in pieces for face in _faces(piece)]
-    return [piece.vertices for piece in pieces if len(piece.vertices)]
+def outlines_of(cover: Cover, dim: int) -> list[Array]:
+    """The pieces' vertices; in three coordinates, their faces."""
+    if dim == 3:
+        return [face for piece in cover.pieces for face in _faces(piece)]
+    return [piece.vertices for piece in cover.pieces if len(piece.vertices)]
 
 
 def _faces(piece: Convex) -> list[Array]:
@@ -56,7 +56,8 @@ def plot_set(given: HybridZonotope, coordinates: Any, *, ax: Any, **style: Any) 
     ax = axes_for(ax, len(indices))
     label(ax, names)
     limit = MOST_SOLIDS if len(indices) == 3 else MOST_PIECES
-    outlines = outlines_of(given._structure, indices, limit, query_of(PICTURE_TIME))
+    cover = given._structure.shadow(indices, limit, query_of(PICTURE_TIME))
+    outlines = outlines_of(cover, len(indices))
     if not {"color", "facecolor", "fc"} & style.keys():
         style["color"] = f"C{sum(c.get_gid() == 'set' for c in ax.collections) % 10}"
     style.setdefault("gid", "set")
@@ -65,4 +66,6 @@ def plot_set(given: HybridZonotope, coordinates: Any, *, ax: Any, **style: Any) 
         ax.set(ylim=(-1, 1), yticks=[])
     else:
         (fill if len(indices) == 2 else solids)(ax, outlines, style)
+    if not cover.exact:
+        flag_cover(ax, "the set")
     return ax

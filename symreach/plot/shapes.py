@@ -96,7 +96,8 @@ def solids(ax: Any, faces: list[Array], style: dict[str, Any]) -> None:
     # Matplotlib would pad unequal polygons with uninitialised memory, and warn of overflow in it.
     places = np.arange(max(map(len, faces)))
     polygons = [face[np.minimum(places, len(face) - 1)] for face in faces if len(face) > 2]
-    ax.add_collection3d(Poly3DCollection(polygons, **style), autolim=False)
+    if polygons:
+        ax.add_collection3d(Poly3DCollection(polygons, **style))
     for face in faces:
         if len(face) < 3:
             ax.plot(

@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 import numbers
-import warnings
 from typing import Any
 
 import numpy as np
 
 from symreach import hooks
 from symreach.arrays import Array, within
-from symreach.errors import LooseResultWarning, ModelError, SolverError
+from symreach.errors import ModelError, SolverError
 from symreach.plot.axes import axes_for, label, shown, text, whole_ticks
+from symreach.plot.notes import flag_cover, mark, warn
 from symreach.plot.sets import MOST_PIECES, MOST_SOLIDS, PICTURE_TIME, outlines_of
 from symreach.plot.shapes import bars, fill, solids
 from symreach.reach.tube import Tube
@@ -52,10 +52,15 @@ def plot_sets(
     limit = min(MOST_PIECES, max(100, TUBE_PIECES // len(tube)))
     if len(indices) == 3:
         limit = max(1, MOST_SOLIDS // len(tube))
-    steps = [
-        outlines_of(tube._sets[k], indices, limit, query.share(min(1.0, 3 / (len(tube) - k))))
-        for k in range(_finite_steps(tube))
-    ]
+    steps, coarse = [], []
+    for k in range(_finite_steps(tube, ax)):
+        cover = tube._sets[k].shadow(indices, limit, query.share(min(1.0, 3 / (len(tube) - k))))
+        steps.append(outlines_of(cover, len(indices)))
+        if not cover.exact:
+            coarse.append(k)
+    if coarse:
+        more = f" and {len(coarse) - 1} later" * (len(coarse) > 1)
+        flag_cover(ax, f"step {coarse[0]}{more}")
     if len(indices) == 2:  # first, since what counts as thin depends on the whole picture
         for outlines in filter(None, steps):
             ax.update_datalim(np.vstack(outlines))
@@ -87,17 +92,17 @@ def _spreads(steps: list[list[Array]]) -> bool:
     return bool(within(first, last.min(axis=0), last.max(axis=0)).all())
 
 
-def _finite_steps(tube: Tube) -> int:
+def _finite_steps(tube: Tube, ax: Any) -> int:
     """How many steps can be drawn, with a warning if a search was cut short before the rest."""
+    if tube.converged is False:
+        mark(ax, "not converged")
     if tube._bounds is None:
         return len(tube)
     unbounded = np.flatnonzero((tube._bounds.upper - tube._bounds.lower == np.inf).any(axis=1))
     if not len(unbounded):
         return len(tube)
-    message = (
-        f"The picture ends before step {unbounded[0]}, for which no finite bounds were proven."
-    )
-    warnings.warn(message, LooseResultWarning, stacklevel=6)
+    mark(ax, f"no finite bounds at step {unbounded[0]}")
+    warn(f"The picture ends before step {unbounded[0]}, for which no finite bounds were proven.")
     return int(unbounded[0])
 
 
@@ -127,7 +132,10 @@ def _paths(tube: Tube, trajectories: Any) -> Array:
 def _plot_bounds(tube: Tube, coordinates: Any, ax: Any, trajectories: Any, **style: Any) -> Any:
     indices, names = shown(coordinates, tube.names, len(tube.names), 10)
     paths = None if trajectories is None else _paths(tube, trajectories)
-    ax, bounds, count = axes_for(ax, 2), tube.bounds(), _finite_steps(tube)
+    ax, bounds = axes_for(ax, 2), tube.bounds()
+    if tube._bounds is None:  # `bounds` has warned, and keeps only what is settled
+        mark(ax, "time limit reached: bounds may be too wide")
+    count = _finite_steps(tube, ax)
     lower, upper = bounds.lower[:count], bounds.upper[:count]
     for number, (i, name) in enumerate(zip(indices, names, strict=True)):
         own = {"color": f"C{number % 10}", "alpha": 0.3, "label": text(name)} | style

@@ -15,10 +15,9 @@ from symreach.sets import arguments, geometry
 from symreach.sets.arguments import Names, query_of, vector, whole_number
 from symreach.sets.convex import Convex
 from symreach.sets.derived import Listed
-from symreach.sets.structure import Answer, Query, Structure
+from symreach.sets.structure import PIECE_LIMIT, Answer, PieceLimitError, Query, Structure
 
 TIME_LIMIT = 60.0
-PIECE_LIMIT = 50_000
 
 
 class Bounds(NamedTuple):
@@ -158,19 +157,23 @@ class Queries:
         answer = self._structure.support(np.zeros((1, self.dim)), query_of(time_limit, solver))
         return bool(sound(answer, "the set may be empty after all")[0] == -np.inf)
 
-    def _pieces(self, query: Query) -> list[Convex]:
-        return self._structure.pieces(PIECE_LIMIT, query)
+    def _pieces(self, query: Query, limit: int = PIECE_LIMIT) -> list[Convex]:
+        try:
+            return self._structure.pieces(limit, query)
+        except PieceLimitError as error:
+            raise error.as_public() from None
 
     def pieces(
         self, *, limit: int = PIECE_LIMIT, time_limit: float | None = TIME_LIMIT
     ) -> list[Self]:
         """Convex sets whose union is exactly this set. SolverError past either limit."""
-        found = self._structure.pieces(whole_number(limit, "limit", 1), query_of(time_limit))
+        found = self._pieces(query_of(time_limit), whole_number(limit, "limit", 1))
         return [self._of(Listed((piece,), self.dim), self._names) for piece in found]
 
     def vertices(self, *, time_limit: float | None = TIME_LIMIT) -> list[Array]:
         """The exact vertices of each piece, one to a row; in 2-D in order around it."""
-        return [piece.hull.vertices for piece in self._pieces(query_of(time_limit))]
+        query = query_of(time_limit)
+        return [piece.hull_by(query.deadline).vertices for piece in self._pieces(query)]
 
     def volume(self, *, time_limit: float | None = TIME_LIMIT) -> float:
         """The exact length, area or volume. Overlaps count once, and a flat set has none."""

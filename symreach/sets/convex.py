@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 
 from symreach.arrays import EPS, Array, axis_directions, within
+from symreach.deadline import Deadline
 from symreach.sets import matrices
-from symreach.sets.hull import Hull, hull_from_support
+from symreach.sets.hull import Hull, Oracle, hull_from_support
 from symreach.sets.matrices import Matrices
 from symreach.sets.polygons import zonogons
 from symreach.solve import LinearProgram, Optimum, Problem
@@ -55,9 +56,18 @@ class Convex(ABC):
         """The same set with a tight `box`, for when it is about to meet many others."""
         return self
 
-    @cached_property
+    def _oracle(self) -> Oracle:
+        return self.extreme
+
+    def hull_by(self, deadline: Deadline) -> Hull:
+        """SolverError if the deadline passes first."""
+        if "_hull" not in vars(self):
+            vars(self)["_hull"] = hull_from_support(self._oracle(), len(self.box[0]), deadline)
+        return vars(self)["_hull"]
+
+    @property
     def hull(self) -> Hull:
-        return hull_from_support(self.extreme, len(self.box[0]))
+        return self.hull_by(Deadline(None))
 
     @property
     def vertices(self) -> Array:
@@ -155,10 +165,8 @@ class Section(Convex):
         value = float(direction @ self.centre + bound + EPS * terms)
         return Optimum(value, self.centre + self.generators @ factors)
 
-    @cached_property
-    def hull(self) -> Hull:
-        program = self.program() if len(self.rows) else None
-        return hull_from_support(partial(self._extreme, program=program), len(self.centre))
+    def _oracle(self) -> Oracle:
+        return partial(self._extreme, program=self.program() if len(self.rows) else None)
 
     def outline(self) -> Polygon:
         shapes, margins = zonogons(
@@ -291,7 +299,8 @@ class Polygon(Convex):
 
     def extreme(self, direction: Array) -> Optimum:
         point = self.corners[np.argmax(self.corners @ direction)]
-        spare = np.abs(direction) @ (self.margin + 4 * EPS * np.abs(point))
+        # Rounding may have hidden that another corner, with larger terms, reaches farther.
+        spare = np.abs(direction) @ (self.margin + 4 * EPS * np.abs(self.corners).max(axis=0))
         return Optimum(float(direction @ point + spare), point)
 
     def mapped(self, matrix: Array, offset: Any = 0.0) -> Convex:

@@ -17,6 +17,7 @@ from symreach.sets.matrices import Matrices
 from symreach.sets.structure import (
     FEW_PIECES,
     Answer,
+    Cover,
     PieceLimitError,
     Query,
     Structure,
@@ -57,20 +58,20 @@ class Derived(Structure):
             raise too_many(limit)
         return found
 
-    def cover(self, limit: int, query: Query) -> list[Convex]:
+    def cover(self, limit: int, query: Query) -> Cover:
         try:
-            return self.pieces(limit, query.share(0.5))
+            return Cover(self.pieces(limit, query.share(0.5)), True)
         except PieceLimitError:
-            return self._coarse(limit, query)
+            return Cover(self._coarse(limit, query), False)
 
     def _coarse(self, limit: int, query: Query) -> list[Convex]:
         each = limit
         while each and not query.deadline.passed:
             try:
-                return self.combine(lambda part: part.cover(each, query), limit, query)  # noqa: B023
+                return self.combine(lambda part: part.cover(each, query).pieces, limit, query)  # noqa: B023
             except PieceLimitError:
                 each //= 4
-        return super().cover(limit, query)
+        return super().cover(limit, query).pieces
 
     def some_pieces(self, count: int, random: np.random.Generator, query: Query) -> list[Convex]:
         try:
@@ -154,10 +155,10 @@ class Image(Derived):
     def combine(self, pieces_of: Lister, limit: int, query: Query) -> list[Convex]:
         return [p.mapped(self.matrix, self.offset) for p in _checked(pieces_of(self.base), limit)]
 
-    def cover(self, limit: int, query: Query) -> list[Convex]:
+    def cover(self, limit: int, query: Query) -> Cover:
         if 0 < len(known := vars(self).get("_pieces", [])) <= limit:
-            return known  # they may have their vertices already
-        return self.combine(lambda base: base.cover(limit, query), limit, query)
+            return Cover(known, True)  # they may have their vertices already
+        return self.base.cover(limit, query).mapped(self.matrix, self.offset)
 
     def some_pieces(self, count: int, random: np.random.Generator, query: Query) -> list[Convex]:
         return [

@@ -8,12 +8,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from symreach.arrays import EPS, Array
+from symreach.arrays import EPS, Array, axis_directions
+from symreach.deadline import Deadline
+from symreach.errors import SolverError
 from symreach.sets.convex import Convex, Section
-from symreach.sets.structure import Query, boxes_of, out_of_time, too_many
+from symreach.sets.structure import (
+    PIECE_LIMIT,
+    PieceLimitError,
+    Query,
+    Structure,
+    boxes_of,
+    out_of_time,
+    support_of_pieces,
+)
 
 TOUCH = 1e-9  # of a piece's size: reaching no farther than this past a facet is only touching it
 MOST_PARTS = 20_000
+ROUGH_PIECES = 64  # of a set that has too many to list, which may still settle `is_subset`
 
 
 class Facets(NamedTuple):
@@ -24,7 +35,7 @@ class Facets(NamedTuple):
 Cutter = Callable[[Section, Facets], list[Section]]
 
 
-def facets_of(piece: Convex) -> Facets:
+def facets_of(piece: Convex, deadline: Deadline) -> Facets:
     section = piece.section
     G = section.generators[:, section.generators.any(axis=0)]
     unit = G / np.where(section.size > 0, section.size, 1.0)[:, None]
@@ -33,7 +44,8 @@ def facets_of(piece: Convex) -> Facets:
         or G.shape[1] != np.count_nonzero(section.size)
         or (G.size and np.linalg.cond(unit) > 1e6)
     ):
-        return Facets(piece.hull.normals, piece.hull.offsets)
+        hull = piece.hull_by(deadline)
+        return Facets(hull.normals, hull.offsets)
     # A box or a parallelotope, in any dimension.
     wide, normals = section.size > 0, np.eye(len(G))
     normals[np.ix_(wide, wide)] = np.linalg.inv(G[wide])
@@ -84,15 +96,15 @@ def _carve(parts: list[Section], tools: list[Convex], query: Query, cut: Cutter)
         (low, high), facets, kept = tool.box, None, []
         for part in parts:
             if query.deadline.passed:
-                raise out_of_time()
+                raise out_of_time().as_public()
             slack = TOUCH * part.size
             if (part.box[0] > high + slack).any() or (part.box[1] < low - slack).any():
                 kept.append(part)
             else:
-                facets = facets or facets_of(tool)
+                facets = facets or facets_of(tool, query.deadline)
                 kept += cut(part, facets)
         if len(parts := kept) > MOST_PARTS:
-            raise too_many(MOST_PARTS)
+            raise SolverError(f"Taking one set from the other leaves over {MOST_PARTS:,} pieces.")
     return parts
 
 
@@ -101,18 +113,59 @@ def difference(pieces: list[Convex], others: list[Convex], query: Query) -> list
     return _carve([piece.section for piece in pieces], others, query, _beyond)
 
 
-def erosion(pieces: list[Convex], tool: Section, query: Query) -> list[Section]:
-    """{x : x + tool lies within the union of `pieces`}, for a zonotope `tool`."""
+def is_subset(inner: Structure, outer: Structure, query: Query) -> bool:
+    if inner is outer:
+        return True
+    others = None
+    try:
+        others = outer.pieces(PIECE_LIMIT, query)
+        return _covered(inner.pieces(PIECE_LIMIT, query), others, query)
+    except PieceLimitError as error:
+        if not query.deadline.passed:
+            if _sticks_out(inner, outer, query.share(0.5)):
+                return False
+            if others and _covered(inner.cover(ROUGH_PIECES, query).pieces, others, query):
+                return True
+        raise error.as_public() from None
+
+
+def _covered(pieces: list[Convex], others: list[Convex], query: Query) -> bool:
+    return not any(difference([piece], others, query) for piece in pieces)
+
+
+def _sticks_out(inner: Structure, outer: Structure, query: Query) -> bool:
+    """Whether some pieces of `inner` reach clearly past the bounds of `outer`."""
+    directions = axis_directions(inner.dim)
+    pieces = inner.some_pieces(ROUGH_PIECES, np.random.default_rng(0), query.share(0.5))
+    limits = Facets(
+        directions, outer.support(directions, query._replace(solver="certified")).values
+    )
+    return any(
+        end.point is not None and normal @ end.point > limit
+        for piece in pieces
+        for normal, end, limit in zip(
+            directions,
+            piece.extremes(directions),
+            limits.offsets + _tolerances(piece.section, limits),
+            strict=True,
+        )
+    )
+
+
+def erosion(pieces: list[Convex], tools: list[Convex], query: Query) -> list[Section]:
+    """{x : x + each of `tools` lies within the union of `pieces`}. There is at least one tool."""
     if not pieces:
         return []
-    dim = len(tool.centre)
+    dim = len(tools[0].box[0])
+    anchor = tools[0].extreme(np.zeros(dim)).point  # any point of a tool
+    assert anchor is not None
     lower, upper = boxes_of(pieces, dim)
     lower, upper = lower.min(axis=0), upper.max(axis=0)
     frame = pieces[0].section if len(pieces) == 1 else Section.between(lower, upper)
-    normals, offsets = facets_of(frame)
-    reach = normals @ tool.centre + np.abs(normals @ tool.generators).sum(axis=1)
+    normals, offsets = facets_of(frame, query.deadline)
+    reach = support_of_pieces(tools, normals)
     slack = 1e-3 * _tolerances(frame, Facets(normals, offsets))
-    core = frame.mapped(np.eye(dim), -tool.centre).cut(normals, -np.inf, offsets - reach + slack)
+    core = frame.mapped(np.eye(dim), -anchor).cut(normals, -np.inf, offsets - reach + slack)
     if core.is_empty or len(pieces) == 1:
         return [] if core.is_empty else [core]
     # The holes overlap, so that their interiors cover all that is outside the pieces.
@@ -122,4 +175,7 @@ def erosion(pieces: list[Convex], tool: Section, query: Query) -> list[Section]:
     around = Section.between(lower - 0.1 * room, upper + 0.1 * room)
     holes = _carve([around], pieces, query, partial(_beyond, overlap=0.01))
     minus = np.hstack([np.eye(dim), -np.eye(dim)])
-    return _carve([core], [hole.times(tool).mapped(minus) for hole in holes], query, _not_inside)
+    blocked: list[Convex] = [
+        hole.times(tool.section).mapped(minus) for hole in holes for tool in tools
+    ]
+    return _carve([core], blocked, query, _not_inside)

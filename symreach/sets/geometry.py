@@ -2,18 +2,24 @@
 
 from __future__ import annotations
 
+import math
+from itertools import combinations, islice
+
 import numpy as np
 
 from symreach.arrays import Array, axis_directions, overlaps
 from symreach.deadline import Deadline
+from symreach.errors import SolverError
 from symreach.sets import matrices
 from symreach.sets.clusters import clusters
 from symreach.sets.convex import Convex, Polygon, Section
 from symreach.sets.difference import difference
+from symreach.sets.hull import FLAT
 from symreach.sets.polygons import HULL_ERROR, convex_hulls
 from symreach.sets.structure import Query, boxes_of, out_of_time, support_of_pieces
 
 PLANE_DIRECTIONS = 32
+MOST_ENTRIES, BATCH_ENTRIES = 100_000_000, 1_000_000  # of the determinants for a zonotope's volume
 
 
 def volume(pieces: list[Convex], dim: int, query: Query) -> float:
@@ -21,19 +27,43 @@ def volume(pieces: list[Convex], dim: int, query: Query) -> float:
     if not pieces:
         return 0.0
     if dim == 2:
-        corners = [piece.vertices for piece in pieces if len(piece.vertices)]
+        corners = [
+            piece.corners if isinstance(piece, Polygon) else piece.hull_by(query.deadline).vertices
+            for piece in pieces
+        ]
+        corners = [points for points in corners if len(points)]
         owner = np.repeat(np.arange(len(corners)), [len(points) for points in corners])
         return convex_hulls(np.vstack(corners), owner, owner >= 0).area() if corners else 0.0
-    solid = [piece for piece in pieces if piece.hull.volume > 0]
-    ends = np.array([[p.vertices.min(axis=0), p.vertices.max(axis=0)] for p in solid]).reshape(
-        -1, 2, dim
-    )
-    i, j = overlaps(ends[:, 0], ends[:, 1], ends[:, 0], ends[:, 1])
+    volumes = {piece: _convex_volume(piece, query.deadline) for piece in pieces}
+    solid = [piece for piece in pieces if volumes[piece] > 0]
+    ends = boxes_of([piece.compact for piece in solid] if len(solid) > 1 else solid, dim)
+    i, j = overlaps(*ends, *ends)
     total = 0.0
     for k, piece in enumerate(solid):
         earlier = [solid[other] for other in j[(i == k) & (j < k)]]
-        total += sum(part.hull.volume for part in difference([piece], earlier, query))
+        for part in difference([piece], earlier, query):
+            total += volumes[part] if part in volumes else _convex_volume(part, query.deadline)
     return total
+
+
+def _convex_volume(piece: Convex, deadline: Deadline) -> float:
+    """A zonotope is tiled by one parallelotope for each choice of `dim` generators (Shephard)."""
+    section = piece.section
+    G = section.generators[:, section.generators.any(axis=0)]
+    dim, count = G.shape
+    if len(section.rows) or math.comb(count, dim) * dim**2 > MOST_ENTRIES:
+        return piece.hull_by(deadline).volume
+    if count < dim or not section.size.all():
+        return 0.0
+    unit = (G / section.size[:, None]).T
+    if np.linalg.matrix_rank(unit, tol=FLAT) < dim:
+        return 0.0
+    total, choices = 0.0, combinations(range(count), dim)
+    while batch := list(islice(choices, 1 + BATCH_ENTRIES // dim**2)):
+        if deadline.passed:
+            raise SolverError("The time limit passed before the volume was found. Raise it.")
+        total += np.abs(np.linalg.det(unit[np.array(batch)])).sum()
+    return float(total * np.prod(2 * section.size))
 
 
 def convex_hull(pieces: list[Convex]) -> list[Convex]:

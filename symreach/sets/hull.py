@@ -8,11 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from symreach.arrays import EPS, Array, axis_directions
+from symreach.deadline import Deadline
 from symreach.errors import SolverError
 from symreach.solve import Optimum
 
 FLAT = 1e-9  # thinner than this, relative to its bounding box, a set has no thickness
 MOST_FACETS = 20_000
+MOST_SIMPLICES = 300_000  # into which Qhull cuts the facets; its time follows their number
 MOST_DIMENSIONS = 7
 
 Oracle = Callable[[Array], Optimum]
@@ -27,7 +29,8 @@ class Hull(NamedTuple):
     volume: float  # zero if flat
 
 
-def hull_from_support(extreme: Oracle, dim: int) -> Hull:
+def hull_from_support(extreme: Oracle, dim: int, deadline: Deadline) -> Hull:
+    _check_time(deadline)
     axes = [extreme(direction).point for direction in axis_directions(dim)]
     if any(point is None for point in axes):
         return Hull(np.zeros((0, dim)), np.zeros((1, dim)), -np.ones(1), 0.0)
@@ -49,13 +52,21 @@ def hull_from_support(extreme: Oracle, dim: int) -> Hull:
         vertices = points[np.unique([along.argmin(), along.argmax()])]
         normals, volume = np.vstack([frame, -frame]), float(widths[0])
     else:
-        vertices, normals, volume = _grow(extreme, points, origin, frame)
+        vertices, normals, volume = _grow(extreme, points, origin, frame, deadline)
     normals = np.vstack([normals, across, -across])
     if len(across):
         volume = 0.0
     elif dim > 1:
         volume /= abs(np.linalg.det(frame))
     return Hull(vertices, normals, (vertices @ normals.T).max(axis=0), volume)
+
+
+def _check_time(deadline: Deadline) -> None:
+    if deadline.passed:
+        raise SolverError(
+            "The time limit passed before the set's vertices and facets were found. "
+            "Raise `time_limit`, or project the set first."
+        )
 
 
 def _span(extreme: Oracle, points: Array, scale: Array) -> tuple[Array, Array, Array]:
@@ -86,29 +97,40 @@ def _point(extreme: Oracle, direction: Array, known: Array) -> Array:
 
 
 def _grow(
-    extreme: Oracle, points: Array, origin: Array, frame: Array
+    extreme: Oracle, points: Array, origin: Array, frame: Array, deadline: Deadline
 ) -> tuple[Array, Array, float]:
     """Push each facet of the hull so far outwards, until none moves."""
-    from scipy.spatial import ConvexHull
+    from scipy.spatial import ConvexHull, QhullError
 
     settled: set[bytes] = set()
     while True:
         local = (points - origin) @ frame.T
-        hull = ConvexHull(local, qhull_options="Q12 Qt" + " Qx" * (len(frame) > 4))
-        if len(hull.equations) > MOST_FACETS:
-            raise SolverError(f"The set has over {MOST_FACETS:,} facets. Project it first.")
-        keys = hull.equations.round(8) + 0.0
-        facets = hull.equations[np.unique(keys, axis=0, return_index=True)[1]]
-        fresh = []
-        for facet in facets:
+        try:
+            hull = ConvexHull(local, qhull_options="Q12 Qt" + " Qx" * (len(frame) > 4))
+        except QhullError:
+            raise SolverError("Qhull could not find the set's facets. Project it first.") from None
+        # The simplices of one facet come one after another, with the same equation.
+        planes = hull.equations[np.diff(hull.equations, axis=0, prepend=np.inf).any(axis=1)]
+        facets = planes[np.unique(planes.round(8) + 0.0, axis=0, return_index=True)[1]]
+        if len(facets) > MOST_FACETS or len(hull.equations) > MOST_SIMPLICES:
+            raise SolverError(
+                f"Finding this set's vertices takes over {MOST_FACETS:,} facets or "
+                f"{MOST_SIMPLICES:,} simplices. Project it first."
+            )
+        fresh: dict[bytes, Array] = {}
+        for facet in facets[np.random.default_rng(0).permutation(len(facets))]:
+            # Qhull cannot be interrupted, so no call may be much larger than the last.
+            if len(fresh) > 8 + len(hull.vertices) // max(1, len(frame) - 3):
+                break
             if (key := (facet.round(10) + 0.0).tobytes()) not in settled:
+                _check_time(deadline)
                 settled.add(key)
                 point = _point(extreme, facet[:-1] @ frame, points)
                 if facet[:-1] @ frame @ (point - origin) + facet[-1] > FLAT:
-                    fresh.append(point)
+                    fresh[point.tobytes()] = point
         if not fresh:
             break
-        points = np.vstack([points[hull.vertices], *fresh])
+        points = np.vstack([points[hull.vertices], *fresh.values()])
     corners = _true_corners(local[hull.vertices], facets)
     return points[hull.vertices][corners], facets[:, :-1] @ frame, float(hull.volume)
 

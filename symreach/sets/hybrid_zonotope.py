@@ -16,7 +16,7 @@ from symreach.ranges import name_of, read_range
 from symreach.sets import arguments, difference, geometry, matrices, reduction
 from symreach.sets.arguments import Names, indices_of, query_of, vector, whole_number
 from symreach.sets.base import TIME_LIMIT, Queries
-from symreach.sets.convex import Convex, Section
+from symreach.sets.convex import Convex
 from symreach.sets.derived import (
     Clipped,
     Derived,
@@ -176,18 +176,21 @@ class HybridZonotope(Queries, Summarised):
     def pontryagin_difference(
         self, W: Any, *, time_limit: float | None = TIME_LIMIT
     ) -> HybridZonotope:
-        """{x : x + W lies within this set}, for a zonotope W; exact."""
-        tool, query = self._alike(W), query_of(time_limit)
-        if tool.nb or tool.nc:
-            raise ModelError(f"W must be a zonotope, but it has nb={tool.nb} and nc={tool.nc}.")
-        section = Section.of(tool._structure.matrices)
-        return self._listed(difference.erosion(self._pieces(query), section, query))
+        """{x : x + W lies within this set}; exact."""
+        query = query_of(time_limit)
+        tools = self._alike(W)._pieces(query)
+        if not tools:
+            raise ModelError("W is empty, so its Pontryagin difference is the whole space.")
+        return self._listed(difference.erosion(self._pieces(query), tools, query))
 
     def is_subset(self, W: Any, *, time_limit: float | None = TIME_LIMIT) -> bool:
-        """Whether this set lies within W; exact, to 1e-9 of this set's size."""
-        query = query_of(time_limit)
-        others = self._alike(W)._pieces(query)
-        return not any(difference.difference([p], others, query) for p in self._pieces(query))
+        """Whether this set lies within W; exact, to 1e-9 of this set's size.
+
+        SolverError if there are too many pieces to tell within the limits.
+        """
+        return difference.is_subset(
+            self._structure, self._alike(W)._structure, query_of(time_limit)
+        )
 
     def convex_relaxation(self) -> HybridZonotope:
         """The binaries made continuous; outer, and often larger than the convex hull."""
@@ -200,7 +203,7 @@ class HybridZonotope(Queries, Summarised):
     def enclosure(self, pieces: int, *, time_limit: float | None = TIME_LIMIT) -> HybridZonotope:
         """A union of at most this many small polytopes around the set; outer."""
         count = whole_number(pieces, "pieces", 1)
-        cover = self._structure.cover(max(8 * count, 256), query_of(time_limit))
+        cover = self._structure.cover(max(8 * count, 256), query_of(time_limit)).pieces
         return self._listed(geometry.enclosure(cover, count, self.dim, Deadline(None)))
 
     def reduce(self, *, time_limit: float | None = TIME_LIMIT) -> HybridZonotope:

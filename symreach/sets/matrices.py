@@ -14,11 +14,17 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from symreach.arrays import EPS, Array
+from symreach.arrays import EPS, TINY, Array
 from symreach.intervals import Interval
 from symreach.solve import Problem
 
 ROW_SLACK = 1e-14  # queries widen each constraint by this share of its terms, for rounding
+PINNED = 2e-11  # a factor held this near an end of its range may be taken to be at that end
+
+
+def nearest_ends(lower: Array, upper: Array) -> tuple[Array, Array]:
+    """From the ranges of the weights: each factor's nearer end, and how far from it it can be."""
+    return np.where(1 - lower < upper, 1.0, -1.0), 2 * np.minimum(1 - lower, upper)
 
 
 def csr(matrix: Any) -> Any:
@@ -83,6 +89,16 @@ class Matrices:
     def row_slack(self) -> Array:
         share = ROW_SLACK + np.diff(self.A.indptr) * EPS
         return share * (row_sizes(self.A) + np.abs(self.b))
+
+    @cached_property
+    def factor_slack(self) -> Array:
+        """About how far `row_slack` alone lets each factor stray from where the rows hold it."""
+        entries = self.A.tocoo()
+        firmness = np.zeros(len(self.binary))
+        np.maximum.at(
+            firmness, entries.col, abs(entries.data) / (self.row_slack + TINY)[entries.row]
+        )
+        return 8 / (firmness + TINY)
 
     @cached_property
     def problem(self) -> Problem:

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from symreach.arrays import EPS, Array, overlaps, ragged_range
+from symreach.arrays import EPS, TINY, Array, overlaps, ragged_range
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,10 +95,11 @@ class Polygons:
         """Whether each point is within `slack`, per axis, of some polygon."""
         found = np.zeros(len(points), dtype=bool)
         lower, upper = self.ranges(self.points)
-        edges = self.points[self.following] - self.points
-        spare = np.abs(edges[:, ::-1]) @ slack
+        scale = _unit_scale(np.vstack([self.points, slack]))
+        edges = (self.points[self.following] - self.points) * scale
+        spare = np.abs(edges[:, ::-1]) @ (slack * scale)
         # Large polygons first, and in growing batches: most points are settled early.
-        order, done = np.argsort(-(upper - lower).prod(axis=1)), 0
+        order, done = np.argsort(-((upper - lower) * scale).prod(axis=1)), 0
         while done < len(self) and not found.all():
             batch, open_ = order[done : 2 * done + 8], np.flatnonzero(~found)
             done += len(batch)
@@ -108,9 +109,9 @@ class Polygons:
                 )
                 pair, place = ragged_range(self.counts[batch[j]])
                 edge = self.starts[batch[j]][pair] + place
-                offsets = points[part[i]][pair] - self.points[edge]
+                offsets = (points[part[i]][pair] - self.points[edge]) * scale
                 # Rounding may have turned a short edge, which tells the more the farther the point.
-                turned = 2 * np.abs(offsets[:, ::-1]) @ slack
+                turned = 2 * np.abs(offsets[:, ::-1]) @ (slack * scale)
                 beyond = _cross(offsets, edges[edge]) > spare[edge] + turned
                 found[part[i[np.bincount(pair, beyond, len(i)) == 0]]] = True
         return found
@@ -158,6 +159,11 @@ class Polygons:
         return np.bincount(i[order], np.maximum(leave - np.maximum(enter, reached), 0), len(edges))
 
 
+def _unit_scale(points: Array) -> Array:
+    """Powers of two that bring each axis to about 1, where products stay within floats."""
+    return np.ldexp(1.0, -np.frexp([np.abs(axis).max(initial=TINY) for axis in points.T])[1])
+
+
 def _cross(a: Array, b: Array) -> Array:
     return a[:, 0] * b[:, 1] - a[:, 1] * b[:, 0]
 
@@ -179,7 +185,7 @@ def convex_hulls(points: Array, owner: Array, marks: Array) -> Polygons:
     keys = (owner * len(points) + place) * 2 + ~marks  # of equal points, a marked one comes first
     order = np.argsort(keys)
     order = order[np.diff(keys[order] >> 1, prepend=-1) > 0]
-    x, y, owner = points[order, 0], points[order, 1], owner[order]
+    (x, y), owner = (points[order] * _unit_scale(points)).T.copy(), owner[order]
     # Andrew's two chains, each of which turns left throughout, for all owners at once.
     forward = np.arange(len(order))
     index, chain = (
@@ -188,6 +194,8 @@ def convex_hulls(points: Array, owner: Array, marks: Array) -> Polygons:
     )
     while len(index) > 2:
         dx, dy = np.diff(x[index]), np.diff(y[index])
+        length = np.abs(dx) + np.abs(dy) + TINY  # products of short edges would underflow
+        dx, dy = dx / length, dy / length
         keep = np.ones(len(index), dtype=bool)
         keep[1:-1] = (dx[:-1] * dy[1:] > dy[:-1] * dx[1:]) | (chain[:-2] != chain[2:])
         if keep.all():

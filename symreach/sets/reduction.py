@@ -7,19 +7,19 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
+from symreach.arrays import Array
 from symreach.deadline import Deadline
 from symreach.sets import matrices
-from symreach.sets.matrices import Matrices, above, csr, row_sizes, selector
+from symreach.sets.matrices import PINNED, Matrices, above, csr, nearest_ends, row_sizes, selector
 from symreach.solve import LinearProgram
 
-PINNED = 1e-11  # a weight held this near an end of its range is at that end
 IMPLIED = 1e-10
 NOISE = 1e-13  # beside the rest of its row, an entry this small is rounding
 DENSE_ENTRIES = 4_000_000
 
 
 def reduce(whole: Matrices, deadline: Deadline) -> Matrices:
-    """The same set, to within about 1e-10 of its size."""
+    """The same set, to within about 1e-10 of the sum of its generators' sizes."""
     while True:
         before = whole.sizes
         narrowed = _narrow(_tidy(whole))
@@ -49,12 +49,27 @@ def _narrow(whole: Matrices) -> Matrices | None:
     if ranges is None or LinearProgram(problem).maximise(problem.lower).point is None:
         return None
     lower, upper = ranges
-    lower, upper = np.where(lower > 1 - PINNED, 1.0, lower), np.where(upper < PINNED, 0.0, upper)
+    end, give = nearest_ends(lower, upper)
+    pinned = _pinned(whole, give)
     # A range that is nearly whole stays whole, and one that is nearly a point stays usable.
-    loose = (upper - lower > 0.999) | (upper - lower < 1e-6) & (upper > 0) & (lower < 1)
-    return whole.restricted(
-        np.where(loose, -1.0, 2 * lower - 1), np.where(loose, 1.0, 2 * upper - 1)
-    )
+    loose = (upper - lower > 0.999) | (upper - lower < 1e-6)
+    lower, upper = np.where(loose, -1.0, 2 * lower - 1), np.where(loose, 1.0, 2 * upper - 1)
+    return whole.restricted(np.where(pinned, end, lower), np.where(pinned, end, upper))
+
+
+def _pinned(whole: Matrices, give: Array) -> Array:
+    """The factors, each within `give` of an end, that can be fixed there without losing points.
+
+    A sliver of a long factor's range may be most of the set, or all that short factors move in.
+    """
+    pinned, entries = give <= PINNED, above([whole.G, whole.A]).tocoo()
+    lost = np.abs(entries.data) * give[entries.col]
+    rest = np.bincount(entries.row, np.abs(entries.data) * ~pinned[entries.col])[entries.row]
+    in_constraint = entries.row >= whole.dim
+    real = (give > whole.factor_slack)[entries.col]
+    matters = (lost > IMPLIED * rest) & np.where(in_constraint, rest > 0, real)
+    pinned[entries.col[matters]] = False
+    return pinned
 
 
 def _relax_one_per_group(whole: Matrices) -> Matrices:

@@ -19,10 +19,11 @@ from symreach.errors import SolverError
 from symreach.sets import matrices
 from symreach.sets.convex import Convex, Section, tolerance
 from symreach.sets.disaggregation import disaggregated
-from symreach.sets.matrices import Matrices, row_sizes
+from symreach.sets.matrices import PINNED, Matrices, nearest_ends, row_sizes
 from symreach.solve import MixedProgram, Tree, pruning
 from symreach.solve.tree import Branch
 
+PIECE_LIMIT = 50_000
 BULK_POINTS = 16  # past this many, `contains` first tries to list the pieces
 FEW_PIECES = 8  # with more, the LPs for a tight box save more LPs than they cost
 
@@ -43,21 +44,33 @@ class Answer(NamedTuple):
     settled: bool = True  # False if a limit left some of them loose
 
 
+class Cover(NamedTuple):
+    """Convex sets whose union holds a set."""
+
+    pieces: list[Convex]
+    exact: bool  # False if a limit made them fewer and larger than the set's own
+
+    def mapped(self, matrix: Array, offset: Any = 0.0) -> Cover:
+        return self._replace(pieces=[piece.mapped(matrix, offset) for piece in self.pieces])
+
+
 class PieceLimitError(SolverError):
-    """The pieces cannot all be listed, for their number or for lack of time."""
+    """The pieces cannot all be listed, for their number or for lack of time.
+
+    It tells a query to try a coarser method. One that has none raises `as_public()`.
+    """
+
+    def as_public(self) -> SolverError:
+        return SolverError(f"{self} `.enclosure(pieces)` gives an outer approximation with fewer.")
 
 
 def too_many(limit: int) -> PieceLimitError:
-    return PieceLimitError(
-        f"The set has more than {limit:,} convex pieces. Raise `limit`, or use "
-        "`.enclosure(pieces)` for an outer approximation with fewer."
-    )
+    return PieceLimitError(f"The set has more than {limit:,} convex pieces.")
 
 
 def out_of_time() -> PieceLimitError:
     return PieceLimitError(
-        "The time limit passed before every piece was found. Raise `time_limit`, or use "
-        "`.enclosure(pieces)` for an outer approximation."
+        "The time limit passed before every piece was found. Raise `time_limit`."
     )
 
 
@@ -106,17 +119,20 @@ class Structure(ABC):
             raise out_of_time()
         return [self._piece(leaf) for leaf in leaves]
 
-    def cover(self, limit: int, query: Query) -> list[Convex]:
+    def cover(self, limit: int, query: Query) -> Cover:
         """At most `limit` convex sets whose union holds the set: its pieces if they are so few."""
-        return [self._piece(branch) for branch in self._tree().frontier(limit, query.deadline)]
+        tree = self._tree()
+        branches = tree.frontier(limit, query.deadline)
+        exact = not any(len(tree.undecided(branch)) for branch in branches)
+        return Cover(list(map(self._piece, branches)), exact)
 
-    def shadow(self, coordinates: list[int], limit: int, query: Query) -> list[Convex]:
+    def shadow(self, coordinates: list[int], limit: int, query: Query) -> Cover:
         """For a picture: a cover of the projection on these coordinates."""
         if coordinates == list(range(self.dim)):
             return self.cover(limit, query)
         # Each of these pieces takes several LPs to draw.
-        pieces = self.cover(limit if self.dim <= 2 else min(limit, 2000), query)
-        return [piece.mapped(np.eye(self.dim)[coordinates]) for piece in pieces]
+        cover = self.cover(limit if self.dim <= 2 else min(limit, 2000), query)
+        return cover.mapped(np.eye(self.dim)[coordinates])
 
     def some_pieces(self, count: int, random: np.random.Generator, query: Query) -> list[Convex]:
         """Convex subsets to draw samples from; none if the set is empty."""
@@ -150,9 +166,13 @@ class Structure(ABC):
     def _piece(self, branch: Branch) -> Section:
         """One branch, without the factors that it pins to an end of their range."""
         whole = self._dense
-        at_top, at_bottom = branch.lower > 1 - 1e-11, branch.upper < 1e-11
-        pinned, free = 1.0 * at_top - at_bottom, ~(at_top | at_bottom)
-        give = 2 * np.where(at_top, 1 - branch.lower, branch.upper) * ~free
+        end, give = nearest_ends(*branch)
+        free = give > PINNED
+        # A sliver of a long factor's range may be most of a small piece.
+        size = np.abs(whole.generators) @ free
+        matters = (np.abs(whole.generators) * give > PINNED * size[:, None]).any(axis=0)
+        free |= matters & (give > self.matrices.factor_slack)
+        pinned, give = end * ~free, give * ~free
         shift, spare = whole.rows @ pinned, np.abs(whole.rows) @ give
         rows = whole.rows[:, free]
         used = rows.any(axis=1)
@@ -242,6 +262,7 @@ def support_of_pieces(pieces: list[Convex], directions: Array) -> Array:
     """Each piece is asked only along the directions where its box could win."""
     lower, upper = boxes_of(pieces, directions.shape[1])
     ceilings = upper @ np.maximum(directions, 0).T + lower @ np.minimum(directions, 0).T
+    ceilings += directions.shape[1] * EPS * np.maximum(-lower, upper) @ np.abs(directions).T
     best = np.full(len(directions), -np.inf)
     ranks = np.argsort(np.argsort(-ceilings, axis=0), axis=0).min(axis=1, initial=len(pieces))
     for j in np.argsort(ranks).tolist():

@@ -15,8 +15,8 @@ from symreach.sets.clusters import cluster_labels
 from symreach.sets.convex import Convex, Polygon, Section, tolerance
 from symreach.sets.derived import Derived, Lister
 from symreach.sets.matrices import Matrices
-from symreach.sets.polygons import Polygons, convex_hulls, zonogons
-from symreach.sets.structure import Answer, Query, Structure, too_many
+from symreach.sets.polygons import HULL_ERROR, Polygons, convex_hulls, zonogons
+from symreach.sets.structure import Answer, Cover, Query, Structure, too_many
 from symreach.solve.membership import membership
 
 SOLID_COST = 50  # parallelotopes whose faces are found in the time that one zonotope's take
@@ -88,8 +88,9 @@ class ZonotopeUnion(Derived):
         sections = map(self._section, range(len(self.centres)))
         return [section for section in sections if not section.is_empty]
 
-    def cover(self, limit: int, query: Query) -> list[Convex]:
-        return (self if len(self.centres) <= limit else self.merged(limit)).pieces(limit, query)
+    def cover(self, limit: int, query: Query) -> Cover:
+        exact = len(self.centres) <= limit
+        return Cover((self if exact else self.merged(limit)).pieces(limit, query), exact)
 
     def merged(self, most: int) -> ZonotopeUnion:
         """Each group of neighbours within one parallelotope along its principal axes."""
@@ -128,15 +129,15 @@ class ZonotopeUnion(Derived):
             upper,
         )
 
-    def shadow(self, coordinates: list[int], limit: int, query: Query) -> list[Convex]:
+    def shadow(self, coordinates: list[int], limit: int, query: Query) -> Cover:
         """Without the little that the other coordinates' limits cut off, which would take LPs."""
         parts = (self.centres, self.generators, self.lower, self.upper)
         flat = ZonotopeUnion(*(part[:, coordinates] for part in parts))
         if len(self.centres) and len(coordinates) == 1:
             joined = self.of_intervals(Interval(flat.lower, flat.upper))
-            return list(map(Section.between, joined.lower, joined.upper))
+            return Cover(list(map(Section.between, joined.lower, joined.upper)), True)
         if len(coordinates) == 3 and SOLID_COST * len(self.centres) > limit:
-            flat = flat.merged(limit)
+            return Cover(flat.merged(limit).pieces(limit, query), False)
         return flat.cover(limit, query)
 
     def support(self, directions: Array, query: Query) -> Answer:
@@ -223,12 +224,14 @@ class PolygonUnion(Derived):
             raise too_many(limit)
         return [Polygon(corners, self.margin) for corners in self._shapes.split()]
 
-    def cover(self, limit: int, query: Query) -> list[Convex]:
+    def cover(self, limit: int, query: Query) -> Cover:
         shapes = self._shapes
-        if len(shapes) > limit:
-            labels = cluster_labels(shapes.points[shapes.starts], limit)
-            shapes = convex_hulls(shapes.points, labels[shapes.owner], shapes.marks)
-        return [Polygon(corners, 2 * self.margin) for corners in shapes.split()]
+        if len(shapes) <= limit:
+            return Cover(self.pieces(limit, query), True)
+        labels = cluster_labels(shapes.points[shapes.starts], limit)
+        shapes = convex_hulls(shapes.points, labels[shapes.owner], shapes.marks)
+        margin = self.margin + HULL_ERROR * np.ptp(self.points, axis=0)
+        return Cover([Polygon(corners, margin) for corners in shapes.split()], False)
 
     def contains(self, points: Array, query: Query) -> Answer:
         slack = tolerance(np.ptp(self.points, axis=0), np.abs(self.points).max(axis=0))
@@ -265,5 +268,5 @@ class Unbounded(Structure):
             "No finite bounds were proven for this set. Give System.reach a longer time_limit."
         )
 
-    def cover(self, limit: int, query: Query) -> list[Convex]:
-        return self.pieces(limit, query)
+    def cover(self, limit: int, query: Query) -> Cover:
+        return Cover(self.pieces(limit, query), True)

@@ -50,7 +50,7 @@ class Problem:
         count, width = self.matrix.shape
         largest = np.zeros(count)
         np.maximum.at(largest, rows, np.abs(values))
-        scale = np.ldexp(1.0, -np.frexp(largest)[1])  # a power of two rounds nothing
+        scale = np.ldexp(1.0, -np.frexp(largest + TINY * (largest > 0))[1])  # it rounds nothing
         values = values * scale[rows]
         terms = np.abs(values) * np.maximum(-self.lower, self.upper)[columns]
         small = np.abs(values) < NEGLIGIBLE
@@ -75,14 +75,18 @@ class Problem:
         return matrix.T, size + np.maximum(np.abs(self.row_lower), np.abs(self.row_upper))
 
     def bound(self, objective: Array, duals: Array, lower: Array, upper: Array) -> float:
-        """At least objective @ x for every feasible x, whatever `duals` holds (weak duality)."""
+        """At least objective @ x for every feasible x, whatever `duals` holds (weak duality).
+
+        The rows' limits must be finite, and `lower` and `upper` within the problem's own.
+        """
         transposed, size = self._transposed
         reduced = objective - transposed @ duals
         value = duals @ np.where(duals > 0, self.row_upper, self.row_lower)
         value += reduced @ np.where(reduced > 0, upper, lower)
         terms = np.abs(duals) @ size + np.abs(objective) @ np.maximum(-lower, upper)
         operations = np.count_nonzero(duals) + np.count_nonzero(reduced) + 4
-        return float(value + 2 * operations * EPS * terms + TINY * (terms > 0))
+        value += 2 * operations * EPS * terms + TINY * (terms > 0)
+        return float(value) if np.isfinite(value) else np.inf  # overflow proves nothing
 
     @cached_property
     def _sweep_data(self) -> tuple[Array, Array, Array, Array]:
@@ -123,6 +127,7 @@ class Problem:
         rows, columns, values = self.entries
         target = 0.5 * (self.row_lower + self.row_upper)[rows]
         fits = self.binary[columns] & (np.abs(values - target) < 1e-9 * np.abs(values))
+        fits &= (self.row_upper - self.row_lower)[rows] < np.abs(values)  # else 0 or 2 may be 1
         starts = np.searchsorted(rows, np.arange(len(self.row_lower) + 1))
         pure = np.flatnonzero((self._row_sums(1.0 * ~fits) == 0) & (np.diff(starts) > 1))
         return [np.sort(columns[starts[row] : starts[row + 1]]) for row in pure]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from symreach.arrays import Array
+from symreach.arrays import EPS, Array
 from symreach.errors import SolverError
 from symreach.solve.linear import model_of
 from symreach.solve.problem import Problem
@@ -21,13 +21,19 @@ def extent(H: Array, h: Array) -> tuple[Array, Array] | None:
     matrix, limits, free = H * columns * rows[:, None], h * rows, np.full(dim, np.inf)
     # Solve around a point near the polytope and at its scale, where tolerances mean something.
     origin = np.linalg.lstsq(matrix, limits, rcond=1e-9)[0]
-    limits = limits - matrix @ origin + 8 * np.finfo(float).eps * np.abs(matrix) @ np.abs(origin)
-    scale = float(np.median(np.abs(limits))) or float(np.abs(limits).max()) or 1.0
+    limits = limits - matrix @ origin + 8 * EPS * np.abs(matrix) @ np.abs(origin)
+    # The two sides of an equality are only rounding apart, which says nothing of the scale.
+    rounding = 1000 * EPS * float(np.abs(origin).max())
+    distances = np.abs(limits)[np.abs(limits) > rounding]
+    scale = float(np.median(distances)) if len(distances) else rounding or 1.0
     problem = Problem(
         sparse.csr_matrix(matrix), np.full(len(h), -np.inf), limits / scale, -free, free
     )
     solver = ModelSolverHelper("glop")
-    solver.set_solver_specific_parameters("use_preprocessing:false")  # tells unbounded from empty
+    # Presolve does not tell unbounded from empty.
+    solver.set_solver_specific_parameters(
+        "use_preprocessing:false change_status_to_imprecise:false"
+    )
     values: list[float] = []
     for objective in np.vstack([np.zeros(dim), -np.eye(dim), np.eye(dim)]):
         solver.solve(model_of(problem, objective))

@@ -67,7 +67,7 @@ class _Sweeps:
                 return self.engine.start(
                     self._initial.some_pieces(budget, np.random.default_rng(0), query), exact=False
                 )
-            return self.engine.start(self._initial.cover(budget, query), exact=False)
+            return self.engine.start(self._initial.cover(budget, query).pieces, exact=False)
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,14 +115,20 @@ class Flow:
             if front.exact:
                 return
         if not found:
-            yield 1, self._general.front(step, 1, False, Query(Deadline(None)))
+            yield 1, self._last_resort(step, 1, thin=False)
+
+    def _last_resort(self, step: int, budget: int, *, thin: bool) -> Front:
+        try:
+            return self._general.front(step, budget, thin, Query(Deadline(None)))
+        except PieceLimitError as error:
+            raise error.as_public() from None
 
     def subset(self, step: int, budget: int, query: Query) -> Front:
         """Some of the set's own pieces."""
         try:
             return self._sweeps.front(step, budget, True, query)
         except PieceLimitError:
-            return self._general.front(step, min(budget, 64), True, Query(Deadline(None)))
+            return self._last_resort(step, min(budget, 64), thin=True)
 
     def exactly(self, step: int, limit: int, query: Query) -> Front:
         """Every piece. It gives up as soon as an earlier step has far too many."""

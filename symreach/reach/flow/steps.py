@@ -19,12 +19,18 @@ from symreach.sets.geometry import enclosure
 from symreach.sets.matrices import Matrices
 from symreach.sets.structure import (
     Answer,
+    Cover,
     PieceLimitError,
     Query,
     Structure,
     mixed_contains,
     mixed_support,
 )
+
+
+def _untrusting(query: Query) -> Query:
+    """A model's set takes a MILP solver's word only if the user names that solver."""
+    return query._replace(solver="certified") if query.solver == "auto" else query
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +83,7 @@ class Step(Structure):
                 return Answer(best)
         if query.deadline.passed:
             return Answer(best, False)
-        answer = mixed_support(self.pruned(query.share(0.0)), directions, query)
+        answer = mixed_support(self.pruned(query.share(0.0)), directions, _untrusting(query))
         return Answer(np.minimum(best, answer.values), answer.settled)
 
     def contains(self, points: Array, query: Query) -> Answer:
@@ -89,19 +95,21 @@ class Step(Structure):
                 open_ = open_[~self.flow.subset(self.count, budget, early).contains(points[open_])]
             if front.exact or not len(open_):
                 return Answer(found)
-        found[open_], settled = mixed_contains(self.pruned(query.share(0.0)), points[open_], query)
+        found[open_], settled = mixed_contains(
+            self.pruned(query.share(0.0)), points[open_], _untrusting(query)
+        )
         return Answer(found, settled)
 
     def pieces(self, limit: int, query: Query) -> list[Convex]:
         return self.flow.exactly(self.count, limit, query).pieces()
 
-    def cover(self, limit: int, query: Query) -> list[Convex]:
+    def cover(self, limit: int, query: Query) -> Cover:
         with suppress(PieceLimitError):
-            return self.pieces(limit, query.share(0.5))
+            return Cover(self.pieces(limit, query.share(0.5)), True)
         fronts = [front for _, front in self.flow.covers(self.count, query, most=limit)]
         if fitting := [front for front in fronts if len(front) <= limit]:
-            return fitting[-1].pieces()
-        return list(enclosure(fronts[0].pieces(), limit, self.dim, Deadline(None)))
+            return Cover(fitting[-1].pieces(), fitting[-1].exact)
+        return Cover(list(enclosure(fronts[0].pieces(), limit, self.dim, Deadline(None))), False)
 
     def some_pieces(self, count: int, random: np.random.Generator, query: Query) -> list[Convex]:
         budget = 4096 if self.flow.is_planar else 256
@@ -147,7 +155,7 @@ class Graph(Step):
                 found[i] = single.exactly(1, 256, query).contains(points[i, None])[0]
             except PieceLimitError:
                 answer = mixed_contains(
-                    Step(single, 1).pruned(query.share(0.0)), points[i, None], query
+                    Step(single, 1).pruned(query.share(0.0)), points[i, None], _untrusting(query)
                 )
                 found[i], settled = answer.values[0], settled and answer.settled
         return Answer(found, settled)
