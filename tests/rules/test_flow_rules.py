@@ -13,7 +13,7 @@ import symreach as sr
 from symreach.deadline import Deadline
 from symreach.reach.flow.general import General
 from symreach.reach.flow.planar import Planar, _merged
-from symreach.sets.convex import Section
+from symreach.sets.convex import Polygon, Section
 
 NEVER, STEPS = Deadline(None), 3
 FRAMES = [(1, 0), (2.0**-60, 3), (2.0**50, 2**20)]  # a scale, and an offset in units of it
@@ -123,3 +123,34 @@ def test_sections_hold_exact_trajectories_at_any_budget(seed, dim, budget, frame
             (reached @ exact(directions).T).max(axis=0) <= front.support(directions).values
         ).all()
     assert front.exact == (budget == 500)
+
+
+@pytest.mark.parametrize("frame", FRAMES)
+@pytest.mark.parametrize("engine", [Planar, General])
+@pytest.mark.parametrize("budget", [1, 100])
+def test_one_step_holds_a_curve_where_it_sags_most_between_vertices(engine, budget, frame):
+    scale, offset = frame
+    box = {x: ((offset - 1) * scale, (offset + 1) * scale), y: (0, 1)}
+    square = (x / sp.Rational(scale) - offset) ** 2
+    model = sr.System({x: x, y: square}).compile(box, cells=3)
+    flow = model.reach(box, 1, check=False)[1]._structure.flow
+    front = next(fronts(engine(flow.pipeline, flow.cells, flow.carried), flow, budget))
+    for t in np.linspace(-1, 1, 17):  # exact in floats
+        assert front.contains(np.array([[(t + offset) * scale, t * t]]))[0]
+        assert front.support(np.array([[0.0, -1.0]])).values[0] >= -t * t
+    assert not front.contains(np.array([[offset * scale, 2.5]]))[0]
+
+
+@pytest.mark.parametrize("frame", FRAMES)
+@pytest.mark.parametrize("seed", range(3))
+def test_a_polygons_margin_goes_through_each_cut_and_map(seed, frame):
+    """A wide margin stands in for rounding, which is too small to be seen missing."""
+    random, (scale, offset) = np.random.default_rng(seed), frame
+    system, update = random_map(random, (x, y), scale, offset, curved=False)
+    box = dict.fromkeys((x, y), ((offset - 1) * scale, (offset + 1) * scale))
+    flow = system.compile(box).reach(box, 1, check=False)[1]._structure.flow
+    engine, margin = Planar(flow.pipeline, flow.cells, flow.carried), np.full(2, 0.4 * scale)
+    for centre in (random.uniform(-0.6, 0.6, (6, 1, 2)) + offset) * scale:
+        front = engine.advance(engine.start([Polygon(centre, margin)], True), 100, False, NEVER)
+        for point in exact(centre) + signs(2) * exact(margin):
+            assert all(in_a_polygon(front, np.array(update(point, Fraction(n)))) for n in (-1, 1))
