@@ -65,6 +65,11 @@ T = x - QUARTER
         patched((2 - 2 * cos(3 * T)) / T, 0, QUARTER),
         patched(sin(sp.pi * x) ** 2 / (sp.pi * x) ** 2, 1),
         patched(sin(2 * x) / sin(x), 2),
+        patched((1 - exp(-3 * x**2)) / x, 0),
+        patched(sin(2 * T**2) / (1 - 4 * x) ** 2, 0, QUARTER),
+        patched(tanh(T) / sp.Abs(1 - 4 * x), 0, QUARTER),
+        patched(x / sp.Abs(x), 0),
+        Piecewise((sin(3 * sp.sqrt(-T)) / sp.sqrt(-T), T < 0), (3, True)),
         patched(exp(x) * log(1 + x / 2) / x, 0),
         patched(x * log(sp.Abs(3 * x)), 0),
         patched(x**2 * log(x**2), 0),
@@ -121,6 +126,14 @@ def test_a_pole_that_no_guard_excludes_is_a_domain_error(formula):
     ):
         with pytest.raises(sr.DomainError):
             attempt()
+
+
+def test_a_radial_quotient_is_defined_at_the_origin():
+    r = sp.sqrt(x**2 + y**2)
+    envelope = sr.graph(
+        Piecewise((sin(r) / r, r > 0), (1, True)), {x: (-1, 1), y: (0, 1)}, tol=0.05
+    )
+    assert envelope.contains([[0, 0, 1], [1, 0, np.sin(1)], [0, 0, 0.9]]).tolist() == [1, 1, 0]
 
 
 def test_a_true_pole_is_not_cancelled():

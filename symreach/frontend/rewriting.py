@@ -20,10 +20,11 @@ from symreach.frontend.affine import ONE, ZERO, Affine
 from symreach.frontend.builder import Builder
 from symreach.frontend.constants import constant, formula_of
 from symreach.frontend.functions import HALF, exponent_of
-from symreach.frontend.operations import Magnitude
+from symreach.frontend.operations import Domain, Magnitude, Sign
 from symreach.frontend.program import Origin
 
 MOST_POWER = 16  # higher powers stay as written, since constants are raised to them
+NOT_NEGATIVE = Domain(low=0.0)
 
 
 class Factor(NamedTuple):
@@ -121,7 +122,7 @@ def power(builder: Builder, base: Affine, exponent: Fraction) -> Affine:
     return builder.power(base, exponent)
 
 
-def _raised(number: Fraction, whole: Fraction) -> Fraction:
+def _raised(number: Fraction, whole: Fraction | int) -> Fraction:
     """By multiplying, which lets an irrational constant keep its formula."""
     result = reduce(lambda total, _: total * number, range(abs(int(whole))), ONE)
     return result if whole >= 0 else 1 / result
@@ -208,7 +209,7 @@ def _damped(builder: Builder, factor: Factor, m: int, log: _Logarithm) -> Affine
         value = above - below if p % 2 else above + below
     else:
         if p / m % 2 == 0:  # the power hides the sign
-            builder.require(s, functions.xlogx.domain)
+            builder.require(s, NOT_NEGATIVE)
         value = positive(s)
     scale = sp.Pow(formula_of(log.scale), -formula_of(p))
     return value * _raised(log.times * m / p, Fraction(m)) * constant(scale, "A coefficient")
@@ -288,31 +289,59 @@ def _zero(builder: Builder, factor: Factor) -> _Zero | None:
     return _Zero(form, 1, ONE, None, factor)
 
 
+class _Monomial(NamedTuple):
+    """scale · base**degree, or scale · |base| if it is a `magnitude`."""
+
+    base: Affine
+    degree: Fraction = ONE
+    scale: Fraction = ONE
+    magnitude: bool = False
+
+
+def _monomial(builder: Builder, zero: _Zero) -> _Monomial:
+    """Its `u`."""
+    u, node = zero.u, builder.sole_node(zero.u)
+    if node and not u.constant and zero.factor.is_whole and node.args[0].terms:
+        if isinstance(node.operation, Magnitude):
+            return _Monomial(node.args[0], ONE, u.lead, magnitude=True)
+        if 0 < (degree := exponent_of(node.operation)) < MOST_POWER:
+            return _Monomial(node.args[0], degree, u.lead)
+    return _Monomial(u)
+
+
 def _cancelling_zeros(builder: Builder, factors: dict[Any, Factor]) -> Iterator[Join]:
     """Factors that vanish together, with at least as high an order above the line as below."""
-    groups: dict[Affine, dict[Any, _Zero]] = defaultdict(dict)
+    groups: dict[Affine, dict[Any, tuple[_Zero, _Monomial]]] = defaultdict(dict)
     for key, factor in factors.items():
         if zero := _zero(builder, factor):
-            groups[zero.u * (1 / zero.u.lead)][key] = zero
+            u = _monomial(builder, zero)
+            groups[u.base * (1 / u.base.lead)][key] = zero, u
     for t, group in groups.items():
         zeros = list(group.values())
-        orders = [zero.order * zero.factor.exponent for zero in zeros]
-        roots = [zero.u for zero in zeros if not zero.factor.is_whole]
+        orders = [zero.order * zero.factor.exponent * u.degree for zero, u in zeros]
+        roots = {u.base for zero, u in zeros if not zero.factor.is_whole or u.degree % 1}
         if min(orders) < 0 <= sum(orders) and len(roots) <= 1:
-            base = roots[0] if roots else t
+            base = roots.pop() if roots else t
             yield Join(list(group), partial(_cancelled, builder, base, zeros), base)
 
 
-def _cancelled(builder: Builder, t: Affine, zeros: list[_Zero]) -> Affine:
-    origin, scale, order, parts = builder.origin, ONE, Fraction(0), []
-    for zero in zeros:
-        exponent = zero.factor.exponent
-        order += zero.order * exponent
+def _cancelled(builder: Builder, t: Affine, zeros: list[tuple[_Zero, _Monomial]]) -> Affine:
+    """Away from t = 0. Each base is a multiple of `t`, and is `t` itself under a root."""
+    origin, scale, order, signs, parts = builder.origin, ONE, ZERO, ZERO, []
+    for zero, u in zeros:
+        exponent, ratio = zero.factor.exponent, u.base.lead / t.lead
+        count = zero.order * exponent  # of the factors u
+        order += count * u.degree
+        signs += count * u.magnitude
         if zero.factor.is_whole:
-            scale *= _raised(zero.scale, exponent)
-            scale *= _raised(zero.u.lead / t.lead, zero.order * exponent)
+            slope = u.scale * _raised(abs(ratio) if u.magnitude else ratio, u.degree // 1)
+            scale *= _raised(zero.scale, exponent) * _raised(slope, count)
         if zero.quotient:
             builder.origin = zero.factor.logarithm or origin
             parts.append(builder.power(zero.quotient(builder, zero.u), exponent))
     builder.origin = origin
+    if signs % 2:
+        parts.append(builder.jump(Sign(), t))
+    if order.denominator == 1 and any(not zero.factor.is_whole for zero, _ in zeros):
+        builder.require(t, NOT_NEGATIVE)  # the root is gone, but not its domain
     return _product(builder, [builder.power(t, order), *parts]) * scale
