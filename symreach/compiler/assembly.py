@@ -46,6 +46,7 @@ class Assembly:
         self._ranges = dict(enumerate(zip(lower.tolist(), upper.tolist(), strict=True)))
         self._sizes: list[float] = np.maximum(-lower, upper).tolist()  # as the lift sees them
         self._choices: list[Affine] = []
+        self._drifts: dict[int, float] = {}  # how far a whole-numbered value may be off
         self._stages: list[
             tuple[Sequence[Affine], Mesh, tuple[str, ...], tuple[str, ...], bool]
         ] = []
@@ -76,7 +77,8 @@ class Assembly:
             mesh.vertices
         )
         leaves = [Affine.variable(index) for index in range(first, len(self._sizes))]
-        return Added(leaves, shifts, TIE_ROUNDING * sizes)
+        self._drifts.update(enumerate((noise := TIE_ROUNDING * sizes).tolist(), first))
+        return Added(leaves, shifts, noise)
 
     def _expanded(self, form: Affine) -> Affine:
         if min(form.terms, default=0) >= 0:
@@ -112,6 +114,7 @@ class Assembly:
 
     def select(self, switch: Affine, on: Affine, off: Affine) -> tuple[Affine, float]:
         """off + switch · (on - off), as the hull of two segments with no binary; its rounding."""
+        slip = self._drift(switch) * float(self._range(on - off).magnitude)
         switch, difference = self._expanded(switch), self._expanded(on - off)
         if switch.is_constant:
             return (on if switch.constant > Fraction(1, 2) else off), 0.0
@@ -124,7 +127,11 @@ class Assembly:
         choice, span = ~len(self._choices), self._range(on).hull(self._range(off))
         self._choices.append(self._expanded(off) + change)
         self._ranges[choice] = float(span.lo), float(span.hi)
-        return Affine.variable(choice), rounding
+        self._drifts[choice] = max(self._drift(on), self._drift(off)) + rounding + slip
+        return Affine.variable(choice), rounding + slip
+
+    def _drift(self, form: Affine) -> float:
+        return sum(abs(float(w)) * self._drifts.get(v, 0.0) for v, w in form.terms.items())
 
     def _gate(self, switch: Affine, value: Affine) -> tuple[Affine, float]:
         span = self._range(value)
