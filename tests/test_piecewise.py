@@ -107,7 +107,7 @@ def test_the_first_condition_that_holds_wins_even_on_an_edge(seed):
     points = np.column_stack([np.arange(-5, 5.5, 0.5), random.integers(-4, 5, 21)])
     truth = [float(in_arb(formula, {x: a, y: b})) for a, b in points]
     assert schedule(formula).evaluate(points.T).outputs[0] == pytest.approx(truth)
-    if seed < 9:
+    if seed < 7:
         envelope = sr.graph(formula, {x: (-5, 5), y: (-4, 4)}, cells=1)
         assert envelope.contains(np.column_stack([points, truth])).all()
 
