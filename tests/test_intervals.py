@@ -18,6 +18,7 @@ AT_POINTS = {  # those that Arb has no name for
     "logistic": lambda x: 1 / (1 + (-x).exp()),
     "softplus": lambda x: x.exp().log1p(),
     "exprel": lambda x: x.expm1() / x,
+    "reciprocal_exprel": lambda x: x / x.expm1(),
     "xlogx": lambda x: x * x.log(),
 }
 
@@ -48,6 +49,7 @@ def series(name, x):
         "logistic": lambda: 1 / (1 + (-t).exp()),
         "softplus": lambda: (1 + t.exp()).log(),
         "exprel": lambda: (t.exp() - 1) / t,
+        "reciprocal_exprel": lambda: t / (t.exp() - 1),
         "xlogx": lambda: t * t.log(),
     }
     result = forms[name]() if name in forms else getattr(t, name)()

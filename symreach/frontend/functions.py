@@ -124,6 +124,27 @@ def _exprel_derivative(order: int, x: Interval) -> Interval:
     return Interval.around(_exprel(x.lo, order), _exprel(x.hi, order), 3**order * LIBRARY_ERROR)
 
 
+def _bernoulli_derivatives(x: Array) -> tuple[Interval, Interval]:
+    """The first two at points, from -|x|, where exprel is small: B(x) = B(-x) - x."""
+    left = Interval.of(-np.abs(x))
+    inverse, rise = exprel.image(left) ** -1, exprel.first(left)
+    slope = -rise * inverse**2
+    slope = Interval(*np.where(x > 0, [(-1 - slope).lo, (-1 - slope).hi], [slope.lo, slope.hi]))
+    return slope, 2 * rise**2 * inverse**3 - exprel.second(left) * inverse**2
+
+
+def _bernoulli_first(x: Interval) -> Interval:
+    """It rises from -1 to 0."""
+    low, high = _bernoulli_derivatives(x.lo)[0].lo, _bernoulli_derivatives(x.hi)[0].hi
+    return Interval(np.fmax(low, -1.0), np.fmin(high, 0.0))
+
+
+def _bernoulli_second(x: Interval) -> Interval:
+    """It is even, and falls from 1 / 6 to 0 as |x| grows."""
+    far, near = (_bernoulli_derivatives(end)[1] for end in (x.magnitude, x.least_magnitude))
+    return Interval(np.fmax(far.lo, 0.0), np.fmin(near.hi, 0.17))
+
+
 sin: Smooth = define(
     "sin",
     np.sin,
@@ -284,6 +305,14 @@ exprel: Smooth = define(
     first=lambda x: _exprel_derivative(1, x),
     second=lambda x: _exprel_derivative(2, x),
     third=lambda x: _exprel_derivative(3, x).hi,
+)
+bernoulli: Smooth = define(
+    "reciprocal_exprel",  # x / (exp(x) - 1), which is the sum of x exp(-k x) over k >= 1
+    lambda x: 1 / _exprel(x),
+    image=lambda x: (exprel.image(x) ** -1).clip(0.0, np.inf),
+    first=_bernoulli_first,
+    second=_bernoulli_second,
+    third=lambda x: np.fmin(0.05, 1.1 * (x.least_magnitude + 3) * np.exp(-x.least_magnitude)),
 )
 xlogx: Smooth = define(
     "xlogx",  # x log(x), and 0 at 0

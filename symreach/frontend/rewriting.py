@@ -238,12 +238,6 @@ def _exprel(builder: Builder, u: Affine) -> Affine:
     return builder.apply(functions.exprel, u)
 
 
-def _over_exprel(builder: Builder, u: Affine) -> Affine:
-    """u / (exp(u) - 1), from parts that are all of modest size."""
-    decay = builder.apply(functions.exp, -builder.clip(u, ZERO, math.inf))
-    return builder.multiply(decay, builder.power(_exprel(builder, -builder.magnitude(u)), -ONE))
-
-
 Quotient = Callable[[Builder, Affine], Affine]
 
 
@@ -343,7 +337,7 @@ def _cancelled(builder: Builder, t: Affine, zeros: list[tuple[_Zero, _Monomial]]
             slope = u.scale * _raised(abs(ratio) if u.magnitude else ratio, u.degree // 1)
             scale *= _raised(zero.scale, exponent) * _raised(slope, count)
         if zero.quotient is _exprel and exponent < 0:
-            parts.append(builder.power(_over_exprel(builder, zero.u), -exponent))
+            parts.append(builder.power(builder.apply(functions.bernoulli, zero.u), -exponent))
         elif zero.quotient:
             builder.origin = zero.factor.logarithm or origin
             parts.append(builder.power(zero.quotient(builder, zero.u), exponent))
