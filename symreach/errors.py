@@ -23,5 +23,15 @@ class FormatError(SymreachError, ValueError):
     """A file that cannot be read, or written, in the format its name asks for."""
 
 
+class ContradictionError(SymreachError):
+    """Two things that were each proven disagree, so no result can be given."""
+
+    def __str__(self) -> str:
+        return (
+            f"This is a bug in symreach: {self.args[0]}. "
+            "Please report it, with the system and the call."
+        )
+
+
 class LooseResultWarning(UserWarning):
     """The result is sound, but a limit left it looser than was asked for."""

@@ -50,9 +50,11 @@ class Visit:
     spread: Array  # the radius of the arguments' forms
     form_centre: Array
     live: Array | None  # False where a node is certainly outside its branch
+    taken: Array | None  # True where it is certainly inside
     doubt: Array | None  # where an argument may leave the domain
     unbounded: Array
     asked: Interval  # the arguments before they were cut to the domain
+    opaque: Array | None  # where only the image holds of the true value, and not the model
 
 
 class Passage(NamedTuple):
@@ -60,7 +62,46 @@ class Passage(NamedTuple):
     visits: list[Visit]
     variables: Interval
     empty: Array  # pieces whose limits no point meets
-    lost: Array  # pieces in which some value is unbounded; their results mean nothing
+    lost: Array  # pieces with a pole or an unbounded output; their results mean nothing
+
+
+@dataclass
+class _Store:
+    """The intervals of all variables as (-lo, hi), so that both ends round the same way."""
+
+    ends: Array
+    empty: Array
+    lost: Array
+    infinite: Array | None = None  # the ends past HUGE, which are stored as 0
+
+    @staticmethod
+    def of(inputs: Interval, size: int) -> _Store:
+        count, pieces = inputs.lo.shape
+        ends = np.empty((2 * size, pieces))
+        ends[:count], ends[size : size + count] = -inputs.lo, inputs.hi
+        return _Store(ends, np.zeros(pieces, dtype=bool), np.zeros(pieces, dtype=bool))
+
+    def put(self, variables: Array, image: Interval, overflows: bool) -> None:
+        for rows, end in ((variables, -image.lo), (len(self.ends) // 2 + variables, image.hi)):
+            if overflows:
+                if self.infinite is None:
+                    self.infinite = np.zeros(self.ends.shape)
+                self.infinite[rows] = beyond = ~(end <= HUGE)
+                end = np.where(beyond, 0.0, np.maximum(end, -HUGE))
+            self.ends[rows] = end
+
+
+class _Ranges(NamedTuple):
+    """Of one group of nodes; the fields are those of `Visit`."""
+
+    args: Interval
+    image: Interval  # zero where it is `blank`
+    blank: Array | None  # outside its branch, or unbounded
+    live: Array | None
+    taken: Array | None
+    doubt: Array | None
+    unbounded: Array
+    asked: Interval
 
 
 class _Reader:
@@ -70,7 +111,6 @@ class _Reader:
         weights, self.used, self.count = rows.weights, rows.used, len(rows)
         self.weights, self.absolute = weights, np.abs(weights)
         self.constant = rows.constant[:, None]
-        # Intervals are kept as (-lo, hi), so that both ends round the same way.
         up, down = np.maximum(weights, 0), np.maximum(-weights, 0)
         self.ends, self.used_ends = (
             np.block([[up, down], [down, up]]),
@@ -86,13 +126,21 @@ class _Reader:
         self.constant_fuzz = rows.rounding[:, None] * np.abs(self.constant) + TINY
         self.terms = int(np.diff(rows.matrix.indptr).max(initial=0))
 
-    def interval(self, ends: Array) -> Interval:
-        used = ends[self.used_ends]
+    def interval(self, store: _Store) -> Interval:
+        used = store.ends[self.used_ends]
         result = self.ends @ used + self.end_constant
         result += (
             self.end_rounding @ np.abs(used) + self.own_rounding * np.abs(result) + self.end_floor
         )
+        if store.infinite is not None:
+            result[self.ends @ store.infinite[self.used_ends] > 0] = np.inf
         return Interval(-result[: self.count], result[self.count :])
+
+    def overflows(self, store: _Store) -> Array | None:
+        """Where a row reads an unbounded variable, which has no form."""
+        if store.infinite is None:
+            return None
+        return np.tile(self.absolute, 2) @ store.infinite[self.used_ends] > 0
 
     def forms(self, table: Array, fuzz: Array, columns: int) -> tuple[Array, Array]:
         pieces = table.shape[2]
@@ -122,18 +170,19 @@ class Carrier:
         table[:first, :columns] = inputs.coefficients
         # Each variable's fuzz includes the rounding of any sum that it may become part of.
         rounding = (self._terms + table.shape[1] + 16) * EPS
-        fuzz, ends = np.empty((size, pieces)), np.empty((2 * size, pieces))
+        fuzz, store = np.empty((size, pieces)), _Store.of(inputs.bounds, size)
         fuzz[:first] = inputs.fuzz * (1 + rounding) + rounding * np.abs(inputs.coefficients).sum(
             axis=1
         )
-        ends[:first], ends[size : size + first] = -inputs.bounds.lo, inputs.bounds.hi
-        empty, lost = np.zeros((2, pieces), dtype=bool)
         visits = []
         for index, group in enumerate(schedule.groups):
             args, arg_fuzz = self._args[index].forms(table, fuzz, columns)
+            formless = self._args[index].overflows(store)
             limit = limits[index] if limits else None
-            visit = self._visit(index, args, arg_fuzz, ends, limit, empty, lost)
+            visit = self._visit(index, args, arg_fuzz, store, limit, formless)
             result, small = self._compose(visit, group.split(args), group.split(arg_fuzz), rounding)
+            if formless is not None:
+                visit.spread = np.where(group.split(formless), np.inf, visit.spread)
             variables = group.variables
             table[variables, :columns] = result
             wide: slice | Array
@@ -147,27 +196,29 @@ class Carrier:
             table[owners, np.arange(columns, columns + len(owners))] = visit.error[wide]
             columns += len(owners)
             fuzz[variables] = small
-            ends[variables], ends[size + variables] = -visit.model.image.lo, visit.model.image.hi
             visits.append(visit)
-        outputs = Forms(*self._outputs.forms(table, fuzz, columns), self._outputs.interval(ends))
-        return Passage(outputs, visits, Interval(-ends[:size], ends[size:]), empty, lost)
+        outputs = Forms(*self._outputs.forms(table, fuzz, columns), self._finish(store))
+        variables_ = Interval(-store.ends[:size], store.ends[size:])
+        return Passage(outputs, visits, variables_, store.empty, store.lost)
 
-    def _visit(
-        self,
-        index: int,
-        args: Array,
-        fuzz: Array,
-        ends: Array,
-        limit: Interval | None,
-        empty: Array,
-        lost: Array,
-    ) -> Visit:
-        """Find the arguments' ranges and the local model; mark `empty` and `lost` pieces."""
+    def enclose(self, inputs: Interval) -> tuple[Interval, Array]:
+        """The outputs by intervals alone, and the pieces that may be undefined or unbounded."""
+        store, unsure = _Store.of(inputs, self.schedule.size), False
+        for index, reader in enumerate(self._args):
+            doubt = self._ranges(index, reader.interval(store), store, None).doubt
+            if doubt is not None:
+                unsure = unsure | doubt.any(axis=0)  # type: ignore[assignment]
+        return self._finish(store), store.lost | unsure
+
+    def _finish(self, store: _Store) -> Interval:
+        if (overflows := self._outputs.overflows(store)) is not None:
+            store.lost |= overflows.any(axis=0)
+        return self._outputs.interval(store)
+
+    def _ranges(self, index: int, x: Interval, store: _Store, limit: Interval | None) -> _Ranges:
+        """From ranges of the arguments. All of it holds only where a node's branch is taken."""
         group, reader = self.schedule.groups[index], self._args[index]
-        operation = group.operation
-        centre, spread = args[:, 0], np.abs(args[:, 1:]).sum(axis=1) + fuzz
-        x = reader.interval(ends)
-        lo, hi = np.maximum(x.lo, centre - spread), np.minimum(x.hi, centre + spread)
+        operation, lo, hi = group.operation, x.lo, x.hi
         if group.limits is not None:
             lo, hi = np.maximum(lo, group.limits.lo), np.minimum(hi, group.limits.hi)
         x, values = _limit(group, Interval(group.split(lo), group.split(hi)), limit)
@@ -178,19 +229,19 @@ class Carrier:
         if values is not None:
             impossible |= values.lo > values.hi
         x = Interval(np.minimum(x.lo, x.hi), x.hi)
-        live, active = None, self._active[index]
-        if active:
-            indicator = active.interval(ends)
-            live = (indicator.hi > 0.5) & ~impossible
+        live = taken = None
+        if active := self._active[index]:
+            indicator = active.interval(store)
+            live, taken = (indicator.hi > 0.5) & ~impossible, indicator.lo > 0.5
             impossible &= group.unconditional
-        empty |= impossible.any(axis=0) & ~lost
+        store.empty |= impossible.any(axis=0) & ~store.lost
 
         asked, doubt = x, None
         if operation.is_partial:
-            size = self.schedule.size
-            slack = group.edge_slack(np.maximum(ends[reader.used], ends[size + reader.used]))
-            doubt = operation.may_be_undefined([x[i] for i in range(operation.arity)], slack)
-            doubt &= ~(lost | empty) if live is None else live & ~(lost | empty)
+            magnitudes = store.ends[reader.used_ends].reshape(2, -1, len(store.lost)).max(axis=0)
+            args = [x[i] for i in range(operation.arity)]
+            doubt = operation.may_be_undefined(args, group.edge_slack(magnitudes))
+            doubt &= ~(store.lost | store.empty) & (True if live is None else live)
             if operation.arity == 1:
                 x = x.clip(operation.domain.low, operation.domain.high)
         image = values or operation.enclose(*(x[i] for i in range(operation.arity)))
@@ -199,22 +250,52 @@ class Carrier:
         if live is not None:
             unbounded &= live
             fine &= live
-        blank = None if fine.all() else ~fine
-        if blank is not None:
-            lost |= unbounded.any(axis=0)
-            image = Interval(np.where(blank, 0.0, image.lo), np.where(blank, 0.0, image.hi))
-        if isinstance(operation, Select):
+        if fine.all():
+            store.put(group.variables, image, overflows=False)
+            return _Ranges(x, image, None, live, taken, doubt, unbounded, asked)
+        if doubt is not None:
+            store.lost |= (unbounded & doubt).any(axis=0)
+        store.put(group.variables, _zero_unless(fine | unbounded, image), unbounded.any())
+        return _Ranges(x, _zero_unless(fine, image), ~fine, live, taken, doubt, unbounded, asked)
+
+    def _visit(
+        self,
+        index: int,
+        args: Array,
+        fuzz: Array,
+        store: _Store,
+        limit: Interval | None,
+        formless: Array | None,
+    ) -> Visit:
+        """Find the arguments' ranges and the local model."""
+        group = self.schedule.groups[index]
+        centre, spread = args[:, 0], np.abs(args[:, 1:]).sum(axis=1) + fuzz
+        reach = spread if formless is None else np.where(formless, np.inf, spread)
+        x = self._args[index].interval(store)
+        x = Interval(np.maximum(x.lo, centre - reach), np.minimum(x.hi, centre + reach))
+        x, image, flat, live, taken, doubt, unbounded, asked = self._ranges(index, x, store, limit)
+        opaque: Any = None
+        if formless is not None:
+            opaque = group.split(formless).any(axis=0)
+            x, flat = _zero_unless(~opaque, x), opaque if flat is None else flat | opaque
+        if isinstance(group.operation, Select):
             _, on, off = group.split(args)
             difference = on - off
             wobble = np.abs(difference[:, 1:]).sum(axis=1) + group.split(fuzz)[1:].sum(axis=0)
             model = select_model(x, image, difference[:, 0], wobble)
+            # Outside its branch a form stands for no true value. The forms bear that, since any
+            # value will do for the side that is not taken; no other model of a branch does.
+            blind = group.reads_branch & (x.lo[0] <= 0.5) & (x.hi[0] >= 0.5)
+            opaque = blind if opaque is None else opaque | blind
         else:
-            model = local_model(operation, x, image)
-        if blank is not None:
-            model.flatten(blank)
+            model = local_model(group.operation, x, image)
+        if flat is not None:
+            model.flatten(flat)
         linear = group.split(args[:, self.basis.linear].copy())
         spread, centre = group.split(spread), group.split(centre.copy())
-        return Visit(model, model.error, linear, spread, centre, live, doubt, unbounded, asked)
+        return Visit(
+            model, model.error, linear, spread, centre, live, taken, doubt, unbounded, asked, opaque
+        )
 
     def _compose(
         self, visit: Visit, args: Array, fuzz: Array, rounding: float
@@ -225,7 +306,8 @@ class Carrier:
         value = model.value + (model.slopes * offset).sum(axis=0)
         reach = np.abs(offset) + visit.spread
         size = np.abs(model.value) + (np.abs(model.slopes) * reach).sum(axis=0) + model.error
-        slopes, second = model.slopes, None
+        # A product that underflows may yet be multiplied by an argument or by the curvature.
+        slopes, second, underflow = model.slopes, None, 1 + reach.sum(axis=0)
         if model.curvature is not None:
             linear = np.abs(visit.linear[:, :, : basis.squared]).sum(axis=2)
             rest = visit.spread - linear
@@ -244,6 +326,7 @@ class Carrier:
             bend = np.abs(model.curvature)
             visit.error = model.error + bend * np.where(keep, fine, coarse)
             size += bend * (2 * coarse + keep * reach[0] * reach[-1])
+            underflow += bend
         result = args[0] * slopes[0][:, None]
         for form, slope in zip(args[1:], slopes[1:], strict=True):
             result += form * slope[:, None]
@@ -256,7 +339,12 @@ class Carrier:
             result[:, basis.quadratic] += terms
             value += 0.5 * (a * b).sum(axis=1)
         result[:, 0] = value
-        return result, 3 * rounding * size + (np.abs(slopes) * fuzz).sum(axis=0) * (1 + rounding)
+        passed_on = (np.abs(slopes) * fuzz).sum(axis=0) * (1 + rounding)
+        return result, 3 * rounding * size + passed_on + TINY * underflow
+
+
+def _zero_unless(mask: Array, x: Interval) -> Interval:
+    return Interval(np.where(mask, x.lo, 0.0), np.where(mask, x.hi, 0.0))
 
 
 def _limit(group: Group, x: Interval, limit: Interval | None) -> tuple[Interval, Interval | None]:

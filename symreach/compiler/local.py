@@ -17,6 +17,7 @@ from symreach.intervals import Interval
 
 HUGE = 1e100  # beyond this a value counts as unbounded, so that products stay finite
 CUBIC_PEAK = 0.06416  # max |d (d² - 1)| / 6 on [-1, 1], rounded up
+NARROWEST = 1e-250  # a radius beside which TINY is far below one rounding
 SQUARE = power(Fraction(2))
 
 
@@ -93,9 +94,12 @@ def _interpolate(model: Local, function: Smooth) -> None:
     shift = 8 * EPS * (np.abs(centre) + radius) * (np.abs(slope) + 4 * np.abs(sag) * inverse)
     size = model.image.magnitude
     noise = 4 * (function.relative_error * size + function.absolute_error)
-    model.error = CUBIC_PEAK * function.third(x) * (radius * radius * radius) + shift + noise
+    # In this order, and with TINY, no factor can underflow and then be scaled up.
+    cubic = (CUBIC_PEAK * function.third(x) + TINY) * radius * radius * radius
+    model.error = cubic + shift + noise
     model.value, model.slopes, model.curvature = middle, slope[None], curvature
     useful = (model.error < 0.5 * (model.image.hi - model.image.lo)) & (np.abs(curvature) < HUGE)
+    useful &= radius > NARROWEST
     if not useful.all():
         model.flatten(~useful)
 

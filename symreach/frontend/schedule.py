@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import math
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -11,12 +14,54 @@ import numpy as np
 from symreach.arrays import Array
 from symreach.frontend.affine import Affine, Rows
 from symreach.frontend.operations import Operation
-from symreach.frontend.program import Program
+from symreach.frontend.program import Node, Program
 from symreach.intervals import Interval
 
 # An argument this far past a closed edge, relative to its terms, is taken to be on the edge:
 # sqrt(1 - sin(x)**2 - cos(x)**2) is no error.
 EDGE_SLACK = 1e-13
+SMALL = 2**24
+SATURATED = 1e150  # stands for a value that overflows; a coefficient times this is still finite
+
+
+@dataclass(frozen=True)
+class Ratios(Rows):
+    """Rows that know a small denominator, so that (c + 1) / 5 is exact where it is whole."""
+
+    denominators: Array | None = None
+
+    @staticmethod
+    def of(forms: Sequence[Affine], width: int) -> Ratios:
+        rows = Rows.of(forms, width)
+        scale = [
+            1 if exact else _denominator(f) for exact, f in zip(rows.exact, forms, strict=True)
+        ]
+        denominators = np.array(scale, dtype=float)[:, None] if max(scale, default=1) > 1 else None
+        return Ratios(rows.matrix, rows.constant, rows.exact, 0.0, denominators)
+
+    @cached_property
+    def numerators(self) -> tuple[Array, Array]:
+        weights, constant, scale = self.weights, self.constant[:, None], self.denominators
+        if scale is None:
+            return weights, constant
+        return (
+            np.where(scale > 1, np.rint(weights * scale), weights),
+            np.where(scale > 1, np.rint(constant * scale), constant),
+        )
+
+    def at(self, values: Array) -> Array:
+        """At points given as columns."""
+        weights, constant = self.numerators
+        sums = weights @ values[self.used] + constant
+        return sums if self.denominators is None else sums / self.denominators
+
+
+def _denominator(form: Affine) -> int:
+    values = (form.constant, *form.terms.values())
+    if max(value.denominator for value in values) > SMALL:
+        return 1
+    common = math.lcm(*(value.denominator for value in values))
+    return common if common <= SMALL and common * max(map(abs, values)) <= SMALL**2 else 1
 
 
 @dataclass(frozen=True)
@@ -25,10 +70,11 @@ class Group:
 
     operation: Operation
     variables: Array
-    args: Rows  # every node's first argument, then every node's second, and so on
-    active: Rows | None  # each node's branch indicator
+    args: Ratios  # every node's first argument, then every node's second, and so on
+    active: Ratios | None  # each node's branch indicator
     limits: Interval | None  # what each node's branch says of each argument
     unconditional: Array  # (nodes, 1): which nodes are in no branch
+    reads_branch: Array  # (nodes, 1): which read a node of a branch other than their own
 
     def split(self, rows: Array) -> Array:
         """From a row per argument to (arity, nodes, ...)."""
@@ -52,10 +98,6 @@ class Evaluation(NamedTuple):
     undefined: Array  # the first variable that is undefined at each point, or -1
 
 
-def apply_rows(rows: Rows, values: Array) -> Array:
-    return rows.weights @ values[rows.used] + rows.constant[:, None]
-
-
 class Schedule:
     def __init__(self, program: Program) -> None:
         self.program = program
@@ -69,18 +111,25 @@ class Schedule:
             _group(program, variables)
             for _, variables in sorted(members.items(), key=lambda item: item[0][0])
         ]
-        self.outputs = Rows.of(program.outputs, self.size)
+        self.outputs = Ratios.of(program.outputs, self.size)
 
     def evaluate(self, inputs: Array) -> Evaluation:
         """The true function in floats. A node outside its branch is given the value 0."""
+        result = self._evaluate(inputs, saturate=False)
+        # An infinite value would spoil every row of a block, also those with a weight of 0 on it.
+        return result if np.isfinite(result.values).all() else self._evaluate(inputs, saturate=True)
+
+    def _evaluate(self, inputs: Array, saturate: bool) -> Evaluation:
         values = np.empty((self.size, inputs.shape[1]))
         values[: self.inputs] = inputs
         undefined = np.full(inputs.shape[1], -1)
         all_args = []
         for group in self.groups:
-            args = group.split(apply_rows(group.args, values))
+            args = group.split(group.args.at(values))
             result = group.operation.value(*args)
-            active = True if group.active is None else apply_rows(group.active, values) > 0.5
+            if saturate:
+                result = np.clip(result, -SATURATED, SATURATED)
+            active = True if group.active is None else group.active.at(values) > 0.5
             if group.operation.is_partial:
                 slack = group.edge_slack(np.abs(values[group.args.used]))
                 points = [Interval(arg, arg) for arg in args]
@@ -90,7 +139,7 @@ class Schedule:
                     undefined[fresh] = group.variables[fails.argmax(axis=0)[fresh]]
             values[group.variables] = result if active is True else np.where(active, result, 0.0)
             all_args.append(args)
-        return Evaluation(apply_rows(self.outputs, values), values, all_args, undefined)
+        return Evaluation(self.outputs.at(values), values, all_args, undefined)
 
     def pull_back(self, weights: Array) -> Array:
         """The variables' adjoint from weights on the outputs, before any group is passed."""
@@ -113,11 +162,17 @@ def _group(program: Program, variables: list[int]) -> Group:
     active = limits = None
     if any(node.branch for node in nodes):
         indicators = [node.branch.active if node.branch else Affine.number(1) for node in nodes]
-        active = Rows.of(indicators, program.size)
+        active = Ratios.of(indicators, program.size)
         ends = np.array(
             [node.branch.limits(arg) if node.branch else (-np.inf, np.inf) for node, arg in pairs]
         )
         limits = Interval(ends[:, :1], ends[:, 1:])
-    args = Rows.of([arg for _, arg in pairs], program.size)
+    args = Ratios.of([arg for _, arg in pairs], program.size)
     unconditional = np.array([[node.branch is None] for node in nodes])
-    return Group(operation, np.array(variables), args, active, limits, unconditional)
+    reads_branch = np.array([[_reads_branch(program, node)] for node in nodes])
+    return Group(operation, np.array(variables), args, active, limits, unconditional, reads_branch)
+
+
+def _reads_branch(program: Program, node: Node) -> bool:
+    sources = (v for arg in node.args for v in arg.terms if not program.is_input(v))
+    return any(program.node(v).branch not in (None, node.branch) for v in sources)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -17,8 +17,9 @@ from symreach.frontend.conditions import Condition, comparisons
 from symreach.frontend.formulas import formula
 from symreach.frontend.schedule import Schedule
 from symreach.intervals import quietly
-from symreach.ranges import name_of, read_range
+from symreach.ranges import Range, name_of, read_range
 from symreach.reach.refine.course import Course
+from symreach.reach.refine.extremes import Extremes
 from symreach.reach.refine.search import Limits
 from symreach.reach.refine.specification import Specification
 from symreach.reach.refine.start import Start
@@ -33,12 +34,19 @@ from symreach.system.simulation import Sampler
 MOST_ROOTS = 20_000
 
 
+def _ranges_of(initial: Any, states: HybridZonotope) -> list[Range] | None:
+    """Exactly as they were given, if the set was given as ranges."""
+    if not (isinstance(initial, Mapping) and states.names):
+        return None
+    given = {name_of(key): span for key, span in initial.items()}
+    return [read_range(given[name], name) for name in states.names]
+
+
 def starting(equations: Equations, initial: Any) -> tuple[HybridZonotope, Start]:
     names = equations.signature.states
     states = as_set(initial, names, len(names), "The initial set")
-    if isinstance(initial, Mapping) and states.names:
-        given = {name_of(key): span for key, span in initial.items()}
-        start = Start.of_box(*boxes(read_range(given[name], name) for name in names))
+    if ranges := _ranges_of(initial, states):
+        start = Start.of_box(*boxes(ranges))
     else:
         start = Start.of_pieces(states._structure.pieces(MOST_ROOTS, query_of(60.0)))
     if equations.uncertain:
@@ -155,8 +163,7 @@ class Question:
             self._schedules(),
         )
         course = course_of(equations, schedules, start, steps)
-        nothing = np.full((course.steps + 1, course.outputs), np.inf)
-        wanted = Specification(safe, goal, watched, nothing, -nothing)
+        wanted = Specification(safe, goal, watched, Extremes.none(course))
         claims, areas = [], Areas()
         for name, given, condition, claim in (
             ("safe", self.safe, safe, f"{self.safe} holds at every step from 0 to {steps}"),
@@ -174,7 +181,8 @@ class Question:
                     partial(_holds, schedules[0], wanted, condition),
                 )
                 claims.append(claim)
-        again = Replay(equations, self.safe, self.goal, self._laws)
+        ranges: Sequence[Range | None] = _ranges_of(initial, states) or [None] * states.dim
+        again = Replay(equations, self.safe, self.goal, self._laws, ranges)
         claim = (", and ".join(claims) or "the condition always holds") + "."
         if signed := ", ".join(map(name_of, _signed(equations))):
             claim += (

@@ -1,103 +1,39 @@
-"""Runs one trajectory on the user's own SymPy formulas, sharing no code with the compiler.
-
-Arithmetic is exact where it can be. Every value that has to be rounded is pushed up in one run and
-down in another, by far more than the rounding, and the two runs must agree.
-"""
+"""Runs one trajectory on the user's own SymPy formulas, to prove that it breaks a condition."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from fractions import Fraction
 from typing import Any, NamedTuple
 
 import numpy as np
-import sympy as sp
 
 from symreach.arrays import Array
 from symreach.frontend.constants import formula_of
-from symreach.frontend.parser import USER_FUNCTIONS
 from symreach.labelled import labelled
+from symreach.ranges import GOOD_BITS, Range
 from symreach.reach.verdict import Counterexample
 from symreach.system.equations import Equations
+from symreach.system.precise import Number, Precise, UndefinedError, is_sharp, to_float
 
-PRECISIONS = (50, 200, 800)  # digits, tried in turn
-RATIONAL = (
-    sp.Add,
-    sp.Mul,
-    sp.Abs,
-    sp.Min,
-    sp.Max,
-    sp.sign,
-    sp.Heaviside,
-    sp.floor,
-    sp.ceiling,
-    sp.frac,
-    sp.Mod,
-)
-
-
-@dataclass(frozen=True)
-class _Arithmetic:
-    digits: int
-    side: int  # 1 or -1
-
-    def value(self, expression: Any, known: dict[Any, Any]) -> Any:
-        """A rational or a truth value. Only the branch taken is computed."""
-        if expression not in known:
-            if isinstance(expression, sp.Piecewise):
-                taken = (case for case, when in expression.args if self.value(when, known))
-                result = self.value(next(taken, sp.nan), known)
-            elif expression.args:
-                args = [self.value(arg, known) for arg in expression.args]
-                result = self._apply(expression.func, args)
-            else:
-                result = sp.Rational(expression) if expression.is_Float else expression
-            known[expression] = self.shortened(result)
-        return known[expression]
-
-    def _push(self, seeds: list[Any]) -> Any:
-        """It differs from value to value, so that two which round alike are still told apart."""
-        return self.side * (
-            1 + sp.Rational(hash(tuple(x.p for x in seeds if x.is_Rational)) % 997, 997)
-        )
-
-    def shortened(self, value: Any, seeds: list[Any] | None = None) -> Any:
-        """A number as a rational of modest length; as a Float if, like exp(-1e10), it has none."""
-        if not (isinstance(value, sp.Expr) and value.is_number and value.is_finite):
-            return value
-        if value.is_Rational and max(abs(value.p), value.q).bit_length() < 12 * self.digits:
-            return value
-        push = self._push(seeds or [value]) / 10 ** (self.digits - 5)
-        digits = value.evalf(self.digits) * (1 + push)
-        if digits.is_Float and abs(digits._mpf_[2]) > 40 * self.digits:
-            return digits
-        return sp.Rational(digits)
-
-    def _apply(self, head: Any, args: list[Any]) -> Any:
-        if function := USER_FUNCTIONS.get(head):
-            value = float(function.value(np.array([float(args[0])]))[0])
-            error = function.absolute_error + function.relative_error * abs(value)
-            return sp.Rational(value) + self._push(args) * sp.Rational(error)
-        if head is sp.UnevaluatedExpr:
-            return args[0]
-        if (
-            head in RATIONAL
-            or not issubclass(head, sp.Expr)
-            or (head is sp.Pow and args[1].is_Integer and abs(args[1]) < 100)
-            or (len(args) == 1 and args[0] in (0, 1))
-        ):
-            return head(*args)
-        result = head(*(sp.Float(arg, self.digits) if arg.is_Rational else arg for arg in args))
-        if head is sp.Pow and result.is_Float and args[1].is_Rational and args[1].q < 10:
-            root = sp.Rational(float(result)) if abs(result) < 1e300 else sp.nan
-            if abs(args[1].p) < 100 and root ** args[1].q == args[0] ** args[1].p:
-                return root
-        return self.shortened(result, args)
+PRECISIONS = (200, 700, 2700)  # bits, tried in turn
 
 
 class _Run(NamedTuple):
     states: Array
     inputs: Array
     failure: tuple[int, bool] | None  # the step, and whether it is safety that fails
+    settled: bool  # whether more digits would change nothing
+
+
+def _within(arithmetic: Precise, value: float, allowed: Range | None) -> Number:
+    """A range such as [1/3, 1/3] holds no float, so its own end stands in for the nearest one."""
+    if allowed is None or allowed.low <= value <= allowed.high:
+        return Fraction(value)
+    end = Fraction(allowed.low)
+    irrational = end.denominator.bit_count() == 1  # then these are only its leading bits
+    return arithmetic.widened(end, GOOD_BITS - 10) if irrational else end
 
 
 @dataclass(frozen=True)
@@ -106,32 +42,26 @@ class Replay:
     safe: Any
     goal: Any
     watched_laws: list[Any]
+    initial: Sequence[Range | None]  # of each state, if the initial set is a box
 
     def __call__(
         self, start: Array, doubt: Array, signals: Array
     ) -> tuple[Counterexample, str] | None:
-        """The trajectory and what it breaks; None unless it breaks something whatever the rounding.
+        """The trajectory and what it breaks; None unless that is proven.
 
         The initial set has a point within `doubt` of `start`.
         """
-        for digits in PRECISIONS:
-            up, down = (self._run(_Arithmetic(digits, side), start, signals) for side in (1, -1))
-            if up.failure == down.failure and (
-                not up.failure or np.allclose(up.states, down.states, rtol=1e-9, atol=0)
-            ):
+        for bits in PRECISIONS:
+            if (run := self._run(arithmetic := Precise(bits), start, signals)).settled:
                 break
         moves = doubt * np.random.default_rng(0).uniform(1, 2, len(doubt))
         nearby = (start + side * moves for side in (1, -1) if doubt.any())
-        if (
-            not up.failure
-            or up.failure != down.failure
-            or not all(self._run(_Arithmetic(digits, 1), x, signals).failure for x in nearby)
-        ):
+        if not run.failure or not all(self._run(arithmetic, x, signals).failure for x in nearby):
             return None
-        names, (step, unsafe) = self.equations.signature, up.failure
+        names, (step, unsafe) = self.equations.signature, run.failure
         counterexample = Counterexample(
-            labelled(up.states, names.states),
-            labelled(np.reshape(up.inputs, (len(signals), len(names.inputs))), names.inputs),
+            labelled(run.states, names.states),
+            labelled(np.reshape(run.inputs, (len(signals), len(names.inputs))), names.inputs),
             labelled(signals[:, len(names.free) :], names.disturbances),
             labelled(start[len(names.states) :], names.parameters),
             step,
@@ -141,28 +71,38 @@ class Replay:
             return counterexample, f"a real trajectory breaks {self.safe} at step {step}."
         return counterexample, f"a real trajectory never meets {self.goal} in {step} steps."
 
-    def _run(self, arithmetic: _Arithmetic, start: Array, signals: Array) -> _Run:
+    def _run(self, arithmetic: Precise, start: Array, signals: Array) -> _Run:
         equations, value = self.equations, arithmetic.value
-        constants = {p: arithmetic.shortened(formula_of(x)) for p, x in equations.fixed.items()}
-        state = dict(zip(equations.carried, map(sp.Rational, start.tolist()), strict=True))
-        states, inputs, unsafe, met = [], [], [], False
+        ranges = (*self.initial, *equations.uncertain.values())
+        state = {p: value(formula_of(x), {}) for p, x in equations.fixed.items()}
+        for symbol, x, allowed in zip(equations.carried, start.tolist(), ranges, strict=True):
+            state[symbol] = _within(arithmetic, x, allowed)
+        states, inputs, safe, met = [], [], [], []
         try:
             for step in range(len(signals) + 1):
-                known = constants | state
-                states.append([float(state[x]) for x in equations.dynamics])
+                known = dict(state)
+                states.append([state[x] for x in equations.dynamics])
                 for u in self.watched_laws:
                     known[u] = value(equations.control[u], known)
-                unsafe += [] if value(self.safe, known) else [step]
-                met = met or bool(value(self.goal, known))
+                safe.append(value(self.safe, known))
+                met.append(value(self.goal, known))
                 if step < len(signals):
-                    drawn = map(sp.Rational, signals[step].tolist())
-                    known |= zip(equations.signals, drawn, strict=True)
+                    for (w, allowed), x in zip(
+                        equations.signals.items(), signals[step], strict=True
+                    ):
+                        known[w] = _within(arithmetic, float(x), allowed)
                     for symbol, formula in (*equations.control.items(), *equations.stages):
                         known[symbol] = value(formula, known)
-                    inputs.append([float(known[u]) for u in equations.inputs])
+                    inputs.append([known[u] for u in equations.inputs])
                     state |= {x: value(row, known) for x, row in equations.dynamics.items()}
-        except (TypeError, ValueError):
-            # A value is not real: it passes a domain's edge by rounding.
-            unsafe, met = [], True
-        failure = (unsafe[0], True) if unsafe else None if met else (len(signals), False)
-        return _Run(np.array(states), np.array(inputs), failure)
+        except UndefinedError:
+            return _Run(np.zeros(0), np.zeros(0), None, False)
+        failure = None
+        if False in safe:
+            failure = safe.index(False), True
+        elif all(truth is False for truth in met):
+            failure = len(signals), False
+        settled = None not in safe and (True in met or None not in met)
+        settled &= not failure or all(is_sharp(x) for row in states for x in row)
+        floats = (np.array([list(map(to_float, row)) for row in rows]) for rows in (states, inputs))
+        return _Run(next(floats), next(floats), failure, settled)

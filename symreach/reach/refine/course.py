@@ -12,7 +12,7 @@ from symreach.arrays import EPS, Array
 from symreach.compiler.forms import Basis, Carrier
 from symreach.frontend.schedule import Schedule
 from symreach.intervals import Interval
-from symreach.reach.refine.start import Start
+from symreach.reach.refine.start import Start, or_whole
 
 MOST_TRACKED = 48  # signals, over all steps, that keep a column of their own and can be split
 MOST_SQUARED = 14
@@ -87,6 +87,10 @@ class Course:
         return np.minimum(
             np.maximum(values, self.real_signals.lo[:, None]), self.real_signals.hi[:, None]
         )
+
+    def signal_enclosure(self, choices: Array) -> Interval:
+        """Boxes that each hold real signals at or near `signal_values`."""
+        return or_whole(Interval.of(self.signal_values(choices)), self.signals[:, None])
 
     @cached_property
     def radii(self) -> Array:

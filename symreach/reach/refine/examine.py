@@ -20,6 +20,8 @@ from symreach.reach.refine.quadratic import peak
 from symreach.reach.refine.regions import Regions
 from symreach.reach.refine.sweep import Sweep
 from symreach.reach.refine.trajectories import Batch, climb, seeds, simulate
+from symreach.reach.refine.validated import enclose
+from symreach.solve.cut_boxes import CutBoxes
 
 FAR_OFF = 40  # past this pressure the earliest step is mended first: later ones follow from it
 FOCUS_WITHIN = 100  # pressure
@@ -37,6 +39,7 @@ class Task:
     climbs: int  # rounds of local optimisation
     focus: int  # bounds to focus on in one sweep; 0 for none
     breed: bool = False  # whether to breed trajectories from those tried
+    validate: bool = False  # whether a trajectory counts only once it is enclosed
 
 
 @quietly
@@ -95,7 +98,21 @@ class _Examination:
         self.regions = replace(
             regions, low=low, high=high, lower=lower, upper=upper, doubt=self.swept.doubt
         )
+        self.cuts = self.swept.cut_boxes()
+        if self.cuts:
+            self._bound_within_cuts(self.cuts, rest)
         return True
+
+    def _bound_within_cuts(self, cuts: CutBoxes, rest: Array) -> None:
+        """Each open bound again, over only the factors that the region's half-spaces leave."""
+        basis, shape = self.course.basis, (self.course.steps + 1, 2, self.course.outputs)
+        objectives, owners = np.nonzero(~(self._pressure() <= 1) & cuts.normals.any(axis=(1, 2)))
+        steps, side, output = np.unravel_index(objectives, shape)
+        forms = self.forms[steps, output, :, owners] * (1 - 2 * side)[:, None]
+        bounds, self.peaks[objectives, :, owners] = cuts.support(forms[:, basis.linear], owners)
+        bounds += forms[:, 0] + np.abs(forms[:, basis.quadratic]).sum(axis=1)
+        bounds += rest[steps, output, owners] + basis.width * EPS * np.abs(forms).sum(axis=1)
+        self._tighten(owners, objectives, np.where(self.sound[steps, 0, owners], bounds, np.inf))
 
     def _pressure(self) -> Array:
         alive = ~(self.swept.empty | (self.regions.lower > self.regions.upper).any(axis=(0, 1)))
@@ -122,7 +139,7 @@ class _Examination:
         course, own = self.course, self.course.start.factors
         unit = self.random.uniform(-1, 1, (course.choices, count))
         unit[:, ::2] = np.sign(unit[:, ::2])
-        if len(course.varying):
+        if len(unit) > own:
             held = unit[own:, ::3].reshape(course.steps, len(course.varying), -1)
             changes = self.random.random(held.shape) < self.random.uniform(
                 0, 3 / max(course.steps, 1), held.shape[2]
@@ -162,7 +179,7 @@ class _Examination:
         ]
         self.owners = np.concatenate([part[0] for part in parts])
         choices = np.hstack([self._within(*part) for part in parts])
-        if self.task.breed and len(self.course.varying):
+        if self.task.breed and self.course.choices > self.course.start.factors:
             first = self.course.start.factors
             lines, bred = breed(
                 self.course,
@@ -182,7 +199,13 @@ class _Examination:
             choices,
             poles=bool((self.regions.doubt[0] >= 0).any()),
         )
-        self.goal = self.goal.seeing(self.tried)
+        self._see(self.tried)
+
+    def _see(self, batch: Batch) -> None:
+        if self.task.validate:
+            enclosure = enclose(self.course, batch.roots, batch.choices, self.deadline)
+            batch = replace(batch, enclosure=enclosure)
+        self.goal = self.goal.seeing(batch)
 
     def refine_bounds(self) -> None:
         """For each bound still open, climb to a better trajectory, then polish the bound at it."""
@@ -205,7 +228,7 @@ class _Examination:
         batch = simulate(self.course, tried.roots[starts], tried.choices[:, starts], keep_args=True)
         box = Interval(self.regions.low[:, owners], self.regions.high[:, owners])
         for batch in climb(self.course, batch, objectives, box, self.goal.aim, self.task.climbs):  # noqa: B020
-            self.goal = self.goal.seeing(batch)
+            self._see(batch)
             if self.deadline.passed or self.goal.is_decided:
                 break
         return batch
@@ -228,6 +251,7 @@ class _Examination:
                 self.initial,
                 (owner, objectives[guide], guide),
                 guides.args,
+                self.cuts,
             )
             self._tighten(owner, objectives[guide], polished.bound)
             if self.task.focus:
@@ -278,10 +302,10 @@ class _Examination:
             np.abs(self.forms[:, :, basis.quadratic]).sum(axis=2)
             + self.rest * self.course.tracks_signals
         )
-        if self.swept.overhang.any():
-            stray += np.abs(self.forms[:, :, basis.linear]).sum(axis=2) * np.minimum(
-                self.swept.overhang.sum(axis=0), 1.0
-            )
+        if (overhang := self.swept.overhang).any():
+            # Boxes cannot follow a cut that slants across many factors.
+            share = np.minimum(overhang.sum(axis=0), 1.0) * ((overhang > 0).sum(axis=0) <= 3)
+            stray += np.abs(self.forms[:, :, basis.linear]).sum(axis=2) * share
         return (
             np.minimum(stray, 0.5 * (self.regions.upper - self.regions.lower))
             / allowed[..., None]

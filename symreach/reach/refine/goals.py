@@ -10,6 +10,7 @@ from typing import Any, Self
 import numpy as np
 
 from symreach.arrays import Array
+from symreach.reach.refine.extremes import Extremes
 from symreach.reach.refine.trajectories import Batch
 
 SHAPE = 4  # times the tolerance on the bounds: how far a piece may stray from the true set
@@ -17,6 +18,16 @@ SHAPE = 4  # times the tolerance on the bounds: how far a piece may stray from t
 
 class Goal(ABC):
     """Immutable, so that a task can take a copy. Bounds are (steps + 1, outputs, regions)."""
+
+    attained: Extremes
+
+    @property
+    def least(self) -> Array:
+        return self.attained.least
+
+    @property
+    def greatest(self) -> Array:
+        return self.attained.greatest
 
     @abstractmethod
     def pressure(self, lower: Array, upper: Array) -> Array:
@@ -62,16 +73,12 @@ class Tolerance(Goal):
     rtol: float
     atol: Array | None
     states: int
-    least: Array  # (steps + 1, outputs): attained
-    greatest: Array
+    attained: Extremes
     gaps: Array  # (steps + 1, 2, outputs): of the proven bounds, above and below
 
     @staticmethod
-    def of(rtol: float, atol: Array | None, states: int, steps: int, outputs: int) -> Tolerance:
-        nothing = np.full((steps + 1, outputs), np.inf)
-        return Tolerance(
-            rtol, atol, states, nothing, -nothing, np.stack([nothing, nothing], axis=1)
-        )
+    def of(rtol: float, atol: Array | None, states: int, attained: Extremes) -> Tolerance:
+        return Tolerance(rtol, atol, states, attained, np.full_like(attained.values, np.inf))
 
     @property
     def allowed(self) -> Array:
@@ -110,19 +117,19 @@ class Tolerance(Goal):
         return ratio.reshape(-1, lower.shape[2]) if lower.shape[2] else np.zeros((share.size, 0))
 
     def seeing(self, batch: Batch) -> Tolerance:
-        return self.joined(
-            replace(self, least=batch.paths.min(axis=2), greatest=batch.paths.max(axis=2))
-        )
+        return replace(self, attained=self.attained.joined(batch.extremes))
 
     def joined(self, other: Tolerance) -> Tolerance:
-        return replace(
-            self,
-            least=np.minimum(self.least, other.least),
-            greatest=np.maximum(self.greatest, other.greatest),
-        )
+        return replace(self, attained=self.attained.joined(other.attained))
 
     def under(self, lower: Array, upper: Array) -> Tolerance:
+        # Floats may stray past a bound. Whether a real trajectory does is checked at the end.
         return replace(
             self,
             gaps=np.maximum(np.stack([upper - self.greatest, self.least - lower], axis=1), 0.0),
         )
+
+    def gap(self, lower: Array, upper: Array) -> Array:
+        """Of the states: how much wider the bounds are than what is attained."""
+        beyond = (upper - self.greatest) + (self.least - lower)
+        return np.fmin(beyond, upper - lower)[:, : self.states]

@@ -22,6 +22,7 @@ from symreach.intervals import Interval
 from symreach.reach.refine.course import Course
 from symreach.reach.refine.regions import Regions
 from symreach.reach.refine.trajectories import seeds
+from symreach.solve.cut_boxes import CutBoxes
 
 Pick = Callable[[Array], Array]
 
@@ -88,6 +89,7 @@ def polish(
     initial: Forms,
     pairs: tuple[Array, Array, Array],
     args: list[list[Array]],
+    cuts: CutBoxes | None = None,
 ) -> Polished:
     """For each pair of a region and an objective, whose steps must be descending.
 
@@ -129,6 +131,12 @@ def polish(
     ).sum(axis=0)
     slopes[:f] = along[1:] / (Interval(regions.low[:f], regions.high[:f]).radius[:, owners] + TINY)
     linear = total + along[0] + np.abs(along[1:]).sum(axis=0) + fuzz
+    linear += EPS * np.abs(total) + TINY
+    best += EPS * np.abs(best)
+    if cuts is not None:
+        weights = np.pad(along[1:], ((0, cuts.factors - f), (0, 0)))
+        gain = cuts.support(weights.T, owners)[0] + along[0] + fuzz
+        best = np.fmin(best, total + gain + 2 * EPS * np.abs(total) + TINY)
     return Polished(np.fmin(best, linear), adjoints, totals, linear, slopes)
 
 
@@ -143,18 +151,25 @@ def _step_back(
     magnitudes = passage.variables.magnitude
     values, gain = schedule.pull_back(outputs), schedule.outputs.constant @ outputs
     size = (np.abs(outputs) * pick(_terms(schedule.outputs, magnitudes))).sum(axis=0)
+    largest = pick(magnitudes.max(axis=0))
     for group, visit, at in zip(
         schedule.groups[::-1], passage.visits[::-1], near[::-1], strict=True
     ):
         own = values[group.variables]
         slopes, constant = _majorant(group.operation, visit.model, pick, own, at)
+        if visit.opaque is not None:
+            opaque, image = pick(visit.opaque), visit.model.image
+            slopes = np.where(opaque, 0.0, slopes)
+            ceiling = np.maximum(own * pick(image.lo), own * pick(image.hi))
+            constant = np.where(opaque, ceiling, constant)
         group.pull_back(values, slopes)
         shift = pick(group.split(group.args.constant[:, None]) - visit.model.centre)
         gain += constant.sum(axis=0) + (slopes * shift).sum(axis=(0, 1))
-        size += (np.abs(slopes) * pick(2 * group.split(_terms(group.args, magnitudes)))).sum(
-            axis=(0, 1)
-        )
+        terms = _terms(group.args, magnitudes)
+        size += (np.abs(slopes) * pick(2 * group.split(terms))).sum(axis=(0, 1))
         size += (
             np.abs(own) * pick(magnitudes[group.variables] + visit.model.error) + np.abs(constant)
         ).sum(axis=0)
-    return values, gain, (2 * schedule.size + 32) * EPS * size
+        largest = np.maximum(largest, np.abs(own).max(axis=0) + pick(terms.max(axis=0)))
+    # A product that underflows may yet be multiplied by a weight, an argument or a variable.
+    return values, gain, (2 * schedule.size + 32) * (EPS * size + TINY * (1 + largest))

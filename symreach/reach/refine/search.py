@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any, Generic, TypeVar
 
@@ -74,7 +75,7 @@ class Search(Generic[AnyGoal]):
         self.course, self.goal, self.limits = course, goal, limits
         self.open, self.closed = Regions.roots_of(course), list[Regions]()
         self.atlas: Atlas | None = None  # the finest that has polygons for every step
-        self.stopped_by: str | None = None  # "time", "memory" or "resolution"
+        self.stopped_by: str | None = None  # "time", "memory", "resolution" or "rounding"
         self.examined = self._rounds = self._closed_bytes = 0
         self._lower, self._upper = self.open.upper[..., 0], self.open.lower[..., 0]  # of the closed
         self._proven = Interval(self._upper, self._lower)  # for all regions at once
@@ -82,7 +83,7 @@ class Search(Generic[AnyGoal]):
         self._shape_budget, self._doubt_budget = SHAPE_ROUNDS * self._free, DOUBT_REGIONS
         self._remedies: list[int | str] = list(REMEDIES) if course.carried <= 2 else ["focus"]
         self._stalled = self._focusing = False
-        self._worst = np.inf
+        self._worst = self._last_region = np.inf
 
     def _set_order(self, order: int) -> None:
         self.order = order
@@ -118,7 +119,25 @@ class Search(Generic[AnyGoal]):
                 ):
                     self.stopped_by = "time" if limits.deadline.passed else "memory"
                     break
+                if self.examined > self._last_region:
+                    self.stopped_by = "rounding"
+                    break
                 self._advance(crew, pressure)
+
+    def distrust_floats(self) -> None:
+        """Open all regions again; from now on a trajectory counts only once it is enclosed.
+
+        That costs more and may never help, so it gets only a share of the work.
+        """
+        self.open, self.closed, self._closed_bytes = self.regions, [], 0
+        self._lower, self._upper = (np.full_like(self._lower, end) for end in (np.inf, -np.inf))
+        self._last_region = 2 * self.examined + PATIENCE * self._free
+
+    def check_consistency(self, deadline: Deadline) -> None:
+        """That each simulated value past a bound is only rounded past it."""
+        bounds, seen = self.bounds, self.goal.attained
+        proven = seen.proven(self.course, deadline, seen.beyond(*bounds))
+        proven.check_within(*bounds, self.course.first_step)
 
     def _advance(self, crew: Crew, pressure: Array) -> None:
         worst, before = pressure[~self._extras].max(initial=0.0), self._worst
@@ -193,6 +212,7 @@ class Search(Generic[AnyGoal]):
                 samples,
                 climbs,
                 focus,
+                validate=math.isfinite(self._last_region),
             )
             for i, part in enumerate(np.array_split(np.arange(len(regions)), count))
         ]

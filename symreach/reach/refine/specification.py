@@ -15,6 +15,7 @@ import numpy as np
 from symreach.arrays import TINY, Array
 from symreach.frontend.affine import Affine
 from symreach.frontend.conditions import Comparison, Condition, comparisons, fold
+from symreach.reach.refine.extremes import Extremes
 from symreach.reach.refine.goals import Goal
 from symreach.reach.refine.trajectories import Batch
 
@@ -43,8 +44,7 @@ class Specification(Goal):
     safe: Condition
     goal: Condition
     watched: dict[Affine, int]
-    least: Array  # (steps + 2, outputs): attained
-    greatest: Array
+    attained: Extremes
     suspect: Suspect | None = None
     needed: float = 0.0  # a trajectory that fails by less than this has proven to be rounding
 
@@ -127,20 +127,13 @@ class Specification(Goal):
                 suspect = Suspect(
                     float(margins[worst]), int(batch.roots[worst]), batch.choices[:, worst].copy()
                 )
-        return self.joined(
-            replace(self, least=paths.min(axis=2), greatest=paths.max(axis=2), suspect=suspect)
-        )
+        return self.joined(replace(self, attained=batch.extremes, suspect=suspect))
 
     def joined(self, other: Specification) -> Specification:
         suspect = min(
             filter(None, (self.suspect, other.suspect)), key=lambda s: s.margin, default=None
         )
-        return replace(
-            self,
-            least=np.minimum(self.least, other.least),
-            greatest=np.maximum(self.greatest, other.greatest),
-            suspect=suspect,
-        )
+        return replace(self, attained=self.attained.joined(other.attained), suspect=suspect)
 
     @property
     def is_decided(self) -> bool:

@@ -12,6 +12,7 @@ from symreach.intervals import Interval
 from symreach.sets.convex import Convex, Section
 
 INSET = 1e-10  # of a set's size: keeps real starts off a boundary that was rounded outwards
+CENTRAL = 0.05  # of a box of factors: how much must be left around its middle to keep the box
 
 
 @dataclass(frozen=True)
@@ -113,6 +114,20 @@ class Start:
         )
         return np.clip(self.centres[roots] + moves, self.inner.lo[roots], self.inner.hi[roots]).T
 
+    def enclosure(self, roots: Array, factors: Array) -> Interval:
+        """Boxes, as columns, that each hold a point of the set at or near `states`."""
+        outer = self.outer[roots]
+        doubt = Interval(-self.doubt[:, None], self.doubt[:, None])
+        near = Interval.of(self.states(roots, factors))
+        near = near + doubt if self.doubt.any() else near
+        return or_whole(near, Interval(outer.lo.T, outer.hi.T))
+
+
+def or_whole(near: Interval, outer: Interval) -> Interval:
+    """`near`, but all of `outer` where that is so narrow that the range may hold no float."""
+    narrow = np.nextafter(outer.lo, np.inf) >= outer.hi
+    return Interval(np.where(narrow, outer.lo, near.lo), np.where(narrow, outer.hi, near.hi))
+
 
 def _padded(arrays: tuple[Array, ...]) -> Array:
     shape = np.max([array.shape for array in arrays], axis=0)
@@ -126,15 +141,31 @@ def _bounds(piece: Section, directions: Array) -> Interval:
     return Interval(np.minimum(-low, high), np.maximum(-low, high))
 
 
+def _own_factors(piece: Section) -> tuple[Array, Array, Array, Array] | None:
+    """Generators, normals, offsets and hub, if the piece fills a good part of its box of factors.
+
+    A factor that moves nothing and is in one row is that row's slack, and makes it an inequality.
+    """
+    moving, rows = piece.generators.any(axis=0), piece.rows
+    if (np.count_nonzero(rows[:, ~moving], axis=0) > 1).any():
+        return None
+    normals, slack = rows[:, moving], np.abs(rows[:, ~moving]).sum(axis=1)
+    normals, offsets = np.vstack([normals, -normals]), np.r_[piece.high + slack, slack - piece.low]
+    sizes, rounding = np.abs(normals).sum(axis=1), (rows.shape[1] + 4) * EPS
+    cutting = offsets < sizes * (1 - rounding)
+    normals, offsets = normals[cutting], (offsets + rounding * (sizes + np.tile(slack, 2)))[cutting]
+    if not (offsets > CENTRAL * sizes[cutting]).all():
+        return None
+    return piece.generators[:, moving], normals, offsets, np.zeros(moving.sum())
+
+
 def _root(piece: Section) -> tuple[Array, ...] | None:
     if piece.is_empty:
         return None
     dim = len(piece.centre)
     box = _bounds(piece, np.eye(dim))
-    generators = piece.generators[:, piece.generators.any(axis=0)]
-    if not len(piece.rows):
-        f = generators.shape[1]
-        return piece.centre, generators, np.zeros((0, f)), np.zeros(0), np.zeros(f), box.lo, box.hi
+    if solid := _own_factors(piece):
+        return piece.centre, *solid, box.lo, box.hi
     # Along the piece's own axes, so that a flat one is thin in whole factors.
     hull, scale = piece.hull, box.radius + 1e-9 * box.magnitude + 1e-100
     hub = hull.vertices.mean(axis=0)

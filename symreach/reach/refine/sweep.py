@@ -15,6 +15,7 @@ from symreach.frontend.schedule import Schedule
 from symreach.intervals import Interval
 from symreach.reach.refine.course import Course
 from symreach.reach.refine.regions import NARROWEST, Regions
+from symreach.solve.cut_boxes import CutBoxes
 
 CARRY_FUZZ = 6  # steps before rounding errors, which grow like intervals, become generators
 
@@ -59,6 +60,7 @@ class Sweep:
         # What the cuts leave of each region's own factors, and how much they slant across each.
         self.low, self.high = -np.ones((tracked, count)), np.ones((tracked, count))
         self.overhang = np.zeros((tracked, count))
+        self._halfspaces: list[tuple[Array, Array, Array | slice]] = []
         self._cut_steps = set(np.unique(self.regions.cuts[:, 0]).tolist())
 
     def __iter__(self) -> Iterator[Stride]:
@@ -101,7 +103,7 @@ class Sweep:
             generators * radius,
         )
         sizes = np.abs(generators).sum(axis=1)
-        fuzz = (f + 4) * EPS * (sizes + np.abs(centres) * (sizes > 0))
+        fuzz = ((f + 4) * EPS * (sizes + np.abs(centres)) + TINY) * (sizes > 0)
         for normal, offset in zip(
             start.normals[regions.roots].transpose(1, 2, 0),
             start.offsets[regions.roots].T,
@@ -122,6 +124,7 @@ class Sweep:
         total = sizes.sum(axis=0)
         spare = room + total + 1e-12 * (total + np.abs(room))
         self.empty[chosen] |= spare < 0
+        self._halfspaces.append((weights, room + 1e-12 * (total + np.abs(room)), chosen))
         reach = np.maximum(spare, 0.0) / (sizes + TINY) * (1 + 1e-12) - 1
         self.high[:f, chosen] = np.minimum(self.high[:f, chosen], np.where(weights > 0, reach, 1.0))
         self.low[:f, chosen] = np.maximum(self.low[:f, chosen], np.where(weights < 0, -reach, -1.0))
@@ -171,7 +174,9 @@ class Sweep:
         self.empty |= passage.empty & sound
         for index, (group, visit) in enumerate(zip(schedule.groups, passage.visits, strict=True)):
             if visit.doubt is not None or passage.lost.any():
-                trouble = visit.unbounded if visit.doubt is None else visit.doubt | visit.unbounded
+                trouble = visit.unbounded & passage.lost
+                if visit.doubt is not None:
+                    trouble |= visit.doubt
                 if (fresh := trouble.any(axis=0) & sound & (self.doubt[0] < 0)).any():
                     self.doubt[0, fresh], self.doubt[1, fresh] = (
                         step,
@@ -184,8 +189,12 @@ class Sweep:
                 ):
                     weights, centre = visit.linear[0, place], visit.form_centre[0, place]
                     rest = visit.spread[0, place] * (1 + 1e-12) - np.abs(weights).sum(axis=0)
+                    # A cut says nothing of a trajectory that does not take the jump's branch.
+                    holds = sound & ~passage.lost
+                    if visit.taken is not None:
+                        holds &= visit.taken[place]
                     for sign, end in ((1, allowed.hi[place]), (-1, allowed.lo[place])):
-                        chosen = np.flatnonzero(np.isfinite(end) & sound & ~passage.lost)
+                        chosen = np.flatnonzero(np.isfinite(end) & holds)
                         self._hold_below(
                             sign * weights[:, chosen],
                             (sign * (end - centre) + rest)[chosen],
@@ -213,6 +222,22 @@ class Sweep:
                 coefficients[:, 0] = np.where(useless, bounds.mid, coefficients[:, 0])
                 fuzz = np.where(useless, bounds.radius, fuzz)
         return Forms(coefficients, fuzz, bounds)
+
+    def cut_boxes(self) -> CutBoxes | None:
+        """Each region's own factors, within the half-spaces that cut them."""
+        (tracked, count), rows = self.low.shape, self._halfspaces
+        if not rows or not tracked:
+            return None
+        normals, offsets = np.zeros((count, len(rows), tracked)), np.ones((count, len(rows)))
+        used = np.zeros(count, dtype=int)
+        for weights, room, chosen in rows:
+            cutting = room < np.abs(weights).sum(axis=0)
+            own = np.arange(count)[chosen][cutting]
+            normals[own, used[own], : len(weights)] = weights.T[cutting]
+            offsets[own, used[own]] = room[cutting]
+            used[own] += 1
+        most = used.max()
+        return CutBoxes(normals[:, :most], offsets[:, :most]) if most else None
 
     def contracted(self) -> tuple[Array, Array]:
         """The regions' boxes, without the parts that their cuts rule out."""

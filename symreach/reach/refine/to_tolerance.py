@@ -4,14 +4,17 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from symreach.arrays import Array
+from symreach.deadline import Deadline
 from symreach.errors import LooseResultWarning
 from symreach.intervals import Interval, quietly
 from symreach.reach.refine.course import Course
+from symreach.reach.refine.extremes import Extremes
 from symreach.reach.refine.goals import Tolerance
 from symreach.reach.refine.search import Limits, Search
 from symreach.reach.refine.shapes import Outlines, Shapes
@@ -23,7 +26,13 @@ REMEDIES = {
     "time": ("The time limit was reached", "Raise time_limit"),
     "memory": ("The memory limit was reached", "Raise memory_limit"),
     "resolution": ("No part is left that could be split", "Take fewer steps"),
+    "rounding": (
+        "Rounding hides where the extreme trajectories go, through chaos, cancellation or a jump "
+        "that they meet exactly, and the search ended",
+        "Take fewer steps, move the jump off them",
+    ),
 }
+GRACE = 5.0  # seconds past the time limit in which to enclose the extreme trajectories
 
 
 def tube_of(
@@ -58,6 +67,11 @@ def open_doubt(search: Search) -> str | None:
     return None
 
 
+def _shortfall(search: Search[Tolerance]) -> tuple[Array, Array]:
+    """Each state's gap, and the most that it may be."""
+    return search.goal.gap(*search.bounds), search.goal.allowed[:, : search.goal.states]
+
+
 @quietly
 def reach(
     course: Course,
@@ -67,11 +81,16 @@ def reach(
     limits: Limits,
     simulator: Simulator,
 ) -> Tube:
-    n = len(names)
-    search = Search(course, Tolerance.of(rtol, atol, n, course.steps, course.outputs), limits)
+    search = Search(course, Tolerance.of(rtol, atol, len(names), Extremes.none(course)), limits)
     search.run()
-    goal = search.goal.under(*search.bounds)
-    gap, allowed = goal.gaps.sum(axis=1)[:, :n], goal.allowed[:, :n]
+    seen = search.goal.attained
+    proven = seen.proven(course, Deadline(limits.deadline.remaining + GRACE))
+    search.goal = replace(search.goal, attained=proven)
+    if not search.stopped_by and np.greater(*_shortfall(search)).any():
+        search.distrust_floats()
+        search.run()
+    search.goal.attained.check_within(*search.bounds, course.first_step)
+    gap, allowed = _shortfall(search)
     converged, notes = bool((gap <= allowed).all()), []
     if not converged:
         step, state = np.unravel_index(np.argmax(gap / allowed), gap.shape)

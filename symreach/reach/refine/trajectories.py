@@ -11,9 +11,10 @@ from symreach.arrays import Array
 from symreach.compiler.local import HUGE
 from symreach.errors import DomainError
 from symreach.frontend.operations import Jump, Operation, Select, Within
-from symreach.frontend.schedule import Evaluation, Group, Schedule, apply_rows
+from symreach.frontend.schedule import Evaluation, Group, Schedule
 from symreach.intervals import Interval
 from symreach.reach.refine.course import Course
+from symreach.reach.refine.extremes import Extremes
 
 Aim = Callable[[Array, Array], tuple[Array, Array]]  # see Goal.aim
 
@@ -26,6 +27,12 @@ class Batch:
     choices: Array
     paths: Array  # (steps + 1, outputs, count)
     args: list[list[Array]]  # for each step and group, if they were kept
+    enclosure: Interval | None = None  # of the real paths, if floats have proven misleading
+
+    @property
+    def extremes(self) -> Extremes:
+        paths = self.enclosure or Interval.of(self.paths)
+        return Extremes.of(paths, self.roots, self.choices)
 
 
 def _at_step(step: int, what: str) -> DomainError:
@@ -111,7 +118,7 @@ def _sides(group: Group, result: Evaluation, index: int) -> Array:
     return (
         sides
         if group.active is None
-        else np.where(apply_rows(group.active, result.values) > 0.5, sides, np.nan)
+        else np.where(group.active.at(result.values) > 0.5, sides, np.nan)
     )
 
 

@@ -8,14 +8,17 @@ from dataclasses import replace
 import numpy as np
 
 from symreach.arrays import Array
-from symreach.intervals import quietly
+from symreach.deadline import Deadline
+from symreach.errors import ContradictionError
+from symreach.intervals import Interval, quietly
 from symreach.reach.refine.course import Course
 from symreach.reach.refine.search import Limits, Search
 from symreach.reach.refine.specification import Specification
-from symreach.reach.refine.to_tolerance import REMEDIES, open_doubt, tube_of
-from symreach.reach.tube import Simulator
+from symreach.reach.refine.to_tolerance import GRACE, REMEDIES, open_doubt, tube_of
+from symreach.reach.tube import Simulator, Tube
 from symreach.reach.verdict import Areas, Counterexample, Verdict
 
+REPLAYED = 1e-8  # of its size: how well a replayed trajectory is known
 # From the start, its doubt and each step's signals: the counterexample and what it breaks, if any.
 Replay = Callable[[Array, Array, Array], tuple[Counterexample, str] | None]
 
@@ -48,13 +51,29 @@ def verify(
             np.reshape(signals, (course.steps - 1, len(course.signals.lo))),
         )
         search.goal = replace(search.goal, suspect=None, needed=-2 * suspect.margin + 1e-300)
+    search.check_consistency(Deadline(limits.deadline.remaining + GRACE))
     tube = tube_of(search, names, simulator, first=1)
     if found:
+        if not course.start.doubt.any():  # otherwise it is only near a real trajectory
+            _check_within(found[0], tube)
         return Verdict("violated", found[1], tube, found[0], found[0].step, areas)
     step, doubt = _what_is_open(search)
     if doubt:
         return Verdict("unknown", doubt, tube, None, step, areas)
     return Verdict("verified", claim, tube, None, None, areas)
+
+
+def _check_within(counterexample: Counterexample, tube: Tube) -> None:
+    states, (lower, upper) = np.asarray(counterexample.states), tube.bounds()
+    spare = REPLAYED * np.abs(states).max()
+    near = Interval(states - spare, states + spare)
+    if (outside := (near.lo > upper) | (near.hi < lower)).any():
+        step, state = np.argwhere(outside)[0]
+        raise ContradictionError(
+            f"at step {step}, a counterexample takes {tube.names[state]} to "
+            f"{states[step, state]:.17g}, outside its bounds "
+            f"[{lower[step, state]:.17g}, {upper[step, state]:.17g}]"
+        )
 
 
 def _what_is_open(search: Search[Specification]) -> tuple[int | None, str | None]:

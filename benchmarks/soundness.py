@@ -1,0 +1,109 @@
+"""Random systems through `reach`, `verify` and `compile`, against trajectories worked out in Arb.
+
+`python -m benchmarks.soundness [COUNT [FIRST_SEED]]` fails on any escape, wrong verdict or crash.
+"""
+
+from __future__ import annotations
+
+import sys
+import traceback
+import warnings
+from collections import Counter
+from concurrent.futures import ProcessPoolExecutor
+from unittest import mock
+
+import numpy as np
+import sympy as sp
+
+import symreach as sr
+from benchmarks.measure import conclude, table
+from benchmarks.random_systems import RandomSystem, floats, outside, random_system
+from symreach.reach.refine import search
+
+TRAJECTORIES = 60
+LIMITS = {"time_limit": None, "memory_limit": 12_000}  # a count of regions, so that runs repeat
+# Searches this short seldom stall, so two in three start with a remedy for it.
+REMEDIES = (None, (12,), ("focus",))
+
+
+def check(seed: int) -> Counter[str]:
+    """What was tried. An AssertionError says what was wrong."""
+    case, random = random_system(seed), np.random.default_rng([seed, 1])
+    system, paths = case.system(), case.paths(random, TRAJECTORIES)
+    remedies = REMEDIES[seed % 3]
+    forced = {"PATIENCE": 0, "REMEDIES": remedies} if remedies else {"PATIENCE": search.PATIENCE}
+    tally = Counter({"systems": 1, "trajectories": len(paths)})
+    with warnings.catch_warnings(), mock.patch.multiple(search, **forced):
+        warnings.simplefilter("error")
+        warnings.simplefilter("ignore", sr.LooseResultWarning)
+        try:
+            tube = system.reach(case.states, case.steps, **LIMITS)
+        except sr.DomainError as error:
+            assert "grows past" in str(error) and case.steps > 3, f"false refusal: {error}"
+            return tally + Counter(["blow up"])
+        _check_tube(tube, paths)
+        tally["converged"] += tube.converged
+        if len(paths):
+            tally[_check_verdict(case, system, paths, random)] += 1
+        if seed % 10 == 0:
+            tally[_check_model(case, system, paths)] += 1
+    return tally
+
+
+def _check_tube(tube: sr.Tube, paths: np.ndarray) -> None:
+    lower, upper = tube.bounds()
+    assert not outside(paths, lower, upper).any(), "a trajectory leaves the bounds"
+    assert (tube.gap >= 0).all() and (tube.gap <= upper - lower).all(), "the gap makes no sense"
+    assert tube[-1].contains(floats(paths[:10, -1])).all(), "a trajectory leaves the last set"
+
+
+def _check_verdict(
+    case: RandomSystem, system: sr.System, paths: np.ndarray, random: np.random.Generator
+) -> str:
+    """With a threshold close to what the trajectories attain, on one side or the other."""
+    state, sign = random.integers(len(case.states)), int(random.choice([-1, 1]))
+    values = sign * paths[..., state]
+    seen = floats(values)
+    limit = seen.max() + np.ptp(seen) * random.choice([-1e-3, 0.02, 0.2])
+    safe = sign * list(case.states)[state] <= sp.Rational(limit)
+    verdict = system.verify(case.states, case.steps, safe=safe, **LIMITS)
+    assert not outside(paths, *verdict.tube.bounds()).any(), "a trajectory leaves a verdict's tube"
+    if verdict.status == "verified":
+        assert not outside(values, -np.inf, limit).any(), "verified, but a trajectory fails"
+    if found := verdict.counterexample:
+        start, ranges = np.r_[found.states[0], found.parameters], case.states | case.parameters
+        for given, allowed in ((start, ranges), (found.disturbances, case.disturbances)):
+            low, high = np.reshape(list(allowed.values()), (-1, 2)).T
+            assert ((low <= given) & (given <= high)).all(), "a counterexample is out of range"
+        path = case.path(start, np.asarray(found.disturbances))
+        assert not (path and sign * path[found.step][state] <= limit), "a false counterexample"
+    return verdict.status
+
+
+def _check_model(case: RandomSystem, system: sr.System, paths: np.ndarray) -> str:
+    try:
+        model = system.compile(case.states, cells=3)
+    except (sr.DomainError, sr.ModelError) as error:  # a mesh needs bounded values
+        assert "exceeds 1e100" in str(error) or "no finite error" in str(error), error
+        return "too large to compile"
+    assert model.phi.contains(floats(np.hstack([paths[:10, 0], paths[:10, 1]]))).all(), "leaves Φ̄"
+    return "compiled"
+
+
+def _guarded(seed: int) -> Counter[str]:
+    try:
+        return check(seed)
+    except Exception as error:
+        print(f"seed {seed}: {traceback.format_exc(limit=-2)}", flush=True)
+        return Counter(["wrong answers" if isinstance(error, AssertionError) else "crashes"])
+
+
+def main(count: int = 10_000, first: int = 0) -> None:
+    with ProcessPoolExecutor() as pool:
+        tally = sum(pool.map(_guarded, range(first, first + count), chunksize=10), Counter())
+    table(["Outcome", "Count"], sorted(tally.items()))
+    conclude({name: (tally[name], 0) for name in ("wrong answers", "crashes")})
+
+
+if __name__ == "__main__":
+    main(*map(int, sys.argv[1:]))
