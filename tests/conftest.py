@@ -1,5 +1,6 @@
 import matplotlib
 import pytest
+from clocks import clock  # noqa: F401  (so that no test depends on the real one)
 from hypothesis import HealthCheck, settings
 
 matplotlib.use("Agg")

@@ -87,6 +87,7 @@ def test_simulation_keeps_whole_numbers_whole(period):
         ),
         ({x: sp.sign(x - y), y: y}, sr.polytope(vertices=[[0, 0], [1, 1]]), 1, 0),
         ({x: (1 - sp.cos(x)) / x**2}, {x: (1e-8, 1e-7)}, 1, 0.5),
+        ({x: (x - sp.sin(x)) / x**3}, {x: (1e-8, 1e-7)}, 1, 1 / 6 - 5e-17),
         ({x: sp.sign(3 * x - 1)}, {x: sp.Rational(1, 3)}, 1, 0),
     ],
 )
@@ -103,6 +104,11 @@ def test_a_counterexample_starts_from_the_exact_number_that_was_given():
     system = sr.System({x: x, y: w}, disturbances={w: third})
     for safe in (3 * x >= 1, 3 * y >= 1):
         assert system.verify({x: third, y: 1}, 1, safe=safe, **BRIEFLY).status != "violated"
+
+
+def test_a_violation_is_found_though_another_part_of_the_condition_is_undefined_there():
+    safe = (x > 0) & (sp.sqrt(x) < 2)
+    assert sr.System({x: x - 1}).verify({x: (0.5, 0.6)}, 1, safe=safe).step == 1
 
 
 def test_no_steps_with_signals_is_the_initial_set():
@@ -132,7 +138,7 @@ def test_a_linear_system_needs_no_splitting_from_a_union_or_a_polytope():
 def test_a_trajectory_outside_a_proven_bound_is_reported_as_a_bug(question, monkeypatch):
     def too_low(coefficients, basis, peak=examine.peak):
         bound, at = peak(coefficients, basis)
-        return bound - 0.01 * (np.arange(len(bound)) == len(bound) - 1)[:, None, None], at
+        return np.r_[bound[:-1], np.minimum(bound[-1:], 1.2)], at
 
     monkeypatch.setattr(examine, "peak", too_low)
     system, start = sr.System({x: 2 * x + sp.sin(x) ** 3}), {x: (0, 1)}
@@ -143,7 +149,8 @@ def test_a_trajectory_outside_a_proven_bound_is_reported_as_a_bug(question, monk
             system.verify(start, 1, safe=(x < 2.59) if question == "safe" else (x < 1.5))
 
 
-FUNCTIONS = "sin cos tan cot sec csc sinh cosh tanh coth sech csch asin acos atan asinh atanh exp log erf erfc sinc sqrt"
+FUNCTIONS = """sin cos tan cot sec csc sinh cosh tanh coth sech csch asin acos atan asinh atanh
+exp log erf erfc sinc sqrt"""
 
 
 @pytest.mark.parametrize(

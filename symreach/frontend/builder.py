@@ -292,7 +292,8 @@ class Builder:
             return Affine.number(operation.exact(x.constant))
         return self.apply(operation, x)
 
-    def fraction(self, x: Affine) -> Affine:
-        """x - floor(x)."""
-        part = x - self.jump(Floor(), x)
-        return part if part.is_constant else self.apply(Within(Domain(0.0, 1.0)), part)
+    def remainder(self, x: Affine, period: Fraction = Fraction(1)) -> Affine:
+        """x - period · floor(x / period). Unscaled, so that whole numbers stay whole."""
+        part = x - self.jump(Floor(), x * (1 / period)) * period
+        span = Domain(*Range(*sorted((Fraction(0), period))).outer)
+        return part if part.is_constant else self.apply(Within(span), part)

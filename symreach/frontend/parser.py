@@ -184,7 +184,7 @@ class Parser:
             sp.Heaviside: partial(self._heaviside, expression),
             sp.floor: partial(b.jump, Floor()),
             sp.ceiling: lambda x: -b.jump(Floor(), -x),
-            sp.frac: b.fraction,
+            sp.frac: b.remainder,
             sp.Mod: partial(self._modulo, expression),
             sp.re: lambda x: x,
             sp.im: lambda x: Affine.number(0),
@@ -280,13 +280,11 @@ class Parser:
     def _modulo(self, expression: Any, x: Affine, period: Affine) -> Affine:
         if period.is_constant and not period.constant:
             raise self._refuse(expression, "divides by zero.")
-        inverse = (
-            Affine.number(1 / period.constant)
-            if period.is_constant
-            else self._invert(period, expression.args[1])
-        )
+        if period.is_constant:
+            return self.builder.remainder(x, period.constant)
+        inverse = self._invert(period, expression.args[1])
         return self.builder.multiply(
-            period, self.builder.fraction(self.builder.multiply(x, inverse))
+            period, self.builder.remainder(self.builder.multiply(x, inverse))
         )
 
     def _piecewise(self, whole: Any) -> Affine:

@@ -48,7 +48,7 @@ def starting(equations: Equations, initial: Any) -> tuple[HybridZonotope, Start]
     if ranges := _ranges_of(initial, states):
         start = Start.of_box(*boxes(ranges))
     else:
-        start = Start.of_pieces(states._structure.pieces(MOST_ROOTS, query_of(60.0)))
+        start = Start.of_pieces(states._pieces(query_of(60.0), MOST_ROOTS))
     if equations.uncertain:
         start = start.times(Start.of_box(*boxes(equations.uncertain.values())))
     return states, start

@@ -7,7 +7,7 @@ Truth values are True, False or None for unknown.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from fractions import Fraction
 from functools import reduce
 from typing import Any, NamedTuple
@@ -65,15 +65,6 @@ def _signs(x: Number) -> tuple[int, int]:
     if isinstance(x, Fraction):
         return ((x.numerator > 0) - (x.numerator < 0),) * 2
     return libmp.mpf_sign(x.lo), libmp.mpf_sign(x.hi)
-
-
-def _every(parts: Iterable[bool | None]) -> bool | None:
-    result: bool | None = True
-    for part in parts:
-        if part is False:
-            return False
-        result = result and part
-    return result
 
 
 def _negated(truth: bool | None) -> bool | None:
@@ -136,9 +127,9 @@ class Precise:
         if not condition.args:
             return bool(condition)
         if isinstance(condition, sp.And):
-            return _every(parts)
+            return self._all_are(True, condition.args, known)
         if isinstance(condition, sp.Or):
-            return _negated(_every(map(_negated, parts)))
+            return _negated(self._all_are(False, condition.args, known))
         if isinstance(condition, sp.Not):
             return _negated(next(parts))
         if isinstance(condition, sp.ITE) and (test := next(parts)) is not None:
@@ -152,6 +143,20 @@ class Precise:
         wanted = {"<": [-1], "<=": [-1, 0], "==": [0], "!=": [-1, 1], ">=": [0, 1], ">": [1]}
         answers = {sign in wanted[condition.rel_op] for sign in range(low, high + 1)}
         return answers.pop() if len(answers) == 1 else None
+
+    def _all_are(self, wanted: bool, parts: Sequence[Any], known: dict[Any, Any]) -> bool | None:
+        """One part that settles it guards the others, in whatever order they stand."""
+        answers, undefined = [], False
+        for part in parts:
+            try:
+                answers.append(self.value(part, known))
+            except UndefinedError:
+                undefined = True
+            if (not wanted) in answers:
+                return False
+        if undefined:
+            raise UndefinedError
+        return None if None in answers else True
 
     def span(self, x: Number) -> Span:
         if isinstance(x, Span):
@@ -330,6 +335,9 @@ class Precise:
     def _network(self, network: Any, values: list[Number]) -> list[Number]:
         for layer in network._layers:
             sums = self._affine(layer, values)
+            if layer.divisors is not None:
+                inverses = (1 / Fraction(divisor) for divisor in layer.divisors.tolist())
+                sums = list(map(self.multiply, sums, inverses))
             values = [self._activate(layer, neuron, x) for neuron, x in enumerate(sums)]
         return values
 

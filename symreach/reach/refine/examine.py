@@ -160,7 +160,12 @@ class _Examination:
         objectives = self.random.permutation(np.flatnonzero(pressure.max(axis=1) > 1))[
             : self._batch_size
         ]
-        owners = np.r_[pressure[objectives].argmax(axis=1), open_regions]
+        highest = np.stack([self.regions.upper, -self.regions.lower], axis=1).reshape(
+            pressure.shape
+        )
+        owners = np.r_[
+            np.where(pressure > 1, highest, -np.inf)[objectives].argmax(axis=1), open_regions
+        ]
         places = self.peaks[
             np.r_[objectives, pressure[:, open_regions].argmax(axis=0)], :, owners
         ].T
