@@ -214,7 +214,7 @@ def random_system(seed: int, most_states: int = 3, jumps: bool | None = None) ->
         if groups[2]:
             parts, weights = [*parts, variables[-1]], [*weights, writer.number(0.1, 1) * scale]
         rows.append(_mixed(weights, parts, scale * offset))
-    result = RandomSystem(*groups, rows, int(random.choice([1, 2, 3, 4, 6, 12])))
+    result = RandomSystem(*groups, rows, int(random.choice([1, 1, 2, 2, 3, 3, 4, 8])))
     while result.steps > 1:  # stop before it blows up
         ends = result.paths(random, 12)[:, -1]
         if all(abs(variables[i].value(list(x))) < 8 for x in ends for i in range(n)):

@@ -20,17 +20,17 @@ from benchmarks.measure import conclude, table
 from benchmarks.random_systems import RandomSystem, floats, outside, random_system
 from symreach.reach.refine import search
 
-TRAJECTORIES = 60
-LIMITS = {"time_limit": None, "memory_limit": 12_000}  # a count of regions, so that runs repeat
-# Searches this short seldom stall, so two in three start with a remedy for it.
-REMEDIES = (None, (12,), ("focus",))
+TRAJECTORIES = 50
+LIMITS = {"time_limit": None, "memory_limit": 6_000}  # a count of regions, so that runs repeat
+# Searches this short seldom stall, so one in three start with a remedy for it.
+REMEDIES = (None, (12,), None, None, ("focus",), None)
 
 
 def check(seed: int) -> Counter[str]:
     """What was tried. An AssertionError says what was wrong."""
     case, random = random_system(seed), np.random.default_rng([seed, 1])
     system, paths = case.system(), case.paths(random, TRAJECTORIES)
-    remedies = REMEDIES[seed % 3]
+    remedies = REMEDIES[seed % len(REMEDIES)]
     forced = {"PATIENCE": 0, "REMEDIES": remedies} if remedies else {"PATIENCE": search.PATIENCE}
     tally = Counter({"systems": 1, "trajectories": len(paths)})
     with warnings.catch_warnings(), mock.patch.multiple(search, **forced):

@@ -20,6 +20,6 @@ class Clock:
 
 @pytest.fixture(autouse=True)
 def clock(monkeypatch):
-    """Importing it into a test file is enough to stop the clock there."""
+    """conftest.py gives it to every test."""
     monkeypatch.setattr(deadline, "time", stand_in := Clock())
     return stand_in

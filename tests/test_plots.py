@@ -6,7 +6,6 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import sympy as sp
-from clocks import clock as clock
 from examples import START, paper_model, paper_tube, pendulum, pendulum_paths, x, x2, y, z
 from mpl_toolkits.mplot3d.proj3d import proj_transform
 from oracles import plain

@@ -6,7 +6,6 @@ import warnings
 import numpy as np
 import pytest
 import sympy as sp
-from clocks import clock as clock
 from examples import (
     JUMPING,
     KINKED,

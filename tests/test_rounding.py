@@ -71,7 +71,7 @@ def test_a_program_with_irrational_constants_can_go_to_another_process():
     ],
 )
 def test_rounding_alone_is_no_violation(system, start, steps, safe):
-    assert system.verify(start, steps, safe=safe, time_limit=0.5).status != "violated"
+    assert system.verify(start, steps, safe=safe, memory_limit=100_000).status != "violated"
 
 
 @pytest.mark.parametrize("safe", [sp.sqrt(x) < 2, sp.exp(x) > 1, x / 3 < sp.Rational(4, 3)])

@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-from clocks import clock as clock
 from oracles import plain
 
 import symreach as sr

@@ -4,7 +4,6 @@ from itertools import combinations
 
 import numpy as np
 import pytest
-from clocks import clock as clock
 from examples import START, paper_model
 from scipy.spatial import ConvexHull
 

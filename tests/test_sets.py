@@ -4,7 +4,6 @@ import re
 
 import numpy as np
 import pytest
-from clocks import clock as clock
 from examples import x, y, z
 from hypothesis import given
 from hypothesis import settings as with_settings

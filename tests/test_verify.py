@@ -128,7 +128,10 @@ def test_a_violation_is_reported_though_the_model_is_undefined_after_it():
 
 def test_a_failure_that_is_only_rounding_is_no_violation():
     system = sr.System({x: x, y: sp.sin(x) ** 2 + sp.cos(x) ** 2 - 1})
-    assert system.verify({x: (0, 1), y: 0}, 1, safe=y <= 1e-30, time_limit=0.5).status == "unknown"
+    assert (
+        system.verify({x: (0, 1), y: 0}, 1, safe=y <= 1e-30, memory_limit=100_000).status
+        == "unknown"
+    )
 
 
 def test_unknown_says_where_by_how_much_and_what_to_try():

@@ -4,7 +4,6 @@ from itertools import combinations
 
 import numpy as np
 import pytest
-from clocks import clock as clock
 from exact_geometry import exact
 from oracles import milp_support, random_set
 from scipy import sparse
