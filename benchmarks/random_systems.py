@@ -64,6 +64,11 @@ SMOOTH = [
     (lambda a: 1 / (2 + sp.cos(a)), lambda a: 1 / (2 + a.cos())),
     (lambda a: sp.atan(sp.exp(300 * sp.sin(a))), lambda a: (300 * a.sin()).exp().atan()),
 ]
+BENDS = [  # each is 0 at 0
+    (lambda a: a**2, lambda a: a * a),
+    (lambda a: 1 - sp.cos(2 * a), lambda a: 1 - (2 * a).cos()),
+    (lambda a: a * sp.tanh(a), lambda a: a * a.tanh()),
+]
 KINKED = [
     (lambda a: sp.Abs(a, evaluate=False), abs),
     (lambda a: sr.saturate(a, -0.5, 0.75), lambda a: a.max(arb(-0.5)).min(arb(0.75))),
@@ -131,8 +136,11 @@ class _Writer:
             return self.affine()
         kind = self.random.random()
         if kind < 0.4 and self.jumps and not plain:
-            test, inner = self.term(int(kind < 0.1), plain=True), self.term(depth - 1)
+            test, inner = self.term(int(0.12 < kind < 0.2), plain=True), self.term(depth - 1)
             curved = _applied(self.pick(SMOOTH + JUMPING), inner)
+            if kind < 0.15:  # both sides meet at the guard, so no jump hides a wrong bound
+                level = _mixed([], [], Fraction(0))
+                return _branch(test, Fraction(0), _applied(self.pick(BENDS), test), level)
             if 0.3 < kind < 0.4:
                 return _branch(test, Fraction(1, 8), _applied(self.pick(PARTIAL), test), inner)
             return _branch(test, self.number(-0.3, 0.3), curved, self.term(depth - 1))

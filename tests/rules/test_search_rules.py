@@ -5,9 +5,11 @@ from fractions import Fraction
 
 import numpy as np
 import pytest
+import sympy as sp
 from flint import arb
 from scipy.optimize import linprog
 
+import symreach as sr
 from benchmarks.random_systems import TieError, floats, outside, random_system
 from symreach.compiler.forms import Basis, Carrier, Forms, narrowed
 from symreach.deadline import Deadline
@@ -216,6 +218,17 @@ def test_cuts_at_any_guards_leave_each_trajectory_in_a_region_that_bounds_it(see
     for path, members in zip(case.paths, case.members(regions), strict=True):
         own = regions[members]
         assert not outside(path[..., None], own.lower, own.upper).any(axis=(0, 1)).all()
+
+
+def test_cuts_at_a_guard_within_a_branch_keep_what_does_not_take_the_branch():
+    x = sp.Symbol("x")
+    system = sr.System({x: sp.Piecewise((sp.sign(sp.sin(x) - 0.5), x > 0), (0, True))})
+    start = starting(system._equations, {x: (-1, -0.5)})[1]
+    course = course_of(system._equations, (system._checked_loop,), start, 1)
+    (sign,) = (g.variables[0] for g in course.schedule(0).groups if g.operation.name == "sign")
+    regions = replace(Regions.roots_of(course), fork=np.array([[0.0], [sign], [0.0]]))
+    sweep = Sweep(course, regions.split(np.array([1]))[0], 1)
+    assert len(list(sweep)) == 2 and sweep.empty.tolist() == [False, False]
 
 
 @pytest.mark.parametrize("seed", range(400, 450))

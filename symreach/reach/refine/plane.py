@@ -225,8 +225,12 @@ class PlaneSweep:
             for index, (group, visit) in visits:
                 if isinstance(group.operation, kind):
                     open_ = visit.model.error > 1e-6 * visit.model.radius[0] * (kind is Kinked)
+                    open_ &= np.isfinite(visit.spread[0])  # an unbounded argument has no form
                     fresh = open_.any(axis=0) & (fork[0] < 0)
-                    fork[0, fresh], fork[1, fresh] = index, visit.model.error.argmax(axis=0)[fresh]
+                    fork[0, fresh], fork[1, fresh] = (
+                        index,
+                        (visit.model.error * open_).argmax(axis=0)[fresh],
+                    )
         return fork
 
     def _fork(
@@ -250,9 +254,9 @@ class PlaneSweep:
                 )
             else:
                 kinks = np.array(operation.kinks)
-                edge[:, own] = meeting = kinks[
-                    np.searchsorted(kinks, visit.model.args.lo[0, place, own], "right")
-                ]
+                edge[:, own] = meeting = kinks.take(
+                    np.searchsorted(kinks, visit.model.args.lo[0, place, own], "right"), mode="clip"
+                )
             slopes[own], offset = (
                 visit.linear[0, place, :, own],
                 meeting - visit.form_centre[0, place, own],
