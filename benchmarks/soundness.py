@@ -18,7 +18,7 @@ import sympy as sp
 import symreach as sr
 from benchmarks.measure import conclude, table
 from benchmarks.random_systems import RandomSystem, floats, outside, random_system
-from symreach.reach.refine import search
+from symreach.search import search
 
 TRAJECTORIES = 50
 LIMITS = {"time_limit": None, "memory_limit": 6_000}  # a count of regions, so that runs repeat

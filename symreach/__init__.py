@@ -1,7 +1,12 @@
 """Sound reachable sets of nonlinear discrete-time systems, from SymPy formulas."""
 
 from symreach import plot as _plot  # noqa: F401  (gives objects their .plot methods)
-from symreach.errors import (
+from symreach.api.graphs import graph, region
+from symreach.api.model import Model
+from symreach.api.system import System
+from symreach.api.tube import Tube
+from symreach.api.verdict import Verdict
+from symreach.common.errors import (
     DomainError,
     FormatError,
     LooseResultWarning,
@@ -13,11 +18,7 @@ from symreach.frontend.custom import register_function
 from symreach.frontend.formulas import saturate
 from symreach.frontend.networks import Network
 from symreach.io import load
-from symreach.reach.model import Model
-from symreach.reach.tube import Tube
-from symreach.reach.verdict import Verdict
 from symreach.sets import HybridZonotope, box, polytope, sos, zonotope
-from symreach.system import System, graph, region
 
 __all__ = [
     "DomainError",

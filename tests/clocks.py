@@ -2,7 +2,7 @@
 
 import pytest
 
-from symreach import deadline
+from symreach.common import deadline
 
 
 class Clock:

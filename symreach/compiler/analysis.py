@@ -8,13 +8,13 @@ from functools import partial
 
 import numpy as np
 
-from symreach.arrays import Array
-from symreach.compiler.forms import Basis, Carrier, Passage, box_forms, narrowed
-from symreach.errors import DomainError
-from symreach.frontend.operations import Gap
-from symreach.frontend.program import Node, Program
-from symreach.frontend.schedule import Schedule
-from symreach.intervals import Interval
+from symreach.common.arrays import Array
+from symreach.common.errors import DomainError
+from symreach.kernel.interval import Interval
+from symreach.kernel.taylor import Basis, Evaluator, Tape, box_models, narrowed
+from symreach.program.operations import Gap
+from symreach.program.program import Node, Program
+from symreach.program.schedule import Schedule
 
 MOST_BOXES = 4096
 MOST_HALVINGS = 120
@@ -81,7 +81,7 @@ def _misses_along(
 
 def _analyse(program: Program, lower: Array, upper: Array, misses: BoxTest | None) -> Ranges:
     schedule = Schedule(program)
-    carrier = Carrier(schedule, Basis(0, 0))
+    carrier = Evaluator(schedule, Basis(0, 0))
     batch = max(1, BATCH_ENTRIES // max(1, schedule.size) ** 2)
     widths = upper.max(axis=1) - lower.min(axis=1)
     lower, upper = _divide_evenly(program, lower, upper, widths, min(batch, 256))
@@ -92,9 +92,9 @@ def _analyse(program: Program, lower: Array, upper: Array, misses: BoxTest | Non
         culprits = []
         for start in range(0, lower.shape[1], batch):
             part = slice(start, start + batch)
-            passage = carrier.carry(box_forms(lower[:, part], upper[:, part]))
-            culprits.append(_culprits(schedule, passage, spans if halvings == 0 else {}))
-            _gather(found, passage, culprits[-1] < 0)
+            tape = carrier.carry(box_models(lower[:, part], upper[:, part]))
+            culprits.append(_culprits(schedule, tape, spans if halvings == 0 else {}))
+            _gather(found, tape, culprits[-1] < 0)
         culprit = np.concatenate(culprits)
         open_boxes = np.flatnonzero(culprit >= 0)
         if misses and 0 < len(open_boxes) <= MOST_BOXES:
@@ -149,24 +149,24 @@ def _halve(lower: Array, upper: Array, weights: Array) -> tuple[Array, Array]:
     return np.hstack([lower, right_lower]), np.hstack([left_upper, upper])
 
 
-def _culprits(schedule: Schedule, passage: Passage, spans: dict[int, tuple[float, float]]) -> Array:
+def _culprits(schedule: Schedule, tape: Tape, spans: dict[int, tuple[float, float]]) -> Array:
     """For each box the first node that may be undefined or unbounded, or -1. Fills `spans`."""
-    culprit = np.full(len(passage.lost), -1)
-    for group, visit in zip(schedule.groups, passage.visits, strict=True):
-        trouble = visit.unbounded if visit.doubt is None else visit.doubt | visit.unbounded
+    culprit = np.full(len(tape.lost), -1)
+    for group, record in zip(schedule.groups, tape.records, strict=True):
+        trouble = record.unbounded if record.doubt is None else record.doubt | record.unbounded
         culprit = np.where(
             (culprit < 0) & trouble.any(axis=0), group.variables[trouble.argmax(axis=0)], culprit
         )
         for place in np.flatnonzero(trouble.any(axis=1)):
-            x = visit.asked[0, place][True if visit.live is None else visit.live[place]]
+            x = record.asked[0, place][True if record.live is None else record.live[place]]
             low, high = spans.get(int(group.variables[place]), (np.inf, -np.inf))
             spans[int(group.variables[place])] = min(low, x.lo.min()), max(high, x.hi.max())
     return culprit
 
 
-def _gather(found: list[Interval], passage: Passage, clear: Array) -> None:
-    parts = [(v.model.args, clear if v.live is None else v.live & clear) for v in passage.visits]
-    for hull, (x, counted) in zip(found, [*parts, (narrowed(passage.outputs), clear)], strict=True):
+def _gather(found: list[Interval], tape: Tape, clear: Array) -> None:
+    parts = [(v.model.args, clear if v.live is None else v.live & clear) for v in tape.records]
+    for hull, (x, counted) in zip(found, [*parts, (narrowed(tape.outputs), clear)], strict=True):
         hull.lo = np.minimum(hull.lo, np.where(counted, x.lo, np.inf).min(axis=-1))
         hull.hi = np.maximum(hull.hi, np.where(counted, x.hi, -np.inf).max(axis=-1))
 

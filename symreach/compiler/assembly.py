@@ -9,12 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from symreach.arrays import EPS, Array
+from symreach.common.arrays import Array
 from symreach.compiler.lift import TIE_ROUNDING, lifted_sizes
 from symreach.compiler.meshes import MOST_CELLS, Mesh
 from symreach.compiler.stage import Pipeline, Stage, row_slack
-from symreach.frontend.affine import Affine, Rows
-from symreach.intervals import Interval
+from symreach.kernel.interval import Interval
+from symreach.kernel.rounding import EPS
+from symreach.program.affine import Affine, Rows
 
 
 @dataclass(frozen=True)

@@ -12,10 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from symreach.arrays import EPS, Array
-from symreach.frontend.jets import Jet, Part, differentiate, enclose, pairs
-from symreach.frontend.program import Program
-from symreach.intervals import Interval
+from symreach.common.arrays import Array
+from symreach.kernel.interval import Interval
+from symreach.kernel.rounding import EPS
+from symreach.program.jets import Jet, Part, differentiate, enclose, pairs
+from symreach.program.program import Program
 
 MOST_PARTS = 400_000
 FINEST = 2.0**-60

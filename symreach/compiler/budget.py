@@ -11,10 +11,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from symreach.arrays import Array
+from symreach.common.arrays import Array
 from symreach.compiler.plan import Plan
 from symreach.compiler.units import Choice, Corners, Squares, Unit
-from symreach.frontend.affine import Affine
+from symreach.program.affine import Affine
 
 PROBE = 1e-3  # of an argument's range: the move over which an unbounded slope is judged
 

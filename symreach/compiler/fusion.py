@@ -7,9 +7,9 @@ from dataclasses import replace
 from fractions import Fraction
 from typing import NamedTuple
 
-from symreach.frontend.affine import Affine
-from symreach.frontend.operations import Jump, Kinked, Select, Within
-from symreach.frontend.program import Node, Program
+from symreach.program.affine import Affine
+from symreach.program.operations import Jump, Kinked, Select, Within
+from symreach.program.program import Node, Program
 
 MOST_INNER = 16  # nodes in one leaf; interval bounds loosen as more are fused
 

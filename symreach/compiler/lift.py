@@ -12,8 +12,9 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from symreach.arrays import EPS, Array
+from symreach.common.arrays import Array
 from symreach.compiler.stage import Pipeline, Stage
+from symreach.kernel.rounding import EPS
 from symreach.sets import matrices
 from symreach.sets.matrices import Matrices, above, csr, row_sizes
 

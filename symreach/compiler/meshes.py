@@ -6,9 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from symreach.arrays import EPS, Array
+from symreach.common.arrays import Array
 from symreach.compiler.bands import MOST_PARTS, Patch, can_halve, cell_errors, even_simplices, halve
-from symreach.intervals import Interval
+from symreach.kernel.interval import Interval
+from symreach.kernel.rounding import EPS
 
 MOST_CELLS = 10_000
 FINE = 1 / 128  # of the tolerance: the error of the short steps that cells are merged from

@@ -11,11 +11,11 @@ import numpy as np
 
 from symreach.compiler.fusion import Base, find_subtrees
 from symreach.compiler.units import Choice, Corners, Curves, Squares, Unit
-from symreach.frontend.affine import Affine
-from symreach.frontend.functions import Product
-from symreach.frontend.operations import Jump, Kinked, Select, Within
-from symreach.frontend.program import Branch, Node, Origin, Program
-from symreach.intervals import Interval
+from symreach.kernel.interval import Interval
+from symreach.program.affine import Affine
+from symreach.program.functions import Product
+from symreach.program.operations import Jump, Kinked, Select, Within
+from symreach.program.program import Branch, Node, Origin, Program
 
 # How subtrees of two directions are compiled: nested around univariate leaves wherever that is
 # possible; on triangles unless they are products; always on triangles.

@@ -8,8 +8,9 @@ from functools import cached_property
 
 import numpy as np
 
-from symreach.arrays import EPS, TINY, Array
-from symreach.frontend.affine import Rows
+from symreach.common.arrays import Array
+from symreach.kernel.rounding import EPS, TINY
+from symreach.program.affine import Rows
 from symreach.sets.matrices import above, csr, diagonal, selector, zeros
 
 

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from symreach.arrays import EPS, Array
+from symreach.common.arrays import Array
 from symreach.compiler.bands import Patch, can_halve, even_simplices, halve
+from symreach.kernel.rounding import EPS
 
 MOST_CELLS = 3000
 
@@ -51,7 +52,7 @@ class Response:
 
 
 @dataclass(frozen=True)
-class Survey:
+class CurvatureEstimate:
     response: Response
     sags: Array  # (cells, leaves): the interpolation error seen in cells that are smooth
     dim: int
@@ -66,7 +67,7 @@ class Survey:
         return np.sqrt(self.sags).sum(axis=0)
 
 
-def survey(patch: Patch) -> Survey:
+def survey(patch: Patch) -> CurvatureEstimate:
     """The patch is one unit long. Cells are finer where slopes are steep or unbounded."""
     units = 64 if patch.dim == 1 else 8
     cells, done, total, usual = even_simplices(patch.dim, units) / units, [], 0, None
@@ -93,4 +94,4 @@ def survey(patch: Patch) -> Survey:
         total, cells = total + (~split).sum(), halve(cells[split], patch.dim)
     slopes, swings, sags = (np.concatenate(parts) for parts in zip(*done, strict=True))
     slopes = np.where(patch.step > 0, slopes / patch.step * (1 + 2 * EPS), 0.0)
-    return Survey(Response(slopes, swings), np.nan_to_num(sags), patch.dim)
+    return CurvatureEstimate(Response(slopes, swings), np.nan_to_num(sags), patch.dim)

@@ -10,7 +10,8 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from symreach.arrays import Array
+from symreach.common.arrays import Array
+from symreach.common.errors import ModelError
 from symreach.compiler.analysis import BoxTest, analyse
 from symreach.compiler.assembly import Assembly, Grid
 from symreach.compiler.budget import Budget
@@ -18,10 +19,9 @@ from symreach.compiler.meshes import MOST_CELLS, TooFineError
 from symreach.compiler.plan import STRATEGIES, Plan, with_probes
 from symreach.compiler.stage import Pipeline
 from symreach.compiler.units import Curves, Unit
-from symreach.errors import ModelError
-from symreach.frontend.affine import Affine
-from symreach.frontend.program import Program
-from symreach.intervals import Interval, quietly
+from symreach.kernel.interval import Interval, quietly
+from symreach.program.affine import Affine
+from symreach.program.program import Program
 
 DEFAULT_SHARE = 0.0025  # of a row's range, when neither tol nor cells is given
 GUARD_SHARES = (1e-4, DEFAULT_SHARE)

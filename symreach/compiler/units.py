@@ -13,18 +13,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from symreach.arrays import Array
+from symreach.common.arrays import Array
+from symreach.common.errors import ModelError
 from symreach.compiler.assembly import Assembly
 from symreach.compiler.bands import Patch
 from symreach.compiler.fusion import leaf_program
-from symreach.compiler.local import SQUARE
 from symreach.compiler.meshes import MOST_CELLS, Mesh, TooFineError, adaptive_mesh, even_mesh
-from symreach.compiler.survey import Response, Survey, survey
-from symreach.errors import ModelError
-from symreach.frontend.affine import Affine
-from symreach.frontend.operations import Floor, Jump, Kinked
-from symreach.frontend.program import Branch, Node, Origin, Program
-from symreach.intervals import Interval
+from symreach.compiler.survey import CurvatureEstimate, Response, survey
+from symreach.kernel.interval import Interval
+from symreach.kernel.local import SQUARE
+from symreach.program.affine import Affine
+from symreach.program.operations import Floor, Jump, Kinked
+from symreach.program.program import Branch, Node, Origin, Program
 
 
 class Built(NamedTuple):
@@ -100,7 +100,7 @@ class Curves(Unit):
         return leaf_program(self.program, self.sources, self.inner, list(self.slots))
 
     @cached_property
-    def _survey(self) -> Survey:
+    def _survey(self) -> CurvatureEstimate:
         return survey(Patch.over(self.leaf, self.ranges))
 
     @property

@@ -1,1 +1,1 @@
-"""SymPy formulas to one small program of affine forms and operations."""
+"""SymPy formulas and network files to a program."""

@@ -10,7 +10,7 @@ from typing import Any
 
 import sympy as sp
 
-from symreach.ranges import GOOD_BITS, read_number
+from symreach.common.ranges import GOOD_BITS, read_number
 
 LEAST_BITS = 130  # with fewer right, a result is worked out again from its formula
 NEAR_BITS = 110  # as is one that agrees with a float to so many, since it may equal it

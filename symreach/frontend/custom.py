@@ -9,14 +9,15 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from symreach.arrays import EPS, Array
-from symreach.errors import ModelError
-from symreach.frontend.jets import Jet, differentiate, enclose
-from symreach.frontend.operations import Domain, Jump, Select, Smooth, Within
+from symreach.common.arrays import Array
+from symreach.common.errors import ModelError
+from symreach.common.ranges import read_number
 from symreach.frontend.parser import BUILT_IN, USER_FUNCTIONS, Parser
-from symreach.frontend.program import Program
-from symreach.intervals import Interval, quietly
-from symreach.ranges import read_number
+from symreach.kernel.interval import Interval, quietly
+from symreach.kernel.rounding import EPS
+from symreach.program.jets import Jet, differentiate, enclose
+from symreach.program.operations import Domain, Jump, Select, Smooth, Within
+from symreach.program.program import Program
 
 
 @dataclass(frozen=True)

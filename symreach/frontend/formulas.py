@@ -9,8 +9,8 @@ from typing import Any
 import sympy as sp
 from sympy.core.function import AppliedUndef
 
-from symreach.errors import ModelError
-from symreach.ranges import read_number
+from symreach.common.errors import ModelError
+from symreach.common.ranges import read_number
 
 
 def is_variable(thing: Any) -> bool:

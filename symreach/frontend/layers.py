@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from symreach.frontend import functions
-from symreach.frontend.affine import Affine
-from symreach.frontend.builder import Builder, Limit
 from symreach.frontend.networks import Layer, Network
+from symreach.program import functions
+from symreach.program.affine import Affine
+from symreach.program.builder import Builder, Limit
 
 ZERO, HALF = Fraction(0), Fraction(1, 2)
 Rows = list[list[Fraction]]  # for each neuron its weights, then its bias

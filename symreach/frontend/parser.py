@@ -10,11 +10,18 @@ from typing import Any
 import sympy as sp
 from sympy.core.function import AppliedUndef
 
-from symreach.errors import ModelError
-from symreach.frontend import functions, rewriting
-from symreach.frontend.affine import Affine
-from symreach.frontend.builder import Builder
-from symreach.frontend.conditions import (
+from symreach.common.errors import ModelError
+from symreach.common.ranges import name_of
+from symreach.frontend import rewriting
+from symreach.frontend.constants import constant, formula_of
+from symreach.frontend.formulas import formula, is_variable
+from symreach.frontend.layers import apply_network
+from symreach.frontend.networks import NetworkOutput
+from symreach.frontend.piecewise import Case, piecewise
+from symreach.program import functions
+from symreach.program.affine import Affine
+from symreach.program.builder import Builder
+from symreach.program.conditions import (
     FALSE,
     TRUE,
     Comparison,
@@ -24,14 +31,8 @@ from symreach.frontend.conditions import (
     compare,
     fold,
 )
-from symreach.frontend.constants import constant, formula_of
-from symreach.frontend.formulas import formula, is_variable
-from symreach.frontend.layers import apply_network
-from symreach.frontend.networks import NetworkOutput
-from symreach.frontend.operations import Floor, Sign, Smooth
-from symreach.frontend.piecewise import Case, piecewise
-from symreach.frontend.program import Origin
-from symreach.ranges import name_of
+from symreach.program.operations import Floor, Sign, Smooth
+from symreach.program.program import Origin
 
 MOST_EXPONENT = 10**6
 USER_FUNCTIONS: dict[Any, Smooth] = {}

@@ -11,9 +11,9 @@ from itertools import groupby
 from operator import and_, or_
 from typing import NamedTuple
 
-from symreach.frontend.affine import Affine
-from symreach.frontend.builder import Builder, Built
-from symreach.frontend.conditions import (
+from symreach.program.affine import Affine
+from symreach.program.builder import Builder, Built
+from symreach.program.conditions import (
     FALSE,
     TRUE,
     Comparison,
@@ -27,8 +27,8 @@ from symreach.frontend.conditions import (
     fold,
     tightest,
 )
-from symreach.frontend.operations import Gap
-from symreach.frontend.program import Origin
+from symreach.program.operations import Gap
+from symreach.program.program import Origin
 
 ZERO, ONE = Affine.number(0), Affine.number(1)
 MOST_FACTS = 16  # of what a run of failed conditions tells later cases

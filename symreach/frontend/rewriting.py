@@ -15,13 +15,13 @@ from typing import Any, NamedTuple
 
 import sympy as sp
 
-from symreach.frontend import functions
-from symreach.frontend.affine import ONE, ZERO, Affine
-from symreach.frontend.builder import Builder
 from symreach.frontend.constants import constant, formula_of
-from symreach.frontend.functions import HALF, exponent_of
-from symreach.frontend.operations import Domain, Magnitude, Sign
-from symreach.frontend.program import Origin
+from symreach.program import functions
+from symreach.program.affine import ONE, ZERO, Affine
+from symreach.program.builder import Builder
+from symreach.program.functions import HALF, exponent_of
+from symreach.program.operations import Domain, Magnitude, Sign
+from symreach.program.program import Origin
 
 MOST_POWER = 16  # higher powers stay as written, since constants are raised to them
 NOT_NEGATIVE = Domain(low=0.0)

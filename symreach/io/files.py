@@ -7,11 +7,11 @@ import pathlib
 import secrets
 from typing import Any
 
-from symreach import hooks
-from symreach.errors import FormatError
+from symreach.api.model import Model
+from symreach.api.tube import Tube
+from symreach.common import hooks
+from symreach.common.errors import FormatError
 from symreach.io import matlab, npz, zonoopt_json
-from symreach.reach.model import Model
-from symreach.reach.tube import Tube
 from symreach.sets import HybridZonotope
 
 FORMATS: dict[str, Any] = {".npz": npz, ".json": zonoopt_json, ".mat": matlab}

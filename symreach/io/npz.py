@@ -12,14 +12,14 @@ from typing import IO, Any
 import numpy as np
 from numpy.lib import format as npy
 
-from symreach.arrays import Array
-from symreach.errors import FormatError
+from symreach.api.model import Model
+from symreach.api.tube import Tube
+from symreach.common.arrays import Array
+from symreach.common.errors import FormatError
 from symreach.io import records
 from symreach.io.limits import MOST_BYTES
-from symreach.reach.model import Model
-from symreach.reach.tube import Tube
 from symreach.sets import Bounds, HybridZonotope
-from symreach.sets.structure import Plain, Structure
+from symreach.sets.structure import LazySet, Plain
 
 VERSION = 1
 BLOCKS, PARTS = ("Gc", "Gb", "Ac", "Ab"), ("data", "indices", "indptr", "shape")
@@ -44,7 +44,7 @@ def _model_sets(model: Model) -> dict[str, HybridZonotope]:
     return {name: getattr(model, name) for name in names}
 
 
-def _unless_plain(structure: Structure) -> Structure | None:
+def _unless_plain(structure: LazySet) -> LazySet | None:
     return None if isinstance(structure, Plain) else structure
 
 
@@ -136,7 +136,7 @@ def _arrays(stream: IO[bytes]) -> dict[str, Array]:
 
 
 def _read_set(
-    arrays: Mapping[str, Array], prefix: str, structure: Structure | None
+    arrays: Mapping[str, Array], prefix: str, structure: LazySet | None
 ) -> HybridZonotope:
     Gc, Gb, Ac, Ab = (
         records.checked_csr(*(arrays[f"{prefix}{block}_{part}"] for part in PARTS))

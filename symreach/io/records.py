@@ -11,14 +11,14 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from symreach.arrays import Array
+from symreach.api.model import Model
+from symreach.api.signature import Signature
+from symreach.common.arrays import Array
 from symreach.compiler.stage import Pipeline, Stage
-from symreach.frontend.affine import Rows
-from symreach.reach.flow import Flow, Graph, Step
-from symreach.reach.model import Model
-from symreach.reach.signature import Signature
+from symreach.program.affine import Rows
+from symreach.propagate.compiled import Flow, Graph, Step
 from symreach.sets import derived
-from symreach.sets.convex import Polygon, Section
+from symreach.sets.convex import ConstrainedZonotope, Polygon
 from symreach.sets.matrices import Matrices
 from symreach.sets.structure import Plain
 from symreach.sets.unions import PolygonUnion, Unbounded, ZonotopeUnion
@@ -34,7 +34,7 @@ KINDS: dict[str, tuple[Any, str]] = {
     "csr": (sparse.csr_array, "data indices indptr shape"),
     "matrices": (Matrices, "G c A b binary"),
     "plain": (Plain, "given"),
-    "section": (Section, "centre generators rows low high"),
+    "section": (ConstrainedZonotope, "centre generators rows low high"),
     "polygon": (Polygon, "corners margin"),
     "listed": (derived.Listed, "members space"),
     "image": (derived.Image, "base matrix offset"),

@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
-from symreach.display import printable
-from symreach.errors import ModelError
+from symreach.common.display import printable
+from symreach.common.errors import ModelError
 from symreach.sets.arguments import indices_of
 
 

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from symreach import hooks
+from symreach.api.leaf import Leaf
+from symreach.common import hooks
 from symreach.plot.axes import axes_for, label, text
 from symreach.plot.shapes import fill
-from symreach.reach.leaf import Leaf
 
 
 @hooks.draw.register(Leaf)

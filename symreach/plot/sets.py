@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from symreach import hooks
-from symreach.arrays import Array
+from symreach.common import hooks
+from symreach.common.arrays import Array
 from symreach.plot.axes import axes_for, label, shown
 from symreach.plot.notes import flag_cover
 from symreach.plot.shapes import bars, fill, solids

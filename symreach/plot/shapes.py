@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from symreach.arrays import Array, ragged_range
+from symreach.common.arrays import Array, ragged_range
 
 EDGE_WIDTH = 0.6
 THIN = 2e-3  # of the whole picture

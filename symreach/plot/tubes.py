@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from symreach import hooks
-from symreach.arrays import Array, within
-from symreach.errors import ModelError, SolverError
+from symreach.api.tube import Tube
+from symreach.common import hooks
+from symreach.common.arrays import Array, within
+from symreach.common.errors import ModelError, SolverError
 from symreach.plot.axes import axes_for, label, shown, text, whole_ticks
 from symreach.plot.notes import flag_cover, mark, warn
 from symreach.plot.sets import MOST_PIECES, MOST_SOLIDS, PICTURE_TIME, outlines_of
 from symreach.plot.shapes import bars, fill, solids
-from symreach.reach.tube import Tube
 from symreach.sets.arguments import numbers_of, query_of, whole_number
 
 TUBE_PIECES = 300_000

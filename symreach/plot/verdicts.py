@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from symreach import hooks
+from symreach.api.verdict import Verdict
+from symreach.common import hooks
 from symreach.plot.axes import shown
 from symreach.plot.tubes import plot_sets, trace
-from symreach.reach.verdict import Verdict
 
 GRID = 400
 AREAS = {"safe": ("unsafe", "tab:red"), "goal": ("goal", "tab:green")}

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from symreach.arrays import Array
-from symreach.deadline import Deadline
-from symreach.errors import ModelError
-from symreach.ranges import name_of
+from symreach.common.arrays import Array
+from symreach.common.deadline import Deadline
+from symreach.common.errors import ModelError
+from symreach.common.ranges import name_of
 from symreach.sets.matrices import Matrices, beside, zeros
 from symreach.sets.structure import Query
 from symreach.solve import SOLVERS

@@ -8,14 +8,14 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from symreach import hooks
-from symreach.arrays import Array, axis_directions
-from symreach.errors import LooseResultWarning, ModelError
+from symreach.common import hooks
+from symreach.common.arrays import Array, axis_directions
+from symreach.common.errors import LooseResultWarning, ModelError
 from symreach.sets import arguments, geometry
 from symreach.sets.arguments import Names, query_of, vector, whole_number
 from symreach.sets.convex import Convex
 from symreach.sets.derived import Listed
-from symreach.sets.structure import PIECE_LIMIT, Answer, PieceLimitError, Query, Structure
+from symreach.sets.structure import PIECE_LIMIT, Answer, LazySet, PieceLimitError, Query
 
 TIME_LIMIT = 60.0
 
@@ -58,11 +58,11 @@ def _frozen(array: Any) -> Any:
 class Queries:
     """The part of `HybridZonotope` that reads a set. Every query takes `time_limit` in seconds."""
 
-    _structure: Structure
+    _structure: LazySet
     _names: Names
 
     @classmethod
-    def _of(cls, structure: Structure, names: Names) -> Self:
+    def _of(cls, structure: LazySet, names: Names) -> Self:
         new = object.__new__(cls)
         vars(new).update(_structure=structure, _names=names)
         return new

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from symreach.arrays import Array
+from symreach.common.arrays import Array
 
 
 def cluster_labels(points: Array, count: int) -> Array:

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from symreach.arrays import Array
-from symreach.errors import ModelError
-from symreach.ranges import name_of
+from symreach.common.arrays import Array
+from symreach.common.errors import ModelError
+from symreach.common.ranges import name_of
 from symreach.sets import arguments, matrices
 from symreach.sets.arguments import names_of, numbers_of, vector
-from symreach.sets.convex import Section
+from symreach.sets.convex import ConstrainedZonotope
 from symreach.sets.hybrid_zonotope import HybridZonotope, as_set
 from symreach.sets.matrices import Matrices
 from symreach.sets.structure import Plain
@@ -54,7 +54,7 @@ def polytope(
     if rows.ndim != 2 or not rows.size:
         raise ModelError(f"polytope needs a matrix with at least one row, not shape {rows.shape}.")
     if vertices is not None:
-        return _named(Section.spanned_by(rows).matrices(), names)
+        return _named(ConstrainedZonotope.spanned_by(rows).matrices(), names)
     return _named(
         _from_halfspaces(rows, vector(h, f"h, for H of shape {rows.shape},", len(rows))), names
     )

@@ -9,12 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from symreach.arrays import EPS, Array, axis_directions, within
-from symreach.deadline import Deadline
+from symreach.common.arrays import Array, axis_directions, within
+from symreach.common.deadline import Deadline
+from symreach.kernel.polygons import zonogons
+from symreach.kernel.rounding import EPS
 from symreach.sets import matrices
 from symreach.sets.hull import Hull, Oracle, hull_from_support
 from symreach.sets.matrices import Matrices
-from symreach.sets.polygons import zonogons
 from symreach.solve import LinearProgram, Optimum, Problem
 from symreach.solve.membership import membership
 
@@ -30,7 +31,7 @@ def tolerance(size: Array, position: Array) -> Array:
 class Convex(ABC):
     @property
     @abstractmethod
-    def section(self) -> Section: ...
+    def section(self) -> ConstrainedZonotope: ...
 
     @property
     @abstractmethod
@@ -76,7 +77,7 @@ class Convex(ABC):
 
 
 @dataclass(frozen=True, eq=False)
-class Section(Convex):
+class ConstrainedZonotope(Convex):
     """{centre + generators ξ : low <= rows ξ <= high}, with ξ in [-1, 1]."""
 
     centre: Array
@@ -90,28 +91,30 @@ class Section(Convex):
             object.__setattr__(self, "rows", np.zeros((0, self.generators.shape[1])))
 
     @staticmethod
-    def of(part: Matrices) -> Section:
+    def of(part: Matrices) -> ConstrainedZonotope:
         """With any binaries relaxed."""
         low, high = part.b - part.row_slack, part.b + part.row_slack
-        return Section(part.c, part.G.toarray(), part.A.toarray(), low, high)
+        return ConstrainedZonotope(part.c, part.G.toarray(), part.A.toarray(), low, high)
 
     @staticmethod
-    def between(lower: Array, upper: Array) -> Section:
+    def between(lower: Array, upper: Array) -> ConstrainedZonotope:
         middle = 0.5 * lower + 0.5 * upper
         radius = np.maximum(upper - middle, middle - lower) * (1 + 2 * EPS)
-        return Section(middle, np.diag(radius)[:, radius > 0])
+        return ConstrainedZonotope(middle, np.diag(radius)[:, radius > 0])
 
     @staticmethod
-    def spanned_by(points: Array) -> Section:
+    def spanned_by(points: Array) -> ConstrainedZonotope:
         """The convex hull of the rows of `points`."""
         count, origin = len(points), 0.5 * (points.min(axis=0) + points.max(axis=0))
         generators, total = 0.5 * (points - origin).T, np.array([2.0 - count])
         slack = 8 * count * EPS
         centre = origin + generators.sum(axis=1)
-        return Section(centre, generators, np.ones((1, count)), total - slack, total + slack)
+        return ConstrainedZonotope(
+            centre, generators, np.ones((1, count)), total - slack, total + slack
+        )
 
     @property
-    def section(self) -> Section:
+    def section(self) -> ConstrainedZonotope:
         return self
 
     @cached_property
@@ -217,12 +220,12 @@ class Section(Convex):
             undecided.append(part[~(answer.inside | answer.outside)])
         return np.concatenate(undecided)
 
-    def mapped(self, matrix: Array, offset: Any = 0.0) -> Section:
+    def mapped(self, matrix: Array, offset: Any = 0.0) -> ConstrainedZonotope:
         return replace(
             self, centre=matrix @ self.centre + offset, generators=matrix @ self.generators
         )
 
-    def cut(self, normals: Array, low: Any, high: Any) -> Section:
+    def cut(self, normals: Array, low: Any, high: Any) -> ConstrainedZonotope:
         """The part where low <= normals @ x <= high."""
         rows, shift = normals @ self.generators, normals @ self.centre
         dim, width = self.generators.shape
@@ -241,8 +244,8 @@ class Section(Convex):
             high=np.concatenate([self.high, high[cuts]]),
         )
 
-    def times(self, other: Section) -> Section:
-        return Section(
+    def times(self, other: ConstrainedZonotope) -> ConstrainedZonotope:
+        return ConstrainedZonotope(
             np.concatenate([self.centre, other.centre]),
             _corners(self.generators, other.generators),
             _corners(self.rows, other.rows),
@@ -250,7 +253,7 @@ class Section(Convex):
             np.concatenate([self.high, other.high]),
         )
 
-    def meet(self, other: Section, R: Array) -> Section:
+    def meet(self, other: ConstrainedZonotope, R: Array) -> ConstrainedZonotope:
         """{x in self : R x in other}."""
         if not len(other.rows) and (np.count_nonzero(other.generators, axis=0) <= 1).all():
             return self.cut(R, *other.box)
@@ -282,8 +285,10 @@ class Polygon(Convex):
     margin: Array
 
     @cached_property
-    def section(self) -> Section:
-        core = Section.spanned_by(self.corners).times(Section.between(-self.margin, self.margin))
+    def section(self) -> ConstrainedZonotope:
+        core = ConstrainedZonotope.spanned_by(self.corners).times(
+            ConstrainedZonotope.between(-self.margin, self.margin)
+        )
         return core.mapped(np.hstack([np.eye(2), np.eye(2)]))
 
     @cached_property
@@ -306,7 +311,9 @@ class Polygon(Convex):
     def mapped(self, matrix: Array, offset: Any = 0.0) -> Convex:
         if len(matrix) == 1:
             top, bottom = (self.extreme(sign * matrix[0]).bound for sign in (1, -1))
-            return Section.between(np.array([-bottom]), np.array([top])).mapped(np.eye(1), offset)
+            return ConstrainedZonotope.between(np.array([-bottom]), np.array([top])).mapped(
+                np.eye(1), offset
+            )
         if len(matrix) != 2 or matrix[0, 0] * matrix[1, 1] == matrix[0, 1] * matrix[1, 0]:
             return self.section.mapped(matrix, offset)
         return Polygon(self.corners @ matrix.T + offset, np.abs(matrix) @ self.margin)

@@ -10,17 +10,18 @@ from itertools import product
 
 import numpy as np
 
-from symreach.arrays import EPS, Array, overlaps
+from symreach.common.arrays import Array, overlaps
+from symreach.kernel.rounding import EPS
 from symreach.sets import matrices
-from symreach.sets.convex import Convex, Section, tolerance
+from symreach.sets.convex import ConstrainedZonotope, Convex, tolerance
 from symreach.sets.matrices import Matrices
 from symreach.sets.structure import (
     FEW_PIECES,
     Answer,
     Cover,
+    LazySet,
     PieceLimitError,
     Query,
-    Structure,
     boxes_of,
     in_pieces,
     out_of_time,
@@ -31,15 +32,15 @@ from symreach.sets.structure import (
 PIECE_BUDGET = 20_000  # past this, a query goes to the matrices
 COVER = 256
 
-Lister = Callable[[Structure], list[Convex]]
+Lister = Callable[[LazySet], list[Convex]]
 
 
-class Derived(Structure):
+class Derived(LazySet):
     """A set whose pieces follow from the pieces of its operands."""
 
     @property
     @abstractmethod
-    def operands(self) -> tuple[Structure, ...]: ...
+    def operands(self) -> tuple[LazySet, ...]: ...
 
     @abstractmethod
     def combine(self, pieces_of: Lister, limit: int, query: Query) -> list[Convex]: ...
@@ -130,12 +131,12 @@ class Listed(Derived):
 class Image(Derived):
     """{matrix @ x + offset : x in base}."""
 
-    base: Structure
+    base: LazySet
     matrix: Array
     offset: Array
 
     @property
-    def operands(self) -> tuple[Structure, ...]:
+    def operands(self) -> tuple[LazySet, ...]:
         return (self.base,)
 
     @property
@@ -185,11 +186,11 @@ class Image(Derived):
 class Rewritten(Derived):
     """`base`, with other matrices for the same set."""
 
-    base: Structure
+    base: LazySet
     given: Matrices
 
     @property
-    def operands(self) -> tuple[Structure, ...]:
+    def operands(self) -> tuple[LazySet, ...]:
         return (self.base,)
 
     @property
@@ -214,11 +215,11 @@ class Rewritten(Derived):
 
 @dataclass(frozen=True, eq=False)
 class Product(Derived):
-    first: Structure
-    second: Structure
+    first: LazySet
+    second: LazySet
 
     @property
-    def operands(self) -> tuple[Structure, ...]:
+    def operands(self) -> tuple[LazySet, ...]:
         return self.first, self.second
 
     @property
@@ -251,7 +252,7 @@ class Product(Derived):
         return _also(a, self.second, points[:, self.first.dim :], query)
 
 
-def _also(known: Answer, other: Structure, points: Array, query: Query) -> Answer:
+def _also(known: Answer, other: LazySet, points: Array, query: Query) -> Answer:
     """Of the points that `known` admits, those that `other` holds too."""
     found = known.values.copy()
     if not found.any():
@@ -263,10 +264,10 @@ def _also(known: Answer, other: Structure, points: Array, query: Query) -> Answe
 
 @dataclass(frozen=True, eq=False)
 class Union(Derived):
-    members: tuple[Structure, ...]
+    members: tuple[LazySet, ...]
 
     @property
-    def operands(self) -> tuple[Structure, ...]:
+    def operands(self) -> tuple[LazySet, ...]:
         return self.members
 
     @property
@@ -296,12 +297,12 @@ class Union(Derived):
 class Intersection(Derived):
     """{x in base : R x in other}."""
 
-    base: Structure
-    other: Structure
+    base: LazySet
+    other: LazySet
     R: Array
 
     @property
-    def operands(self) -> tuple[Structure, ...]:
+    def operands(self) -> tuple[LazySet, ...]:
         return self.base, self.other
 
     @property
@@ -335,12 +336,12 @@ class Intersection(Derived):
 class Clipped(Derived):
     """{x in base : H x <= h}."""
 
-    base: Structure
+    base: LazySet
     H: Array
     h: Array
 
     @property
-    def operands(self) -> tuple[Structure, ...]:
+    def operands(self) -> tuple[LazySet, ...]:
         return (self.base,)
 
     @property
@@ -373,7 +374,7 @@ def _compact(pieces: list[Convex], query: Query) -> list[Convex]:
     return [piece if query.deadline.passed else piece.compact for piece in pieces]
 
 
-def _nonempty(candidates: Iterable[Section], limit: int, query: Query) -> list[Convex]:
+def _nonempty(candidates: Iterable[ConstrainedZonotope], limit: int, query: Query) -> list[Convex]:
     found: list[Convex] = []
     for candidate in candidates:
         if query.deadline.passed:

@@ -8,15 +8,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from symreach.arrays import EPS, Array, axis_directions
-from symreach.deadline import Deadline
-from symreach.errors import SolverError
-from symreach.sets.convex import Convex, Section
+from symreach.common.arrays import Array, axis_directions
+from symreach.common.deadline import Deadline
+from symreach.common.errors import SolverError
+from symreach.kernel.rounding import EPS
+from symreach.sets.convex import ConstrainedZonotope, Convex
 from symreach.sets.structure import (
     PIECE_LIMIT,
+    LazySet,
     PieceLimitError,
     Query,
-    Structure,
     boxes_of,
     out_of_time,
     support_of_pieces,
@@ -32,7 +33,7 @@ class Facets(NamedTuple):
     offsets: Array
 
 
-Cutter = Callable[[Section, Facets], list[Section]]
+Cutter = Callable[[ConstrainedZonotope, Facets], list[ConstrainedZonotope]]
 
 
 def facets_of(piece: Convex, deadline: Deadline) -> Facets:
@@ -53,16 +54,18 @@ def facets_of(piece: Convex, deadline: Deadline) -> Facets:
     return Facets(normals, np.array([optimum.bound for optimum in section.extremes(normals)]))
 
 
-def _tolerances(piece: Section, facets: Facets) -> Array:
+def _tolerances(piece: ConstrainedZonotope, facets: Facets) -> Array:
     return np.abs(facets.normals) @ (TOUCH * piece.size + 64 * EPS * np.abs(piece.centre))
 
 
-def _beyond(piece: Section, facets: Facets, overlap: float = 0.0) -> list[Section]:
+def _beyond(
+    piece: ConstrainedZonotope, facets: Facets, overlap: float = 0.0
+) -> list[ConstrainedZonotope]:
     """Parts that make up the closure of `piece` without the closed polytope."""
     slack = _tolerances(piece, facets)
     if piece.cut(facets.normals, -np.inf, facets.offsets + slack).is_empty:
         return [piece]
-    parts: list[Section] = []
+    parts: list[ConstrainedZonotope] = []
     for normal, offset, touch in zip(*facets, slack, strict=True):
         if (
             reach := normal @ piece.centre + np.abs(normal @ piece.generators).sum()
@@ -77,7 +80,7 @@ def _beyond(piece: Section, facets: Facets, overlap: float = 0.0) -> list[Sectio
     return parts
 
 
-def _not_inside(piece: Section, facets: Facets) -> list[Section]:
+def _not_inside(piece: ConstrainedZonotope, facets: Facets) -> list[ConstrainedZonotope]:
     """Parts that make up `piece` without the polytope's interior."""
     slack = _tolerances(piece, facets)
     if piece.cut(facets.normals, -np.inf, facets.offsets - 4 * slack).is_empty:
@@ -91,7 +94,9 @@ def _not_inside(piece: Section, facets: Facets) -> list[Section]:
     return parts
 
 
-def _carve(parts: list[Section], tools: list[Convex], query: Query, cut: Cutter) -> list[Section]:
+def _carve(
+    parts: list[ConstrainedZonotope], tools: list[Convex], query: Query, cut: Cutter
+) -> list[ConstrainedZonotope]:
     for tool in tools:
         (low, high), facets, kept = tool.box, None, []
         for part in parts:
@@ -108,12 +113,14 @@ def _carve(parts: list[Section], tools: list[Convex], query: Query, cut: Cutter)
     return parts
 
 
-def difference(pieces: list[Convex], others: list[Convex], query: Query) -> list[Section]:
+def difference(
+    pieces: list[Convex], others: list[Convex], query: Query
+) -> list[ConstrainedZonotope]:
     """The closure of what is in `pieces` and not in `others`."""
     return _carve([piece.section for piece in pieces], others, query, _beyond)
 
 
-def is_subset(inner: Structure, outer: Structure, query: Query) -> bool:
+def is_subset(inner: LazySet, outer: LazySet, query: Query) -> bool:
     if inner is outer:
         return True
     others = None
@@ -133,7 +140,7 @@ def _covered(pieces: list[Convex], others: list[Convex], query: Query) -> bool:
     return not any(difference([piece], others, query) for piece in pieces)
 
 
-def _sticks_out(inner: Structure, outer: Structure, query: Query) -> bool:
+def _sticks_out(inner: LazySet, outer: LazySet, query: Query) -> bool:
     """Whether some pieces of `inner` reach clearly past the bounds of `outer`."""
     directions = axis_directions(inner.dim)
     pieces = inner.some_pieces(ROUGH_PIECES, np.random.default_rng(0), query.share(0.5))
@@ -152,7 +159,7 @@ def _sticks_out(inner: Structure, outer: Structure, query: Query) -> bool:
     )
 
 
-def erosion(pieces: list[Convex], tools: list[Convex], query: Query) -> list[Section]:
+def erosion(pieces: list[Convex], tools: list[Convex], query: Query) -> list[ConstrainedZonotope]:
     """{x : x + each of `tools` lies within the union of `pieces`}. There is at least one tool."""
     if not pieces:
         return []
@@ -161,7 +168,7 @@ def erosion(pieces: list[Convex], tools: list[Convex], query: Query) -> list[Sec
     assert anchor is not None
     lower, upper = boxes_of(pieces, dim)
     lower, upper = lower.min(axis=0), upper.max(axis=0)
-    frame = pieces[0].section if len(pieces) == 1 else Section.between(lower, upper)
+    frame = pieces[0].section if len(pieces) == 1 else ConstrainedZonotope.between(lower, upper)
     normals, offsets = facets_of(frame, query.deadline)
     reach = support_of_pieces(tools, normals)
     slack = 1e-3 * _tolerances(frame, Facets(normals, offsets))
@@ -172,7 +179,7 @@ def erosion(pieces: list[Convex], tools: list[Convex], query: Query) -> list[Sec
     room = np.where(
         upper - lower > TOUCH * (upper - lower).max(), upper - lower, 1.0 + np.abs(upper)
     )
-    around = Section.between(lower - 0.1 * room, upper + 0.1 * room)
+    around = ConstrainedZonotope.between(lower - 0.1 * room, upper + 0.1 * room)
     holes = _carve([around], pieces, query, partial(_beyond, overlap=0.01))
     minus = np.hstack([np.eye(dim), -np.eye(dim)])
     blocked: list[Convex] = [

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from symreach.arrays import Array
+from symreach.common.arrays import Array
 from symreach.sets.matrices import Matrices, above, beside, csr, selector
 
 SAME = 1e-13  # between coefficients, relatively

@@ -7,15 +7,15 @@ from itertools import combinations, islice
 
 import numpy as np
 
-from symreach.arrays import Array, axis_directions, overlaps
-from symreach.deadline import Deadline
-from symreach.errors import SolverError
+from symreach.common.arrays import Array, axis_directions, overlaps
+from symreach.common.deadline import Deadline
+from symreach.common.errors import SolverError
+from symreach.kernel.polygons import HULL_ERROR, convex_hulls
 from symreach.sets import matrices
 from symreach.sets.clusters import clusters
-from symreach.sets.convex import Convex, Polygon, Section
+from symreach.sets.convex import ConstrainedZonotope, Convex, Polygon
 from symreach.sets.difference import difference
 from symreach.sets.hull import FLAT
-from symreach.sets.polygons import HULL_ERROR, convex_hulls
 from symreach.sets.structure import Query, boxes_of, out_of_time, support_of_pieces
 
 PLANE_DIRECTIONS = 32
@@ -72,7 +72,9 @@ def convex_hull(pieces: list[Convex]) -> list[Convex]:
         return pieces
     polygons = [piece for piece in pieces if isinstance(piece, Polygon)]
     if len(polygons) < len(pieces):
-        return [Section.of(matrices.union([piece.section.matrices() for piece in pieces]))]
+        return [
+            ConstrainedZonotope.of(matrices.union([piece.section.matrices() for piece in pieces]))
+        ]
     points = np.vstack([polygon.corners for polygon in polygons])
     margin = np.max([polygon.margin for polygon in polygons], axis=0) + HULL_ERROR * np.ptp(
         points, axis=0
@@ -142,7 +144,9 @@ def _nearest_in(piece: Convex, target: Array) -> Array | None:
     return point
 
 
-def enclosure(cover: list[Convex], count: int, dim: int, deadline: Deadline) -> list[Section]:
+def enclosure(
+    cover: list[Convex], count: int, dim: int, deadline: Deadline
+) -> list[ConstrainedZonotope]:
     """At most `count` small polytopes around groups of neighbouring pieces."""
     marks = {}
     for piece in cover:
@@ -163,7 +167,9 @@ def enclosure(cover: list[Convex], count: int, dim: int, deadline: Deadline) -> 
         high, low = np.split(support_of_pieces(members, np.vstack([normals, -normals])), 2)
         low, high = np.minimum(-low, high), np.maximum(-low, high)
         polytopes.append(
-            Section.between(low[:dim], high[:dim]).cut(normals[dim:], low[dim:], high[dim:])
+            ConstrainedZonotope.between(low[:dim], high[:dim]).cut(
+                normals[dim:], low[dim:], high[dim:]
+            )
         )
     return polytopes
 

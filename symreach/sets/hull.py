@@ -7,9 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from symreach.arrays import EPS, Array, axis_directions
-from symreach.deadline import Deadline
-from symreach.errors import SolverError
+from symreach.common.arrays import Array, axis_directions
+from symreach.common.deadline import Deadline
+from symreach.common.errors import SolverError
+from symreach.kernel.rounding import EPS
 from symreach.solve import Optimum
 
 FLAT = 1e-9  # thinner than this, relative to its bounding box, a set has no thickness

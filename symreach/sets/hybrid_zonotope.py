@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from symreach.arrays import Array
-from symreach.deadline import Deadline
-from symreach.display import Summarised
-from symreach.errors import ModelError
-from symreach.ranges import name_of, read_range
+from symreach.common.arrays import Array
+from symreach.common.deadline import Deadline
+from symreach.common.display import Summarised
+from symreach.common.errors import ModelError
+from symreach.common.ranges import name_of, read_range
 from symreach.sets import arguments, difference, geometry, matrices, reduction
 from symreach.sets.arguments import Names, indices_of, query_of, vector, whole_number
 from symreach.sets.base import TIME_LIMIT, Queries
@@ -28,7 +28,7 @@ from symreach.sets.derived import (
     Union,
 )
 from symreach.sets.mathopt import add_to_model
-from symreach.sets.structure import Plain, Structure
+from symreach.sets.structure import LazySet, Plain
 
 MOST_DEPTH = 60  # of remembered operations; past it only the matrices are kept
 
@@ -229,9 +229,7 @@ def _distinct(names: Sequence[str]) -> Names:
 def _derive(structure: Derived, names: Names) -> HybridZonotope:
     """Remember the operation only if an operand knows more than its matrices."""
     plain = all(isinstance(operand, Plain) for operand in structure.operands)
-    kept: Structure = (
-        Plain(structure.build()) if plain or structure.depth > MOST_DEPTH else structure
-    )
+    kept: LazySet = Plain(structure.build()) if plain or structure.depth > MOST_DEPTH else structure
     return HybridZonotope._of(kept, names)
 
 

@@ -14,8 +14,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from symreach.arrays import EPS, TINY, Array
-from symreach.intervals import Interval
+from symreach.common.arrays import Array
+from symreach.kernel.interval import Interval
+from symreach.kernel.rounding import EPS, TINY
 from symreach.solve import Problem
 
 ROW_SLACK = 1e-14  # queries widen each constraint by this share of its terms, for rounding

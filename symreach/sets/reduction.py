@@ -7,8 +7,8 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from symreach.arrays import Array
-from symreach.deadline import Deadline
+from symreach.common.arrays import Array
+from symreach.common.deadline import Deadline
 from symreach.sets import matrices
 from symreach.sets.matrices import PINNED, Matrices, above, csr, nearest_ends, row_sizes, selector
 from symreach.solve import LinearProgram

@@ -13,11 +13,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from symreach.arrays import EPS, Array, within
-from symreach.deadline import Deadline
-from symreach.errors import SolverError
+from symreach.common.arrays import Array, within
+from symreach.common.deadline import Deadline
+from symreach.common.errors import SolverError
+from symreach.kernel.rounding import EPS
 from symreach.sets import matrices
-from symreach.sets.convex import Convex, Section, tolerance
+from symreach.sets.convex import ConstrainedZonotope, Convex, tolerance
 from symreach.sets.disaggregation import disaggregated
 from symreach.sets.matrices import PINNED, Matrices, nearest_ends, row_sizes
 from symreach.solve import MixedProgram, Tree, pruning
@@ -74,7 +75,7 @@ def out_of_time() -> PieceLimitError:
     )
 
 
-class Structure(ABC):
+class LazySet(ABC):
     depth = 0  # of the structures nested in this one
 
     @property
@@ -160,10 +161,10 @@ class Structure(ABC):
         return Tree(replace(whole.problem, upper=1.0 - idle))
 
     @cached_property
-    def _dense(self) -> Section:
-        return Section.of(self.matrices)
+    def _dense(self) -> ConstrainedZonotope:
+        return ConstrainedZonotope.of(self.matrices)
 
-    def _piece(self, branch: Branch) -> Section:
+    def _piece(self, branch: Branch) -> ConstrainedZonotope:
         """One branch, without the factors that it pins to an end of their range."""
         whole = self._dense
         end, give = nearest_ends(*branch)
@@ -176,7 +177,7 @@ class Structure(ABC):
         shift, spare = whole.rows @ pinned, np.abs(whole.rows) @ give
         rows = whole.rows[:, free]
         used = rows.any(axis=1)
-        return Section(
+        return ConstrainedZonotope(
             whole.centre + whole.generators @ pinned,
             whole.generators[:, free],
             rows[used],
@@ -186,7 +187,7 @@ class Structure(ABC):
 
 
 @dataclass(frozen=True, eq=False)
-class Plain(Structure):
+class Plain(LazySet):
     """A set known by its matrices alone."""
 
     given: Matrices

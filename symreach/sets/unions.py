@@ -7,16 +7,17 @@ from functools import cached_property
 
 import numpy as np
 
-from symreach.arrays import EPS, Array, overlaps, within
-from symreach.errors import SolverError
-from symreach.intervals import Interval
+from symreach.common.arrays import Array, overlaps, within
+from symreach.common.errors import SolverError
+from symreach.kernel.interval import Interval
+from symreach.kernel.polygons import HULL_ERROR, Polygons, convex_hulls, zonogons
+from symreach.kernel.rounding import EPS
 from symreach.sets import matrices
 from symreach.sets.clusters import cluster_labels
-from symreach.sets.convex import Convex, Polygon, Section, tolerance
+from symreach.sets.convex import ConstrainedZonotope, Convex, Polygon, tolerance
 from symreach.sets.derived import Derived, Lister
 from symreach.sets.matrices import Matrices
-from symreach.sets.polygons import HULL_ERROR, Polygons, convex_hulls, zonogons
-from symreach.sets.structure import Answer, Cover, Query, Structure, too_many
+from symreach.sets.structure import Answer, Cover, LazySet, Query, too_many
 from symreach.solve.membership import membership
 
 SOLID_COST = 50  # parallelotopes whose faces are found in the time that one zonotope's take
@@ -46,8 +47,10 @@ class ZonotopeUnion(Derived):
         joined = Interval(low[np.r_[0, gaps + 1]], high[np.r_[gaps, -1]])
         return ZonotopeUnion(joined.mid, joined.radius[..., None], joined.lo, joined.hi)
 
-    def _section(self, i: int) -> Section:
-        whole = Section(self.centres[i], self.generators[i][:, self.generators[i].any(axis=0)])
+    def _section(self, i: int) -> ConstrainedZonotope:
+        whole = ConstrainedZonotope(
+            self.centres[i], self.generators[i][:, self.generators[i].any(axis=0)]
+        )
         return whole.cut(np.eye(self.dim), self.lower[i], self.upper[i])
 
     def build(self) -> Matrices:
@@ -135,7 +138,7 @@ class ZonotopeUnion(Derived):
         flat = ZonotopeUnion(*(part[:, coordinates] for part in parts))
         if len(self.centres) and len(coordinates) == 1:
             joined = self.of_intervals(Interval(flat.lower, flat.upper))
-            return Cover(list(map(Section.between, joined.lower, joined.upper)), True)
+            return Cover(list(map(ConstrainedZonotope.between, joined.lower, joined.upper)), True)
         if len(coordinates) == 3 and SOLID_COST * len(self.centres) > limit:
             return Cover(flat.merged(limit).pieces(limit, query), False)
         return flat.cover(limit, query)
@@ -239,7 +242,7 @@ class PolygonUnion(Derived):
 
 
 @dataclass(frozen=True, eq=False)
-class Unbounded(Structure):
+class Unbounded(LazySet):
     """A box with an infinite side: all that a search cut short may know of a late step."""
 
     lower: Array

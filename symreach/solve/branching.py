@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from symreach.arrays import Array
+from symreach.common.arrays import Array
 
 MEMORY = 0.95  # the weight that a record keeps at each new split
 

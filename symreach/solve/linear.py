@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from symreach.arrays import Array
-from symreach.solve.problem import Problem
+from symreach.common.arrays import Array
+from symreach.kernel.duality import Problem
 
 # No presolve, so that each solve starts from the last basis.
 GLOP_SETTINGS = (

@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from symreach.arrays import EPS, Array
+from symreach.common.arrays import Array
+from symreach.kernel.rounding import EPS
 
 ROUNDS = 25
 

@@ -14,10 +14,10 @@ from typing import Any
 
 import numpy as np
 
-from symreach.arrays import Array
-from symreach.deadline import Deadline
+from symreach.common.arrays import Array
+from symreach.common.deadline import Deadline
+from symreach.kernel.duality import Problem
 from symreach.solve.linear import model_of
-from symreach.solve.problem import Problem
 from symreach.solve.tree import Outcome, Tree
 
 SETTINGS = {

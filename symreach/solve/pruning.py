@@ -7,9 +7,9 @@ from itertools import chain
 import numpy as np
 from scipy import sparse
 
-from symreach.arrays import Array
-from symreach.deadline import Deadline
-from symreach.solve.problem import Problem
+from symreach.common.arrays import Array
+from symreach.common.deadline import Deadline
+from symreach.kernel.duality import Problem
 from symreach.solve.tree import Branch, Tree
 
 LEAST_GROUPS = 6  # with fewer one-hot groups, the walk over all solutions is short enough
@@ -78,7 +78,7 @@ def _ends(problem: Problem, probed: Branch) -> list[Array]:
 
 
 def _along_the_chain(tree: Tree, root: Branch, last: Array, deadline: Deadline) -> Branch | None:
-    """For sets made step by step, whose solutions are too many to visit.
+    """For sets made step by step, whose solutions are too many to record.
 
     Each group in turn loses the members at its two ends that the groups before it rule out.
     Every loss tightens the relaxation for the groups after it.

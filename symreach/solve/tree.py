@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from symreach.arrays import Array
-from symreach.deadline import Deadline
+from symreach.common.arrays import Array
+from symreach.common.deadline import Deadline
+from symreach.kernel.duality import Problem
 from symreach.solve.branching import Branching
 from symreach.solve.linear import LinearProgram
-from symreach.solve.problem import Problem
 
 GAP = 1e-9  # of the objective's range: closer than this counts as optimal
 WHOLE = 1e-9

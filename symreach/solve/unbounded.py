@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from symreach.arrays import EPS, Array
-from symreach.errors import SolverError
+from symreach.common.arrays import Array
+from symreach.common.errors import SolverError
+from symreach.kernel.duality import Problem
+from symreach.kernel.rounding import EPS
 from symreach.solve.linear import model_of
-from symreach.solve.problem import Problem
 
 
 def extent(H: Array, h: Array) -> tuple[Array, Array] | None:

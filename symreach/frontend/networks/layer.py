@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from symreach.arrays import Array
+from symreach.common.arrays import Array
 
 MOST_FILE_BYTES = 64 * 2**20  # with an ONNX file's external data
 MOST_WIDTH = 4096

@@ -12,9 +12,9 @@ import mpmath
 import numpy as np
 import sympy as sp
 
-from symreach import hooks
-from symreach.arrays import Array
-from symreach.errors import FormatError, ModelError
+from symreach.common import hooks
+from symreach.common.arrays import Array
+from symreach.common.errors import FormatError, ModelError
 from symreach.frontend.formulas import formula
 from symreach.frontend.networks.layer import MOST_FILE_BYTES, Layer
 from symreach.frontend.networks.nnet import read_nnet

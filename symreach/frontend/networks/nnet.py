@@ -12,10 +12,10 @@ import pathlib
 
 import numpy as np
 
-from symreach.arrays import Array
-from symreach.errors import FormatError
+from symreach.common.arrays import Array
+from symreach.common.errors import FormatError
+from symreach.common.text import decode
 from symreach.frontend.networks.layer import MOST_WIDTH, Layer
-from symreach.text import decode
 
 
 class _Lines:

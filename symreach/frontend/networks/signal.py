@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from symreach.arrays import Array
+from symreach.common.arrays import Array
 from symreach.frontend.networks.layer import MOST_WEIGHTS, MOST_WIDTH, Layer
 
 Shape = tuple[int, ...]

@@ -1,0 +1,210 @@
+"""Sets up the searches behind `System.reach` and `System.verify`."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from symreach.analyses.specification import Specification
+from symreach.analyses.verify import verify
+from symreach.api.equations import Equations, boxes
+from symreach.api.replay import Replay
+from symreach.api.simulation import Sampler
+from symreach.api.verdict import Areas, Verdict
+from symreach.common.arrays import Array
+from symreach.common.errors import DomainError, ModelError
+from symreach.common.ranges import Range, name_of, read_range
+from symreach.frontend.formulas import formula
+from symreach.kernel.interval import quietly
+from symreach.program.affine import Affine
+from symreach.program.conditions import Condition, comparisons
+from symreach.program.schedule import Schedule
+from symreach.propagate.initial import InitialSet
+from symreach.propagate.problem import ReachProblem
+from symreach.search.extremes import Extremes
+from symreach.search.search import Limits
+from symreach.sets import HybridZonotope, as_set
+from symreach.sets.arguments import query_of
+
+MOST_ROOTS = 20_000
+
+
+def _ranges_of(initial: Any, states: HybridZonotope) -> list[Range] | None:
+    """Exactly as they were given, if the set was given as ranges."""
+    if not (isinstance(initial, Mapping) and states.names):
+        return None
+    given = {name_of(key): span for key, span in initial.items()}
+    return [read_range(given[name], name) for name in states.names]
+
+
+def starting(equations: Equations, initial: Any) -> tuple[HybridZonotope, InitialSet]:
+    names = equations.signature.states
+    states = as_set(initial, names, len(names), "The initial set")
+    if ranges := _ranges_of(initial, states):
+        start = InitialSet.of_box(*boxes(ranges))
+    else:
+        start = InitialSet.of_pieces(states._pieces(query_of(60.0), MOST_ROOTS))
+    if equations.uncertain:
+        start = start.times(InitialSet.of_box(*boxes(equations.uncertain.values())))
+    return states, start
+
+
+def course_of(
+    equations: Equations, schedules: tuple[Schedule, ...], start: InitialSet, steps: int
+) -> ReachProblem:
+    """Each schedule but the last adds a row before the first step."""
+    extra = len(schedules) - 1
+    return ReachProblem(
+        schedules, start, *boxes(equations.signals.values()), steps + extra, 1 - extra
+    )
+
+
+def _signed(equations: Equations) -> list[Any]:
+    """The states whose symbols carry an assumption about their sign."""
+    return [x for x in equations.dynamics if x.is_nonnegative or x.is_nonpositive or x.is_nonzero]
+
+
+@dataclass(frozen=True)
+class Question:
+    equations: Equations
+    safe: Any
+    goal: Any
+
+    @staticmethod
+    def read(equations: Equations, safe: Any, goal: Any) -> Question:
+        if safe is None and goal is None:
+            raise ModelError("verify needs a condition: give safe=, goal= or both.")
+
+        def condition(given: Any, what: str) -> Any:
+            parts = given if isinstance(given, list | tuple) else [] if given is None else [given]
+            for part in parts:
+                if isinstance(part, Mapping | HybridZonotope):
+                    raise ModelError(f"{what} must be a condition, such as (x > 0) & (x < 1).")
+                if isinstance(part, bool) or (_signed(equations) and part in (sp.true, sp.false)):
+                    raise ModelError(
+                        f"A condition in {what} was already {part} when it was passed. Write "
+                        "Eq(a, b) and Ne(a, b), not == and !=. SymPy also settles x > 0 by itself "
+                        "if x was declared positive: declare it only real."
+                    )
+            parts = [formula(part, what) for part in parts]
+            for part in parts:
+                if not isinstance(part, sp.logic.boolalg.Boolean) or part.is_Symbol:
+                    raise ModelError(
+                        f"{part} in {what} is no condition. Compare it with something, as in x > 0."
+                    )
+            return parts[0] if len(parts) == 1 else sp.And(*parts)
+
+        return Question(equations, condition(safe, "safe"), condition(goal, "goal"))
+
+    @property
+    def _laws(self) -> list[Any]:
+        """The controlled inputs that the conditions read, with those that these read."""
+        read, laws = [self.safe, self.goal], list[Any]()
+        for u, law in reversed(self.equations.control.items()):
+            if any(expression.has(u) for expression in read):
+                read, laws = [*read, law], [u, *laws]
+        for signal in self.equations.signals:
+            if any(expression.has(signal) for expression in read):
+                raise ModelError(
+                    f"The conditions depend on {name_of(signal)}, "
+                    "which takes a new value at each step. "
+                    "They may read states, parameters, and inputs whose law reads only those."
+                )
+        return laws
+
+    def _schedules(
+        self,
+    ) -> tuple[tuple[Schedule, Schedule], Condition, Condition, dict[Affine, int]]:
+        """One that watches, one that steps first; the conditions; each comparison's output."""
+        equations = self.equations
+        parser, n = equations.parser(), len(equations.carried)
+        equations.apply_laws(parser, checked=False, only=self._laws)
+        safe, goal = (
+            parser.read_condition(self.safe, "safe"),
+            parser.read_condition(self.goal, "goal"),
+        )
+        forms = list(
+            dict.fromkeys(c.form for condition in (safe, goal) for c in comparisons(condition))
+        )
+        watching = parser.builder.finish([*map(Affine.variable, range(n)), *forms])
+        parser = equations.parser()
+        equations.apply_laws(parser, checked=True)
+        stepping = parser.builder.finish(parser.builder.graft(watching, equations.update(parser)))
+        return (
+            (Schedule(watching), Schedule(stepping)),
+            safe,
+            goal,
+            {form: n + i for i, form in enumerate(forms)},
+        )
+
+    def answer(self, initial: Any, steps: int, limits: Limits) -> Verdict:
+        try:
+            return self._search(initial, steps, limits)
+        except DomainError as error:
+            # A trajectory often stops being defined just after it has stopped being safe.
+            if error.step and self.safe is not sp.true:
+                try:
+                    earlier = Question(self.equations, self.safe, sp.true).answer(
+                        initial, error.step - 1, limits
+                    )
+                except DomainError:
+                    raise error from None
+                if earlier.status == "violated":
+                    return earlier
+            raise
+
+    def _search(self, initial: Any, steps: int, limits: Limits) -> Verdict:
+        equations = self.equations
+        (states, start), (schedules, safe, goal, watched) = (
+            starting(equations, initial),
+            self._schedules(),
+        )
+        course = course_of(equations, schedules, start, steps)
+        wanted = Specification(safe, goal, watched, Extremes.none(course))
+        claims, areas = [], Areas()
+        for name, given, condition, claim in (
+            ("safe", self.safe, safe, f"{self.safe} holds at every step from 0 to {steps}"),
+            ("goal", self.goal, goal, f"every trajectory meets {self.goal} by step {steps}"),
+        ):
+            if given is not sp.true:
+                program = schedules[0].program
+                read = {
+                    v
+                    for c in comparisons(condition)
+                    for v in program.outputs[watched[c.form]].terms
+                }
+                areas[name] = (
+                    set(program.inputs_behind(read)),
+                    partial(_holds, schedules[0], wanted, condition),
+                )
+                claims.append(claim)
+        ranges: Sequence[Range | None] = _ranges_of(initial, states) or [None] * states.dim
+        again = Replay(equations, self.safe, self.goal, self._laws, ranges)
+        claim = (", and ".join(claims) or "the condition always holds") + "."
+        if signed := ", ".join(map(name_of, _signed(equations))):
+            claim += (
+                f" The sign declared for {signed} was not checked, and SymPy drops conditions"
+                " that follow from it."
+            )
+        return verify(
+            course,
+            wanted,
+            limits,
+            again,
+            claim,
+            equations.signature.states,
+            Sampler(equations, states, steps),
+            areas,
+        )
+
+
+@quietly
+def _holds(watching: Schedule, wanted: Specification, condition: Condition, states: Array) -> Array:
+    """At states given as columns."""
+    inputs = np.pad(states, ((0, watching.inputs - len(states)), (0, 0)))
+    return wanted.holds(condition, np.stack([watching.evaluate(inputs).outputs] * 2))[0]

@@ -1,0 +1,116 @@
+"""Sets straight from formulas: the envelope of a function, and the region of a condition."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from symreach.api.equations import boxes, table
+from symreach.api.options import mesh_options
+from symreach.common.errors import ModelError
+from symreach.common.ranges import name_of, read_range
+from symreach.compiler.stage import Pipeline
+from symreach.compiler.translate import Compiled, Options, Translator, with_advice
+from symreach.frontend.parser import Parser
+from symreach.program.affine import Affine
+from symreach.program.conditions import Comparison, conjuncts
+from symreach.program.program import Program
+from symreach.propagate.compiled import Flow, Graph
+from symreach.sets import HybridZonotope, as_set
+
+
+def _translator(program: Program, domain: dict[Any, Any], options: Options) -> Translator:
+    box = boxes(read_range(span, name_of(symbol)) for symbol, span in domain.items())[0]
+    return Translator(program, box.lo, box.hi, options.products)
+
+
+def _over(domain: dict[Any, Any], pipeline: Pipeline, values: list[str]) -> HybridZonotope:
+    start = as_set(domain, None, None, "The domain")
+    flow = Flow(
+        pipeline.with_inputs_shown(range(start.dim)), np.arange(start.dim), start._structure
+    )
+    names = [name_of(symbol) for symbol in domain]
+    for text in values:
+        while text in names:
+            text += "'"
+        names.append(text)
+    return HybridZonotope._of(Graph(flow), tuple(names))
+
+
+def _domain(domain: Any) -> dict[Any, Any]:
+    if not (ranges := table(domain, "the domain")):
+        raise ModelError("The domain needs the range of at least one symbol.")
+    return ranges
+
+
+def graph(
+    expr: Any,
+    domain: Any,
+    *,
+    tol: Any = None,
+    cells: int | None = None,
+    error: str = "cell",
+    products: str = "auto",
+) -> HybridZonotope:
+    """An envelope of one expression or a list: the domain's symbols in order, then the values.
+
+    Outer: it holds the whole graph. The options are those of `System.compile`.
+    """
+    ranges = _domain(domain)
+    formulas = (
+        list(expr)
+        if isinstance(expr, list | tuple | sp.MatrixBase | sp.Tuple | np.ndarray)
+        else [expr]
+    )
+    if not formulas:
+        raise ModelError("graph needs at least one expression.")
+    parser = Parser(list(ranges))
+    places = (
+        ["the expression"]
+        if len(formulas) == 1
+        else [f"expression {i + 1}" for i in range(len(formulas))]
+    )
+    program = parser.builder.finish(list(map(parser.read, formulas, places)))
+    texts = [
+        text if len(text := program.text(form)) <= 40 else f"f{i + 1}"
+        for i, form in enumerate(program.outputs)
+    ]
+    options = mesh_options(tuple(texts), tol, cells, error, products)
+    compiled = with_advice(_translator(program, ranges, options).compile, options, len(texts))
+    return _over(ranges, compiled.pipeline, texts)
+
+
+def region(
+    condition: Any, domain: Any, *, tol: Any = None, cells: int | None = None
+) -> HybridZonotope:
+    """The closure of the points of `domain` where a SymPy condition holds.
+
+    Exact if the condition is piecewise affine. Otherwise outer: each comparison is met to
+    within `tol`.
+    """
+    ranges = _domain(domain)
+    parser = Parser(list(ranges))
+    parts = conjuncts(parser.read_condition(condition, "the condition"))
+    # Each of these has to be at least zero. Only a disjunction needs binaries of its own.
+    tests: list[Affine] = [
+        p.form if isinstance(p, Comparison) else parser.builder.indicator(p) * 2 - 1 for p in parts
+    ]
+    program = parser.builder.finish([*tests, *parser.differences])
+    options = mesh_options(("",), tol, cells, "cell", "auto")
+    translator = _translator(program, ranges, options)
+
+    def attempt(options: Options) -> Compiled:
+        if options.tol is None:
+            return translator.compile(options)
+        loose = np.maximum(translator.sizes[: len(tests)], options.tol)
+        tol = np.r_[loose, options.tol.repeat(len(parser.differences))]
+        return translator.compile(replace(options, tol=tol))
+
+    compiled = with_advice(attempt, options, 1)
+    tops = np.maximum(translator.outputs.hi + compiled.errors, 0.0)[: len(tests)]
+    return _over(
+        ranges, compiled.pipeline.limiting(range(len(tests)), 0 * tops, tops).showing([]), []
+    )

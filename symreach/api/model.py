@@ -1,0 +1,299 @@
+"""A system compiled over a domain, and the identities that step sets through it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from symreach.api.leaf import HEADING, Leaf, leaves_of
+from symreach.api.signature import Signature
+from symreach.api.tube import Simulator, Tube
+from symreach.common import hooks
+from symreach.common.arrays import Array, axis_directions
+from symreach.common.display import Summarised
+from symreach.common.errors import DomainError, ModelError, SolverError
+from symreach.common.labelled import labelled
+from symreach.compiler.stage import Pipeline
+from symreach.kernel.rounding import EPS
+from symreach.propagate.compiled import Flow, Graph, Step
+from symreach.sets import Bounds, HybridZonotope, as_set, matrices
+from symreach.sets.arguments import query_of, whole_number
+from symreach.sets.base import TIME_LIMIT, bounds_from
+from symreach.sets.structure import LazySet, Plain, Query
+
+EDGE = 1e-9  # of a range's width: a set that passes its end by less is only rounded past it
+MOST_STEPS = 100_000
+
+
+def step_count(steps: Any) -> int:
+    if (count := whole_number(steps, "steps", 0)) > MOST_STEPS:
+        raise ModelError(f"steps is {count:,}, and the limit is {MOST_STEPS:,}.")
+    return count
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Model(Summarised):
+    """What `System.compile` returns."""
+
+    _signature: Signature
+    _dynamics: Pipeline  # from every variable to the next states and parameters
+    _law: Pipeline | None  # from the variables that have no law to every variable
+    _domain: LazySet
+    _errors: Array
+    _unsure: Array  # the controlled inputs whose law may leave their range
+    _simulate: Callable[[HybridZonotope, int], Simulator] | None = None
+
+    @property
+    def error(self) -> Array:
+        """For each state: away from jumps, no point of `psi` is farther from the true update."""
+        return labelled(self._errors, self._signature.states)
+
+    @cached_property
+    def leaves(self) -> tuple[Leaf, ...]:
+        """Those of the dynamics, then those of the control law."""
+        return (*leaves_of(self._dynamics), *(leaves_of(self._law) if self._law else ()))
+
+    @cached_property
+    def _loop(self) -> Pipeline:
+        """Theorem 2: Ψ̄ ∩ Θ, with each input that has a law substituted rather than constrained."""
+        if self._law is None:
+            return self._dynamics
+        lower, upper = self._dynamics.lower[self._unsure], self._dynamics.upper[self._unsure]
+        return self._law.limiting(self._unsure.tolist(), lower, upper).then(self._dynamics)
+
+    @cached_property
+    def _fenced_loop(self) -> Pipeline:
+        """For sets that are not checked: it drops what lies outside the domain's box, as Φ̄ does."""
+        states, loop = range(self._domain.dim), self._loop
+        fenced = loop.with_inputs_shown(states).limiting(states, *self._box(self._signature.states))
+        return replace(fenced, outputs=loop.outputs)
+
+    def _graph(
+        self, pipeline: Pipeline, shown: tuple[str, ...], updated: tuple[str, ...]
+    ) -> HybridZonotope:
+        pipeline = pipeline.showing(range(len(updated))).with_inputs_shown(
+            self._signature.indices(shown).tolist()
+        )
+        return self._over_domain(pipeline, (*shown, *(f"{name}⁺" for name in updated)))
+
+    def _over_domain(self, pipeline: Pipeline, names: tuple[str, ...]) -> HybridZonotope:
+        return HybridZonotope._of(
+            Graph(Flow(pipeline, np.arange(self._domain.dim), self._domain)), names
+        )
+
+    def _needs_law(self, what: str) -> Pipeline:
+        if self._law is None:
+            raise ModelError(
+                f"{what} needs a control law. Give System one with control=, or use psi."
+            )
+        return self._law
+
+    @cached_property
+    def psi(self) -> HybridZonotope:
+        """Ψ̄, over (x, u, x⁺): it holds every transition of the open loop."""
+        states = self._signature.states
+        return self._graph(self._dynamics, (*states, *self._signature.inputs), states)
+
+    @cached_property
+    def theta(self) -> HybridZonotope:
+        """Θ, over (x, u): it holds every input that the law may give."""
+        names = (*self._signature.states, *self._signature.inputs)
+        return self._over_domain(
+            self._needs_law("theta").showing(self._signature.indices(names).tolist()), names
+        )
+
+    @cached_property
+    def phi(self) -> HybridZonotope:
+        """Φ̄, over (x, x⁺): it holds every transition of the closed loop."""
+        if self._signature.inputs:
+            self._needs_law("phi")
+        return self._graph(self._loop, self._signature.states, self._signature.states)
+
+    def _box(self, names: tuple[str, ...]) -> Bounds:
+        places = self._signature.indices(names)
+        return Bounds(self._dynamics.lower[places], self._dynamics.upper[places])
+
+    def _states(self, thing: Any, what: str) -> HybridZonotope:
+        names = self._signature.states
+        return as_set(thing, names, len(names), what).rename(names)
+
+    def _with_parameters(self, states: HybridZonotope) -> HybridZonotope:
+        if not (names := self._signature.parameters):
+            return states
+        return states.product(HybridZonotope._of(Plain(matrices.box(*self._box(names))), names))
+
+    def _without_parameters(self, structure: LazySet) -> HybridZonotope:
+        return HybridZonotope._of(structure, self._signature.carried).project(
+            self._signature.states
+        )
+
+    def successor(
+        self, R: Any, U: Any = None, *, check: bool = True, time_limit: float | None = TIME_LIMIT
+    ) -> HybridZonotope:
+        """The states one step on from R: under the law (Theorem 3), or any input in U (Theorem 1).
+
+        Without U, an input that has no law takes any value in its range. Outer. With `check`,
+        a set that leaves the domain is a DomainError; without, what leaves its box is dropped.
+        """
+        states, query, signature = self._states(R, "R"), query_of(time_limit), self._signature
+        if U is None:
+            return self._steps(states, 1, check, query, lambda _: "The set R")[1]
+        inputs = as_set(U, signature.inputs, len(signature.inputs), "U")
+        if check:
+            self._check_states(states._structure, "The set R", query)
+            _check(
+                inputs._structure,
+                signature.inputs,
+                self._box(signature.inputs),
+                "The set U",
+                "range",
+                query,
+            )
+        else:
+            states = states & HybridZonotope._of(self._domain, None)
+            inputs = inputs & HybridZonotope._of(
+                Plain(matrices.box(*self._box(signature.inputs))), None
+            )
+        carried = signature.indices((*signature.states, *signature.inputs))
+        flow = Flow(
+            self._dynamics.showing(range(states.dim)), carried, states.product(inputs)._structure
+        )
+        return HybridZonotope._of(Step(flow, 1), signature.states)
+
+    def reach(
+        self, initial: Any, steps: int, *, check: bool = True, time_limit: float | None = TIME_LIMIT
+    ) -> Tube:
+        """The successor of `initial`, again and again. `time_limit` is for the checks."""
+        start, count = self._states(initial, "The initial set"), step_count(steps)
+        sets = self._steps(
+            start, count, check, query_of(time_limit), lambda k: f"The set at step {k}"
+        )
+        names = self._signature.states
+        simulator = self._simulate and self._simulate(start, count)
+        return Tube(
+            [part._structure for part in sets], names, domain=self._box(names), simulator=simulator
+        )
+
+    def _steps(
+        self,
+        start: HybridZonotope,
+        count: int,
+        check: bool,
+        query: Query,
+        where: Callable[[int], str],
+    ) -> list[HybridZonotope]:
+        first = self._with_parameters(start)._structure
+        carried, loop = np.arange(first.dim), self._loop if check else self._fenced_loop
+        if type(first) is Step and first.flow.pipeline is loop:
+            flow, done = first.flow, first.count
+        else:
+            flow, done = Flow(loop, carried, first), 0
+        sets = [first, *(Step(flow, done + k) for k in range(1, count + 1))]
+        for k, states in enumerate(sets[:-1] if check else []):
+            self._check_states(states, where(k), query)
+            if self._law and len(self._unsure):
+                names = tuple(self._signature.variables[i] for i in self._unsure)
+                inputs = Step(Flow(self._law.showing(self._unsure.tolist()), carried, states), 1)
+                _check(
+                    inputs,
+                    names,
+                    self._box(names),
+                    f"On {where(k).replace('The', 'the')}, the control law",
+                    "range",
+                    query,
+                )
+        return [start, *map(self._without_parameters, sets[1:])]
+
+    def _check_states(self, states: LazySet, where: str, query: Query) -> None:
+        names = self._signature.states
+        _check(states, names, self._box(names), where, "domain", query)
+        if not _is_box(self._domain):
+            shown = HybridZonotope._of(states, None).project(range(len(names)))
+            try:
+                inside = shown.is_subset(
+                    HybridZonotope._of(self._domain, None), time_limit=query.deadline.remaining
+                )
+            except SolverError as error:
+                raise DomainError(
+                    f"{where} could not be shown to lie in the domain. {error}"
+                ) from None
+            if not inside:
+                raise DomainError(
+                    f"{where} leaves the domain, though not its bounding box: "
+                    f"{_spans(shown, names)}. Widen the domain."
+                )
+
+    def precursor(self, T: Any) -> HybridZonotope:
+        """Every state of the domain from which T may be reached in one step; outer."""
+        return self.backward(T, 1)[1]
+
+    def backward(self, T: Any, steps: int) -> Tube:
+        """`tube[k]` holds every state from which T may be reached in k steps within the domain."""
+        target, carried = self._states(T, "The target"), self._signature.carried
+        update, n = self._graph(self._loop, carried, carried), len(carried)
+        sets, current = [target._structure], self._with_parameters(target)
+        for _ in range(step_count(steps)):
+            current = update.intersect(current, np.eye(2 * n)[n:]).project(range(n))
+            sets.append(self._without_parameters(current._structure)._structure)
+        return Tube(sets, self._signature.states, domain=self._box(self._signature.states))
+
+    def save(self, path: hooks.Path) -> None:
+        """Write a .npz file."""
+        hooks.write(self, path)
+
+    def _summary(self) -> tuple[str, list[tuple[str, ...]]]:
+        states, psi = self._signature.states, self.psi
+        errors = ", ".join(
+            f"{name}: {error:.3g}" for name, error in zip(states[:12], self._errors, strict=False)
+        )
+        headline = f"Model with Ψ̄ of ng={psi.ng}, nb={psi.nb}, nc={psi.nc}; proven errors {errors}"
+        headline += ", …" * (len(states) > 12)
+        return headline, [HEADING, *(leaf._row() for leaf in self.leaves)] if self.leaves else []
+
+
+def _is_box(structure: LazySet) -> bool:
+    if not isinstance(structure, Plain) or any(structure.sizes[1:]):
+        return False
+    return bool((np.bincount(structure.matrices.G.indices, minlength=1) <= 1).all())
+
+
+def _spans(states: HybridZonotope, names: tuple[str, ...]) -> str:
+    return ", ".join(
+        f"{n} spans [{a:.6g}, {b:.6g}]" for n, a, b in zip(names, *states.bounds(), strict=True)
+    )
+
+
+def _check(
+    structure: LazySet,
+    names: tuple[str, ...],
+    box: Bounds,
+    subject: str,
+    limit: str,
+    query: Query,
+) -> None:
+    """That the first coordinates of a set lie in a box."""
+    lower, upper = box
+    spare = EDGE * (upper - lower) + 1000 * EPS * np.maximum(-lower, upper) + 1e-200
+    directions = axis_directions(len(names)) @ np.eye(len(names), structure.dim)
+    enough = np.r_[upper + spare, spare - lower]
+    if isinstance(structure, Step):
+        values, settled = structure.support(directions, query, enough)
+    else:
+        values, settled = structure.support(directions, query)
+    beyond = np.flatnonzero((values > enough).reshape(2, -1).any(axis=0))
+    if len(beyond):
+        i, (low, high) = beyond[0], bounds_from(values)
+        raise DomainError(
+            f"{subject} {'leaves' if settled else 'may leave'} the {limit} of {names[i]}, "
+            f"[{lower[i]:.6g}, {upper[i]:.6g}]: it needs [{low[i]:.6g}, {high[i]:.6g}]. "
+            f"Widen that {limit}"
+            + (
+                ", or use System.reach, which needs none."
+                if limit == "domain"
+                else ", or saturate the input."
+            )
+        )

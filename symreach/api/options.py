@@ -1,0 +1,67 @@
+"""Checks on the options of compile, reach and verify."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from symreach.common.arrays import Array
+from symreach.common.deadline import Deadline
+from symreach.common.errors import ModelError
+from symreach.common.ranges import name_of, read_number
+from symreach.compiler.translate import PRODUCTS, Options
+from symreach.search.search import Limits
+from symreach.sets.arguments import whole_number
+from symreach.sets.hybrid_zonotope import check_keys
+
+
+def amount(value: Any, what: str, *, zero: bool = False) -> float:
+    number = float(read_number(value, what))
+    if number < 0 or not (number or zero):
+        raise ModelError(f"{what} must be {'at least 0' if zero else 'positive'}, not {value!r}.")
+    return number
+
+
+def per_row(value: Any, names: tuple[str, ...], what: str, *, zero: bool = False) -> Array:
+    """One number for all rows, a list, or a mapping by symbol."""
+    if isinstance(value, Mapping):
+        by_name = {name_of(key): entry for key, entry in value.items()}
+        check_keys(list(by_name), names, what, "value")
+        value = [by_name[name] for name in names]
+    entries = (
+        list(value) if isinstance(value, list | tuple) or np.ndim(value) else [value] * len(names)
+    )
+    if len(entries) != len(names):
+        raise ModelError(f"{what} has {len(entries)} entries, but there are {len(names)} rows.")
+    return np.array([amount(entry, what, zero=zero) for entry in entries])
+
+
+def mesh_options(
+    names: tuple[str, ...], tol: Any, cells: Any, error: Any, products: Any
+) -> Options:
+    if tol is not None and cells is not None:
+        raise ModelError("Give either tol or cells, not both.")
+    if error not in ("cell", "uniform"):
+        raise ModelError(f"error must be 'cell' or 'uniform', not {error!r}.")
+    if products not in tuple(PRODUCTS):
+        raise ModelError(
+            f"products must be one of {', '.join(map(repr, PRODUCTS))}, not {products!r}."
+        )
+    tolerances = None if tol is None else per_row(tol, names, "tol")
+    return Options(
+        tolerances,
+        None if cells is None else whole_number(cells, "cells", 1),
+        error == "uniform",
+        products,
+    )
+
+
+def search_limits(
+    time_limit: Any, memory_limit: Any, workers: Any, executor: Any, progress: Any, seed: Any
+) -> Limits:
+    memory = np.inf if memory_limit is None else amount(memory_limit, "memory_limit")
+    return Limits(
+        Deadline(time_limit), memory, workers, executor, progress, whole_number(seed, "seed", 0)
+    )

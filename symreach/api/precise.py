@@ -1,0 +1,379 @@
+"""SymPy formulas at a point, in exact fractions where possible and otherwise in narrow intervals.
+
+But for registered functions it shares no code with the rest.
+Truth values are True, False or None for unknown.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from fractions import Fraction
+from functools import reduce
+from typing import Any, NamedTuple
+
+import mpmath
+import numpy as np
+import sympy as sp
+from mpmath import libmp
+
+from symreach.frontend.networks import NetworkOutput
+from symreach.frontend.parser import USER_FUNCTIONS
+from symreach.kernel.interval import Interval
+
+GUARD_BITS = 20  # mpmath's functions are taken to be right but for these last bits
+HIGHEST_EXACT_POWER = 100
+MONOTONE = ("exp", "log", "asin", "acos", "atan", "sinh", "tanh", "asinh", "acosh", "atanh", "erf")
+INVERTED = {"sec": "cos", "csc": "sin", "sech": "cosh", "csch": "sinh", "coth": "tanh"}
+OF_INVERSE = {
+    "acot": "atan",
+    "asec": "acos",
+    "acsc": "asin",
+    "acoth": "atanh",
+    "asech": "acosh",
+    "acsch": "asinh",
+}
+
+
+class Span(NamedTuple):
+    """An interval, as two of mpmath's raw floats."""
+
+    lo: Any
+    hi: Any
+
+
+Number = Fraction | Span
+
+
+class UndefinedError(ArithmeticError):
+    """A value may not be a real number."""
+
+
+def to_float(x: Number) -> float:
+    return float(x) if isinstance(x, Fraction) else libmp.to_float(libmp.mpi_mid(x, 60), rnd="n")
+
+
+def is_sharp(x: Number) -> bool:
+    """Whether it is known about as well as a float can say."""
+    if isinstance(x, Fraction):
+        return True
+    return math.isclose(*map(libmp.to_float, x), rel_tol=1e-12, abs_tol=1e-300)
+
+
+def _signs(x: Number) -> tuple[int, int]:
+    """Of the two ends."""
+    if isinstance(x, Fraction):
+        return ((x.numerator > 0) - (x.numerator < 0),) * 2
+    return libmp.mpf_sign(x.lo), libmp.mpf_sign(x.hi)
+
+
+def _negated(truth: bool | None) -> bool | None:
+    return None if truth is None else not truth
+
+
+class Precise:
+    def __init__(self, bits: int) -> None:
+        self.bits = bits
+        self._constants: dict[Any, Number] = {}
+        self._weights: dict[int, tuple[Any, Any, int]] = {}
+
+    def value(self, expression: Any, known: dict[Any, Any]) -> Any:
+        """A number or a truth value. `known` has the symbols, and gains each subexpression."""
+        if (result := known.get(expression)) is None:
+            known[expression] = result = self._work_out(expression, known)
+        return result
+
+    def _work_out(self, expression: Any, known: dict[Any, Any]) -> Any:
+        if isinstance(expression, sp.logic.boolalg.Boolean):
+            return self._truth(expression, known)
+        if isinstance(expression, sp.Piecewise):
+            return self._piecewise(expression.args, known)
+        if isinstance(expression, NetworkOutput):
+            if (key := (expression.network._digest, expression.inputs)) not in known:
+                inputs = [self.value(x, known) for x in expression.inputs]
+                known[key] = self._network(expression.network, inputs)
+            return known[key][expression.index]
+        if not expression.args:
+            return self._constant(expression)
+        args = [self.value(arg, known) for arg in expression.args]
+        if function := USER_FUNCTIONS.get(expression.func):
+            return self._registered(function, args[0])
+        return self.apply(expression.func.__name__, *args)
+
+    def _constant(self, number: Any) -> Number:
+        if number not in self._constants:
+            if not number.is_finite:
+                raise UndefinedError
+            if number.is_Number:
+                exact = sp.Rational(number)
+                self._constants[number] = Fraction(exact.p, exact.q)
+            else:
+                digits = number._to_mpmath(self.bits + GUARD_BITS)._mpf_
+                self._constants[number] = self.widened(Span(digits, digits), self.bits)
+        return self._constants[number]
+
+    def _piecewise(self, cases: Sequence[Any], known: dict[Any, Any]) -> Number:
+        """Only the branches that may be taken are computed."""
+        values = []
+        for case, condition in cases:
+            if (holds := self.value(condition, known)) is not False:
+                values.append(self.value(case, known))
+                if holds:
+                    return self._hull(values)
+        raise UndefinedError
+
+    def _truth(self, condition: Any, known: dict[Any, Any]) -> bool | None:
+        parts = (self.value(part, known) for part in condition.args)
+        if not condition.args:
+            return bool(condition)
+        if isinstance(condition, sp.And):
+            return self._all_are(True, condition.args, known)
+        if isinstance(condition, sp.Or):
+            return _negated(self._all_are(False, condition.args, known))
+        if isinstance(condition, sp.Not):
+            return _negated(next(parts))
+        if isinstance(condition, sp.ITE) and (test := next(parts)) is not None:
+            return self.value(condition.args[1 if test else 2], known)
+        if not isinstance(condition, sp.Rel):
+            return self.value(condition.to_nnf(simplify=False), known)
+        if {condition.lhs, condition.rhs} & {sp.oo, -sp.oo}:
+            low = high = 1 if condition.lhs is sp.oo or condition.rhs is -sp.oo else -1
+        else:
+            low, high = _signs(self.subtract(*parts))
+        wanted = {"<": [-1], "<=": [-1, 0], "==": [0], "!=": [-1, 1], ">=": [0, 1], ">": [1]}
+        answers = {sign in wanted[condition.rel_op] for sign in range(low, high + 1)}
+        return answers.pop() if len(answers) == 1 else None
+
+    def _all_are(self, wanted: bool, parts: Sequence[Any], known: dict[Any, Any]) -> bool | None:
+        """One part that settles it guards the others, in whatever order they stand."""
+        answers, undefined = [], False
+        for part in parts:
+            try:
+                answers.append(self.value(part, known))
+            except UndefinedError:
+                undefined = True
+            if (not wanted) in answers:
+                return False
+        if undefined:
+            raise UndefinedError
+        return None if None in answers else True
+
+    def span(self, x: Number) -> Span:
+        if isinstance(x, Span):
+            return x
+        return Span(*(libmp.from_rational(x.numerator, x.denominator, self.bits, r) for r in "fc"))
+
+    def widened(self, x: Number, good_bits: int) -> Span:
+        lo, hi = self.span(x)
+        below, above = (libmp.mpf_shift(libmp.mpf_abs(end), -good_bits) for end in (lo, hi))
+        return Span(
+            libmp.mpf_sub(lo, below, self.bits, "f"), libmp.mpf_add(hi, above, self.bits, "c")
+        )
+
+    def _short(self, x: Fraction) -> Number:
+        """Exact values double in length with each product, so long ones are given up."""
+        long = x.numerator.bit_length() + x.denominator.bit_length() > 8 * self.bits
+        return self.span(x) if long else x
+
+    def add(self, a: Number, b: Number) -> Number:
+        if isinstance(a, Fraction) and isinstance(b, Fraction):
+            return self._short(a + b)
+        return Span(*libmp.mpi_add(self.span(a), self.span(b), self.bits))
+
+    def multiply(self, a: Number, b: Number) -> Number:
+        if isinstance(a, Fraction) and isinstance(b, Fraction):
+            return self._short(a * b)
+        if _signs(a) == (0, 0) or _signs(b) == (0, 0):
+            return Fraction(0)
+        return Span(*libmp.mpi_mul(self.span(a), self.span(b), self.bits))
+
+    def subtract(self, a: Number, b: Number) -> Number:
+        return self.add(a, self._negative(b))
+
+    def _negative(self, x: Number) -> Number:
+        return -x if isinstance(x, Fraction) else Span(*libmp.mpi_neg(x))
+
+    def _inverse(self, x: Number) -> Number:
+        if math.prod(_signs(x)) <= 0:
+            raise UndefinedError
+        one = self.span(Fraction(1))
+        return 1 / x if isinstance(x, Fraction) else Span(*libmp.mpi_div(one, x, self.bits))
+
+    def _hull(self, values: Sequence[Number]) -> Number:
+        if all(value == values[0] for value in values):
+            return values[0]
+        ends = [mpmath.make_mpf(end) for value in values for end in self.span(value)]
+        return Span(min(ends)._mpf_, max(ends)._mpf_)
+
+    def _larger(self, a: Number, b: Number) -> Number:
+        low, high = _signs(self.subtract(a, b))
+        if low >= 0 or high <= 0:
+            return a if low >= 0 else b
+        pairs = zip(self.span(a), self.span(b), strict=True)
+        return Span(*(x if libmp.mpf_ge(x, y) else y for x, y in pairs))
+
+    def _smaller(self, a: Number, b: Number) -> Number:
+        return self._negative(self._larger(self._negative(a), self._negative(b)))
+
+    def _floor(self, x: Number) -> Number:
+        if isinstance(x, Fraction):
+            return Fraction(math.floor(x))
+        if max(end[2] + end[3] for end in x) > 8 * self.bits:
+            return self.add(x, self._hull([Fraction(-1), Fraction(0)]))
+        return self._hull([Fraction(libmp.to_int(end, "f")) for end in x])
+
+    def _by_sign(self, x: Number, values: Sequence[Number]) -> Number:
+        low, high = _signs(x)
+        return self._hull(values[low + 1 : high + 2])
+
+    def _modulo(self, x: Number, period: Number) -> Number:
+        whole = self._floor(self.multiply(x, self._inverse(period)))
+        return self.subtract(x, self.multiply(period, whole))
+
+    def _power(self, base: Number, exponent: Number) -> Number:
+        if isinstance(exponent, Fraction) and exponent.denominator == 1:
+            base, count = self._inverse(base) if exponent < 0 else base, abs(int(exponent))
+            if isinstance(base, Fraction) and count < HIGHEST_EXACT_POWER:
+                return self._short(base**count)
+            return self.widened(
+                Span(*libmp.mpi_pow_int(self.span(base), count, self.bits)), self.bits - GUARD_BITS
+            )
+        if _signs(base) == (0, 0) and _signs(exponent)[0] > 0:
+            return Fraction(0)
+        if isinstance(base, Fraction) and isinstance(exponent, Fraction) and base > 0:
+            ratio, degree = base.as_integer_ratio(), exponent.denominator
+            roots = [sp.integer_nthroot(n, degree) for n in ratio if degree < HIGHEST_EXACT_POWER]
+            if roots and all(exact for _, exact in roots):
+                root = Fraction(int(roots[0][0]), int(roots[1][0]))
+                return self._power(root, Fraction(exponent.numerator))
+        return self.apply("exp", self.multiply(exponent, self.apply("log", base)))
+
+    def _angle(self, y: Number, x: Number) -> Number:
+        pi = self._constant(sp.pi)
+        if math.prod(_signs(x)) <= 0:
+            quarter = self.multiply(pi, Fraction(_signs(y)[0], 2))
+            return self.subtract(quarter, self.apply("atan", self.multiply(x, self._inverse(y))))
+        angle = self.apply("atan", self.multiply(y, self._inverse(x)))
+        turn = self._by_sign(y, [self._negative(pi), pi, pi])
+        return angle if _signs(x)[0] > 0 else self.add(angle, turn)
+
+    def apply(self, name: str, *args: Number) -> Number:
+        """The SymPy function of this name."""
+        x, zero, one = args[0], Fraction(0), Fraction(1)
+        match name:
+            case "Add" | "Mul":
+                return reduce(self.add if name == "Add" else self.multiply, args)
+            case "Max" | "Min":
+                return reduce(self._larger if name == "Max" else self._smaller, args)
+            case "Pow":
+                return self._power(*args)
+            case "Abs":
+                return abs(x) if isinstance(x, Fraction) else Span(*libmp.mpi_abs(x))
+            case "sign":
+                return self._by_sign(x, [-one, zero, one])
+            case "Heaviside":
+                return self._by_sign(x, [zero, args[1], one])
+            case "floor":
+                return self._floor(x)
+            case "ceiling":
+                return self._negative(self._floor(self._negative(x)))
+            case "Mod" | "frac":
+                return self._modulo(x, args[1] if name == "Mod" else one)
+            case "atan2":
+                return self._angle(*args)
+            case "re" | "conjugate" | "UnevaluatedExpr":
+                return x
+            case "im":
+                return zero
+        return self._elementary(name, x)
+
+    def _elementary(self, name: str, x: Number) -> Number:
+        if x in (0, 1) and (exact := getattr(sp, name)(int(x))).is_Integer:
+            return Fraction(int(exact))
+        if name in INVERTED:
+            return self._inverse(self.apply(INVERTED[name], x))
+        if name in OF_INVERSE:
+            return self.apply(OF_INVERSE[name], self._inverse(x))
+        if name in ("tan", "cot"):
+            sine, cosine = self.apply("sin", x), self.apply("cos", x)
+            above, below = (sine, cosine) if name == "tan" else (cosine, sine)
+            return self.multiply(above, self._inverse(below))
+        if name == "erfc":
+            return self.subtract(Fraction(1), self.apply("erf", x))
+        if name == "cosh":
+            return self._at_ends(mpmath.cosh, self.apply("Abs", x))
+        if name in MONOTONE:
+            return self._at_ends(getattr(mpmath, name), x)
+        if name not in ("sin", "cos", "sinc"):
+            raise NotImplementedError(name)
+        lo, hi = self.span(x)  # none of the three has a slope above 1
+        if max(lo[2] + lo[3], hi[2] + hi[3]) > 8 * self.bits:
+            return self._hull([Fraction(-1), Fraction(1)])
+        width = libmp.mpf_sub(hi, lo, self.bits, "c")
+        at_end = self._at_ends(getattr(mpmath, name), Span(lo, lo))
+        return self.add(at_end, Span(libmp.mpf_neg(width), width))
+
+    def _at_ends(self, function: Callable[[Any], Any], x: Number) -> Span:
+        if any(end[2] + end[3] > 8 * self.bits for end in self.span(x)):
+            raise UndefinedError  # exp would take for ever
+        with mpmath.workprec(self.bits):
+            values = [function(mpmath.make_mpf(end)) for end in set(self.span(x))]
+        if not all(isinstance(y, mpmath.mpf) and mpmath.isfinite(y) for y in values):
+            raise UndefinedError
+        return self.widened(Span(min(values)._mpf_, max(values)._mpf_), self.bits - GUARD_BITS)
+
+    def _registered(self, function: Any, x: Number) -> Number:
+        """A user's function is known only through its own enclosure in floats."""
+        lo, hi = map(libmp.to_float, self.span(x), (False, False), "fc")
+        if lo < function.domain.low or hi > function.domain.high:
+            raise UndefinedError
+        image = function.enclose(Interval(np.array([lo]), np.array([hi])))
+        if not np.isfinite(image.hi - image.lo).all():
+            raise UndefinedError
+        return Span(libmp.from_float(image.lo[0]), libmp.from_float(image.hi[0]))
+
+    def _network(self, network: Any, values: list[Number]) -> list[Number]:
+        for layer in network._layers:
+            sums = self._affine(layer, values)
+            if layer.divisors is not None:
+                inverses = (1 / Fraction(divisor) for divisor in layer.divisors.tolist())
+                sums = list(map(self.multiply, sums, inverses))
+            values = [self._activate(layer, neuron, x) for neuron, x in enumerate(sums)]
+        return values
+
+    def _affine(self, layer: Any, values: list[Number]) -> list[Number]:
+        """In whole numbers on one grid, which Python multiplies far faster than mpmath's floats."""
+        if id(layer) not in self._weights:
+            table = np.column_stack([layer.weights, layer.biases])
+            mantissas, exponents = np.frexp(table)
+            least = int(exponents[table != 0].min(initial=0))
+            shifts = np.maximum(exponents - least, 0).astype(object)
+            whole = np.ldexp(mantissas, 53).astype(np.int64).astype(object) << shifts
+            self._weights[id(layer)] = whole, np.abs(whole), least - 53
+        weights, sizes, exponent = self._weights[id(layer)]
+        spans = [self.span(x) for x in (*values, Fraction(1))]
+        grid = max(end[2] + end[3] for span in spans for end in span) - self.bits
+        lo, hi = (
+            np.array([libmp.to_int(libmp.mpf_shift(end, -grid), way) for end in ends], dtype=object)
+            for ends, way in zip(zip(*spans, strict=True), "fc", strict=True)
+        )
+        middles, radii = weights @ (lo + hi), sizes @ (hi - lo)
+        return [
+            Span(*(libmp.from_man_exp(end, exponent + grid - 1) for end in (m - r, m + r)))
+            for m, r in zip(middles, radii, strict=True)
+        ]
+
+    def _activate(self, layer: Any, neuron: int, x: Number) -> Number:
+        zero, half = Fraction(0), Fraction(1, 2)
+        if layer.activation == "relu":
+            return self._larger(x, zero)
+        if layer.activation == "leaky_relu":
+            leak = self.multiply(Fraction(layer.slope), self._smaller(x, zero))
+            return self.add(self._larger(x, zero), leak)
+        if layer.activation == "tanh":
+            return self.apply("tanh", x)
+        if layer.activation == "sigmoid":
+            return self.add(half, self.multiply(half, self.apply("tanh", self.multiply(half, x))))
+        for limit, choose in zip(layer.limits or (), (self._larger, self._smaller), strict=False):
+            x = choose(x, Fraction(float(limit[neuron]))) if np.isfinite(limit[neuron]) else x
+        return x

@@ -1,0 +1,116 @@
+"""Trajectories of the true model, in floats."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from symreach.api.equations import Equations
+from symreach.common.arrays import Array
+from symreach.common.errors import ModelError
+from symreach.common.ranges import name_of
+from symreach.kernel.interval import quietly
+from symreach.program.schedule import Schedule
+from symreach.search.trajectories import evaluate
+from symreach.sets import HybridZonotope
+from symreach.sets.arguments import numbers_of
+from symreach.sets.hybrid_zonotope import check_keys
+
+
+def _by_name(given: Any, names: tuple[str, ...], what: str) -> dict[str, Array]:
+    """From a mapping by symbol, or an array with one entry of its last axis for each name."""
+    if given is None:
+        return {}
+    if isinstance(given, Mapping):
+        values = {
+            name_of(key): numbers_of(value, f"The value of {name_of(key)}")
+            for key, value in given.items()
+        }
+        check_keys(list(values), [name for name in names if name in values], what, "value")
+        return values
+    array = np.atleast_1d(numbers_of(given, what))
+    if array.shape[-1] != len(names):
+        raise ModelError(
+            f"{what} has shape {array.shape}, but its last axis must have {len(names)} entries: "
+            f"{', '.join(names)}."
+        )
+    return {name: array[..., i] for i, name in enumerate(names)}
+
+
+def _fitted(value: Array, shape: tuple[int, ...], name: str) -> Array:
+    try:
+        return np.broadcast_to(value.reshape(value.shape + (1,) * (len(shape) - value.ndim)), shape)
+    except ValueError:
+        raise ModelError(
+            f"The values of {name} have shape {value.shape}, but {shape} is needed, or its start."
+        ) from None
+
+
+@quietly
+def simulate(
+    equations: Equations,
+    schedule: Schedule,
+    x0: Any,
+    steps: int,
+    given: tuple[Any, Any, Any],
+    seed: Any,
+) -> Array:
+    """`given` has the inputs, the disturbances and the parameters."""
+    signature, random = equations.signature, np.random.default_rng(seed)
+    values = _by_name(x0, signature.states, "x0")
+    check_keys(list(values), signature.states, "x0", "value")
+    shape = max((value.shape for value in values.values()), key=len)
+    if len(shape) > 1:
+        raise ModelError(
+            f"x0 must be one state or an array shaped (count, {len(signature.states)})."
+        )
+    inputs, disturbances, parameters = given
+    with_laws = (
+        inputs is not None
+        and not isinstance(inputs, Mapping)
+        and np.shape(inputs)[-1:] == (len(signature.inputs),)
+    )
+    values |= _by_name(inputs, signature.inputs if with_laws else signature.free, "inputs")
+    values |= _by_name(disturbances, signature.disturbances, "disturbances")
+    values |= _by_name(parameters, signature.parameters, "parameters")
+    count = shape[0] if shape else 1
+    ranges = {
+        name_of(s): span.inner for s, span in (equations.uncertain | equations.signals).items()
+    }
+
+    def series(name: str, size: tuple[int, ...]) -> Array:
+        return (
+            _fitted(values[name], size, name)
+            if name in values
+            else random.uniform(*ranges[name], size)
+        )
+
+    states = np.array([series(name, (count,)) for name in signature.carried])
+    signals = [series(name, (steps, count)) for name in signature.signals]
+    paths = np.empty((steps + 1, count, n := len(signature.states)))
+    paths[0] = states[:n].T
+    for step in range(steps):
+        states = evaluate(
+            schedule, np.vstack([states, *(s[step] for s in signals)]), step + 1
+        ).outputs
+        paths[step + 1] = states[:n].T
+    return paths if shape else paths[:, 0]
+
+
+@dataclass(frozen=True)
+class Sampler:
+    """Random trajectories from a set, for a tube's plot."""
+
+    equations: Equations
+    initial: HybridZonotope
+    steps: int
+
+    def __call__(self, count: int) -> Array:
+        starts, schedule = (
+            self.initial.sample(count, seed=0),
+            self.equations.closed_loop(checked=False),
+        )
+        return simulate(self.equations, schedule, starts, self.steps, (None, None, None), 0)

@@ -1,0 +1,1 @@
+"""The trusted arithmetic: every rounding margin, and every rule that proves something."""

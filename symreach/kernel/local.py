@@ -1,0 +1,149 @@
+"""One-cell models: an operation over small ranges, as a quadratic with a proven error.
+
+Arrays are (nodes, pieces), after a leading axis for the arguments where there is one.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from fractions import Fraction
+
+import numpy as np
+
+from symreach.common.arrays import Array
+from symreach.kernel.interval import Interval
+from symreach.kernel.rounding import EPS, TINY
+from symreach.program.functions import Product, power
+from symreach.program.operations import Floor, Jump, Kinked, Operation, Smooth, Within
+
+HUGE = 1e100  # beyond this a value counts as unbounded, so that products stay finite
+CUBIC_PEAK = 0.06416  # max |d (d² - 1)| / 6 on [-1, 1], rounded up
+NARROWEST = 1e-250  # a radius beside which TINY is far below one rounding
+SQUARE = power(Fraction(2))
+
+
+@dataclass
+class LocalModel:
+    """y ∈ value + Σ slopes · d + curvature · d[0] · d[-1] ± error, where d = args - centre.
+
+    It holds for arguments in `args`, which lie within `radius` of `centre`.
+    """
+
+    args: Interval
+    image: Interval
+    centre: Array
+    radius: Array
+    value: Array
+    slopes: Array
+    error: Array
+    curvature: Array | None = None
+
+    def flatten(self, mask: Array) -> None:
+        """Where `mask` is set, keep only the range of values."""
+        self.value = np.where(mask, self.image.mid, self.value)
+        self.error = np.where(mask, self.image.radius, self.error)
+        self.slopes = np.where(mask, 0.0, self.slopes)
+        if self.curvature is not None:
+            self.curvature = np.where(mask, 0.0, self.curvature)
+
+
+def local_model(operation: Operation, args: Interval, image: Interval) -> LocalModel:
+    """For any operation but Select. `image` encloses its values over `args`."""
+    centre = 0.5 * (args.lo + args.hi)
+    radius = np.maximum(args.hi - centre, centre - args.lo) * (1 + 2 * EPS)
+    zero = np.zeros(centre.shape[1:])
+    model = LocalModel(args, image, centre, radius, centre[0], np.ones_like(centre), zero)
+    if operation is SQUARE:
+        model.value, model.slopes, model.curvature = centre[0] ** 2, 2 * centre, zero + 1
+    elif isinstance(operation, Product):
+        model.value, model.slopes, model.curvature = centre[0] * centre[1], centre[::-1], zero + 1
+    elif isinstance(operation, Smooth):
+        _interpolate(model, operation)
+    elif isinstance(operation, Kinked):
+        _chord(model, operation)
+    elif isinstance(operation, Jump):
+        _staircase(model, operation)
+    elif not isinstance(operation, Within):
+        _tangent_plane(model, operation)
+    return model
+
+
+def select_model(args: Interval, image: Interval, difference: Array, spread: Array) -> LocalModel:
+    """(on + off) / 2 + (switch - ½)(on - off), where on - off is `difference` ± `spread`."""
+    on, off = args.lo[0] > 0.5, args.hi[0] < 0.5
+    undecided = ~(on | off)
+    share = np.where(undecided, 0.5, on)
+    centre = np.zeros_like(args.lo)
+    centre[0] = 0.5
+    slopes = np.stack([difference * undecided, share, 1 - share])
+    error = 0.5 * spread * undecided
+    model = LocalModel(args, image, centre, args.radius, np.zeros_like(share), slopes, error)
+    if undecided.any():
+        model.flatten(undecided & (error > image.radius))
+    return model
+
+
+def _interpolate(model: LocalModel, function: Smooth) -> None:
+    """The parabola through both ends and the middle."""
+    x, centre, radius = model.args[0], model.centre[0], model.radius[0]
+    left, middle, right = function.formula(np.stack([x.lo, centre, x.hi]))
+    inverse = 0.5 / (radius + TINY)
+    slope = (right - left) * inverse
+    sag = (right + left) - 2 * middle
+    curvature = 2 * sag * inverse * inverse
+    # The ends sit a rounding away from centre ± radius, which moves the parabola this much.
+    shift = 8 * EPS * (np.abs(centre) + radius) * (np.abs(slope) + 4 * np.abs(sag) * inverse)
+    size = model.image.magnitude
+    noise = 4 * (function.relative_error * size + function.absolute_error)
+    # In this order, and with TINY, no factor can underflow and then be scaled up.
+    cubic = (CUBIC_PEAK * function.third(x) + TINY) * radius * radius * radius
+    model.error = cubic + shift + noise
+    model.value, model.slopes, model.curvature = middle, slope[None], curvature
+    useful = (model.error < 0.5 * (model.image.hi - model.image.lo)) & (np.abs(curvature) < HUGE)
+    useful &= radius > NARROWEST
+    if not useful.all():
+        model.flatten(~useful)
+
+
+def corners(operation: Kinked, x: Interval) -> Array:
+    """The ends of each range and the kinks within it, stacked."""
+    kinks = [
+        np.minimum(np.maximum(x.lo, kink), x.hi) for kink in operation.kinks if np.isfinite(kink)
+    ]
+    return np.stack([x.lo, *kinks, x.hi])
+
+
+def _chord(model: LocalModel, operation: Kinked) -> None:
+    points = corners(operation, model.args[0])
+    values = operation.value(points)
+    slope = (values[-1] - values[0]) / (points[-1] - points[0] + TINY)
+    offsets = values - slope * (points - model.centre)
+    top, bottom = offsets.max(axis=0), offsets.min(axis=0)
+    model.value, model.slopes, model.error = 0.5 * (top + bottom), slope[None], 0.5 * (top - bottom)
+
+
+def _staircase(model: LocalModel, operation: Jump) -> None:
+    x, height = model.args[0], model.image.hi - model.image.lo
+    model.value, model.error = model.image.mid, 0.5 * height
+    if isinstance(operation, Floor):
+        many = height > 1
+        model.value = np.where(many, model.centre[0] - 0.5, model.value)
+        model.error, model.slopes = np.minimum(model.error, 0.5), many[None].astype(float)
+        return
+    # Any slope up to height / |x| leaves the error as it is. This one keeps friction dissipative.
+    reach = x.magnitude + 1 / HUGE
+    slope = 0.5 * height * (np.maximum(np.minimum(-x.lo, x.hi), 0.0) / reach) / reach
+    model.value, model.slopes = model.value + slope * model.centre[0], slope[None]
+
+
+def _tangent_plane(model: LocalModel, operation: Operation) -> None:
+    a, b = model.radius
+    point = [Interval.of(centre) for centre in model.centre]
+    value, (gradient, _) = operation.enclose(*point), operation.derivatives(*point)
+    _, hessian = operation.derivatives(model.args[0], model.args[1])
+    moves = [Interval(0 * a, a * a), Interval(-2 * a * b, 2 * a * b), Interval(0 * b, b * b)]
+    for curvature, move in zip(hessian, moves, strict=True):
+        value = value + curvature * move * Interval(0.5 - EPS, 0.5 + EPS)
+    model.value, model.slopes = value.mid, np.stack([g.mid for g in gradient])
+    model.error = value.radius + gradient[0].radius * a + gradient[1].radius * b
+    model.flatten(~(model.error < model.image.radius))

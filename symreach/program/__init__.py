@@ -1,0 +1,1 @@
+"""The intermediate form of a model, and the table of its functions."""

@@ -1,0 +1,170 @@
+"""Affine forms over numbered variables: exact one at a time, in floats by the block."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from symreach.common.arrays import Array
+from symreach.common.errors import ModelError
+from symreach.kernel.interval import Interval
+from symreach.kernel.rounding import EPS, TINY
+
+Scalar = Fraction | int
+ZERO, ONE = Fraction(0), Fraction(1)
+
+
+def as_fraction(number: Fraction | float) -> Fraction:
+    """Unlike `Fraction(number)`, it lets an irrational constant keep its formula."""
+    return number if isinstance(number, Fraction) else Fraction(number)
+
+
+class Affine:
+    """constant + Σ coefficient · variable, in rational arithmetic, so nothing is rounded."""
+
+    def __init__(self, terms: Mapping[int, Fraction], constant: Scalar = ZERO) -> None:
+        self.terms = {variable: terms[variable] for variable in sorted(terms) if terms[variable]}
+        self.constant = as_fraction(constant)
+
+    @staticmethod
+    def variable(index: int) -> Affine:
+        return Affine({index: ONE})
+
+    @staticmethod
+    def number(value: Scalar) -> Affine:
+        return Affine({}, value)
+
+    @staticmethod
+    def combine(parts: Iterable[tuple[Scalar, Affine]], constant: Scalar = ZERO) -> Affine:
+        """constant + Σ weight · form."""
+        terms: dict[int, Fraction] = {}
+        for weight, form in parts:
+            if form.constant:
+                constant += weight * form.constant
+            for variable, coefficient in form.terms.items():
+                term = coefficient if weight == 1 else weight * coefficient
+                terms[variable] = terms[variable] + term if variable in terms else term
+        return Affine(terms, constant)
+
+    @cached_property
+    def _key(self) -> tuple[Any, ...]:
+        ratios = (value.as_integer_ratio() for value in (self.constant, *self.terms.values()))
+        return (*self.terms, *ratios)
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Affine) and self._key == other._key
+
+    def __add__(self, other: Affine | Scalar) -> Affine:
+        if isinstance(other, Affine):
+            return Affine.combine([(1, self), (1, other)])
+        return Affine(self.terms, self.constant + other)
+
+    def __mul__(self, weight: Scalar) -> Affine:
+        return Affine.combine([(weight, self)])
+
+    def __neg__(self) -> Affine:
+        return self * -1
+
+    def __sub__(self, other: Affine | Scalar) -> Affine:
+        return self + -other
+
+    def __rsub__(self, other: Scalar) -> Affine:
+        return -self + other
+
+    @property
+    def is_constant(self) -> bool:
+        return not self.terms
+
+    @property
+    def lead(self) -> Fraction:
+        return next(iter(self.terms.values()))
+
+    @cached_property
+    def direction(self) -> Affine:
+        """The form with no constant and a first coefficient of 1: self = lead · this + constant."""
+        return Affine(self.terms) * (1 / self.lead)
+
+    def substitute(self, value: Callable[[int], Affine]) -> Affine:
+        return Affine.combine(((w, value(v)) for v, w in self.terms.items()), self.constant)
+
+    def text(self, name: Callable[[int], str]) -> str:
+        factors = {variable: f"{float(weight):.6g}*" for variable, weight in self.terms.items()}
+        parts = [{"1*": "", "-1*": "-"}.get(text, text) + name(v) for v, text in factors.items()]
+        if self.constant or not parts:
+            parts.append(f"{float(self.constant):.6g}")
+        return " + ".join(parts).replace("+ -", "- ")
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Affine forms in floats: matrix @ z + constant, each entry within one rounding of exact."""
+
+    matrix: sparse.csr_array
+    constant: Array
+    exact: Any = False  # for each row, whether nothing was rounded
+    error: Any = 0.0  # for each row, what it has lost beyond that one rounding
+
+    @staticmethod
+    def of(forms: Sequence[Affine], width: int) -> Rows:
+        values = [_to_float(weight) for form in forms for weight in form.terms.values()]
+        columns = [variable for form in forms for variable in form.terms]
+        starts = np.cumsum([0, *(len(form.terms) for form in forms)])
+        entries = (np.array(values, dtype=float), np.array(columns, dtype=int), starts)
+        matrix = sparse.csr_array(entries, shape=(len(forms), width))
+        constant = np.array([_to_float(form.constant) for form in forms], dtype=float)
+        exact = [all(map(_is_float, (form.constant, *form.terms.values()))) for form in forms]
+        return Rows(matrix, constant, np.array(exact, dtype=bool))
+
+    def __len__(self) -> int:
+        return len(self.constant)
+
+    @property
+    def errors(self) -> Array:
+        return self.error + np.zeros(len(self))
+
+    @cached_property
+    def used(self) -> Array:
+        """The variables that occur; `weights` has a column for each."""
+        return np.unique(self.matrix.indices)
+
+    @cached_property
+    def weights(self) -> Array:
+        dense = np.zeros((len(self), len(self.used)))
+        rows = np.repeat(np.arange(len(self)), np.diff(self.matrix.indptr))
+        dense[rows, np.searchsorted(self.used, self.matrix.indices)] = self.matrix.data
+        return dense
+
+    @cached_property
+    def rounding(self) -> Array:
+        """Each row's error in floats, relative to the sum of its terms' magnitudes."""
+        return (np.diff(self.matrix.indptr) + 3) * EPS
+
+    def enclose(self, z: Interval) -> Interval:
+        """Over finite intervals shaped (variables, count)."""
+        z = z[self.used]
+        size = np.abs(self.weights)
+        mid = self.weights @ z.mid + self.constant[:, None]
+        terms = size @ z.magnitude + np.abs(self.constant)[:, None]
+        radius = size @ z.radius + 2 * self.rounding[:, None] * terms + TINY
+        return Interval(mid - radius, mid + radius)
+
+
+def _to_float(value: Fraction) -> float:
+    if value and not -500 < value.numerator.bit_length() - value.denominator.bit_length() < 500:
+        raise ModelError(
+            "A coefficient of the model lies outside 1e-150 to 1e150. Rescale the variables."
+        )
+    return float(value)
+
+
+def _is_float(value: Fraction) -> bool:
+    return float(value).as_integer_ratio() == value.as_integer_ratio()

@@ -1,0 +1,166 @@
+"""A set under repeated steps of one pipeline, with the pieces found so far."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from symreach.common.arrays import Array
+from symreach.common.deadline import Deadline
+from symreach.compiler.lift import lift
+from symreach.compiler.stage import Pipeline
+from symreach.propagate.compiled.cells import Cells, cells_of
+from symreach.propagate.compiled.engine import Engine, Front
+from symreach.propagate.compiled.general import General
+from symreach.propagate.compiled.planar import Planar
+from symreach.sets import matrices
+from symreach.sets.matrices import Matrices, selector
+from symreach.sets.structure import LazySet, PieceLimitError, Query, out_of_time, too_many
+
+
+def successor(update: Matrices, states: Matrices) -> Matrices:
+    """Theorems 1 and 3: [0 I](Φ ∩_[I 0] R). Exact when `states` lies in the domain of Φ."""
+    n, dim = states.dim, update.dim
+    return matrices.intersection(update, states, selector(range(n), dim)).mapped(
+        selector(range(n, dim), dim)
+    )
+
+
+class _Sweeps:
+    """One engine's fronts: those that are exact, and from there on one series for each budget."""
+
+    def __init__(self, engine: Engine, initial: LazySet) -> None:
+        self.engine, self._initial = engine, initial
+        self.exact: list[Front] = []
+        self._series: dict[tuple[int, bool], dict[int, Front]] = {}
+
+    def front(self, step: int, budget: int, thin: bool, query: Query) -> Front:
+        if step < len(self.exact):
+            return self.exact[step]
+        series = self._series.setdefault((budget, thin), {})
+        k = max((k for k in series if len(self.exact) <= k <= step), default=len(self.exact) - 1)
+        front = None if k < 0 else self.exact[k] if k < len(self.exact) else series[k]
+        while front is None or k < step:
+            front = (
+                self._start(budget, thin, query)
+                if front is None
+                else self.engine.advance(front, budget, thin, query.deadline)
+            )
+            k += 1
+            if front.exact:
+                self.exact.append(front)
+            else:
+                series[k] = front
+                if budget > 1024:  # large fronts are kept only to go on from
+                    series.pop(k - 2, None)
+        return front
+
+    def _start(self, budget: int, thin: bool, query: Query) -> Front:
+        try:
+            return self.engine.start(self._initial.pieces(budget, query), exact=True)
+        except PieceLimitError:
+            if thin:
+                return self.engine.start(
+                    self._initial.some_pieces(budget, np.random.default_rng(0), query), exact=False
+                )
+            return self.engine.start(self._initial.cover(budget, query).pieces, exact=False)
+
+
+@dataclass(frozen=True, eq=False)
+class Flow:
+    """`initial` gives the inputs numbered in `carried`; the others range over their box."""
+
+    pipeline: Pipeline
+    carried: Array
+    initial: LazySet
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"pipeline": self.pipeline, "carried": self.carried, "initial": self.initial}
+
+    @cached_property
+    def cells(self) -> list[Cells]:
+        return cells_of(self.pipeline)
+
+    @cached_property
+    def _general(self) -> _Sweeps:
+        return _Sweeps(General(self.pipeline, self.cells, self.carried), self.initial)
+
+    @cached_property
+    def _sweeps(self) -> _Sweeps:
+        planar = Planar(self.pipeline, self.cells, self.carried)
+        return _Sweeps(planar, self.initial) if planar.applies else self._general
+
+    @property
+    def is_planar(self) -> bool:
+        return isinstance(self._sweeps.engine, Planar)
+
+    def covers(self, step: int, query: Query, most: float = np.inf) -> Iterator[tuple[int, Front]]:
+        """Ever finer fronts that hold the set, each with its budget; always at least one."""
+        found = False
+        for budget in self._sweeps.engine.budgets:
+            if found and (budget > most or query.deadline.passed):
+                return
+            try:
+                front = self._sweeps.front(
+                    step, budget, False, query if found else Query(Deadline(None))
+                )
+            except PieceLimitError:
+                break
+            found = True
+            yield budget, front
+            if front.exact:
+                return
+        if not found:
+            yield 1, self._last_resort(step, 1, thin=False)
+
+    def _last_resort(self, step: int, budget: int, *, thin: bool) -> Front:
+        try:
+            return self._general.front(step, budget, thin, Query(Deadline(None)))
+        except PieceLimitError as error:
+            raise error.as_public() from None
+
+    def subset(self, step: int, budget: int, query: Query) -> Front:
+        """Some of the set's own pieces."""
+        try:
+            return self._sweeps.front(step, budget, True, query)
+        except PieceLimitError:
+            return self._last_resort(step, min(budget, 64), thin=True)
+
+    def exactly(self, step: int, limit: int, query: Query) -> Front:
+        """Every piece. It gives up as soon as an earlier step has far too many."""
+        sweeps, room = self._sweeps, max(limit, 1024)
+        for k in range(min(len(sweeps.exact), step), step + 1):
+            crowded = 0 < k == len(sweeps.exact) and len(sweeps.exact[-1]) > room
+            if crowded or not (front := sweeps.front(k, room + 1, False, query)).exact:
+                raise out_of_time() if query.deadline.passed else too_many(limit)
+        if len(front) > limit:
+            raise too_many(limit)
+        return front
+
+    @cached_property
+    def update(self) -> Matrices:
+        """Over the carried inputs and the outputs."""
+        pipeline = self.pipeline
+        return lift(
+            pipeline.with_inputs_shown(self.carried.tolist()),
+            matrices.box(pipeline.lower, pipeline.upper),
+        )
+
+    def lifted(self, states: Matrices, used: list[Array] | None = None) -> Matrices:
+        """The outputs, lifted straight over `states`; with only the `used` cells if given."""
+        pipeline = self.pipeline
+        if used is not None:
+            stages = (stage.only(cells) for stage, cells in zip(pipeline.stages, used, strict=True))
+            pipeline = replace(pipeline, stages=tuple(stages))
+        signals = np.setdiff1d(np.arange(pipeline.inputs), self.carried)
+        inputs = matrices.product(
+            [states, matrices.box(pipeline.lower[signals], pipeline.upper[signals])]
+        )
+        return lift(
+            pipeline,
+            inputs.mapped(selector(np.argsort(np.r_[self.carried, signals]), pipeline.inputs)),
+        )

@@ -1,0 +1,283 @@
+"""Carries polygons through a pipeline, all of them in each NumPy call.
+
+It serves two states or fewer, when no mesh is laid over a signal or over an inexact leaf. A true
+piece lies within `margin` of its polygon; that covers the rounding here and in the pipeline.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from symreach.common.arrays import Array
+from symreach.common.deadline import Deadline
+from symreach.kernel.polygons import HULL_ERROR, Polygons, convex_hulls
+from symreach.kernel.rounding import EPS
+from symreach.program.affine import Rows
+from symreach.propagate.compiled.cells import Cells
+from symreach.propagate.compiled.engine import Engine, Front
+from symreach.sets.clusters import cluster_labels
+from symreach.sets.convex import Convex, Polygon, tolerance
+from symreach.sets.structure import Answer, out_of_time, too_many
+
+MOST_ENTRIES = 20_000_000  # of the pieces' affine maps within one step
+MEMORY = 24  # steps of each piece's path that are kept, to tell which pieces are alike
+TIGHT = 1e-8  # of the set's extent
+
+
+@dataclass(frozen=True, eq=False)
+class PlanarFront(Front):
+    """A point is marked if it is known to be in the set, and a piece is `pure` if all of it is."""
+
+    dim: int
+    shapes: Polygons
+    margin: Array
+    pure: Array
+    paths: Array  # (pieces, steps), the latest first: a hash of the cells that it went through
+    exact: bool = True
+    used: list[Array] = field(default_factory=list)
+
+    def __len__(self) -> int:
+        return len(self.shapes)
+
+    def take(self, chosen: Array) -> PlanarFront:
+        return replace(
+            self,
+            shapes=self.shapes.take(chosen),
+            margin=self.margin[chosen],
+            pure=self.pure[chosen],
+            paths=self.paths[chosen],
+        )
+
+    def pieces(self) -> list[Convex]:
+        polygons: list[Convex] = list(map(Polygon, self.shapes.split(), self.margin))
+        return polygons if self.dim == 2 else [p.mapped(np.eye(1, 2)) for p in polygons]
+
+    def support(self, directions: Array) -> Answer:
+        if not len(self):
+            return Answer(np.full(len(directions), -np.inf))
+        points, margin = self.shapes.points[:, : self.dim], self.margin.max(axis=0)[: self.dim]
+        values = directions @ points.T
+        best, size = values.max(axis=1), np.abs(directions)
+        real = values[:, self.shapes.marks].max(axis=1, initial=-np.inf)
+        tight = self.exact or bool(
+            (best - real <= size @ (TIGHT * np.ptp(points, axis=0) + 4 * margin)).all()
+        )
+        return Answer(best + size @ (margin + 4 * EPS * np.abs(points).max(axis=0)), tight)
+
+    def contains(self, points: Array) -> Array:
+        if not len(self):
+            return np.zeros(len(points), dtype=bool)
+        corners = self.shapes.points
+        slack = self.margin.max(axis=0) + tolerance(
+            np.ptp(corners, axis=0), np.abs(corners).max(axis=0)
+        )
+        return self.shapes.contains(points @ np.eye(self.dim, 2), slack)
+
+
+@dataclass
+class _Parts:
+    """Pieces within a step. Each variable is maps @ (x, y, 1, noise) ± remainder."""
+
+    front: PlanarFront
+    maps: Array
+    remainder: Array
+    cells: Array  # (pieces, stages)
+
+    def forms(self, rows: Rows, slack: Array) -> tuple[Array, Array]:
+        maps = rows.weights @ self.maps[:, rows.used]
+        maps[..., 2] += rows.constant
+        return maps, self.remainder[:, rows.used] @ np.abs(rows.weights).T + slack
+
+
+class Planar(Engine):
+    budgets = (16, 256, 4096, 50_000)
+
+    @cached_property
+    def _noise(self) -> list[int] | None:
+        """The variables that have a column of noise; None if a cut depends on one."""
+        noisy = np.zeros(self.pipeline.size, dtype=bool)
+        noisy[self.signals] = self.signal_box.hi > self.signal_box.lo
+        own = noisy.copy()
+        for cells in self.cells:
+            behind = (cells.args.weights != 0) @ noisy[cells.args.used]
+            if (behind & cells.normals.any(axis=(0, 1))).any():
+                return None
+            own[cells.leaves] = cells.radii.any(axis=0)
+            noisy[cells.leaves] = own[cells.leaves] | behind.any()
+        return np.flatnonzero(own).tolist()
+
+    @property
+    def applies(self) -> bool:
+        return (
+            len(self.carried) <= 2 and len(self.pipeline.outputs) <= 2 and self._noise is not None
+        )
+
+    def start(self, pieces: list[Convex], exact: bool) -> Front:
+        outlines = [piece.mapped(np.eye(2, len(self.carried))).outline() for piece in pieces]
+        outlines = [outline for outline in outlines if len(outline.corners)]
+        owner = np.repeat(np.arange(len(outlines)), [len(p.corners) for p in outlines]).astype(int)
+        points = np.vstack([np.zeros((0, 2)), *(p.corners for p in outlines)])
+        margin = np.array(
+            [p.margin + HULL_ERROR * np.ptp(p.corners, axis=0) for p in outlines]
+        ).reshape(-1, 2)
+        shapes = convex_hulls(points, owner, np.full(len(owner), exact))
+        paths = np.arange(len(outlines))[:, None]
+        return PlanarFront(
+            len(self.carried), shapes, margin, np.full(len(outlines), exact), paths, exact
+        )
+
+    def advance(self, front: PlanarFront, budget: int, thin: bool, deadline: Deadline) -> Front:
+        if len(front) > budget:
+            chosen = np.random.default_rng(0).permutation(len(front))[:budget]
+            front = replace(front.take(chosen) if thin else _merged(front, budget), exact=False)
+        reach = np.append(
+            np.abs(front.shapes.points).max(axis=0, initial=0.0)
+            + front.margin.max(axis=0, initial=0.0),
+            1.0,
+        )
+        parts = self._enter(front, reach)
+        for index, cells in enumerate(self.cells):
+            if deadline.passed:
+                raise out_of_time()
+            if len(parts.front):
+                parts = self._cross(parts, index, cells, reach)
+        used = [np.unique(parts.cells[:, index]) for index in range(len(self.cells))]
+        front = replace(self._leave(parts) if len(parts.front) else parts.front, used=used)
+        return replace(front, dim=len(self.pipeline.outputs))
+
+    def _rounding(self, maps: Array, reach: Array) -> Array:
+        """Of any sum that these variables may become part of."""
+        return (
+            (self.pipeline.size + 16)
+            * EPS
+            * (np.abs(maps[..., :3]) @ reach + np.abs(maps[..., 3:]).sum(axis=-1))
+        )
+
+    def _enter(self, front: PlanarFront, reach: Array) -> _Parts:
+        noise = self._noise or []
+        maps = np.zeros((self.pipeline.size, 3 + len(noise)))
+        self._check_room(len(front), maps.size)
+        maps[self.carried, np.arange(len(self.carried))] = 1.0
+        maps[self.signals, 2] = self.signal_box.mid
+        for signal, radius in zip(self.signals.tolist(), self.signal_box.radius, strict=True):
+            if signal in noise:
+                maps[signal, 3 + noise.index(signal)] = radius
+        clips = sum(cells.normals.shape[1] for cells in self.cells)
+        front = replace(front, margin=front.margin + (4 * clips + 4) * EPS * reach[:2])
+        count = len(front)
+        remainder = np.tile(self._rounding(maps, reach), (count, 1))
+        return _Parts(
+            front,
+            np.tile(maps, (count, 1, 1)),
+            remainder,
+            np.zeros((count, len(self.cells)), dtype=int),
+        )
+
+    def _check_room(self, count: int, each: int) -> None:
+        if count * (each + 60) > MOST_ENTRIES:
+            raise too_many(MOST_ENTRIES // (each + 60))
+
+    def _cross(self, parts: _Parts, index: int, cells: Cells, reach: Array) -> _Parts:
+        """Cut each piece along the cells of one stage, and give it that stage's leaves."""
+        front = parts.front
+        args, remainder = parts.forms(cells.args, cells.slack)
+        spread = remainder + (np.abs(args[..., :2]) * front.margin[:, None]).sum(axis=2)
+        low, high = front.shapes.ranges(_at_points(args, front.shapes))
+        wide = spread + np.abs(args[..., 3:]).sum(axis=2)
+        source, cell = cells.meeting(low - wide, high + wide)
+        self._check_room(len(source), parts.maps[0].size)
+        shapes = front.shapes.take(source)
+        for side in range(cells.normals.shape[1]):
+            if not len(source):
+                break
+            normal = cells.normals[cell, side]
+            line = (normal[..., None] * args[source, :, :3]).sum(axis=1, keepdims=True)
+            line[:, 0, 2] -= cells.offsets[cell, side] + (np.abs(normal) * spread[source]).sum(
+                axis=1
+            )
+            shapes, left = shapes.clip(_at_points(line, shapes)[:, 0], front.pure[source])
+            source, cell = source[left], cell[left]
+        front = replace(
+            front,
+            shapes=shapes,
+            margin=front.margin[source],
+            pure=front.pure[source],
+            paths=front.paths[source],
+        )
+        parts = _Parts(front, parts.maps[source], parts.remainder[source], parts.cells[source])
+        offsets, slopes = args[source], cells.slopes[cell]
+        offsets[..., 2] -= cells.anchors[cell]
+        leaves = slopes @ offsets
+        leaves[..., 2] += cells.centres[cell]
+        for leaf in np.flatnonzero(cells.radii.any(axis=0)).tolist():
+            leaves[:, leaf, 3 + (self._noise or []).index(cells.leaves.start + leaf)] = cells.radii[
+                cell, leaf
+            ]
+        passed_on = (np.abs(slopes) * remainder[source, None]).sum(axis=2)
+        parts.maps[:, cells.leaves], parts.cells[:, index] = leaves, cell
+        parts.remainder[:, cells.leaves] = (
+            cells.remainder[cell] + 2 * passed_on + self._rounding(leaves, reach)
+        )
+        return parts
+
+    def _leave(self, parts: _Parts) -> PlanarFront:
+        front, pad = parts.front, np.eye(2, len(self.pipeline.outputs))
+        outputs, remainder = parts.forms(self.pipeline.outputs, self.output_slack)
+        outputs = pad @ outputs
+        margin = remainder @ pad.T + (np.abs(outputs[..., :2]) * front.margin[:, None]).sum(axis=2)
+        shapes = replace(front.shapes, points=_at_points(outputs, front.shapes))
+        noise = outputs[..., 3:]
+        slanted = noise.any(axis=0).all(axis=0)
+        upright = np.abs(noise[..., ~slanted]).sum(axis=2)
+        # The margin grows like an interval, so before it matters it becomes part of the polygon.
+        size = np.ptp(shapes.points, axis=0) + 2 * np.abs(noise).sum(axis=2).max(axis=0)
+        if (margin > 1e-9 * size + 1000 * (pad @ self.output_slack)).any():
+            upright, margin = upright + margin, 0 * margin
+        generators = [
+            *noise[..., slanted].transpose(2, 0, 1),
+            *(upright * axis for axis in np.eye(2) if (upright @ axis).any()),
+        ]
+        for generator in generators:
+            shapes = shapes.swept(generator)
+        if not generators:
+            shapes = convex_hulls(shapes.points, shapes.owner, shapes.marks)
+        low, high = shapes.ranges(shapes.points)
+        margin = margin + (len(generators) + 1) * (
+            HULL_ERROR * (high - low) + 2 * EPS * np.maximum(-low, high)
+        )
+        hashes = parts.cells @ np.random.default_rng(0).integers(1, 2**40, len(self.cells))
+        paths = np.column_stack([hashes, front.paths[:, : MEMORY - 1]])
+        return replace(front, shapes=shapes, margin=margin, paths=paths)
+
+
+def _at_points(maps: Array, shapes: Polygons) -> Array:
+    """Each polygon's affine maps at its points."""
+    own, points = maps[..., :3][shapes.owner], shapes.points
+    return own[..., 0] * points[:, :1] + own[..., 1] * points[:, 1:] + own[..., 2]
+
+
+def _merged(front: PlanarFront, budget: int) -> PlanarFront:
+    """Hulls of the pieces whose paths end alike, for as many steps back as the budget allows."""
+    group, depth = np.zeros(len(front), dtype=int), 0
+    for column in front.paths.T:
+        finer = np.unique(group * 2**44 + column % 2**44, return_inverse=True)[1]
+        if finer.max() >= budget and depth:
+            break
+        group, depth = finer, depth + 1
+    if (count := group.max() + 1) > 4 * budget:  # neighbouring cells of a fine mesh
+        low, high = front.shapes.ranges(front.shapes.points)
+        group = cluster_labels(low + high, 4 * budget)
+        count, depth = group.max() + 1, 0
+    first = np.unique(group, return_index=True)[1]
+    shapes = convex_hulls(front.shapes.points, group[front.shapes.owner], front.shapes.marks)
+    margin = np.zeros((count, 2))
+    np.maximum.at(margin, group, front.margin)
+    low, high = shapes.ranges(shapes.points)
+    pure = front.pure[first] & (np.bincount(group) == 1)
+    paths = front.paths[first, :depth] if depth else np.arange(count)[:, None]
+    return replace(
+        front, shapes=shapes, margin=margin + HULL_ERROR * (high - low), pure=pure, paths=paths
+    )

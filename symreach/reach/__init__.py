@@ -1,1 +1,0 @@
-"""Successor identities, tubes, refinement and verdicts."""

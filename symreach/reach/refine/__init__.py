@@ -1,1 +1,0 @@
-"""Reachability with nothing to tune: branch and bound over initial states, signals and jumps."""

@@ -1,0 +1,1 @@
+"""Heuristics: branching, falsification and workers. They propose, and never prove."""

@@ -1,0 +1,84 @@
+"""The most extreme values that trajectories attain, and the trajectories that do."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from symreach.common.arrays import Array
+from symreach.common.deadline import Deadline
+from symreach.common.errors import ContradictionError
+from symreach.kernel.interval import Interval
+from symreach.propagate.problem import ReachProblem
+from symreach.propagate.validated import enclose
+
+
+@dataclass(frozen=True)
+class Extremes:
+    """`values` is shaped (steps + 1, 2, outputs): the greatest, then minus the least."""
+
+    values: Array
+    witnesses: Array  # for each value, a column of `choices`
+    roots: Array
+    choices: Array
+
+    @staticmethod
+    def none(course: ReachProblem) -> Extremes:
+        shape = (course.steps + 1, 2, course.outputs)
+        first = np.zeros(1, dtype=int), np.zeros((course.choices, 1))
+        return Extremes(np.full(shape, -np.inf), np.zeros(shape, dtype=int), *first)
+
+    @staticmethod
+    def of(paths: Interval, roots: Array, choices: Array) -> Extremes:
+        """What trajectories that lie within `paths` are sure to attain."""
+        values = np.stack([paths.lo.max(axis=2), -paths.hi.min(axis=2)], axis=1)
+        witnesses = np.stack([paths.lo.argmax(axis=2), paths.hi.argmin(axis=2)], axis=1)
+        return Extremes(values, witnesses, roots, choices)
+
+    @property
+    def greatest(self) -> Array:
+        return self.values[:, 0]
+
+    @property
+    def least(self) -> Array:
+        return -self.values[:, 1]
+
+    def joined(self, other: Extremes) -> Extremes:
+        better = other.values > self.values
+        if not better.any():
+            return self
+        count = len(self.roots)
+        used, witnesses = np.unique(
+            np.where(better, count + other.witnesses, self.witnesses), return_inverse=True
+        )
+        own, others = used[used < count], used[used >= count] - count
+        return Extremes(
+            np.where(better, other.values, self.values),
+            witnesses.reshape(better.shape),
+            np.r_[self.roots[own], other.roots[others]],
+            np.hstack([self.choices[:, own], other.choices[:, others]]),
+        )
+
+    def proven(
+        self, course: ReachProblem, deadline: Deadline, wanted: Array | None = None
+    ) -> Extremes:
+        """What the witnesses, of the `wanted` values or of all, attain in exact arithmetic."""
+        used = np.unique(self.witnesses if wanted is None else self.witnesses[wanted])
+        if not len(used):
+            return replace(self, values=np.full_like(self.values, -np.inf))
+        roots, choices = self.roots[used], self.choices[:, used]
+        return Extremes.of(enclose(course, roots, choices, deadline), roots, choices)
+
+    def beyond(self, lower: Array, upper: Array) -> Array:
+        return self.values > np.stack([upper, -lower], axis=1)
+
+    def check_within(self, lower: Array, upper: Array, first_step: int) -> None:
+        """For proven values: one that passes a proven bound means that a rule is wrong."""
+        if (beyond := self.beyond(lower, upper)).any():
+            row, side, output = np.argwhere(beyond)[0]
+            raise ContradictionError(
+                f"at step {row + first_step - 1}, a real trajectory takes quantity {output + 1} "
+                f"to {(self.greatest, self.least)[side][row, output]:.17g}, outside its bounds "
+                f"[{lower[row, output]:.17g}, {upper[row, output]:.17g}]"
+            )

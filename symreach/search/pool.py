@@ -1,0 +1,113 @@
+"""Runs tasks here, in other processes, or on the user's executor. No task is ever lost."""
+
+from __future__ import annotations
+
+import os
+import signal
+from collections.abc import Iterator
+from concurrent.futures import CancelledError, Executor, Future, wait
+from typing import Any
+
+from symreach.common.deadline import Deadline
+from symreach.common.errors import ModelError, SymreachError
+from symreach.propagate.regions import Regions
+from symreach.search.examine import Task, examine
+from symreach.search.goals import Goal
+from symreach.sets.arguments import whole_number
+
+Result = tuple[Regions, Goal] | None
+POLL = 0.1  # seconds; some platforms deliver Ctrl-C only between waits
+SCHEDULER_WAIT = 2  # seconds for a Dask scheduler to say whether it has workers
+IDLE = 60  # seconds for which processes wait for the next search
+# Each process has a core; with threads of their own as well, two are slower than one.
+ONE_THREAD = dict.fromkeys(
+    ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
+)
+
+
+def _leave_ctrl_c_to_the_parent() -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+
+def _processes(count: int) -> Executor:
+    """Unlike the standard pool, loky's does not run the user's script again in each process."""
+    from loky import get_reusable_executor
+
+    return get_reusable_executor(
+        count, timeout=IDLE, initializer=_leave_ctrl_c_to_the_parent, env=ONE_THREAD
+    )
+
+
+def _examine_remotely(task: Task, seconds: float) -> Result:
+    return examine(task, Deadline(seconds))  # clocks differ between machines
+
+
+def _is_deserted(executor: Any) -> bool:
+    """Whether it is Dask's and has nobody to work for it. Its tasks would then wait for ever."""
+    client: Any = getattr(executor, "_client", None)
+    if not hasattr(client, "nthreads"):
+        return False
+    try:
+        return client.status != "running" or not client.nthreads(callback_timeout=SCHEDULER_WAIT)
+    except Exception:  # its scheduler is gone
+        return True
+
+
+class WorkerPool:
+    """A context in which `run` can be called."""
+
+    def __init__(self, workers: int | None, executor: Any, deadline: Deadline) -> None:
+        if executor is not None and workers is not None:
+            raise ModelError("Give either workers or executor, not both.")
+        if hasattr(executor, "get_executor"):  # a Dask client
+            executor = executor.get_executor(pure=False)
+        if executor is not None and not hasattr(executor, "submit"):
+            raise ModelError(f"executor must be a concurrent.futures.Executor, not {executor!r}.")
+        if workers == -1:
+            workers = os.cpu_count()
+        self._workers = 1 if workers is None else whole_number(workers, "workers", 1)
+        self._executor: Executor | None = executor
+        self._deadline, self._futures = deadline, list[Future[Result] | None]()
+        self._broken = self._deserted = False
+
+    def __enter__(self) -> WorkerPool:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._deadline.expire()
+        for future in filter(None, self._futures):
+            future.cancel()
+
+    def run(self, tasks: list[Task]) -> Iterator[Result]:
+        """In order; None for a task that the deadline cut short."""
+        alone = self._workers > 1 and len(tasks) == 1
+        if self._workers > 1 and not alone:
+            self._executor, self._broken = _processes(self._workers), False
+        self._futures = [None if alone else self._submit(task) for task in tasks]
+        for task, future in zip(tasks, self._futures, strict=True):
+            yield self._result(task, future)
+
+    def _submit(self, task: Task) -> Future[Result] | None:
+        if self._executor is None or self._broken:
+            return None
+        try:
+            return self._executor.submit(_examine_remotely, task, self._deadline.remaining)
+        except Exception:  # broken or shut down, which each kind says in its own way
+            self._broken = True
+            return None
+
+    def _result(self, task: Task, future: Future[Result] | None) -> Result:
+        while future and not future.done() and not self._deadline.passed:
+            # Later tasks are still offered, since a cluster may start workers on demand.
+            wait([future], timeout=0 if self._deserted else POLL)
+            self._deserted = not future.done() and _is_deserted(self._executor)
+            if self._deserted:
+                future.cancel()
+        if future and future.done():
+            try:
+                return future.result()
+            except SymreachError:
+                raise
+            except (Exception, CancelledError):
+                pass  # its worker died; a fault of ours shows again below
+        return None if self._deadline.passed else examine(task, self._deadline)
