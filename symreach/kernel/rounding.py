@@ -1,6 +1,26 @@
-"""The constants of floating-point rounding."""
+"""Floating-point rounding: its constants, and bounds on its errors."""
+
+from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike, NDArray
 
 EPS = float(np.finfo(float).eps)  # twice the largest relative error of one rounded operation
 TINY = 1e-300  # covers underflow, which relative errors do not
+
+
+def sum_error(count: ArrayLike, size: ArrayLike) -> Any:
+    """A bound on the rounding error of `count` operations on terms whose magnitudes sum to `size`.
+
+    It holds for sums and dot products in any order, underflow included, while `count * EPS < 1/2`.
+    The error is at most `count * u / (1 - count * u) * size` with `u = EPS / 2` (Higham, Accuracy
+    and Stability of Numerical Algorithms, section 3.1); the spare factor covers the rounding of
+    `size` and of this bound.
+    """
+    return np.multiply(count, EPS) * size + TINY
+
+
+def ratio(a: ArrayLike, b: ArrayLike) -> NDArray[np.float64]:
+    """`a / b` elementwise, and 0 where `b` is 0, without a warning."""
+    with np.errstate(all="ignore"):
+        return np.where(np.equal(b, 0), 0.0, np.divide(a, b))
