@@ -20,7 +20,7 @@ from symreach.search.extremes import Extremes
 from symreach.search.goals import Tolerance
 from symreach.search.search import Limits, Search
 from symreach.sets import Bounds
-from symreach.sets.structure import LazySet
+from symreach.sets.lazy import LazySet
 
 REMEDIES = {
     "time": ("The time limit was reached", "Raise time_limit"),

@@ -15,7 +15,7 @@ from symreach.propagate.problem import ReachProblem
 from symreach.propagate.regions import Regions
 from symreach.propagate.sweep import Sweep, reduce_order
 from symreach.search.search import sizes_for
-from symreach.sets.structure import LazySet
+from symreach.sets.lazy import LazySet
 from symreach.sets.unions import PolygonUnion, Unbounded, ZonotopeUnion
 
 KEPT_ENTRIES = 20_000_000  # of generators, before merging, over the steps made in one sweep

@@ -23,7 +23,7 @@ from symreach.propagate.compiled import Flow, Graph, Step
 from symreach.sets import Bounds, HybridZonotope, as_set, matrices
 from symreach.sets.arguments import query_of, whole_number
 from symreach.sets.base import TIME_LIMIT, bounds_from
-from symreach.sets.structure import LazySet, Plain, Query
+from symreach.sets.lazy import LazySet, Plain, Query
 
 EDGE = 1e-9  # of a range's width: a set that passes its end by less is only rounded past it
 MOST_STEPS = 100_000

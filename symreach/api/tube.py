@@ -13,7 +13,7 @@ from symreach.common.display import Summarised
 from symreach.sets import Bounds, HybridZonotope
 from symreach.sets.arguments import query_of
 from symreach.sets.base import TIME_LIMIT, bounds_from, sound
-from symreach.sets.structure import Answer, LazySet
+from symreach.sets.lazy import Answer, LazySet
 
 Simulator = Callable[[int], Array]  # from a count to (steps + 1, count, states)
 

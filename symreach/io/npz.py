@@ -19,7 +19,7 @@ from symreach.common.errors import FormatError
 from symreach.io import records
 from symreach.io.limits import MOST_BYTES
 from symreach.sets import Bounds, HybridZonotope
-from symreach.sets.structure import LazySet, Plain
+from symreach.sets.lazy import LazySet, Plain
 
 VERSION = 1
 BLOCKS, PARTS = ("Gc", "Gb", "Ac", "Ab"), ("data", "indices", "indptr", "shape")

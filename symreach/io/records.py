@@ -19,8 +19,8 @@ from symreach.program.affine import Rows
 from symreach.propagate.compiled import Flow, Graph, Step
 from symreach.sets import derived
 from symreach.sets.convex import ConstrainedZonotope, Polygon
+from symreach.sets.lazy import Plain
 from symreach.sets.matrices import Matrices
-from symreach.sets.structure import Plain
 from symreach.sets.unions import PolygonUnion, Unbounded, ZonotopeUnion
 
 
@@ -39,7 +39,7 @@ KINDS: dict[str, tuple[Any, str]] = {
     "listed": (derived.Listed, "members space"),
     "image": (derived.Image, "base matrix offset"),
     "rewritten": (derived.Rewritten, "base given"),
-    "product": (derived.Product, "first second"),
+    "product": (derived.CartesianProduct, "first second"),
     "union": (derived.Union, "members"),
     "intersection": (derived.Intersection, "base other R"),
     "clipped": (derived.Clipped, "base H h"),

@@ -12,7 +12,7 @@ from symreach.common.text import decode
 from symreach.io.limits import MOST_SIDE, MOST_TEXT_BYTES
 from symreach.sets import HybridZonotope, matrices
 from symreach.sets.arguments import vector, whole_number
-from symreach.sets.structure import Plain
+from symreach.sets.lazy import Plain
 
 CLASSES = ("HybZono", "ConZono", "Zono", "Point", "EmptySet")
 

@@ -14,7 +14,7 @@ from symreach.plot.shapes import bars, fill, solids
 from symreach.sets import HybridZonotope
 from symreach.sets.arguments import query_of
 from symreach.sets.convex import Convex
-from symreach.sets.structure import Cover
+from symreach.sets.lazy import Cover
 
 MOST_PIECES = 20_000  # past this, a picture shows fewer pieces that cover the set
 MOST_SOLIDS = 1000  # likewise in three coordinates, where each piece takes many LPs

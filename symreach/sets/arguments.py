@@ -13,8 +13,8 @@ from symreach.common.arrays import Array
 from symreach.common.deadline import Deadline
 from symreach.common.errors import ModelError
 from symreach.common.ranges import name_of
+from symreach.sets.lazy import Query
 from symreach.sets.matrices import Matrices, beside, zeros
-from symreach.sets.structure import Query
 from symreach.solve import SOLVERS
 
 Names = tuple[str, ...] | None

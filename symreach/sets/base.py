@@ -15,7 +15,7 @@ from symreach.sets import arguments, geometry
 from symreach.sets.arguments import Names, query_of, vector, whole_number
 from symreach.sets.convex import Convex
 from symreach.sets.derived import Listed
-from symreach.sets.structure import PIECE_LIMIT, Answer, LazySet, PieceLimitError, Query
+from symreach.sets.lazy import PIECE_LIMIT, Answer, LazySet, PieceLimitError, Query
 
 TIME_LIMIT = 60.0
 

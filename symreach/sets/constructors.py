@@ -14,8 +14,8 @@ from symreach.sets import arguments, matrices
 from symreach.sets.arguments import names_of, numbers_of, vector
 from symreach.sets.convex import ConstrainedZonotope
 from symreach.sets.hybrid_zonotope import HybridZonotope, as_set
+from symreach.sets.lazy import Plain
 from symreach.sets.matrices import Matrices
-from symreach.sets.structure import Plain
 from symreach.solve.unbounded import extent
 
 

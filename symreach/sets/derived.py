@@ -14,8 +14,7 @@ from symreach.common.arrays import Array, overlaps
 from symreach.kernel.rounding import EPS
 from symreach.sets import matrices
 from symreach.sets.convex import ConstrainedZonotope, Convex, tolerance
-from symreach.sets.matrices import Matrices
-from symreach.sets.structure import (
+from symreach.sets.lazy import (
     FEW_PIECES,
     Answer,
     Cover,
@@ -28,6 +27,7 @@ from symreach.sets.structure import (
     support_of_pieces,
     too_many,
 )
+from symreach.sets.matrices import Matrices
 
 PIECE_BUDGET = 20_000  # past this, a query goes to the matrices
 COVER = 256
@@ -214,7 +214,7 @@ class Rewritten(Derived):
 
 
 @dataclass(frozen=True, eq=False)
-class Product(Derived):
+class CartesianProduct(Derived):
     first: LazySet
     second: LazySet
 

@@ -13,7 +13,7 @@ from symreach.common.deadline import Deadline
 from symreach.common.errors import SolverError
 from symreach.kernel.rounding import EPS
 from symreach.sets.convex import ConstrainedZonotope, Convex
-from symreach.sets.structure import (
+from symreach.sets.lazy import (
     PIECE_LIMIT,
     LazySet,
     PieceLimitError,

@@ -16,7 +16,7 @@ from symreach.sets.clusters import clusters
 from symreach.sets.convex import ConstrainedZonotope, Convex, Polygon
 from symreach.sets.difference import difference
 from symreach.sets.hull import FLAT
-from symreach.sets.structure import Query, boxes_of, out_of_time, support_of_pieces
+from symreach.sets.lazy import Query, boxes_of, out_of_time, support_of_pieces
 
 PLANE_DIRECTIONS = 32
 MOST_ENTRIES, BATCH_ENTRIES = 100_000_000, 1_000_000  # of the determinants for a zonotope's volume

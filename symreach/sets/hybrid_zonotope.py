@@ -18,17 +18,17 @@ from symreach.sets.arguments import Names, indices_of, query_of, vector, whole_n
 from symreach.sets.base import TIME_LIMIT, Queries
 from symreach.sets.convex import Convex
 from symreach.sets.derived import (
+    CartesianProduct,
     Clipped,
     Derived,
     Image,
     Intersection,
     Listed,
-    Product,
     Rewritten,
     Union,
 )
+from symreach.sets.lazy import LazySet, Plain
 from symreach.sets.mathopt import add_to_model
-from symreach.sets.structure import LazySet, Plain
 
 MOST_DEPTH = 60  # of remembered operations; past it only the matrices are kept
 
@@ -87,7 +87,7 @@ class HybridZonotope(Queries, Summarised):
         if not isinstance(other, HybridZonotope | Mapping):
             return self._map(identity, vector(other, "The shift", self.dim), self._names)
         other = self._alike(other)
-        both = _derive(Product(self._structure, other._structure), None)
+        both = _derive(CartesianProduct(self._structure, other._structure), None)
         return both._map(np.hstack([identity, identity]), 0.0, self._names or other._names)
 
     __radd__ = __add__
@@ -140,7 +140,7 @@ class HybridZonotope(Queries, Summarised):
         """The Cartesian product; exact."""
         other = as_set(W, None, None, "The other set")
         names = _distinct((*self._names, *other._names)) if self._names and other._names else None
-        return _derive(Product(self._structure, other._structure), names)
+        return _derive(CartesianProduct(self._structure, other._structure), names)
 
     def project(self, coordinates: Any) -> HybridZonotope:
         """These coordinates, by index, name or symbol, in the order given; exact."""

@@ -16,8 +16,8 @@ from symreach.sets import matrices
 from symreach.sets.clusters import cluster_labels
 from symreach.sets.convex import ConstrainedZonotope, Convex, Polygon, tolerance
 from symreach.sets.derived import Derived, Lister
+from symreach.sets.lazy import Answer, Cover, LazySet, Query, too_many
 from symreach.sets.matrices import Matrices
-from symreach.sets.structure import Answer, Cover, LazySet, Query, too_many
 from symreach.solve.membership import membership
 
 SOLID_COST = 50  # parallelotopes whose faces are found in the time that one zonotope's take

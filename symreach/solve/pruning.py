@@ -10,7 +10,7 @@ from scipy import sparse
 from symreach.common.arrays import Array
 from symreach.common.deadline import Deadline
 from symreach.kernel.duality import Problem
-from symreach.solve.tree import Branch, Tree
+from symreach.solve.tree import Subproblem, Tree
 
 LEAST_GROUPS = 6  # with fewer one-hot groups, the walk over all solutions is short enough
 LOOK_AHEAD = 6  # links past a group: far enough for the rows that tie it to the groups before it
@@ -20,7 +20,7 @@ PINNED = 1e-11
 PATIENCE, CHAIN_PATIENCE = 2000, 100
 
 
-def used(tree: Tree, deadline: Deadline) -> Branch | None:
+def used(tree: Tree, deadline: Deadline) -> Subproblem | None:
     """The root with such binaries decided, or fewer if time runs out. None if there is no solution.
 
     Every variable must have 0 as its lower limit.
@@ -33,17 +33,17 @@ def used(tree: Tree, deadline: Deadline) -> Branch | None:
             if root is None or (root.upper < probed.upper)[tree.binary].any():
                 break
     found = root and _values_taken(tree, root, deadline, patience)
-    return found and Branch(*np.where(tree.binary, found, tree.root))
+    return found and Subproblem(*np.where(tree.binary, found, tree.root))
 
 
-def _probe(tree: Tree, deadline: Deadline) -> Branch | None:
+def _probe(tree: Tree, deadline: Deadline) -> Subproblem | None:
     """Try each value of each binary alone."""
     root = tree.narrow(tree.root)
     for variable in np.flatnonzero(tree.binary).tolist():
         for value in (1.0, 0.0):
             if root is None or deadline.passed or root.lower[variable] == root.upper[variable]:
                 break
-            trial = Branch(root.lower.copy(), root.upper.copy())
+            trial = Subproblem(root.lower.copy(), root.upper.copy())
             trial.lower[variable] = trial.upper[variable] = value
             if not tree.feasible(trial):
                 trial.lower[variable] = trial.upper[variable] = 1 - value
@@ -51,11 +51,13 @@ def _probe(tree: Tree, deadline: Deadline) -> Branch | None:
     return root
 
 
-def _values_taken(tree: Tree, root: Branch, deadline: Deadline, patience: int) -> Branch | None:
+def _values_taken(
+    tree: Tree, root: Subproblem, deadline: Deadline, patience: int
+) -> Subproblem | None:
     """Walk over the solutions, past every branch that has no new value to offer."""
     lower, upper, found = np.ones_like(root.lower), np.zeros_like(root.upper), False
 
-    def new(branches: list[Branch]) -> list[Branch]:
+    def new(branches: list[Subproblem]) -> list[Subproblem]:
         beyond = (tree.binary & ((b.lower < lower) | (b.upper > upper)) for b in branches)
         return [b for b, more in zip(branches, beyond, strict=True) if more.any() or not found]
 
@@ -63,10 +65,10 @@ def _values_taken(tree: Tree, root: Branch, deadline: Deadline, patience: int) -
     for branch in chain(tree.walk(pending, deadline, new, patience), pending):
         lower, upper = np.minimum(lower, branch.lower), np.maximum(upper, branch.upper)
         found = True
-    return Branch(lower, upper) if found else None
+    return Subproblem(lower, upper) if found else None
 
 
-def _ends(problem: Problem, probed: Branch) -> list[Array]:
+def _ends(problem: Problem, probed: Subproblem) -> list[Array]:
     """Two groups far apart; first the likelier to be the last step, far from what probing cut."""
     groups = problem.one_hot_groups
     ends, cut = [groups[0]], np.array([1 - probed.upper[group].mean() for group in groups])
@@ -77,7 +79,9 @@ def _ends(problem: Problem, probed: Branch) -> list[Array]:
     return ends[1:] if (away - away.mean()) @ cut > 0 else ends[:0:-1]
 
 
-def _along_the_chain(tree: Tree, root: Branch, last: Array, deadline: Deadline) -> Branch | None:
+def _along_the_chain(
+    tree: Tree, root: Subproblem, last: Array, deadline: Deadline
+) -> Subproblem | None:
     """For sets made step by step, whose solutions are too many to record.
 
     Each group in turn loses the members at its two ends that the groups before it rule out.
@@ -94,23 +98,23 @@ def _along_the_chain(tree: Tree, root: Branch, last: Array, deadline: Deadline) 
             continue
         part, place = _part(problem, rows, root, earlier)
         for members in (group, group[::-1]):
-            start = Branch(part.root.lower, part.root.upper.copy())
+            start = Subproblem(part.root.lower, part.root.upper.copy())
             start.upper[place[group]] = upper[group]
             upper[members[_farthest(part, start, place[members], deadline) + 1 :]] = 0.0
-        narrowed = tree.narrow(Branch(root.lower, upper))
+        narrowed = tree.narrow(Subproblem(root.lower, upper))
         if narrowed is None or deadline.passed:
             return narrowed
         root = narrowed
     return root
 
 
-def _farthest(tree: Tree, start: Branch, members: Array, deadline: Deadline) -> int:
+def _farthest(tree: Tree, start: Subproblem, members: Array, deadline: Deadline) -> int:
     """The last of a group's members that may be 1; -1 if none can."""
 
-    def last(branch: Branch) -> int:
+    def last(branch: Subproblem) -> int:
         return int(np.flatnonzero(branch.upper[members]).max(initial=-1))
 
-    def beyond_the_best(branches: list[Branch]) -> list[Branch]:
+    def beyond_the_best(branches: list[Subproblem]) -> list[Subproblem]:
         kept = []
         for branch in branches:
             if last(branch) > best and branch.upper[members[: best + 1]].any():
@@ -136,7 +140,7 @@ def _distances(problem: Problem, start: Array) -> tuple[Array, Array]:
     return steps[:count], steps[count:]
 
 
-def _part(problem: Problem, rows: Array, known: Branch, whole: Array) -> tuple[Tree, Array]:
+def _part(problem: Problem, rows: Array, known: Subproblem, whole: Array) -> tuple[Tree, Array]:
     """A relaxation: only these rows, and only these binaries whole. Also each variable's place."""
     matrix = problem.matrix[rows]
     idle = known.upper < PINNED  # these go, and each row is widened by what they could add to it

@@ -1,4 +1,4 @@
-"""Branch and bound over the binaries. Every discarded branch has a certificate."""
+"""Subproblem and bound over the binaries. Every discarded branch has a certificate."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ PROPAGATE_ABOVE = 4  # binaries; with fewer, the LP alone is faster
 MOST_LEVELS = 8  # of splits between two LPs, in a search for any solution
 
 
-class Branch(NamedTuple):
+class Subproblem(NamedTuple):
     """The variables' ranges; a binary is decided where its two ends agree."""
 
     lower: Array
@@ -43,34 +43,36 @@ class Tree:
         self.binary = (
             np.zeros(len(problem.lower), bool) if problem.binary is None else problem.binary
         )
-        self.root = Branch(problem.lower, problem.upper)
+        self.root = Subproblem(problem.lower, problem.upper)
         self._group_of = {j: group for group in problem.one_hot_groups for j in group.tolist()}
         # Any objective tests feasibility; one without ties keeps the dual simplex from stalling.
         self._arbitrary = np.cos(np.arange(len(problem.lower)) ** 2.0)
         self._branching = Branching(len(problem.lower), problem.one_hot_groups)
 
-    def undecided(self, branch: Branch) -> Array:
+    def undecided(self, branch: Subproblem) -> Array:
         return np.flatnonzero(self.binary & (branch.lower < branch.upper))
 
-    def _fractional(self, branch: Branch, point: Array) -> Array:
+    def _fractional(self, branch: Subproblem, point: Array) -> Array:
         open_ = self.undecided(branch)
         return open_[np.abs(point[open_] - 0.5) < 0.5 - WHOLE]
 
-    def narrow(self, branch: Branch) -> Branch | None:
+    def narrow(self, branch: Subproblem) -> Subproblem | None:
         ranges = self.problem.propagate(*branch)
-        return ranges and Branch(*ranges)
+        return ranges and Subproblem(*ranges)
 
-    def _solve(self, objective: Array, branch: Branch) -> tuple[float, Array | None]:
+    def _solve(self, objective: Array, branch: Subproblem) -> tuple[float, Array | None]:
         # Only the binaries' limits go to the solver: the others are implied, and slow to send.
         lower = np.where(self.binary, branch.lower, self.root.lower)
         upper = np.where(self.binary, branch.upper, self.root.upper)
         return self.relaxation.maximise(objective, lower, upper)
 
-    def split(self, branch: Branch, variable: int, point: Array | None = None) -> list[Branch]:
+    def split(
+        self, branch: Subproblem, variable: int, point: Array | None = None
+    ) -> list[Subproblem]:
         """Two branches. A one-hot group is halved, at `point`'s centre of mass if given."""
         group = self._group_of.get(variable, np.array([variable]))
         group = group[branch.upper[group] > 0]
-        first, second = (Branch(branch.lower.copy(), branch.upper.copy()) for _ in range(2))
+        first, second = (Subproblem(branch.lower.copy(), branch.upper.copy()) for _ in range(2))
         if len(group) < 2 or branch.lower[group].any():
             first.upper[variable], second.lower[variable] = 0.0, 1.0
             return [first, second]
@@ -87,7 +89,7 @@ class Tree:
         span = np.abs(objective) @ (self.root.upper - self.root.lower)
         attained = closed = -np.inf
         order = count()
-        heap: list[tuple[float, int, Branch, Array, Array]] = []
+        heap: list[tuple[float, int, Subproblem, Array, Array]] = []
         fresh, ceiling, variable = [self.root], np.inf, -1
         for nodes in count():
             for candidate in fresh:
@@ -116,16 +118,16 @@ class Tree:
 
     def _any_solution(self, deadline: Deadline, most_nodes: float) -> Outcome:
         """Depth first. An LP costs far more than propagation, so LPs thin out until one prunes."""
-        pending, spacing, nodes = [(self.root, -1, 1)], 1, 0
+        pending, stride, nodes = [(self.root, -1, 1)], 1, 0
         while pending:
             candidate, variable, levels = pending.pop()
             branch = self.narrow(candidate)
-            if branch and (levels >= spacing or not len(self.undecided(branch))):
+            if branch and (levels >= stride or not len(self.undecided(branch))):
                 point, levels = self._solve(self._arbitrary, branch)[1], 0
                 if point is None:
-                    branch, spacing = None, max(spacing // 2, 1)
+                    branch, stride = None, max(stride // 2, 1)
                 elif len(self._fractional(branch, point)):
-                    spacing = min(2 * spacing, MOST_LEVELS)
+                    stride = min(2 * stride, MOST_LEVELS)
                 else:
                     return Outcome(0.0, 0.0, True)
             if nodes:
@@ -137,12 +139,12 @@ class Tree:
                 pending += [(half, variable, levels + 1) for half in self.split(branch, variable)]
         return Outcome(-np.inf, -np.inf, True)
 
-    def feasible(self, branch: Branch | None) -> list[Branch]:
+    def feasible(self, branch: Subproblem | None) -> list[Subproblem]:
         """The branch, narrowed; or nothing if it is proven to have no solution."""
         branch = branch and self.narrow(branch)
         return [branch] if branch and self._solve(self._arbitrary, branch)[1] is not None else []
 
-    def _halves(self, branch: Branch) -> list[Branch]:
+    def _halves(self, branch: Subproblem) -> list[Subproblem]:
         """Those that are feasible."""
         variable, kept = self._branching.choose(self.undecided(branch)), []
         for half in self.split(branch, variable):
@@ -152,11 +154,11 @@ class Tree:
 
     def walk(
         self,
-        pending: list[Branch],
+        pending: list[Subproblem],
         deadline: Deadline,
-        wanted: Callable[[list[Branch]], list[Branch]] = lambda branches: branches[::-1],
+        wanted: Callable[[list[Subproblem]], list[Subproblem]] = lambda branches: branches[::-1],
         patience: float = np.inf,
-    ) -> Iterator[Branch]:
+    ) -> Iterator[Subproblem]:
         """The feasible choices of all binaries, depth first. Unvisited ones stay in `pending`.
 
         `pending` starts with feasible branches. Of two halves, the last `wanted` is visited first.
@@ -172,9 +174,9 @@ class Tree:
                     idle = 0
                     yield branch
 
-    def frontier(self, limit: int, deadline: Deadline) -> list[Branch]:
+    def frontier(self, limit: int, deadline: Deadline) -> list[Subproblem]:
         """At most `limit` branches that between them hold every solution."""
-        pending, leaves = deque(self.feasible(self.root)), list[Branch]()
+        pending, leaves = deque(self.feasible(self.root)), list[Subproblem]()
         while pending and len(pending) + len(leaves) < limit and not deadline.passed:
             branch = pending.popleft()
             if len(self.undecided(branch)):
@@ -183,7 +185,7 @@ class Tree:
                 leaves.append(branch)
         return [*leaves, *pending]
 
-    def dive(self, random: np.random.Generator, deadline: Deadline) -> Branch | None:
+    def dive(self, random: np.random.Generator, deadline: Deadline) -> Subproblem | None:
         """One feasible choice of all binaries, at random."""
         leaves = self.walk(
             self.feasible(self.root), deadline, lambda halves: halves[:: random.choice([-1, 1])]

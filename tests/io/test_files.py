@@ -19,7 +19,7 @@ from scipy import io, sparse
 
 import symreach as sr
 from symreach.io import npz
-from symreach.sets import structure
+from symreach.sets import lazy
 
 SAVED = Path(__file__).parents[1] / "saved"
 BLOCKS = ("Gc", "Gb", "Ac", "Ab")
@@ -55,7 +55,7 @@ def test_a_set_comes_back_as_it_was(suffix, tmp_path):
 
 
 def test_loaded_objects_answer_from_their_structure(tmp_path, monkeypatch):
-    monkeypatch.setattr(structure, "MixedProgram", None)
+    monkeypatch.setattr(lazy, "MixedProgram", None)
     paths, model = pendulum_paths(50, 12), again(paper_model(), tmp_path / "model.npz")
     assert_same(model.phi, paper_model().phi)
     assert list(map(repr, model.leaves)) == list(map(repr, paper_model().leaves))

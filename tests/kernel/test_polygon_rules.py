@@ -11,7 +11,7 @@ from symreach.kernel.interval import Interval
 from symreach.kernel.polygons import HULL_ERROR, convex_hulls, zonogons
 from symreach.kernel.rounding import EPS
 from symreach.sets.convex import Polygon
-from symreach.sets.structure import Query
+from symreach.sets.lazy import Query
 from symreach.sets.unions import PolygonUnion, ZonotopeUnion
 
 QUERY = Query(Deadline(None))

@@ -12,7 +12,7 @@ import symreach as sr
 from symreach.common.deadline import Deadline
 from symreach.sets import reduction
 from symreach.sets.disaggregation import disaggregated
-from symreach.sets.structure import Plain
+from symreach.sets.lazy import Plain
 from symreach.solve import LinearProgram, Problem, Tree, pruning
 
 NEVER = Deadline(None)

@@ -13,7 +13,7 @@ from symreach.compiler.stage import Pipeline
 from symreach.kernel.interval import Interval
 from symreach.propagate.compiled.cells import Cells
 from symreach.sets.convex import Convex
-from symreach.sets.structure import Answer
+from symreach.sets.lazy import Answer
 
 
 class Front(ABC):

@@ -18,8 +18,8 @@ from symreach.propagate.compiled.engine import Engine, Front
 from symreach.propagate.compiled.general import General
 from symreach.propagate.compiled.planar import Planar
 from symreach.sets import matrices
+from symreach.sets.lazy import LazySet, PieceLimitError, Query, out_of_time, too_many
 from symreach.sets.matrices import Matrices, selector
-from symreach.sets.structure import LazySet, PieceLimitError, Query, out_of_time, too_many
 
 
 def successor(update: Matrices, states: Matrices) -> Matrices:

@@ -15,7 +15,7 @@ from symreach.propagate.compiled.cells import Cells
 from symreach.propagate.compiled.engine import Engine, Front
 from symreach.sets.convex import ConstrainedZonotope, Convex
 from symreach.sets.geometry import enclosure
-from symreach.sets.structure import Answer, in_pieces, out_of_time, support_of_pieces, too_many
+from symreach.sets.lazy import Answer, in_pieces, out_of_time, support_of_pieces, too_many
 
 MOST_ENTRIES = 25_000_000  # of all pieces' forms within one step
 

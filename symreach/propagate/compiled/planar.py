@@ -20,7 +20,7 @@ from symreach.propagate.compiled.cells import Cells
 from symreach.propagate.compiled.engine import Engine, Front
 from symreach.sets.clusters import cluster_labels
 from symreach.sets.convex import Convex, Polygon, tolerance
-from symreach.sets.structure import Answer, out_of_time, too_many
+from symreach.sets.lazy import Answer, out_of_time, too_many
 
 MOST_ENTRIES = 20_000_000  # of the pieces' affine maps within one step
 MEMORY = 24  # steps of each piece's path that are kept, to tell which pieces are alike

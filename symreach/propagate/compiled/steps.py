@@ -16,8 +16,7 @@ from symreach.sets import matrices
 from symreach.sets.convex import ConstrainedZonotope, Convex
 from symreach.sets.derived import Listed
 from symreach.sets.geometry import enclosure
-from symreach.sets.matrices import Matrices
-from symreach.sets.structure import (
+from symreach.sets.lazy import (
     Answer,
     Cover,
     LazySet,
@@ -26,6 +25,7 @@ from symreach.sets.structure import (
     mixed_contains,
     mixed_support,
 )
+from symreach.sets.matrices import Matrices
 
 
 def _untrusting(query: Query) -> Query:

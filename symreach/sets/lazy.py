@@ -22,7 +22,7 @@ from symreach.sets.convex import ConstrainedZonotope, Convex, tolerance
 from symreach.sets.disaggregation import disaggregated
 from symreach.sets.matrices import PINNED, Matrices, nearest_ends, row_sizes
 from symreach.solve import MixedProgram, Tree, pruning
-from symreach.solve.tree import Branch
+from symreach.solve.tree import Subproblem
 
 PIECE_LIMIT = 50_000
 BULK_POINTS = 16  # past this many, `contains` first tries to list the pieces
@@ -164,7 +164,7 @@ class LazySet(ABC):
     def _dense(self) -> ConstrainedZonotope:
         return ConstrainedZonotope.of(self.matrices)
 
-    def _piece(self, branch: Branch) -> ConstrainedZonotope:
+    def _piece(self, branch: Subproblem) -> ConstrainedZonotope:
         """One branch, without the factors that it pins to an end of their range."""
         whole = self._dense
         end, give = nearest_ends(*branch)
