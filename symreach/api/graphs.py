@@ -18,7 +18,7 @@ from symreach.frontend.parser import Parser
 from symreach.program.affine import Affine
 from symreach.program.conditions import Comparison, conjuncts
 from symreach.program.program import Program
-from symreach.propagate.compiled import Flow, Graph
+from symreach.propagate.compiled import Graph, Iteration
 from symreach.sets import HybridZonotope, as_set
 
 
@@ -29,7 +29,7 @@ def _translator(program: Program, domain: dict[Any, Any], options: Options) -> T
 
 def _over(domain: dict[Any, Any], pipeline: Pipeline, values: list[str]) -> HybridZonotope:
     start = as_set(domain, None, None, "The domain")
-    flow = Flow(
+    iteration = Iteration(
         pipeline.with_inputs_shown(range(start.dim)), np.arange(start.dim), start._structure
     )
     names = [name_of(symbol) for symbol in domain]
@@ -37,7 +37,7 @@ def _over(domain: dict[Any, Any], pipeline: Pipeline, values: list[str]) -> Hybr
         while text in names:
             text += "'"
         names.append(text)
-    return HybridZonotope._of(Graph(flow), tuple(names))
+    return HybridZonotope._of(Graph(iteration), tuple(names))
 
 
 def _domain(domain: Any) -> dict[Any, Any]:

@@ -19,7 +19,7 @@ from symreach.common.errors import DomainError, ModelError, SolverError
 from symreach.common.labelled import labelled
 from symreach.compiler.stage import Pipeline
 from symreach.kernel.rounding import EPS
-from symreach.propagate.compiled import Flow, Graph, Step
+from symreach.propagate.compiled import Graph, Iteration, Successor
 from symreach.sets import Bounds, HybridZonotope, as_set, matrices
 from symreach.sets.arguments import query_of, whole_number
 from symreach.sets.base import TIME_LIMIT, bounds_from
@@ -82,7 +82,7 @@ class Model(Summarised):
 
     def _over_domain(self, pipeline: Pipeline, names: tuple[str, ...]) -> HybridZonotope:
         return HybridZonotope._of(
-            Graph(Flow(pipeline, np.arange(self._domain.dim), self._domain)), names
+            Graph(Iteration(pipeline, np.arange(self._domain.dim), self._domain)), names
         )
 
     def _needs_law(self, what: str) -> Pipeline:
@@ -159,10 +159,10 @@ class Model(Summarised):
                 Plain(matrices.box(*self._box(signature.inputs))), None
             )
         carried = signature.indices((*signature.states, *signature.inputs))
-        flow = Flow(
+        iteration = Iteration(
             self._dynamics.showing(range(states.dim)), carried, states.product(inputs)._structure
         )
-        return HybridZonotope._of(Step(flow, 1), signature.states)
+        return HybridZonotope._of(Successor(iteration, 1), signature.states)
 
     def reach(
         self, initial: Any, steps: int, *, check: bool = True, time_limit: float | None = TIME_LIMIT
@@ -188,16 +188,18 @@ class Model(Summarised):
     ) -> list[HybridZonotope]:
         first = self._with_parameters(start)._structure
         carried, loop = np.arange(first.dim), self._loop if check else self._fenced_loop
-        if type(first) is Step and first.flow.pipeline is loop:
-            flow, done = first.flow, first.count
+        if type(first) is Successor and first.iteration.pipeline is loop:
+            iteration, done = first.iteration, first.count
         else:
-            flow, done = Flow(loop, carried, first), 0
-        sets = [first, *(Step(flow, done + k) for k in range(1, count + 1))]
+            iteration, done = Iteration(loop, carried, first), 0
+        sets = [first, *(Successor(iteration, done + k) for k in range(1, count + 1))]
         for k, states in enumerate(sets[:-1] if check else []):
             self._check_states(states, where(k), query)
             if self._law and len(self._unsure):
                 names = tuple(self._signature.variables[i] for i in self._unsure)
-                inputs = Step(Flow(self._law.showing(self._unsure.tolist()), carried, states), 1)
+                inputs = Successor(
+                    Iteration(self._law.showing(self._unsure.tolist()), carried, states), 1
+                )
                 _check(
                     inputs,
                     names,
@@ -280,7 +282,7 @@ def _check(
     spare = EDGE * (upper - lower) + 1000 * EPS * np.maximum(-lower, upper) + 1e-200
     directions = axis_directions(len(names)) @ np.eye(len(names), structure.dim)
     enough = np.r_[upper + spare, spare - lower]
-    if isinstance(structure, Step):
+    if isinstance(structure, Successor):
         values, settled = structure.support(directions, query, enough)
     else:
         values, settled = structure.support(directions, query)

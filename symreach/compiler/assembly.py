@@ -19,7 +19,7 @@ from symreach.program.affine import Affine, Rows
 
 
 @dataclass(frozen=True)
-class Grid:
+class Meshing:
     """How leaves are meshed."""
 
     cells: int | None  # along each axis; None to follow the tolerance
@@ -41,8 +41,8 @@ class Assembly:
     A choice stands for a form whose range is far less than its terms suggest.
     """
 
-    def __init__(self, lower: Array, upper: Array, grid: Grid) -> None:
-        self.grid, self.binaries = grid, 0
+    def __init__(self, lower: Array, upper: Array, meshing: Meshing) -> None:
+        self.meshing, self.binaries = meshing, 0
         self._box = lower, upper
         self._ranges = dict(enumerate(zip(lower.tolist(), upper.tolist(), strict=True)))
         self._sizes: list[float] = np.maximum(-lower, upper).tolist()  # as the lift sees them
@@ -56,7 +56,7 @@ class Assembly:
     @property
     def cell_limit(self) -> int:
         """For the next mesh."""
-        return int(np.clip(self.grid.binaries - self.binaries, 2, MOST_CELLS))
+        return int(np.clip(self.meshing.binaries - self.binaries, 2, MOST_CELLS))
 
     def add(
         self,

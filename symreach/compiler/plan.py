@@ -13,7 +13,7 @@ from symreach.compiler.fusion import Base, find_subtrees
 from symreach.compiler.units import Choice, Corners, Curves, Squares, Unit
 from symreach.kernel.interval import Interval
 from symreach.program.affine import Affine
-from symreach.program.functions import Product
+from symreach.program.functions import Multiply
 from symreach.program.operations import Jump, Kinked, Select, Within
 from symreach.program.program import Branch, Node, Origin, Program
 
@@ -72,7 +72,7 @@ class Plan:
         if isinstance(operation, Kinked | Jump):
             return self._slot(self._unit(Corners, (node.args[0].direction,), node.branch), single)
         if (
-            isinstance(operation, Product)
+            isinstance(operation, Multiply)
             and self._strategy != "delaunay"
             and len(self._subtrees[variable].base) == 2
         ):

@@ -13,7 +13,7 @@ import numpy as np
 from symreach.common.arrays import Array
 from symreach.common.errors import ModelError
 from symreach.compiler.analysis import BoxTest, analyse
-from symreach.compiler.assembly import Assembly, Grid
+from symreach.compiler.assembly import Assembly, Meshing
 from symreach.compiler.budget import Budget
 from symreach.compiler.meshes import MOST_CELLS, TooFineError
 from symreach.compiler.plan import STRATEGIES, Plan, with_probes
@@ -85,12 +85,14 @@ class Translator:
         tol = DEFAULT_SHARE * self.sizes if options.tol is None else options.tol
         best, score, failures = None, np.inf, []
         for plan in self._plans:
-            grid = Grid(options.cells, options.uniform, np.inf if options.cells else score - 1)
+            meshing = Meshing(
+                options.cells, options.uniform, np.inf if options.cells else score - 1
+            )
             try:
-                compiled = self._build(plan, grid, tol)
+                compiled = self._build(plan, meshing, tol)
                 crowded = (compiled.errors > tol) & (4 * compiled.rounding < tol)
                 if options.cells is None and crowded.any():  # leave room for the rounding
-                    compiled = self._build(plan, grid, tol - 2 * compiled.rounding * crowded)
+                    compiled = self._build(plan, meshing, tol - 2 * compiled.rounding * crowded)
             except TooFineError as failure:
                 failures.append(failure)
                 continue
@@ -103,14 +105,14 @@ class Translator:
             raise _refusal(min(failures, key=lambda failure: failure.factor), options, tol)
         return best
 
-    def _build(self, plan: Plan, grid: Grid, tol: Array) -> Compiled:
+    def _build(self, plan: Plan, meshing: Meshing, tol: Array) -> Compiled:
         own: dict[Unit, Array] = defaultdict(lambda: np.ones(1))
-        if grid.cells is None:
+        if meshing.cells is None:
             own = Budget(
                 plan, tol, float(np.clip((tol / self.sizes).min(initial=1.0), *GUARD_SHARES))
             ).own
-            _refuse_early(own, grid)
-        assembly = Assembly(*self._box, grid)
+            _refuse_early(own, meshing)
+        assembly = Assembly(*self._box, meshing)
         values = {i: Affine.variable(i) for i in range(len(plan.program.inputs))}
         bands, roundings = {}, {}
         for unit in plan.units:
@@ -128,13 +130,13 @@ class Translator:
                 built = unit.build(assembly, args, own[unit])
             except TooFineError as failure:
                 raise TooFineError(failure.factor, ", ".join(unit.texts[1])) from None
-            if assembly.binaries > grid.binaries:
+            if assembly.binaries > meshing.binaries:
                 raise TooFineError(np.inf)
             bands[unit], roundings[unit] = built.band, built.rounding + unit.carried(shifts)
             values.update(zip(unit.slots.values(), built.outputs, strict=True))
         outputs = [form.substitute(values.__getitem__) for form in plan.outputs]
         errors = propagate(plan, {}, bands)
-        if grid.cells is None and not (errors <= tol * (1 + 1e-9)).all():
+        if meshing.cells is None and not (errors <= tol * (1 + 1e-9)).all():
             raise TooFineError((errors / tol).max(), "the model")
         total = propagate(plan, {}, {unit: bands[unit] + roundings[unit] for unit in bands})
         total += np.array(list(map(assembly.rounding, outputs)))
@@ -156,9 +158,9 @@ def propagate(plan: Plan, input_errors: dict[int, float], bands: dict[Unit, Arra
     return np.array(list(map(error_of, plan.outputs)), dtype=float)
 
 
-def _refuse_early(own: dict[Unit, Array], grid: Grid) -> None:
+def _refuse_early(own: dict[Unit, Array], meshing: Meshing) -> None:
     expected = {unit: unit.expected_cells(allowed) for unit, allowed in own.items()}
-    if sum(expected.values()) > 2 * grid.binaries + 8:
+    if sum(expected.values()) > 2 * meshing.binaries + 8:
         raise TooFineError(np.inf)
     factors = {
         u: (cells / MOST_CELLS) ** (1 if isinstance(u, Curves) and len(u.args) == 2 else 2)

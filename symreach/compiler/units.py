@@ -17,9 +17,9 @@ from symreach.common.arrays import Array
 from symreach.common.errors import ModelError
 from symreach.compiler.assembly import Assembly
 from symreach.compiler.bands import Patch
+from symreach.compiler.curvature import CurvatureEstimate, Response, estimate_curvature
 from symreach.compiler.fusion import leaf_program
 from symreach.compiler.meshes import MOST_CELLS, Mesh, TooFineError, adaptive_mesh, even_mesh
-from symreach.compiler.survey import CurvatureEstimate, Response, survey
 from symreach.kernel.interval import Interval
 from symreach.kernel.local import SQUARE
 from symreach.program.affine import Affine
@@ -81,12 +81,14 @@ class Unit(ABC):
 
 
 def _mesh(assembly: Assembly, leaf: Program, ranges: Interval, allowed: Array) -> Mesh:
-    grid = assembly.grid
-    if grid.cells is None:
-        return adaptive_mesh(Patch.over(leaf, ranges), allowed, grid.uniform, assembly.cell_limit)
-    if (2 * grid.cells**2 if len(leaf.inputs) == 2 else grid.cells) > MOST_CELLS:
+    meshing = assembly.meshing
+    if meshing.cells is None:
+        return adaptive_mesh(
+            Patch.over(leaf, ranges), allowed, meshing.uniform, assembly.cell_limit
+        )
+    if (2 * meshing.cells**2 if len(leaf.inputs) == 2 else meshing.cells) > MOST_CELLS:
         raise TooFineError(np.inf)
-    return even_mesh(Patch.over(leaf, ranges, grid.cells), grid.cells, grid.uniform)
+    return even_mesh(Patch.over(leaf, ranges, meshing.cells), meshing.cells, meshing.uniform)
 
 
 @dataclass(eq=False)
@@ -100,19 +102,19 @@ class Curves(Unit):
         return leaf_program(self.program, self.sources, self.inner, list(self.slots))
 
     @cached_property
-    def _survey(self) -> CurvatureEstimate:
-        return survey(Patch.over(self.leaf, self.ranges))
+    def _curvature(self) -> CurvatureEstimate:
+        return estimate_curvature(Patch.over(self.leaf, self.ranges))
 
     @property
     def effort(self) -> Array:
-        return self._survey.effort + 1e-100
+        return self._curvature.effort + 1e-100
 
     @property
     def response(self) -> Response:
-        return self._survey.response
+        return self._curvature.response
 
     def expected_cells(self, allowed: Array) -> float:
-        return self._survey.cells_for(allowed)
+        return self._curvature.cells_for(allowed)
 
     def build(self, assembly: Assembly, args: Sequence[Affine], allowed: Array) -> Built:
         mesh = _mesh(assembly, self.leaf, self.ranges, allowed)

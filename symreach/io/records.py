@@ -16,7 +16,7 @@ from symreach.api.signature import Signature
 from symreach.common.arrays import Array
 from symreach.compiler.stage import Pipeline, Stage
 from symreach.program.affine import Rows
-from symreach.propagate.compiled import Flow, Graph, Step
+from symreach.propagate.compiled import Graph, Iteration, Successor
 from symreach.sets import derived
 from symreach.sets.convex import ConstrainedZonotope, Polygon
 from symreach.sets.lazy import Plain
@@ -49,9 +49,9 @@ KINDS: dict[str, tuple[Any, str]] = {
     "rows": (Rows, "matrix constant exact error"),
     "stage": (Stage, "args vertices values thickness arguments expressions gate"),
     "pipeline": (Pipeline, "lower upper stages outputs"),
-    "flow": (Flow, "pipeline carried initial"),
-    "step": (Step, "flow count"),
-    "graph": (Graph, "flow count"),
+    "flow": (Iteration, "pipeline carried initial"),
+    "step": (Successor, "iteration count"),
+    "graph": (Graph, "iteration count"),
     "signature": (Signature, "states parameters inputs disturbances controlled"),
     "model": (Model, "_signature _dynamics _law _domain _errors _unsure"),
 }

@@ -13,7 +13,7 @@ import numpy as np
 from symreach.common.arrays import Array
 from symreach.kernel.interval import Interval
 from symreach.kernel.rounding import EPS, TINY
-from symreach.program.functions import Product, power
+from symreach.program.functions import Multiply, power
 from symreach.program.operations import Floor, Jump, Kinked, Operation, Smooth, Within
 
 HUGE = 1e100  # beyond this a value counts as unbounded, so that products stay finite
@@ -55,7 +55,7 @@ def local_model(operation: Operation, args: Interval, image: Interval) -> LocalM
     model = LocalModel(args, image, centre, radius, centre[0], np.ones_like(centre), zero)
     if operation is SQUARE:
         model.value, model.slopes, model.curvature = centre[0] ** 2, 2 * centre, zero + 1
-    elif isinstance(operation, Product):
+    elif isinstance(operation, Multiply):
         model.value, model.slopes, model.curvature = centre[0] * centre[1], centre[::-1], zero + 1
     elif isinstance(operation, Smooth):
         _interpolate(model, operation)

@@ -31,7 +31,7 @@ from symreach.program.operations import (
     Magnitude,
     Operation,
     Select,
-    Step,
+    UnitStep,
     Within,
 )
 from symreach.program.program import Branch, Node, Origin, Program
@@ -90,7 +90,7 @@ class Builder:
     def _is_harmless(self, node: Node) -> bool:
         """Whether it costs nothing to compute outside its branch too, where it can be shared."""
         sources = filter(None, map(self._node, node.reads))
-        exact = isinstance(node.operation, Kinked | Step | Select)
+        exact = isinstance(node.operation, Kinked | UnitStep | Select)
         return exact and all(source.branch is None for source in sources)
 
     def within(self, condition: Condition, build: Callable[[], Built]) -> Built:
@@ -188,8 +188,8 @@ class Builder:
 
         def step(comparison: Comparison) -> Affine:
             if comparison.strict:
-                return self.apply(Step(), comparison.form)
-            return 1 - self.apply(Step(), -comparison.form)
+                return self.apply(UnitStep(), comparison.form)
+            return 1 - self.apply(UnitStep(), -comparison.form)
 
         def every(parts: list[Affine]) -> Affine:
             result = Affine.number(1)
@@ -206,7 +206,7 @@ class Builder:
         a, b = sorted((a * (1 / a.lead), b * (1 / b.lead)), key=lambda form: list(form.terms))
         if a == b:
             return self.power(a, Fraction(2)) * scale
-        return self.apply(functions.Product(), a, b) * scale
+        return self.apply(functions.Multiply(), a, b) * scale
 
     def power(self, base: Affine, exponent: Fraction) -> Affine:
         if exponent in (0, 1):

@@ -359,7 +359,7 @@ def exponent_of(operation: Operation) -> Fraction:
 
 
 @dataclass(frozen=True)
-class Product(Operation):
+class Multiply(Operation):
     name = "*"
     arity = 2
 

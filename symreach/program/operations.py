@@ -225,7 +225,7 @@ class Jump(Operation):
 
 
 @dataclass(frozen=True)
-class Step(Jump):
+class UnitStep(Jump):
     """1 where the argument is positive, else 0."""
 
     name = "step"

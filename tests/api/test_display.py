@@ -26,7 +26,7 @@ def test_a_summary_solves_nothing(monkeypatch):
     monkeypatch.setattr(LinearProgram, "maximise", lambda *_: pytest.fail("an LP was solved"))
     assert "500 steps" in repr(tube) and "nb=11500" in repr(tube[500])
     assert all(len(thing._repr_html_()) < 300 for thing in things)
-    assert not tube[500]._structure.flow._sweeps.exact
+    assert not tube[500]._structure.iteration._sweeps.exact
 
 
 def test_a_counterexample_is_indexed_by_symbol():

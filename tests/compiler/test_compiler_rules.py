@@ -13,8 +13,8 @@ from oracles import holds, in_arb
 
 from symreach.compiler.analysis import analyse
 from symreach.compiler.bands import Patch, cell_errors, even_simplices
+from symreach.compiler.curvature import estimate_curvature
 from symreach.compiler.meshes import adaptive_mesh, even_mesh
-from symreach.compiler.survey import survey
 from symreach.compiler.translate import Options, Translator
 from symreach.frontend.parser import Parser
 from symreach.kernel.interval import Interval, quietly
@@ -137,7 +137,7 @@ def test_a_mesh_covers_its_box_and_its_bands_hold_the_leaf(seed):
 @quietly
 def test_a_leaf_changes_by_no_more_than_its_response(seed):
     _, formula, program, box = random_leaf(seed)
-    response = survey(Patch.over(program, box)).response
+    response = estimate_curvature(Patch.over(program, box)).response
     for share in (0.3, 1e-2, 1e-6):
         move = (box.hi - box.lo) * share
         most = float(response.change(move)[0])

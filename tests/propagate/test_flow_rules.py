@@ -49,11 +49,11 @@ def flow_and_paths(seed, dim, frame, curved):
         points.append(
             np.array([update(q, Fraction(int(random.choice([-1, 1])))) for q in points[-1]])
         )
-    return model.reach(box, 1, check=False)[1]._structure.flow, points
+    return model.reach(box, 1, check=False)[1]._structure.iteration, points
 
 
-def fronts(engine, flow, budget):
-    ends = flow.pipeline.lower[flow.carried], flow.pipeline.upper[flow.carried]
+def fronts(engine, iteration, budget):
+    ends = iteration.pipeline.lower[iteration.carried], iteration.pipeline.upper[iteration.carried]
     front = engine.start([ConstrainedZonotope.between(*ends)], exact=True)
     for _ in range(STEPS):
         yield (front := engine.advance(front, budget, False, NEVER))
@@ -70,11 +70,11 @@ def in_a_polygon(front, point):
 @pytest.mark.parametrize("frame", FRAMES)
 @pytest.mark.parametrize("seed", range(2))
 def test_polygons_hold_exact_trajectories_at_any_budget(seed, frame):
-    flow, points = flow_and_paths(seed, 2, frame, curved=seed % 2)
-    engine = Planar(flow.pipeline, flow.cells, flow.carried)
+    iteration, points = flow_and_paths(seed, 2, frame, curved=seed % 2)
+    engine = Planar(iteration.pipeline, iteration.cells, iteration.carried)
     assert engine.applies
     for budget in (1, 3, 10_000):
-        for front, reached in zip(fronts(engine, flow, budget), points[1:], strict=True):
+        for front, reached in zip(fronts(engine, iteration, budget), points[1:], strict=True):
             assert all(in_a_polygon(front, point) for point in reached)
         assert front.exact == (budget > 1) or budget == 3  # 3 is enough for some maps
 
@@ -82,8 +82,10 @@ def test_polygons_hold_exact_trajectories_at_any_budget(seed, frame):
 @pytest.mark.parametrize("frame", FRAMES)
 @pytest.mark.parametrize("budget", [1, 4])
 def test_merged_polygons_hold_each_polygon_with_its_margin(frame, budget):
-    flow, _ = flow_and_paths(1, 2, frame, curved=True)
-    *_, front = fronts(Planar(flow.pipeline, flow.cells, flow.carried), flow, 10_000)
+    iteration, _ = flow_and_paths(1, 2, frame, curved=True)
+    *_, front = fronts(
+        Planar(iteration.pipeline, iteration.cells, iteration.carried), iteration, 10_000
+    )
     front = front.take(np.arange(min(len(front), 20)))
     front.margin[:] = np.random.default_rng(0).uniform(0, 0.01, front.margin.shape) * frame[0]
     merged = _merged(front, budget)
@@ -114,9 +116,12 @@ def in_a_section(sections, point, scale):
 @pytest.mark.parametrize("frame", FRAMES)
 @pytest.mark.parametrize(("seed", "dim", "budget"), [(0, 1, 1), (1, 2, 1), (2, 3, 4), (3, 2, 500)])
 def test_sections_hold_exact_trajectories_at_any_budget(seed, dim, budget, frame):
-    flow, points = flow_and_paths(seed, dim, frame, curved=seed % 2)
-    engine, random = General(flow.pipeline, flow.cells, flow.carried), np.random.default_rng(0)
-    for front, reached in zip(fronts(engine, flow, budget), points[1:], strict=True):
+    iteration, points = flow_and_paths(seed, dim, frame, curved=seed % 2)
+    engine, random = (
+        General(iteration.pipeline, iteration.cells, iteration.carried),
+        np.random.default_rng(0),
+    )
+    for front, reached in zip(fronts(engine, iteration, budget), points[1:], strict=True):
         assert all(in_a_section(front.sections, point, frame[0]) for point in reached)
         directions = random.normal(size=(4, dim))
         assert (
@@ -133,8 +138,10 @@ def test_one_step_holds_a_curve_where_it_sags_most_between_vertices(engine, budg
     box = {x: ((offset - 1) * scale, (offset + 1) * scale), y: (0, 1)}
     square = (x / sp.Rational(scale) - offset) ** 2
     model = sr.System({x: x, y: square}).compile(box, cells=3)
-    flow = model.reach(box, 1, check=False)[1]._structure.flow
-    front = next(fronts(engine(flow.pipeline, flow.cells, flow.carried), flow, budget))
+    iteration = model.reach(box, 1, check=False)[1]._structure.iteration
+    front = next(
+        fronts(engine(iteration.pipeline, iteration.cells, iteration.carried), iteration, budget)
+    )
     for t in np.linspace(-1, 1, 17):  # exact in floats
         assert front.contains(np.array([[(t + offset) * scale, t * t]]))[0]
         assert front.support(np.array([[0.0, -1.0]])).values[0] >= -t * t
@@ -148,8 +155,11 @@ def test_a_polygons_margin_goes_through_each_cut_and_map(seed, frame):
     random, (scale, offset) = np.random.default_rng(seed), frame
     system, update = random_map(random, (x, y), scale, offset, curved=False)
     box = dict.fromkeys((x, y), ((offset - 1) * scale, (offset + 1) * scale))
-    flow = system.compile(box).reach(box, 1, check=False)[1]._structure.flow
-    engine, margin = Planar(flow.pipeline, flow.cells, flow.carried), np.full(2, 0.4 * scale)
+    iteration = system.compile(box).reach(box, 1, check=False)[1]._structure.iteration
+    engine, margin = (
+        Planar(iteration.pipeline, iteration.cells, iteration.carried),
+        np.full(2, 0.4 * scale),
+    )
     for centre in (random.uniform(-0.6, 0.6, (6, 1, 2)) + offset) * scale:
         front = engine.advance(engine.start([Polygon(centre, margin)], True), 100, False, NEVER)
         for point in exact(centre) + signs(2) * exact(margin):

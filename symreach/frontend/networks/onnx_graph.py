@@ -12,7 +12,7 @@ import numpy as np
 
 from symreach.common.errors import FormatError
 from symreach.frontend.networks.layer import MOST_WIDTH, Layer
-from symreach.frontend.networks.onnx_nodes import STANDARD_DOMAINS, Node, Tensors, describe
+from symreach.frontend.networks.onnx_nodes import STANDARD_DOMAINS, OnnxNode, Tensors, describe
 from symreach.frontend.networks.onnx_operators import FLOATS, type_name
 from symreach.frontend.networks.signal import Signal, UnsupportedError
 
@@ -71,7 +71,7 @@ class _Graph:
         self.nodes = []
         for node in graph.node:
             with self.at(describe(node)):
-                self.nodes.append(Node.read(node, opset, used, tensors))
+                self.nodes.append(OnnxNode.read(node, opset, used, tensors))
 
     @contextmanager
     def at(self, where: str) -> Iterator[None]:

@@ -54,7 +54,7 @@ def describe(node: Any) -> str:
 
 
 @dataclass(frozen=True)
-class Node:
+class OnnxNode:
     label: str
     operator: Operator
     inputs: tuple[str, ...]  # "" for one that is left out
@@ -62,7 +62,7 @@ class Node:
     attributes: dict[str, Any]
 
     @staticmethod
-    def read(node: Any, opset: int, used: set[str], tensors: Tensors) -> Node:
+    def read(node: Any, opset: int, used: set[str], tensors: Tensors) -> OnnxNode:
         schema = _schema(node, opset)
         operator = OPERATORS[node.op_type]
         if not schema.min_input <= len(node.input) <= schema.max_input:
@@ -72,7 +72,7 @@ class Node:
                 raise UnsupportedError(TRAINING)
             raise UnsupportedError("with a second output, which is not supported")
         attributes = _attributes(node, schema, opset, tensors)
-        return Node(describe(node), operator, tuple(node.input), node.output[0], attributes)
+        return OnnxNode(describe(node), operator, tuple(node.input), node.output[0], attributes)
 
     def run(self, values: dict[str, Any]) -> Any:
         inputs: list[Any] = [values[name] if name else None for name in self.inputs]

@@ -1,6 +1,6 @@
 """The fast path: sets that come from a compiled model answer queries piece by piece."""
 
-from symreach.propagate.compiled.flow import Flow
-from symreach.propagate.compiled.steps import Graph, Step
+from symreach.propagate.compiled.iteration import Iteration
+from symreach.propagate.compiled.successors import Graph, Successor
 
-__all__ = ["Flow", "Graph", "Step"]
+__all__ = ["Graph", "Iteration", "Successor"]

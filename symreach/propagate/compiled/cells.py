@@ -61,7 +61,7 @@ def _cells(pipeline: Pipeline, stage: Stage, first: int) -> Cells:
     # That keeps a mesh over many decades sharp at its small end.
     plain = pipeline.plain_inputs(stage.args) >= 0
     slack = pipeline.slack(stage.args) * ~plain
-    blur = 4 * EPS * (np.abs(lower.min(axis=0)) + np.maximum(-lower, upper)) * plain
+    rounding_radius = 4 * EPS * (np.abs(lower.min(axis=0)) + np.maximum(-lower, upper)) * plain
     anchors, centres = vertices[:, 0], values[:, 0]
     edges, rises = vertices[:, 1:] - anchors[:, None], values[:, 1:] - centres[:, None]
     # Across a cell no wider than rounding, a slope would be noise.
@@ -69,7 +69,7 @@ def _cells(pipeline: Pipeline, stage: Stage, first: int) -> Cells:
         1.0,
         upper - lower,
         out=np.zeros_like(lower),
-        where=upper - lower > 2 * (slack + blur) + 1e-200,
+        where=upper - lower > 2 * (slack + rounding_radius) + 1e-200,
     )
     slopes = (
         np.linalg.pinv(edges * inverse[:, None], rcond=1e-10) @ rises * inverse[..., None]
@@ -86,9 +86,9 @@ def _cells(pipeline: Pipeline, stage: Stage, first: int) -> Cells:
         normals = np.concatenate([normals, np.where(inward, -sides, sides)], axis=1)
     offsets = (normals @ vertices.transpose(0, 2, 1)).max(axis=2)
     offsets = offsets + 8 * EPS * (np.abs(normals) * np.maximum(-lower, upper)[:, None]).sum(axis=2)
-    offsets += (np.abs(normals) * blur[:, None]).sum(axis=2)
-    remainder += (np.abs(slopes) * blur[:, None]).sum(axis=2)
-    lower, upper = lower - blur, upper + blur
+    offsets += (np.abs(normals) * rounding_radius[:, None]).sum(axis=2)
+    remainder += (np.abs(slopes) * rounding_radius[:, None]).sum(axis=2)
+    lower, upper = lower - rounding_radius, upper + rounding_radius
     leaves = slice(first, first + stage.width)
     radii = 0.5 * stage.thickness
     return Cells(

@@ -10,7 +10,7 @@ import numpy as np
 
 from symreach.common.arrays import Array
 from symreach.common.deadline import Deadline
-from symreach.propagate.compiled.flow import Flow, successor
+from symreach.propagate.compiled.iteration import Iteration, successor
 from symreach.propagate.compiled.pointwise import Pointwise
 from symreach.sets import matrices
 from symreach.sets.convex import ConstrainedZonotope, Convex
@@ -34,49 +34,49 @@ def _untrusting(query: Query) -> Query:
 
 
 @dataclass(frozen=True, eq=False)
-class Step(LazySet):
-    """The flow's set after `count` steps, at least one."""
+class Successor(LazySet):
+    """The iteration's set after `count` steps, at least one."""
 
-    flow: Flow
+    iteration: Iteration
     count: int
 
     @property
     def dim(self) -> int:
-        return len(self.flow.pipeline.outputs)
+        return len(self.iteration.pipeline.outputs)
 
     @cached_property
     def depth(self) -> int:  # type: ignore[override]
-        return self.flow.initial.depth + 2
+        return self.iteration.initial.depth + 2
 
     @property
     def sizes(self) -> tuple[int, int, int]:
-        growth = np.add(self.flow.update.sizes, (0, 0, len(self.flow.carried)))
-        ng, nb, nc = (self.flow.initial.sizes + self.count * growth).tolist()
+        growth = np.add(self.iteration.update.sizes, (0, 0, len(self.iteration.carried)))
+        ng, nb, nc = (self.iteration.initial.sizes + self.count * growth).tolist()
         return ng, nb, nc
 
     def build(self) -> Matrices:
-        known = vars(self.flow).get("_built")  # a tube asks for its steps in order
+        known = vars(self.iteration).get("_built")  # a tube asks for its steps in order
         done, states = (
-            known if known and known[0] <= self.count else (0, self.flow.initial.matrices)
+            known if known and known[0] <= self.count else (0, self.iteration.initial.matrices)
         )
         for _ in range(done, self.count):
-            states = successor(self.flow.update, states)
-        vars(self.flow)["_built"] = self.count, states
+            states = successor(self.iteration.update, states)
+        vars(self.iteration)["_built"] = self.count, states
         return states
 
     def pruned(self, query: Query) -> Matrices:
-        states = self.flow.initial.pruned(query.share(0.5))
+        states = self.iteration.initial.pruned(query.share(0.5))
         for step in range(1, self.count + 1):
-            *_, (_, front) = self.flow.covers(step, query, most=4096 if step < 20 else 256)
+            *_, (_, front) = self.iteration.covers(step, query, most=4096 if step < 20 else 256)
             if not len(front):
                 return matrices.empty(self.dim)
-            states = self.flow.lifted(states, front.used)
+            states = self.iteration.lifted(states, front.used)
         return states
 
     def support(self, directions: Array, query: Query, enough: Array | None = None) -> Answer:
         """It stops early once every value is at most `enough`."""
         best = np.full(len(directions), np.inf)
-        for _, front in self.flow.covers(self.count, query.share(0.7)):
+        for _, front in self.iteration.covers(self.count, query.share(0.7)):
             values, tight = front.support(directions)
             best = np.minimum(best, values)
             if tight or (enough is not None and (best <= enough).all()):
@@ -88,11 +88,13 @@ class Step(LazySet):
 
     def contains(self, points: Array, query: Query) -> Answer:
         found, open_ = np.ones(len(points), dtype=bool), np.arange(len(points))
-        for budget, front in self.flow.covers(self.count, early := query.share(0.7)):
+        for budget, front in self.iteration.covers(self.count, early := query.share(0.7)):
             found[open_] = front.contains(points[open_])
             open_ = open_[found[open_]]
             if len(open_) and not front.exact and budget > 64:
-                open_ = open_[~self.flow.subset(self.count, budget, early).contains(points[open_])]
+                open_ = open_[
+                    ~self.iteration.subset(self.count, budget, early).contains(points[open_])
+                ]
             if front.exact or not len(open_):
                 return Answer(found)
         found[open_], settled = mixed_contains(
@@ -101,25 +103,25 @@ class Step(LazySet):
         return Answer(found, settled)
 
     def pieces(self, limit: int, query: Query) -> list[Convex]:
-        return self.flow.exactly(self.count, limit, query).pieces()
+        return self.iteration.exactly(self.count, limit, query).pieces()
 
     def cover(self, limit: int, query: Query) -> Cover:
         with suppress(PieceLimitError):
             return Cover(self.pieces(limit, query.share(0.5)), True)
-        fronts = [front for _, front in self.flow.covers(self.count, query, most=limit)]
+        fronts = [front for _, front in self.iteration.covers(self.count, query, most=limit)]
         if fitting := [front for front in fronts if len(front) <= limit]:
             return Cover(fitting[-1].pieces(), fitting[-1].exact)
         return Cover(list(enclosure(fronts[0].pieces(), limit, self.dim, Deadline(None))), False)
 
     def some_pieces(self, count: int, random: np.random.Generator, query: Query) -> list[Convex]:
-        budget = 4096 if self.flow.is_planar else 256
-        return self.flow.subset(self.count, budget, query).pieces() or super().some_pieces(
+        budget = 4096 if self.iteration.is_planar else 256
+        return self.iteration.subset(self.count, budget, query).pieces() or super().some_pieces(
             count, random, query
         )
 
 
 @dataclass(frozen=True, eq=False)
-class Graph(Step):
+class Graph(Successor):
     """One step whose outputs include the carried inputs, such as Ψ̄. It is lifted directly."""
 
     count: int = 1
@@ -129,13 +131,13 @@ class Graph(Step):
         return self.matrices.sizes
 
     def build(self) -> Matrices:
-        return self.flow.lifted(self.flow.initial.matrices)
+        return self.iteration.lifted(self.iteration.initial.matrices)
 
     def contains(self, points: Array, query: Query) -> Answer:
-        flow = self.flow
-        pointwise = Pointwise(flow.pipeline, flow.cells)
-        found, settled = flow.initial.contains(
-            points[:, pointwise.coordinates(flow.carried)], query
+        iteration = self.iteration
+        pointwise = Pointwise(iteration.pipeline, iteration.cells)
+        found, settled = iteration.initial.contains(
+            points[:, pointwise.coordinates(iteration.carried)], query
         )
         found = found.copy()
         inside, outside = pointwise.decide(points[found])
@@ -145,17 +147,19 @@ class Graph(Step):
             if query.deadline.passed:
                 return Answer(found, False)
             start = pointwise.around(points[i])
-            single = Flow(
-                flow.pipeline,
+            single = Iteration(
+                iteration.pipeline,
                 pointwise.known,
                 Listed((ConstrainedZonotope.between(*start),), len(pointwise.known)),
             )
-            vars(single)["cells"] = flow.cells
+            vars(single)["cells"] = iteration.cells
             try:
                 found[i] = single.exactly(1, 256, query).contains(points[i, None])[0]
             except PieceLimitError:
                 answer = mixed_contains(
-                    Step(single, 1).pruned(query.share(0.0)), points[i, None], _untrusting(query)
+                    Successor(single, 1).pruned(query.share(0.0)),
+                    points[i, None],
+                    _untrusting(query),
                 )
                 found[i], settled = answer.values[0], settled and answer.settled
         return Answer(found, settled)

@@ -67,7 +67,7 @@ class CurvatureEstimate:
         return np.sqrt(self.sags).sum(axis=0)
 
 
-def survey(patch: Patch) -> CurvatureEstimate:
+def estimate_curvature(patch: Patch) -> CurvatureEstimate:
     """The patch is one unit long. Cells are finer where slopes are steep or unbounded."""
     units = 64 if patch.dim == 1 else 8
     cells, done, total, usual = even_simplices(patch.dim, units) / units, [], 0, None

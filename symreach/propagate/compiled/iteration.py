@@ -71,7 +71,7 @@ class _Sweeps:
 
 
 @dataclass(frozen=True, eq=False)
-class Flow:
+class Iteration:
     """`initial` gives the inputs numbered in `carried`; the others range over their box."""
 
     pipeline: Pipeline
