@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Sequence
+from concurrent.futures import Executor
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
@@ -24,14 +26,26 @@ from symreach.common.arrays import Array
 from symreach.common.display import printable
 from symreach.common.errors import DomainError, LooseResultWarning, ModelError
 from symreach.common.ranges import name_of
+from symreach.common.types import (
+    Conditions,
+    Dynamics,
+    Formula,
+    Ranges,
+    Seed,
+    Table,
+    Tolerance,
+    Values,
+    Variable,
+)
 from symreach.program.schedule import Schedule
+from symreach.sets.hybrid_zonotope import SetLike
 
 TIME_LIMIT = 60.0
 MEMORY_LIMIT = 2**30
 
 
 class System:
-    """x⁺ = f(x, u, w, p), with an optional control law.
+    """A discrete-time system x⁺ = f(x, u, w, p), with an optional control law.
 
     Parameters
     ----------
@@ -46,17 +60,31 @@ class System:
         `{symbol: (low, high)}`: any value in the range at each step.
     parameters
         `{symbol: number}`, or a range: unknown, but the same at every step.
+    states
+        The states' symbols, if `dynamics` is a Matrix or a list.
+
+    Raises
+    ------
+    ModelError
+        If a symbol is undeclared or declared twice, or a formula or range cannot be used.
+
+    Examples
+    --------
+    >>> x, v, u = sp.symbols("x v u")
+    >>> system = sr.System({x: x + v / 10, v: v + (u - sp.sin(x)) / 10}, control={u: -2 * v})
+    >>> system.states
+    (x, v)
     """
 
     def __init__(
         self,
-        dynamics: Any,
+        dynamics: Dynamics,
         *,
-        control: Any = None,
-        inputs: Any = None,
-        disturbances: Any = None,
-        parameters: Any = None,
-        states: Any = None,
+        control: Table[Variable, Formula] | None = None,
+        inputs: Ranges | None = None,
+        disturbances: Ranges | None = None,
+        parameters: Ranges | None = None,
+        states: Sequence[Variable] | Variable | None = None,
     ) -> None:
         self._adopt(
             Equations.read(rows_of(dynamics, states), control, inputs, disturbances, parameters)
@@ -69,19 +97,44 @@ class System:
     @classmethod
     def discretize(
         cls,
-        rhs: Any,
-        dt: Any,
+        rhs: Dynamics,
+        dt: Formula,
         *,
         method: str = "euler",
-        control: Any = None,
-        inputs: Any = None,
-        disturbances: Any = None,
-        parameters: Any = None,
-        states: Any = None,
+        control: Table[Variable, Formula] | None = None,
+        inputs: Ranges | None = None,
+        disturbances: Ranges | None = None,
+        parameters: Ranges | None = None,
+        states: Sequence[Variable] | Variable | None = None,
     ) -> System:
-        """The system that one step of "euler" or "rk4" makes of ẋ = rhs.
+        """The system that one step of a Runge-Kutta method makes of ẋ = rhs.
 
-        Inputs and disturbances are held over the step. Guarantees are about the discretised model.
+        Parameters
+        ----------
+        rhs
+            `{state: rate}`, or a Matrix or list of rates together with `states`.
+        dt
+            The length of a step: a positive number, or a formula in the parameters.
+        method
+            "euler" or "rk4".
+        control, inputs, disturbances, parameters, states
+            As for `System`. Inputs and disturbances are held over the step.
+
+        Returns
+        -------
+        System
+            Its guarantees are about the discretised model, not about the differential equation.
+
+        Raises
+        ------
+        ModelError
+            If `dt` is not positive or `method` is unknown, and as for `System`.
+
+        Examples
+        --------
+        >>> x = sp.Symbol("x")
+        >>> sr.System.discretize({x: -x}, 0.5).simulate([8], 2).tolist()
+        [[8.0], [4.0], [2.0]]
         """
         dynamics, stages = one_step(rows_of(rhs, states), dt, method)
         system = object.__new__(cls)
@@ -89,7 +142,7 @@ class System:
         return system
 
     @property
-    def states(self) -> tuple[Any, ...]:
+    def states(self) -> tuple[Variable, ...]:
         """The states' symbols, in the order of every array and set."""
         return tuple(self._equations.dynamics)
 
@@ -99,19 +152,48 @@ class System:
 
     def simulate(
         self,
-        x0: Any,
+        x0: Values,
         steps: int,
         *,
-        inputs: Any = None,
-        disturbances: Any = None,
-        parameters: Any = None,
-        seed: Any = None,
+        inputs: Values | None = None,
+        disturbances: Values | None = None,
+        parameters: Values | None = None,
+        seed: Seed | None = None,
     ) -> Array:
-        """Trajectories of the true model: (steps + 1, n) from one state, (steps + 1, m, n) from m.
+        """Trajectories of the system's own formulas, in floats; they prove nothing.
 
-        `x0` is an array or `{state: value or values}`. A signal is `{symbol: number, (steps,) or
-        (steps, m) array}`, or all of them in one array with a last axis for the symbols. A
-        parameter has no axis for the steps. What is not given is drawn evenly from its range.
+        Parameters
+        ----------
+        x0
+            One state, m states as rows, or `{state: value or m values}`.
+        steps
+            How many steps to take.
+        inputs, disturbances
+            `{symbol: number, (steps,) or (steps, m) array}`, or one array with a last axis for the
+            symbols. What is not given, and has no law, is drawn evenly from its range.
+        parameters
+            Likewise for the uncertain parameters, with no axis for the steps.
+        seed
+            Of the values drawn.
+
+        Returns
+        -------
+        ndarray
+            Shaped (steps + 1, n) from one state, and (steps + 1, m, n) from m.
+
+        Raises
+        ------
+        ModelError
+            If a state has no value, or a shape does not fit.
+        DomainError
+            If a trajectory leaves the domain of a function.
+
+        Examples
+        --------
+        >>> x, u = sp.symbols("x u")
+        >>> system = sr.System({x: x + u}, inputs={u: (-1, 1)})
+        >>> system.simulate({x: 0}, 2, inputs={u: [1, -0.5]}).tolist()
+        [[0.0], [1.0], [0.5]]
         """
         return simulate(
             self._equations,
@@ -124,17 +206,19 @@ class System:
 
     def compile(
         self,
-        domain: Any,
+        domain: SetLike,
         *,
-        tol: Any = None,
+        tol: Tolerance | None = None,
         cells: int | None = None,
         error: str = "cell",
         products: str = "auto",
     ) -> Model:
-        """The state-update sets over `domain`, a set of states or `{state: (low, high)}`.
+        """The state-update sets over a domain; outer.
 
         Parameters
         ----------
+        domain
+            A set of states, or `{state: (low, high)}`.
         tol
             A number, or one for each state: every point of Ψ̄ is this close to the true update,
             away from jumps. By default 0.25 % of the range of each next state.
@@ -146,6 +230,25 @@ class System:
         products
             Subtrees of two arguments go on "delaunay" triangles, or are nested, with each product
             as a difference of "squares". "auto" builds both and keeps the better.
+
+        Returns
+        -------
+        Model
+            The sets Ψ̄, Θ and Φ̄, their proven errors, and the steps that use them.
+
+        Raises
+        ------
+        ModelError
+            If the domain or an option cannot be used, or the mesh would be too large.
+        DomainError
+            If a formula may be undefined somewhere in the domain.
+
+        Examples
+        --------
+        >>> x = sp.Symbol("x")
+        >>> model = sr.System({x: sp.sin(x)}).compile({x: (0, 2)}, tol=0.05)
+        >>> bool(model.error[x] <= 0.05)
+        True
         """
         options = mesh_options(self._equations.signature.states, tol, cells, error, products)
         return replace(
@@ -155,34 +258,68 @@ class System:
 
     def reach(
         self,
-        initial: Any,
+        initial: SetLike,
         steps: int,
         *,
         rtol: float = 0.01,
-        atol: Any = None,
+        atol: Tolerance | None = None,
         time_limit: float | None = TIME_LIMIT,
         memory_limit: float | None = MEMORY_LIMIT,
         workers: int | None = None,
-        executor: Any = None,
+        executor: Executor | None = None,
         progress: bool | None = None,
         seed: int = 0,
     ) -> Tube:
-        """The reachable sets, refined until each state's bounds at each step are at most
-        `atol + rtol * width` wider than the range that real trajectories attain.
+        """The reachable sets, refined to a tolerance; outer.
+
+        It stops when each state's bounds at each step are at most `atol + rtol * width` wider than
+        the range that real trajectories attain.
 
         Parameters
         ----------
+        initial
+            A set of states, or `{state: (low, high)}`.
+        steps
+            How many steps to take.
+        rtol
+            The gap allowed, as a share of the state's width at that step.
         atol
             A number, or one for each state. By default rtol / 100 of the state's greatest width.
         time_limit, memory_limit
-            Seconds, and bytes for the regions kept. At either, the best sound tube so far is
-            returned with a LooseResultWarning.
-        workers, executor
-            A number of processes, -1 for one on each core; or any concurrent.futures.Executor.
+            Seconds, and bytes for the regions kept; None for no limit.
+        workers
+            A number of processes, or -1 for one on each core. By default only this process works.
+        executor
+            Instead of `workers`, any `concurrent.futures.Executor` or a Dask client.
         progress
             Whether to show a bar. By default a terminal or notebook gets one after a second.
         seed
             Of the trajectories tried. A run that converges is the same for the same seed.
+
+        Returns
+        -------
+        Tube
+            The sets of steps 0 to `steps`, with `gap` and `converged`.
+
+        Raises
+        ------
+        ModelError
+            If the initial set or an option cannot be used.
+        DomainError
+            If a trajectory leaves the domain of a function, or a law the range of its input.
+
+        Warns
+        -----
+        LooseResultWarning
+            If it stops short of the tolerance. The tube is the best so far, and sound.
+
+        Examples
+        --------
+        >>> x = sp.Symbol("x")
+        >>> system = sr.System({x: x / 2})
+        >>> tube = system.reach({x: (4, 8)}, 2)
+        >>> tube.converged, tube.bounds().upper[:, 0].round(6).tolist()
+        (True, [8.0, 4.0, 2.0])
         """
         limits, equations = (
             search_limits(time_limit, memory_limit, workers, executor, progress, seed),
@@ -201,22 +338,61 @@ class System:
 
     def verify(
         self,
-        initial: Any,
+        initial: SetLike,
         steps: int,
         *,
-        safe: Any = None,
-        goal: Any = None,
+        safe: Conditions | None = None,
+        goal: Conditions | None = None,
         time_limit: float | None = TIME_LIMIT,
         memory_limit: float | None = MEMORY_LIMIT,
         workers: int | None = None,
-        executor: Any = None,
+        executor: Executor | None = None,
         progress: bool | None = None,
         seed: int = 0,
     ) -> Verdict:
-        """Whether `safe` holds at every step, and every trajectory meets `goal` at some step.
+        """Prove a claim about every trajectory, or find one that breaks it.
 
-        Each is a SymPy condition, or a list of them that must all hold. Step 0 counts. The other
-        options are those of `reach`; at a limit the verdict is "unknown".
+        Parameters
+        ----------
+        initial
+            A set of states, or `{state: (low, high)}`.
+        steps
+            How many steps to take.
+        safe
+            A SymPy condition, or a list of them, that must hold at every step. Step 0 counts.
+        goal
+            Likewise, but each trajectory must meet it at some step.
+        time_limit, memory_limit
+            Seconds, and bytes for the regions kept; None for no limit. At either, the verdict is
+            "unknown".
+        workers
+            A number of processes, or -1 for one on each core. By default only this process works.
+        executor
+            Instead of `workers`, any `concurrent.futures.Executor` or a Dask client.
+        progress
+            Whether to show a bar. By default a terminal or notebook gets one after a second.
+        seed
+            Of the trajectories tried.
+
+        Returns
+        -------
+        Verdict
+            "verified" is a proof, and "violated" comes with a real trajectory.
+
+        Raises
+        ------
+        ModelError
+            If there is no condition, one reads a disturbance or an input with no law, or the
+            initial set or an option cannot be used.
+        DomainError
+            If a trajectory leaves the domain of a function, or a law the range of its input.
+
+        Examples
+        --------
+        >>> x = sp.Symbol("x")
+        >>> system = sr.System({x: x / 2})
+        >>> system.verify({x: (4, 8)}, 3, safe=x > 0, goal=x < 1.5).status
+        'verified'
         """
         limits = search_limits(time_limit, memory_limit, workers, executor, progress, seed)
         question = Question.read(self._equations, safe, goal)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from symreach.common.deadline import Deadline
 from symreach.common.display import Summarised
 from symreach.common.errors import ModelError
 from symreach.common.ranges import name_of, read_range
+from symreach.common.types import BoxLike, Coordinates, MatrixLike, Name, Number, VectorLike
 from symreach.sets import arguments, difference, geometry, matrices, reduction
 from symreach.sets.arguments import Names, indices_of, query_of, vector, whole_number
 from symreach.sets.base import TIME_LIMIT, Queries
@@ -30,28 +31,57 @@ from symreach.sets.derived import (
 from symreach.sets.lazy import LazySet, Plain
 from symreach.sets.mathopt import add_to_model
 
+if TYPE_CHECKING:
+    from ortools.math_opt.python import mathopt
+
+SetLike: TypeAlias = "HybridZonotope | BoxLike"
+
 MOST_DEPTH = 60  # of remembered operations; past it only the matrices are kept
 
 
 class HybridZonotope(Queries, Summarised):
     """{c + Gc ξc + Gb ξb : Ac ξc + Ab ξb = b}, with ξc in [-1, 1] and ξb in {-1, 1}. Immutable.
 
-    Blocks may be dense or sparse; None or `[]` stands for an absent one. Wherever an operation
-    takes a set, `{symbol: (low, high) or number}` works too.
+    `M @ Z`, `2 * Z`, `-Z`, `Z + W`, `Z + vector`, `Z & W` and `Z | W` make new sets. Wherever an
+    operation takes a set, `{symbol: (low, high) or number}` works too. An "exact" operation is
+    exact as mathematics; it is carried out in floats, and does not round outwards.
+
+    Parameters
+    ----------
+    Gc, Gb
+        The continuous and the binary generators, as columns. Each block may be dense or sparse;
+        None or `[]` stands for an absent one.
+    c
+        The centre.
+    Ac, Ab, b
+        The constraints, as rows.
+    names
+        A different name or symbol for each coordinate.
+
+    Raises
+    ------
+    ModelError
+        If the shapes do not fit together, or an entry is not finite.
+
+    Examples
+    --------
+    >>> two_bars = sr.HybridZonotope([[1]], [[2]], [0])
+    >>> two_bars.contains([[-2], [0], [2]]).tolist()
+    [True, False, True]
     """
 
     __array_ufunc__ = None  # so that `array @ Z` and `array + Z` come here
 
     def __init__(
         self,
-        Gc: Any,
-        Gb: Any,
-        c: Any,
-        Ac: Any = None,
-        Ab: Any = None,
-        b: Any = None,
+        Gc: MatrixLike | None,
+        Gb: MatrixLike | None,
+        c: VectorLike,
+        Ac: MatrixLike | None = None,
+        Ab: MatrixLike | None = None,
+        b: VectorLike | None = None,
         *,
-        names: Iterable[Any] | None = None,
+        names: Iterable[Name] | None = None,
     ) -> None:
         whole = arguments.assemble(Gc, Gb, c, Ac, Ab, b)
         vars(self).update(_structure=Plain(whole), _names=arguments.names_of(names, whole.dim))
@@ -60,29 +90,51 @@ class HybridZonotope(Queries, Summarised):
         where = f"over ({', '.join(self._names)})" if self._names else f"of dimension {self.dim}"
         return f"HybridZonotope {where}: ng={self.ng}, nb={self.nb}, nc={self.nc}", []
 
-    def rename(self, names: Iterable[Any] | None) -> HybridZonotope:
-        """The same set with these names or symbols for its coordinates."""
+    def rename(self, names: Iterable[Name] | None) -> HybridZonotope:
+        """The same set with other names for its coordinates.
+
+        Parameters
+        ----------
+        names
+            A different name or symbol for each coordinate, or None for no names.
+
+        Returns
+        -------
+        HybridZonotope
+            Exact.
+
+        Raises
+        ------
+        ModelError
+            If there are not `dim` different names.
+
+        Examples
+        --------
+        >>> sr.box([0, 0], [1, 1]).rename(["x", "v"]).names
+        ('x', 'v')
+        """
         return self._of(self._structure, arguments.names_of(names, self.dim))
 
     def _map(self, matrix: Array, offset: Any, names: Names) -> HybridZonotope:
         return _derive(Image(self._structure, matrix, offset + np.zeros(len(matrix))), names)
 
-    def __rmatmul__(self, M: Any) -> HybridZonotope:
-        """{M x}; exact."""
+    def __rmatmul__(self, M: MatrixLike) -> HybridZonotope:
+        """`M @ Z` is {M x : x in Z}, with no names; exact."""
         return self._map(arguments.matrix(M, "The matrix", self.dim), 0.0, None)
 
-    def __mul__(self, factor: Any) -> HybridZonotope:
-        """{factor x}, for a number; exact."""
+    def __mul__(self, factor: Number) -> HybridZonotope:
+        """`factor * Z` is {factor x : x in Z}, for a number; exact."""
         scale = vector(factor, "The factor (use M @ Z for a matrix)", 1)
         return self._map(scale * np.eye(self.dim), 0.0, self._names)
 
     __rmul__ = __mul__
 
     def __neg__(self) -> HybridZonotope:
+        """`-Z` is {-x : x in Z}; exact."""
         return self * -1
 
-    def __add__(self, other: Any) -> HybridZonotope:
-        """The Minkowski sum with a set, or the shift by a vector; exact."""
+    def __add__(self, other: SetLike | VectorLike) -> HybridZonotope:
+        """`Z + other` is the Minkowski sum with a set, or the shift by a vector; exact."""
         identity = np.eye(self.dim)
         if not isinstance(other, HybridZonotope | Mapping):
             return self._map(identity, vector(other, "The shift", self.dim), self._names)
@@ -92,12 +144,14 @@ class HybridZonotope(Queries, Summarised):
 
     __radd__ = __add__
 
-    def __and__(self, other: Any) -> HybridZonotope:
+    def __and__(self, other: SetLike) -> HybridZonotope:
+        """`Z & other` is `Z.intersect(other)`; exact."""
         return self.intersect(other)
 
     __rand__ = __and__
 
-    def __or__(self, other: Any) -> HybridZonotope:
+    def __or__(self, other: SetLike) -> HybridZonotope:
+        """`Z | other` is `Z.union(other)`; exact."""
         return self.union(other)
 
     __ror__ = __or__
@@ -105,8 +159,29 @@ class HybridZonotope(Queries, Summarised):
     def _alike(self, other: Any) -> HybridZonotope:
         return as_set(other, self._names, self.dim, "The other set")
 
-    def union(self, *others: Any) -> HybridZonotope:
-        """The union with any number of sets; exact."""
+    def union(self, *others: SetLike) -> HybridZonotope:
+        """The union with any number of sets.
+
+        Parameters
+        ----------
+        *others
+            Sets of the same dimension, or `{symbol: (low, high)}`.
+
+        Returns
+        -------
+        HybridZonotope
+            Exact.
+
+        Raises
+        ------
+        ModelError
+            If one of them does not match this set's coordinates.
+
+        Examples
+        --------
+        >>> sr.box([0], [1]).union(sr.box([2], [3])).contains([[1.5], [2.5]]).tolist()
+        [False, True]
+        """
         sets = [self, *map(self._alike, others)]
         parts = [part._structure for part in sets]
         members = [
@@ -114,8 +189,32 @@ class HybridZonotope(Queries, Summarised):
         ]
         return _derive(Union(tuple(members)), next((s._names for s in sets if s._names), None))
 
-    def intersect(self, Y: Any, R: Any = None) -> HybridZonotope:
-        """{x in this set : R x in Y}; exact. Without R, Y may name only some coordinates."""
+    def intersect(self, Y: SetLike, R: MatrixLike | None = None) -> HybridZonotope:
+        """{x in this set : R x in Y}.
+
+        Parameters
+        ----------
+        Y
+            A set, or `{symbol: (low, high)}`. Without R, it may name only some coordinates.
+        R
+            A matrix shaped (Y.dim, dim); by default the identity.
+
+        Returns
+        -------
+        HybridZonotope
+            Exact.
+
+        Raises
+        ------
+        ModelError
+            If the dimensions do not fit.
+
+        Examples
+        --------
+        >>> square = sr.box({"x": (0, 2), "v": (0, 2)})
+        >>> round(square.intersect({"v": (1, 5)}).volume(), 6)
+        2.0
+        """
         other, names = as_set(Y, None, None, "The other set"), self._names
         if R is not None:
             R = arguments.matrix(R, "R", self.dim)
@@ -130,28 +229,110 @@ class HybridZonotope(Queries, Summarised):
             names = names or other._names
         return _derive(Intersection(self._structure, other._structure, R), names)
 
-    def intersect_halfspaces(self, H: Any, h: Any) -> HybridZonotope:
-        """{x in this set : H x <= h}; exact."""
+    def intersect_halfspaces(self, H: MatrixLike, h: VectorLike) -> HybridZonotope:
+        """{x in this set : H x <= h}.
+
+        Parameters
+        ----------
+        H
+            A row for each half-space, and a column for each coordinate.
+        h
+            An entry for each row of H, which may be infinite.
+
+        Returns
+        -------
+        HybridZonotope
+            Exact.
+
+        Raises
+        ------
+        ModelError
+            If the shapes do not fit.
+
+        Examples
+        --------
+        >>> round(sr.box([0, 0], [1, 1]).intersect_halfspaces([[1, 1]], [1]).volume(), 6)
+        0.5
+        """
         H = arguments.matrix(H, "H", self.dim)
         h = vector(h, f"h, for H of shape {H.shape},", len(H), infinite=True)
         return _derive(Clipped(self._structure, H, h), self._names)
 
-    def product(self, W: Any) -> HybridZonotope:
-        """The Cartesian product; exact."""
+    def product(self, W: SetLike) -> HybridZonotope:
+        """The Cartesian product, with this set's coordinates first.
+
+        Parameters
+        ----------
+        W
+            A set, or `{symbol: (low, high)}`.
+
+        Returns
+        -------
+        HybridZonotope
+            Exact. It has names if both sets do and share none.
+
+        Examples
+        --------
+        >>> sr.box({"x": (0, 1)}).product({"v": (2, 3)}).names
+        ('x', 'v')
+        """
         other = as_set(W, None, None, "The other set")
         names = _distinct((*self._names, *other._names)) if self._names and other._names else None
         return _derive(CartesianProduct(self._structure, other._structure), names)
 
-    def project(self, coordinates: Any) -> HybridZonotope:
-        """These coordinates, by index, name or symbol, in the order given; exact."""
+    def project(self, coordinates: Coordinates) -> HybridZonotope:
+        """The projection on some coordinates.
+
+        Parameters
+        ----------
+        coordinates
+            By index, name or symbol, in the order wanted.
+
+        Returns
+        -------
+        HybridZonotope
+            Exact.
+
+        Raises
+        ------
+        ModelError
+            If a coordinate is unknown, or none is given.
+
+        Examples
+        --------
+        >>> sr.box({"x": (0, 1), "v": (2, 3)}).project("v").names
+        ('v',)
+        """
         indices = indices_of(coordinates, self._names, self.dim)
         if indices == list(range(self.dim)):
             return self
         names = self._names and _distinct([self._names[i] for i in indices])
         return self._map(np.eye(self.dim)[indices], 0.0, names)
 
-    def slice(self, values: Mapping[Any, Any]) -> HybridZonotope:
-        """The other coordinates, where these have the given values; exact."""
+    def slice(self, values: BoxLike) -> HybridZonotope:
+        """The other coordinates, where some have given values.
+
+        Parameters
+        ----------
+        values
+            `{coordinate: number or (low, high)}`, by index, name or symbol.
+
+        Returns
+        -------
+        HybridZonotope
+            Exact.
+
+        Raises
+        ------
+        ModelError
+            If a coordinate is unknown, or none is left.
+
+        Examples
+        --------
+        >>> triangle = sr.polytope(vertices=[[0, 0], [2, 0], [0, 2]])
+        >>> round(triangle.slice({0: 0.5}).support([1]), 6)
+        1.5
+        """
         if not isinstance(values, Mapping):
             raise ModelError(f"slice needs {{coordinate: value}}, not {values!r}.")
         fixed = indices_of(list(values), self._names, self.dim)
@@ -162,62 +343,258 @@ class HybridZonotope(Queries, Summarised):
     def _listed(self, pieces: Sequence[Convex]) -> HybridZonotope:
         return self._of(Listed(tuple(pieces), self.dim), self._names)
 
-    def difference(self, W: Any, *, time_limit: float | None = TIME_LIMIT) -> HybridZonotope:
-        """The closure of the points that are in this set and not in W; exact."""
+    def difference(self, W: SetLike, *, time_limit: float | None = TIME_LIMIT) -> HybridZonotope:
+        """The closure of the points that are in this set and not in W.
+
+        Parameters
+        ----------
+        W
+            A set of the same dimension, or `{symbol: (low, high)}`.
+        time_limit
+            Seconds, or None for no limit.
+
+        Returns
+        -------
+        HybridZonotope
+            Exact to about 1e-9, and not certified.
+
+        Raises
+        ------
+        ModelError
+            If W does not match this set's coordinates.
+        SolverError
+            If the pieces cannot be worked through within the limits.
+
+        Examples
+        --------
+        >>> round(sr.box([0, 0], [2, 2]).difference(sr.box([1, 1], [3, 3])).volume(), 6)
+        3.0
+        """
         query = query_of(time_limit)
         others = self._alike(W)._pieces(query)
         return self._listed(difference.difference(self._pieces(query), others, query))
 
-    def complement(self, within: Any, *, time_limit: float | None = TIME_LIMIT) -> HybridZonotope:
-        """The closure of the points of the box `within` that are not in this set; exact."""
+    def complement(
+        self, within: SetLike, *, time_limit: float | None = TIME_LIMIT
+    ) -> HybridZonotope:
+        """The closure of the points of a box that are not in this set.
+
+        Parameters
+        ----------
+        within
+            The box, as a set or `{symbol: (low, high)}`.
+        time_limit
+            Seconds, or None for no limit.
+
+        Returns
+        -------
+        HybridZonotope
+            Exact to about 1e-9, and not certified.
+
+        Raises
+        ------
+        ModelError
+            If `within` does not match this set's coordinates.
+        SolverError
+            If the pieces cannot be worked through within the limits.
+
+        Examples
+        --------
+        >>> round(sr.box({"x": (1, 2)}).complement({"x": (0, 5)}).volume(), 6)
+        4.0
+        """
         frame = self._alike(within)
         return frame.rename(self._names or frame._names).difference(self, time_limit=time_limit)
 
     def pontryagin_difference(
-        self, W: Any, *, time_limit: float | None = TIME_LIMIT
+        self, W: SetLike, *, time_limit: float | None = TIME_LIMIT
     ) -> HybridZonotope:
-        """{x : x + W lies within this set}; exact."""
+        """{x : x + W lies within this set}.
+
+        Parameters
+        ----------
+        W
+            A set of the same dimension, or `{symbol: (low, high)}`.
+        time_limit
+            Seconds, or None for no limit.
+
+        Returns
+        -------
+        HybridZonotope
+            Exact to about 1e-9, and not certified.
+
+        Raises
+        ------
+        ModelError
+            If W is empty, or does not match this set's coordinates.
+        SolverError
+            If the pieces cannot be worked through within the limits.
+
+        Examples
+        --------
+        >>> round(sr.box([0], [5]).pontryagin_difference(sr.box([-1], [1])).volume(), 6)
+        3.0
+        """
         query = query_of(time_limit)
         tools = self._alike(W)._pieces(query)
         if not tools:
             raise ModelError("W is empty, so its Pontryagin difference is the whole space.")
         return self._listed(difference.erosion(self._pieces(query), tools, query))
 
-    def is_subset(self, W: Any, *, time_limit: float | None = TIME_LIMIT) -> bool:
-        """Whether this set lies within W; exact, to 1e-9 of this set's size.
+    def is_subset(self, W: SetLike, *, time_limit: float | None = TIME_LIMIT) -> bool:
+        """Whether this set lies within W.
 
-        SolverError if there are too many pieces to tell within the limits.
+        Parameters
+        ----------
+        W
+            A set of the same dimension, or `{symbol: (low, high)}`.
+        time_limit
+            Seconds, or None for no limit.
+
+        Returns
+        -------
+        bool
+            Not certified: a leftover thinner than 1e-9 of this set's size is ignored.
+
+        Raises
+        ------
+        ModelError
+            If W does not match this set's coordinates.
+        SolverError
+            If the pieces cannot be worked through within the limits.
+
+        Examples
+        --------
+        >>> sr.box([1], [2]).is_subset(sr.box([0], [3]))
+        True
         """
         return difference.is_subset(
             self._structure, self._alike(W)._structure, query_of(time_limit)
         )
 
     def convex_relaxation(self) -> HybridZonotope:
-        """The binaries made continuous; outer, and often larger than the convex hull."""
+        """The set with its binary factors made continuous.
+
+        Returns
+        -------
+        HybridZonotope
+            Outer, and often larger than the convex hull.
+
+        Examples
+        --------
+        >>> [0] in sr.HybridZonotope([[1]], [[2]], [0]).convex_relaxation()
+        True
+        """
         return self._of(Plain(self._structure.matrices.relaxed()), self._names)
 
     def convex_hull(self, *, time_limit: float | None = TIME_LIMIT) -> HybridZonotope:
-        """The smallest convex set around this one; exact."""
+        """The smallest convex set around this one.
+
+        Parameters
+        ----------
+        time_limit
+            Seconds, or None for no limit.
+
+        Returns
+        -------
+        HybridZonotope
+            Exact.
+
+        Raises
+        ------
+        SolverError
+            If the pieces cannot be worked through within the limits.
+
+        Examples
+        --------
+        >>> round((sr.box([0], [1]) | sr.box([2], [3])).convex_hull().volume(), 6)
+        3.0
+        """
         return self._listed(geometry.convex_hull(self._pieces(query_of(time_limit))))
 
     def enclosure(self, pieces: int, *, time_limit: float | None = TIME_LIMIT) -> HybridZonotope:
-        """A union of at most this many small polytopes around the set; outer."""
+        """A union of a few small polytopes around the set.
+
+        Parameters
+        ----------
+        pieces
+            The most polytopes to use.
+        time_limit
+            Seconds for finding the set's own pieces, or None for no limit.
+
+        Returns
+        -------
+        HybridZonotope
+            Outer.
+
+        Raises
+        ------
+        ModelError
+            If `pieces` is not a whole number of at least 1.
+
+        Examples
+        --------
+        >>> (sr.box([0], [1]) | sr.box([2], [3])).enclosure(1).nb
+        0
+        """
         count = whole_number(pieces, "pieces", 1)
         cover = self._structure.cover(max(8 * count, 256), query_of(time_limit)).pieces
         return self._listed(geometry.enclosure(cover, count, self.dim, Deadline(None)))
 
     def reduce(self, *, time_limit: float | None = TIME_LIMIT) -> HybridZonotope:
-        """The same set without redundant factors and constraints; at the limit, some remain."""
+        """The same set without redundant factors and constraints.
+
+        Parameters
+        ----------
+        time_limit
+            Seconds, or None for no limit. At the limit, some redundant ones remain.
+
+        Returns
+        -------
+        HybridZonotope
+            Exact, to about 1e-10 of the set's size.
+
+        Examples
+        --------
+        >>> sr.box([0, 0], [1, 1]).intersect_halfspaces([[1, 1]], [5]).reduce().nc
+        0
+        """
         query = query_of(time_limit)
         smaller = reduction.reduce(self._structure.pruned(query.share(0.8)), query.deadline)
         if isinstance(self._structure, Plain):
             return self._of(Plain(smaller), self._names)
         return self._of(Rewritten(self._structure, smaller), self._names)
 
-    def add_to(self, model: Any, point: Sequence[Any] | None = None) -> list[Any]:
-        """Hold `point`, or new variables, within this set in an OR-Tools MathOpt model.
+    def add_to(
+        self, model: mathopt.Model, point: Sequence[mathopt.LinearTypes] | None = None
+    ) -> list[mathopt.LinearTypes]:
+        """Hold a point within this set in an OR-Tools MathOpt model; exact.
 
-        Returns the point's variables or expressions.
+        Parameters
+        ----------
+        model
+            It gains a variable for each factor, and the set's constraints.
+        point
+            A variable, linear expression or number for each coordinate; by default new variables.
+
+        Returns
+        -------
+        list
+            The point's variables or expressions.
+
+        Raises
+        ------
+        ModelError
+            If `model` is no MathOpt model, or `point` does not have `dim` entries.
+
+        Examples
+        --------
+        >>> from ortools.math_opt.python import mathopt
+        >>> model = mathopt.Model()
+        >>> x, y = sr.box([0, 0], [1, 2]).add_to(model)
+        >>> model.maximize(x + y)
+        >>> round(mathopt.solve(model, mathopt.SolverType.GLOP).objective_value(), 6)
+        3.0
         """
         return add_to_model(self._structure.matrices, model, point, self._names)
 

@@ -1,0 +1,56 @@
+"""The kinds of thing that public functions take.
+
+SymPy's objects are described by their shape, so that only the front of the library imports SymPy.
+"""
+
+from collections.abc import Iterable, Sequence
+from typing import Protocol, SupportsFloat, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from symreach.common.arrays import Array
+
+Key_co = TypeVar("Key_co", covariant=True)
+Value_co = TypeVar("Value_co", covariant=True)
+
+
+class Symbolic(Protocol):
+    """A SymPy object: a symbol, an expression, a condition, an interval or a matrix."""
+
+    @property
+    def free_symbols(self) -> object: ...
+
+
+class Table(Protocol[Key_co, Value_co]):
+    """A mapping. Unlike `Mapping`, it lets a type checker accept narrower keys."""
+
+    def items(self) -> Iterable[tuple[Key_co, Value_co]]: ...
+
+
+class Sparse(Protocol):
+    """A SciPy sparse array or matrix."""
+
+    def toarray(self) -> Array: ...
+
+
+Number = SupportsFloat  # of Python, NumPy or SymPy
+Variable = Symbolic  # a symbol, a function of time such as q(t), or a derivative of one
+Formula = Symbolic | Number
+Formulas = Symbolic | Sequence[Formula] | Array  # a Matrix or a list
+Conditions = Symbolic | Sequence[Symbolic]  # one, or several that must all hold
+Dynamics = Table[Variable, Formula] | Formulas
+
+Name = str | Variable
+Coordinate = int | Name
+Coordinates = Coordinate | Iterable[Coordinate] | slice
+
+RangeLike = Sequence[Number] | Array | Number | Symbolic  # (low, high), a number or an Interval
+Ranges = Table[Variable, RangeLike]
+BoxLike = Table[Coordinate, RangeLike]
+
+VectorLike = ArrayLike | Sequence[Number] | Symbolic
+MatrixLike = VectorLike | Sequence[Sequence[Number]] | Sparse
+Values = MatrixLike | Table[Name, VectorLike]  # by symbol, or with the symbols in the last axis
+Tolerance = Number | Sequence[Number] | Array | Table[Name, Number]  # for all rows, or for each
+Seed = int | Sequence[int] | np.random.SeedSequence | np.random.Generator
