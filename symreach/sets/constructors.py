@@ -10,6 +10,7 @@ import numpy as np
 from symreach.common.arrays import Array
 from symreach.common.errors import ModelError
 from symreach.common.ranges import name_of
+from symreach.common.types import BoxLike, MatrixLike, Name, VectorLike
 from symreach.sets import arguments, matrices
 from symreach.sets.arguments import names_of, numbers_of, vector
 from symreach.sets.convex import ConstrainedZonotope
@@ -23,8 +24,41 @@ def _named(whole: Matrices, names: Iterable[Any] | None) -> HybridZonotope:
     return HybridZonotope._of(Plain(whole), names_of(names, whole.dim))
 
 
-def box(lower: Any, upper: Any = None, *, names: Iterable[Any] | None = None) -> HybridZonotope:
-    """The box between two corners, or of `{symbol: (low, high)}`; rounded outwards."""
+def box(
+    lower: VectorLike | BoxLike,
+    upper: VectorLike | None = None,
+    *,
+    names: Iterable[Name] | None = None,
+) -> HybridZonotope:
+    """The box between two corners, or of some ranges.
+
+    Parameters
+    ----------
+    lower
+        The lower corner; or, alone, `{symbol: (low, high) or number}`, whose keys name the
+        coordinates.
+    upper
+        The upper corner.
+    names
+        With two corners, a different name or symbol for each coordinate.
+
+    Returns
+    -------
+    HybridZonotope
+        Rounded outwards.
+
+    Raises
+    ------
+    ModelError
+        If a range is reversed or not finite, or the corners differ in length.
+
+    Examples
+    --------
+    >>> sr.box({"x": (0, 1), "v": 2}).names
+    ('x', 'v')
+    >>> [0.5, 3] in sr.box([0, 2], [1, 4])
+    True
+    """
     if isinstance(lower, Mapping) and upper is None:
         return as_set(lower, None, None, "The box")
     count = len(vector(lower, "lower"))
@@ -35,15 +69,73 @@ def box(lower: Any, upper: Any = None, *, names: Iterable[Any] | None = None) ->
     return box(dict(zip(map(name_of, keys), ends, strict=True))).rename(labels)
 
 
-def zonotope(G: Any, c: Any, *, names: Iterable[Any] | None = None) -> HybridZonotope:
-    """{c + G ξ}, with ξ in [-1, 1]."""
+def zonotope(
+    G: MatrixLike, c: VectorLike, *, names: Iterable[Name] | None = None
+) -> HybridZonotope:
+    """{c + G ξ}, with ξ in [-1, 1].
+
+    Parameters
+    ----------
+    G
+        The generators, as columns; dense or sparse.
+    c
+        The centre.
+    names
+        A different name or symbol for each coordinate.
+
+    Returns
+    -------
+    HybridZonotope
+        Exact.
+
+    Raises
+    ------
+    ModelError
+        If the shapes do not fit together, or an entry is not finite.
+
+    Examples
+    --------
+    >>> round(sr.zonotope([[1, 1], [0, 1]], [0, 0]).volume(), 6)
+    4.0
+    """
     return HybridZonotope(G, None, c, names=names)
 
 
 def polytope(
-    H: Any = None, h: Any = None, *, vertices: Any = None, names: Iterable[Any] | None = None
+    H: MatrixLike | None = None,
+    h: VectorLike | None = None,
+    *,
+    vertices: MatrixLike | None = None,
+    names: Iterable[Name] | None = None,
 ) -> HybridZonotope:
-    """`polytope(H, h)` is {x : H x <= h}; `polytope(vertices=V)` is the hull of the rows of V."""
+    """{x : H x <= h}, or the convex hull of some points.
+
+    Parameters
+    ----------
+    H, h
+        A row and an entry for each half-space. A matrix given alone is taken as `vertices`.
+    vertices
+        Instead of H and h, a point to a row.
+    names
+        A different name or symbol for each coordinate.
+
+    Returns
+    -------
+    HybridZonotope
+        Exact.
+
+    Raises
+    ------
+    ModelError
+        If the polytope is unbounded, both forms or neither are given, or the shapes do not fit.
+
+    Examples
+    --------
+    >>> round(sr.polytope([[-1, 0], [0, -1], [1, 1]], [0, 0, 1]).volume(), 6)
+    0.5
+    >>> [0.6, 0.6] in sr.polytope(vertices=[[0, 0], [1, 0], [0, 1]])
+    False
+    """
     if vertices is None and h is None:
         H, vertices = None, H
     if (H is None) == (vertices is None) or (H is None) != (h is None):
@@ -75,11 +167,34 @@ def _from_halfspaces(H: Array, h: Array) -> Matrices:
     return matrices.within_halfspaces(matrices.box(lower - room, upper + room), H, h)
 
 
-def sos(V: Any, M: Any, *, names: Iterable[Any] | None = None) -> HybridZonotope:
-    """The union of simplices, by Theorem 4 of the paper; exact.
+def sos(V: MatrixLike, M: MatrixLike, *, names: Iterable[Name] | None = None) -> HybridZonotope:
+    """A union of simplices, by Theorem 4 of the paper.
 
-    `V` has a column for each vertex. `M` has a row for each vertex and a column for each
-    simplex, with 1 where the vertex belongs to the simplex.
+    Parameters
+    ----------
+    V
+        A column for each vertex.
+    M
+        A row for each vertex and a column for each simplex, with 1 where the vertex belongs to the
+        simplex and 0 elsewhere.
+    names
+        A different name or symbol for each coordinate.
+
+    Returns
+    -------
+    HybridZonotope
+        Exact.
+
+    Raises
+    ------
+    ModelError
+        If the shapes do not fit together, or M holds anything but 0 and 1.
+
+    Examples
+    --------
+    >>> roof = sr.sos([[0, 1, 2], [0, 1, 0]], [[1, 0], [1, 1], [0, 1]])
+    >>> [0.5, 0.5] in roof, [1, 0] in roof
+    (True, False)
     """
     vertices = np.atleast_2d(numbers_of(V, "V"))
     if vertices.ndim != 2 or not vertices.size:
