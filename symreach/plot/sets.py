@@ -10,7 +10,7 @@ from symreach.common import hooks
 from symreach.common.arrays import Array
 from symreach.plot.axes import axes_for, label, shown
 from symreach.plot.notes import flag_cover
-from symreach.plot.shapes import bars, fill, solids
+from symreach.plot.shapes import LEAST_EXTENT, bars, fill, solids
 from symreach.sets import HybridZonotope
 from symreach.sets.arguments import query_of
 from symreach.sets.convex import Convex
@@ -19,6 +19,8 @@ from symreach.sets.lazy import Cover
 MOST_PIECES = 20_000  # past this, a picture shows fewer pieces that cover the set
 MOST_SOLIDS = 1000  # likewise in three coordinates, where each piece takes many LPs
 PICTURE_TIME = 30.0
+ON_FACE = 1e-7  # of a solid's size: a vertex this near a face is drawn as one of its corners
+FLATTEST = 1e-9  # of a solid's longest side: no side is stretched more to order a face's corners
 
 
 def outlines_of(cover: Cover, dim: int) -> list[Array]:
@@ -32,14 +34,14 @@ def _faces(piece: Convex) -> list[Array]:
     vertices, normals, offsets, volume = piece.hull
     if len(vertices) < 3:
         return [vertices] if len(vertices) else []
-    scale = np.ptp(vertices, axis=0) + 1e-300
+    scale = np.ptp(vertices, axis=0) + LEAST_EXTENT
     faces = [vertices]
     if volume:
-        touching = offsets - vertices @ normals.T < 1e-7 * (np.abs(normals) @ scale)
+        touching = offsets - vertices @ normals.T < ON_FACE * (np.abs(normals) @ scale)
         faces = [vertices[on] for on in np.unique(touching.T, axis=0) if on.sum() > 2]
     ordered = []
     for face in faces:
-        unit = (face - face.mean(axis=0)) / np.maximum(scale, 1e-9 * scale.max())
+        unit = (face - face.mean(axis=0)) / np.maximum(scale, FLATTEST * scale.max())
         x, y = np.linalg.svd(unit)[2][:2] @ unit.T
         ordered.append(face[np.argsort(np.arctan2(y, x))])
     return ordered

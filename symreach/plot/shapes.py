@@ -10,6 +10,9 @@ from symreach.common.arrays import Array, ragged_range
 
 EDGE_WIDTH = 0.6
 THIN = 2e-3  # of the whole picture
+INVISIBLE = 1e-7  # of the whole picture: a thinner outline is drawn as a line, a smaller as a dot
+ONE_POINT = 1e-9  # of their distance from the origin: outlines all this close together are a dot
+LEAST_EXTENT = 1e-300  # added to a width that is divided by, since a flat set has none
 
 
 def _styled(style: dict[str, Any]) -> dict[str, Any]:
@@ -36,7 +39,7 @@ def fill(ax: Any, outlines: list[Array], style: dict[str, Any]) -> None:
     own_edges = {"edgecolor", "edgecolors", "ec"} & style.keys()
     style, counts, points = _styled(style), np.array(list(map(len, outlines))), np.vstack(outlines)
     ax.update_datalim([points.min(axis=0), points.max(axis=0)])
-    starts, extent = np.cumsum(counts) - counts, ax.dataLim.size + 1e-300
+    starts, extent = np.cumsum(counts) - counts, ax.dataLim.size + LEAST_EXTENT
     owner, place = ragged_range(counts + 1)
     unit = ((points - points.min(axis=0)) / extent)[starts[owner] + place % counts[owner]]
     twice = np.bincount(
@@ -56,7 +59,7 @@ def fill(ax: Any, outlines: list[Array], style: dict[str, Any]) -> None:
     patch: Any = PolyCollection([], **style)
     patch.set_verts_and_codes([closed], [codes.astype(np.uint8)])
     ax.add_collection(patch, autolim=False)
-    thin = np.flatnonzero(np.abs(twice) <= (THIN if bare else 1e-7) * sizes)
+    thin = np.flatnonzero(np.abs(twice) <= (THIN if bare else INVISIBLE) * sizes)
     stroke = {
         "color": style["edgecolor"],
         "alpha": style.get("alpha"),
@@ -65,9 +68,9 @@ def fill(ax: Any, outlines: list[Array], style: dict[str, Any]) -> None:
     if len(thin) and (bare or len(thin) == len(outlines)):
         lines = [np.vstack([outlines[i], outlines[i][:1]]) for i in thin]
         ax.add_collection(LineCollection(lines, linewidth=1.5, **stroke), autolim=False)
-    if (np.ptp(points, axis=0) <= 1e-9 * np.abs(points).max()).all():
+    if (np.ptp(points, axis=0) <= ONE_POINT * np.abs(points).max()).all():
         sizes[:] = 0.0
-    if len(dots := points[starts[sizes <= 1e-7]]):
+    if len(dots := points[starts[sizes <= INVISIBLE]]):
         ax.plot(*dots.T, linestyle="none", marker="o", markersize=3, **stroke)
     ax.autoscale_view()
 

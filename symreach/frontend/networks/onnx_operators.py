@@ -28,6 +28,7 @@ TYPES: dict[str, Any] = {
     "BOOL": np.bool_,
 }
 MOST_ENTRIES = MOST_FILE_BYTES // 4  # of a constant that the graph computes
+NO_LIMIT = (2 - 2**-23) * 2.0**127  # the largest float32, which opset 6 gives Clip for "no limit"
 TRAINING = "in training mode. Export the network for inference"
 
 
@@ -306,10 +307,9 @@ def _leaky_relu(x: Signal, /, *, alpha: float) -> Signal:
 
 
 def _clip(x: Signal, /, min: Any = None, max: Any = None) -> Signal:
-    largest = float(np.finfo(np.float32).max)  # how opset 6 says "no limit"
     low, high = (
         sign * math.inf
-        if side is None or side == sign * largest
+        if side is None or side == sign * NO_LIMIT
         else np.asarray(side, float).item()
         for sign, side in ((-1, min), (1, max))
     )
