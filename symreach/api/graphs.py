@@ -12,6 +12,7 @@ from symreach.api.equations import boxes, table
 from symreach.api.options import mesh_options
 from symreach.common.errors import ModelError
 from symreach.common.ranges import name_of, read_range
+from symreach.common.types import Formula, Formulas, Number, Ranges, Symbolic, Tolerance
 from symreach.compiler.stage import Pipeline
 from symreach.compiler.translate import Compiled, Options, Translator, with_advice
 from symreach.frontend.parser import Parser
@@ -47,17 +48,53 @@ def _domain(domain: Any) -> dict[Any, Any]:
 
 
 def graph(
-    expr: Any,
-    domain: Any,
+    expr: Formula | Formulas,
+    domain: Ranges,
     *,
-    tol: Any = None,
+    tol: Tolerance | None = None,
     cells: int | None = None,
     error: str = "cell",
     products: str = "auto",
 ) -> HybridZonotope:
-    """An envelope of one expression or a list: the domain's symbols in order, then the values.
+    """An envelope of the graph of a function.
 
-    Outer: it holds the whole graph. The options are those of `System.compile`.
+    Parameters
+    ----------
+    expr
+        One SymPy expression, or a list or Matrix of them.
+    domain
+        `{symbol: (low, high)}`, with every symbol that they read.
+    tol
+        A number, or one for each expression: the envelope is this close to the true value, away
+        from jumps. By default 0.25 % of the range of each.
+    cells
+        Instead of `tol`, an even grid with this many cells along each axis of each leaf.
+    error
+        "cell" gives each cell a one-sided band of its own; "uniform" is the paper's one symmetric
+        band for each leaf.
+    products
+        Subtrees of two arguments go on "delaunay" triangles, or are nested, with each product as a
+        difference of "squares". "auto" builds both and keeps the better.
+
+    Returns
+    -------
+    HybridZonotope
+        Outer: it holds the whole graph. Its coordinates are the domain's symbols in order, then the
+        values.
+
+    Raises
+    ------
+    ModelError
+        If a formula, range or option cannot be used, or the mesh would be too large.
+    DomainError
+        If an expression may be undefined somewhere in the domain.
+
+    Examples
+    --------
+    >>> x = sp.Symbol("x")
+    >>> parabola = sr.graph(x**2, {x: (0, 2)}, tol=0.1)
+    >>> [1, 1] in parabola, [1, 1.2] in parabola
+    (True, False)
     """
     ranges = _domain(domain)
     formulas = (
@@ -84,12 +121,43 @@ def graph(
 
 
 def region(
-    condition: Any, domain: Any, *, tol: Any = None, cells: int | None = None
+    condition: Symbolic | bool,
+    domain: Ranges,
+    *,
+    tol: Number | None = None,
+    cells: int | None = None,
 ) -> HybridZonotope:
-    """The closure of the points of `domain` where a SymPy condition holds.
+    """The closure of the points of a box where a condition holds.
 
-    Exact if the condition is piecewise affine. Otherwise outer: each comparison is met to
-    within `tol`.
+    Parameters
+    ----------
+    condition
+        A SymPy condition, such as `(x > 0) & (x**2 + y**2 < 1)`.
+    domain
+        `{symbol: (low, high)}`, with every symbol that it reads.
+    tol
+        Each comparison is met to within this.
+    cells
+        Instead of `tol`, an even grid with this many cells along each axis of each leaf.
+
+    Returns
+    -------
+    HybridZonotope
+        Over the domain's symbols. Exact if the condition is piecewise affine; otherwise outer.
+
+    Raises
+    ------
+    ModelError
+        If the condition, a range or an option cannot be used, or the mesh would be too large.
+    DomainError
+        If the condition may be undefined somewhere in the domain.
+
+    Examples
+    --------
+    >>> x = sp.Symbol("x")
+    >>> ends = sr.region(abs(x) >= 1, {x: (-2, 2)})
+    >>> [1.5] in ends, [0] in ends
+    (True, False)
     """
     ranges = _domain(domain)
     parser = Parser(list(ranges))

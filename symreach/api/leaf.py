@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,22 +12,37 @@ from symreach.common.arrays import Array
 from symreach.common.display import Summarised
 from symreach.compiler.stage import Pipeline, Stage
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 HEADING = ("leaf", "of", "range", "cells", "error")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Leaf(Summarised):
-    """A function of one or two affine arguments. Leaves of the same arguments share a mesh."""
+    """A function of one or two affine arguments, and the band that encloses its graph.
+
+    `Model.leaves` lists them. Leaves of the same arguments share a mesh.
+
+    Examples
+    --------
+    >>> x = sp.Symbol("x")
+    >>> leaf = sr.System({x: sp.sin(x)}).compile({x: (0, 2)}, cells=4).leaves[0]
+    >>> leaf.expression, leaf.cells, leaf.mesh.round(6).tolist()
+    ('sin(x)', 4, [0.0, 0.5, 1.0, 1.5, 2.0])
+    """
 
     _stage: Stage
     _index: int
 
     @property
     def expression(self) -> str:
+        """The function, as text."""
         return self._stage.expressions[self._index]
 
     @property
     def arguments(self) -> tuple[str, ...]:
+        """Its one or two arguments, as text."""
         return self._stage.arguments
 
     @property
@@ -44,6 +59,7 @@ class Leaf(Summarised):
 
     @property
     def cells(self) -> int:
+        """The number of segments or triangles in the mesh."""
         return len(self._stage.vertices)
 
     @property
@@ -51,8 +67,28 @@ class Leaf(Summarised):
         """The greatest thickness of its band: no point of the band is farther from the leaf."""
         return float(self._stage.thickness[:, self._index].max())
 
-    def plot(self, *, ax: Any = None, **style: Any) -> Any:
-        """Draw the mesh and the error band. Returns the axes."""
+    def plot(self, *, ax: Axes | None = None, **style: object) -> Axes:
+        """Draw the mesh and the band; for two arguments, the triangles coloured by its thickness.
+
+        Parameters
+        ----------
+        ax
+            Matplotlib axes to draw on; by default those of a new figure.
+        **style
+            Keywords for Matplotlib, such as `color` or `alpha`.
+
+        Returns
+        -------
+        Axes
+            The axes drawn on.
+
+        Examples
+        --------
+        >>> x = sp.Symbol("x")
+        >>> leaf = sr.System({x: sp.sin(x)}).compile({x: (0, 2)}, cells=4).leaves[0]
+        >>> leaf.plot().get_ylabel()
+        'sin(x)'
+        """
         return hooks.draw(self, ax=ax, **style)
 
     def _row(self) -> tuple[str, ...]:

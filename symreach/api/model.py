@@ -23,6 +23,7 @@ from symreach.propagate.compiled import Graph, Iteration, Successor
 from symreach.sets import Bounds, HybridZonotope, as_set, matrices
 from symreach.sets.arguments import query_of, whole_number
 from symreach.sets.base import TIME_LIMIT, bounds_from
+from symreach.sets.hybrid_zonotope import SetLike
 from symreach.sets.lazy import LazySet, Plain, Query
 
 EDGE = 1e-9  # of a range's width: a set that passes its end by less is only rounded past it
@@ -37,7 +38,18 @@ def step_count(steps: Any) -> int:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Model(Summarised):
-    """What `System.compile` returns."""
+    """A system compiled over a domain. `System.compile` and `load` make one.
+
+    Its sets `psi`, `theta` and `phi` are outer, with disturbances and uncertain parameters
+    projected out.
+
+    Examples
+    --------
+    >>> x = sp.Symbol("x")
+    >>> model = sr.System({x: x / 2}).compile({x: (-4, 4)})
+    >>> model.phi.names, [2, 1] in model.phi
+    (('x', 'x⁺'), True)
+    """
 
     _signature: Signature
     _dynamics: Pipeline  # from every variable to the next states and parameters
@@ -49,12 +61,15 @@ class Model(Summarised):
 
     @property
     def error(self) -> Array:
-        """For each state: away from jumps, no point of `psi` is farther from the true update."""
+        """For each state: away from jumps, no point of `psi` is farther from the true update.
+
+        The array also takes a state's symbol or name as its index.
+        """
         return labelled(self._errors, self._signature.states)
 
     @cached_property
     def leaves(self) -> tuple[Leaf, ...]:
-        """Those of the dynamics, then those of the control law."""
+        """A `Leaf` for each function on a mesh: those of the dynamics, then those of the law."""
         return (*leaves_of(self._dynamics), *(leaves_of(self._law) if self._law else ()))
 
     @cached_property
@@ -94,13 +109,19 @@ class Model(Summarised):
 
     @cached_property
     def psi(self) -> HybridZonotope:
-        """Ψ̄, over (x, u, x⁺): it holds every transition of the open loop."""
+        """Ψ̄, over (x, u, x⁺); outer: it holds every transition of the open loop."""
         states = self._signature.states
         return self._graph(self._dynamics, (*states, *self._signature.inputs), states)
 
     @cached_property
     def theta(self) -> HybridZonotope:
-        """Θ, over (x, u): it holds every input that the law may give."""
+        """Θ, over (x, u); outer: it holds every input that the law may give.
+
+        Raises
+        ------
+        ModelError
+            If the system has no control law.
+        """
         names = (*self._signature.states, *self._signature.inputs)
         return self._over_domain(
             self._needs_law("theta").showing(self._signature.indices(names).tolist()), names
@@ -108,7 +129,13 @@ class Model(Summarised):
 
     @cached_property
     def phi(self) -> HybridZonotope:
-        """Φ̄, over (x, x⁺): it holds every transition of the closed loop."""
+        """Φ̄, over (x, x⁺); outer: it holds every transition of the closed loop.
+
+        Raises
+        ------
+        ModelError
+            If the system has inputs but no control law.
+        """
         if self._signature.inputs:
             self._needs_law("phi")
         return self._graph(self._loop, self._signature.states, self._signature.states)
@@ -132,12 +159,46 @@ class Model(Summarised):
         )
 
     def successor(
-        self, R: Any, U: Any = None, *, check: bool = True, time_limit: float | None = TIME_LIMIT
+        self,
+        R: SetLike,
+        U: SetLike | None = None,
+        *,
+        check: bool = True,
+        time_limit: float | None = TIME_LIMIT,
     ) -> HybridZonotope:
-        """The states one step on from R: under the law (Theorem 3), or any input in U (Theorem 1).
+        """The states one step on: under the law (Theorem 3), or any input in U (Theorem 1).
 
-        Without U, an input that has no law takes any value in its range. Outer. With `check`,
-        a set that leaves the domain is a DomainError; without, what leaves its box is dropped.
+        Parameters
+        ----------
+        R
+            A set of states, or `{state: (low, high)}`.
+        U
+            A set of all the inputs, which replaces the law. Without it, an input that has no law
+            takes any value in its range.
+        check
+            Whether to check that states and inputs stay where the model is valid. If not, what
+            leaves the domain's box or an input's range is dropped.
+        time_limit
+            Seconds for the checks, or None for no limit.
+
+        Returns
+        -------
+        HybridZonotope
+            Outer.
+
+        Raises
+        ------
+        ModelError
+            If R or U does not match the states or the inputs.
+        DomainError
+            With `check`, if R may leave the domain, or an input its range.
+
+        Examples
+        --------
+        >>> x = sp.Symbol("x")
+        >>> model = sr.System({x: x / 2}).compile({x: (-4, 4)})
+        >>> round(model.successor({x: (1, 2)}).support([1]), 6)
+        1.0
         """
         states, query, signature = self._states(R, "R"), query_of(time_limit), self._signature
         if U is None:
@@ -165,9 +226,46 @@ class Model(Summarised):
         return HybridZonotope._of(Successor(iteration, 1), signature.states)
 
     def reach(
-        self, initial: Any, steps: int, *, check: bool = True, time_limit: float | None = TIME_LIMIT
+        self,
+        initial: SetLike,
+        steps: int,
+        *,
+        check: bool = True,
+        time_limit: float | None = TIME_LIMIT,
     ) -> Tube:
-        """The successor of `initial`, again and again. `time_limit` is for the checks."""
+        """The successor of a set, again and again.
+
+        Parameters
+        ----------
+        initial
+            A set of states, or `{state: (low, high)}`.
+        steps
+            How many steps to take.
+        check
+            Whether to check that states and inputs stay where the model is valid. If not, what
+            leaves the domain's box or an input's range is dropped.
+        time_limit
+            Seconds for the checks, or None for no limit.
+
+        Returns
+        -------
+        Tube
+            Outer. The errors of the steps add up; `System.reach` says how tight its result is.
+
+        Raises
+        ------
+        ModelError
+            If `initial` does not match the states, or `steps` is not a count.
+        DomainError
+            With `check`, if a set before the last may leave the domain, or an input its range.
+
+        Examples
+        --------
+        >>> x = sp.Symbol("x")
+        >>> model = sr.System({x: x / 2}).compile({x: (-4, 4)})
+        >>> round(model.reach({x: (1, 2)}, 2)[2].support([1]), 6)
+        0.5
+        """
         start, count = self._states(initial, "The initial set"), step_count(steps)
         sets = self._steps(
             start, count, check, query_of(time_limit), lambda k: f"The set at step {k}"
@@ -229,12 +327,61 @@ class Model(Summarised):
                     f"{_spans(shown, names)}. Widen the domain."
                 )
 
-    def precursor(self, T: Any) -> HybridZonotope:
-        """Every state of the domain from which T may be reached in one step; outer."""
+    def precursor(self, T: SetLike) -> HybridZonotope:
+        """Every state of the domain from which T may be reached in one step.
+
+        Parameters
+        ----------
+        T
+            A set of states, or `{state: (low, high)}`.
+
+        Returns
+        -------
+        HybridZonotope
+            Outer: a state of the domain outside it cannot reach T, and one inside it need not.
+
+        Raises
+        ------
+        ModelError
+            If T does not match the states.
+
+        Examples
+        --------
+        >>> x = sp.Symbol("x")
+        >>> model = sr.System({x: x / 2}).compile({x: (-4, 4)})
+        >>> round(model.precursor({x: (0, 1)}).support([1]), 4)
+        2.0
+        """
         return self.backward(T, 1)[1]
 
-    def backward(self, T: Any, steps: int) -> Tube:
-        """`tube[k]` holds every state from which T may be reached in k steps within the domain."""
+    def backward(self, T: SetLike, steps: int) -> Tube:
+        """The precursor of a set, again and again.
+
+        Parameters
+        ----------
+        T
+            A set of states, or `{state: (low, high)}`.
+        steps
+            How many steps to go back.
+
+        Returns
+        -------
+        Tube
+            Outer: `tube[k]` holds every state from which T may be reached in k steps, for some
+            inputs and disturbances, along a path within the domain.
+
+        Raises
+        ------
+        ModelError
+            If T does not match the states, or `steps` is not a count.
+
+        Examples
+        --------
+        >>> x = sp.Symbol("x")
+        >>> model = sr.System({x: x / 2}).compile({x: (-4, 4)})
+        >>> round(model.backward({x: (0, 0.5)}, 2)[2].support([1]), 4)
+        2.0
+        """
         target, carried = self._states(T, "The target"), self._signature.carried
         update, n = self._graph(self._loop, carried, carried), len(carried)
         sets, current = [target._structure], self._with_parameters(target)
@@ -244,7 +391,28 @@ class Model(Summarised):
         return Tube(sets, self._signature.states, domain=self._box(self._signature.states))
 
     def save(self, path: hooks.Path) -> None:
-        """Write a .npz file."""
+        """Write a .npz file that `load` reads. An old file is replaced only by a whole new one.
+
+        Parameters
+        ----------
+        path
+            Where to write.
+
+        Raises
+        ------
+        FormatError
+            If `path` does not end in .npz.
+        OSError
+            If the file cannot be written.
+
+        Examples
+        --------
+        >>> x = sp.Symbol("x")
+        >>> model = sr.System({x: x / 2}).compile({x: (-4, 4)})
+        >>> model.save("model.npz")
+        >>> sr.load("model.npz").phi.names
+        ('x', 'x⁺')
+        """
         hooks.write(self, path)
 
     def _summary(self) -> tuple[str, list[tuple[str, ...]]]:

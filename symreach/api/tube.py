@@ -3,33 +3,48 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, overload
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from symreach.common import hooks
 from symreach.common.arrays import Array, axis_directions
 from symreach.common.display import Summarised
+from symreach.common.types import Coordinates
 from symreach.sets import Bounds, HybridZonotope
 from symreach.sets.arguments import query_of
 from symreach.sets.base import TIME_LIMIT, bounds_from, sound
 from symreach.sets.lazy import Answer, LazySet
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 Simulator = Callable[[int], Array]  # from a count to (steps + 1, count, states)
 
 
 class Tube(Summarised, Sequence[HybridZonotope]):
-    """`tube[k]` holds every state that can be reached at step k.
+    """A sequence of outer sets: `tube[k]` holds every state that can be reached at step k.
+
+    `System.reach`, `Model.reach`, `Model.backward` and `load` make one; its constructor is for them
+    alone. In a tube from `Model.backward`, k counts the steps back from the target.
 
     Attributes
     ----------
     names
         Of the states.
     gap
-        From `System.reach`, for each step and state: how much wider the bounds are than the
-        range that real trajectories were seen to attain. Otherwise None.
+        From `System.reach`, for each step and state: how much wider the bounds are than the range
+        that real trajectories were seen to attain. Otherwise None.
     converged
         From `System.reach`: whether every gap is within the tolerance. Otherwise None.
+
+    Examples
+    --------
+    >>> x = sp.Symbol("x")
+    >>> tube = sr.System({x: x / 2}).reach({x: (1, 2)}, 3)
+    >>> len(tube), [0.2] in tube[3], [0.3] in tube[3]
+    (4, True, False)
     """
 
     def __init__(
@@ -53,7 +68,14 @@ class Tube(Summarised, Sequence[HybridZonotope]):
         # The inherited method would take an IndexError from within a set's making for the end.
         return (self[step] for step in range(len(self)))
 
-    def __getitem__(self, step: Any) -> Any:
+    @overload
+    def __getitem__(self, step: int) -> HybridZonotope: ...
+
+    @overload
+    def __getitem__(self, step: slice) -> list[HybridZonotope]: ...
+
+    def __getitem__(self, step: int | slice) -> HybridZonotope | list[HybridZonotope]:
+        """The set of one step, or a list of the sets of a slice of steps."""
         if isinstance(step, slice):
             return [self[k] for k in range(len(self))[step]]
         if not -len(self) <= step < len(self):
@@ -61,7 +83,32 @@ class Tube(Summarised, Sequence[HybridZonotope]):
         return HybridZonotope._of(self._sets[step % len(self)], self.names)
 
     def bounds(self, *, time_limit: float | None = TIME_LIMIT, solver: str = "auto") -> Bounds:
-        """Proven limits on each state at each step, shaped (steps + 1, states)."""
+        """Proven limits on each state at each step; outer.
+
+        Parameters
+        ----------
+        time_limit
+            Seconds for all steps together, or None for no limit.
+        solver
+            As for `HybridZonotope.bounds`.
+
+        Returns
+        -------
+        Bounds
+            `lower` and `upper`, each shaped (steps + 1, states).
+
+        Warns
+        -----
+        LooseResultWarning
+            If a limit left the answer loose. It is still sound.
+
+        Examples
+        --------
+        >>> x = sp.Symbol("x")
+        >>> tube = sr.System({x: x / 2}).reach({x: (1, 2)}, 3)
+        >>> tube.bounds().lower[:, 0].round(6).tolist()
+        [1.0, 0.5, 0.25, 0.125]
+        """
         bounds, query = self._bounds, query_of(time_limit, solver)
         if bounds is None:
             directions = axis_directions(len(self.names))
@@ -76,28 +123,135 @@ class Tube(Summarised, Sequence[HybridZonotope]):
         return Bounds(bounds.lower.copy(), bounds.upper.copy())
 
     def plot(
-        self, coordinates: Any = None, *, ax: Any = None, trajectories: Any = None, **style: Any
-    ) -> Any:
-        """Draw one, two or three states, coloured by step. Returns the axes.
+        self,
+        coordinates: Coordinates | None = None,
+        *,
+        ax: Axes | None = None,
+        trajectories: int | ArrayLike | None = None,
+        **style: object,
+    ) -> Axes:
+        """Draw the sets, coloured by step. A picture that is coarser than the sets says so.
 
-        `trajectories` is a number to simulate, or an array from `System.simulate`.
+        Parameters
+        ----------
+        coordinates
+            One, two or three states, by index, name or symbol; by default the first two. One state
+            is drawn against the step.
+        ax
+            Matplotlib axes to draw on; by default those of a new figure.
+        trajectories
+            A number of trajectories to simulate and draw, or an array from `System.simulate`.
+        **style
+            `cmap`, `colorbar=False`, and keywords for Matplotlib such as `color` or `alpha`.
+
+        Returns
+        -------
+        Axes
+            The axes drawn on.
+
+        Raises
+        ------
+        ModelError
+            If a coordinate is unknown, or the coordinates or trajectories do not fit the picture.
+
+        Examples
+        --------
+        >>> x = sp.Symbol("x")
+        >>> tube = sr.System({x: x / 2}).reach({x: (1, 2)}, 3)
+        >>> tube.plot(trajectories=5).get_ylabel()
+        'x'
         """
         return hooks.draw(self, coordinates, kind="sets", ax=ax, trajectories=trajectories, **style)
 
     def plot_bounds(
-        self, coordinates: Any = None, *, ax: Any = None, trajectories: Any = None, **style: Any
-    ) -> Any:
-        """Draw the bounds against the step, with the limits of the model's domain."""
+        self,
+        coordinates: Coordinates | None = None,
+        *,
+        ax: Axes | None = None,
+        trajectories: int | ArrayLike | None = None,
+        **style: object,
+    ) -> Axes:
+        """Draw the bounds against the step, with the limits of a model's domain.
+
+        Parameters
+        ----------
+        coordinates
+            States, by index, name or symbol; by default the first ten.
+        trajectories
+            A number of trajectories to simulate and draw, or an array from `System.simulate`.
+        ax
+            Matplotlib axes to draw on; by default those of a new figure.
+        **style
+            Keywords for Matplotlib, such as `color` or `alpha`.
+
+        Returns
+        -------
+        Axes
+            The axes drawn on.
+
+        Raises
+        ------
+        ModelError
+            If a coordinate is unknown, or the coordinates or trajectories do not fit the picture.
+
+        Examples
+        --------
+        >>> x = sp.Symbol("x")
+        >>> tube = sr.System({x: x / 2}).reach({x: (1, 2)}, 3)
+        >>> tube.plot_bounds(x).get_xlabel()
+        'step'
+        """
         return hooks.draw(
             self, coordinates, kind="bounds", ax=ax, trajectories=trajectories, **style
         )
 
-    def plot_growth(self, *, ax: Any = None, **style: Any) -> Any:
-        """Draw ng, nb, nc and the number of convex pieces against the step."""
+    def plot_growth(self, *, ax: Axes | None = None, **style: object) -> Axes:
+        """Draw ng, nb, nc and the number of convex pieces against the step.
+
+        Parameters
+        ----------
+        ax
+            Matplotlib axes to draw on; by default those of a new figure.
+        **style
+            Keywords for Matplotlib, such as `color` or `alpha`.
+
+        Returns
+        -------
+        Axes
+            The axes drawn on.
+
+        Examples
+        --------
+        >>> x = sp.Symbol("x")
+        >>> tube = sr.System({x: x / 2}).reach({x: (1, 2)}, 3)
+        >>> tube.plot_growth().get_ylabel()
+        'count'
+        """
         return hooks.draw(self, None, kind="growth", ax=ax, **style)
 
     def save(self, path: hooks.Path) -> None:
-        """Write a .npz file."""
+        """Write a .npz file that `load` reads. An old file is replaced only by a whole new one.
+
+        Parameters
+        ----------
+        path
+            Where to write.
+
+        Raises
+        ------
+        FormatError
+            If `path` does not end in .npz.
+        OSError
+            If the file cannot be written.
+
+        Examples
+        --------
+        >>> x = sp.Symbol("x")
+        >>> tube = sr.System({x: x / 2}).reach({x: (1, 2)}, 3)
+        >>> tube.save("tube.npz")
+        >>> len(sr.load("tube.npz"))
+        4
+        """
         hooks.write(self, path)
 
     def _summary(self) -> tuple[str, list[tuple[str, ...]]]:

@@ -4,12 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Literal, NoReturn
+from typing import TYPE_CHECKING, Literal, NoReturn
 
 from symreach.api.tube import Tube
 from symreach.common import hooks
 from symreach.common.arrays import Array
 from symreach.common.display import Summarised
+from symreach.common.types import Coordinates
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 # For "safe" and "goal": the states that the condition reads, and where it holds among points.
 Areas = dict[str, tuple[set[int], Callable[[Array], Array]]]
@@ -17,13 +21,36 @@ Areas = dict[str, tuple[set[int], Callable[[Array], Array]]]
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Counterexample(Summarised):
-    """A real trajectory, replayed on the system's own formulas. Columns can be picked by symbol."""
+    """A real trajectory that breaks a claim, replayed on the system's own formulas.
 
-    states: Array  # (steps + 1, states)
-    inputs: Array  # (steps, inputs), those with a law among them
-    disturbances: Array  # (steps, disturbances)
-    parameters: Array  # the uncertain ones
-    step: int  # the first that is not safe; the last if the goal is never met
+    Each array also takes a symbol or a name as its last index.
+
+    Attributes
+    ----------
+    states
+        Shaped (steps + 1, states).
+    inputs
+        Shaped (steps, inputs), those with a law among them.
+    disturbances
+        Shaped (steps, disturbances).
+    parameters
+        The values of the uncertain parameters.
+    step
+        The first step that is not safe; the last if the goal is never met.
+
+    Examples
+    --------
+    >>> x = sp.Symbol("x")
+    >>> found = sr.System({x: x + 1}).verify({x: (0, 1)}, 2, safe=x < 2.5).counterexample
+    >>> found.step, bool(found.states[found.step, x] >= 2.5)
+    (2, True)
+    """
+
+    states: Array
+    inputs: Array
+    disturbances: Array
+    parameters: Array
+    step: int
     _names: tuple[str, ...]
 
     def _summary(self) -> tuple[str, list[tuple[str, ...]]]:
@@ -33,10 +60,28 @@ class Counterexample(Summarised):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Verdict(Summarised):
-    """`status` is "verified" (a proof), "violated" (see `counterexample`) or "unknown".
+    """What `System.verify` found. It refuses to be a bool, so that "unknown" passes for neither.
 
-    `tube` is sound, and only as tight as the verdict needed. `step` is the step that is violated
-    or still open.
+    Attributes
+    ----------
+    status
+        "verified" (a proof), "violated" (see `counterexample`) or "unknown".
+    message
+        What was proven, or what failed or is open and what to try.
+    tube
+        Outer, and only as tight as the verdict needed.
+    counterexample
+        A `Counterexample` if the status is "violated", and otherwise None.
+    step
+        The step that is violated or still open, or None.
+
+    Examples
+    --------
+    >>> x = sp.Symbol("x")
+    >>> system = sr.System({x: x / 2})
+    >>> verdict = system.verify({x: (1, 2)}, 3, safe=x > 0)
+    >>> verdict.status, verdict.counterexample
+    ('verified', None)
     """
 
     status: Literal["verified", "violated", "unknown"]
@@ -60,10 +105,40 @@ class Verdict(Summarised):
 
     __hash__ = object.__hash__
 
-    def plot(self, coordinates: Any = None, *, ax: Any = None, **style: Any) -> Any:
-        """Draw the tube, the unsafe and goal regions, and the counterexample. Returns the axes.
+    def plot(
+        self, coordinates: Coordinates | None = None, *, ax: Axes | None = None, **style: object
+    ) -> Axes:
+        """Draw the tube, the unsafe and goal regions, and the counterexample.
 
         Since `tube` can be far too coarse to look at, up to 10 s go to a tighter one.
+
+        Parameters
+        ----------
+        coordinates
+            One, two or three states, by index, name or symbol. By default two, with a preference
+            for those that the conditions read. A region is shaded only in a flat picture that shows
+            every state of its condition.
+        ax
+            Matplotlib axes to draw on; by default those of a new figure.
+        **style
+            As for `Tube.plot`.
+
+        Returns
+        -------
+        Axes
+            The axes drawn on.
+
+        Raises
+        ------
+        ModelError
+            If a coordinate is unknown, or the coordinates or trajectories do not fit the picture.
+
+        Examples
+        --------
+        >>> x = sp.Symbol("x")
+        >>> system = sr.System({x: x / 2})
+        >>> system.verify({x: (1, 2)}, 3, safe=x > 0).plot().get_title()
+        'verified'
         """
         return hooks.draw(self, coordinates, ax=ax, **style)
 

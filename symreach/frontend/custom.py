@@ -12,6 +12,7 @@ import sympy as sp
 from symreach.common.arrays import Array
 from symreach.common.errors import ModelError
 from symreach.common.ranges import read_number
+from symreach.common.types import Formula, Number
 from symreach.frontend.parser import BUILT_IN, USER_FUNCTIONS, Parser
 from symreach.kernel.interval import Interval, quietly
 from symreach.kernel.rounding import EPS
@@ -67,27 +68,45 @@ def _function(name: str, calculus: _Calculus, domain: Domain) -> Smooth:
 
 
 def register_function(
-    function: Any,
+    function: sp.FunctionClass,
     *,
     value: Callable[[Array], Array],
-    derivative: Callable[[Any], Any],
-    domain: tuple[Any, Any] = (-np.inf, np.inf),
+    derivative: Callable[[sp.Symbol], Formula],
+    domain: tuple[Number, Number] = (-np.inf, np.inf),
     accuracy: float = 1e-13,
 ) -> None:
     """Make a function of one argument usable in formulas.
 
+    Error bounds are derived from `value` and `derivative`, so they are as sound as these are.
+
     Parameters
     ----------
     function
-        Its SymPy class, such as ``sympy.Si`` or ``sympy.Function("stribeck")``.
+        Its SymPy class, such as `sympy.Si` or `sympy.Function("stribeck")`.
     value
-        Computes it on a NumPy array, to within ``accuracy * (1 + abs(result))``.
+        Computes it on a NumPy array.
     derivative
-        Takes a symbol and gives the derivative, in functions that are supported already.
+        Takes a symbol and gives the derivative, which must be continuous, in functions that are
+        supported already.
     domain
         The closed range where it is defined.
+    accuracy
+        `value` is right to within `accuracy * (1 + abs(result))`.
 
-    Error bounds are derived from `value` and `derivative`, so they are as sound as these are.
+    Raises
+    ------
+    ModelError
+        If the function is built in, the domain is empty, or the derivative jumps or is seen not to
+        match the values.
+
+    Examples
+    --------
+    >>> gd, x = sp.Function("gd"), sp.Symbol("x")
+    >>> sr.register_function(
+    ...     gd, value=lambda x: np.arctan(np.sinh(x)), derivative=lambda x: 1 / sp.cosh(x)
+    ... )
+    >>> [0, 0] in sr.graph(gd(x), {x: (-1, 1)}, cells=4)
+    True
     """
     if not isinstance(function, sp.FunctionClass) or function in BUILT_IN:
         raise ModelError(

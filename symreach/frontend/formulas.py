@@ -11,6 +11,7 @@ from sympy.core.function import AppliedUndef
 
 from symreach.common.errors import ModelError
 from symreach.common.ranges import read_number
+from symreach.common.types import Formula
 
 
 def is_variable(thing: Any) -> bool:
@@ -40,17 +41,41 @@ def formula(thing: Any, place: str, range_hint: str = "") -> Any:
     raise ModelError(f"{place[0].upper()}{place[1:]} must be a SymPy formula, not {thing!r}.{hint}")
 
 
-def saturate(value: Any, low: Any, high: Any) -> Any:
-    """`value` limited to [low, high], as a SymPy expression; it compiles without error."""
-    value, low, high = (
+def saturate(value: Formula, low: Formula, high: Formula) -> sp.Expr:
+    """A value limited to [low, high].
+
+    Parameters
+    ----------
+    value
+        A SymPy expression or a number.
+    low, high
+        The limits: expressions or numbers, which may be infinite.
+
+    Returns
+    -------
+    sympy.Expr
+        `Max(low, Min(high, value))`. It is piecewise affine, so it adds no error to a model.
+
+    Raises
+    ------
+    ModelError
+        If an argument is no formula, or the limits are numbers with low > high.
+
+    Examples
+    --------
+    >>> x = sp.Symbol("x")
+    >>> sr.saturate(2 * x, -1, 1).subs(x, 3)
+    1
+    """
+    inner, floor, cap = (
         sp.oo * int(math.copysign(1, x))
         if isinstance(x, float) and math.isinf(x)
         else formula(x, "each argument of saturate")
         for x in (value, low, high)
     )
-    if low.is_number and high.is_number and low > high:
-        raise ModelError(f"saturate needs low <= high, but got {low} and {high}.")
+    if floor.is_number and cap.is_number and floor > cap:
+        raise ModelError(f"saturate needs low <= high, but got {floor} and {cap}.")
     # SymPy's own attempt to order the arguments takes milliseconds and gains nothing.
-    settle = value.is_number and low.is_number and high.is_number
-    value = value if high is sp.oo else sp.Min(high, value, evaluate=settle)
-    return value if low is -sp.oo else sp.Max(low, value, evaluate=settle)
+    settle = inner.is_number and floor.is_number and cap.is_number
+    capped = inner if cap is sp.oo else sp.Min(cap, inner, evaluate=settle)
+    return capped if floor is -sp.oo else sp.Max(floor, capped, evaluate=settle)

@@ -49,8 +49,32 @@ def save(thing: HybridZonotope | Model | Tube, path: hooks.Path) -> None:
         draft.unlink(missing_ok=True)
 
 
-def load(path: hooks.Path) -> Any:
-    """A set, model or tube as it was saved; or a set from ZonoOpt's .json or zonoLAB's .mat."""
+def load(path: hooks.Path) -> HybridZonotope | Model | Tube:
+    """Read what a `save` method wrote, or a set from ZonoOpt or zonoLAB.
+
+    Parameters
+    ----------
+    path
+        A .npz, .json or .mat file. Nothing in it is executed.
+
+    Returns
+    -------
+    HybridZonotope, Model or Tube
+        As it was saved. Only .npz holds a model or a tube.
+
+    Raises
+    ------
+    FormatError
+        If the file is damaged, too large, of another kind or of a newer version.
+    OSError
+        If it cannot be opened.
+
+    Examples
+    --------
+    >>> sr.box({"x": (0, 1)}).save("bar.npz")
+    >>> sr.load("bar.npz").names
+    ('x',)
+    """
     file = pathlib.Path(path)
     reader = _format_of(file)
     with open(file, "rb") as stream:

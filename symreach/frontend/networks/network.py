@@ -15,6 +15,7 @@ import sympy as sp
 from symreach.common import hooks
 from symreach.common.arrays import Array
 from symreach.common.errors import FormatError, ModelError
+from symreach.common.types import Formula, Formulas, MatrixLike, VectorLike
 from symreach.frontend.formulas import formula
 from symreach.frontend.networks.layer import MOST_FILE_BYTES, Layer
 from symreach.frontend.networks.nnet import read_nnet
@@ -32,14 +33,25 @@ class Network:
     weights, biases
         For each layer, a matrix shaped (outputs, inputs) and a vector.
     activations
-        "relu", "tanh", "sigmoid" or "linear". One name is for every layer but the last, which
-        is then linear; a list has a name for each layer.
+        "relu", "tanh", "sigmoid" or "linear". One name is for every layer but the last, which is
+        then linear; a list has a name for each layer.
+
+    Raises
+    ------
+    ModelError
+        If the shapes do not fit together, or an activation is unknown.
+
+    Examples
+    --------
+    >>> net = sr.Network([[[1], [-1]], [[1, 1]]], [[0, 0], [0]])
+    >>> net
+    Network: 1 inputs, then 2 relu, 1 linear
     """
 
     def __init__(
         self,
-        weights: Sequence[Any],
-        biases: Sequence[Any],
+        weights: Sequence[MatrixLike],
+        biases: Sequence[VectorLike],
         activations: str | Sequence[str] = "relu",
     ) -> None:
         if isinstance(activations, str):
@@ -68,7 +80,33 @@ class Network:
 
     @classmethod
     def load(cls, path: hooks.Path) -> Network:
-        """Read a .nnet file, or a feed-forward .onnx file (which needs the `onnx` package)."""
+        """Read a network from a file.
+
+        Parameters
+        ----------
+        path
+            A .nnet file, or a feed-forward .onnx file, which needs the `onnx` package.
+
+        Returns
+        -------
+        Network
+            With any scaling and clipping that the file gives for its inputs and outputs.
+
+        Raises
+        ------
+        FormatError
+            If the file is damaged, too large, of another kind, or uses an unsupported operator.
+        OSError
+            If it cannot be opened.
+
+        Examples
+        --------
+        >>> from pathlib import Path
+        >>> header = ["1,1,1,1", "1,1", "0", "-9", "9", "0,0", "1,1"]
+        >>> _ = Path("line.nnet").write_text(chr(10).join([*header, "2", "1"]))
+        >>> sr.Network.load("line.nnet").evaluate([3]).tolist()
+        [7.0]
+        """
         file = pathlib.Path(path)
         read = {".nnet": read_nnet, ".onnx": read_onnx}.get(file.suffix.lower())
         if read is None:
@@ -81,10 +119,12 @@ class Network:
 
     @property
     def n_inputs(self) -> int:
+        """The number of inputs."""
         return self._layers[0].weights.shape[1]
 
     @property
     def n_outputs(self) -> int:
+        """The number of outputs."""
         return len(self._layers[-1].biases)
 
     def __repr__(self) -> str:
@@ -95,15 +135,59 @@ class Network:
         if count != self.n_inputs:
             raise ModelError(f"The network takes {self.n_inputs} inputs, but was given {count}.")
 
-    def evaluate(self, points: Any) -> Array:
-        """The outputs at one point, or at each row of an array."""
+    def evaluate(self, points: MatrixLike) -> Array:
+        """The outputs at some points, in floats.
+
+        Parameters
+        ----------
+        points
+            One point, or an array with the inputs in its last axis.
+
+        Returns
+        -------
+        ndarray
+            Shaped like `points`, with the outputs in the last axis.
+
+        Raises
+        ------
+        ModelError
+            If a point does not have `n_inputs` finite entries.
+
+        Examples
+        --------
+        >>> sr.Network([[[1], [-1]], [[1, 1]]], [[0, 0], [0]]).evaluate([[-2], [3]]).tolist()
+        [[2.0], [3.0]]
+        """
         values = np.atleast_1d(numbers_of(points, "The network's input"))
         self._check_count(values.shape[-1])
         for layer in self._layers:
             values = layer.apply(values)
         return values
 
-    def __call__(self, *inputs: Any) -> tuple[Any, ...]:
+    def __call__(self, *inputs: Formula | Formulas) -> tuple[sp.Expr, ...]:
+        """The outputs as SymPy expressions, which are never expanded.
+
+        Parameters
+        ----------
+        *inputs
+            A formula for each input, or one list or Matrix of them.
+
+        Returns
+        -------
+        tuple of sympy.Expr
+            One for each output.
+
+        Raises
+        ------
+        ModelError
+            If there are not `n_inputs` formulas.
+
+        Examples
+        --------
+        >>> net = sr.Network([[[1], [-1]], [[1, 1]]], [[0, 0], [0]])
+        >>> net(sp.Symbol("x"))
+        (net(x)[0],)
+        """
         if len(inputs) == 1 and isinstance(inputs[0], list | tuple | np.ndarray | sp.MatrixBase):
             inputs = tuple(inputs[0])
         self._check_count(len(inputs))
