@@ -23,6 +23,7 @@ from symreach.compiler.translate import (
     propagate,
     with_advice,
 )
+from symreach.kernel.edges import without_margin
 from symreach.kernel.interval import Interval
 from symreach.sets import HybridZonotope, as_set, box
 
@@ -40,18 +41,13 @@ def _extent(
     lower, upper = states.bounds()
     if not np.isfinite(lower).all():
         raise ModelError("The domain is empty or unbounded.")
-    # The solver's margin must not push an edge such as h = 0 out of a root's domain.
-    grain = np.ldexp(1.0, np.frexp(upper - lower + 1e-300)[1] - 36)
 
     def misses(low: Array, high: Array) -> Array:
         corners = zip(low[: len(names)].T, high[: len(names)].T, strict=True)
         return np.array([(states & box(a, b)).is_empty() for a, b in corners], dtype=bool)
 
-    ends = (
-        np.where(np.abs(end) < grain * 2**52, np.round(end / grain) * grain, end)
-        for end in (lower, upper)
-    )
-    return Interval(*ends), misses
+    # The solver's margin must not push an edge such as h = 0 out of a root's domain.
+    return Interval(*without_margin(lower, upper)), misses
 
 
 def compile_model(equations: Equations, domain: Any, options: Options) -> Model:

@@ -18,7 +18,7 @@ from symreach.common.display import Summarised
 from symreach.common.errors import DomainError, ModelError, SolverError
 from symreach.common.labelled import labelled
 from symreach.compiler.stage import Pipeline
-from symreach.kernel.rounding import EPS
+from symreach.kernel.edges import edge_tolerance
 from symreach.propagate.compiled import Graph, Iteration, Successor
 from symreach.sets import Bounds, HybridZonotope, as_set, matrices
 from symreach.sets.arguments import query_of, whole_number
@@ -26,7 +26,6 @@ from symreach.sets.base import TIME_LIMIT, bounds_from
 from symreach.sets.hybrid_zonotope import SetLike
 from symreach.sets.lazy import LazySet, Plain, Query
 
-EDGE = 1e-9  # of a range's width: a set that passes its end by less is only rounded past it
 MOST_STEPS = 100_000
 
 
@@ -447,7 +446,7 @@ def _check(
 ) -> None:
     """That the first coordinates of a set lie in a box."""
     lower, upper = box
-    spare = EDGE * (upper - lower) + 1000 * EPS * np.maximum(-lower, upper) + 1e-200
+    spare = edge_tolerance(lower, upper)
     directions = axis_directions(len(names)) @ np.eye(len(names), structure.dim)
     enough = np.r_[upper + spare, spare - lower]
     if isinstance(structure, Successor):

@@ -1,6 +1,6 @@
 """SymPy formulas at a point, in exact fractions where possible and otherwise in narrow intervals.
 
-But for registered functions it shares no code with the rest.
+It shares no code with the rest, but for the enclosures of functions that it has no rule for.
 Truth values are True, False or None for unknown.
 """
 
@@ -20,6 +20,7 @@ from mpmath import libmp
 from symreach.frontend.networks import NetworkOutput
 from symreach.frontend.parser import USER_FUNCTIONS
 from symreach.kernel.interval import Interval
+from symreach.program.functions import FUNCTIONS
 
 GUARD_BITS = 20  # mpmath's functions are taken to be right but for these last bits
 HIGHEST_EXACT_POWER = 100
@@ -305,7 +306,7 @@ class Precise:
         if name in MONOTONE:
             return self._at_ends(getattr(mpmath, name), x)
         if name not in ("sin", "cos", "sinc"):
-            raise NotImplementedError(name)
+            return self._registered(FUNCTIONS[name], x)
         lo, hi = self.span(x)  # none of the three has a slope above 1
         if max(lo[2] + lo[3], hi[2] + hi[3]) > 8 * self.bits:
             return self._hull([Fraction(-1), Fraction(1)])
@@ -323,7 +324,7 @@ class Precise:
         return self.widened(Span(min(values)._mpf_, max(values)._mpf_), self.bits - GUARD_BITS)
 
     def _registered(self, function: Any, x: Number) -> Number:
-        """A user's function is known only through its own enclosure in floats."""
+        """A function with no rule here is known only through its own enclosure in floats."""
         lo, hi = map(libmp.to_float, self.span(x), (False, False), "fc")
         if lo < function.domain.low or hi > function.domain.high:
             raise UndefinedError

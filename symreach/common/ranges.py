@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import math
 import numbers
 from fractions import Fraction
 from typing import Any, NamedTuple
 
 from symreach.common.errors import ModelError
+from symreach.kernel.rounding import round_down, round_up
 
 GOOD_BITS = 200  # of an irrational constant, far below one rounding of a float
 DIGITS = 300, 400  # it is worked out twice, and the difference shows how much has cancelled
@@ -29,15 +29,6 @@ class Range(NamedTuple):
         """The widest floats within the range; the nearest one if it holds none."""
         low, high = round_up(self.low), round_down(self.high)
         return (low, high) if low <= high else (float(self.low), float(self.low))
-
-
-def round_down(value: Fraction) -> float:
-    nearest = float(value)
-    return nearest if nearest <= value else math.nextafter(nearest, -math.inf)
-
-
-def round_up(value: Fraction) -> float:
-    return 0.0 - round_down(-value)
 
 
 def name_of(key: Any) -> str:

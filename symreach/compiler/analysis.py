@@ -11,6 +11,7 @@ import numpy as np
 from symreach.common.arrays import Array
 from symreach.common.errors import DomainError
 from symreach.kernel.interval import Interval
+from symreach.kernel.rounding import ratio
 from symreach.kernel.taylor import Basis, Evaluator, Tape, box_models, narrowed
 from symreach.program.operations import Gap
 from symreach.program.program import Node, Program
@@ -46,7 +47,7 @@ def analyse(program: Program, lower: Array, upper: Array, misses: BoxTest | None
 
 
 def _slices(program: Program) -> Iterator[tuple[list[int], list[int]]]:
-    """The variables and outputs of parts that cover the program, since forms cost its square."""
+    """The variables and outputs of parts that cover the program, since the cost is quadratic."""
     if program.size <= SLICE:
         yield list(range(program.size)), list(range(len(program.outputs)))
         return
@@ -81,7 +82,7 @@ def _misses_along(
 
 def _analyse(program: Program, lower: Array, upper: Array, misses: BoxTest | None) -> Ranges:
     schedule = Schedule(program)
-    carrier = Evaluator(schedule, Basis(0, 0))
+    evaluator = Evaluator(schedule, Basis(0, 0))
     batch = max(1, BATCH_ENTRIES // max(1, schedule.size) ** 2)
     widths = upper.max(axis=1) - lower.min(axis=1)
     lower, upper = _divide_evenly(program, lower, upper, widths, min(batch, 256))
@@ -92,7 +93,7 @@ def _analyse(program: Program, lower: Array, upper: Array, misses: BoxTest | Non
         culprits = []
         for start in range(0, lower.shape[1], batch):
             part = slice(start, start + batch)
-            tape = carrier.carry(box_models(lower[:, part], upper[:, part]))
+            tape = evaluator.carry(box_models(lower[:, part], upper[:, part]))
             culprits.append(_culprits(schedule, tape, spans if halvings == 0 else {}))
             _gather(found, tape, culprits[-1] < 0)
         culprit = np.concatenate(culprits)
@@ -116,7 +117,7 @@ def _analyse(program: Program, lower: Array, upper: Array, misses: BoxTest | Non
         for variable in np.unique(culprit).tolist():
             rows = np.array(program.inputs_behind({variable}), dtype=int)
             relevant[np.ix_(rows, culprit == variable)] = True
-        lower, upper = _halve(lower, upper, relevant / (widths[:, None] + 1e-300))
+        lower, upper = _halve(lower, upper, ratio(relevant, widths[:, None]))
     args = {
         int(variable): ranges[:, place]
         for group, ranges in zip(schedule.groups, found, strict=False)
@@ -165,7 +166,7 @@ def _culprits(schedule: Schedule, tape: Tape, spans: dict[int, tuple[float, floa
 
 
 def _gather(found: list[Interval], tape: Tape, clear: Array) -> None:
-    parts = [(v.model.args, clear if v.live is None else v.live & clear) for v in tape.records]
+    parts = [(r.model.args, clear if r.live is None else r.live & clear) for r in tape.records]
     for hull, (x, counted) in zip(found, [*parts, (narrowed(tape.outputs), clear)], strict=True):
         hull.lo = np.minimum(hull.lo, np.where(counted, x.lo, np.inf).min(axis=-1))
         hull.hi = np.maximum(hull.hi, np.where(counted, x.hi, -np.inf).max(axis=-1))

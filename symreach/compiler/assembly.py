@@ -10,11 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from symreach.common.arrays import Array
-from symreach.compiler.lift import TIE_ROUNDING, lifted_sizes
 from symreach.compiler.meshes import MOST_CELLS, Mesh
-from symreach.compiler.stage import Pipeline, Stage, row_slack
+from symreach.compiler.stage import Pipeline, Stage
 from symreach.kernel.interval import Interval
-from symreach.kernel.rounding import EPS
+from symreach.kernel.rows import enclose_sum, lift_error, lifted_sizes, row_slack
 from symreach.program.affine import Affine, Rows
 
 
@@ -74,11 +73,11 @@ class Assembly:
         self._sizes += sizes.tolist()
         self._stages.append((args, mesh, tuple(arguments), tuple(expressions), gate))
         self.binaries += 0 if gate else len(mesh.vertices) - (len(mesh.vertices) <= 2)
-        shifts = np.array(list(map(self.rounding, args))) + 2 * TIE_ROUNDING * lifted_sizes(
-            mesh.vertices
-        )
+        shifts = np.array(list(map(self.rounding, args)))
+        shifts += 2 * lift_error(lifted_sizes(mesh.vertices))
         leaves = [Affine.variable(index) for index in range(first, len(self._sizes))]
-        self._drifts.update(enumerate((noise := TIE_ROUNDING * sizes).tolist(), first))
+        noise = lift_error(sizes)
+        self._drifts.update(enumerate(noise.tolist(), first))
         return Added(leaves, shifts, noise)
 
     def _expanded(self, form: Affine) -> Affine:
@@ -105,13 +104,8 @@ class Assembly:
 
     def _sum_of_ranges(self, form: Affine) -> Interval:
         weights = np.array(list(map(float, form.terms.values())))
-        ends = np.array([self._ranges[v] for v in form.terms]).reshape(-1, 2) * weights[:, None]
-        constant = float(form.constant)
-        rounding = (len(ends) + 16) * EPS * (np.abs(ends).sum() + abs(constant))
-        return Interval(
-            constant + ends.min(axis=1).sum() - rounding,
-            constant + ends.max(axis=1).sum() + rounding,
-        )
+        ranges = np.array([self._ranges[v] for v in form.terms]).reshape(-1, 2)
+        return enclose_sum(weights, float(form.constant), ranges)
 
     def select(self, switch: Affine, on: Affine, off: Affine) -> tuple[Affine, float]:
         """off + switch · (on - off), as the hull of two segments with no binary; its rounding."""

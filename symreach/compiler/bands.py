@@ -1,4 +1,4 @@
-"""Proven bounds on how far a leaf strays from its linear interpolant, in one or two dimensions.
+"""A leaf over a box of one or two dimensions, and how far it strays from its interpolant.
 
 Meshes live in unit coordinates, where halving is exact; argument = origin + step · unit.
 Simplices are arrays (count, corners, dimensions).
@@ -7,28 +7,17 @@ Simplices are arrays (count, corners, dimensions).
 from __future__ import annotations
 
 from dataclasses import dataclass
-from itertools import combinations
-from typing import NamedTuple
 
 import numpy as np
 
 from symreach.common.arrays import Array
+from symreach.kernel.bands import Remainder, can_halve, halve, interpolation_remainder
 from symreach.kernel.interval import Interval
-from symreach.kernel.rounding import EPS
+from symreach.kernel.rounding import sum_error, upper_bound
 from symreach.program.jets import Jet, Part, differentiate, enclose, pairs
 from symreach.program.program import Program
 
 MOST_PARTS = 400_000
-FINEST = 2.0**-60
-
-
-class Remainder(NamedTuple):
-    """For each simplex and leaf."""
-
-    error: Interval  # the leaf less the interpolant of its true values at the corners
-    swing: Array  # its greatest value less its least
-    slopes: Array  # bounds on the gradient's magnitude, along a last axis, in unit coordinates
-    smooth: Array
 
 
 def _stack(parts: list[Part], count: int) -> Interval:
@@ -51,7 +40,7 @@ class Patch:
     @staticmethod
     def over(program: Program, ranges: Interval, units: int = 1) -> Patch:
         """The box is `units` long in each unit coordinate."""
-        step = np.where(ranges.hi > ranges.lo, (ranges.hi - ranges.lo) / units * (1 + 2 * EPS), 0.0)
+        step = np.where(ranges.hi > ranges.lo, upper_bound((ranges.hi - ranges.lo) / units, 2), 0.0)
         return Patch(program, ranges.lo, step)
 
     @property
@@ -75,7 +64,7 @@ class Patch:
         return Interval(values.lo.reshape(shape), values.hi.reshape(shape))
 
     def remainder(self, simplices: Array, corners: Interval) -> Remainder:
-        """The best of three bounds: by the Hessian, by the gradient, and by the range alone."""
+        """From the leaves' derivatives over each simplex's box; `corners` is `at(simplices)`."""
         count, axes, entries = len(simplices), range(self.dim), pairs(self.dim)
         lower, upper = simplices.min(axis=1), simplices.max(axis=1)
         inputs = [
@@ -86,58 +75,11 @@ class Patch:
             )
             for i, x in enumerate(self._arguments(lower, upper))
         ]
-        jets, sides = differentiate(self.program, inputs), (upper - lower)[:, None]
+        jets = differentiate(self.program, inputs)
         image = _stack([jet.value for jet in jets], count)
         gradient = [_stack([jet.gradient[a] for jet in jets], count) for a in axes]
         hessian = [_stack([jet.hessian[k] for jet in jets], count) for k in range(len(entries))]
-
-        # For a quadratic the error is -½ Σ λi λj (vi - vj)ᵀ H (vi - vj), over the edges.
-        edges = np.stack(
-            [simplices[:, i] - simplices[:, j] for i, j in combinations(range(self.dim + 1), 2)]
-        )
-        sags, doubt = np.zeros((len(edges), *image.lo.shape)), 0.0
-        for (a, b), entry in zip(entries, hessian, strict=True):
-            twice = 1 if a == b else 2
-            sags += twice * entry.mid * (edges[..., a] * edges[..., b])[..., None]
-            doubt += (
-                twice
-                * (entry.radius + 32 * EPS * entry.magnitude)
-                * sides[..., a]
-                * sides[..., b]
-                / 8
-            )
-        below, above = (
-            np.minimum(s.sum(axis=0) / 8, s.max(axis=0) / 6) + doubt
-            for s in (np.maximum(sags, 0), np.maximum(-sags, 0))
-        )
-        by_slope = sum(gradient[a].radius * sides[..., a] for a in axes) / 2
-        by_range = image - Interval(corners.lo.min(axis=1), corners.hi.max(axis=1))
-        error = Interval.around(
-            np.fmax(-np.fmin(below, by_slope), by_range.lo),
-            np.fmin(np.fmin(above, by_slope), by_range.hi),
-        )
-        slopes = np.stack([g.magnitude for g in gradient], axis=-1)
-        return Remainder(
-            error, (image.hi - image.lo) * (1 + EPS), slopes, np.isfinite(below + above)
-        )
-
-
-def halve(simplices: Array, dim: int) -> Array:
-    """Cut each across its longest edge. Columns past `dim` are interpolated along."""
-    count, corners, _ = simplices.shape
-    first, second = np.array(list(combinations(range(corners), 2))).T
-    longest = (
-        ((simplices[:, first, :dim] - simplices[:, second, :dim]) ** 2).sum(axis=2).argmax(axis=1)
-    )
-    rows, i, j = np.arange(count), first[longest], second[longest]
-    left, right = simplices.copy(), simplices.copy()
-    left[rows, j] = right[rows, i] = 0.5 * (simplices[rows, i] + simplices[rows, j])
-    return np.concatenate([left, right])
-
-
-def can_halve(simplices: Array) -> Array:
-    """Whether the middle of the longest edge is still an exact float."""
-    return np.ptp(simplices, axis=1).max(axis=1) > 16 * EPS * simplices.max(axis=(1, 2)) + FINEST
+        return interpolation_remainder(simplices, corners, image, gradient, hessian)
 
 
 def even_simplices(dim: int, units: int) -> Array:
@@ -181,5 +123,5 @@ def cell_errors(patch: Patch, cells: Array, values: Array, enough: Array, rounds
         if not vague.any():
             break
         parts, owner = halve(parts[vague], dim), np.tile(owner[vague], 2)
-    rounding = (round_ + 2 * dim + 2) * EPS * np.abs(values).max(axis=1)  # of the halved values
+    rounding = sum_error(round_ + 2 * dim + 2, np.abs(values).max(axis=1))  # of the halvings
     return Interval(low - rounding, high + rounding)

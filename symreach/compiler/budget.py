@@ -13,9 +13,10 @@ import numpy as np
 
 from symreach.common.arrays import Array
 from symreach.compiler.plan import Plan
-from symreach.compiler.units import Choice, Corners, Squares, Unit
+from symreach.compiler.units import NEAR_ZERO, Choice, Corners, Squares, Unit
 from symreach.program.affine import Affine
 
+LEAST_WIDTH = 1e-6  # of a value's size: stands for the width of a range that has next to none
 PROBE = 1e-3  # of an argument's range: the move over which an unbounded slope is judged
 
 
@@ -40,8 +41,10 @@ class Budget:
             self._divide(unit, gains, claims)
             if isinstance(unit, Corners) and unit.has_jumps:
                 # No tolerance speaks of where a jump lies, so it gets a share of its own range.
-                size = unit.ranges.hi[0] - unit.ranges.lo[0] + 1e-6 * unit.ranges.magnitude[0]
-                self._grant(unit.args[0], guard_share * size + 1e-100)
+                size = (
+                    unit.ranges.hi[0] - unit.ranges.lo[0] + LEAST_WIDTH * unit.ranges.magnitude[0]
+                )
+                self._grant(unit.args[0], guard_share * size + NEAR_ZERO)
 
     def _terms(self, form: Affine) -> Array:
         return np.array([np.cbrt(abs(float(w))) * self._claims[v] for v, w in form.terms.items()])
@@ -51,7 +54,7 @@ class Budget:
         behind = np.array([self._terms(arg).sum() for arg in unit.args])
         gains = np.zeros((len(unit.slots), len(behind)))
         for axis in np.flatnonzero(behind):
-            move = PROBE * (unit.ranges.hi[axis] - unit.ranges.lo[axis]) + 1e-100
+            move = PROBE * (unit.ranges.hi[axis] - unit.ranges.lo[axis]) + NEAR_ZERO
             gains[:, axis] = np.minimum(
                 unit.response.change(move * np.eye(len(behind))[axis]) / move, 1e100
             )
@@ -82,7 +85,7 @@ class Budget:
                     unit.response.scale_for(leaf, moves, allowed * shares[1:].sum()), 1e100
                 )
             if isinstance(unit, Squares):  # keeps the product of the two errors small
-                moves = np.minimum(moves, 0.05 * unit.ranges.magnitude + 1e-100)
+                moves = np.minimum(moves, 0.05 * unit.ranges.magnitude + NEAR_ZERO)
             for arg, move, share in zip(unit.args, moves, shares[1:], strict=True):
                 if share:
-                    self._grant(arg, max(move, 1e-200))
+                    self._grant(arg, max(move, NEAR_ZERO**2))

@@ -7,20 +7,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from symreach.common.arrays import Array
-from symreach.compiler.bands import Patch, can_halve, even_simplices, halve
-from symreach.kernel.rounding import EPS
+from symreach.compiler.bands import Patch, even_simplices
+from symreach.kernel.bands import can_halve, change_options, greatest_change, halve
+from symreach.kernel.rounding import upper_bound
 
 MOST_CELLS = 3000
+FLAT = 1e-9  # of a leaf's usual slope: a cell that swings less is not worth halving
 
 
 @dataclass(frozen=True)
 class Response:
-    """A function's slopes (cells, leaves, arguments) and swings (cells, leaves) over convex cells.
-
-    A straight move crosses each cell once. So for any threshold, the function changes by at most
-    that threshold, plus the swings of the cells whose slope would change it more. That stays
-    finite where a slope does not.
-    """
+    """A function's slopes (cells, leaves, arguments) and swings (cells, leaves) over cells."""
 
     slopes: Array
     swings: Array
@@ -30,24 +27,13 @@ class Response:
         """From (leaves, arguments) bounds that hold everywhere."""
         return Response(slopes[None].astype(float), np.full((1, len(slopes)), np.inf))
 
-    def _options(self, moves: Array) -> tuple[Array, Array]:
-        """Thresholds, each with the swings above it; shaped (options, leaves)."""
-        changes = np.where(moves > 0, self.slopes * moves, 0.0).sum(axis=2)
-        order = np.argsort(-changes, axis=0)
-        none = np.zeros((1, changes.shape[1]))
-        swings = np.cumsum(np.take_along_axis(self.swings, order, axis=0), axis=0)
-        return np.vstack([np.take_along_axis(changes, order, axis=0), none]), np.vstack(
-            [none, swings]
-        )
-
     def change(self, moves: Array) -> Array:
         """How much each leaf can change when its arguments move this far."""
-        thresholds, swings = self._options(moves)
-        return (thresholds + swings).min(axis=0) * (1 + (len(swings) + 4) * EPS)
+        return greatest_change(self.slopes, self.swings, moves)
 
     def scale_for(self, leaf: int, moves: Array, change: float) -> float:
         """The largest multiple of `moves` that changes this leaf by at most `change`."""
-        thresholds, swings = (x[:, leaf] for x in self._options(moves))
+        thresholds, swings = (x[:, leaf] for x in change_options(self.slopes, self.swings, moves))
         return float(np.where(swings < change, (change - swings) / thresholds, 0.0).max())
 
 
@@ -79,7 +65,7 @@ def estimate_curvature(patch: Patch) -> CurvatureEstimate:
         seen = np.ptp(corners.mid, axis=1) / np.ptp(cells, axis=1).max(axis=1)[:, None]
         usual = np.nan_to_num(seen, posinf=0.0).max(axis=0) if usual is None else usual
         steep = remainder.slopes.max(axis=2) > 1.5 * np.maximum(usual, seen)
-        split = (steep & (remainder.swing > 1e-9 * usual)).any(axis=1) & can_halve(cells)
+        split = (steep & (remainder.swing > FLAT * usual)).any(axis=1) & can_halve(cells)
         split |= ~np.isfinite(remainder.swing).all(axis=1) & can_halve(cells)
         if total + len(cells) + split.sum() > MOST_CELLS:
             split &= ~np.isfinite(remainder.slopes).all(axis=(1, 2)) & (
@@ -93,5 +79,5 @@ def estimate_curvature(patch: Patch) -> CurvatureEstimate:
         )
         total, cells = total + (~split).sum(), halve(cells[split], patch.dim)
     slopes, swings, sags = (np.concatenate(parts) for parts in zip(*done, strict=True))
-    slopes = np.where(patch.step > 0, slopes / patch.step * (1 + 2 * EPS), 0.0)
+    slopes = np.where(patch.step > 0, upper_bound(slopes / patch.step, 2), 0.0)
     return CurvatureEstimate(Response(slopes, swings), np.nan_to_num(sags), patch.dim)

@@ -14,18 +14,9 @@ from scipy import sparse
 
 from symreach.common.arrays import Array
 from symreach.compiler.stage import Pipeline, Stage
-from symreach.kernel.rounding import EPS
+from symreach.kernel.rows import band_shares, lift_error
 from symreach.sets import matrices
 from symreach.sets.matrices import Matrices, above, csr, row_sizes
-
-RATIO_STEPS = 2**30  # thicknesses are rounded up to such shares, whose sums are exact
-TIE_ROUNDING = 4 * EPS  # of a coordinate of a leaf's set, relative to its size
-
-
-def lifted_sizes(points: Array) -> Array:
-    """At least |c| + Σ|G| in `leaf_set`, for each coordinate of (cells, corners, coordinates)."""
-    origin = 0.5 * points.min(axis=(0, 1)) + 0.5 * points.max(axis=(0, 1))
-    return np.abs(origin) + np.abs(points - origin).sum(axis=(0, 1))
 
 
 def leaf_set(stage: Stage) -> Matrices:
@@ -55,7 +46,7 @@ def leaf_set(stage: Stage) -> Matrices:
             bands.append((dim + leaf, width, thickness.max()))
             width += 1
             if np.ptp(thickness) > 0:  # the band's weight, plus a slack, is the cell's share
-                share = np.ceil(thickness / thickness.max() * RATIO_STEPS) / RATIO_STEPS
+                share = band_shares(thickness)
                 base = share[1] if cells == 2 else 0.0
                 rows.append(
                     (np.r_[picks, width - 1, width], np.r_[base - share[:binaries], 1, 1], base)
@@ -95,7 +86,7 @@ def lift(pipeline: Pipeline, domain: Matrices) -> Matrices:
         forms = above([stage.args.matrix for stage in stages])
         constants = np.concatenate([stage.args.constant for stage in stages])
         slack = np.concatenate([pipeline.slack(stage.args, magnitudes) for stage in stages])
-        slack += TIE_ROUNDING * sizes[arguments]
+        slack += lift_error(sizes[arguments])
         ties = forms @ G - lifted.G[arguments]
         lifted = lifted.constrained(ties, lifted.c[arguments] - (forms @ c + constants), slack)
     outputs = pipeline.outputs

@@ -7,12 +7,15 @@ from typing import NamedTuple
 import numpy as np
 
 from symreach.common.arrays import Array
-from symreach.compiler.bands import MOST_PARTS, Patch, can_halve, cell_errors, even_simplices, halve
+from symreach.compiler.bands import MOST_PARTS, Patch, cell_errors, even_simplices
+from symreach.kernel.bands import can_halve, chord_error, halve, step_errors
 from symreach.kernel.interval import Interval
-from symreach.kernel.rounding import EPS
+from symreach.kernel.rounding import upper_bound
 
 MOST_CELLS = 10_000
 FINE = 1 / 128  # of the tolerance: the error of the short steps that cells are merged from
+NEGLIGIBLE = 1e-13  # of a leaf's size: an even mesh's bound is not refined past this
+HEADROOM = 1e-9  # of the tolerance: left unused, so that a band still meets it once rounded
 FINEST_TRIANGLE = 2.0**-20  # Qhull cannot tell points apart much below this
 
 
@@ -41,22 +44,20 @@ def _finish(patch: Patch, cells: Array, values: Array, error: Interval, uniform:
         error = Interval(-largest, largest)
     if not (np.isfinite(values).all() and np.isfinite(error.hi - error.lo).all()):
         raise TooFineError(np.inf)
-    return Mesh(
-        patch.place(cells), values + error.lo[:, None], (error.hi - error.lo) * (1 + 2 * EPS)
-    )
+    return Mesh(patch.place(cells), values + error.lo[:, None], upper_bound(error.hi - error.lo, 2))
 
 
 def even_mesh(patch: Patch, units: int, uniform: bool) -> Mesh:
     cells = even_simplices(patch.dim, units) if patch.step.any() else even_simplices(patch.dim, 1)
     values = patch.at(cells).mid
-    enough = 1e-13 * np.abs(values).max(axis=(0, 1))
+    enough = NEGLIGIBLE * np.abs(values).max(axis=(0, 1))
     return _finish(patch, cells, values, cell_errors(patch, cells, values, enough, 40), uniform)
 
 
 def adaptive_mesh(patch: Patch, allowed: Array, uniform: bool, limit: int) -> Mesh:
     """Each leaf's band is at most `allowed` thick. The patch is one unit long."""
     build = _chords if patch.dim == 1 else _triangles
-    return _finish(patch, *build(patch, allowed * (1 - 1e-9), uniform, limit), uniform)
+    return _finish(patch, *build(patch, allowed * (1 - HEADROOM), uniform, limit), uniform)
 
 
 def _short_steps(patch: Patch, allowed: Array) -> tuple[Array, Interval]:
@@ -82,20 +83,14 @@ def _chords(
     """From the left, each cell as long as the tolerance allows."""
     points, remainder = _short_steps(patch, allowed)
     exact = patch.at(points[:, None])
-    values = exact.mid
-    noise = exact.radius + 8 * EPS * np.abs(values).max(axis=0)
-    noise = np.maximum(noise[:-1], noise[1:])
-    below, above = remainder.lo - noise, remainder.hi + noise
-    worst = (_width(Interval(below, above), uniform) / allowed).max()
+    values, steps = exact.mid, step_errors(exact, remainder)
+    worst = (_width(steps, uniform) / allowed).max()
     if not worst <= 1:
         expected = np.sqrt(((remainder.hi - remainder.lo) / allowed).max(axis=1)).sum()
         raise TooFineError(max(2 * worst, (expected / limit) ** 2))
 
     def error(i: int, j: int) -> Interval:
-        share = (points[i : j + 1] - points[i]) / (points[j] - points[i])
-        gaps = (values[i : j + 1] - values[i]) - share[:, None] * (values[j] - values[i])
-        low = np.minimum(gaps[:-1], gaps[1:]) + below[i:j]
-        return Interval(low.min(axis=0), (np.maximum(gaps[:-1], gaps[1:]) + above[i:j]).max(axis=0))
+        return chord_error(points[i : j + 1], values[i : j + 1], steps[i:j])
 
     def fits(i: int, j: int) -> bool:
         return bool((_width(error(i, j), uniform) <= allowed).all())

@@ -9,14 +9,9 @@ from functools import cached_property
 import numpy as np
 
 from symreach.common.arrays import Array
-from symreach.kernel.rounding import EPS, TINY
+from symreach.kernel.rows import row_slack
 from symreach.program.affine import Rows
 from symreach.sets.matrices import above, csr, diagonal, selector, zeros
-
-
-def row_slack(count: Array | int, size: Array | float) -> Array:
-    """For a row of `count` terms whose magnitudes sum to `size`."""
-    return np.asarray((2 * count + 18) * EPS * size + TINY * (size > 0))
 
 
 @dataclass(frozen=True, eq=False)

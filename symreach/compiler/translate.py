@@ -14,12 +14,13 @@ from symreach.common.arrays import Array
 from symreach.common.errors import ModelError
 from symreach.compiler.analysis import BoxTest, analyse
 from symreach.compiler.assembly import Assembly, Meshing
-from symreach.compiler.budget import Budget
-from symreach.compiler.meshes import MOST_CELLS, TooFineError
+from symreach.compiler.budget import LEAST_WIDTH, Budget
+from symreach.compiler.meshes import HEADROOM, MOST_CELLS, TooFineError
 from symreach.compiler.plan import STRATEGIES, Plan, with_probes
 from symreach.compiler.stage import Pipeline
-from symreach.compiler.units import Curves, Unit
+from symreach.compiler.units import NEAR_ZERO, Curves, Unit
 from symreach.kernel.interval import Interval, quietly
+from symreach.kernel.rounding import upper_bound
 from symreach.program.affine import Affine
 from symreach.program.program import Program
 
@@ -77,7 +78,8 @@ class Translator:
     @property
     def sizes(self) -> Array:
         """The width of each output's range, or what stands in for it."""
-        return np.maximum(self.outputs.hi - self.outputs.lo, 1e-6 * self.outputs.magnitude) + 1e-100
+        widths = self.outputs.hi - self.outputs.lo
+        return np.maximum(widths, LEAST_WIDTH * self.outputs.magnitude) + NEAR_ZERO
 
     @quietly
     def compile(self, options: Options) -> Compiled:
@@ -136,7 +138,7 @@ class Translator:
             values.update(zip(unit.slots.values(), built.outputs, strict=True))
         outputs = [form.substitute(values.__getitem__) for form in plan.outputs]
         errors = propagate(plan, {}, bands)
-        if meshing.cells is None and not (errors <= tol * (1 + 1e-9)).all():
+        if meshing.cells is None and not (errors <= tol * (1 + HEADROOM)).all():
             raise TooFineError((errors / tol).max(), "the model")
         total = propagate(plan, {}, {unit: bands[unit] + roundings[unit] for unit in bands})
         total += np.array(list(map(assembly.rounding, outputs)))
@@ -149,7 +151,8 @@ def propagate(plan: Plan, input_errors: dict[int, float], bands: dict[Unit, Arra
     errors = defaultdict(float, input_errors)
 
     def error_of(form: Affine) -> float:
-        return sum(abs(float(w)) * errors[v] for v, w in form.terms.items()) * (1 + 1e-13)
+        total = sum(abs(float(w)) * errors[v] for v, w in form.terms.items())
+        return upper_bound(total, len(form.terms) + 8)  # with the sums that made each error
 
     for unit in plan.units:
         if not unit.is_dead:

@@ -20,11 +20,17 @@ from symreach.compiler.bands import Patch
 from symreach.compiler.curvature import CurvatureEstimate, Response, estimate_curvature
 from symreach.compiler.fusion import leaf_program
 from symreach.compiler.meshes import MOST_CELLS, Mesh, TooFineError, adaptive_mesh, even_mesh
+from symreach.kernel.bands import product_change
 from symreach.kernel.interval import Interval
 from symreach.kernel.local import SQUARE
+from symreach.kernel.rounding import upper_bound
 from symreach.program.affine import Affine
 from symreach.program.operations import Floor, Jump, Kinked
 from symreach.program.program import Branch, Node, Origin, Program
+
+NEAR_ZERO = 1e-100  # stands for zero where a tolerance is divided or shared out
+PADDING = 1e-9  # of a factor's size, added to its radius so that a narrow one scales well
+LEAST_RADIUS = 1e-60  # so that a factor which is always zero still has a scale
 
 
 class Built(NamedTuple):
@@ -107,7 +113,7 @@ class Curves(Unit):
 
     @property
     def effort(self) -> Array:
-        return self._curvature.effort + 1e-100
+        return self._curvature.effort + NEAR_ZERO
 
     @property
     def response(self) -> Response:
@@ -132,7 +138,7 @@ class Squares(Unit):
 
     @cached_property
     def _scales(self) -> tuple[list[Fraction], list[Fraction]]:
-        radii = self.ranges.radius + 1e-9 * self.ranges.magnitude + 1e-60
+        radii = self.ranges.radius + PADDING * self.ranges.magnitude + LEAST_RADIUS
         return list(map(Fraction, self.ranges.mid.tolist())), list(map(Fraction, radii.tolist()))
 
     @property
@@ -148,7 +154,7 @@ class Squares(Unit):
         return Response.of_slopes(1.05 * self.ranges.magnitude[None, ::-1])
 
     def carried(self, errors: Array) -> Array:
-        return np.array([(self.ranges.magnitude[::-1] @ errors + errors.prod()) * (1 + 1e-12)])
+        return np.array([product_change(self.ranges.magnitude, errors)])
 
     def expected_cells(self, allowed: Array) -> float:
         return math.sqrt(2 * self._area / allowed[0])
@@ -175,7 +181,7 @@ class Squares(Unit):
         product = (
             (squares[0] - squares[1]) * (radius_a * radius_b) + args[0] * mid_b + args[1] * mid_a
         )
-        band = 2 * self._area * mesh.thickness.max(axis=0) * (1 + 1e-12)
+        band = upper_bound(2 * self._area * mesh.thickness.max(axis=0), 4)
         return Built([product - mid_a * mid_b], band, self._area * rounding)
 
 

@@ -14,8 +14,7 @@ from symreach.common.errors import ModelError
 from symreach.common.ranges import read_number
 from symreach.common.types import Formula, Number
 from symreach.frontend.parser import BUILT_IN, USER_FUNCTIONS, Parser
-from symreach.kernel.interval import Interval, quietly
-from symreach.kernel.rounding import EPS
+from symreach.kernel.interval import ASSUMED_ACCURACY, Interval, quietly, stated_error
 from symreach.program.jets import Jet, differentiate, enclose
 from symreach.program.operations import Domain, Jump, Select, Smooth, Within
 from symreach.program.program import Program
@@ -73,7 +72,7 @@ def register_function(
     value: Callable[[Array], Array],
     derivative: Callable[[sp.Symbol], Formula],
     domain: tuple[Number, Number] = (-np.inf, np.inf),
-    accuracy: float = 1e-13,
+    accuracy: float = ASSUMED_ACCURACY,
 ) -> None:
     """Make a function of one argument usable in formulas.
 
@@ -121,7 +120,7 @@ def register_function(
     low, high = (float(end) for end in domain)
     if not low < high:
         raise ModelError(f"The domain of {function} must be (low, high), not {domain!r}.")
-    calculus = _Calculus(value, slope, max(float(read_number(accuracy, "accuracy")), 4 * EPS))
+    calculus = _Calculus(value, slope, stated_error(float(read_number(accuracy, "accuracy"))))
     _check_agreement(str(function), calculus, low, high)
     USER_FUNCTIONS[function] = _function(str(function), calculus, Domain(low, high))
 

@@ -52,10 +52,6 @@ OF_RECIPROCAL = {
     sp.acsch: sp.asinh,
 }
 PARTIAL = {*RECIPROCAL_OF, *OF_RECIPROCAL, sp.cot, sp.atan2}  # besides those in the table
-SUPPORTED = (
-    "arithmetic and powers, exp, log, the trigonometric and hyperbolic functions and their "
-    "inverses, erf, sinc, Abs, Min, Max, sign, Heaviside, floor, ceiling, Mod and Piecewise"
-)
 
 
 class Parser:
@@ -193,10 +189,14 @@ class Parser:
             sp.UnevaluatedExpr: lambda x: x,
         }
         if head not in rules:
+            heads = {*BUILT_IN, *RECIPROCAL_OF, *OF_RECIPROCAL, *rules, sp.Piecewise}
+            names = sorted(
+                (h.__name__ for h in heads - {sp.Pow, sp.UnevaluatedExpr}), key=str.lower
+            )
             raise self._refuse(
                 expression,
-                f"uses {head.__name__}, which is not supported. Supported are {SUPPORTED}; "
-                "register_function adds more.",
+                f"uses {head.__name__}, which is not supported. Supported are arithmetic, powers, "
+                f"{', '.join(names)}; register_function adds more.",
             )
         return rules[head]
 

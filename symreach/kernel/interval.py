@@ -14,10 +14,10 @@ from typing import Any, ParamSpec, TypeVar
 import numpy as np
 
 from symreach.common.arrays import Array
-from symreach.common.ranges import round_down, round_up
-from symreach.kernel.rounding import EPS, TINY
+from symreach.kernel.rounding import EPS, TINY, round_down, round_up, upper_bound
 
 LIBRARY_ERROR = 16 * EPS
+ASSUMED_ACCURACY = 1e-13  # of a user's function, unless the user states another
 LARGEST = float(np.finfo(float).max)
 
 Parameters = ParamSpec("Parameters")
@@ -178,6 +178,25 @@ class Interval:
             np.where(self.meets(crest + np.pi, 2 * np.pi), -1.0, np.maximum(ends.lo, -1.0)),
             np.where(self.meets(crest, 2 * np.pi), 1.0, np.minimum(ends.hi, 1.0)),
         )
+
+
+def library_error(growth: float = 1) -> float:
+    """The error of a formula that magnifies an elementary function's at most `growth` times."""
+    return growth * LIBRARY_ERROR
+
+
+def stated_error(accuracy: float) -> float:
+    """A user's claim, raised if need be so that `Interval.around` covers its own rounding."""
+    return max(accuracy, 4 * EPS)
+
+
+def mean_value(at_mid: Array, x: Interval, slope: float, growth: float) -> Interval:
+    """f over `x`, by the mean value theorem, where |f| <= 1 and |f'| <= `slope`.
+
+    `at_mid` is f(x.mid) to within `library_error(growth - 1)`, absolutely.
+    """
+    spread = upper_bound(x.radius * slope, 4) + library_error(growth)
+    return Interval(at_mid - spread, at_mid + spread)
 
 
 def power_error(exponent: int | Fraction) -> float:

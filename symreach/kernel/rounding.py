@@ -1,5 +1,7 @@
 """Floating-point rounding: its constants, and bounds on its errors."""
 
+import math
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
@@ -24,3 +26,23 @@ def ratio(a: ArrayLike, b: ArrayLike) -> NDArray[np.float64]:
     """`a / b` elementwise, and 0 where `b` is 0, without a warning."""
     with np.errstate(all="ignore"):
         return np.where(np.equal(b, 0), 0.0, np.divide(a, b))
+
+
+def upper_bound(value: Any, count: int) -> Any:
+    """At least the exact result of `count` operations on non-negative terms that gave `value`.
+
+    The operations are sums, products and quotients that do not underflow, or a last subtraction
+    of two exact floats. Zero stays zero. This is `sum_error` where nothing cancels.
+    """
+    return value * (1 + count * EPS)
+
+
+def round_down(value: Fraction) -> float:
+    """The greatest float that is at most `value`, which must be within the range of floats."""
+    nearest = float(value)
+    return nearest if nearest <= value else math.nextafter(nearest, -math.inf)
+
+
+def round_up(value: Fraction) -> float:
+    """The least float that is at least `value`."""
+    return 0.0 - round_down(-value)

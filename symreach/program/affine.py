@@ -14,7 +14,7 @@ from scipy import sparse
 from symreach.common.arrays import Array
 from symreach.common.errors import ModelError
 from symreach.kernel.interval import Interval
-from symreach.kernel.rounding import EPS, TINY
+from symreach.kernel.rows import enclose_rows, row_rounding
 
 Scalar = Fraction | int
 ZERO, ONE = Fraction(0), Fraction(1)
@@ -146,16 +146,11 @@ class Rows:
     @cached_property
     def rounding(self) -> Array:
         """Each row's error in floats, relative to the sum of its terms' magnitudes."""
-        return (np.diff(self.matrix.indptr) + 3) * EPS
+        return row_rounding(np.diff(self.matrix.indptr))
 
     def enclose(self, z: Interval) -> Interval:
         """Over finite intervals shaped (variables, count)."""
-        z = z[self.used]
-        size = np.abs(self.weights)
-        mid = self.weights @ z.mid + self.constant[:, None]
-        terms = size @ z.magnitude + np.abs(self.constant)[:, None]
-        radius = size @ z.radius + 2 * self.rounding[:, None] * terms + TINY
-        return Interval(mid - radius, mid + radius)
+        return enclose_rows(self.weights, self.constant, self.rounding, z[self.used])
 
 
 def _to_float(value: Fraction) -> float:

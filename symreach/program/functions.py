@@ -14,14 +14,13 @@ from typing import Any
 import numpy as np
 
 from symreach.common.arrays import Array
-from symreach.kernel.interval import LIBRARY_ERROR, Interval, power_error
-from symreach.kernel.rounding import EPS
+from symreach.kernel.interval import Interval, library_error, mean_value, power_error
+from symreach.kernel.rounding import upper_bound
 from symreach.program.operations import Domain, Operation, Smooth
 
 FUNCTIONS: dict[str, Smooth] = {}
 HALF = Fraction(1, 2)
 ERF_SLOPE = Interval(np.float64(1.128379167095512), np.float64(1.128379167095513))  # 2 / √π
-SINC_ERROR = 1e-12  # absolute, of `_sinc_derivative`
 
 
 def named(name: str) -> Smooth:
@@ -51,7 +50,11 @@ def _sinc(x: Array) -> Array:
 
 
 def _sinc_derivative(order: int, x: Interval) -> Interval:
-    """From the midpoint: the derivative of order n is at most 1 / (n + 1) anywhere."""
+    """From the midpoint: the derivative of order n is at most 1 / (n + 1) anywhere.
+
+    Each of the two divisions by |t| >= 0.1 magnifies an error about twenty times. Nearer to zero,
+    the series leave out less than ten library errors.
+    """
     t, square = x.mid, x.mid**2
     slope = (np.cos(t) - _sinc(t)) / t
     if order == 1:
@@ -60,14 +63,13 @@ def _sinc_derivative(order: int, x: Interval) -> Interval:
         far = -_sinc(t) - 2 * slope / t
         near = -1 / 3 + square / 10 - square**2 / 168 + square**3 / 6480
     at_mid = np.nan_to_num(np.where(np.abs(t) < 0.1, near, far))
-    spread = x.radius / (order + 2) * (1 + 4 * EPS) + SINC_ERROR
-    return Interval(at_mid - spread, at_mid + spread).clip(-1.0, 1.0)
+    return mean_value(at_mid, x, 1 / (order + 2), growth=512).clip(-1.0, 1.0)
 
 
 def _sinc_image(x: Interval) -> Interval:
     at_mid = np.nan_to_num(_sinc(x.mid))
     near = Interval.around(at_mid, at_mid) + _sinc_derivative(1, x) * Interval(-x.radius, x.radius)
-    decay = (1 + 2 * EPS) / x.least_magnitude
+    decay = upper_bound(1 / x.least_magnitude, 2)
     return near.clip(np.maximum(-0.2173, -decay), np.minimum(1.0, decay))
 
 
@@ -121,7 +123,7 @@ def _exprel(x: Array, order: int = 0) -> Array:
 
 def _exprel_derivative(order: int, x: Interval) -> Interval:
     """Each is increasing. A step by parts less than triples the error that it is given."""
-    return Interval.around(_exprel(x.lo, order), _exprel(x.hi, order), 3**order * LIBRARY_ERROR)
+    return Interval.around(_exprel(x.lo, order), _exprel(x.hi, order), library_error(3**order))
 
 
 def _bernoulli_derivatives(x: Array) -> tuple[Interval, Interval]:

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from fractions import Fraction
 from typing import Any
 
 import numpy as np
 
 from symreach.common.arrays import Array
-from symreach.kernel.interval import LIBRARY_ERROR, Interval
+from symreach.kernel.interval import Interval, library_error
 
 
 @dataclass(frozen=True)
@@ -95,7 +95,7 @@ class Smooth(Operation):
     second: Callable[[Interval], Interval]
     third: Callable[[Interval], Any]  # a bound on its magnitude, good to a few roundings
     domain: Domain = EVERYWHERE
-    relative_error: float = LIBRARY_ERROR  # of `formula`
+    relative_error: float = field(default_factory=library_error)  # of `formula`
     absolute_error: float = 0.0
     recipe: tuple[Any, ...] = ()  # how another process gets the same function
 

@@ -8,8 +8,12 @@ import numpy as np
 
 from symreach.common.arrays import Array, overlaps
 from symreach.compiler.stage import Pipeline, Stage
-from symreach.kernel.rounding import EPS
+from symreach.kernel.cells import cell_offsets, cell_remainder, may_meet, vertex_radius
 from symreach.program.affine import Rows
+
+# These only steer the fit of slopes; the kernel bounds what any slopes leave.
+NARROWEST = 1e-200  # along a narrower cell, a slope could overflow
+SLIVER = 1e-10  # a triangle thinner than this, for its box, gets no slope across it
 
 
 @dataclass(frozen=True)
@@ -37,11 +41,7 @@ class Cells:
         boxes, cells = overlaps(lower, upper, self.lower, self.upper)
         if self.normals.shape[1] <= 2:
             return boxes, cells
-        normals = self.normals[cells]
-        least = (normals * np.where(normals > 0, lower[boxes, None], upper[boxes, None])).sum(
-            axis=2
-        )
-        meet = (least <= self.offsets[cells]).all(axis=1)
+        meet = may_meet(self.normals[cells], self.offsets[cells], lower[boxes], upper[boxes])
         return boxes[meet], cells[meet]
 
 
@@ -55,53 +55,46 @@ def cells_of(pipeline: Pipeline) -> list[Cells]:
 
 def _cells(pipeline: Pipeline, stage: Stage, first: int) -> Cells:
     vertices, values = stage.vertices, stage.values + 0.5 * stage.thickness[:, None]
-    count, corners, dim = vertices.shape
     lower, upper = vertices.min(axis=1), vertices.max(axis=1)
     # An input as it stands has no rounding of its own, and a vertex only that of its own size.
     # That keeps a mesh over many decades sharp at its small end.
     plain = pipeline.plain_inputs(stage.args) >= 0
     slack = pipeline.slack(stage.args) * ~plain
-    rounding_radius = 4 * EPS * (np.abs(lower.min(axis=0)) + np.maximum(-lower, upper)) * plain
-    anchors, centres = vertices[:, 0], values[:, 0]
-    edges, rises = vertices[:, 1:] - anchors[:, None], values[:, 1:] - centres[:, None]
-    # Across a cell no wider than rounding, a slope would be noise.
-    inverse = np.divide(
-        1.0,
-        upper - lower,
-        out=np.zeros_like(lower),
-        where=upper - lower > 2 * (slack + rounding_radius) + 1e-200,
-    )
-    slopes = (
-        np.linalg.pinv(edges * inverse[:, None], rcond=1e-10) @ rises * inverse[..., None]
-    ).transpose(0, 2, 1)
-    missed = np.abs(rises - edges @ slopes.transpose(0, 2, 1)).max(axis=1)
-    remainder = missed + 16 * EPS * (
-        np.abs(values).max(axis=1) + (np.abs(slopes) * (upper - lower)[:, None]).sum(axis=2)
-    )
-    axes = np.eye(dim)[:1] if stage.gate else np.eye(dim)
-    normals = np.broadcast_to(np.vstack([axes, -axes]), (count, 2 * len(axes), dim))
-    if corners == 3:
-        sides = (np.roll(vertices, -1, axis=1) - vertices)[..., ::-1] * [1, -1]
-        inward = (sides * (np.roll(vertices, -2, axis=1) - vertices)).sum(axis=2, keepdims=True) > 0
-        normals = np.concatenate([normals, np.where(inward, -sides, sides)], axis=1)
-    offsets = (normals @ vertices.transpose(0, 2, 1)).max(axis=2)
-    offsets = offsets + 8 * EPS * (np.abs(normals) * np.maximum(-lower, upper)[:, None]).sum(axis=2)
-    offsets += (np.abs(normals) * rounding_radius[:, None]).sum(axis=2)
-    remainder += (np.abs(slopes) * rounding_radius[:, None]).sum(axis=2)
-    lower, upper = lower - rounding_radius, upper + rounding_radius
-    leaves = slice(first, first + stage.width)
-    radii = 0.5 * stage.thickness
+    rounding_radius = vertex_radius(lower, upper) * plain
+    slopes = _fitted_slopes(vertices, values, slack + rounding_radius)
+    normals = _normals(vertices, stage.gate)
     return Cells(
-        stage.args,
-        slack,
-        leaves,
-        lower,
-        upper,
-        normals,
-        offsets,
-        anchors,
-        centres,
-        slopes,
-        radii,
-        remainder,
+        args=stage.args,
+        slack=slack,
+        leaves=slice(first, first + stage.width),
+        lower=lower - rounding_radius,
+        upper=upper + rounding_radius,
+        normals=normals,
+        offsets=cell_offsets(vertices, normals, rounding_radius),
+        anchors=vertices[:, 0],
+        centres=values[:, 0],
+        slopes=slopes,
+        radii=0.5 * stage.thickness,
+        remainder=cell_remainder(vertices, values, slopes, rounding_radius),
     )
+
+
+def _fitted_slopes(vertices: Array, values: Array, noise: Array) -> Array:
+    """By least squares. Across a cell no wider than its `noise`, a slope would mean nothing."""
+    edges, rises = vertices[:, 1:] - vertices[:, :1], values[:, 1:] - values[:, :1]
+    widths = np.ptp(vertices, axis=1)
+    scale = np.divide(1.0, widths, out=np.zeros_like(widths), where=widths > 2 * noise + NARROWEST)
+    slopes = np.linalg.pinv(edges * scale[:, None], rcond=SLIVER) @ rises * scale[..., None]
+    return slopes.transpose(0, 2, 1)
+
+
+def _normals(vertices: Array, gate: bool) -> Array:
+    """Outward: those of each cell's box, then those of a triangle's sides."""
+    count, corners, dim = vertices.shape
+    axes = np.eye(dim)[:1] if gate else np.eye(dim)
+    normals = np.broadcast_to(np.vstack([axes, -axes]), (count, 2 * len(axes), dim))
+    if corners != 3:
+        return normals
+    sides = (np.roll(vertices, -1, axis=1) - vertices)[..., ::-1] * [1, -1]
+    inward = (sides * (np.roll(vertices, -2, axis=1) - vertices)).sum(axis=2, keepdims=True) > 0
+    return np.concatenate([normals, np.where(inward, -sides, sides)], axis=1)

@@ -9,15 +9,19 @@ import numpy as np
 
 from symreach.common.arrays import Array, axis_directions
 from symreach.common.deadline import Deadline
-from symreach.kernel.rounding import EPS
+from symreach.kernel.cells import covering_map, map_rounding, passed_on
+from symreach.kernel.rounding import upper_bound
+from symreach.kernel.rows import mapped_remainder
 from symreach.program.affine import Rows
-from symreach.propagate.compiled.cells import Cells
+from symreach.propagate.compiled.cells import NARROWEST, Cells
 from symreach.propagate.compiled.engine import Engine, Front
 from symreach.sets.convex import ConstrainedZonotope, Convex
 from symreach.sets.geometry import enclosure
 from symreach.sets.lazy import Answer, in_pieces, out_of_time, support_of_pieces, too_many
 
 MOST_ENTRIES = 25_000_000  # of all pieces' forms within one step
+NEGLIGIBLE = 1e-12  # of each output's size: a free factor that moves none by more is boxed
+FIT_CUTOFF = 1e-6  # a fit over several cells has no slope along a direction this thin
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,11 +53,8 @@ class _Part:
     def forms(self, rows: Rows, slack: Array) -> tuple[ConstrainedZonotope, Array]:
         whole, weights = self.variables, rows.weights
         centre, generators = whole.centre[rows.used], whole.generators[rows.used]
-        terms = np.abs(centre) + np.abs(generators).sum(axis=1)
-        remainder = (
-            slack
-            + np.abs(weights) @ self.remainder[rows.used]
-            + rows.rounding * (np.abs(weights) @ terms)
+        remainder = slack + mapped_remainder(
+            weights, rows.rounding, centre, generators, self.remainder[rows.used]
         )
         return ConstrainedZonotope(
             weights @ centre + rows.constant,
@@ -73,7 +74,7 @@ class _Part:
         remainder: Array,
     ) -> _Part:
         """leaves = centres + slopes @ args ± radii. Each variable owns a column at the end."""
-        centre, generators, all_remainders = (
+        centre, generators, remainders = (
             self.variables.centre.copy(),
             self.variables.generators.copy(),
             self.remainder.copy(),
@@ -84,11 +85,11 @@ class _Part:
         )
         own = np.arange(leaves.start, leaves.stop)
         generators[own, own - len(centre)] = radii
-        all_remainders[leaves] = remainder + 8 * EPS * (
-            np.abs(centres) + np.abs(slopes) @ (np.abs(args.centre) + args.size)
+        remainders[leaves] = remainder + map_rounding(
+            centres, slopes, np.abs(args.centre) + args.size
         )
         return _Part(
-            ConstrainedZonotope(centre, generators, args.rows, args.low, args.high), all_remainders
+            ConstrainedZonotope(centre, generators, args.rows, args.low, args.high), remainders
         )
 
 
@@ -153,10 +154,10 @@ class General(Engine):
         outputs, remainder = part.forms(self.pipeline.outputs, self.output_slack)
         generators, rows = outputs.generators, outputs.rows
         # Factors that no cut holds, and that move one output or barely any, share one column each.
-        tiny = (np.abs(generators) <= 1e-12 * outputs.size[:, None]).all(axis=0)
+        tiny = (np.abs(generators) <= NEGLIGIBLE * outputs.size[:, None]).all(axis=0)
         loose = ~rows.any(axis=0) & (tiny | (np.count_nonzero(generators, axis=0) <= 1))
-        sides = (remainder + np.abs(generators[:, loose]).sum(axis=1)) * (
-            1 + generators.shape[1] * EPS
+        sides = upper_bound(
+            remainder + np.abs(generators[:, loose]).sum(axis=1), generators.shape[1]
         )
         rows = np.hstack([rows[:, ~loose], np.zeros((len(rows), len(sides)))])
         return replace(
@@ -208,7 +209,7 @@ def _in_cell(
         if len(normals) > 2 and args.is_empty:
             return None
     anchor = cells.anchors[cell]
-    remainder = cells.remainder[cell] + np.abs(slopes) @ (remainder + 4 * EPS * np.abs(anchor))
+    remainder = cells.remainder[cell] + passed_on(slopes, anchor, remainder)
     return part.with_leaves(
         cells.leaves,
         args,
@@ -236,21 +237,14 @@ def _relaxed(
         met
     ].transpose(0, 2, 1)
     points = corners.reshape(-1, dim)
-    middle, scale = points.mean(axis=0), np.ptp(points, axis=0) + 1e3 * remainder + 1e-200
+    middle, scale = points.mean(axis=0), np.ptp(points, axis=0) + 1e3 * remainder + NARROWEST
     flat = values.reshape(len(points), -1)
     slopes = (
-        np.linalg.lstsq((points - middle) / scale, flat - flat.mean(axis=0), rcond=1e-6)[0].T
+        np.linalg.lstsq((points - middle) / scale, flat - flat.mean(axis=0), rcond=FIT_CUTOFF)[0].T
         / scale
     )
-    left, radii = (
-        values - corners @ slopes.T,
-        (cells.radii[met] + 2 * cells.remainder[met])[:, None],
+    centres, radii, rounding = covering_map(
+        corners, values, cells.radii[met] + 2 * cells.remainder[met], slopes, remainder
     )
-    bottom, top = (left - radii).min(axis=(0, 1)), (left + radii).max(axis=(0, 1))
     args = args.cut(np.eye(dim), points.min(axis=0) - remainder, points.max(axis=0) + remainder)
-    rounding = np.abs(slopes) @ (
-        remainder + 8 * EPS * np.abs(points).max(axis=0)
-    ) + 8 * EPS * np.abs(flat).max(axis=0)
-    return part.with_leaves(
-        cells.leaves, args, slopes, 0.5 * (bottom + top), 0.5 * (top - bottom), rounding
-    )
+    return part.with_leaves(cells.leaves, args, slopes, centres, radii, rounding)

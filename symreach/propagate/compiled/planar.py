@@ -13,8 +13,10 @@ import numpy as np
 
 from symreach.common.arrays import Array
 from symreach.common.deadline import Deadline
+from symreach.kernel.cells import clip_margin
 from symreach.kernel.polygons import HULL_ERROR, Polygons, convex_hulls
 from symreach.kernel.rounding import EPS
+from symreach.kernel.rows import planar_rounding, support_slack
 from symreach.program.affine import Rows
 from symreach.propagate.compiled.cells import Cells
 from symreach.propagate.compiled.engine import Engine, Front
@@ -24,7 +26,7 @@ from symreach.sets.lazy import Answer, out_of_time, too_many
 
 MOST_ENTRIES = 20_000_000  # of the pieces' affine maps within one step
 MEMORY = 24  # steps of each piece's path that are kept, to tell which pieces are alike
-TIGHT = 1e-8  # of the set's extent
+TIGHT = 1e-8  # of the set's extent: a bound this near a real point is not refined further
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +67,7 @@ class PlanarFront(Front):
         tight = self.exact or bool(
             (best - real <= size @ (TIGHT * np.ptp(points, axis=0) + 4 * margin)).all()
         )
-        return Answer(best + size @ (margin + 4 * EPS * np.abs(points).max(axis=0)), tight)
+        return Answer(best + support_slack(directions, points, margin), tight)
 
     def contains(self, points: Array) -> Array:
         if not len(self):
@@ -148,14 +150,6 @@ class Planar(Engine):
         front = replace(self._leave(parts) if len(parts.front) else parts.front, used=used)
         return replace(front, dim=len(self.pipeline.outputs))
 
-    def _rounding(self, maps: Array, reach: Array) -> Array:
-        """Of any sum that these variables may become part of."""
-        return (
-            (self.pipeline.size + 16)
-            * EPS
-            * (np.abs(maps[..., :3]) @ reach + np.abs(maps[..., 3:]).sum(axis=-1))
-        )
-
     def _enter(self, front: PlanarFront, reach: Array) -> _Parts:
         noise = self._noise or []
         maps = np.zeros((self.pipeline.size, 3 + len(noise)))
@@ -166,9 +160,9 @@ class Planar(Engine):
             if signal in noise:
                 maps[signal, 3 + noise.index(signal)] = radius
         clips = sum(cells.normals.shape[1] for cells in self.cells)
-        front = replace(front, margin=front.margin + (4 * clips + 4) * EPS * reach[:2])
+        front = replace(front, margin=front.margin + clip_margin(clips, reach[:2]))
         count = len(front)
-        remainder = np.tile(self._rounding(maps, reach), (count, 1))
+        remainder = np.tile(planar_rounding(maps, reach, self.pipeline.size), (count, 1))
         return _Parts(
             front,
             np.tile(maps, (count, 1, 1)),
@@ -219,7 +213,9 @@ class Planar(Engine):
         passed_on = (np.abs(slopes) * remainder[source, None]).sum(axis=2)
         parts.maps[:, cells.leaves], parts.cells[:, index] = leaves, cell
         parts.remainder[:, cells.leaves] = (
-            cells.remainder[cell] + 2 * passed_on + self._rounding(leaves, reach)
+            cells.remainder[cell]
+            + 2 * passed_on
+            + planar_rounding(leaves, reach, self.pipeline.size)
         )
         return parts
 

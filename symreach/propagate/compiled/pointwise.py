@@ -10,8 +10,9 @@ import numpy as np
 
 from symreach.common.arrays import Array
 from symreach.compiler.stage import Pipeline
+from symreach.kernel.cells import cell_image
 from symreach.kernel.interval import Interval, quietly
-from symreach.kernel.rounding import EPS
+from symreach.kernel.rounding import sum_error
 from symreach.propagate.compiled.cells import Cells
 from symreach.sets.convex import tolerance
 from symreach.solve.membership import membership
@@ -39,7 +40,7 @@ class Pointwise:
         """The known inputs, to within rounding, and within the pipeline's box."""
         low, high = self.pipeline.lower[self.known], self.pipeline.upper[self.known]
         given = points[..., self._places]
-        slack = 4 * EPS * np.abs(given)
+        slack = sum_error(4, np.abs(given))
         return np.clip(given - slack, low, high), np.clip(given + slack, low, high)
 
     @quietly
@@ -76,20 +77,13 @@ class Pointwise:
                 np.maximum(lower[point], stage.lower[cell]),
                 np.minimum(upper[point], stage.upper[cell]),
             )
-            slopes = stage.slopes[cell]
-            middle = stage.centres[cell] + (slopes * (box.mid - stage.anchors[cell])[:, None]).sum(
-                axis=2
-            )
-            reach = (
-                stage.radii[cell]
-                + 2 * stage.remainder[cell]
-                + (np.abs(slopes) * box.radius[:, None]).sum(axis=2)
-            )
+            maps = (stage.anchors, stage.centres, stage.slopes, stage.radii, stage.remainder)
+            image = cell_image(box, *(part[cell] for part in maps))
             met, first = np.unique(point, return_index=True)
             alive &= np.isin(np.arange(count), met)
             if len(met):
-                low[stage.leaves, met] = np.minimum.reduceat(middle - reach, first).T
-                high[stage.leaves, met] = np.maximum.reduceat(middle + reach, first).T
+                low[stage.leaves, met] = np.minimum.reduceat(image.lo, first).T
+                high[stage.leaves, met] = np.maximum.reduceat(image.hi, first).T
         outputs = pipeline.outputs.enclose(Interval(low, high))
         return Interval(
             np.where(alive, outputs.lo, np.inf).T, np.where(alive, outputs.hi, -np.inf).T
