@@ -12,7 +12,7 @@ from symreach.api.equations import Equations, boxes
 from symreach.api.model import Model
 from symreach.common.arrays import Array
 from symreach.common.errors import ModelError
-from symreach.common.ranges import name_of, read_range
+from symreach.common.ranges import name_of
 from symreach.compiler.analysis import BoxTest
 from symreach.compiler.stage import Pipeline
 from symreach.compiler.translate import (
@@ -25,6 +25,7 @@ from symreach.compiler.translate import (
 )
 from symreach.kernel.edges import without_margin
 from symreach.kernel.interval import Interval
+from symreach.program.ranges import read_range
 from symreach.sets import HybridZonotope, as_set, box
 
 

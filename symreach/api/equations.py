@@ -14,13 +14,14 @@ import sympy as sp
 
 from symreach.api.signature import Signature
 from symreach.common.errors import ModelError
-from symreach.common.ranges import Range, name_of, read_range
+from symreach.common.ranges import name_of
 from symreach.frontend.constants import constant
 from symreach.frontend.formulas import formula, is_variable
 from symreach.frontend.parser import Parser
 from symreach.kernel.interval import Interval
 from symreach.program.affine import Affine
 from symreach.program.program import Origin, Program
+from symreach.program.ranges import Range, read_range
 from symreach.program.schedule import Schedule
 
 

@@ -18,11 +18,12 @@ from symreach.api.simulation import Sampler
 from symreach.api.verdict import Areas, Verdict
 from symreach.common.arrays import Array
 from symreach.common.errors import DomainError, ModelError
-from symreach.common.ranges import Range, name_of, read_range
+from symreach.common.ranges import name_of
 from symreach.frontend.formulas import formula
 from symreach.kernel.interval import quietly
 from symreach.program.affine import Affine
 from symreach.program.conditions import Condition, comparisons
+from symreach.program.ranges import Range, read_range
 from symreach.program.schedule import Schedule
 from symreach.propagate.initial import InitialSet
 from symreach.propagate.problem import ReachProblem

@@ -10,7 +10,7 @@ from sympy.printing.latex import LatexPrinter
 
 from symreach.api.equations import Equations
 from symreach.common.display import MOST_ROWS, printable
-from symreach.common.ranges import Range
+from symreach.program.ranges import Range
 
 PLAIN = re.compile(r"[^\W_]+(_[^\W_]+)*")
 SPELLED = {

@@ -14,8 +14,9 @@ from symreach.api.precise import Number, Precise, UndefinedError, is_sharp, to_f
 from symreach.api.verdict import Counterexample
 from symreach.common.arrays import Array
 from symreach.common.labelled import labelled
-from symreach.common.ranges import GOOD_BITS, Range
+from symreach.common.ranges import GOOD_BITS
 from symreach.frontend.constants import formula_of
+from symreach.program.ranges import Range
 
 PRECISIONS = (200, 700, 2700)  # bits, tried in turn
 

@@ -8,7 +8,6 @@ from dataclasses import replace
 from fractions import Fraction
 from typing import TypeVar
 
-from symreach.common.ranges import Range
 from symreach.program import functions
 from symreach.program.affine import Affine, as_fraction
 from symreach.program.conditions import (
@@ -35,6 +34,7 @@ from symreach.program.operations import (
     Within,
 )
 from symreach.program.program import Branch, Node, Origin, Program
+from symreach.program.ranges import Range
 
 Limit = Fraction | float  # a float only when infinite
 Built = TypeVar("Built")

@@ -1,0 +1,43 @@
+"""Ranges as users write them, and the floats that enclose them."""
+
+from __future__ import annotations
+
+from fractions import Fraction
+from typing import Any, NamedTuple
+
+from symreach.common.errors import ModelError
+from symreach.common.ranges import read_number
+from symreach.kernel.rounding import round_down, round_up
+
+
+class Range(NamedTuple):
+    """A closed range of reals."""
+
+    low: Fraction
+    high: Fraction
+
+    @property
+    def outer(self) -> tuple[float, float]:
+        """The narrowest floats that enclose the range."""
+        return round_down(self.low), round_up(self.high)
+
+    @property
+    def inner(self) -> tuple[float, float]:
+        """The widest floats within the range; the nearest one if it holds none."""
+        low, high = round_up(self.low), round_down(self.high)
+        return (low, high) if low <= high else (float(self.low), float(self.low))
+
+
+def read_range(value: Any, name: str) -> Range:
+    """A `(low, high)` pair, a SymPy interval or one number, as the range of `name`."""
+    if getattr(value, "is_Interval", False):
+        value = (value.start, value.end)
+    if isinstance(value, str | bytes) or getattr(value, "ndim", 1) == 0:
+        value = (value, value)
+    ends = tuple(value) if hasattr(value, "__len__") else (value, value)
+    if len(ends) != 2:
+        raise ModelError(f"The range of {name} must be (low, high) or one number, not {value!r}.")
+    low, high = (read_number(end, f"Each end of the range of {name}") for end in ends)
+    if low > high:
+        raise ModelError(f"The range of {name} is reversed: {value!r}. Write it as (low, high).")
+    return Range(low, high)
