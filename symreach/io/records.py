@@ -1,4 +1,4 @@
-"""A set's structure as plain data: a JSON list of records, and two flat arrays that they index.
+"""A lazy set as plain data: a JSON list of records, and two flat arrays that they index.
 
 A record is [kind, field, ...]. The kinds and the order of their fields are part of the file format.
 """
@@ -18,10 +18,10 @@ from symreach.compiler.stage import Pipeline, Stage
 from symreach.program.affine import Rows
 from symreach.propagate.compiled import Graph, Iteration, Successor
 from symreach.sets import derived
-from symreach.sets.convex import ConstrainedZonotope, Polygon
+from symreach.sets.convex import ConstrainedZonotope, Polygon, Polytope
 from symreach.sets.lazy import Plain
 from symreach.sets.matrices import Matrices
-from symreach.sets.unions import PolygonUnion, Unbounded, ZonotopeUnion
+from symreach.sets.unions import Listed, PolytopeUnion, Unbounded, ZonotopeUnion
 
 
 def checked_csr(data: Array, indices: Array, indptr: Array, shape: Any) -> Any:
@@ -30,13 +30,17 @@ def checked_csr(data: Array, indices: Array, indptr: Array, shape: Any) -> Any:
     return matrix
 
 
+def _polytope(corners: Array, margin: Array) -> Polytope:
+    return (Polygon if corners.shape[1] == 2 else Polytope)(corners, margin)
+
+
 KINDS: dict[str, tuple[Any, str]] = {
     "csr": (sparse.csr_array, "data indices indptr shape"),
     "matrices": (Matrices, "G c A b binary"),
     "plain": (Plain, "given"),
     "section": (ConstrainedZonotope, "centre generators rows low high"),
     "polygon": (Polygon, "corners margin"),
-    "listed": (derived.Listed, "members space"),
+    "listed": (Listed, "members space"),
     "image": (derived.Image, "base matrix offset"),
     "rewritten": (derived.Rewritten, "base given"),
     "product": (derived.CartesianProduct, "first second"),
@@ -44,7 +48,7 @@ KINDS: dict[str, tuple[Any, str]] = {
     "intersection": (derived.Intersection, "base other R"),
     "clipped": (derived.Clipped, "base H h"),
     "zonotopes": (ZonotopeUnion, "centres generators lower upper"),
-    "polygons": (PolygonUnion, "points counts margin"),
+    "polygons": (PolytopeUnion, "points counts margin"),
     "unbounded": (Unbounded, "lower upper"),
     "rows": (Rows, "matrix constant exact error"),
     "stage": (Stage, "args vertices values thickness arguments expressions gate"),
@@ -55,7 +59,8 @@ KINDS: dict[str, tuple[Any, str]] = {
     "signature": (Signature, "states parameters inputs disturbances controlled"),
     "model": (Model, "_signature _dynamics _law _domain _errors _unsure"),
 }
-KIND_OF = {cls: kind for kind, (cls, _) in KINDS.items()}
+KIND_OF = {cls: kind for kind, (cls, _) in KINDS.items()} | {Polytope: "polygon"}
+READERS: dict[str, Any] = {"csr": checked_csr, "polygon": _polytope}  # in place of the class
 
 
 def encode(root: Any) -> tuple[Any, Array, Array]:
@@ -110,5 +115,5 @@ def decode(document: Any, floats: Array, integers: Array) -> Any:
         )
 
     for kind, *fields in document["records"]:
-        made.append((checked_csr if kind == "csr" else KINDS[kind][0])(*map(rich, fields)))
+        made.append(READERS.get(kind, KINDS[kind][0])(*map(rich, fields)))
     return rich(document["root"])

@@ -1,4 +1,8 @@
-"""A system of linear constraints, and what can be proven of it without a solver."""
+"""A system of linear constraints, and what can be proven of it without a solver.
+
+A solver proposes multipliers, and `Problem.bound` turns any into a proof (Neumaier and Shcherbina,
+"Safe bounds in linear and mixed-integer linear programming", Mathematical Programming 2004).
+"""
 
 from __future__ import annotations
 
@@ -96,7 +100,11 @@ class Problem:
         return values > 0, np.abs(1 / values), self.row_lower - margin, self.row_upper + margin
 
     def propagate(self, lower: Array, upper: Array) -> tuple[Array, Array] | None:
-        """Narrow the variables' ranges row by row; None if that proves there is no solution."""
+        """Narrow the variables' ranges row by row; None if that proves there is no solution.
+
+        Every solution within the given ranges, which lie within the problem's own, is kept. The
+        rows' limits must be finite. This is bound tightening by activities (Savelsbergh, 1994).
+        """
         rows, columns, values = self.entries
         positive, inverse, row_lower, row_upper = self._sweep_data
         for _ in range(MOST_SWEEPS):

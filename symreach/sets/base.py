@@ -16,8 +16,8 @@ from symreach.common.types import Coordinates, MatrixLike, Seed, VectorLike
 from symreach.sets import arguments, geometry
 from symreach.sets.arguments import Names, query_of, vector, whole_number
 from symreach.sets.convex import Convex
-from symreach.sets.derived import Listed
 from symreach.sets.lazy import PIECE_LIMIT, Answer, LazySet, PieceLimitError, Query
+from symreach.sets.unions import Listed
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -5,11 +5,16 @@ from __future__ import annotations
 import numpy as np
 
 from symreach.common.arrays import Array
+from symreach.kernel.rounding import ratio
+
+NARROWEST = 1e-12  # of the points' extent: a group no wider is not worth cutting
 
 
 def cluster_labels(points: Array, count: int) -> Array:
     """A group for each row, numbered from 0, at most `count` in all: the widest are cut in two."""
-    unit = (points - points.min(axis=0)) / (np.ptp(points, axis=0) + 1e-300)
+    if not len(points):
+        return np.zeros(0, dtype=int)
+    unit = ratio(points - points.min(axis=0), np.ptp(points, axis=0))
     labels, groups = np.zeros(len(points), dtype=int), 1
     while groups < count:
         order = np.argsort(labels, kind="stable")
@@ -20,7 +25,7 @@ def cluster_labels(points: Array, count: int) -> Array:
         )
         axes, widths = (high - low).argmax(axis=1), (high - low).max(axis=1)
         widest = np.argsort(-widths, kind="stable")[: count - groups]
-        widest = widest[widths[widest] > max(0.5 * widths.max(), 1e-12)]
+        widest = widest[widths[widest] > max(0.5 * widths.max(), NARROWEST)]
         if not len(widest):
             break
         fresh = np.full(groups, -1)
@@ -29,9 +34,3 @@ def cluster_labels(points: Array, count: int) -> Array:
         moved = (fresh[labels] >= 0) & (unit[np.arange(len(unit)), axes[labels]] > middles[labels])
         labels, groups = np.where(moved, fresh[labels], labels), groups + len(widest)
     return labels
-
-
-def clusters(points: Array, count: int) -> list[Array]:
-    """The rows in each group."""
-    labels = cluster_labels(points, count)
-    return np.split(np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels))[:-1])

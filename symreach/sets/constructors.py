@@ -11,6 +11,7 @@ from symreach.common.arrays import Array
 from symreach.common.errors import ModelError
 from symreach.common.ranges import name_of
 from symreach.common.types import BoxLike, MatrixLike, Name, VectorLike
+from symreach.kernel.tolerances import trusted_box
 from symreach.sets import arguments, matrices
 from symreach.sets.arguments import names_of, numbers_of, vector
 from symreach.sets.convex import ConstrainedZonotope
@@ -163,8 +164,7 @@ def _from_halfspaces(H: Array, h: Array) -> Matrices:
             f"The polytope is unbounded: nothing limits coordinate {open_[0]} from {side}."
         )
     # The solver's box is not certified, so a wider one is cut down to the polytope.
-    room = 0.125 * (upper - lower) + 1e-9 * (np.abs(lower) + np.abs(upper))
-    return matrices.within_halfspaces(matrices.box(lower - room, upper + room), H, h)
+    return matrices.within_halfspaces(matrices.box(*trusted_box(lower, upper)), H, h)
 
 
 def sos(V: MatrixLike, M: MatrixLike, *, names: Iterable[Name] | None = None) -> HybridZonotope:

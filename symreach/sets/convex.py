@@ -11,21 +11,17 @@ import numpy as np
 
 from symreach.common.arrays import Array, axis_directions, within
 from symreach.common.deadline import Deadline
-from symreach.kernel.polygons import zonogons
-from symreach.kernel.rounding import EPS
+from symreach.kernel import supports, zonotopes
+from symreach.kernel.interval import Interval
+from symreach.kernel.polygons import convex_hulls
+from symreach.kernel.tolerances import CLOSE, ON_PLANE, ROW_SLACK, tolerance
 from symreach.sets import matrices
 from symreach.sets.hull import Hull, Oracle, hull_from_support
 from symreach.sets.matrices import Matrices
 from symreach.solve import LinearProgram, Optimum, Problem
 from symreach.solve.membership import membership
 
-CLOSE = 1e-11  # of a set's size: a point this near counts as in it
 FEW_ROWS = 6
-
-
-def tolerance(size: Array, position: Array) -> Array:
-    """How far outside a set a point may lie, in each coordinate, and still count as in it."""
-    return CLOSE * size + 8 * EPS * np.abs(position) + 1e-290
 
 
 class Convex(ABC):
@@ -98,20 +94,14 @@ class ConstrainedZonotope(Convex):
 
     @staticmethod
     def between(lower: Array, upper: Array) -> ConstrainedZonotope:
-        middle = 0.5 * lower + 0.5 * upper
-        radius = np.maximum(upper - middle, middle - lower) * (1 + 2 * EPS)
-        return ConstrainedZonotope(middle, np.diag(radius)[:, radius > 0])
+        sides = Interval(lower, upper)
+        radius = sides.radius
+        return ConstrainedZonotope(sides.mid, np.diag(radius)[:, radius > 0])
 
     @staticmethod
     def spanned_by(points: Array) -> ConstrainedZonotope:
         """The convex hull of the rows of `points`."""
-        count, origin = len(points), 0.5 * (points.min(axis=0) + points.max(axis=0))
-        generators, total = 0.5 * (points - origin).T, np.array([2.0 - count])
-        slack = 8 * count * EPS
-        centre = origin + generators.sum(axis=1)
-        return ConstrainedZonotope(
-            centre, generators, np.ones((1, count)), total - slack, total + slack
-        )
+        return ConstrainedZonotope(*zonotopes.mixtures(points))
 
     @property
     def section(self) -> ConstrainedZonotope:
@@ -123,10 +113,7 @@ class ConstrainedZonotope(Convex):
 
     @cached_property
     def box(self) -> tuple[Array, Array]:
-        reach = (
-            self.size + (self.generators.shape[1] + 2) * EPS * self.size + EPS * np.abs(self.centre)
-        )
-        return self.centre - reach, self.centre + reach
+        return zonotopes.bounding_box(self.centre, self.size, self.generators.shape[1])
 
     @cached_property
     def compact(self) -> Convex:
@@ -163,25 +150,19 @@ class ConstrainedZonotope(Convex):
             if found is None:
                 return Optimum(bound, None)
             factors = found
-        dim, width = self.generators.shape
-        terms = np.abs(direction) @ ((dim + 2) * np.abs(self.centre) + (dim + width) * self.size)
-        value = float(direction @ self.centre + bound + EPS * terms)
+        rounding = zonotopes.image_error(direction, self.centre, self.size, len(weights))
+        value = float(direction @ self.centre + bound + rounding)
         return Optimum(value, self.centre + self.generators @ factors)
 
     def _oracle(self) -> Oracle:
         return partial(self._extreme, program=self.program() if len(self.rows) else None)
 
     def outline(self) -> Polygon:
-        shapes, margins = zonogons(
-            self.centre[None], self.generators[None, :, self.generators.any(axis=0)]
-        )
         normals = self.hull.normals if len(self.rows) else np.zeros((0, 2))
-        for normal, optimum in zip(normals, self.extremes(normals), strict=True):
-            if optimum.point is None or not len(shapes):
-                return Polygon(np.zeros((0, 2)), margins[0])
-            limit = optimum.bound + np.abs(normal) @ margins[0]
-            shapes, _ = shapes.clip(shapes.points @ normal - limit)
-        return Polygon(shapes.points, 2 * margins[0])
+        limits = [optimum.bound for optimum in self.extremes(normals)]
+        generators = self.generators[:, self.generators.any(axis=0)]
+        halfplanes = zip(normals, limits, strict=True)
+        return Polygon(*zonotopes.cut_zonogon(self.centre, generators, halfplanes))
 
     @cached_property
     def is_empty(self) -> bool:
@@ -206,7 +187,7 @@ class ConstrainedZonotope(Convex):
         """Settle most points in bulk, in `found`; return those that need a solver."""
         reach = np.abs(self.rows).sum(axis=1)
         low, high = np.maximum(self.low, -reach), np.minimum(self.high, reach)
-        lifted = _corners(np.vstack([self.generators, self.rows]), np.zeros((0, len(low))))
+        lifted = _block_diagonal(np.vstack([self.generators, self.rows]), np.zeros((0, len(low))))
         lifted[len(self.centre) :, self.generators.shape[1] :] = np.diag(0.5 * (high - low))
         if len(lifted) > 40:
             return open_
@@ -227,28 +208,23 @@ class ConstrainedZonotope(Convex):
 
     def cut(self, normals: Array, low: Any, high: Any) -> ConstrainedZonotope:
         """The part where low <= normals @ x <= high."""
-        rows, shift = normals @ self.generators, normals @ self.centre
-        dim, width = self.generators.shape
-        rounding = EPS * (
-            np.abs(normals) @ ((dim + 2) * np.abs(self.centre) + (dim + width) * self.size)
+        rows, low, high = zonotopes.slab_constraints(
+            self.centre, self.generators, self.size, normals, low, high
         )
-        low, high = low - shift - rounding, high - shift + rounding
-        reach = np.abs(rows).sum(axis=1)
-        cuts = (low > -reach) | (high < reach)
-        if not cuts.any():
+        if not len(rows):
             return self
         return replace(
             self,
-            rows=np.vstack([self.rows, rows[cuts]]),
-            low=np.concatenate([self.low, low[cuts]]),
-            high=np.concatenate([self.high, high[cuts]]),
+            rows=np.vstack([self.rows, rows]),
+            low=np.concatenate([self.low, low]),
+            high=np.concatenate([self.high, high]),
         )
 
     def times(self, other: ConstrainedZonotope) -> ConstrainedZonotope:
         return ConstrainedZonotope(
             np.concatenate([self.centre, other.centre]),
-            _corners(self.generators, other.generators),
-            _corners(self.rows, other.rows),
+            _block_diagonal(self.generators, other.generators),
+            _block_diagonal(self.rows, other.rows),
             np.concatenate([self.low, other.low]),
             np.concatenate([self.high, other.high]),
         )
@@ -263,37 +239,54 @@ class ConstrainedZonotope(Convex):
     def matrices(self) -> Matrices:
         reach = np.abs(self.rows).sum(axis=1)
         low, high = np.maximum(self.low, -reach), np.minimum(self.high, reach)
-        if (low > high + 1e-12 * reach).any():
+        if (low > high + ON_PLANE * reach).any():
             return matrices.empty(len(self.centre))
         slack = 0.5 * (high - low)
-        slack[slack <= matrices.ROW_SLACK * reach] = 0.0
+        slack[slack <= ROW_SLACK * reach] = 0.0
         whole = matrices.zonotope(self.generators, self.centre)
         return whole.constrained(self.rows, 0.5 * (low + high), slack)
 
 
-def _corners(first: Array, second: Array) -> Array:
+def _block_diagonal(first: Array, second: Array) -> Array:
     joined = np.zeros(np.add(first.shape, second.shape))
     joined[: len(first), : first.shape[1]], joined[len(first) :, first.shape[1] :] = first, second
     return joined
 
 
 @dataclass(frozen=True, eq=False)
-class Polygon(Convex):
-    """The hull of `corners`, which are in order around it, widened by `margin` along each axis."""
+class Polytope(Convex):
+    """The hull of the rows of `corners`, widened by `margin` along each axis."""
 
     corners: Array
     margin: Array
 
     @cached_property
     def section(self) -> ConstrainedZonotope:
-        core = ConstrainedZonotope.spanned_by(self.corners).times(
-            ConstrainedZonotope.between(-self.margin, self.margin)
-        )
-        return core.mapped(np.hstack([np.eye(2), np.eye(2)]))
+        core = ConstrainedZonotope.spanned_by(self.corners)
+        both = core.times(ConstrainedZonotope.between(-self.margin, self.margin))
+        return both.mapped(np.tile(np.eye(len(self.margin)), 2))
 
     @cached_property
     def box(self) -> tuple[Array, Array]:
         return self.corners.min(axis=0) - self.margin, self.corners.max(axis=0) + self.margin
+
+    def outline(self) -> Polygon:
+        owner = np.zeros(len(self.corners), dtype=int)
+        hull = convex_hulls(self.corners, owner, owner == 0)
+        return Polygon(hull.points, supports.hull_margin(self.corners, self.margin))
+
+    def extreme(self, direction: Array) -> Optimum:
+        point = self.corners[np.argmax(self.corners @ direction)]
+        spare = np.abs(direction) @ (self.margin + supports.vertex_error(self.corners))
+        return Optimum(float(direction @ point + spare), point)
+
+    def mapped(self, matrix: Array, offset: Any = 0.0) -> Convex:
+        image = Polytope(*supports.mapped_vertices(self.corners, self.margin, matrix, offset))
+        return image.outline() if len(matrix) == 2 else image
+
+
+class Polygon(Polytope):
+    """A polytope in the plane, with its corners in order around it."""
 
     @property
     def vertices(self) -> Array:
@@ -301,12 +294,6 @@ class Polygon(Convex):
 
     def outline(self) -> Polygon:
         return self
-
-    def extreme(self, direction: Array) -> Optimum:
-        point = self.corners[np.argmax(self.corners @ direction)]
-        # Rounding may have hidden that another corner, with larger terms, reaches farther.
-        spare = np.abs(direction) @ (self.margin + 4 * EPS * np.abs(self.corners).max(axis=0))
-        return Optimum(float(direction @ point + spare), point)
 
     def mapped(self, matrix: Array, offset: Any = 0.0) -> Convex:
         if len(matrix) == 1:

@@ -1,4 +1,4 @@
-"""Sets made from structured ones, which pass their queries on to their operands."""
+"""Sets made from other lazy sets, which pass their queries on to their operands."""
 
 from __future__ import annotations
 
@@ -11,9 +11,10 @@ from itertools import product
 import numpy as np
 
 from symreach.common.arrays import Array, overlaps
-from symreach.kernel.rounding import EPS
+from symreach.kernel import supports
+from symreach.kernel.tolerances import in_halfspaces, tolerance
 from symreach.sets import matrices
-from symreach.sets.convex import ConstrainedZonotope, Convex, tolerance
+from symreach.sets.convex import ConstrainedZonotope, Convex
 from symreach.sets.lazy import (
     FEW_PIECES,
     Answer,
@@ -107,27 +108,6 @@ def _checked(pieces: list[Convex], limit: int) -> list[Convex]:
 
 
 @dataclass(frozen=True, eq=False)
-class Listed(Derived):
-    """A union of convex sets that are at hand."""
-
-    members: tuple[Convex, ...]
-    space: int
-
-    operands = ()
-
-    @property
-    def dim(self) -> int:
-        return self.space
-
-    def build(self) -> Matrices:
-        parts = [member.section.matrices() for member in self.members]
-        return matrices.union(parts) if parts else matrices.empty(self.space)
-
-    def combine(self, pieces_of: Lister, limit: int, query: Query) -> list[Convex]:
-        return _checked(list(self.members), limit)
-
-
-@dataclass(frozen=True, eq=False)
 class Image(Derived):
     """{matrix @ x + offset : x in base}."""
 
@@ -168,8 +148,7 @@ class Image(Derived):
 
     def support(self, directions: Array, query: Query) -> Answer:
         values, settled = self.base.support(directions @ self.matrix, query)
-        terms = np.abs(directions) @ np.abs(self.offset) + np.abs(np.nan_to_num(values))
-        return Answer(values + directions @ self.offset + (self.dim + 2) * EPS * terms, settled)
+        return Answer(supports.translated_support(values, directions, self.offset), settled)
 
     def contains(self, points: Array, query: Query) -> Answer:
         rows, columns = self.matrix.shape
@@ -241,11 +220,7 @@ class CartesianProduct(Derived):
     def support(self, directions: Array, query: Query) -> Answer:
         a = self.first.support(directions[:, : self.first.dim], query.share(0.5))
         b = self.second.support(directions[:, self.first.dim :], query)
-        nothing = (a.values == -np.inf) | (b.values == -np.inf)
-        total = np.nextafter(
-            np.where(nothing, 0.0, a.values) + np.where(nothing, 0.0, b.values), np.inf
-        )
-        return Answer(np.where(nothing, -np.inf, total), a.settled and b.settled)
+        return Answer(supports.sum_of_supports(a.values, b.values), a.settled and b.settled)
 
     def contains(self, points: Array, query: Query) -> Answer:
         a = self.first.contains(points[:, : self.first.dim], query.share(0.5))
@@ -316,12 +291,8 @@ class Intersection(Derived):
         first, second = map(pieces_of, self.operands)
         if min(len(first), len(second)) > FEW_PIECES:
             first, second = (_compact(pieces, query) for pieces in (first, second))
-        lower, upper = boxes_of(first, self.dim)
-        middle = 0.5 * (lower + upper) @ self.R.T
-        reach = (0.5 * (upper - lower) + tolerance(upper - lower, lower + upper)) @ np.abs(self.R).T
-        pairs = zip(
-            *overlaps(middle - reach, middle + reach, *boxes_of(second, len(self.R))), strict=True
-        )
+        lower, upper = -_ceilings(first, -self.R), _ceilings(first, self.R)
+        pairs = zip(*overlaps(lower, upper, *boxes_of(second, len(self.R))), strict=True)
         return _nonempty(
             (first[i].section.meet(second[j].section, self.R) for i, j in pairs), limit, query
         )
@@ -353,21 +324,20 @@ class Clipped(Derived):
 
     def combine(self, pieces_of: Lister, limit: int, query: Query) -> list[Convex]:
         pieces = pieces_of(self.base)
-        lower, upper = boxes_of(pieces, self.dim)
-        slack = tolerance(upper - lower, lower + upper)
-        least = (lower - slack) @ np.maximum(self.H, 0).T + (upper + slack) @ np.minimum(
-            self.H, 0
-        ).T
-        near = np.flatnonzero((least <= self.h).all(axis=1))
+        near = np.flatnonzero((-_ceilings(pieces, -self.H) <= self.h).all(axis=1))
         return _nonempty(
             (pieces[i].section.cut(self.H, -np.inf, self.h) for i in near), limit, query
         )
 
     def contains(self, points: Array, query: Query) -> Answer:
-        slack = 1e-12 * (np.abs(points) @ np.abs(self.H).T)
-        return _also(
-            Answer((points @ self.H.T <= self.h + slack).all(axis=1)), self.base, points, query
-        )
+        return _also(Answer(in_halfspaces(points, self.H, self.h)), self.base, points, query)
+
+
+def _ceilings(pieces: list[Convex], directions: Array) -> Array:
+    """For each piece and direction, a quick bound on all that counts as in the piece."""
+    lower, upper = boxes_of(pieces, directions.shape[1])
+    slack = tolerance(upper - lower, lower + upper)
+    return supports.box_supports(lower - slack, upper + slack, directions)
 
 
 def _compact(pieces: list[Convex], query: Query) -> list[Convex]:

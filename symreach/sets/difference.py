@@ -11,7 +11,7 @@ import numpy as np
 from symreach.common.arrays import Array, axis_directions
 from symreach.common.deadline import Deadline
 from symreach.common.errors import SolverError
-from symreach.kernel.rounding import EPS
+from symreach.kernel.tolerances import TOUCH, touching_distance
 from symreach.sets.convex import ConstrainedZonotope, Convex
 from symreach.sets.lazy import (
     PIECE_LIMIT,
@@ -23,7 +23,6 @@ from symreach.sets.lazy import (
     support_of_pieces,
 )
 
-TOUCH = 1e-9  # of a piece's size: reaching no farther than this past a facet is only touching it
 MOST_PARTS = 20_000
 ROUGH_PIECES = 64  # of a set that has too many to list, which may still settle `is_subset`
 
@@ -55,7 +54,7 @@ def facets_of(piece: Convex, deadline: Deadline) -> Facets:
 
 
 def _tolerances(piece: ConstrainedZonotope, facets: Facets) -> Array:
-    return np.abs(facets.normals) @ (TOUCH * piece.size + 64 * EPS * np.abs(piece.centre))
+    return touching_distance(facets.normals, piece.centre, piece.size)
 
 
 def _beyond(

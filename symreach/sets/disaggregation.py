@@ -14,9 +14,8 @@ import numpy as np
 from scipy import sparse
 
 from symreach.common.arrays import Array
+from symreach.kernel.tolerances import NOISE
 from symreach.sets.matrices import Matrices, above, beside, csr, selector
-
-SAME = 1e-13  # between coefficients, relatively
 
 
 class Link(NamedTuple):
@@ -86,7 +85,7 @@ def _links(whole: Matrices) -> dict[int, Link]:
             unit = values[weight][0]
             # The range that the slack leaves to the weight less the binaries.
             low, high = np.sort(target / unit - np.array([0.0, values[slack][0] / unit]))
-            if abs(high) < SAME and low < SAME - 1 and _all(values[binary] / unit, -1.0):
+            if abs(high) < NOISE and low < NOISE - 1 and _all(values[binary] / unit, -1.0):
                 links[int(factors[weight][0])] = Link(row, int(factors[slack][0]), factors[binary])
     return links
 
@@ -104,4 +103,4 @@ def _grids(whole: Matrices) -> Iterator[Grid]:
 
 
 def _all(values: Array, expected: float) -> bool:
-    return bool((np.abs(values - expected) < SAME).all())
+    return bool((np.abs(values - expected) < NOISE).all())

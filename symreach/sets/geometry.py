@@ -7,18 +7,18 @@ from itertools import combinations, islice
 
 import numpy as np
 
-from symreach.common.arrays import Array, axis_directions, overlaps
+from symreach.common.arrays import Array, overlaps
 from symreach.common.deadline import Deadline
 from symreach.common.errors import SolverError
-from symreach.kernel.polygons import HULL_ERROR, convex_hulls
+from symreach.kernel.polygons import convex_hulls
+from symreach.kernel.tolerances import FLAT
 from symreach.sets import matrices
-from symreach.sets.clusters import clusters
-from symreach.sets.convex import ConstrainedZonotope, Convex, Polygon
+from symreach.sets.convex import ConstrainedZonotope, Convex, Polygon, Polytope
 from symreach.sets.difference import difference
-from symreach.sets.hull import FLAT
-from symreach.sets.lazy import Query, boxes_of, out_of_time, support_of_pieces
+from symreach.sets.lazy import Query, boxes_of
+from symreach.sets.unions import Listed
 
-PLANE_DIRECTIONS = 32
+LEAST_GAIN = 1e-14  # of a piece's width: the search for a nearest point stops at a smaller step
 MOST_ENTRIES, BATCH_ENTRIES = 100_000_000, 1_000_000  # of the determinants for a zonotope's volume
 
 
@@ -76,11 +76,7 @@ def convex_hull(pieces: list[Convex]) -> list[Convex]:
             ConstrainedZonotope.of(matrices.union([piece.section.matrices() for piece in pieces]))
         ]
     points = np.vstack([polygon.corners for polygon in polygons])
-    margin = np.max([polygon.margin for polygon in polygons], axis=0) + HULL_ERROR * np.ptp(
-        points, axis=0
-    )
-    owner = np.zeros(len(points), dtype=int)
-    return [Polygon(convex_hulls(points, owner, owner == 0).points, margin)]
+    return [Polytope(points, np.max([polygon.margin for polygon in polygons], axis=0)).outline()]
 
 
 def sample(pieces: list[Convex], count: int, random: np.random.Generator) -> Array:
@@ -128,9 +124,8 @@ def _nearest_in(piece: Convex, target: Array) -> Array | None:
         corner = piece.extreme(direction).point
         if corner is None:
             break
-        if point is not None and direction @ (corner - point) <= 1e-14 * np.abs(direction) @ (
-            upper - lower
-        ):
+        least = LEAST_GAIN * np.abs(direction) @ (upper - lower)
+        if point is not None and direction @ (corner - point) <= least:
             break
         corners = np.vstack([corners, corner])
         offsets = (corners - target).T
@@ -148,49 +143,5 @@ def enclosure(
     cover: list[Convex], count: int, dim: int, deadline: Deadline
 ) -> list[ConstrainedZonotope]:
     """At most `count` small polytopes around groups of neighbouring pieces."""
-    marks = {}
-    for piece in cover:
-        if deadline.passed:
-            raise out_of_time()
-        if len(points := _landmarks(piece, dim)):
-            marks[piece] = points
-    cover, polytopes = list(marks), []
-    for group in (
-        clusters(np.array([points.mean(axis=0) for points in marks.values()]), count)
-        if cover
-        else []
-    ):
-        if deadline.passed:
-            raise out_of_time()
-        members = [cover[k] for k in group]
-        normals = _template(np.vstack([marks[piece] for piece in members]))
-        high, low = np.split(support_of_pieces(members, np.vstack([normals, -normals])), 2)
-        low, high = np.minimum(-low, high), np.maximum(-low, high)
-        polytopes.append(
-            ConstrainedZonotope.between(low[:dim], high[:dim]).cut(
-                normals[dim:], low[dim:], high[dim:]
-            )
-        )
-    return polytopes
-
-
-def _landmarks(piece: Convex, dim: int) -> Array:
-    if isinstance(piece, Polygon):
-        return piece.corners
-    extremes = piece.section.extremes(axis_directions(dim))
-    return np.array([optimum.point for optimum in extremes if optimum.point is not None])
-
-
-def _template(points: Array) -> Array:
-    """The axes, then directions that suit the shape of `points`."""
-    dim = points.shape[1]
-    scale = np.where(np.ptp(points, axis=0) > 0, np.ptp(points, axis=0), 1.0)
-    unit = (points - points.mean(axis=0)) / scale
-    variances, axes = np.linalg.eigh(unit.T @ unit)
-    whiten = (
-        axes.T / np.sqrt(np.maximum(variances, 1e-8 * variances.max() + 1e-300))[:, None] / scale
-    )
-    if dim == 2:
-        angles = np.linspace(0, np.pi, PLANE_DIRECTIONS // 2, endpoint=False)
-        whiten = np.column_stack([np.cos(angles), np.sin(angles)]) @ whiten
-    return np.vstack([np.eye(dim), whiten / np.abs(whiten).max(axis=1, keepdims=True)])
+    merged = Listed(tuple(cover), dim).merged(count, deadline)
+    return [piece.section for piece in merged.members]

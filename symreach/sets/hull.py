@@ -10,10 +10,9 @@ import numpy as np
 from symreach.common.arrays import Array, axis_directions
 from symreach.common.deadline import Deadline
 from symreach.common.errors import SolverError
-from symreach.kernel.rounding import EPS
+from symreach.kernel.tolerances import FLAT, NOISE, position_noise
 from symreach.solve import Optimum
 
-FLAT = 1e-9  # thinner than this, relative to its bounding box, a set has no thickness
 MOST_FACETS = 20_000
 MOST_SIMPLICES = 300_000  # into which Qhull cuts the facets; its time follows their number
 MOST_DIMENSIONS = 7
@@ -38,7 +37,7 @@ def hull_from_support(extreme: Oracle, dim: int, deadline: Deadline) -> Hull:
     points = np.array(axes)
     origin, widths = points.mean(axis=0), np.ptp(points, axis=0)
     # A width that is only rounding must not be blown up to look like a side.
-    noise = 64 * EPS * np.abs(origin) + 1e-13 * widths.max() * (widths < 1e-13 * widths.max())
+    noise = position_noise(origin) + NOISE * widths.max() * (widths < NOISE * widths.max())
     scale = np.maximum(widths, noise / FLAT)
     scale[scale == 0] = 1.0
     points, frame, across = _span(extreme, points, scale)

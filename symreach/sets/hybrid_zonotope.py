@@ -25,12 +25,12 @@ from symreach.sets.derived import (
     Derived,
     Image,
     Intersection,
-    Listed,
     Rewritten,
     Union,
 )
 from symreach.sets.lazy import LazySet, Plain
 from symreach.sets.mathopt import add_to_model
+from symreach.sets.unions import Listed
 
 if TYPE_CHECKING:
     from ortools.math_opt.python import mathopt

@@ -1,4 +1,4 @@
-"""What a set remembers of how it was built, so that queries can avoid one big MILP.
+"""Lazy sets, which remember how they were built so that queries can avoid one big MILP.
 
 The base class answers from the matrices alone. A subclass overrides what it knows better.
 """
@@ -16,11 +16,13 @@ import numpy as np
 from symreach.common.arrays import Array, within
 from symreach.common.deadline import Deadline
 from symreach.common.errors import SolverError
-from symreach.kernel.rounding import EPS
+from symreach.kernel.supports import box_supports
+from symreach.kernel.tolerances import tolerance
+from symreach.kernel.zonotopes import free_factors, image_error
 from symreach.sets import matrices
-from symreach.sets.convex import ConstrainedZonotope, Convex, tolerance
+from symreach.sets.convex import ConstrainedZonotope, Convex
 from symreach.sets.disaggregation import disaggregated
-from symreach.sets.matrices import PINNED, Matrices, nearest_ends, row_sizes
+from symreach.sets.matrices import Matrices, nearest_ends, row_sizes
 from symreach.solve import MixedProgram, Tree, pruning
 from symreach.solve.tree import Subproblem
 
@@ -76,7 +78,7 @@ def out_of_time() -> PieceLimitError:
 
 
 class LazySet(ABC):
-    depth = 0  # of the structures nested in this one
+    depth = 0  # of the lazy sets nested in this one
 
     @property
     @abstractmethod
@@ -168,11 +170,7 @@ class LazySet(ABC):
         """One branch, without the factors that it pins to an end of their range."""
         whole = self._dense
         end, give = nearest_ends(*branch)
-        free = give > PINNED
-        # A sliver of a long factor's range may be most of a small piece.
-        size = np.abs(whole.generators) @ free
-        matters = (np.abs(whole.generators) * give > PINNED * size[:, None]).any(axis=0)
-        free |= matters & (give > self.matrices.factor_slack)
+        free = free_factors(whole.generators, give, self.matrices.factor_slack)
         pinned, give = end * ~free, give * ~free
         shift, spare = whole.rows @ pinned, np.abs(whole.rows) @ give
         rows = whole.rows[:, free]
@@ -202,11 +200,8 @@ class Plain(LazySet):
 
 def mixed_support(whole: Matrices, directions: Array, query: Query) -> Answer:
     objectives = (whole.G.T @ directions.T).T
-    reach = row_sizes(whole.G)
-    terms = np.abs(directions) @ (
-        whole.dim * np.abs(whole.c) + (len(whole.binary) + whole.dim) * reach
-    )
-    centres = directions @ whole.c + EPS * terms
+    rounding = image_error(directions, whole.c, row_sizes(whole.G), len(whole.binary))
+    centres = directions @ whole.c + rounding
     if not len(whole.b):
         return Answer(centres + np.abs(objectives).sum(axis=1))
     program, values, settled = MixedProgram(whole.problem), centres - objectives.sum(axis=1), True
@@ -261,9 +256,7 @@ def in_pieces(pieces: list[Convex], points: Array) -> Array:
 
 def support_of_pieces(pieces: list[Convex], directions: Array) -> Array:
     """Each piece is asked only along the directions where its box could win."""
-    lower, upper = boxes_of(pieces, directions.shape[1])
-    ceilings = upper @ np.maximum(directions, 0).T + lower @ np.minimum(directions, 0).T
-    ceilings += directions.shape[1] * EPS * np.maximum(-lower, upper) @ np.abs(directions).T
+    ceilings = box_supports(*boxes_of(pieces, directions.shape[1]), directions)
     best = np.full(len(directions), -np.inf)
     ranks = np.argsort(np.argsort(-ceilings, axis=0), axis=0).min(axis=1, initial=len(pieces))
     for j in np.argsort(ranks).tolist():

@@ -15,12 +15,10 @@ import numpy as np
 from scipy import sparse
 
 from symreach.common.arrays import Array
-from symreach.kernel.interval import Interval
-from symreach.kernel.rounding import EPS, TINY
+from symreach.kernel import tolerances
+from symreach.kernel.supports import product_error
+from symreach.kernel.zonotopes import centred_box
 from symreach.solve import Problem
-
-ROW_SLACK = 1e-14  # queries widen each constraint by this share of its terms, for rounding
-PINNED = 2e-11  # a factor held this near an end of its range may be taken to be at that end
 
 
 def nearest_ends(lower: Array, upper: Array) -> tuple[Array, Array]:
@@ -88,18 +86,11 @@ class Matrices:
 
     @cached_property
     def row_slack(self) -> Array:
-        share = ROW_SLACK + np.diff(self.A.indptr) * EPS
-        return share * (row_sizes(self.A) + np.abs(self.b))
+        return tolerances.row_slack(np.diff(self.A.indptr), row_sizes(self.A) + np.abs(self.b))
 
     @cached_property
     def factor_slack(self) -> Array:
-        """About how far `row_slack` alone lets each factor stray from where the rows hold it."""
-        entries = self.A.tocoo()
-        firmness = np.zeros(len(self.binary))
-        np.maximum.at(
-            firmness, entries.col, abs(entries.data) / (self.row_slack + TINY)[entries.row]
-        )
-        return 8 / (firmness + TINY)
+        return tolerances.factor_slack(self.A, self.row_slack)
 
     @cached_property
     def problem(self) -> Problem:
@@ -147,13 +138,8 @@ def zonotope(G: Any, c: Array) -> Matrices:
 
 def box(lower: Array, upper: Array) -> Matrices:
     """Rounded outwards; a side of no width has no factor."""
-    sides = Interval(lower, upper)
-    middle = np.where(lower == upper, lower, sides.mid)
-    radius = np.maximum(upper - middle, middle - lower)
-    # A difference of floats is exact if it can be undone from either side.
-    exact = (middle + radius == upper) & (upper - radius == middle)
-    exact &= (middle - radius == lower) & (lower + radius == middle)
-    radius, wide = np.where(exact, radius, sides.radius), np.flatnonzero(upper > lower)
+    middle, radius = centred_box(lower, upper)
+    wide = np.flatnonzero(upper > lower)
     entries = (radius[wide], (wide, np.arange(len(wide))))
     return zonotope(sparse.csr_array(entries, shape=(len(lower), len(wide))), middle)
 
@@ -190,9 +176,9 @@ def intersection(first: Matrices, second: Matrices, R: Any) -> Matrices:
     )
     # R c is rounded unless R only picks coordinates; far from the origin that matters.
     rounded = (np.diff(R.indptr) > 1) | (row_sizes(R) != 1)
-    error = rounded * (np.diff(R.indptr) + 1) * EPS * (abs(R) @ np.abs(first.c))
+    error = rounded * product_error(R, first.c, np.diff(R.indptr) + 1)
     rows = beside([R @ first.G, -second.G])
-    slack = np.where(error > ROW_SLACK * row_sizes(rows), error, 0.0)
+    slack = np.where(error > tolerances.ROW_SLACK * row_sizes(rows), error, 0.0)
     return both.constrained(rows, second.c - R @ first.c, slack)
 
 
@@ -201,7 +187,7 @@ def within_halfspaces(part: Matrices, H: Any, h: Array) -> Matrices:
     H = csr(H)
     rows = H @ part.G
     reach = row_sizes(rows)
-    room = h - H @ part.c + (np.diff(H.indptr) + 1) * EPS * (abs(H) @ np.abs(part.c))
+    room = h - H @ part.c + product_error(H, part.c, np.diff(H.indptr) + 1)
     cuts = np.flatnonzero(room < reach)
     slack = 0.5 * np.maximum(room + reach, 0.0)[cuts]
     return part.constrained(rows[cuts], np.maximum(room, -2 * reach - 1)[cuts] - slack, slack)

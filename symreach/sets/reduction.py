@@ -9,12 +9,14 @@ from scipy import sparse
 
 from symreach.common.arrays import Array
 from symreach.common.deadline import Deadline
+from symreach.kernel.rounding import ratio
+from symreach.kernel.tolerances import IMPLIED, NOISE, PINNED, ROW_SLACK
 from symreach.sets import matrices
-from symreach.sets.matrices import PINNED, Matrices, above, csr, nearest_ends, row_sizes, selector
+from symreach.sets.matrices import Matrices, above, csr, nearest_ends, row_sizes, selector
 from symreach.solve import LinearProgram
 
-IMPLIED = 1e-10
-NOISE = 1e-13  # beside the rest of its row, an entry this small is rounding
+NARROWEST = 1e-6  # a factor with a shorter range keeps its whole one, which scales better
+LEAST_PIVOT = 1e-4  # of its row: a smaller one would magnify rounding
 DENSE_ENTRIES = 4_000_000
 
 
@@ -37,7 +39,7 @@ def _tidy(whole: Matrices) -> Matrices:
     entries = whole.A.tocoo()
     sizes = row_sizes(whole.A)
     scale = np.ldexp(1.0, -np.frexp(sizes)[1])
-    kept = np.abs(entries.data) > matrices.ROW_SLACK * sizes[entries.row]
+    kept = np.abs(entries.data) > ROW_SLACK * sizes[entries.row]
     values = (entries.data * scale[entries.row])[kept], (entries.row[kept], entries.col[kept])
     return replace(whole, A=sparse.csr_array(values, shape=whole.A.shape), b=whole.b * scale)
 
@@ -52,7 +54,7 @@ def _narrow(whole: Matrices) -> Matrices | None:
     end, give = nearest_ends(lower, upper)
     pinned = _pinned(whole, give)
     # A range that is nearly whole stays whole, and one that is nearly a point stays usable.
-    loose = (upper - lower > 0.999) | (upper - lower < 1e-6)
+    loose = (upper - lower > 0.999) | (upper - lower < NARROWEST)
     lower, upper = np.where(loose, -1.0, 2 * lower - 1), np.where(loose, 1.0, 2 * upper - 1)
     return whole.restricted(np.where(pinned, end, lower), np.where(pinned, end, upper))
 
@@ -111,8 +113,8 @@ def _eliminate(whole: Matrices, free: list[int]) -> Matrices:
     rows, columns = np.ones(table.shape[0], dtype=bool), np.ones(width, dtype=bool)
     for j in free:
         column = table[:, [j]]
-        weight = np.abs(column.toarray()[dim:, 0]) / (row_sizes(table)[dim:] + 1e-300)
-        if weight.max() < 1e-4:  # too small a pivot would magnify rounding
+        weight = ratio(np.abs(column.toarray()[dim:, 0]), row_sizes(table)[dim:])
+        if weight.max() < LEAST_PIVOT:
             continue
         steady = np.flatnonzero(weight >= 0.1 * weight.max()) + dim
         row = int(steady[np.argmin(np.diff(table.indptr)[steady])])

@@ -1,30 +1,168 @@
-"""Unions of many simple pieces, held in arrays: the sets that `System.reach` produces."""
+"""Unions of convex pieces that are at hand, as objects or in bulk arrays."""
 
 from __future__ import annotations
 
+from abc import abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
-from symreach.common.arrays import Array, overlaps, within
+from symreach.common.arrays import Array, axis_directions, overlaps, within
+from symreach.common.deadline import Deadline
 from symreach.common.errors import SolverError
-from symreach.kernel.interval import Interval
-from symreach.kernel.polygons import HULL_ERROR, Polygons, convex_hulls, zonogons
-from symreach.kernel.rounding import EPS
+from symreach.kernel import supports, zonotopes
+from symreach.kernel.interval import LARGEST, Interval
+from symreach.kernel.polygons import Polygons, convex_hulls
+from symreach.kernel.tolerances import tolerance
 from symreach.sets import matrices
 from symreach.sets.clusters import cluster_labels
-from symreach.sets.convex import ConstrainedZonotope, Convex, Polygon, tolerance
+from symreach.sets.convex import ConstrainedZonotope, Convex, Polygon, Polytope
 from symreach.sets.derived import Derived, Lister
-from symreach.sets.lazy import Answer, Cover, LazySet, Query, too_many
+from symreach.sets.lazy import (
+    Answer,
+    Cover,
+    LazySet,
+    PieceLimitError,
+    Query,
+    in_pieces,
+    out_of_time,
+    support_of_pieces,
+    too_many,
+)
 from symreach.sets.matrices import Matrices
 from symreach.solve.membership import membership
 
 SOLID_COST = 50  # parallelotopes whose faces are found in the time that one zonotope's take
+PLANE_DIRECTIONS = 32
+LEAST_VARIANCE = 1e-8  # of the greatest: a thinner group gets the directions of one this thin
+BATCH_ENTRIES = 2_000_000  # of an array that is made in one call
+
+
+class PieceUnion(Derived):
+    """A union of `count` convex pieces.
+
+    A subclass stores them, and says how to list them, where they lie and how to enclose a group.
+    Every query follows from that; it overrides one only to answer for all pieces at once.
+    """
+
+    operands = ()
+
+    @property
+    @abstractmethod
+    def count(self) -> int: ...
+
+    @abstractmethod
+    def _list(self) -> list[Convex]:
+        """The pieces; those proven empty may be left out."""
+
+    @abstractmethod
+    def _places(self, deadline: Deadline) -> Array:
+        """A point at or near each piece."""
+
+    @abstractmethod
+    def _enclosed(self, labels: Array, deadline: Deadline) -> Self:
+        """One piece around all those whose places have the same label."""
+
+    def combine(self, pieces_of: Lister, limit: int, query: Query) -> list[Convex]:
+        if self.count > limit:
+            raise too_many(limit)
+        return self._list()
+
+    def merged(self, most: int, deadline: Deadline | None = None) -> Self:
+        """An outer union of at most this many pieces, each around a group of neighbours."""
+        if not self.count:
+            return self
+        deadline = deadline or Deadline(None)
+        return self._enclosed(cluster_labels(self._places(deadline), most), deadline)
+
+    def cover(self, limit: int, query: Query) -> Cover:
+        if self.count <= limit:
+            return Cover(self.pieces(limit, query), True)
+        try:
+            return Cover(self.merged(limit, query.share(0.5).deadline)._list(), False)
+        except PieceLimitError:
+            return super().cover(limit, query)
 
 
 @dataclass(frozen=True, eq=False)
-class ZonotopeUnion(Derived):
+class Listed(PieceUnion):
+    """Convex sets of any kind. A group is enclosed by its supports along a few directions."""
+
+    members: tuple[Convex, ...]
+    space: int
+
+    @property
+    def dim(self) -> int:
+        return self.space
+
+    @property
+    def count(self) -> int:
+        return len(self.members)
+
+    def build(self) -> Matrices:
+        parts = [member.section.matrices() for member in self.members]
+        return matrices.union(parts) if parts else matrices.empty(self.space)
+
+    def _list(self) -> list[Convex]:
+        return list(self.members)
+
+    def _marked(self, deadline: Deadline) -> list[tuple[Convex, Array]]:
+        """The members that are not empty, each with some of its extreme points."""
+        known = vars(self).setdefault("_landmarks", {})
+        for member in self.members:
+            if member not in known:
+                if deadline.passed:
+                    raise out_of_time()
+                known[member] = _landmarks(member, self.dim)
+        return [(member, points) for member, points in known.items() if len(points)]
+
+    def _places(self, deadline: Deadline) -> Array:
+        return np.array([points.mean(axis=0) for _, points in self._marked(deadline)])
+
+    def _enclosed(self, labels: Array, deadline: Deadline) -> Self:
+        marked, polytopes = self._marked(deadline), []
+        for label in np.unique(labels):
+            if deadline.passed:
+                raise out_of_time()
+            group, points = zip(*(marked[k] for k in np.flatnonzero(labels == label)), strict=True)
+            polytopes.append(_around(list(group), _template(np.vstack(points))))
+        return type(self)(tuple(polytopes), self.dim)
+
+
+def _landmarks(piece: Convex, dim: int) -> Array:
+    if isinstance(piece, Polytope):
+        return piece.corners
+    extremes = piece.section.extremes(axis_directions(dim))
+    return np.array([optimum.point for optimum in extremes if optimum.point is not None])
+
+
+def _template(points: Array) -> Array:
+    """The axes, then directions that suit the shape of `points`."""
+    dim = points.shape[1]
+    scale = np.where(np.ptp(points, axis=0) > 0, np.ptp(points, axis=0), 1.0)
+    unit = (points - points.mean(axis=0)) / scale
+    variances, axes = np.linalg.eigh(unit.T @ unit)
+    variances = np.maximum(variances, LEAST_VARIANCE * variances.max() or 1.0)
+    whiten = axes.T / np.sqrt(variances)[:, None] / scale
+    if dim == 2:
+        angles = np.linspace(0, np.pi, PLANE_DIRECTIONS // 2, endpoint=False)
+        whiten = np.column_stack([np.cos(angles), np.sin(angles)]) @ whiten
+    return np.vstack([np.eye(dim), whiten / np.abs(whiten).max(axis=1, keepdims=True)])
+
+
+def _around(pieces: list[Convex], normals: Array) -> ConstrainedZonotope:
+    """A polytope around the pieces, with two planes for each normal; the axes come first."""
+    dim = normals.shape[1]
+    high, low = np.split(support_of_pieces(pieces, np.vstack([normals, -normals])), 2)
+    low, high = np.minimum(-low, high), np.maximum(-low, high)
+    box = ConstrainedZonotope.between(low[:dim], high[:dim])
+    return box.cut(normals[dim:], low[dim:], high[dim:])
+
+
+@dataclass(frozen=True, eq=False)
+class ZonotopeUnion(PieceUnion):
     """Zonotopes, each cut to a box. Arrays have a leading axis for the pieces."""
 
     centres: Array
@@ -32,7 +170,9 @@ class ZonotopeUnion(Derived):
     lower: Array
     upper: Array
 
-    operands = ()
+    @property
+    def count(self) -> int:
+        return len(self.centres)
 
     @property
     def dim(self) -> int:
@@ -47,7 +187,7 @@ class ZonotopeUnion(Derived):
         joined = Interval(low[np.r_[0, gaps + 1]], high[np.r_[gaps, -1]])
         return ZonotopeUnion(joined.mid, joined.radius[..., None], joined.lo, joined.hi)
 
-    def _section(self, i: int) -> ConstrainedZonotope:
+    def _piece_at(self, i: int) -> ConstrainedZonotope:
         whole = ConstrainedZonotope(
             self.centres[i], self.generators[i][:, self.generators[i].any(axis=0)]
         )
@@ -57,89 +197,44 @@ class ZonotopeUnion(Derived):
         """The union of the zonotopes, within the union of the boxes under the same binaries."""
         count, dim, _ = self.generators.shape
         if count < 2:
-            return self._section(0).matrices() if count else matrices.empty(dim)
+            return self._piece_at(0).matrices() if count else matrices.empty(dim)
         # Lifted by x - y, with y in the box, each piece is a zonotope that must meet x - y = 0.
-        middle, radius = 0.5 * (self.lower + self.upper), 0.5 * (self.upper - self.lower)
-        radius = radius + 4 * EPS * (radius + np.abs(middle) + np.abs(self.centres))
+        offsets, radius = zonotopes.offset_from_box(self.centres, self.lower, self.upper)
         sides = np.concatenate(
             [np.zeros((count, dim, dim)), radius[:, :, None] * np.eye(dim)], axis=1
         )
         generators = np.concatenate([np.tile(self.generators, (1, 2, 1)), sides], axis=2)
         owner, factor = np.nonzero(generators.any(axis=1))
-        centres = np.hstack([self.centres, self.centres - middle])
+        centres = np.hstack([self.centres, offsets])
         lifted = matrices.union_of_zonotopes(generators[owner, :, factor].T, centres.T, owner)
         joined = lifted.constrained(lifted.G[dim:], -lifted.c[dim:])
         return joined.mapped(matrices.selector(np.arange(dim), 2 * dim))
 
     @cached_property
     def _polygons(self) -> tuple[Polygons, Array]:
-        shapes, margin = zonogons(self.centres, self.generators)
-        left = np.arange(len(shapes))
-        for axis in range(2):
-            shapes, kept = shapes.between(
-                axis, (self.lower - margin)[left, axis], (self.upper + margin)[left, axis]
-            )
-            left = left[kept]
-        return shapes, 2 * margin[left]
+        return zonotopes.boxed_zonogons(self.centres, self.generators, self.lower, self.upper)
 
-    def combine(self, pieces_of: Lister, limit: int, query: Query) -> list[Convex]:
-        if len(self.centres) > limit:
-            raise too_many(limit)
+    def _list(self) -> list[Convex]:
         if self.dim == 2:
             shapes, margins = self._polygons
             return list(map(Polygon, shapes.split(), margins))
-        sections = map(self._section, range(len(self.centres)))
-        return [section for section in sections if not section.is_empty]
+        return [piece for piece in map(self._piece_at, range(self.count)) if not piece.is_empty]
 
-    def cover(self, limit: int, query: Query) -> Cover:
-        exact = len(self.centres) <= limit
-        return Cover((self if exact else self.merged(limit)).pieces(limit, query), exact)
+    def _places(self, deadline: Deadline) -> Array:
+        return 0.5 * (self.lower + self.upper)
 
-    def merged(self, most: int) -> ZonotopeUnion:
-        """Each group of neighbours within one parallelotope along its principal axes."""
-        _, dim, factors = self.generators.shape
-        labels = cluster_labels(0.5 * (self.lower + self.upper), most)
-        order = np.argsort(labels, kind="stable")
-        labels, starts = labels[order], np.searchsorted(labels[order], np.arange(labels.max() + 1))
-        lower, upper = (
-            np.minimum.reduceat(self.lower[order], starts),
-            np.maximum.reduceat(self.upper[order], starts),
-        )
-        origin, scale = (
-            0.5 * (lower + upper),
-            upper - lower + 1e-9 * np.maximum(-lower, upper) + 1e-100,
-        )
-        offsets = ((self.centres[order] - origin[labels]) / scale[labels])[..., None]
-        spans = np.concatenate([offsets, self.generators[order] / scale[labels, :, None]], axis=2)
-        axes = np.linalg.eigh(np.add.reduceat(spans @ spans.transpose(0, 2, 1), starts))[1]
-        along = axes[labels].transpose(0, 2, 1) @ spans
-        reach = np.abs(along[..., 1:]).sum(axis=2)
-        sides = Interval(
-            np.minimum.reduceat(along[..., 0] - reach, starts),
-            np.maximum.reduceat(along[..., 0] + reach, starts),
-        )
-        rounding = (
-            16
-            * (dim + factors)
-            * EPS
-            * (sides.magnitude.sum(axis=1) + (np.abs(origin) / scale).sum(axis=1))
-        )
-        centres = origin + scale * (axes @ sides.mid[..., None])[..., 0]
-        return ZonotopeUnion(
-            centres,
-            scale[..., None] * axes * (sides.radius + rounding[:, None])[:, None],
-            lower,
-            upper,
-        )
+    def _enclosed(self, labels: Array, deadline: Deadline) -> Self:
+        parts = (self.centres, self.generators, self.lower, self.upper)
+        return type(self)(*zonotopes.parallelotopes(*parts, labels))
 
     def shadow(self, coordinates: list[int], limit: int, query: Query) -> Cover:
         """Without the little that the other coordinates' limits cut off, which would take LPs."""
         parts = (self.centres, self.generators, self.lower, self.upper)
         flat = ZonotopeUnion(*(part[:, coordinates] for part in parts))
-        if len(self.centres) and len(coordinates) == 1:
+        if self.count and len(coordinates) == 1:
             joined = self.of_intervals(Interval(flat.lower, flat.upper))
             return Cover(list(map(ConstrainedZonotope.between, joined.lower, joined.upper)), True)
-        if len(coordinates) == 3 and SOLID_COST * len(self.centres) > limit:
+        if len(coordinates) == 3 and SOLID_COST * self.count > limit:
             return Cover(flat.merged(limit).pieces(limit, query), False)
         return flat.cover(limit, query)
 
@@ -156,7 +251,7 @@ class ZonotopeUnion(Derived):
 
     def contains(self, points: Array, query: Query) -> Answer:
         found = np.zeros(len(points), dtype=bool)
-        if not len(self.centres):
+        if not self.count:
             return Answer(found)
         low, high = self.lower.min(axis=0), self.upper.max(axis=0)
         slack = tolerance(0.5 * high - 0.5 * low, np.maximum(-low, high))
@@ -172,7 +267,7 @@ class ZonotopeUnion(Derived):
         for tier in np.unique(np.frexp(rank)[1]):  # each point's likeliest pieces first
             pairs = np.flatnonzero((np.frexp(rank)[1] == tier) & ~found[i])
             for part in np.array_split(
-                pairs, 1 + len(pairs) * self.generators[0].size // 2_000_000
+                pairs, 1 + len(pairs) * self.generators[0].size // BATCH_ENTRIES
             ):
                 offsets = points[i[part]] - self.centres[j[part]]
                 answer = membership(
@@ -181,28 +276,46 @@ class ZonotopeUnion(Derived):
                 found[i[part[answer.inside]]] = True
                 undecided[part] = ~(answer.inside | answer.outside)
         for point, piece in zip(i[undecided].tolist(), j[undecided].tolist(), strict=True):
-            found[point] = found[point] or self._section(piece).contains(points[point, None])[0]
+            found[point] = found[point] or self._piece_at(piece).contains(points[point, None])[0]
         return Answer(found)
 
 
 @dataclass(frozen=True, eq=False)
-class PolygonUnion(Derived):
-    """The arrays of `Polygons`, each widened by `margin` along the axes."""
+class PolytopeUnion(PieceUnion):
+    """The hulls of runs of `points`, of lengths `counts`, each widened by `margin` along the axes.
+
+    A piece may be flat. In the plane each run is its hull's corners, counter-clockwise.
+    """
 
     points: Array
     counts: Array
     margin: Array
 
-    operands = ()
-    dim = 2
+    @property
+    def dim(self) -> int:
+        return self.points.shape[1]
+
+    @property
+    def count(self) -> int:
+        return len(self.counts)
 
     @cached_property
     def _shapes(self) -> Polygons:
+        """The runs. Its geometry holds only in the plane."""
         return Polygons(self.points, self.counts, np.ones(len(self.points), dtype=bool))
 
+    def _hulls(self, points: Array, owner: Array, margin: Array) -> Self:
+        """A piece for each owner, from its points in any order."""
+        if points.shape[1] != 2:
+            return type(self)(points[np.argsort(owner, kind="stable")], np.bincount(owner), margin)
+        hulls = convex_hulls(points, owner, owner >= 0)
+        return type(self)(hulls.points, hulls.counts, supports.hull_margin(points, margin))
+
     def build(self) -> Matrices:
-        """A weight for each vertex; those of a polygon sum to its binary."""
-        count, origin = len(self.counts), self.points.mean(axis=0)
+        """A weight for each vertex; those of a piece sum to its binary."""
+        if not self.count:
+            return matrices.empty(self.dim)
+        count, origin = self.count, self.points.mean(axis=0)
         picks = matrices.beside(
             [
                 matrices.selector(self._shapes.owner, count).T,
@@ -219,26 +332,42 @@ class PolygonUnion(Derived):
             np.eye(1, count + 1, count)[0],
             binary,
         )
-        margin = self.margin + len(self.points) * EPS * np.abs(offsets).sum(axis=1)
+        margin = supports.mixture_margin(offsets, self.margin, len(self.points))
         return matrices.minkowski_sum(core, matrices.box(-margin, margin))
 
-    def combine(self, pieces_of: Lister, limit: int, query: Query) -> list[Convex]:
-        if len(self.counts) > limit:
-            raise too_many(limit)
-        return [Polygon(corners, self.margin) for corners in self._shapes.split()]
+    def _list(self) -> list[Convex]:
+        kind = Polygon if self.dim == 2 else Polytope
+        return [kind(corners, self.margin) for corners in self._shapes.split()]
 
-    def cover(self, limit: int, query: Query) -> Cover:
-        shapes = self._shapes
-        if len(shapes) <= limit:
-            return Cover(self.pieces(limit, query), True)
-        labels = cluster_labels(shapes.points[shapes.starts], limit)
-        shapes = convex_hulls(shapes.points, labels[shapes.owner], shapes.marks)
-        margin = self.margin + HULL_ERROR * np.ptp(self.points, axis=0)
-        return Cover([Polygon(corners, margin) for corners in shapes.split()], False)
+    def _places(self, deadline: Deadline) -> Array:
+        return self.points[self._shapes.starts]
+
+    def _enclosed(self, labels: Array, deadline: Deadline) -> Self:
+        return self._hulls(self.points, labels[self._shapes.owner], self.margin)
+
+    def shadow(self, coordinates: list[int], limit: int, query: Query) -> Cover:
+        if self.dim == 2 or not self.count:
+            return super().shadow(coordinates, limit, query)
+        flat = self._hulls(
+            self.points[:, coordinates], self._shapes.owner, self.margin[coordinates]
+        )
+        return flat.cover(limit, query)
+
+    def support(self, directions: Array, query: Query) -> Answer:
+        batches = np.array_split(
+            directions, 1 + len(directions) * len(self.points) // BATCH_ENTRIES
+        )
+        values = [supports.vertex_support(self.points, self.margin, batch) for batch in batches]
+        return Answer(np.concatenate(values))
 
     def contains(self, points: Array, query: Query) -> Answer:
+        if self.dim != 2 or not self.count:
+            return Answer(in_pieces(self.pieces(self.count, query), points))
         slack = tolerance(np.ptp(self.points, axis=0), np.abs(self.points).max(axis=0))
         return Answer(self._shapes.contains(points, self.margin + slack))
+
+
+PolygonUnion = PolytopeUnion
 
 
 @dataclass(frozen=True, eq=False)
@@ -254,14 +383,11 @@ class Unbounded(LazySet):
 
     def build(self) -> Matrices:
         """As wide as floats allow."""
-        largest = 0.5 * np.finfo(float).max
+        largest = 0.5 * LARGEST
         return matrices.box(np.maximum(self.lower, -largest), np.minimum(self.upper, largest))
 
     def support(self, directions: Array, query: Query) -> Answer:
-        ends = np.where(directions > 0, self.upper, np.where(directions < 0, self.lower, 0.0))
-        return Answer(
-            (directions * ends + (self.dim + 1) * EPS * np.abs(directions * ends)).sum(axis=1)
-        )
+        return Answer(supports.open_box_support(self.lower, self.upper, directions))
 
     def contains(self, points: Array, query: Query) -> Answer:
         return Answer(within(points, self.lower, self.upper))

@@ -18,6 +18,7 @@ GLOP_SETTINGS = (
     "max_number_of_iterations:200000"
 )
 PENALTY = 1e6
+NEGLIGIBLE = 1e-14  # a smaller weight only upsets the solver; the certificate still counts it
 
 
 class Optimum(NamedTuple):
@@ -148,7 +149,7 @@ class LinearProgram:
 
 
 def _significant(objective: Array) -> Array:
-    return np.where(np.abs(objective) < 1e-14, 0.0, objective)
+    return np.where(np.abs(objective) < NEGLIGIBLE, 0.0, objective)
 
 
 def _with_slacks(matrix: Any) -> Any:

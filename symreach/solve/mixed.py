@@ -17,6 +17,7 @@ import numpy as np
 from symreach.common.arrays import Array
 from symreach.common.deadline import Deadline
 from symreach.kernel.duality import Problem
+from symreach.kernel.tolerances import trusted_bound
 from symreach.solve.linear import model_of
 from symreach.solve.tree import Outcome, Tree
 
@@ -28,7 +29,8 @@ SOLVERS = ("auto", "certified", *SETTINGS)
 FALLBACK = "highs"
 # Before "auto" turns to the MILP solver: nodes, and nodes times the matrix's nonzeros.
 TREE_NODES, TREE_WORK = 1000, 1_000_000
-TRUST_MARGIN = 1e-7  # of the objective's range, added to a MILP solver's bound
+EQUALITY = 1e-9  # a narrower row is sent as an equality: the solver's own tolerance is wider
+NEGLIGIBLE = 1e-12  # a smaller weight, or distance from a round number, is not sent either
 
 _output_lock = threading.Lock()
 
@@ -74,8 +76,8 @@ class MixedProgram:
         problem = self.tree.problem
         middle = 0.5 * (problem.row_lower + problem.row_upper)
         # Solvers find one-hot groups and substitute variables only in true equalities.
-        equal = problem.row_upper - problem.row_lower < 1e-9
-        simple = np.where(np.abs(middle - middle.round(6)) < 1e-12, middle.round(6), middle)
+        equal = problem.row_upper - problem.row_lower < EQUALITY
+        simple = np.where(np.abs(middle - middle.round(6)) < NEGLIGIBLE, middle.round(6), middle)
         low, high = (np.where(equal, simple, x) for x in (problem.row_lower, problem.row_upper))
         model = model_of(replace(problem, row_lower=low, row_upper=high), problem.lower * 0.0)
         for variable in np.flatnonzero(self.tree.binary).tolist():
@@ -87,7 +89,7 @@ class MixedProgram:
         from ortools.linear_solver.python.model_builder_helper import ModelSolverHelper, SolveStatus
 
         scale = np.abs(objective).max(initial=0.0) or 1.0
-        used = np.flatnonzero(np.abs(objective) > 1e-12 * scale)
+        used = np.flatnonzero(np.abs(objective) > NEGLIGIBLE * scale)
         self._model.clear_objective()
         self._model.set_objective_coefficients(used.tolist(), (objective[used] / scale).tolist())
         self._model.set_maximize(True)
@@ -108,4 +110,4 @@ class MixedProgram:
         finished = status == SolveStatus.OPTIMAL
         if not (finished or bound > attained):  # no dual bound was reported
             return np.inf, False
-        return max(bound, attained) * scale + TRUST_MARGIN * np.abs(objective).sum(), finished
+        return trusted_bound(max(bound, attained) * scale, objective), finished

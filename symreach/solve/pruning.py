@@ -14,7 +14,7 @@ from symreach.solve.tree import Subproblem, Tree
 
 LEAST_GROUPS = 6  # with fewer one-hot groups, the walk over all solutions is short enough
 LOOK_AHEAD = 6  # links past a group: far enough for the rows that tie it to the groups before it
-PINNED = 1e-11
+IDLE = 1e-11  # a variable held below this is left out of a relaxation
 # A walk is given up after so many splits without a solution; on a chain, which has had its turn,
 # after fewer.
 PATIENCE, CHAIN_PATIENCE = 2000, 100
@@ -143,7 +143,7 @@ def _distances(problem: Problem, start: Array) -> tuple[Array, Array]:
 def _part(problem: Problem, rows: Array, known: Subproblem, whole: Array) -> tuple[Tree, Array]:
     """A relaxation: only these rows, and only these binaries whole. Also each variable's place."""
     matrix = problem.matrix[rows]
-    idle = known.upper < PINNED  # these go, and each row is widened by what they could add to it
+    idle = known.upper < IDLE  # these go, and each row is widened by what they could add to it
     kept = ~idle & (whole | (np.bincount(matrix.indices, minlength=len(whole)) > 0))
     spare = 2 * abs(matrix) @ (known.upper * idle)
     low, high = problem.row_lower[rows] - spare, problem.row_upper[rows] + spare

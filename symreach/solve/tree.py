@@ -17,7 +17,7 @@ from symreach.solve.branching import Branching
 from symreach.solve.linear import LinearProgram
 
 GAP = 1e-9  # of the objective's range: closer than this counts as optimal
-WHOLE = 1e-9
+WHOLE = 1e-9  # a binary this near 0 or 1 is not split on; its bound still counts
 FULL_GAIN = 0.1  # of the objective's range: a bound that falls so far is as good as none
 PROPAGATE_ABOVE = 4  # binaries; with fewer, the LP alone is faster
 MOST_LEVELS = 8  # of splits between two LPs, in a search for any solution

@@ -7,8 +7,11 @@ import numpy as np
 from symreach.common.arrays import Array
 from symreach.common.errors import SolverError
 from symreach.kernel.duality import Problem
-from symreach.kernel.rounding import EPS
+from symreach.kernel.supports import product_error
 from symreach.solve.linear import model_of
+
+RANK_CUTOFF = 1e-9  # of the greatest singular value, in choosing an origin
+LEAST_DISTANCE = 2.2e-13  # of the origin: a nearer plane has no say in choosing a scale
 
 
 def extent(H: Array, h: Array) -> tuple[Array, Array] | None:
@@ -21,10 +24,10 @@ def extent(H: Array, h: Array) -> tuple[Array, Array] | None:
     rows = np.ldexp(1.0, -np.frexp(np.abs(H * columns).max(axis=1))[1])
     matrix, limits, free = H * columns * rows[:, None], h * rows, np.full(dim, np.inf)
     # Solve around a point near the polytope and at its scale, where tolerances mean something.
-    origin = np.linalg.lstsq(matrix, limits, rcond=1e-9)[0]
-    limits = limits - matrix @ origin + 8 * EPS * np.abs(matrix) @ np.abs(origin)
+    origin = np.linalg.lstsq(matrix, limits, rcond=RANK_CUTOFF)[0]
+    limits = limits - matrix @ origin + product_error(matrix, origin, 8)
     # The two sides of an equality are only rounding apart, which says nothing of the scale.
-    rounding = 1000 * EPS * float(np.abs(origin).max())
+    rounding = LEAST_DISTANCE * float(np.abs(origin).max())
     distances = np.abs(limits)[np.abs(limits) > rounding]
     scale = float(np.median(distances)) if len(distances) else rounding or 1.0
     problem = Problem(

@@ -17,11 +17,12 @@ from symreach.kernel.cells import clip_margin
 from symreach.kernel.polygons import HULL_ERROR, Polygons, convex_hulls
 from symreach.kernel.rounding import EPS
 from symreach.kernel.rows import planar_rounding, support_slack
+from symreach.kernel.tolerances import tolerance
 from symreach.program.affine import Rows
 from symreach.propagate.compiled.cells import Cells
 from symreach.propagate.compiled.engine import Engine, Front
 from symreach.sets.clusters import cluster_labels
-from symreach.sets.convex import Convex, Polygon, tolerance
+from symreach.sets.convex import Convex, Polygon
 from symreach.sets.lazy import Answer, out_of_time, too_many
 
 MOST_ENTRIES = 20_000_000  # of the pieces' affine maps within one step

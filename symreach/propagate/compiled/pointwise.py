@@ -13,8 +13,8 @@ from symreach.compiler.stage import Pipeline
 from symreach.kernel.cells import cell_image
 from symreach.kernel.interval import Interval, quietly
 from symreach.kernel.rounding import sum_error
+from symreach.kernel.tolerances import tolerance
 from symreach.propagate.compiled.cells import Cells
-from symreach.sets.convex import tolerance
 from symreach.solve.membership import membership
 
 NEWTON_STEPS = 5

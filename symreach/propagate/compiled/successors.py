@@ -14,7 +14,6 @@ from symreach.propagate.compiled.iteration import Iteration, successor
 from symreach.propagate.compiled.pointwise import Pointwise
 from symreach.sets import matrices
 from symreach.sets.convex import ConstrainedZonotope, Convex
-from symreach.sets.derived import Listed
 from symreach.sets.geometry import enclosure
 from symreach.sets.lazy import (
     Answer,
@@ -26,6 +25,7 @@ from symreach.sets.lazy import (
     mixed_support,
 )
 from symreach.sets.matrices import Matrices
+from symreach.sets.unions import Listed
 
 
 def _untrusting(query: Query) -> Query:
