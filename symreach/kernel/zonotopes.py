@@ -153,7 +153,7 @@ def unit_equations(generators: Array, offsets: Array, slack: Array) -> tuple[Arr
 
 def beyond_reach(offsets: Array, width: int) -> Array:
     """Of `unit_equations`: True where one row alone proves that no ξ solves the system."""
-    return (np.abs(offsets) > 1 + (width + 4) * EPS).any(axis=1)
+    return np.abs(offsets).max(axis=1, initial=0.0) > 1 + (width + 4) * EPS
 
 
 def separates(normals: Array, generators: Array, offsets: Array, slack: Array) -> Array:
@@ -164,4 +164,4 @@ def separates(normals: Array, generators: Array, offsets: Array, slack: Array) -
     _, dim, width = generators.shape
     margin = (np.abs(normals) * (slack + 4 * (width + dim) * EPS)).sum(axis=1)
     support = np.abs(normals[:, None] @ generators).sum(axis=(1, 2))
-    return np.asarray((normals * offsets).sum(axis=1) > support + margin)
+    return (normals * offsets).sum(axis=1) > support + margin
