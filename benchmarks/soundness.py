@@ -10,6 +10,7 @@ import traceback
 import warnings
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
 from unittest import mock
 
 import numpy as np
@@ -18,22 +19,23 @@ import sympy as sp
 import symreach as sr
 from benchmarks.measure import conclude, table
 from benchmarks.random_systems import RandomSystem, floats, outside, random_system
-from symreach.search import search
+from symreach.search import options
 
 TRAJECTORIES = 50
 LIMITS = {"time_limit": None, "memory_limit": 6_000}  # a count of regions, so that runs repeat
-# Searches this short seldom stall, so one in three start with a remedy for it.
-REMEDIES = (None, (12,), None, None, ("focus",), None)
+# Searches this short seldom stall, so one in three start with a method for that.
+METHODS = (None, "merge", None, None, "cutoff", None)
 
 
 def check(seed: int) -> Counter[str]:
     """What was tried. An AssertionError says what was wrong."""
     case, random = random_system(seed), np.random.default_rng([seed, 1])
     system, paths = case.system(), case.paths(random, TRAJECTORIES)
-    remedies = REMEDIES[seed % len(REMEDIES)]
-    forced = {"PATIENCE": 0, "REMEDIES": remedies} if remedies else {"PATIENCE": search.PATIENCE}
+    method, chosen = METHODS[seed % len(METHODS)], options.DEFAULTS
+    if method:
+        chosen = replace(chosen, patience=0, methods=(method,), grids=(12,))
     tally = Counter({"systems": 1, "trajectories": len(paths)})
-    with warnings.catch_warnings(), mock.patch.multiple(search, **forced):
+    with warnings.catch_warnings(), mock.patch.object(options, "DEFAULTS", chosen):
         warnings.simplefilter("error")
         warnings.simplefilter("ignore", sr.LooseResultWarning)
         try:

@@ -6,7 +6,7 @@ from symreach.api.model import Model
 from symreach.api.system import System
 from symreach.api.tube import Tube
 from symreach.api.verdict import Verdict
-from symreach.common.errors import (
+from symreach.errors import (
     DomainError,
     FormatError,
     LooseResultWarning,

@@ -13,10 +13,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from symreach.common.arrays import Array
-from symreach.kernel.rounding import TINY
+from symreach.kernel.interval import Interval
+from symreach.kernel.local import HUGE
 from symreach.program.affine import Affine
 from symreach.program.conditions import Comparison, Condition, comparisons, fold
-from symreach.search.extremes import Extremes
+from symreach.propagate.extremes import Extremes
 from symreach.search.goals import Goal
 from symreach.search.trajectories import Batch
 
@@ -47,7 +48,9 @@ class Specification(Goal):
     watched: dict[Affine, int]
     attained: Extremes
     suspect: Suspect | None = None
-    needed: float = 0.0  # a trajectory that fails by less than this has proven to be rounding
+    needed: float = (
+        -np.inf
+    )  # a trajectory that fails by no more than this has proven to be rounding
 
     def holds(self, condition: Condition, values: Array) -> Array:
         """For each step and column; given lower bounds, where it certainly holds."""
@@ -71,8 +74,9 @@ class Specification(Goal):
             output, values[1:, 0].shape
         )
 
-    def open_steps(self, lower: Array, upper: Array) -> tuple[Array, Array]:
+    def open_steps(self, bounds: Interval) -> tuple[Array, Array]:
         """Where safety is not proven; and where the goal is not, the step that comes nearest."""
+        lower, upper = bounds.lo, bounds.hi
         nearest = np.nan_to_num(
             self.margin(self.goal, 0.5 * lower + 0.5 * upper)[0], nan=np.inf
         ).argmax(axis=0)
@@ -81,37 +85,37 @@ class Specification(Goal):
         )
         return ~self.holds(self.safe, lower), missed
 
-    def pressure(self, lower: Array, upper: Array) -> Array:
+    def gaps(self, bounds: Interval) -> Array:
+        lower, upper = bounds.lo, bounds.hi
         scale = (
-            np.maximum(self.least, 1e-3 * np.abs(self.greatest - self.least))[1:, :, None] + TINY
+            np.maximum(self.least, 1e-3 * np.abs(self.greatest - self.least))[1:, :, None]
+            + 1 / HUGE
         )
         excess = 1.001 + np.maximum(-lower[1:], 0.0) / np.where(np.isfinite(scale), scale, 1.0)
-        pressure = np.zeros((len(lower), 2, *lower.shape[1:]))
+        gaps = np.zeros((len(lower), 2, *lower.shape[1:]))
 
-        def press(condition: Condition, open_: Array) -> None:
+        def mark(condition: Condition, open_: Array) -> None:
             open_ = open_ & ~self.holds(condition, lower)
             if isinstance(condition, Comparison):
                 output = self.watched[condition.form]
-                pressure[1:, 1, output][open_] = excess[:, output][open_]
+                gaps[1:, 1, output][open_] = excess[:, output][open_]
                 return
             hopeful = [self.holds(part, upper) for part in condition.parts]
             for part, hope in zip(condition.parts, hopeful, strict=True):
-                press(
+                mark(
                     part,
                     open_ if condition.needs_all else open_ & (hope | ~np.any(hopeful, axis=0)),
                 )
             if not condition.parts:
-                pressure[1:, 1, 0][open_] = 2.0
+                gaps[1:, 1, 0][open_] = 2.0
 
-        for condition, open_ in zip(
-            (self.safe, self.goal), self.open_steps(lower, upper), strict=True
-        ):
-            press(condition, open_)
-        return pressure.reshape(2 * lower.shape[0] * lower.shape[1], lower.shape[2])
+        for condition, open_ in zip((self.safe, self.goal), self.open_steps(bounds), strict=True):
+            mark(condition, open_)
+        return gaps.reshape(2 * lower.shape[0] * lower.shape[1], lower.shape[2])
 
     @property
-    def enough(self) -> Array:
-        return np.stack([self.greatest, -0.01 * np.abs(self.least) - TINY], axis=1).ravel()
+    def cutoffs(self) -> Array:
+        return np.stack([self.greatest, -0.01 * np.abs(self.least) - 1 / HUGE], axis=1).ravel()
 
     def seeing(self, batch: Batch) -> Specification:
         paths, suspect = batch.paths, None
@@ -124,7 +128,7 @@ class Specification(Goal):
                 self.margin(self.goal, paths)[0].max(axis=0),
             )
             worst = int(np.where(fails, margins, np.inf).argmin())
-            if margins[worst] <= -self.needed:
+            if margins[worst] < -self.needed:
                 suspect = Suspect(
                     float(margins[worst]), int(batch.roots[worst]), batch.choices[:, worst].copy()
                 )

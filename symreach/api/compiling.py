@@ -11,7 +11,6 @@ import numpy as np
 from symreach.api.equations import Equations, boxes
 from symreach.api.model import Model
 from symreach.common.arrays import Array
-from symreach.common.errors import ModelError
 from symreach.common.ranges import name_of
 from symreach.compiler.analysis import BoxTest
 from symreach.compiler.stage import Pipeline
@@ -23,6 +22,7 @@ from symreach.compiler.translate import (
     propagate,
     with_advice,
 )
+from symreach.errors import ModelError
 from symreach.kernel.edges import without_margin
 from symreach.kernel.interval import Interval
 from symreach.program.ranges import read_range

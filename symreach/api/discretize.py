@@ -6,8 +6,8 @@ from typing import Any
 
 import sympy as sp
 
-from symreach.common.errors import ModelError
 from symreach.common.ranges import name_of, read_number
+from symreach.errors import ModelError
 from symreach.frontend.formulas import formula
 
 METHODS = ("euler", "rk4")

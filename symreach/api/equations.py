@@ -13,8 +13,8 @@ import numpy as np
 import sympy as sp
 
 from symreach.api.signature import Signature
-from symreach.common.errors import ModelError
 from symreach.common.ranges import name_of
+from symreach.errors import ModelError
 from symreach.frontend.constants import constant
 from symreach.frontend.formulas import formula, is_variable
 from symreach.frontend.parser import Parser

@@ -11,26 +11,30 @@ import numpy as np
 import sympy as sp
 
 from symreach.analyses.specification import Specification
-from symreach.analyses.verify import verify
+from symreach.analyses.verify import Failure, verify
 from symreach.api.equations import Equations, boxes
 from symreach.api.replay import Replay
 from symreach.api.simulation import Sampler
-from symreach.api.verdict import Areas, Verdict
+from symreach.api.tube import Tube
+from symreach.api.verdict import Areas, Counterexample, Verdict
 from symreach.common.arrays import Array
-from symreach.common.errors import DomainError, ModelError
+from symreach.common.labelled import labelled
 from symreach.common.ranges import name_of
+from symreach.errors import DomainError, ModelError
 from symreach.frontend.formulas import formula
+from symreach.kernel.factors import Signals
 from symreach.kernel.interval import quietly
 from symreach.program.affine import Affine
 from symreach.program.conditions import Condition, comparisons
 from symreach.program.ranges import Range, read_range
 from symreach.program.schedule import Schedule
+from symreach.propagate.extremes import Extremes
 from symreach.propagate.initial import InitialSet
 from symreach.propagate.problem import ReachProblem
-from symreach.search.extremes import Extremes
-from symreach.search.search import Limits
-from symreach.sets import HybridZonotope, as_set
+from symreach.search.options import Limits
+from symreach.sets import Bounds, HybridZonotope, as_set
 from symreach.sets.arguments import query_of
+from symreach.steps.map import Map
 
 MOST_ROOTS = 20_000
 
@@ -55,14 +59,12 @@ def starting(equations: Equations, initial: Any) -> tuple[HybridZonotope, Initia
     return states, start
 
 
-def course_of(
+def problem_of(
     equations: Equations, schedules: tuple[Schedule, ...], start: InitialSet, steps: int
 ) -> ReachProblem:
     """Each schedule but the last adds a row before the first step."""
-    extra = len(schedules) - 1
-    return ReachProblem(
-        schedules, start, *boxes(equations.signals.values()), steps + extra, 1 - extra
-    )
+    extra, signals = len(schedules) - 1, Signals(*boxes(equations.signals.values()))
+    return ReachProblem(Map(schedules), start, signals, steps + extra, 1 - extra)
 
 
 def _signed(equations: Equations) -> list[Any]:
@@ -165,8 +167,8 @@ class Question:
             starting(equations, initial),
             self._schedules(),
         )
-        course = course_of(equations, schedules, start, steps)
-        wanted = Specification(safe, goal, watched, Extremes.none(course))
+        problem = problem_of(equations, schedules, start, steps)
+        wanted = Specification(safe, goal, watched, Extremes.none(problem))
         claims, areas = [], Areas()
         for name, given, condition, claim in (
             ("safe", self.safe, safe, f"{self.safe} holds at every step from 0 to {steps}"),
@@ -192,15 +194,29 @@ class Question:
                 f" The sign declared for {signed} was not checked, and SymPy drops conditions"
                 " that follow from it."
             )
-        return verify(
-            course,
-            wanted,
-            limits,
-            again,
-            claim,
-            equations.signature.states,
+        names = equations.signature.states
+        answer = verify(problem, wanted, limits, again, len(names))
+        bounds, simulator = (
+            Bounds(answer.bounds.lo, answer.bounds.hi),
             Sampler(equations, states, steps),
-            areas,
+        )
+        tube, found = Tube(answer.sets, names, bounds=bounds, simulator=simulator), None
+        if failure := answer.failure:
+            found = self._counterexample(failure)
+            claim = f"a real trajectory breaks {self.safe} at step {failure.step}."
+            if not failure.unsafe:
+                claim = f"a real trajectory never meets {self.goal} in {failure.step} steps."
+        return Verdict(answer.status, answer.reason or claim, tube, found, answer.step, areas)
+
+    def _counterexample(self, failure: Failure) -> Counterexample:
+        names, steps = self.equations.signature, len(failure.signals)
+        return Counterexample(
+            labelled(failure.states, names.states),
+            labelled(np.reshape(failure.inputs, (steps, len(names.inputs))), names.inputs),
+            labelled(failure.signals[:, len(names.free) :], names.disturbances),
+            labelled(failure.start[len(names.states) :], names.parameters),
+            failure.step,
+            names.states,
         )
 
 

@@ -10,11 +10,11 @@ import sympy as sp
 
 from symreach.api.equations import boxes, table
 from symreach.api.options import mesh_options
-from symreach.common.errors import ModelError
 from symreach.common.ranges import name_of
 from symreach.common.types import Formula, Formulas, Number, Ranges, Symbolic, Tolerance
 from symreach.compiler.stage import Pipeline
 from symreach.compiler.translate import Compiled, Options, Translator, with_advice
+from symreach.errors import ModelError
 from symreach.frontend.parser import Parser
 from symreach.program.affine import Affine
 from symreach.program.conditions import Comparison, conjuncts

@@ -15,9 +15,9 @@ from symreach.api.tube import Simulator, Tube
 from symreach.common import hooks
 from symreach.common.arrays import Array, axis_directions
 from symreach.common.display import Summarised
-from symreach.common.errors import DomainError, ModelError, SolverError
 from symreach.common.labelled import labelled
 from symreach.compiler.stage import Pipeline
+from symreach.errors import DomainError, ModelError, SolverError
 from symreach.kernel.edges import edge_tolerance
 from symreach.propagate.compiled import Graph, Iteration, Successor
 from symreach.sets import Bounds, HybridZonotope, as_set, matrices

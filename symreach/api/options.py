@@ -9,10 +9,10 @@ import numpy as np
 
 from symreach.common.arrays import Array
 from symreach.common.deadline import Deadline
-from symreach.common.errors import ModelError
 from symreach.common.ranges import name_of, read_number
 from symreach.compiler.translate import PRODUCTS, Options
-from symreach.search.search import Limits
+from symreach.errors import ModelError
+from symreach.search.options import Limits
 from symreach.sets.arguments import whole_number
 from symreach.sets.hybrid_zonotope import check_keys
 

@@ -9,11 +9,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from symreach.analyses.verify import Failure
 from symreach.api.equations import Equations
 from symreach.api.precise import Number, Precise, UndefinedError, is_sharp, to_float
-from symreach.api.verdict import Counterexample
 from symreach.common.arrays import Array
-from symreach.common.labelled import labelled
 from symreach.common.ranges import GOOD_BITS
 from symreach.frontend.constants import formula_of
 from symreach.program.ranges import Range
@@ -45,9 +44,7 @@ class Replay:
     watched_laws: list[Any]
     initial: Sequence[Range | None]  # of each state, if the initial set is a box
 
-    def __call__(
-        self, start: Array, doubt: Array, signals: Array
-    ) -> tuple[Counterexample, str] | None:
+    def __call__(self, start: Array, doubt: Array, signals: Array) -> Failure | None:
         """The trajectory and what it breaks; None unless that is proven.
 
         The initial set has a point within `doubt` of `start`.
@@ -59,18 +56,7 @@ class Replay:
         nearby = (start + side * moves for side in (1, -1) if doubt.any())
         if not run.failure or not all(self._run(arithmetic, x, signals).failure for x in nearby):
             return None
-        names, (step, unsafe) = self.equations.signature, run.failure
-        counterexample = Counterexample(
-            labelled(run.states, names.states),
-            labelled(np.reshape(run.inputs, (len(signals), len(names.inputs))), names.inputs),
-            labelled(signals[:, len(names.free) :], names.disturbances),
-            labelled(start[len(names.states) :], names.parameters),
-            step,
-            names.states,
-        )
-        if unsafe:
-            return counterexample, f"a real trajectory breaks {self.safe} at step {step}."
-        return counterexample, f"a real trajectory never meets {self.goal} in {step} steps."
+        return Failure(start, signals, run.states, run.inputs, *run.failure)
 
     def _run(self, arithmetic: Precise, start: Array, signals: Array) -> _Run:
         equations, value = self.equations, arithmetic.value

@@ -10,14 +10,14 @@ import numpy as np
 
 from symreach.api.equations import Equations
 from symreach.common.arrays import Array
-from symreach.common.errors import ModelError
 from symreach.common.ranges import name_of
+from symreach.errors import ModelError
 from symreach.kernel.interval import quietly
 from symreach.program.schedule import Schedule
-from symreach.search.trajectories import evaluate
 from symreach.sets import HybridZonotope
 from symreach.sets.arguments import numbers_of
 from symreach.sets.hybrid_zonotope import check_keys
+from symreach.steps.map import Map
 
 
 def _by_name(given: Any, names: tuple[str, ...], what: str) -> dict[str, Array]:
@@ -91,11 +91,10 @@ def simulate(
     states = np.array([series(name, (count,)) for name in signature.carried])
     signals = [series(name, (steps, count)) for name in signature.signals]
     paths = np.empty((steps + 1, count, n := len(signature.states)))
+    transition = Map((schedule,))
     paths[0] = states[:n].T
     for step in range(steps):
-        states = evaluate(
-            schedule, np.vstack([states, *(s[step] for s in signals)]), step + 1
-        ).outputs
+        states = transition.simulate(step, np.vstack([states, *(s[step] for s in signals)])).outputs
         paths[step + 1] = states[:n].T
     return paths if shape else paths[:, 0]
 

@@ -15,7 +15,7 @@ from symreach.analyses.reach import reach
 from symreach.api.compiling import compile_model
 from symreach.api.discretize import one_step
 from symreach.api.equations import Equations, rows_of
-from symreach.api.exploring import Question, course_of, starting
+from symreach.api.exploring import Question, problem_of, starting
 from symreach.api.latex import latex_of, round_off
 from symreach.api.model import Model, step_count
 from symreach.api.options import amount, mesh_options, per_row, search_limits
@@ -24,7 +24,6 @@ from symreach.api.tube import Tube
 from symreach.api.verdict import Verdict
 from symreach.common.arrays import Array
 from symreach.common.display import printable
-from symreach.common.errors import DomainError, LooseResultWarning, ModelError
 from symreach.common.ranges import name_of
 from symreach.common.types import (
     Conditions,
@@ -37,7 +36,9 @@ from symreach.common.types import (
     Values,
     Variable,
 )
+from symreach.errors import DomainError, LooseResultWarning, ModelError
 from symreach.program.schedule import Schedule
+from symreach.sets import Bounds
 from symreach.sets.hybrid_zonotope import SetLike
 
 TIME_LIMIT = 60.0
@@ -333,8 +334,18 @@ class System:
         if not relative and (absolute is None or not absolute.all()):
             raise ModelError("With rtol=0, atol must be positive.")
         states, start = starting(equations, initial)
-        course = course_of(equations, (self._checked_loop,), start, count)
-        return reach(course, names, relative, absolute, limits, Sampler(equations, states, count))
+        problem = problem_of(equations, (self._checked_loop,), start, count)
+        found = reach(problem, names, relative, absolute, limits)
+        if found.warning:
+            warnings.warn(found.warning, LooseResultWarning, stacklevel=2)
+        return Tube(
+            found.sets,
+            names,
+            bounds=Bounds(found.bounds.lo, found.bounds.hi),
+            gap=found.gap,
+            converged=found.converged,
+            simulator=Sampler(equations, states, count),
+        )
 
     def verify(
         self,

@@ -6,7 +6,7 @@ import math
 import numbers
 import time
 
-from symreach.common.errors import ModelError
+from symreach.errors import ModelError
 
 
 class Deadline:

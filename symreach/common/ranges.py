@@ -6,7 +6,7 @@ import numbers
 from fractions import Fraction
 from typing import Any
 
-from symreach.common.errors import ModelError
+from symreach.errors import ModelError
 
 GOOD_BITS = 200  # of an irrational constant, far below one rounding of a float
 DIGITS = 300, 400  # it is worked out twice, and the difference shows how much has cancelled

@@ -9,10 +9,11 @@ from functools import partial
 import numpy as np
 
 from symreach.common.arrays import Array
-from symreach.common.errors import DomainError
+from symreach.errors import DomainError
+from symreach.kernel.evaluator import Evaluator, Tape
 from symreach.kernel.interval import Interval
 from symreach.kernel.rounding import ratio
-from symreach.kernel.taylor import Basis, Evaluator, Tape, box_models, narrowed
+from symreach.kernel.taylor import Basis, box_models
 from symreach.program.operations import Gap
 from symreach.program.program import Node, Program
 from symreach.program.schedule import Schedule
@@ -82,7 +83,7 @@ def _misses_along(
 
 def _analyse(program: Program, lower: Array, upper: Array, misses: BoxTest | None) -> Ranges:
     schedule = Schedule(program)
-    evaluator = Evaluator(schedule, Basis(0, 0))
+    evaluator = Evaluator(schedule)
     batch = max(1, BATCH_ENTRIES // max(1, schedule.size) ** 2)
     widths = upper.max(axis=1) - lower.min(axis=1)
     lower, upper = _divide_evenly(program, lower, upper, widths, min(batch, 256))
@@ -93,9 +94,10 @@ def _analyse(program: Program, lower: Array, upper: Array, misses: BoxTest | Non
         culprits = []
         for start in range(0, lower.shape[1], batch):
             part = slice(start, start + batch)
-            tape = evaluator.carry(box_models(lower[:, part], upper[:, part]))
+            boxes = box_models(lower[:, part], upper[:, part])
+            outputs, tape = evaluator.on_models(boxes, Basis(0, 0))
             culprits.append(_culprits(schedule, tape, spans if halvings == 0 else {}))
-            _gather(found, tape, culprits[-1] < 0)
+            _gather(found, tape, outputs.bounds, culprits[-1] < 0)
         culprit = np.concatenate(culprits)
         open_boxes = np.flatnonzero(culprit >= 0)
         if misses and 0 < len(open_boxes) <= MOST_BOXES:
@@ -152,22 +154,23 @@ def _halve(lower: Array, upper: Array, weights: Array) -> tuple[Array, Array]:
 
 def _culprits(schedule: Schedule, tape: Tape, spans: dict[int, tuple[float, float]]) -> Array:
     """For each box the first node that may be undefined or unbounded, or -1. Fills `spans`."""
-    culprit = np.full(len(tape.lost), -1)
-    for group, record in zip(schedule.groups, tape.records, strict=True):
-        trouble = record.unbounded if record.doubt is None else record.doubt | record.unbounded
+    culprit = np.full(len(tape.unbounded), -1)
+    for group, (ranges, *_) in zip(schedule.groups, tape.records, strict=True):
+        undefined = ranges.may_be_undefined
+        trouble = ranges.unbounded if undefined is None else undefined | ranges.unbounded
         culprit = np.where(
             (culprit < 0) & trouble.any(axis=0), group.variables[trouble.argmax(axis=0)], culprit
         )
         for place in np.flatnonzero(trouble.any(axis=1)):
-            x = record.asked[0, place][True if record.live is None else record.live[place]]
+            x = ranges.asked[0, place][True if ranges.live is None else ranges.live[place]]
             low, high = spans.get(int(group.variables[place]), (np.inf, -np.inf))
             spans[int(group.variables[place])] = min(low, x.lo.min()), max(high, x.hi.max())
     return culprit
 
 
-def _gather(found: list[Interval], tape: Tape, clear: Array) -> None:
-    parts = [(r.model.args, clear if r.live is None else r.live & clear) for r in tape.records]
-    for hull, (x, counted) in zip(found, [*parts, (narrowed(tape.outputs), clear)], strict=True):
+def _gather(found: list[Interval], tape: Tape, outputs: Interval, clear: Array) -> None:
+    parts = [(r.args, clear if r.live is None else r.live & clear) for r, *_ in tape.records]
+    for hull, (x, counted) in zip(found, [*parts, (outputs, clear)], strict=True):
         hull.lo = np.minimum(hull.lo, np.where(counted, x.lo, np.inf).min(axis=-1))
         hull.hi = np.maximum(hull.hi, np.where(counted, x.hi, -np.inf).max(axis=-1))
 

@@ -11,7 +11,6 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from symreach.common.arrays import Array
-from symreach.common.errors import ModelError
 from symreach.compiler.analysis import BoxTest, analyse
 from symreach.compiler.assembly import Assembly, Meshing
 from symreach.compiler.budget import LEAST_WIDTH, Budget
@@ -19,6 +18,7 @@ from symreach.compiler.meshes import HEADROOM, MOST_CELLS, TooFineError
 from symreach.compiler.plan import STRATEGIES, Plan, with_probes
 from symreach.compiler.stage import Pipeline
 from symreach.compiler.units import NEAR_ZERO, Curves, Unit
+from symreach.errors import ModelError
 from symreach.kernel.interval import Interval, quietly
 from symreach.kernel.rounding import upper_bound
 from symreach.program.affine import Affine

@@ -14,12 +14,12 @@ from typing import NamedTuple
 import numpy as np
 
 from symreach.common.arrays import Array
-from symreach.common.errors import ModelError
 from symreach.compiler.assembly import Assembly
 from symreach.compiler.bands import Patch
 from symreach.compiler.curvature import CurvatureEstimate, Response, estimate_curvature
 from symreach.compiler.fusion import leaf_program
 from symreach.compiler.meshes import MOST_CELLS, Mesh, TooFineError, adaptive_mesh, even_mesh
+from symreach.errors import ModelError
 from symreach.kernel.bands import product_change
 from symreach.kernel.interval import Interval
 from symreach.kernel.local import SQUARE

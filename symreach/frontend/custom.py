@@ -10,9 +10,9 @@ import numpy as np
 import sympy as sp
 
 from symreach.common.arrays import Array
-from symreach.common.errors import ModelError
 from symreach.common.ranges import read_number
 from symreach.common.types import Formula, Number
+from symreach.errors import ModelError
 from symreach.frontend.parser import BUILT_IN, USER_FUNCTIONS, Parser
 from symreach.kernel.interval import ASSUMED_ACCURACY, Interval, quietly, stated_error
 from symreach.program.jets import Jet, differentiate, enclose

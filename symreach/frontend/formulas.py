@@ -9,9 +9,9 @@ from typing import Any
 import sympy as sp
 from sympy.core.function import AppliedUndef
 
-from symreach.common.errors import ModelError
 from symreach.common.ranges import read_number
 from symreach.common.types import Formula
+from symreach.errors import ModelError
 
 
 def is_variable(thing: Any) -> bool:

@@ -10,8 +10,8 @@ from typing import Any
 import sympy as sp
 from sympy.core.function import AppliedUndef
 
-from symreach.common.errors import ModelError
 from symreach.common.ranges import name_of
+from symreach.errors import ModelError
 from symreach.frontend import rewriting
 from symreach.frontend.constants import constant, formula_of
 from symreach.frontend.formulas import formula, is_variable

@@ -10,7 +10,7 @@ from typing import Any
 from symreach.api.model import Model
 from symreach.api.tube import Tube
 from symreach.common import hooks
-from symreach.common.errors import FormatError
+from symreach.errors import FormatError
 from symreach.io import matlab, npz, zonoopt_json
 from symreach.sets import HybridZonotope
 

@@ -11,7 +11,7 @@ from typing import IO
 import numpy as np
 from scipy import sparse
 
-from symreach.common.errors import FormatError
+from symreach.errors import FormatError
 from symreach.io.limits import MOST_BYTES, MOST_SIDE
 from symreach.sets import HybridZonotope
 

@@ -15,7 +15,7 @@ from numpy.lib import format as npy
 from symreach.api.model import Model
 from symreach.api.tube import Tube
 from symreach.common.arrays import Array
-from symreach.common.errors import FormatError
+from symreach.errors import FormatError
 from symreach.io import records
 from symreach.io.limits import MOST_BYTES
 from symreach.sets import Bounds, HybridZonotope

@@ -7,8 +7,8 @@ from typing import IO, Any
 
 from scipy import sparse
 
-from symreach.common.errors import FormatError
 from symreach.common.text import decode
+from symreach.errors import FormatError
 from symreach.io.limits import MOST_SIDE, MOST_TEXT_BYTES
 from symreach.sets import HybridZonotope, matrices
 from symreach.sets.arguments import vector, whole_number

@@ -1,6 +1,7 @@
 """One-cell models: an operation over small ranges, as a quadratic with a proven error.
 
-Arrays are (nodes, pieces), after a leading axis for the arguments where there is one.
+Each holds on the ranges given, and not outside them. Arrays are (nodes, pieces), after a
+leading axis for the arguments where there is one.
 """
 
 from __future__ import annotations
@@ -19,6 +20,9 @@ from symreach.program.operations import Floor, Jump, Kinked, Operation, Smooth, 
 HUGE = 1e100  # beyond this a value counts as unbounded, so that products stay finite
 CUBIC_PEAK = 0.06416  # max |d (d² - 1)| / 6 on [-1, 1], rounded up
 NARROWEST = 1e-250  # a radius beside which TINY is far below one rounding
+# An argument this far past a closed edge, relative to its terms, is taken to be on the edge:
+# sqrt(1 - sin(x)**2 - cos(x)**2) is no error.
+EDGE_SLACK = 1e-13
 SQUARE = power(Fraction(2))
 
 

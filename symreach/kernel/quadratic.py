@@ -1,12 +1,31 @@
-"""The greatest value of a quadratic form over its box, nearly exact when it is nearly linear."""
+"""The range of a Taylor model, nearly exact when it is nearly linear."""
 
 from __future__ import annotations
 
 import numpy as np
 
 from symreach.common.arrays import Array
+from symreach.kernel.cut_boxes import CutBoxes
+from symreach.kernel.interval import Interval
 from symreach.kernel.rounding import EPS, TINY
 from symreach.kernel.taylor import Basis
+
+
+def model_ranges(coefficients: Array, rest: Array, basis: Basis) -> tuple[Interval, Array, Array]:
+    """For polynomials with `rest` more either way: the range, and factors near each end."""
+    (top, top_at), (bottom, bottom_at) = peak(coefficients, basis), peak(-coefficients, basis)
+    rest = rest * (1 + 1e-12) + 4 * basis.width * EPS * np.maximum(np.abs(top), np.abs(bottom))
+    return Interval(-bottom - rest, top + rest), top_at, bottom_at
+
+
+def peak_within(
+    coefficients: Array, rest: Array, basis: Basis, cuts: CutBoxes, pieces: Array
+) -> tuple[Array, Array]:
+    """For a polynomial in each row, over its piece's cut box: an upper bound, and where."""
+    linear, factors = cuts.support(coefficients[:, basis.linear], pieces)
+    others = np.abs(coefficients[:, basis.quadratic]).sum(axis=1) + rest
+    rounding = (basis.width + 4) * EPS * (np.abs(coefficients).sum(axis=1) + np.abs(linear))
+    return coefficients[:, 0] + linear + others * (1 + 1e-12) + rounding, factors
 
 
 def peak(coefficients: Array, basis: Basis) -> tuple[Array, Array]:
@@ -38,6 +57,5 @@ def peak(coefficients: Array, basis: Basis) -> tuple[Array, Array]:
     gain = own.sum(axis=-2) + cross.sum(axis=-2) + (move * (bend * move - fall)).sum(axis=-2)
     crude = np.abs(terms).sum(axis=-2)
     corner[..., :q, :] *= 1 - move
-    return flat + np.minimum(
-        gain + 16 * basis.width * EPS * (crude + np.abs(linear).sum(axis=-2)), crude
-    ), corner
+    gain += 16 * basis.width * EPS * (crude + np.abs(linear).sum(axis=-2))
+    return flat + np.minimum(gain, crude), corner

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from symreach.common.display import printable
-from symreach.common.errors import ModelError
+from symreach.errors import ModelError
 from symreach.sets.arguments import indices_of
 
 

@@ -6,7 +6,7 @@ import inspect
 import warnings
 from typing import Any
 
-from symreach.common.errors import LooseResultWarning
+from symreach.errors import LooseResultWarning
 
 COVER = "coarse cover: may be larger than the set"
 

@@ -10,7 +10,7 @@ import numpy as np
 from symreach.api.tube import Tube
 from symreach.common import hooks
 from symreach.common.arrays import Array, within
-from symreach.common.errors import ModelError, SolverError
+from symreach.errors import ModelError, SolverError
 from symreach.plot.axes import axes_for, label, shown, text, whole_ticks
 from symreach.plot.notes import flag_cover, mark, warn
 from symreach.plot.sets import MOST_PIECES, MOST_SOLIDS, PICTURE_TIME, outlines_of

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from symreach.common.arrays import Array
-from symreach.common.errors import ModelError
+from symreach.errors import ModelError
 from symreach.kernel.interval import Interval
 from symreach.kernel.rows import enclose_rows, row_rounding
 

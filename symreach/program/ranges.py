@@ -5,8 +5,8 @@ from __future__ import annotations
 from fractions import Fraction
 from typing import Any, NamedTuple
 
-from symreach.common.errors import ModelError
 from symreach.common.ranges import read_number
+from symreach.errors import ModelError
 from symreach.kernel.rounding import round_down, round_up
 
 

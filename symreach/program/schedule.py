@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -13,13 +13,11 @@ import numpy as np
 
 from symreach.common.arrays import Array
 from symreach.kernel.interval import Interval
+from symreach.kernel.local import EDGE_SLACK
 from symreach.program.affine import Affine, Rows
 from symreach.program.operations import Operation
 from symreach.program.program import Node, Program
 
-# An argument this far past a closed edge, relative to its terms, is taken to be on the edge:
-# sqrt(1 - sin(x)**2 - cos(x)**2) is no error.
-EDGE_SLACK = 1e-13
 SMALL = 2**24
 SATURATED = 1e150  # stands for a value that overflows; a coefficient times this is still finite
 
@@ -80,10 +78,6 @@ class Group:
         """From a row per argument to (arity, nodes, ...)."""
         return rows.reshape(self.operation.arity, len(self.variables), *rows.shape[1:])
 
-    def pull_back(self, adjoint: Array, weights: Array) -> None:
-        """Add to the variables' adjoint, from (arity, nodes, count) weights on the arguments."""
-        adjoint[self.args.used] += self.args.weights.T @ weights.reshape(len(self.args), -1)
-
     def edge_slack(self, magnitudes: Array) -> Array:
         terms = np.abs(self.args.weights) @ magnitudes + np.abs(self.args.constant)[:, None]
         return EDGE_SLACK * self.split(terms)[0]
@@ -141,11 +135,18 @@ class Schedule:
             all_args.append(args)
         return Evaluation(self.outputs.at(values), values, all_args, undefined)
 
-    def pull_back(self, weights: Array) -> Array:
-        """The variables' adjoint from weights on the outputs, before any group is passed."""
-        adjoint = np.zeros((self.size, weights.shape[1]))
-        adjoint[self.outputs.used] = self.outputs.weights.T @ weights
-        return adjoint
+    def reverse(self, direction: Array, slopes_of: Callable[[int, Group, Array], Array]) -> Array:
+        """The reverse pass: from weights on the outputs to weights on the inputs, as columns.
+
+        `slopes_of` turns the weights on a group's nodes into those on their arguments.
+        """
+        adjoint = np.zeros((self.size, direction.shape[1]))
+        adjoint[self.outputs.used] = self.outputs.weights.T @ direction
+        for index in reversed(range(len(self.groups))):
+            group = self.groups[index]
+            slopes = slopes_of(index, group, adjoint[group.variables])
+            adjoint[group.args.used] += group.args.weights.T @ slopes.reshape(len(group.args), -1)
+        return adjoint[: self.inputs]
 
     def locate(self, variable: int) -> tuple[int, int]:
         """The group of a node, and its place in that group."""

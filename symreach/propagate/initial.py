@@ -7,12 +7,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from symreach.common.arrays import Array
-from symreach.common.errors import ModelError
+from symreach.errors import ModelError
+from symreach.kernel.factors import INSET, START_ERROR, framed, on_factors, or_whole, rows_as_cuts
 from symreach.kernel.interval import Interval
-from symreach.kernel.rounding import EPS
+from symreach.kernel.local import HUGE
 from symreach.sets.convex import ConstrainedZonotope, Convex
 
-INSET = 1e-10  # of a set's size: keeps real starts off a boundary that was rounded outwards
+THIN = 1e-9  # of a coordinate's size: a narrower range does not set its scale
 CENTRAL = 0.05  # of a box of factors: how much must be left around its middle to keep the box
 
 
@@ -21,7 +22,7 @@ class InitialSet:
     """Root r is {centres[r] + generators[r] ξ : normals[r] ξ <= offsets[r]}, ξ in [-1, 1].
 
     It lies within `outer`. Real trajectories start within `inner`, and between `hubs` and the
-    half-spaces. Where the set is known only to within rounding, `doubt` is how far from it such a
+    half-spaces. Where the set is known only to within rounding, `error` is how far from it such a
     start may still be.
     """
 
@@ -32,7 +33,7 @@ class InitialSet:
     hubs: Array
     outer: Interval
     inner: Interval
-    doubt: Array
+    error: Array
 
     @property
     def factors(self) -> int:
@@ -70,7 +71,7 @@ class InitialSet:
             hubs,
             Interval(lower, upper),
             Interval(lower, upper),
-            np.maximum(-lower, upper).max(axis=0) * 256 * EPS,
+            np.maximum(-lower, upper).max(axis=0) * START_ERROR,
         )
 
     def times(self, box: InitialSet) -> InitialSet:
@@ -96,13 +97,13 @@ class InitialSet:
             hubs=joined(self.hubs, box.hubs),
             outer=outer,
             inner=inner,
-            doubt=np.r_[self.doubt, box.doubt],
+            error=np.r_[self.error, box.error],
         )
 
     def states(self, roots: Array, factors: Array) -> Array:
         """Real initial states, (dim, count), at or near factors given as columns."""
         factors = factors.T
-        if self.doubt.any():
+        if self.error.any():
             hubs, normals = self.hubs[roots], self.normals[roots]
             room = self.offsets[roots] - (normals * hubs[:, None]).sum(axis=2)
             move = (normals * (factors - hubs)[:, None]).sum(axis=2)
@@ -118,16 +119,10 @@ class InitialSet:
     def enclosure(self, roots: Array, factors: Array) -> Interval:
         """Boxes, as columns, that each hold a point of the set at or near `states`."""
         outer = self.outer[roots]
-        doubt = Interval(-self.doubt[:, None], self.doubt[:, None])
+        error = Interval(-self.error[:, None], self.error[:, None])
         near = Interval.of(self.states(roots, factors))
-        near = near + doubt if self.doubt.any() else near
+        near = near + error if self.error.any() else near
         return or_whole(near, Interval(outer.lo.T, outer.hi.T))
-
-
-def or_whole(near: Interval, outer: Interval) -> Interval:
-    """`near`, but all of `outer` where that is so narrow that the range may hold no float."""
-    narrow = np.nextafter(outer.lo, np.inf) >= outer.hi
-    return Interval(np.where(narrow, outer.lo, near.lo), np.where(narrow, outer.hi, near.hi))
 
 
 def _padded(arrays: tuple[Array, ...]) -> Array:
@@ -150,12 +145,9 @@ def _own_factors(piece: ConstrainedZonotope) -> tuple[Array, Array, Array, Array
     moving, rows = piece.generators.any(axis=0), piece.rows
     if (np.count_nonzero(rows[:, ~moving], axis=0) > 1).any():
         return None
-    normals, slack = rows[:, moving], np.abs(rows[:, ~moving]).sum(axis=1)
-    normals, offsets = np.vstack([normals, -normals]), np.r_[piece.high + slack, slack - piece.low]
-    sizes, rounding = np.abs(normals).sum(axis=1), (rows.shape[1] + 4) * EPS
-    cutting = offsets < sizes * (1 - rounding)
-    normals, offsets = normals[cutting], (offsets + rounding * (sizes + np.tile(slack, 2)))[cutting]
-    if not (offsets > CENTRAL * sizes[cutting]).all():
+    slack = np.abs(rows[:, ~moving]).sum(axis=1)
+    normals, offsets = rows_as_cuts(rows[:, moving], piece.low, piece.high, slack)
+    if not (offsets > CENTRAL * np.abs(normals).sum(axis=1)).all():
         return None
     return piece.generators[:, moving], normals, offsets, np.zeros(moving.sum())
 
@@ -168,25 +160,14 @@ def _root(piece: ConstrainedZonotope) -> tuple[Array, ...] | None:
     if solid := _own_factors(piece):
         return piece.centre, *solid, box.lo, box.hi
     # Along the piece's own axes, so that a flat one is thin in whole factors.
-    hull, scale = piece.hull, box.radius + 1e-9 * box.magnitude + 1e-100
+    hull, scale = piece.hull, np.maximum(box.radius, THIN * box.magnitude)
+    scale = np.maximum(scale, 1 / HUGE)
     hub = hull.vertices.mean(axis=0)
     axes = np.linalg.svd((hull.vertices - hub) / scale)[2]
     if np.prod(np.ptp((hull.vertices / scale) @ axes.T, axis=0)) > 0.7 * 2**dim:
         axes = np.eye(dim)
     along = _bounds(piece, axes / scale)
-    radius = along.radius + 64 * dim * EPS * (1 + (box.magnitude / scale).max())
-    centre, generators = scale * (along.mid @ axes), scale[:, None] * axes.T * radius
+    centre, generators, radius = framed(axes, scale, along, box)
     limits = np.array([optimum.bound for optimum in piece.extremes(hull.normals)])
-    limits += (
-        4 * dim * EPS * (np.abs(hull.normals) @ (np.abs(centre) + np.abs(generators).sum(axis=1)))
-    )
-    normals, offsets = hull.normals @ generators, limits - hull.normals @ centre
-    return (
-        centre,
-        generators,
-        normals,
-        offsets,
-        (axes @ (hub / scale) - along.mid) / radius,
-        box.lo,
-        box.hi,
-    )
+    cuts = on_factors(hull.normals, limits, centre, generators)
+    return centre, generators, *cuts, (axes @ (hub / scale) - along.mid) / radius, box.lo, box.hi

@@ -1,327 +1,311 @@
-"""For one or two carried values: the reached set as polygons, cut to a grid and merged each step.
+"""The reached set as convex pieces that are cut at the guards, mapped, and merged at each step.
 
-Splitting the initial set cannot help once signals or jumps have made trajectories forget it.
-Here the cuts are made anew at every step, and pieces that meet in a cell become one, so the work
-grows only in proportion to the steps.
+Splitting the initial set cannot help once signals or jumps have made trajectories forget it. Here
+the cuts are made anew at every step, and pieces in the same mode that lie together become one, so
+the work grows only in proportion to the steps.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from symreach.common.arrays import Array, ragged_range
 from symreach.common.deadline import Deadline
+from symreach.kernel.guards import Guard
 from symreach.kernel.interval import Interval
 from symreach.kernel.local import HUGE
-from symreach.kernel.polygons import HULL_ERROR, Polygons, convex_hulls, zonogons
-from symreach.kernel.rounding import EPS, TINY
-from symreach.kernel.taylor import Basis, Evaluator, Tape, TaylorModels, box_models
-from symreach.program.operations import Jump, Kinked
+from symreach.kernel.polytopes import NEGLIGIBLE, Polytopes
+from symreach.kernel.taylor import Basis, TaylorModels, box_models, meet, reduce_order
+from symreach.propagate.cases import modes_at, split_cases
+from symreach.propagate.hulls import thinned
 from symreach.propagate.problem import ReachProblem
-from symreach.propagate.sweep import reduce_order
 
-MOST_FORKS = 4  # at the jumps and kinks of one piece in one step
-SLANTED = 2  # generators of a piece's noise that are not boxed
+MOST_SPLITS = 8  # at the guards of one piece in one step
+SLANTED = 2  # generators of a piece's error that are not boxed
+OPEN_KINK = 1e-6  # of its argument's range: a kink that errs less is not split
 MOST_POINTS = 3_000_000  # within one step
 KEPT_POINTS = 10_000_000  # over all steps
 
 
-class Atlas(NamedTuple):
-    """Bounds on every output, and polygons that hold the carried values to within `margins`."""
-
-    lower: Array
-    upper: Array
-    shapes: list[Polygons]
-    margins: list[Array]
+class TooLargeError(Exception):
+    """The pieces are too many, or unbounded."""
 
 
 @dataclass(frozen=True)
-class _Pieces:
-    shapes: Polygons
-    signals: Interval  # (signals, pieces)
-    limits: list[Interval | None]  # for each group, (nodes, pieces)
+class Pieces:
+    """Each is a polytope in some inputs of a step, times a box in the others."""
 
-    def take(self, chosen: Array, shapes: Polygons | None = None) -> _Pieces:
-        limits = [limit and limit[:, chosen] for limit in self.limits]
-        return _Pieces(
-            self.shapes.take(chosen) if shapes is None else shapes, self.signals[:, chosen], limits
-        )
+    shapes: Polytopes
+    ranges: Interval  # (pieces, inputs): of the others, and what is known of the polytope's own
+    cases: Array  # taken within this step
 
+    def __len__(self) -> int:
+        return len(self.shapes)
 
-class _TooLargeError(Exception):
-    pass
+    def take(self, chosen: Array, shapes: Polytopes | None = None) -> Pieces:
+        shapes = self.shapes.take(chosen) if shapes is None else shapes
+        return Pieces(shapes, self.ranges[chosen], self.cases[..., chosen])
 
+    @staticmethod
+    def of(shapes: Polytopes, ranges: Interval) -> Pieces:
+        return Pieces(shapes, ranges, np.zeros((0, 4, len(shapes))))
 
-def _gridded(shapes: Polygons, cells: int) -> Polygons:
-    """The hull of all that lies in each cell of a grid over the polygons."""
-    keys = np.zeros(len(shapes), dtype=int)
-    for axis in range(2):
-        values = shapes.points[:, axis]
-        if np.ptp(values) > 1e-9 * np.abs(values).max():
-            edges = np.linspace(values.min(), values.max(), cells + 1)
-            first, last = (np.searchsorted(edges[1:-1], end) for end in shapes.ranges(values))
-            if (last - first + 1) @ shapes.counts > MOST_POINTS:
-                raise _TooLargeError
-            source, strip = ragged_range(last - first + 1)
-            strip += first[source]
-            shapes, left = shapes.take(source).between(axis, edges[strip], edges[strip + 1])
-            keys = (keys[source] * cells + strip)[left]
-    return convex_hulls(
-        shapes.points, np.unique(keys, return_inverse=True)[1][shapes.owner], shapes.marks
-    )
+    @staticmethod
+    def join(parts: Sequence[Pieces]) -> Pieces:
+        ends = (np.vstack([getattr(part.ranges, end) for part in parts]) for end in ("lo", "hi"))
+        return Pieces.of(Polytopes.join([part.shapes for part in parts]), Interval(*ends))
+
+    def merged(self, groups: Array) -> Pieces:
+        order = np.argsort(groups, kind="stable")
+        starts = np.flatnonzero(np.diff(groups[order], prepend=-1))
+        low = np.minimum.reduceat(self.ranges.lo[order], starts)
+        high = np.maximum.reduceat(self.ranges.hi[order], starts)
+        return Pieces.of(self.shapes.merged(groups), Interval(low, high))
 
 
-class PlaneSweep:
-    def __init__(self, course: ReachProblem, known: Interval, cells: int) -> None:
-        """`known` has bounds on every output at every step; `cells` is the grid's side."""
-        self.course, self.known, self.n = course, known, course.carried
-        self.cells = cells if self.n == 2 else 8 * cells
-        self._carriers = {
-            schedule: Evaluator(schedule, Basis(self.n, 0)) for schedule in course.schedules
-        }
-        # A signal that enters a leaf is cut into parts too.
-        nonlinear = {
-            v for s in course.schedules for v in s.program.inputs_behind({*range(s.inputs, s.size)})
-        }
-        self._cut_signals = [j for j in course.varying.tolist() if self.n + j in nonlinear]
-        self._signal_parts = int(
-            max(1.0, (cells / 8) ** (1 / max(1, len(self._cut_signals)))) + 1e-9
-        )
+class Resolution(NamedTuple):
+    """How the search wants pieces kept. No choice here can lose a state."""
 
-    def run(self, deadline: Deadline) -> Atlas:
+    regroup: Callable[[Pieces, Array], Pieces]  # from the pieces and a number for each one's mode
+    signal_parts: int  # of each signal that enters a curve
+    vertices: int  # that a piece may have
+
+
+@dataclass
+class Flowpipe:
+    """Bounds on every output; and for the first steps, or all, pieces in the `continuous` axes."""
+
+    bounds: Interval
+    continuous: list[int]
+    pieces: list[Pieces] = field(default_factory=list)
+    steps_done: int = 0
+
+    def polytopes(self, step: int, states: int) -> Polytopes:
+        """In the first `states` of the carried values."""
+        pieces = self.pieces[step]
+        others = [i for i in range(states) if i not in self.continuous]
+        matrix = np.eye(pieces.ranges.lo.shape[1])[:states, self.continuous]
+        return _lifted(pieces.shapes, matrix, pieces.ranges[:, :states], others)
+
+
+def _lifted(shapes: Polytopes, matrix: Array, ranges: Interval, added: list[int]) -> Polytopes:
+    """Placed by `matrix`, and with the `added` coordinates over their `ranges`."""
+    axes = np.eye(len(matrix))[added]
+    centres = ranges.mid[:, added] @ axes
+    shapes = shapes.mapped(np.broadcast_to(matrix, (len(shapes), *matrix.shape)), centres)
+    for axis, radii in zip(axes, ranges.radius[:, added].T, strict=True):
+        shapes = shapes.swept(radii[:, None] * axis) if radii.any() else shapes
+    return shapes.merged(np.arange(len(shapes)))
+
+
+class MergedSweep:
+    """`known` has bounds on every output at every step."""
+
+    def __init__(self, problem: ReachProblem, known: Interval, resolution: Resolution) -> None:
+        self._problem, self._resolution = problem, resolution
+        layout, n = problem.transition.layout, problem.carried
+        self._continuous = continuous_axes(problem)
+        self._discrete = [i for i in range(n) if i not in self._continuous]
+        signals = (n + problem.varying).tolist()
+        # A signal that a jump reads is an axis of the pieces within the step, so that cuts see it.
+        self._guarded = [i for i in signals if i in layout.guarded_inputs][
+            : 4 - len(self._continuous)
+        ]
+        self._curved = [i for i in signals if i in layout.curved_inputs]
+        self._axes = self._continuous + self._guarded
+        self._basis = Basis(len(self._axes), 0)
+        self._result = Flowpipe(Interval(known.lo.copy(), known.hi.copy()), self._continuous)
+
+    def run(self, deadline: Deadline) -> Flowpipe:
         """As far as time and memory allow; later steps keep the known bounds."""
-        atlas = Atlas(self.known.lo.copy(), self.known.hi.copy(), [], [])
-        shapes, margin = self._start()
+        result, steps = self._result, self._problem.steps
         try:
-            for step in range(self.course.steps + 1):
-                shapes = _gridded(shapes, self.cells)
-                margin = (
-                    margin
-                    + 4 * HULL_ERROR * np.ptp(shapes.points, axis=0)
-                    + 32 * EPS * np.abs(shapes.points).max(axis=0)
-                )
-                if (
-                    len(shapes.points) * self.course.steps < KEPT_POINTS
-                    and len(atlas.shapes) == step
-                ):
-                    atlas.shapes.append(shapes)
-                    atlas.margins.append(margin)
-                if step == self.course.steps or deadline.passed:
+            pieces = self._start()
+            for step in range(steps + 1):
+                pieces, result.steps_done = self._regrouped(pieces), step
+                if len(pieces.shapes.points) * steps < KEPT_POINTS and len(result.pieces) == step:
+                    result.pieces.append(pieces)
+                if step == steps or deadline.passed:
                     break
-                shapes, margin = self._advance(step, shapes, margin, atlas), np.zeros(2)
-        except _TooLargeError:
+                pieces = self._advance(step, pieces)
+        except TooLargeError:
             pass
-        return atlas
-
-    def _start(self) -> tuple[Polygons, Array]:
-        start, pad = self.course.start, np.eye(2, self.n)
-        centres, generators = start.centres @ pad.T, pad @ start.generators
-        shapes, margins = zonogons(centres, generators)
-        if start.normals.size and start.factors == 2:  # cut the square of factors, then map it
-            square = np.broadcast_to(np.eye(2) * (1 + 1e-12), generators.shape)
-            shapes, left = zonogons(0 * centres, square)[0], np.arange(len(centres))
-            for normals, offsets in zip(
-                start.normals.transpose(1, 0, 2), start.offsets.T, strict=True
-            ):
-                own, spare = left[shapes.owner], 1e-12 * np.abs(normals).sum(axis=1)
-                shapes, kept = shapes.clip(
-                    (shapes.points * normals[own]).sum(axis=1) - (offsets + spare)[own]
-                )
-                left = left[kept]
-            own = left[shapes.owner]
-            points = centres[own] + (generators[own] * shapes.points[:, None]).sum(axis=2)
-            shapes = convex_hulls(points, shapes.owner, shapes.marks)
-        return shapes, margins.max(axis=0)
-
-    def _with_signals(self, step: int, shapes: Polygons) -> _Pieces:
-        signals, count = self.course.signals, len(shapes)
-        limits: list[Interval | None] = []
-        for group in self.course.schedule(step).groups:
-            everything = np.full((len(group.variables), count), np.inf)
-            limits.append(
-                Interval(-everything, everything)
-                if isinstance(group.operation, Jump | Kinked)
-                else None
-            )
-        pieces = _Pieces(
-            shapes,
-            Interval(*(np.repeat(end[:, None], count, axis=1) for end in (signals.lo, signals.hi))),
-            limits,
-        )
-        for j in self._cut_signals:
-            source, part = ragged_range(np.full(len(pieces.shapes), self._signal_parts))
-            pieces, edges = (
-                pieces.take(source),
-                np.linspace(signals.lo[j], signals.hi[j], self._signal_parts + 1),
-            )
-            pieces.signals.lo[j], pieces.signals.hi[j] = edges[part], edges[part + 1]
-        if len(pieces.shapes) * self.course.schedule(step).size ** 2 > 10 * MOST_POINTS:
-            raise _TooLargeError
-        return pieces
-
-    def _advance(self, step: int, shapes: Polygons, margin: Array, atlas: Atlas) -> Polygons:
-        pieces, n, images, ranges = self._with_signals(step, shapes), self.n, [], []
-        for forks in range(MOST_FORKS + 1):
-            low, high = pieces.shapes.ranges(pieces.shapes.points[:, :n])
-            box = Interval(low - margin[:n], high + margin[:n]).clip(
-                atlas.lower[step, :n], atlas.upper[step, :n]
-            )
-            inputs = box_models(
-                np.vstack([box.lo.T, pieces.signals.lo]), np.vstack([box.hi.T, pieces.signals.hi])
-            )
-            tape = self._carriers[self.course.schedule(step)].carry(inputs, pieces.limits)
-            if (tape.lost & ~tape.empty).any():
-                raise _TooLargeError
-            # The points in the units of their box, and how far the true set may lie from them.
-            scale, owner = (
-                np.where(box.radius > 0, 1 / (box.radius + TINY), 0.0),
-                pieces.shapes.owner,
-            )
-            factors, blur = (
-                (pieces.shapes.points[:, :n] - box.mid[owner]) * scale[owner],
-                2 * margin[:n] * scale,
-            )
-            fork = (
-                self._choose_forks(step, tape) if forks < MOST_FORKS else np.full((2, len(low)), -1)
-            )
-            done = (fork[0] < 0) & ~tape.empty
-            if done.any():
-                image, reached = self._image(
-                    pieces.shapes, factors, blur, tape.outputs, np.flatnonzero(done)
-                )
-                images.append(image)
-                ranges.append(reached)
-            fork[0, tape.empty] = -1
-            if not (fork[0] >= 0).any() or not len(
-                (pieces := self._fork(step, pieces, factors, blur, tape, fork)).shapes
-            ):
-                break
-        if not sum(map(len, images)):
-            raise _TooLargeError
-        atlas.lower[step + 1] = np.maximum(
-            atlas.lower[step + 1], np.min([r.lo for r in ranges], axis=0)
-        )
-        atlas.upper[step + 1] = np.minimum(
-            atlas.upper[step + 1], np.max([r.hi for r in ranges], axis=0)
-        )
-        return Polygons(
-            *(
-                np.concatenate([getattr(image, name) for image in images])
-                for name in ("points", "counts", "marks")
-            )
-        )
-
-    def _choose_forks(self, step: int, tape: Tape) -> Array:
-        """For each piece a group, or -1, and a node in it: the first open jump, else a kink."""
-        fork = np.full((2, len(tape.lost)), -1)
-        records = list(enumerate(zip(self.course.schedule(step).groups, tape.records, strict=True)))
-        for kind in (Jump, Kinked):
-            for index, (group, record) in records:
-                if isinstance(group.operation, kind):
-                    open_ = record.model.error > 1e-6 * record.model.radius[0] * (kind is Kinked)
-                    open_ &= np.isfinite(record.spread[0])  # an unbounded argument has no form
-                    fresh = open_.any(axis=0) & (fork[0] < 0)
-                    fork[0, fresh], fork[1, fresh] = (
-                        index,
-                        (record.model.error * open_).argmax(axis=0)[fresh],
-                    )
-        return fork
-
-    def _fork(
-        self, step: int, pieces: _Pieces, factors: Array, blur: Array, tape: Tape, fork: Array
-    ) -> _Pieces:
-        """Both sides of each piece's fork, each cut down to where its side can be taken."""
-        count = len(pieces.shapes)
-        slopes, room, edge = np.zeros((count, self.n)), np.zeros((2, count)), np.zeros((2, count))
-        for index in np.unique(fork[0, fork[0] >= 0]).tolist():
-            operation, record = (
-                self.course.schedule(step).groups[index].operation,
-                tape.records[index],
-            )
-            own = np.flatnonzero(fork[0] == index)
-            place = fork[1, own]
-            if isinstance(operation, Jump):
-                value = np.floor(record.model.image.mid[place, own] - 0.25)
-                edge[:, own], meeting = (
-                    (value, value + 1),
-                    operation.preimage(Interval(value + 1, value + 1)).lo,
-                )
-            else:
-                kinks = np.array(operation.kinks)
-                edge[:, own] = meeting = kinks.take(
-                    np.searchsorted(kinks, record.model.args.lo[0, place, own], "right"),
-                    mode="clip",
-                )
-            slopes[own], offset = (
-                record.linear[0, place, :, own],
-                meeting - record.form_centre[0, place, own],
-            )
-            rest = record.spread[0, place, own] * (1 + 1e-12) + (
-                np.abs(slopes[own]) * (blur[own] - 1)
-            ).sum(axis=1)
-            room[:, own] = rest + offset, rest - offset
-        source, side = (
-            np.tile(np.flatnonzero(fork[0] >= 0), 2),
-            np.repeat([0, 1], np.count_nonzero(fork[0] >= 0)),
-        )
-        local = replace(pieces.shapes, points=factors).take(source)
-        heights = (local.points * (slopes[source] * (1 - 2 * side)[:, None])[local.owner]).sum(
-            axis=1
-        )
-        shapes, left = pieces.shapes.take(source).clip(heights - room[side, source][local.owner])
-        source, side = source[left], side[left]
-        result = pieces.take(source, shapes)
-        for index, limit in enumerate(result.limits):
-            for which, ends in enumerate((limit.hi, limit.lo) if limit else ()):
-                own = np.flatnonzero((fork[0, source] == index) & (side == which))
-                ends[fork[1, source[own]], own] = edge[which, source[own]]
         return result
 
-    def _image(
-        self, shapes: Polygons, factors: Array, blur: Array, outputs: TaylorModels, chosen: Array
-    ) -> tuple[Polygons, Interval]:
-        """The chosen pieces one step on, and the range of every output over them."""
-        n, local = self.n, replace(shapes, points=factors).take(chosen)
-        coefficients, bounds = outputs.coefficients[:, :, chosen], outputs.bounds[:, chosen]
-        linear = coefficients[:, 1 : 1 + n].transpose(2, 0, 1)
-        sizes = np.abs(coefficients[:, 1:]).sum(axis=1)
-        remainder = (
-            outputs.remainder[:, chosen] + (np.abs(linear) * blur[chosen, None]).sum(axis=2).T
-        )
-        remainder += (SLANTED + 4) * HULL_ERROR * sizes + 32 * EPS * np.abs(coefficients[:, 0])
-        values = coefficients[:, 0].T[local.owner] + (
-            linear[local.owner] * local.points[:, None]
-        ).sum(axis=2)
-        (low, high), noise = (
-            local.ranges(values),
-            (np.abs(coefficients[:, 1 + n :]).sum(axis=1) + remainder).T,
-        )
-        low, high = np.maximum(low - noise, bounds.lo.T), np.minimum(high + noise, bounds.hi.T)
-        if not (np.maximum(-low, high) < HUGE).all():
-            raise _TooLargeError
-        pad = np.eye(2, n)
-        image = replace(local, points=values[:, :n] @ pad.T)
-        generators = reduce_order(
-            np.pad(coefficients[:n], ((0, 0), (0, SLANTED + 1), (0, 0))),
-            remainder[:n],
-            1 + n,
-            SLANTED,
-        )[:, 1 + n :]
-        upright = np.count_nonzero(generators, axis=0) == 1
-        sides = (np.abs(generators) * upright).sum(axis=1)
-        for generator in (
-            *(generators * ~upright).transpose(1, 2, 0),
-            *(sides.T * axis for axis in np.eye(n)),
+    def _start(self) -> Pieces:
+        initial, own = self._problem.initial, self._continuous
+        count, _, factors = initial.generators.shape
+        if not (initial.normals.size and factors <= 4):
+            shapes = Polytopes.at(initial.centres[:, own])
+            for generators in initial.generators[:, own].transpose(2, 0, 1):
+                shapes = self._tidy(shapes.swept(generators))
+            return Pieces.of(shapes, initial.outer)
+        shapes, left = Polytopes.at(np.zeros((count, factors))), np.arange(count)
+        for axis in np.eye(factors):
+            shapes = shapes.swept(np.tile(axis, (count, 1)))
+        for normals, offsets in zip(
+            initial.normals.transpose(1, 0, 2), initial.offsets.T, strict=True
         ):
-            if generator.any():
-                image = image.swept(generator @ pad.T)
-        left = np.arange(len(image))
-        for axis in range(n):
-            image, kept = image.between(
-                axis, (low - remainder.T)[left, axis], (high + remainder.T)[left, axis]
+            shapes, kept = shapes.cut(shapes.heights(normals[left], offsets[left]))
+            shapes, left = self._tidy(shapes), left[kept]
+        shapes = shapes.mapped(initial.generators[left][:, own], initial.centres[left][:, own])
+        return Pieces.of(shapes.merged(np.arange(len(left))), initial.outer[left])
+
+    def _tidy(self, shapes: Polytopes, room: int = 4) -> Polytopes:
+        if len(shapes.points) > MOST_POINTS:
+            raise TooLargeError
+        return thinned(shapes, self._resolution.vertices, room * self._resolution.vertices)
+
+    def _regrouped(self, pieces: Pieces) -> Pieces:
+        values = pieces.ranges[:, self._discrete]
+        modes = np.unique(np.hstack([values.lo, values.hi]), axis=0, return_inverse=True)[1].ravel()
+        pieces = self._resolution.regroup(pieces, modes)
+        return replace(pieces, shapes=self._tidy(pieces.shapes, room=1))
+
+    def _advance(self, step: int, pieces: Pieces) -> Pieces:
+        pieces, images, reached = self._with_signals(pieces), [], []
+        for splits in range(MOST_SPLITS + 1):
+            box, inputs = self._inputs(pieces)
+            outputs, tape = self._problem.transition.enclose(
+                step, inputs, self._basis, modes_at(pieces.cases, step)
             )
-            left = left[kept]
-        return image, Interval(low.min(axis=0), high.max(axis=0))
+            empty = tape.empty | (box.lo > box.hi).any(axis=1)
+            if (tape.unbounded & ~empty).any():
+                raise TooLargeError
+            local = pieces.shapes.in_units_of(box[:, self._axes])
+            guards = self._problem.transition.guards(tape) if splits < MOST_SPLITS else []
+            chosen = _first_open(guards, ~empty)
+            if len(done := np.flatnonzero((chosen[0] < 0) & ~empty)):
+                image, bounds = self._image(step, local.take(done), _columns(outputs, done))
+                images.append(image)
+                reached.append(bounds)
+            if not (chosen[0] >= 0).any():
+                break
+            if not len(pieces := self._split(step, pieces, local, guards, chosen)):
+                break
+        if not sum(map(len, images)):
+            raise TooLargeError
+        known = self._result.bounds
+        known.lo[step + 1] = np.min(
+            [part.lo.min(axis=0, initial=np.inf) for part in reached], axis=0
+        )
+        known.hi[step + 1] = np.max(
+            [part.hi.max(axis=0, initial=-np.inf) for part in reached], axis=0
+        )
+        return Pieces.join(images)
+
+    def _with_signals(self, pieces: Pieces) -> Pieces:
+        signals, parts = self._problem.signals.outer, self._resolution.signal_parts
+        low, high = (
+            np.hstack([own, np.tile(end, (len(pieces), 1))])
+            for own, end in ((pieces.ranges.lo, signals.lo), (pieces.ranges.hi, signals.hi))
+        )
+        pieces = Pieces.of(pieces.shapes, Interval(low, high))
+        for i in self._curved if parts > 1 else ():
+            source, part = ragged_range(np.full(len(pieces), parts))
+            pieces, edges = pieces.take(source), np.linspace(low[0, i], high[0, i], parts + 1)
+            pieces.ranges.lo[:, i], pieces.ranges.hi[:, i] = edges[part], edges[part + 1]
+        if len(pieces) * self._problem.transition.layout.variables**2 > 10 * MOST_POINTS:
+            raise TooLargeError
+        if not self._guarded:
+            return pieces
+        own = len(self._continuous)
+        matrix, added = np.eye(len(self._axes), own), list(range(own, len(self._axes)))
+        return replace(
+            pieces, shapes=_lifted(pieces.shapes, matrix, pieces.ranges[:, self._axes], added)
+        )
+
+    def _inputs(self, pieces: Pieces) -> tuple[Interval, TaylorModels]:
+        """Each piece's box, and that as Taylor models whose first factors are the piece's axes."""
+        box = Interval(pieces.ranges.lo.copy(), pieces.ranges.hi.copy())
+        own = meet(pieces.shapes.box, box[:, self._axes])
+        box.lo[:, self._axes], box.hi[:, self._axes] = own.lo, own.hi
+        models = box_models(np.minimum(box.lo, box.hi).T, box.hi.T)
+        others = [i for i in range(box.lo.shape[1]) if i not in self._axes]
+        order = np.r_[-1, self._axes, others].astype(int) + 1
+        return box, models._replace(coefficients=models.coefficients[:, order])
+
+    def _split(
+        self, step: int, pieces: Pieces, local: Polytopes, guards: Sequence[Guard], chosen: Array
+    ) -> Pieces:
+        """Both cases of each piece's chosen guard, each cut down to where it can be taken."""
+        source = np.tile(np.flatnonzero(chosen[0] >= 0), 2)
+        is_above = np.arange(len(source)) >= len(source) // 2
+        normals, (offsets, nodes, below, above) = (
+            np.zeros((len(source), local.dim)),
+            np.zeros((4, len(source))),
+        )
+        for index in np.unique(chosen[0, source]):
+            guard, own = guards[index], np.flatnonzero(chosen[0, source] == index)
+            at = chosen[1, source[own]], source[own]
+            weights, offsets[own] = guard.halfspaces(*at, 1 - 2 * is_above[own], guard.edge[at])
+            normals[own], nodes[own] = weights.T, guard.nodes[at[0]]
+            below[own], above[own] = guard.below[at], guard.above[at]
+        both = pieces.take(source)
+        cases = split_cases(both.cases, np.full(len(source), step), nodes, below, above, is_above)
+        shapes, left = both.shapes.cut(local.take(source).heights(normals, offsets))
+        return replace(both, cases=cases).take(left, self._tidy(shapes))
+
+    def _image(self, step: int, local: Polytopes, outputs: TaylorModels) -> tuple[Pieces, Interval]:
+        """The pieces one step on, and the range of every output over each."""
+        fixed, own, n = 1 + local.dim, self._continuous, self._problem.carried
+        linear = outputs.coefficients[:, 1:fixed].transpose(2, 0, 1)
+        values = local.mapped(linear, outputs.coefficients[:, 0].T)
+        bounds = meet(
+            values.widened(outputs.radius_past(fixed).T).box, self._result.bounds[step + 1]
+        )
+        bounds = meet(bounds, Interval(outputs.bounds.lo.T, outputs.bounds.hi.T))
+        left = np.flatnonzero((bounds.lo <= bounds.hi).all(axis=1))
+        if not (bounds[left].magnitude < HUGE).all():
+            raise TooLargeError
+        shapes = Polytopes(values.points[:, own], values.counts, values.margins[:, own])
+        if local.dim > 2 or shapes.dim == 1:
+            shapes = shapes.merged(np.arange(len(shapes)))
+        errors = TaylorModels(
+            outputs.coefficients[own], outputs.remainder[own], outputs.bounds[own]
+        )
+        shapes = self._with_errors(shapes, errors, fixed)
+        pieces = Pieces.of(shapes, bounds[:, :n]).take(left)
+        return self._within_ranges(pieces) if len(left) else pieces, bounds[left]
+
+    def _with_errors(self, shapes: Polytopes, errors: TaylorModels, fixed: int) -> Polytopes:
+        """Plus the zonotope of all columns past the `fixed` ones."""
+        coefficients = np.pad(errors.coefficients, ((0, 0), (0, SLANTED + 1), (0, 0)))
+        reduced = reduce_order(errors._replace(coefficients=coefficients), fixed, SLANTED)
+        size = np.ptp(shapes.points, axis=0) + errors.radius_past(fixed).max(axis=1)
+        return shapes.plus(
+            reduced.coefficients[:, fixed:].transpose(2, 0, 1), NEGLIGIBLE * size, self._tidy
+        )
+
+    def _within_ranges(self, pieces: Pieces) -> Pieces:
+        """Without the corners that pass what intervals and known bounds allow."""
+        for axis, i in enumerate(self._continuous):
+            shapes, left = pieces.shapes.slab(axis, pieces.ranges.lo[:, i], pieces.ranges.hi[:, i])
+            pieces = pieces if shapes is pieces.shapes else pieces.take(left, self._tidy(shapes))
+        return pieces
+
+
+def continuous_axes(problem: ReachProblem) -> list[int]:
+    """The carried values in which the pieces have a shape."""
+    everything = list(range(problem.carried))
+    return [i for i in everything if i not in problem.transition.layout.discrete] or everything[:1]
+
+
+def _columns(models: TaylorModels, chosen: Array) -> TaylorModels:
+    return TaylorModels(*(part[..., chosen] for part in models))  # type: ignore[arg-type]
+
+
+def _first_open(guards: Sequence[Guard], wanted: Array) -> Array:
+    """For each piece a guard, or -1, and a place in it: the first open jump, else a kink."""
+    chosen = np.full((2, len(wanted)), -1)
+    for index, guard in sorted(enumerate(guards), key=lambda entry: not entry[1].is_jump):
+        model = guard.record.model
+        error = np.where(np.isfinite(guard.record.spread[0]), model.error, 0.0)
+        is_open = error > OPEN_KINK * model.radius[0] * (not guard.is_jump)
+        fresh = is_open.any(axis=0) & (chosen[0] < 0) & wanted
+        chosen[0, fresh], chosen[1, fresh] = index, (error * is_open).argmax(axis=0)[fresh]
+    return chosen

@@ -1,4 +1,4 @@
-"""Parts of the space of trajectories: a box of choices, with the side taken at some jumps."""
+"""Parts of the space of trajectories: a box of choices, with the case taken at some guards."""
 
 from __future__ import annotations
 
@@ -10,10 +10,11 @@ import numpy as np
 
 from symreach.common.arrays import Array, ragged_range
 from symreach.kernel.interval import Interval
+from symreach.kernel.taylor import meet
+from symreach.propagate.cases import padded, split_cases
 from symreach.propagate.problem import ReachProblem
 
-NARROWEST = 1e-13  # of a factor's range
-SCORE_DECAY = 2.6  # what halving a factor does to the error that it is blamed for
+NARROWEST = 1e-13  # of a factor's range: a narrower part is not split
 
 
 @dataclass(frozen=True)
@@ -23,33 +24,31 @@ class Regions:
     roots: Array
     low: Array  # (choices, regions)
     high: Array
-    cuts: Array  # (cuts, 4, regions): a step, or -1 if unused; a jump; its least and greatest value
+    cases: Array  # see `propagate.cases`
     lower: Array  # (steps + 1, outputs, regions): proven bounds
     upper: Array
-    # What examining a region found:
-    scores: Array  # (tracked factors, regions): how much of its looseness each is blamed for
-    fork: Array  # (3, regions): a step, or -1; a jump; the greatest value on its lower side
-    shape: Array  # how far its zonotopes stray from its true sets, against the tolerance
-    doubt: Array  # (2, regions): the first step, or -1, and node that may be undefined
+    trouble: Array  # (2, regions): the first step, or -1, and node that may be undefined
+    # The search's advice on how to split each:
+    scores: Array  # (tracked factors, regions): how much of its looseness is due to each
+    guard: Array  # (3, regions): a step, or -1; a jump; the greatest value on its lower side
+    stray: Array  # how far its zonotopes stray from its true sets, against the tolerance
 
     @staticmethod
-    def roots_of(course: ReachProblem) -> Regions:
-        count = len(course.start.centres)
-        ones, everything = (
-            np.ones((course.choices, count)),
-            np.full((course.steps + 1, course.outputs, count), np.inf),
-        )
+    def roots_of(problem: ReachProblem) -> Regions:
+        count = len(problem.initial.centres)
+        ones = np.ones((problem.choices, count))
+        everything = np.full((problem.steps + 1, problem.outputs, count), np.inf)
         return Regions(
-            np.arange(count),
-            -ones,
-            ones,
-            np.zeros((0, 4, count)),
-            -everything,
-            everything,
-            ones[: course.basis.factors],
-            np.full((3, count), -1.0),
-            np.zeros(count),
-            np.full((2, count), -1),
+            roots=np.arange(count),
+            low=-ones,
+            high=ones,
+            cases=np.zeros((0, 4, count)),
+            lower=-everything,
+            upper=everything,
+            trouble=np.full((2, count), -1),
+            scores=ones[: problem.basis.factors],
+            guard=np.full((3, count), -1.0),
+            stray=np.zeros(count),
         )
 
     def __len__(self) -> int:
@@ -62,50 +61,42 @@ class Regions:
     def nbytes(self) -> int:
         return sum(array.nbytes for array in self._arrays())
 
+    @property
+    def box(self) -> Interval:
+        return Interval(self.low, self.high)
+
+    @property
+    def bounds(self) -> Interval:
+        return Interval(self.lower, self.upper)
+
+    @property
+    def hull(self) -> Interval:
+        """Of the bounds of them all."""
+        return Interval(
+            self.lower.min(axis=2, initial=np.inf), self.upper.max(axis=2, initial=-np.inf)
+        )
+
     def __getitem__(self, chosen: Any) -> Regions:
         indices = np.arange(len(self))[chosen]
         return Regions(*(array.take(indices, axis=-1) for array in self._arrays()))
 
     @staticmethod
     def join(parts: Sequence[Regions]) -> Regions:
-        most = max(len(part.cuts) for part in parts)
-        columns = zip(*(part._with_room(most)._arrays() for part in parts), strict=True)
-        return Regions(*(np.concatenate(arrays, axis=-1) for arrays in columns))
+        most = max(len(part.cases) for part in parts)
+        arrays = (replace(part, cases=padded(part.cases, most))._arrays() for part in parts)
+        return Regions(*(np.concatenate(column, axis=-1) for column in zip(*arrays, strict=True)))
 
     def within(self, bounds: Interval) -> Regions:
         """Under bounds that hold for every trajectory. A region that misses them holds none."""
-        lower, upper = (
-            np.maximum(self.lower, bounds.lo[..., None]),
-            np.minimum(self.upper, bounds.hi[..., None]),
-        )
-        return replace(self, lower=lower, upper=upper)[(lower <= upper).all(axis=(0, 1))]
+        both = meet(self.bounds, bounds[..., None])
+        return replace(self, lower=both.lo, upper=both.hi)[(both.lo <= both.hi).all(axis=(0, 1))]
 
-    def _with_room(self, cuts: int) -> Regions:
-        if cuts <= len(self.cuts):
-            return self
-        return replace(
-            self,
-            cuts=np.concatenate([self.cuts, np.full((cuts - len(self.cuts), 4, len(self)), -1.0)]),
-        )
+    def split(self, parts: Array) -> tuple[Regions, Array]:
+        """Children that cover each region, and the parent of each.
 
-    @property
-    def can_split(self) -> Array:
-        widths = (self.high - self.low)[: len(self.scores)]
-        return ((widths > NARROWEST) & (self.scores > 0)).any(axis=0) | (self.fork[0] >= 0)
-
-    def split(self, halvings: Array) -> tuple[Regions, Array]:
-        """Children that cover each region, and the parent of each. A fork counts as one halving."""
-        forked = self.fork[0] >= 0
-        tracked, columns = len(self.scores), np.arange(len(self))
-        widths, scores = (self.high - self.low)[:tracked], self.scores.copy()
-        parts = np.ones((tracked, len(self)), dtype=int)
-        for done in range(int(halvings.max()) if tracked else 0):
-            scores[widths <= NARROWEST * parts] = 0.0
-            best = scores.argmax(axis=0)
-            more = (done + forked < halvings) & (scores[best, columns] > 0)
-            parts[best[more], columns[more]] *= 2
-            scores[best, columns] /= SCORE_DECAY
-        parent, place = ragged_range(parts.prod(axis=0) * (1 + forked))
+        Each tracked factor is cut into its number of `parts`, and each region's `guard` is split.
+        """
+        parent, place = ragged_range(parts.prod(axis=0) * (1 + (self.guard[0] >= 0)))
         children = self[parent]
         for factor in np.flatnonzero((parts > 1).any(axis=1)):
             count, low, high = parts[factor, parent], children.low[factor], children.high[factor]
@@ -113,16 +104,53 @@ class Regions:
             width = high - low
             high[:] = np.where(index + 1 == count, high, low + width * ((index + 1) / count))
             low += width * (index / count)
-        return children._forked(place), parent
+        step, jump, below = children.guard
+        cases = split_cases(children.cases, step, jump, below, below + 1, place > 0)
+        return replace(children, cases=cases), parent
 
-    def _forked(self, sides: Array) -> Regions:
-        chosen = np.flatnonzero(self.fork[0] >= 0)
-        if not len(chosen):
-            return self
-        slots = (self.cuts[:, 0, chosen] >= 0).sum(axis=0)
-        result = self._with_room(slots.max() + 1)
-        step, jump, value = self.fork[:, chosen]
-        above = sides[chosen] > 0
-        cut = [step, jump, np.where(above, value + 1, -np.inf), np.where(above, np.inf, value)]
-        result.cuts[slots, :, chosen] = np.column_stack(cut)
-        return result
+
+class Cover:
+    """Regions, open and closed, that hold every trajectory at all times."""
+
+    def __init__(self, problem: ReachProblem) -> None:
+        self.open = Regions.roots_of(problem)
+        self._proven = self.open.hull  # for all regions at once
+        self._closed: list[Regions] = []
+        self._closed_hull, self._closed_bytes = self.open[:0].hull, 0
+
+    @property
+    def regions(self) -> Regions:
+        return Regions.join([self.open, *self._closed]).within(self._proven)
+
+    @property
+    def bounds(self) -> Interval:
+        return meet(self.open.hull.hull(self._closed_hull), self._proven)
+
+    @property
+    def nbytes(self) -> int:
+        return self.open.nbytes + self._closed_bytes
+
+    @property
+    def troubles(self) -> Array:
+        return np.hstack([part.trouble for part in (self.open, *self._closed)])
+
+    def prove(self, bounds: Interval) -> None:
+        """Take in bounds that hold for every trajectory."""
+        self._proven = meet(self._proven, bounds)
+        self.open = self.open.within(self._proven)
+
+    def refine(self, chosen: Array, parts: Sequence[Regions]) -> None:
+        """Put in place of some open regions others that cover them."""
+        others = self.open[np.setdiff1d(np.arange(len(self.open)), chosen)]
+        self.open = Regions.join([others, *parts])
+
+    def close(self, done: Array) -> None:
+        if done.any():
+            closed, self.open = self.open[done], self.open[~done]
+            self._closed.append(closed)
+            self._closed_hull = self._closed_hull.hull(closed.hull)
+            self._closed_bytes += closed.nbytes
+
+    def reopen(self) -> None:
+        self.open, self._closed = self.regions, []
+        self._closed_hull, self._closed_bytes = self.open[:0].hull, 0

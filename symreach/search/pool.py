@@ -9,7 +9,7 @@ from concurrent.futures import CancelledError, Executor, Future, wait
 from typing import Any
 
 from symreach.common.deadline import Deadline
-from symreach.common.errors import ModelError, SymreachError
+from symreach.errors import ModelError, SymreachError
 from symreach.propagate.regions import Regions
 from symreach.search.examine import Task, examine
 from symreach.search.goals import Goal

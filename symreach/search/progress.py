@@ -30,8 +30,8 @@ class Progress:
         if self._bar is not None:
             self._bar.close()
 
-    def show(self, pressure: float, regions: int) -> None:
-        distance = math.log(max(pressure, 1.0))
+    def show(self, gap: float, regions: int) -> None:
+        distance = math.log(max(gap, 1.0))
         if math.isfinite(distance):
             self._first = max(self._first, distance)
         if time.monotonic() < self._from:
@@ -48,4 +48,4 @@ class Progress:
                 bar_format="{l_bar}{bar}| {elapsed}{postfix}",
             )
         self._bar.n = round(100 * max(0.0, 1 - distance / self._first)) if self._first else 0
-        self._bar.set_postfix_str(f"{regions:,} regions, gap {pressure:.3g} × tolerance")
+        self._bar.set_postfix_str(f"{regions:,} regions, gap {gap:.3g} × tolerance")

@@ -1,286 +1,241 @@
-"""The loop: split the regions whose bounds are open, examine the parts, and go on."""
+"""Branch and bound: close the regions that need no more, and apply a method to the others.
+
+It splits regions until that stalls. Then it takes `Options.methods` in turn, and splits again.
+Every choice goes by counts, never by the clock.
+"""
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
-from typing import Any, Generic, TypeVar
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Generic, Literal, NamedTuple, TypeVar
 
 import numpy as np
 
 from symreach.common.arrays import Array
 from symreach.common.deadline import Deadline
-from symreach.kernel.interval import Interval, quietly
-from symreach.propagate.merging import Atlas, PlaneSweep
+from symreach.kernel.interval import quietly
+from symreach.propagate.merging import Flowpipe, MergedSweep, Resolution, continuous_axes
 from symreach.propagate.problem import ReachProblem
-from symreach.propagate.regions import Regions
+from symreach.propagate.regions import Cover, Regions
+from symreach.search.branching import can_split, parts_for
 from symreach.search.examine import Task, examine
 from symreach.search.goals import Goal
+from symreach.search.grouping import by_grid
+from symreach.search.options import Limits, Options
 from symreach.search.pool import WorkerPool
 from symreach.search.progress import Progress
-from symreach.search.trajectories import undefined
-
-FREE_ENTRIES = 24_000  # in one step's table: up to here a sweep costs what NumPy's calls cost
-TASK_ENTRIES = 250_000
-RECORD_ENTRIES = 10_000_000  # that one task may keep of all its steps
-ROUND_TASKS = 8
-SHAPE_ROUNDS = 12  # worth of free regions that may go to the shape alone
-DOUBT_REGIONS = 20_000  # that may go to doubts about a domain's closed edge
-# With signals, a round has stalled if it leaves more than this of the worst gap; by whether there
-# is the plane to turn to.
-STALL = {False: 0.6, True: 0.25}
-HOPELESS = 1e4  # a fall from a pressure above this is no progress to count on
-PATIENCE = 12  # rounds' worth of free regions, after which splitting counts as stalled anyway
-# Tried in turn once splitting has stalled; a number is the side of a grid in the plane.
-REMEDIES: tuple[int | str, ...] = (16, 28, "focus", "split", 48, 84, 144)
-MOST_GENERATORS = 160
 
 AnyGoal = TypeVar("AnyGoal", bound=Goal)
+Cause = Literal["time", "memory", "resolution", "rounding"]
 
 
-@dataclass(frozen=True)
-class Limits:
-    deadline: Deadline
-    memory: float  # bytes
-    workers: int | None
-    executor: Any
-    progress: bool | None
-    seed: int
+class Agenda(NamedTuple):
+    """For each open region."""
+
+    gaps: Array  # the worst, normalised
+    extra: Array  # whether it is open only for its shape, or to prove that it is defined
+
+    @property
+    def worst(self) -> float:
+        return float(self.gaps[~self.extra].max(initial=0.0))
 
 
-def sizes_for(course: ReachProblem, order: int) -> tuple[int, int]:
+def task_sizes(problem: ReachProblem, order: int, options: Options) -> tuple[int, int]:
     """How many regions a sweep carries for free, and how many one task should take."""
-    schedule, basis = course.schedules[-1], course.basis
-    nodes = schedule.size - schedule.inputs
-    table = (
-        schedule.size
-        * (basis.width + (order + 1) * course.carried + nodes // 2)
-        / (len(schedule.groups) + 1)
-    )
-    record = (course.steps + 1) * (
-        nodes * (24 + 2 * basis.factors) + course.outputs * (5 * basis.width + 20)
-    )
-    most = max(1, int(min(TASK_ENTRIES / table, RECORD_ENTRIES / record)))
-    return min(most, max(2, int(FREE_ENTRIES / table))), most
+    layout, basis = problem.transition.layout, problem.basis
+    columns = basis.width + (order + 1) * problem.carried + layout.nodes // 2
+    table = layout.variables * columns / (layout.depth + 1)
+    each_step = layout.nodes * (24 + 2 * basis.factors) + problem.outputs * (5 * basis.width + 20)
+    by_record = options.record_entries / ((problem.steps + 1) * each_step)
+    most = max(1, int(min(options.task_entries / table, by_record)))
+    return min(most, max(2, int(options.free_entries / table))), most
 
 
 class Search(Generic[AnyGoal]):
-    """Its regions, open and closed, hold every trajectory at all times.
-
-    When splitting stalls it turns to methods that bound all regions at once: ever finer sweeps in
-    the plane, then focusing. Every choice goes by counts, never by the clock.
-    """
-
-    def __init__(self, course: ReachProblem, goal: AnyGoal, limits: Limits) -> None:
-        self.course, self.goal, self.limits = course, goal, limits
-        self.open, self.closed = Regions.roots_of(course), list[Regions]()
-        self.atlas: Atlas | None = None  # the finest that has polygons for every step
-        self.stopped_by: str | None = None  # "time", "memory", "resolution" or "rounding"
-        self.examined = self._rounds = self._closed_bytes = 0
-        self._lower, self._upper = self.open.upper[..., 0], self.open.lower[..., 0]  # of the closed
-        self._proven = Interval(self._upper, self._lower)  # for all regions at once
-        self._set_order(12 if len(course.varying) else 4)
-        self._shape_budget, self._doubt_budget = SHAPE_ROUNDS * self._free, DOUBT_REGIONS
-        self._remedies: list[int | str] = list(REMEDIES) if course.carried <= 2 else ["focus"]
-        self._stalled = self._focusing = False
-        self._worst = self._last_region = np.inf
+    def __init__(self, problem: ReachProblem, goal: AnyGoal, limits: Limits) -> None:
+        self.problem, self.goal, self.limits, self.options = problem, goal, limits, limits.options
+        self.cover = Cover(problem)
+        self.flowpipe: Flowpipe | None = None  # the finest that has pieces for every step
+        self.stopped_by: Cause | None = None
+        self._examined = self._rounds = 0
+        self._signals = len(problem.varying) > 0
+        self._set_order(self.options.order_with_signals if self._signals else self.options.order)
+        self._shape_budget = self.options.shape_rounds * self._free
+        self._trouble_budget = self.options.trouble_regions
+        self._can_merge = len(continuous_axes(problem)) <= 2
+        self._grids = list(self.options.grids) if self._can_merge else []
+        self._methods = [name for name in self.options.methods if name != "merge" or self._grids]
+        self._stalled = self._cutting_off = False
+        self._worst = self._last_region = math.inf
 
     def _set_order(self, order: int) -> None:
         self.order = order
-        self._free, self._most = sizes_for(self.course, order)
-
-    @property
-    def regions(self) -> Regions:
-        return Regions.join([self.open, *self.closed]).within(self._proven)
-
-    @property
-    def bounds(self) -> tuple[Array, Array]:
-        lower = np.minimum(self.open.lower.min(axis=2, initial=np.inf), self._lower)
-        upper = np.maximum(self.open.upper.max(axis=2, initial=-np.inf), self._upper)
-        return np.maximum(lower, self._proven.lo), np.minimum(upper, self._proven.hi)
+        self._free, self._most = task_sizes(self.problem, order, self.options)
 
     @quietly
     def run(self) -> None:
         """Until the goal is met or decided, or a limit is reached. It can be called again."""
         limits = self.limits
-        crew = WorkerPool(limits.workers, limits.executor, Deadline(limits.deadline.remaining))
-        with crew, Progress(limits.progress) as progress:
-            if not self.examined:  # whatever the time limit, so that there is something to return
-                first = [
-                    examine(task, limits.deadline, must_finish=True)
-                    for task in self._tasks(self.open)
-                ]
-                self.open = Regions.join([self._learn(result) for result in first if result])
-            while not self.goal.is_decided and len(pressure := self._retire()):
-                progress.show(pressure.max(), self.examined)
-                if (
-                    limits.deadline.passed
-                    or self.open.nbytes + self._closed_bytes > limits.memory / 3
-                ):
-                    self.stopped_by = "time" if limits.deadline.passed else "memory"
+        self._pool = WorkerPool(
+            limits.workers, limits.executor, Deadline(limits.deadline.remaining)
+        )
+        methods: dict[str, Callable[[Agenda], None]] = {
+            "split": self._split,
+            "merge": self._merge,
+            "cutoff": self._cut_off,
+        }
+        with self._pool, Progress(limits.progress) as progress:
+            if not self._examined:
+                self._first_sweep()
+            while not self.goal.is_decided and len((agenda := self._agenda()).gaps):
+                progress.show(agenda.gaps.max(), self._examined)
+                if cause := self._limit_reached():
+                    self.stopped_by = cause
                     break
-                if self.examined > self._last_region:
-                    self.stopped_by = "rounding"
-                    break
-                self._advance(crew, pressure)
+                methods[self._next_method(agenda)](agenda)
 
     def distrust_floats(self) -> None:
         """Open all regions again; from now on a trajectory counts only once it is enclosed.
 
         That costs more and may never help, so it gets only a share of the work.
         """
-        self.open, self.closed, self._closed_bytes = self.regions, [], 0
-        self._lower, self._upper = (np.full_like(self._lower, end) for end in (np.inf, -np.inf))
-        self._last_region = 2 * self.examined + PATIENCE * self._free
+        self.cover.reopen()
+        self._last_region = 2 * self._examined + self.options.patience * self._free
 
-    def check_consistency(self, deadline: Deadline) -> None:
-        """That each simulated value past a bound is only rounded past it."""
-        bounds, seen = self.bounds, self.goal.attained
-        proven = seen.proven(self.course, deadline, seen.beyond(*bounds))
-        proven.check_within(*bounds, self.course.first_step)
+    def _limit_reached(self) -> Cause | None:
+        if self.limits.deadline.passed:
+            return "time"
+        if self.cover.nbytes > self.limits.memory / 3:
+            return "memory"
+        return "rounding" if self._examined > self._last_region else None
 
-    def _advance(self, crew: WorkerPool, pressure: Array) -> None:
-        worst, before = pressure[~self._extras].max(initial=0.0), self._worst
-        self._worst, planar = worst, self.course.carried <= 2
+    def _next_method(self, agenda: Agenda) -> str:
+        options, worst, before = self.options, agenda.worst, self._worst
+        share = options.stall_if_merging if self._can_merge else options.stall
         slow = (
-            len(self.course.varying)
-            and self._rounds > 1
-            and not worst < STALL[planar] * min(before, HOPELESS)
-            and (planar or worst < HOPELESS)  # focusing needs bounds that are already near
+            self._signals and self._rounds > 1 and not worst < share * min(before, options.hopeless)
         )
-        self._stalled |= bool(slow or self.examined > PATIENCE * self._free)
-        remedy = self._remedies.pop(0) if self._stalled and worst and self._remedies else "split"
-        if remedy == "split":
-            self._split(crew, pressure)
-        elif isinstance(remedy, int):
-            self._sweep_plane(crew, remedy, worst)
-        else:
-            self._focusing = True
-            self._set_order(
-                max(self.order, min(4 * self.order, MOST_GENERATORS // self.course.carried))
-            )
-            self._examine_roots(crew, 512)
+        # Cutoff tightening needs bounds that are already near.
+        self._stalled |= slow and (self._can_merge or worst < options.hopeless)
+        self._stalled |= self._examined > options.patience * self._free
+        self._worst = worst
+        return self._methods.pop(0) if self._stalled and worst and self._methods else "split"
 
-    def _sweep_plane(self, crew: WorkerPool, cells: int, worst: float) -> None:
-        atlas = PlaneSweep(self.course, Interval(*self.bounds), cells).run(self.limits.deadline)
-        self._prove(atlas.lower, atlas.upper)
-        if len(atlas.shapes) > self.course.steps:
-            self.atlas, self._shape_budget = atlas, 0
-        left = self._retire()[~self._extras].max(initial=0.0)
-        if not left < 0.85 * worst and cells != REMEDIES[0]:  # the gap is not the grid's fault
-            self._remedies = [remedy for remedy in self._remedies if isinstance(remedy, str)]
+    # The methods.
+
+    def _first_sweep(self) -> None:
+        """Whatever the time limit, so that there is something to return."""
+        tasks = self._tasks(self.cover.open)
+        results = [examine(task, self.limits.deadline, must_finish=True) for task in tasks]
+        self.cover.refine(np.arange(len(self.cover.open)), self._learn(tasks, results))
+
+    def _split(self, agenda: Agenda) -> None:
+        """The regions with the worst gaps, each into as many parts as its gap calls for."""
+        most = max(1, self.options.round_tasks * self._most // 2)
+        chosen = np.sort(np.argsort(-agenda.gaps, kind="stable")[:most])
+        parents, extra = self.cover.open[chosen], agenda.extra[chosen]
+        # With signals each region costs a backward pass for every bound, so a sweep is never free.
+        room = int(np.log2(max(2.0, self._free / (8 if self._signals else 1) / len(chosen))))
+        excess = np.where(extra, np.maximum(parents.stray, 2.0), agenda.gaps[chosen])
+        wanted = np.ceil(np.log2(np.minimum(2 * excess, 1e6)) * 0.5 * min(len(parents.scores), 3))
+        halvings = np.clip(wanted, 1, max(room, 1)).astype(int)
+        children, parent = parents.split(parts_for(parents, halvings, self.options))
+        self._shape_budget -= int((extra[parent] & (children.trouble[0] < 0)).sum())
+        self._trouble_budget -= int((extra[parent] & (children.trouble[0] >= 0)).sum())
+        tasks = self._tasks(children)
+        self.cover.refine(chosen, self._learn(tasks, list(self._pool.run(tasks))))
+
+    def _merge(self, agenda: Agenda) -> None:
+        """All trajectories at once, as pieces that are merged on the next finer grid."""
+        if not self._grids:
+            return
+        problem, options, cells = self.problem, self.options, self._grids.pop(0)
+        curved = len(
+            {*(problem.carried + problem.varying)} & problem.transition.layout.curved_inputs
+        )
+        parts = max(1, math.floor(round((cells / 8) ** (1 / max(1, curved)), 6)))
+        side = cells if len(continuous_axes(problem)) > 1 else 8 * cells
+        resolution = Resolution(partial(by_grid, side), parts, options.vertices)
+        flowpipe = MergedSweep(problem, self.cover.bounds, resolution).run(self.limits.deadline)
+        self.cover.prove(flowpipe.bounds)
+        if len(flowpipe.pieces) > problem.steps:
+            self.flowpipe, self._shape_budget = flowpipe, 0
+        left = self._agenda().worst
+        if not left < options.merging_progress * agenda.worst and cells != options.grids[0]:
+            self._grids = []  # the gap is not the grid's fault
         if left:
-            self._examine_roots(crew, 32 * cells)
+            self._examine_roots(32 * cells)
 
-    def _examine_roots(self, crew: WorkerPool, samples: int) -> None:
+    def _cut_off(self, agenda: Agenda) -> None:
+        """From now on, tighten each bound over only the trajectories that could break it."""
+        self._cutting_off = True
+        highest = min(4 * self.order, self.options.most_generators // self.problem.carried)
+        self._set_order(max(self.order, highest))
+        self._examine_roots(2 * self.options.first_samples)
+
+    def _examine_roots(self, samples: int) -> None:
         """All trajectories afresh, under the bounds known by now."""
-        roots = Regions.roots_of(self.course).within(Interval(*self.bounds))
-        results = list(
-            crew.run([replace(task, samples=samples, breed=True) for task in self._tasks(roots)])
-        )
-        examined = [self._learn(result) for result in results if result]
-        if len(examined) == len(results):
-            roots = Regions.join(examined)
-            self._prove(roots.lower.min(axis=2), roots.upper.max(axis=2))
+        roots = Regions.roots_of(self.problem).within(self.cover.bounds)
+        tasks = [replace(task, samples=samples, evolve=True) for task in self._tasks(roots)]
+        self.cover.prove(Regions.join(self._learn(tasks, list(self._pool.run(tasks)))).hull)
 
-    def _prove(self, lower: Array, upper: Array) -> None:
-        self._proven = Interval(
-            np.maximum(self._proven.lo, lower), np.minimum(self._proven.hi, upper)
-        )
-        self.open = self.open.within(self._proven)
+    # The bookkeeping.
 
     def _tasks(self, regions: Regions) -> list[Task]:
-        self._rounds, self.examined = self._rounds + 1, self.examined + len(regions)
-        count = -(-len(regions) // self._most)
+        self._rounds, self._examined = self._rounds + 1, self._examined + len(regions)
+        options, rounds, count = self.options, self._rounds, max(1, -(-len(regions) // self._most))
         if len(regions) > 4 * self._free:
             count += count % 2  # so that two workers are both busy
-        signals, rounds = len(self.course.varying) > 0, self._rounds
-        samples = 256 if rounds == 1 else 64 if signals else 0
-        climbs = (
-            5
-            if signals or self._stalled
-            else 4 * (rounds % 4 == 0 and self.course.start.factors > 2)
+        now_and_then = rounds % 4 == 0 and self.problem.initial.factors > 2
+        task = partial(
+            Task,
+            problem=self.problem,
+            goal=self.goal,
+            options=options,
+            order=self.order,
+            samples=options.first_samples if rounds == 1 else options.samples * self._signals,
+            ascents=options.ascents * (self._signals or self._stalled or now_and_then),
+            cutoffs=min(self._most, 4 * self._free) * self._cutting_off,
+            validate=math.isfinite(self._last_region),
         )
-        focus = min(self._most, 4 * self._free) * self._focusing
-        return [
-            Task(
-                self.course,
-                regions[part],
-                self.goal,
-                self.order,
-                (self.limits.seed, rounds, i),
-                samples,
-                climbs,
-                focus,
-                validate=math.isfinite(self._last_region),
-            )
-            for i, part in enumerate(np.array_split(np.arange(len(regions)), count))
-        ]
+        parts = np.array_split(np.arange(len(regions)), min(count, len(regions)) or 1)
+        seed = self.limits.seed
+        return [task(regions=regions[part], seed=(seed, rounds, i)) for i, part in enumerate(parts)]
 
-    def _learn(self, result: tuple[Regions, Goal]) -> Regions:
-        self.goal = self.goal.joined(result[1])
-        return result[0]
+    def _learn(
+        self, tasks: list[Task], results: list[tuple[Regions, Goal] | None]
+    ) -> list[Regions]:
+        """A region that was not examined keeps the bounds that it came with."""
+        for _, goal in filter(None, results):
+            self.goal = self.goal.joined(goal)
+        return [r[0] if r else task.regions for task, r in zip(tasks, results, strict=True)]
 
-    def _retire(self) -> Array:
-        """Close the regions that need no more; return the pressure on the others."""
-        self.goal, regions = self.goal.under(*self.bounds), self.open
-        pressure = self.goal.pressure(regions.lower, regions.upper).max(axis=0)
-        loose, doubtful, can_split = pressure > 1, regions.doubt[0] >= 0, regions.can_split
-        self._refuse_poles(~can_split & doubtful & np.isinf(pressure))
-        if (loose & ~can_split).any():
+    def _agenda(self) -> Agenda:
+        """Close the regions that need no more, and say why the others are open."""
+        self.goal, regions = self.goal.under(self.cover.bounds), self.cover.open
+        gaps, splittable = self.goal.gaps(regions.bounds).max(axis=0), can_split(regions)
+        loose, troubled = gaps > 1, regions.trouble[0] >= 0
+        self._refuse_poles(~splittable & troubled & np.isinf(gaps))
+        if (loose & ~splittable).any():
             self.stopped_by = "resolution"
-        wanted = np.maximum(
-            regions.shape * (self._shape_budget > 0), 2.0 * doubtful * (self._doubt_budget > 0)
-        )
-        pressure = np.where(loose, pressure, np.where(wanted > 1, 2 - 1 / wanted, 0.0))
-        self._extras = ~loose[stay := (pressure > 1) & can_split]
-        if not stay.all():
-            done, self.open = regions[~stay], regions[stay]
-            self.closed.append(done)
-            self._closed_bytes += done.nbytes
-            self._lower, self._upper = (
-                np.minimum(self._lower, done.lower.min(axis=2)),
-                np.maximum(self._upper, done.upper.max(axis=2)),
-            )
-        return pressure[stay]
+        wish = regions.stray * (self._shape_budget > 0)
+        wish = np.maximum(wish, 2.0 * troubled * (self._trouble_budget > 0))
+        gaps = np.where(loose, gaps, np.where(wish > 1, 2 - 1 / wish, 0.0))
+        stay = (gaps > 1) & splittable
+        self.cover.close(~stay)
+        return Agenda(gaps[stay], ~loose[stay])
 
     def _refuse_poles(self, specks: Array) -> None:
         """A region as small as floats allow that is still unbounded has a pole within rounding."""
-        if specks.any() and self.course.tracks_signals:
-            speck, course = self.open[specks][:1], self.course
-            step, variable = speck.doubt[:, 0].tolist()
-            schedule = course.schedule(step)
-            if schedule.program.node(variable).operation.is_partial:
-                states = 0.5 * (speck.lower + speck.upper)[step, : course.carried]
-                inputs = np.vstack(
-                    [states, course.signal_values(speck.low[course.signal_slice(step)])]
-                )[:, 0]
-                raise undefined(
-                    schedule,
-                    variable,
-                    step + course.first_step,
-                    inputs,
-                    "comes within rounding of breaking that",
-                )
-
-    def _split(self, crew: WorkerPool, pressure: Array) -> None:
-        chosen = np.argsort(-pressure, kind="stable")[: max(1, ROUND_TASKS * self._most // 2)]
-        chosen = np.sort(chosen)
-        parents, extras = self.open[chosen], self._extras[chosen]
-        # With signals each region costs a polish for every bound, so a sweep is never free.
-        free = self._free / (8 if len(self.course.varying) else 1)
-        room = int(np.log2(max(2.0, free / len(chosen))))
-        excess = np.where(extras, np.maximum(parents.shape, 2.0), pressure[chosen])
-        wanted = np.ceil(np.log2(np.minimum(2 * excess, 1e6)) * 0.5 * min(len(parents.scores), 3))
-        children, parent = parents.split(np.clip(wanted, 1, max(room, 1)).astype(int))
-        self._shape_budget -= int((extras[parent] & (children.doubt[0] < 0)).sum())
-        self._doubt_budget -= int((extras[parent] & (children.doubt[0] >= 0)).sum())
-        tasks = self._tasks(children)
-        # A child that was not examined keeps its parent's bounds, which hold for it too.
-        parts = [
-            self._learn(result) if result else task.regions
-            for task, result in zip(tasks, crew.run(tasks), strict=True)
-        ]
-        self.open = Regions.join(
-            [self.open[np.setdiff1d(np.arange(len(self.open)), chosen)], *parts]
-        )
+        problem = self.problem
+        if specks.any() and problem.tracks_signals:
+            speck = self.cover.open[specks][:1]
+            step, node = speck.trouble[:, 0].tolist()
+            if problem.transition.requirement(step, node):
+                signals = problem.signals.values(speck.low[problem.signal_slice(step)])
+                inputs = np.vstack([speck.bounds.mid[step, : problem.carried], signals])[:, 0]
+                how = "comes within rounding of breaking that"
+                raise problem.transition.undefined(step, node, inputs, how)

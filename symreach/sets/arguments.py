@@ -11,8 +11,8 @@ from scipy import sparse
 
 from symreach.common.arrays import Array
 from symreach.common.deadline import Deadline
-from symreach.common.errors import ModelError
 from symreach.common.ranges import name_of
+from symreach.errors import ModelError
 from symreach.sets.lazy import Query
 from symreach.sets.matrices import Matrices, beside, zeros
 from symreach.solve import SOLVERS

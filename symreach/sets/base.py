@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 
 from symreach.common import hooks
 from symreach.common.arrays import Array, axis_directions
-from symreach.common.errors import LooseResultWarning, ModelError
 from symreach.common.types import Coordinates, MatrixLike, Seed, VectorLike
+from symreach.errors import LooseResultWarning, ModelError
 from symreach.sets import arguments, geometry
 from symreach.sets.arguments import Names, query_of, vector, whole_number
 from symreach.sets.convex import Convex

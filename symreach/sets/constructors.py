@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from symreach.common.arrays import Array
-from symreach.common.errors import ModelError
 from symreach.common.ranges import name_of
 from symreach.common.types import BoxLike, MatrixLike, Name, VectorLike
+from symreach.errors import ModelError
 from symreach.kernel.tolerances import trusted_box
 from symreach.sets import arguments, matrices
 from symreach.sets.arguments import names_of, numbers_of, vector

@@ -10,7 +10,7 @@ import numpy as np
 
 from symreach.common.arrays import Array, axis_directions
 from symreach.common.deadline import Deadline
-from symreach.common.errors import SolverError
+from symreach.errors import SolverError
 from symreach.kernel.tolerances import TOUCH, touching_distance
 from symreach.sets.convex import ConstrainedZonotope, Convex
 from symreach.sets.lazy import (

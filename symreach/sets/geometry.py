@@ -9,7 +9,7 @@ import numpy as np
 
 from symreach.common.arrays import Array, overlaps
 from symreach.common.deadline import Deadline
-from symreach.common.errors import SolverError
+from symreach.errors import SolverError
 from symreach.kernel.polygons import convex_hulls
 from symreach.kernel.tolerances import FLAT
 from symreach.sets import matrices

@@ -11,9 +11,9 @@ import numpy as np
 from symreach.common.arrays import Array
 from symreach.common.deadline import Deadline
 from symreach.common.display import Summarised
-from symreach.common.errors import ModelError
 from symreach.common.ranges import name_of
 from symreach.common.types import BoxLike, Coordinates, MatrixLike, Name, Number, VectorLike
+from symreach.errors import ModelError
 from symreach.program.ranges import read_range
 from symreach.sets import arguments, difference, geometry, matrices, reduction
 from symreach.sets.arguments import Names, indices_of, query_of, vector, whole_number

@@ -15,7 +15,7 @@ import numpy as np
 
 from symreach.common.arrays import Array, within
 from symreach.common.deadline import Deadline
-from symreach.common.errors import SolverError
+from symreach.errors import SolverError
 from symreach.kernel.supports import box_supports
 from symreach.kernel.tolerances import tolerance
 from symreach.kernel.zonotopes import free_factors, image_error

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from symreach.common.errors import ModelError
+from symreach.errors import ModelError
 from symreach.sets.matrices import Matrices
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from symreach.common.arrays import Array, axis_directions, overlaps, within
 from symreach.common.deadline import Deadline
-from symreach.common.errors import SolverError
+from symreach.errors import SolverError
 from symreach.kernel import supports, zonotopes
 from symreach.kernel.interval import LARGEST, Interval
 from symreach.kernel.polygons import Polygons, convex_hulls
@@ -365,9 +365,6 @@ class PolytopeUnion(PieceUnion):
             return Answer(in_pieces(self.pieces(self.count, query), points))
         slack = tolerance(np.ptp(self.points, axis=0), np.abs(self.points).max(axis=0))
         return Answer(self._shapes.contains(points, self.margin + slack))
-
-
-PolygonUnion = PolytopeUnion
 
 
 @dataclass(frozen=True, eq=False)

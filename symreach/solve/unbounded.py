@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from symreach.common.arrays import Array
-from symreach.common.errors import SolverError
+from symreach.errors import SolverError
 from symreach.kernel.duality import Problem
 from symreach.kernel.supports import product_error
 from symreach.solve.linear import model_of

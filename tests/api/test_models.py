@@ -216,7 +216,8 @@ def test_simulate_takes_given_signals_and_draws_the_rest():
         sr.System({x: sp.sqrt(x) - 1}).simulate([0.25], 2)
 
 
-def test_many_pieces_in_three_dimensions_stay_sound_at_a_time_limit():
+def test_many_pieces_in_three_dimensions_stay_sound_at_a_time_limit(clock):
+    clock.tick = 0.001
     system = sr.System(
         {x: 0.5 * x + 0.3 * sp.sin(y), y: 0.5 * y + 0.4 * sp.cos(2 * z), z: 0.5 * z + 0.2 * x * y}
     )

@@ -23,7 +23,7 @@ LAYERS = [
     {"sets"},
     {"solve"},
     {"program", "kernel"},
-    {"common"},
+    {"common", "errors"},
 ]
 
 

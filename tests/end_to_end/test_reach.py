@@ -28,7 +28,7 @@ from scipy.spatial import KDTree
 
 import symreach as sr
 from benchmarks import problems
-from symreach.search import search
+from symreach.search import options
 
 
 def assert_holds(tube, paths, members=40):
@@ -82,12 +82,12 @@ def test_no_trajectory_of_a_random_system_escapes_whatever_the_time_limit(seed, 
 
 
 @pytest.mark.filterwarnings("ignore::symreach.LooseResultWarning")
-@pytest.mark.parametrize("remedies", [(12, 20), ("focus",)])
+@pytest.mark.parametrize("methods", [("merge", "merge"), ("cutoff",)])
 @pytest.mark.parametrize("seed", range(100, 124))
-def test_each_remedy_for_a_stalled_search_is_sound(seed, remedies, monkeypatch, clock):
+def test_each_method_for_a_stalled_search_is_sound(seed, methods, monkeypatch, clock):
     clock.tick = 0.01
-    monkeypatch.setattr(search, "PATIENCE", 0)
-    monkeypatch.setattr(search, "REMEDIES", remedies)
+    forced = options.Options(patience=0, methods=methods, grids=(12, 20))
+    monkeypatch.setattr(options, "DEFAULTS", forced)
     system, start, steps, paths = random_problem(seed)
     assert_holds(system.reach(start, steps, rtol=0.002, time_limit=0.6), paths)
 

@@ -10,8 +10,8 @@ from oracles import in_arb
 import symreach as sr
 from benchmarks import soundness
 from symreach.api.precise import Precise, to_float
-from symreach.common.errors import ContradictionError
-from symreach.search import examine
+from symreach.errors import ContradictionError
+from symreach.kernel import quadratic
 
 loose = pytest.mark.filterwarnings("ignore::symreach.LooseResultWarning")
 BRIEFLY = {"time_limit": None, "memory_limit": 100_000}
@@ -136,11 +136,11 @@ def test_a_linear_system_needs_no_splitting_from_a_union_or_a_polytope():
 
 @pytest.mark.parametrize("question", ["reach", "safe", "unsafe"])
 def test_a_trajectory_outside_a_proven_bound_is_reported_as_a_bug(question, monkeypatch):
-    def too_low(coefficients, basis, peak=examine.peak):
+    def too_low(coefficients, basis, peak=quadratic.peak):
         bound, at = peak(coefficients, basis)
         return np.r_[bound[:-1], np.minimum(bound[-1:], 1.2)], at
 
-    monkeypatch.setattr(examine, "peak", too_low)
+    monkeypatch.setattr(quadratic, "peak", too_low)
     system, start = sr.System({x: 2 * x + sp.sin(x) ** 3}), {x: (0, 1)}
     with pytest.raises(ContradictionError, match="bug in symreach: at step 1, a "):
         if question == "reach":

@@ -12,7 +12,7 @@ from symreach.kernel.polygons import HULL_ERROR, convex_hulls, zonogons
 from symreach.kernel.rounding import EPS
 from symreach.sets.convex import Polygon
 from symreach.sets.lazy import Query
-from symreach.sets.unions import PolygonUnion, ZonotopeUnion
+from symreach.sets.unions import PolytopeUnion, ZonotopeUnion
 
 QUERY = Query(Deadline(None))
 in_every_frame = pytest.mark.parametrize("frame", FRAMES)
@@ -131,7 +131,7 @@ def test_a_polygons_support_is_at_least_that_of_each_corner(frame):
 def test_merged_polygons_hold_each_polygon(frame, most):
     _, shapes = polygons(np.random.default_rng(6), frame)
     margin = np.array(frame[0]) * 1e-3
-    cover = PolygonUnion(shapes.points, shapes.counts, margin).cover(most, QUERY)
+    cover = PolytopeUnion(shapes.points, shapes.counts, margin).cover(most, QUERY)
     assert len(cover.pieces) <= most and not cover.exact
     for corners in shapes.split():
         widened = hull((exact(corners)[:, None] + signs(2) * exact(margin)).reshape(-1, 2))

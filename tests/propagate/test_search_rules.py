@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from fractions import Fraction
+from functools import partial
 
 import numpy as np
 import pytest
@@ -11,20 +12,26 @@ from scipy.optimize import linprog
 
 import symreach as sr
 from benchmarks.random_systems import TieError, floats, outside, random_system
-from symreach.api.exploring import course_of, starting
+from symreach.api.exploring import problem_of, starting
 from symreach.common.deadline import Deadline
 from symreach.kernel.cut_boxes import CutBoxes, dual_bound
+from symreach.kernel.evaluator import Evaluator
 from symreach.kernel.interval import Interval
+from symreach.kernel.majorants import AffineBound, states_past
 from symreach.kernel.quadratic import peak
-from symreach.kernel.taylor import Basis, Evaluator, TaylorModels, narrowed
+from symreach.kernel.taylor import Basis, TaylorModels, reduce_order
 from symreach.program.operations import Jump
-from symreach.propagate import cutoff as focus
 from symreach.propagate import validated
-from symreach.propagate.backward import Polished, polish
-from symreach.propagate.merging import PlaneSweep
+from symreach.propagate.backward import Swept, Targets, backward_bounds
+from symreach.propagate.cutoff import Caps, tighten
+from symreach.propagate.merging import MergedSweep, Resolution
 from symreach.propagate.regions import Regions
-from symreach.propagate.sweep import Sweep, reduce_order
-from symreach.search.trajectories import seeds, simulate
+from symreach.propagate.sweep import Sweep
+from symreach.search.branching import parts_for
+from symreach.search.grouping import by_grid
+from symreach.search.options import Options
+from symreach.search.trajectories import simulate
+from symreach.sets.unions import PolytopeUnion
 
 FOREVER = Deadline(None)
 balls = np.frompyfunc(lambda x: arb(float(x)), 1, 1)
@@ -37,6 +44,10 @@ def _infinities_have_a_meaning():
         yield
 
 
+def split(regions, halvings):
+    return regions.split(parts_for(regions, halvings, Options()))[0]
+
+
 class Case:
     """A random system, and real trajectories with the choices that make them."""
 
@@ -45,20 +56,22 @@ class Case:
         system = self.given.system()
         start = starting(system._equations, self.given.states)[1]
         self.steps = min(steps, self.given.steps)
-        self.course = course = course_of(
+        self.problem = problem = problem_of(
             system._equations, (system._checked_loop,), start, self.steps
         )
-        choices = np.clip(self.random.uniform(-1.4, 1.4, (course.choices, count)), -1, 1)
+        choices = np.clip(self.random.uniform(-1.4, 1.4, (problem.choices, count)), -1, 1)
         starts = start.states(np.zeros(count, dtype=int), choices[: start.factors])
-        signals = [course.signal_values(choices[course.signal_slice(k)]) for k in range(self.steps)]
+        signals = [
+            problem.signals.values(choices[problem.signal_slice(k)]) for k in range(self.steps)
+        ]
         paths = list(map(self.given.path, starts.T, np.transpose(signals, (2, 0, 1))))
         self.choices = choices[:, [path is not None for path in paths]]
         self.paths = np.array(list(filter(None, paths)), dtype=object)
         self.roots = np.zeros(len(self.paths), dtype=int)
 
     def regions(self, halvings):
-        roots = Regions.roots_of(self.course)
-        return roots.split(np.array([halvings]))[0]
+        roots = Regions.roots_of(self.problem)
+        return split(roots, np.array([halvings]))
 
     def members(self, regions):
         """(trajectories, regions)."""
@@ -67,27 +80,31 @@ class Case:
 
     def values(self, objectives):
         """(trajectories, objectives)."""
-        steps, side, output = np.unravel_index(objectives, (self.steps + 1, 2, self.course.outputs))
+        steps, side, output = np.unravel_index(
+            objectives, (self.steps + 1, 2, self.problem.outputs)
+        )
         return self.paths[:, steps, output] * (1 - 2 * side).astype(object)
 
-    def polished(self, regions, guides=None):
+    def backward(self, regions, guides=None):
         """Every objective after the start in every region, each tight at a random trajectory."""
-        sweep = Sweep(self.course, regions, 2)
+        sweep = Sweep(self.problem, regions, 2)
         (initial, _), *strides = sweep
-        objectives = np.arange(2 * self.course.outputs * (self.steps + 1))[::-1]
+        objectives = np.arange(2 * self.problem.outputs * (self.steps + 1))[::-1]
         objectives, owners = (
             x.ravel() for x in np.meshgrid(objectives, np.arange(len(regions)), indexing="ij")
         )
-        steps = seeds(self.course, objectives)[0]
+        steps = self.problem.objectives(objectives).steps
         usable = (steps > 0) & (steps <= sweep.horizon[owners])
         objectives, owners = objectives[usable], owners[usable]
         if not usable.any():
             pytest.skip("the first step overflows")
-        self.args = simulate(self.course, self.roots, self.choices, keep_args=True).args
+        self.traces = simulate(self.problem, self.roots, self.choices, traced=True).traces
         guides = self.random.integers(len(self.roots), size=len(owners))
-        pairs = owners, objectives, guides
-        tapes = [tape for _, tape in strides]
-        return pairs, polish(self.course, regions, tapes, initial, pairs, self.args)
+        swept = Swept(regions, initial, [tape for _, tape in strides])
+        targets = Targets(objectives, owners, guides)
+        return (owners, objectives, guides), backward_bounds(
+            self.problem, swept, targets, self.traces
+        )
 
 
 @pytest.mark.parametrize("seed", range(80))
@@ -106,10 +123,10 @@ def test_a_taylor_model_holds_the_true_value_at_each_value_of_its_factors(seed):
     inputs = TaylorModels(
         coefficients, remainder, Interval(*(coefficients[:, 0] + r for r in (-reach, reach)))
     )
-    tape = Evaluator(given.system()._checked_loop, basis).carry(inputs)
-    result, bounds = tape.outputs, narrowed(tape.outputs)
-    assert not tape.empty.any() and not tape.lost[-1]
-    for piece in np.flatnonzero(~tape.lost):
+    result, tape = Evaluator(given.system()._checked_loop).on_models(inputs, basis)
+    bounds = result.bounds
+    assert not tape.empty.any() and not tape.unbounded[-1]
+    for piece in np.flatnonzero(~tape.unbounded):
         own, found = balls(coefficients[..., piece]), balls(result.coefficients[..., piece])
         known, rest = own.shape[1], balls(result.remainder[:, piece])
         rest += np.abs(found[:, known:]).sum(axis=1)
@@ -128,7 +145,7 @@ def test_a_taylor_model_holds_the_true_value_at_each_value_of_its_factors(seed):
 def test_a_backward_bound_holds_of_every_trajectory_at_every_step_on_the_way(seed):
     case = Case(seed, count=60, steps=3)
     regions = case.regions(seed % 3)
-    (owners, objectives, _), found = case.polished(regions)
+    (owners, objectives, _), found = case.backward(regions)
     values, members = case.values(objectives), case.members(regions)[:, owners]
     assert not (outside(values, -np.inf, found.bound) & members).any()
     for step, (adjoint, total) in enumerate(zip(found.adjoints, found.totals, strict=True)):
@@ -137,17 +154,16 @@ def test_a_backward_bound_holds_of_every_trajectory_at_every_step_on_the_way(see
 
 
 @pytest.mark.parametrize("seed", range(200, 240))
-def test_focusing_keeps_every_trajectory_that_breaks_the_bound(seed):
+def test_cutoff_tightening_keeps_every_trajectory_that_breaks_the_bound(seed):
     case = Case(seed, count=100, jumps=seed % 4 == 0)
     whole = case.regions(0)
-    (owners, objectives, guides), found = case.polished(whole)
+    (owners, objectives, guides), found = case.backward(whole)
     values = case.values(objectives)
     enough = np.quantile(floats(values), case.random.choice([0.7, 0.97]), axis=0)
     breaking = outside(values, -np.inf, enough)
-    contracted = focus._contracted(case.course, whole[owners], found, enough)
-    assert case.members(contracted)[breaking].all()
-    pairs = objectives, guides
-    bounds = focus.focus(case.course, whole[owners], 2, pairs, enough, found, case.args, FOREVER)
+    caps = Caps(whole[owners], Targets(objectives, owners, guides), enough, found)
+    assert case.members(caps.contracted(case.problem))[breaking].all()
+    bounds = tighten(case.problem, caps, 2, case.traces, FOREVER)
     assert not outside(values, -np.inf, bounds).any()
 
 
@@ -160,8 +176,8 @@ def test_the_cap_of_a_zonotope_holds_what_a_linear_program_finds_in_it(seed):
     level = adjoint @ unit[:, 0] + np.abs(along).sum() - depth
     nothing = np.full((3, 1), np.inf)
     forms = TaylorModels((unit * scale)[..., None], np.zeros((3, 1)), Interval(-nothing, nothing))
-    found = Polished(None, (adjoint[:, None] / scale)[None], np.zeros((1, 1)), None, None)
-    cap = focus._cap(found, np.array([level]), 0, forms)
+    bound = AffineBound(adjoint[:, None] / scale, np.zeros(1))
+    cap = states_past(np.array([level]), bound, forms)
     for row, lower, upper in zip(unit, cap.lo / scale, cap.hi / scale, strict=True):
         cut = {"A_ub": [-along], "b_ub": [depth - np.abs(along).sum()], "bounds": (-1, 1)}
         least, greatest = (row[0] + s * linprog(s * row[1:], **cut).fun for s in (1, -1))
@@ -175,7 +191,9 @@ def test_order_reduction_loses_no_point_and_keeps_the_fixed_columns(seed):
     scale = 10.0 ** random.integers(-40, 40, (3, 1, 1))
     coefficients = random.normal(size=(3, 14, 2)) * scale * 10.0 ** random.integers(-9, 1, (14, 1))
     remainder = 1e-3 * random.random((3, 2)) * scale[:, 0]
-    reduced = reduce_order(coefficients, remainder, 3, seed % 5 + 1)
+    reduced = reduce_order(
+        TaylorModels(coefficients, remainder, None), 3, seed % 5 + 1
+    ).coefficients
     assert (reduced[:, :3] == coefficients[:, :3]).all() and reduced.shape[1] <= 11
     for direction in fractions(np.vstack([np.eye(3), random.normal(size=(8, 3))]) / scale.ravel()):
         before, after = (
@@ -202,24 +220,27 @@ def test_the_peak_of_a_quadratic_is_above_all_of_it(seed):
 @pytest.mark.parametrize("seed", range(300, 360))
 def test_cuts_at_any_guards_leave_each_trajectory_in_a_region_that_bounds_it(seed):
     case = Case(seed, count=50, steps=3, jumps=True)
-    course, random, regions = case.course, case.random, case.regions(0)
+    problem, random, regions = case.problem, case.random, case.regions(0)
     jumps = [
-        v for g in course.schedule(0).groups if isinstance(g.operation, Jump) for v in g.variables
+        v
+        for g in problem.transition.schedules[0].groups
+        if isinstance(g.operation, Jump)
+        for v in g.variables
     ]
     for _ in range(5):
         count = len(regions)
         steps = random.integers(case.steps, size=count) if jumps else np.full(count, -1)
         fork = [steps, random.choice(jumps or [0], count), random.choice([-1, 0, 0, 0], count)]
         scores = random.random(regions.scores.shape)
-        regions = replace(regions, fork=np.array(fork, dtype=float), scores=scores)
-        regions = regions.split(random.choice([1, 1, 2], count))[0]
-        sweep = Sweep(course, regions, 1)
+        regions = replace(regions, guard=np.array(fork, dtype=float), scores=scores)
+        regions = split(regions, random.choice([1, 1, 2], count))
+        sweep = Sweep(problem, regions, 1)
         bounds = [forms.bounds for forms, _ in sweep]
         sound = np.arange(case.steps + 1)[:, None, None] <= sweep.horizon
         lower = np.where(sound, [b.lo for b in bounds], -np.inf)
         upper = np.where(sound, [b.hi for b in bounds], np.inf)
-        low, high = sweep.contracted()
-        regions = replace(regions, low=low, high=high, lower=lower, upper=upper)[~sweep.empty]
+        box = sweep.contracted()
+        regions = replace(regions, low=box.lo, high=box.hi, lower=lower, upper=upper)[~sweep.empty]
     for path, members in zip(case.paths, case.members(regions), strict=True):
         own = regions[members]
         assert not outside(path[..., None], own.lower, own.upper).any(axis=(0, 1)).all()
@@ -229,22 +250,26 @@ def test_cuts_at_a_guard_within_a_branch_keep_what_does_not_take_the_branch():
     x = sp.Symbol("x")
     system = sr.System({x: sp.Piecewise((sp.sign(sp.sin(x) - 0.5), x > 0), (0, True))})
     start = starting(system._equations, {x: (-1, -0.5)})[1]
-    course = course_of(system._equations, (system._checked_loop,), start, 1)
-    (sign,) = (g.variables[0] for g in course.schedule(0).groups if g.operation.name == "sign")
-    regions = replace(Regions.roots_of(course), fork=np.array([[0.0], [sign], [0.0]]))
-    sweep = Sweep(course, regions.split(np.array([1]))[0], 1)
+    problem = problem_of(system._equations, (system._checked_loop,), start, 1)
+    (sign,) = (
+        g.variables[0] for g in problem.transition.schedules[0].groups if g.operation.name == "sign"
+    )
+    regions = replace(Regions.roots_of(problem), guard=np.array([[0.0], [sign], [0.0]]))
+    sweep = Sweep(problem, split(regions, np.array([1])), 1)
     assert len(list(sweep)) == 2 and sweep.empty.tolist() == [False, False]
 
 
 @pytest.mark.parametrize("seed", range(400, 450))
-def test_the_polygons_of_a_sweep_in_the_plane_hold_every_trajectory(seed):
-    case = Case(seed, most_states=2)
-    nothing = np.full((case.steps + 1, case.course.outputs), np.inf)
-    atlas = PlaneSweep(case.course, Interval(-nothing, nothing), (2, 9, 17)[seed % 3]).run(FOREVER)
-    assert not outside(case.paths, atlas.lower, atlas.upper).any()
-    for step, (shapes, margin) in enumerate(zip(atlas.shapes, atlas.margins, strict=True)):
-        points = floats(case.paths[:, step]) @ np.eye(case.course.carried, 2)
-        assert shapes.contains(points, margin + 1e-15 * np.abs(points).max(axis=0)).all()
+def test_the_pieces_of_a_merged_sweep_hold_every_trajectory(seed):
+    case = Case(seed, most_states=2 + (seed % 3 == 0), steps=3)
+    nothing = np.full((case.steps + 1, case.problem.outputs), np.inf)
+    resolution = Resolution(partial(by_grid, (2, 9, 17)[seed % 3]), 1 + seed % 2, 12)
+    flowpipe = MergedSweep(case.problem, Interval(-nothing, nothing), resolution).run(FOREVER)
+    assert not outside(case.paths, flowpipe.bounds.lo, flowpipe.bounds.hi).any()
+    for step in range(len(flowpipe.pieces)):
+        shapes = flowpipe.polytopes(step, case.problem.carried)
+        union = PolytopeUnion(shapes.points, shapes.counts, shapes.margins.max(axis=0))
+        assert sr.HybridZonotope._of(union, None).contains(floats(case.paths[:30, step])).all()
 
 
 @pytest.mark.parametrize("sharp", [0, np.inf])
@@ -252,7 +277,7 @@ def test_the_polygons_of_a_sweep_in_the_plane_hold_every_trajectory(seed):
 def test_an_enclosed_trajectory_holds_the_real_one_closely(seed, sharp, monkeypatch):
     monkeypatch.setattr(validated, "SHARP", sharp)
     case = Case(seed, count=30, steps=12)
-    found = validated.enclose(case.course, case.roots, case.choices, FOREVER)
+    found = validated.enclose(case.problem, case.roots, case.choices, FOREVER)
     paths = case.paths.transpose(1, 2, 0)
     assert not outside(paths, found.lo, found.hi).any()
     assert np.median((found.hi - found.lo) / np.abs(floats(paths)).max(axis=(0, 2))[:, None]) < 1e-7

@@ -14,8 +14,8 @@ import sympy as sp
 
 from symreach.common import hooks
 from symreach.common.arrays import Array
-from symreach.common.errors import FormatError, ModelError
 from symreach.common.types import Formula, Formulas, MatrixLike, VectorLike
+from symreach.errors import FormatError, ModelError
 from symreach.frontend.formulas import formula
 from symreach.frontend.networks.layer import MOST_FILE_BYTES, Layer
 from symreach.frontend.networks.nnet import read_nnet

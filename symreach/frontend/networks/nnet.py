@@ -13,8 +13,8 @@ import pathlib
 import numpy as np
 
 from symreach.common.arrays import Array
-from symreach.common.errors import FormatError
 from symreach.common.text import decode
+from symreach.errors import FormatError
 from symreach.frontend.networks.layer import MOST_WIDTH, Layer
 
 

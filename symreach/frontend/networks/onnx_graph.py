@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from symreach.common.errors import FormatError
+from symreach.errors import FormatError
 from symreach.frontend.networks.layer import MOST_WIDTH, Layer
 from symreach.frontend.networks.onnx_nodes import STANDARD_DOMAINS, OnnxNode, Tensors, describe
 from symreach.frontend.networks.onnx_operators import FLOATS, type_name

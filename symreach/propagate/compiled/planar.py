@@ -14,8 +14,8 @@ import numpy as np
 from symreach.common.arrays import Array
 from symreach.common.deadline import Deadline
 from symreach.kernel.cells import clip_margin
-from symreach.kernel.polygons import HULL_ERROR, Polygons, convex_hulls
-from symreach.kernel.rounding import EPS
+from symreach.kernel.polygons import Polygons
+from symreach.kernel.polytopes import NEGLIGIBLE, Polytopes
 from symreach.kernel.rows import planar_rounding, support_slack
 from symreach.kernel.tolerances import tolerance
 from symreach.program.affine import Rows
@@ -44,6 +44,10 @@ class PlanarFront(Front):
 
     def __len__(self) -> int:
         return len(self.shapes)
+
+    @property
+    def polytopes(self) -> Polytopes:
+        return Polytopes(self.shapes.points, self.shapes.counts, self.margin, self.shapes.marks)
 
     def take(self, chosen: Array) -> PlanarFront:
         return replace(
@@ -121,12 +125,12 @@ class Planar(Engine):
     def start(self, pieces: list[Convex], exact: bool) -> Front:
         outlines = [piece.mapped(np.eye(2, len(self.carried))).outline() for piece in pieces]
         outlines = [outline for outline in outlines if len(outline.corners)]
-        owner = np.repeat(np.arange(len(outlines)), [len(p.corners) for p in outlines]).astype(int)
         points = np.vstack([np.zeros((0, 2)), *(p.corners for p in outlines)])
-        margin = np.array(
-            [p.margin + HULL_ERROR * np.ptp(p.corners, axis=0) for p in outlines]
-        ).reshape(-1, 2)
-        shapes = convex_hulls(points, owner, np.full(len(owner), exact))
+        counts = np.array([len(p.corners) for p in outlines], dtype=int)
+        margins = np.reshape([p.margin for p in outlines], (-1, 2))
+        hulls = Polytopes(points, counts, margins, np.full(len(points), exact))
+        hulls = hulls.merged(np.arange(len(outlines)))
+        shapes, margin = hulls.polygons, hulls.margins
         paths = np.arange(len(outlines))[:, None]
         return PlanarFront(
             len(self.carried), shapes, margin, np.full(len(outlines), exact), paths, exact
@@ -224,30 +228,17 @@ class Planar(Engine):
         front, pad = parts.front, np.eye(2, len(self.pipeline.outputs))
         outputs, remainder = parts.forms(self.pipeline.outputs, self.output_slack)
         outputs = pad @ outputs
-        margin = remainder @ pad.T + (np.abs(outputs[..., :2]) * front.margin[:, None]).sum(axis=2)
-        shapes = replace(front.shapes, points=_at_points(outputs, front.shapes))
-        noise = outputs[..., 3:]
-        slanted = noise.any(axis=0).all(axis=0)
-        upright = np.abs(noise[..., ~slanted]).sum(axis=2)
-        # The margin grows like an interval, so before it matters it becomes part of the polygon.
-        size = np.ptp(shapes.points, axis=0) + 2 * np.abs(noise).sum(axis=2).max(axis=0)
-        if (margin > 1e-9 * size + 1000 * (pad @ self.output_slack)).any():
-            upright, margin = upright + margin, 0 * margin
-        generators = [
-            *noise[..., slanted].transpose(2, 0, 1),
-            *(upright * axis for axis in np.eye(2) if (upright @ axis).any()),
-        ]
-        for generator in generators:
-            shapes = shapes.swept(generator)
-        if not generators:
-            shapes = convex_hulls(shapes.points, shapes.owner, shapes.marks)
-        low, high = shapes.ranges(shapes.points)
-        margin = margin + (len(generators) + 1) * (
-            HULL_ERROR * (high - low) + 2 * EPS * np.maximum(-low, high)
+        shapes = front.polytopes.mapped(outputs[..., :2], outputs[..., 2]).widened(
+            remainder @ pad.T
         )
+        noise = outputs[..., 3:]
+        size = np.ptp(shapes.points, axis=0) + 2 * np.abs(noise).sum(axis=2).max(axis=0)
+        image = shapes.plus(noise, NEGLIGIBLE * size + 1000 * (pad @ self.output_slack))
+        if image.points is shapes.points:  # the map may have turned them over
+            image = image.merged(np.arange(len(image)))
         hashes = parts.cells @ np.random.default_rng(0).integers(1, 2**40, len(self.cells))
         paths = np.column_stack([hashes, front.paths[:, : MEMORY - 1]])
-        return replace(front, shapes=shapes, margin=margin, paths=paths)
+        return replace(front, shapes=image.polygons, margin=image.margins, paths=paths)
 
 
 def _at_points(maps: Array, shapes: Polygons) -> Array:
@@ -269,12 +260,7 @@ def _merged(front: PlanarFront, budget: int) -> PlanarFront:
         group = cluster_labels(low + high, 4 * budget)
         count, depth = group.max() + 1, 0
     first = np.unique(group, return_index=True)[1]
-    shapes = convex_hulls(front.shapes.points, group[front.shapes.owner], front.shapes.marks)
-    margin = np.zeros((count, 2))
-    np.maximum.at(margin, group, front.margin)
-    low, high = shapes.ranges(shapes.points)
+    hulls = front.polytopes.merged(group)
     pure = front.pure[first] & (np.bincount(group) == 1)
     paths = front.paths[first, :depth] if depth else np.arange(count)[:, None]
-    return replace(
-        front, shapes=shapes, margin=margin + HULL_ERROR * (high - low), pure=pure, paths=paths
-    )
+    return replace(front, shapes=hulls.polygons, margin=hulls.margins, pure=pure, paths=paths)

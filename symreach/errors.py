@@ -18,7 +18,7 @@ class ModelError(SymreachError, ValueError):
     --------
     >>> sr.box({"x": (1, 0)})
     Traceback (most recent call last):
-    symreach.common.errors.ModelError: The range of x is reversed: ...
+    symreach.errors.ModelError: The range of x is reversed: ...
     """
 
 
@@ -35,7 +35,7 @@ class DomainError(SymreachError, ValueError):
     >>> x = sp.Symbol("x")
     >>> sr.graph(sp.log(x), {x: (-1, 1)})
     Traceback (most recent call last):
-    symreach.common.errors.DomainError: log(x) ...
+    symreach.errors.DomainError: log(x) ...
     """
 
     step: int | None = None  # at which a real trajectory does, if one was found
@@ -48,7 +48,7 @@ class SolverError(SymreachError, RuntimeError):
     --------
     >>> sr.HybridZonotope([[1]], [[2, 4]], [0]).pieces(limit=1)
     Traceback (most recent call last):
-    symreach.common.errors.SolverError: ...
+    symreach.errors.SolverError: ...
     """
 
 
@@ -59,7 +59,7 @@ class FormatError(SymreachError, ValueError):
     --------
     >>> sr.load("tube.txt")
     Traceback (most recent call last):
-    symreach.common.errors.FormatError: tube.txt must end in one of .npz, .json, .mat.
+    symreach.errors.FormatError: tube.txt must end in one of .npz, .json, .mat.
     """
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from symreach.common.arrays import Array
 from symreach.common.deadline import Deadline
-from symreach.common.errors import ContradictionError
+from symreach.errors import ContradictionError
 from symreach.kernel.interval import Interval
 from symreach.propagate.problem import ReachProblem
 from symreach.propagate.validated import enclose
@@ -24,9 +24,9 @@ class Extremes:
     choices: Array
 
     @staticmethod
-    def none(course: ReachProblem) -> Extremes:
-        shape = (course.steps + 1, 2, course.outputs)
-        first = np.zeros(1, dtype=int), np.zeros((course.choices, 1))
+    def none(problem: ReachProblem) -> Extremes:
+        shape = (problem.steps + 1, 2, problem.outputs)
+        first = np.zeros(1, dtype=int), np.zeros((problem.choices, 1))
         return Extremes(np.full(shape, -np.inf), np.zeros(shape, dtype=int), *first)
 
     @staticmethod
@@ -61,24 +61,30 @@ class Extremes:
         )
 
     def proven(
-        self, course: ReachProblem, deadline: Deadline, wanted: Array | None = None
+        self, problem: ReachProblem, deadline: Deadline, wanted: Array | None = None
     ) -> Extremes:
         """What the witnesses, of the `wanted` values or of all, attain in exact arithmetic."""
         used = np.unique(self.witnesses if wanted is None else self.witnesses[wanted])
         if not len(used):
             return replace(self, values=np.full_like(self.values, -np.inf))
         roots, choices = self.roots[used], self.choices[:, used]
-        return Extremes.of(enclose(course, roots, choices, deadline), roots, choices)
+        return Extremes.of(enclose(problem, roots, choices, deadline), roots, choices)
 
-    def beyond(self, lower: Array, upper: Array) -> Array:
-        return self.values > np.stack([upper, -lower], axis=1)
+    def gap(self, bounds: Interval) -> Array:
+        """How much wider the bounds are than what is attained."""
+        return np.fmin(
+            (bounds.hi - self.greatest) + (self.least - bounds.lo), bounds.hi - bounds.lo
+        )
 
-    def check_within(self, lower: Array, upper: Array, first_step: int) -> None:
+    def beyond(self, bounds: Interval) -> Array:
+        return self.values > np.stack([bounds.hi, -bounds.lo], axis=1)
+
+    def check_within(self, bounds: Interval, first_step: int) -> None:
         """For proven values: one that passes a proven bound means that a rule is wrong."""
-        if (beyond := self.beyond(lower, upper)).any():
+        if (beyond := self.beyond(bounds)).any():
             row, side, output = np.argwhere(beyond)[0]
             raise ContradictionError(
                 f"at step {row + first_step - 1}, a real trajectory takes quantity {output + 1} "
                 f"to {(self.greatest, self.least)[side][row, output]:.17g}, outside its bounds "
-                f"[{lower[row, output]:.17g}, {upper[row, output]:.17g}]"
+                f"[{bounds.lo[row, output]:.17g}, {bounds.hi[row, output]:.17g}]"
             )

@@ -1,0 +1,86 @@
+"""The goal of `reach`."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from symreach.common.arrays import Array
+from symreach.kernel.interval import Interval
+from symreach.kernel.local import HUGE
+from symreach.propagate.extremes import Extremes
+from symreach.search.goals import Goal
+from symreach.search.trajectories import Batch
+
+SHAPE = 4  # times the tolerance on the bounds: how far a piece may stray from the true set
+RESOLUTION = 1e-9  # of a state's size: no tolerance is finer, since rounding would never meet it
+
+
+@dataclass(frozen=True)
+class Tolerance(Goal):
+    """Bounds on the first outputs within atol + rtol · width of what trajectories attain."""
+
+    rtol: float
+    atol: Array | None
+    states: int
+    attained: Extremes
+    slack: Array  # (steps + 1, 2, outputs): from the proven bounds to what is attained
+
+    @staticmethod
+    def of(rtol: float, atol: Array | None, states: int, attained: Extremes) -> Tolerance:
+        return Tolerance(rtol, atol, states, attained, np.full_like(attained.values, np.inf))
+
+    @property
+    def allowed(self) -> Array:
+        widths = np.maximum(self.greatest - self.least, 0.0)
+        size = np.maximum(np.maximum(-self.least, self.greatest), 0.0).max(axis=0)
+        # By default a state need not be known better than to a hundredth of rtol of its widest.
+        floor = (
+            0.01 * self.rtol * widths.max(axis=0)
+            + RESOLUTION * size
+            + RESOLUTION / 1000 * size.max() * (size == 0)
+            + 1 / HUGE
+        )
+        if self.atol is not None:
+            floor[: self.states] = self.atol + RESOLUTION / 100 * size[: self.states] + 1 / HUGE
+        floor[self.states :] = np.inf
+        return floor + self.rtol * widths
+
+    @property
+    def stray(self) -> Array:
+        return SHAPE * self.allowed
+
+    @cached_property
+    def _shares(self) -> Array:
+        """What one side leaves unused of the tolerance, the other may have."""
+        allowed = self.allowed[:, None]
+        return 0.999 * np.fmax(0.5 * allowed, allowed - self.slack[:, ::-1])
+
+    @property
+    def cutoffs(self) -> Array:
+        return (np.stack([self.greatest, -self.least], axis=1) + 0.97 * self._shares).ravel()
+
+    def gaps(self, bounds: Interval) -> Array:
+        share, count = self._shares, bounds.lo.shape[2]
+        beyond = np.stack(
+            [bounds.hi - self.greatest[..., None], self.least[..., None] - bounds.lo], axis=1
+        )
+        ratio = np.where(np.isinf(share)[..., None], 0.0, beyond / share[..., None])
+        return ratio.reshape(-1, count) if count else np.zeros((share.size, 0))
+
+    def seeing(self, batch: Batch) -> Tolerance:
+        return replace(self, attained=self.attained.joined(batch.extremes))
+
+    def joined(self, other: Tolerance) -> Tolerance:
+        return replace(self, attained=self.attained.joined(other.attained))
+
+    def under(self, bounds: Interval) -> Tolerance:
+        # Floats may stray past a bound. Whether a real trajectory does is checked at the end.
+        return replace(
+            self,
+            slack=np.maximum(
+                np.stack([bounds.hi - self.greatest, self.least - bounds.lo], axis=1), 0.0
+            ),
+        )

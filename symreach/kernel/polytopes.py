@@ -1,0 +1,206 @@
+"""Convex pieces in any dimension, by their vertices: outward maps, cuts, hulls and containment.
+
+Contract: a piece is the convex hull of its points, widened by its margin along each axis. Each
+operation returns pieces that hold the exact result.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from symreach.common.arrays import Array, ragged_range
+from symreach.kernel.interval import Interval
+from symreach.kernel.polygons import HULL_ERROR, Polygons, convex_hulls
+from symreach.kernel.rounding import EPS, TINY
+
+NEGLIGIBLE = 1e-9  # of a set's size: a smaller error is best left in the margin
+
+
+@dataclass(frozen=True, eq=False)
+class Polytopes:
+    """Each piece is a run of `points`. In two dimensions or fewer they go around it in order."""
+
+    points: Array
+    counts: Array
+    margins: Array  # (pieces, dim)
+    marks: Array | None = None  # on points; in the plane, maps, sums and hulls pass them on
+
+    @staticmethod
+    def at(points: Array) -> Polytopes:
+        return Polytopes(points, np.ones(len(points), dtype=int), np.zeros_like(points))
+
+    @staticmethod
+    def join(parts: Sequence[Polytopes]) -> Polytopes:
+        columns = zip(*((p.points, p.counts, p.margins) for p in parts), strict=True)
+        return Polytopes(*map(np.concatenate, columns))
+
+    def __len__(self) -> int:
+        return len(self.counts)
+
+    @property
+    def dim(self) -> int:
+        return self.points.shape[1]
+
+    @cached_property
+    def starts(self) -> Array:
+        return np.cumsum(self.counts) - self.counts
+
+    @cached_property
+    def owner(self) -> Array:
+        return np.repeat(np.arange(len(self)), self.counts)
+
+    def ranges(self, values: Array) -> Interval:
+        """In each piece, of values given per point."""
+        return Interval(*(f.reduceat(values, self.starts) for f in (np.minimum, np.maximum)))
+
+    @cached_property
+    def extent(self) -> Interval:
+        """Of the points alone."""
+        return self.ranges(self.points)
+
+    @property
+    def box(self) -> Interval:
+        return self.extent + Interval(-self.margins, self.margins)
+
+    def take(self, chosen: Array) -> Polytopes:
+        run, place = ragged_range(self.counts[chosen])
+        points = self.points[self.starts[chosen][run] + place]
+        return Polytopes(points, self.counts[chosen], self.margins[chosen])
+
+    def widened(self, margins: Array) -> Polytopes:
+        return replace(self, margins=(self.margins + margins) * (1 + 2 * EPS))
+
+    def in_units_of(self, box: Interval) -> Polytopes:
+        """As factors ξ, where x = box.mid + box.radius · ξ; 0 along a side of no width."""
+        scale = np.where(box.radius > 0, box.radius, np.inf)
+        local = replace(self, points=(self.points - box.mid[self.owner]) / scale[self.owner])
+        margins = self.margins / scale + 4 * EPS * local.extent.magnitude
+        return replace(local, margins=margins * (1 + 2 * EPS))
+
+    def mapped(self, matrices: Array, offsets: Array) -> Polytopes:
+        """Each under its own affine map. From more dimensions into two, `merged` must follow."""
+        points = offsets[self.owner] + np.einsum("pij,pj->pi", matrices[self.owner], self.points)
+        rounding = (self.dim + 3) * EPS
+        moved = self.margins * (1 + rounding) + rounding * self.extent.magnitude
+        margins = np.einsum("pij,pj->pi", np.abs(matrices), moved) + rounding * np.abs(offsets)
+        return Polytopes(points, self.counts, margins + TINY * matrices.any(axis=2), self.marks)
+
+    def heights(self, normals: Array, offsets: Array) -> Array:
+        """A number for each point, for `cut` to keep all with normals · x <= offsets."""
+        values = self.mapped(normals[:, None], np.zeros((len(self), 1)))
+        limits = offsets + values.margins[:, 0] * (1 + 2 * EPS) + 2 * EPS * np.abs(offsets)
+        return values.points[:, 0] - limits[self.owner]
+
+    def cut(self, heights: Array) -> tuple[Polytopes, Array]:
+        """The mixtures of points whose mixed height is not positive; and which pieces are left.
+
+        That is the hull of the points inside and of the crossings from each of them to each point
+        outside. Around a polygon two crossings are enough.
+        """
+        inside = heights <= 0
+        if inside.all():
+            return self, np.arange(len(self))
+        outside = np.add.reduceat(~inside, self.starts, dtype=int)
+        margins = self.margins + 8 * EPS * self.extent.magnitude * (outside > 0)[:, None]
+        if self.dim <= 2:
+            shapes, left = self.polygons.clip(heights)
+            return Polytopes(shapes.points[:, : self.dim], shapes.counts, margins[left]), left
+        kept, dropped = np.flatnonzero(inside), np.flatnonzero(~inside)
+        pair, place = ragged_range(outside[self.owner[kept]])
+        a = kept[pair]
+        b = dropped[(np.cumsum(outside) - outside)[self.owner[a]] + place]
+        share = (heights[a] / (heights[a] - heights[b]))[:, None]
+        points = np.vstack(
+            [self.points[kept], self.points[a] + share * (self.points[b] - self.points[a])]
+        )
+        owner = self.owner[np.r_[kept, a]]
+        left, counts = np.unique(owner, return_counts=True)
+        return Polytopes(points[np.argsort(owner, kind="stable")], counts, margins[left]), left
+
+    def slab(self, axis: int, low: Array, high: Array) -> tuple[Polytopes, Array]:
+        """Each piece within its own range of one coordinate; and which are left."""
+        shapes, left = self, np.arange(len(self))
+        for sign, limits in ((1, high), (-1, -low)):
+            reach = (Interval.of(limits[left]) + shapes.margins[:, axis]).hi
+            shapes, kept = shapes.cut(sign * shapes.points[:, axis] - reach[shapes.owner])
+            left = left[kept]
+        return shapes, left
+
+    def swept(self, generators: Array) -> Polytopes:
+        """Each piece plus the segment ±generator: the Minkowski sum."""
+        moves = generators.any(axis=1)
+        source = np.repeat(np.arange(len(self.points)), 1 + moves[self.owner])
+        signs = np.where(np.diff(source, prepend=-1) > 0, 1.0, -1.0)[:, None]
+        points = self.points[source] + signs * generators[self.owner[source]]
+        rounding = EPS * (self.extent.magnitude + np.abs(generators)) * (generators != 0)
+        marks = None if self.marks is None else self.marks[source]
+        result = Polytopes(points, self.counts * (1 + moves), self.margins + rounding, marks)
+        return result.merged(np.arange(len(self)))
+
+    def plus(
+        self, generators: Array, small: Array, thin: Callable[[Polytopes], Polytopes] | None = None
+    ) -> Polytopes:
+        """Each piece plus a zonotope, whose generators are shaped (pieces, dim, count).
+
+        Margins grow like intervals under maps, so one that passes `small` becomes part of the
+        shape; a generator below it joins the margin. `thin` must return pieces that hold its own.
+        """
+        sizes = np.abs(generators)
+        upright = np.count_nonzero(generators, axis=1) == 1
+        boxed = np.asarray(upright | (sizes <= small[:, None]).all(axis=1))
+        sides = (self.margins + (sizes * boxed[:, None]).sum(axis=2)) * (
+            1 + (sizes.shape[2] + 2) * EPS
+        )
+        shapes = replace(self, margins=np.where(sides > small, 0.0, sides))
+        along_axes = (sides * (sides > small) * axis for axis in np.eye(self.dim))
+        for generator in (*(generators * ~boxed[:, None]).transpose(2, 0, 1), *along_axes):
+            if generator.any():
+                shapes = thin(shapes.swept(generator)) if thin else shapes.swept(generator)
+        return shapes
+
+    def merged(self, groups: Array) -> Polytopes:
+        """The hull of each group's pieces; groups are numbered from 0 without gaps."""
+        margins = np.zeros((groups.max(initial=-1) + 1, self.dim))
+        np.maximum.at(margins, groups, self.margins)
+        owner = groups[self.owner]
+        if self.dim > 2:
+            return Polytopes(
+                self.points[np.argsort(owner, kind="stable")], np.bincount(owner), margins
+            )
+        flat = self.polygons
+        shapes = convex_hulls(flat.points, owner, flat.marks)
+        hulls = Polytopes(shapes.points[:, : self.dim], shapes.counts, margins, shapes.marks)
+        return hulls.widened(HULL_ERROR * (hulls.extent.hi - hulls.extent.lo))
+
+    @property
+    def polygons(self) -> Polygons:
+        """The points, in two dimensions or fewer."""
+        flat = self.points if self.dim == 2 else np.pad(self.points, ((0, 0), (0, 1)))
+        marks = np.ones(len(flat), dtype=bool) if self.marks is None else self.marks
+        return Polygons(flat, self.counts, marks)
+
+    def distances(self, other: Polytopes, corners: Array, weights: Array) -> Array:
+        """(pieces, dim): how far each piece may be from the hull of the same piece of `other`.
+
+        For each point, a row of `corners` counts points of that piece and a row of `weights` mixes
+        them. Any proposal gives a true answer, and a good one a small answer.
+        """
+        weights = np.nan_to_num(np.maximum(weights, 0.0), posinf=1.0) + TINY
+        weights /= weights.sum(axis=1, keepdims=True)
+        places = other.starts[self.owner, None] + corners % other.counts[self.owner, None]
+        offsets = other.points[places] - self.points[:, None]
+        rounding = 2 * (weights.shape[1] + 2) * EPS * np.abs(offsets).max(axis=1)
+        misses = np.abs(np.einsum("pk,pki->pi", weights, offsets)) + rounding
+        return (self.margins + self.ranges(misses).hi) * (1 + 2 * EPS)
+
+    def within(self, other: Polytopes, corners: Array, weights: Array) -> Array:
+        """Which pieces are proven to lie in the same piece of `other`, margins and all."""
+        return np.asarray((self.distances(other, corners, weights) <= other.margins).all(axis=1))
+
+    def replaced_by(self, other: Polytopes, corners: Array, weights: Array) -> Polytopes:
+        """The points of `other`, with margins that make its pieces hold these."""
+        return replace(other, margins=self.distances(other, corners, weights))

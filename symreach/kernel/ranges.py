@@ -1,0 +1,174 @@
+"""Interval arithmetic through a program, one group of nodes at a time (Moore, 1966).
+
+Contract: a node's range holds at each point that takes the node's branch, meets what is assumed,
+and at which the program is defined. It says nothing of any other point.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from symreach.common.arrays import Array
+from symreach.kernel.interval import Interval
+from symreach.kernel.local import HUGE
+from symreach.kernel.rounding import EPS, TINY
+from symreach.kernel.taylor import meet
+from symreach.program.affine import Rows
+from symreach.program.operations import Jump, Kinked, Select
+from symreach.program.schedule import Group
+
+
+@dataclass
+class Store:
+    """The intervals of all variables as (-lo, hi), so that both ends round the same way."""
+
+    ends: Array
+    empty: Array  # pieces in which no point meets what is assumed
+    unbounded: Array  # pieces with a pole or an unbounded output; their results mean nothing
+    infinite: Array | None = None  # the ends past HUGE, which are stored as 0
+
+    @staticmethod
+    def of(inputs: Interval, size: int) -> Store:
+        count, pieces = inputs.lo.shape
+        ends = np.empty((2 * size, pieces))
+        ends[:count], ends[size : size + count] = -inputs.lo, inputs.hi
+        return Store(ends, np.zeros(pieces, dtype=bool), np.zeros(pieces, dtype=bool))
+
+    @property
+    def variables(self) -> Interval:
+        size = len(self.ends) // 2
+        return Interval(-self.ends[:size], self.ends[size:])
+
+    def put(self, variables: Array, image: Interval, overflows: bool) -> None:
+        for rows, end in ((variables, -image.lo), (len(self.ends) // 2 + variables, image.hi)):
+            if overflows:
+                if self.infinite is None:
+                    self.infinite = np.zeros(self.ends.shape)
+                self.infinite[rows] = beyond = ~(end <= HUGE)
+                end = np.where(beyond, 0.0, np.maximum(end, -HUGE))
+            self.ends[rows] = end
+
+
+class RowReader:
+    """One block of affine rows, ready to be applied to Taylor models and to intervals."""
+
+    def __init__(self, rows: Rows, size: int) -> None:
+        weights, self.used, self.count = rows.weights, rows.used, len(rows)
+        self.weights, self.absolute = weights, np.abs(weights)
+        self.constant = rows.constant[:, None]
+        up, down = np.maximum(weights, 0), np.maximum(-weights, 0)
+        self.ends, self.used_ends = (
+            np.block([[up, down], [down, up]]),
+            np.r_[self.used, size + self.used],
+        )
+        self.end_constant = np.concatenate([-self.constant, self.constant])
+        # ±x + c has one rounding, and none if c is 0: a bound that is met exactly stays so.
+        plain = (self.absolute.sum(axis=1) == 1) & ((weights != 0).sum(axis=1) == 1) & rows.exact
+        rounding = np.tile(np.where(plain, 0.0, 2 * rows.rounding), 2)[:, None]
+        self.end_rounding = rounding * self.ends
+        self.end_floor = rounding * np.abs(self.end_constant) + TINY * (rounding > 0)
+        self.own_rounding = np.tile(np.where(plain & (rows.constant != 0), EPS, 0.0), 2)[:, None]
+        self.constant_remainder = rows.rounding[:, None] * np.abs(self.constant) + TINY
+        self.terms = int(np.diff(rows.matrix.indptr).max(initial=0))
+
+    def interval(self, store: Store) -> Interval:
+        used = store.ends[self.used_ends]
+        result = self.ends @ used + self.end_constant
+        result += (
+            self.end_rounding @ np.abs(used) + self.own_rounding * np.abs(result) + self.end_floor
+        )
+        if store.infinite is not None:
+            result[self.ends @ store.infinite[self.used_ends] > 0] = np.inf
+        return Interval(-result[: self.count], result[self.count :])
+
+    def overflows(self, store: Store) -> Array | None:
+        """Where a row reads an unbounded variable, which has no model."""
+        if store.infinite is None:
+            return None
+        return np.tile(self.absolute, 2) @ store.infinite[self.used_ends] > 0
+
+    def models(self, table: Array, remainder: Array, columns: int) -> tuple[Array, Array]:
+        pieces = table.shape[2]
+        used = table[self.used, :columns].reshape(len(self.used), columns * pieces)
+        coefficients = (self.weights @ used).reshape(self.count, columns, pieces)
+        coefficients[:, 0] += self.constant
+        return coefficients, self.absolute @ remainder[self.used] + self.constant_remainder
+
+
+class NodeRanges(NamedTuple):
+    """Of one group of nodes. Arrays are (nodes, pieces), after an axis for any arguments."""
+
+    args: Interval
+    asked: Interval  # the arguments before they were cut to the domain
+    image: Interval  # zero where it is `blank`
+    blank: Array | None  # outside its branch, or unbounded
+    live: Array | None  # False where a node is certainly outside its branch
+    taken: Array | None  # True where it is certainly inside
+    may_be_undefined: Array | None
+    unbounded: Array
+
+
+def node_ranges(
+    group: Group, args: Interval, indicator: Interval | None, limit: Interval | None, store: Store
+) -> NodeRanges:
+    """From the rows of the arguments and of the branch indicators. It fills in `store`.
+
+    `limit` is what is assumed of a kink's argument or of a jump's value.
+    """
+    operation = group.operation
+    x, values, impossible = _assumed(group, args, limit)
+    live = taken = None
+    if indicator is not None:
+        live, taken = (indicator.hi > 0.5) & ~impossible, indicator.lo > 0.5
+        impossible &= group.unconditional
+    store.empty |= impossible.any(axis=0) & ~store.unbounded
+    asked, undefined = x, None
+    if operation.is_partial:
+        used, size = group.args.used, len(store.ends) // 2
+        slack = group.edge_slack(np.maximum(store.ends[used], store.ends[size + used]))
+        undefined = operation.may_be_undefined([x[i] for i in range(operation.arity)], slack)
+        undefined &= ~(store.unbounded | store.empty) & (True if live is None else live)
+        if operation.arity == 1:
+            x = x.clip(operation.domain.low, operation.domain.high)
+    image = values or operation.enclose(*(x[i] for i in range(operation.arity)))
+    fine = (image.lo >= -HUGE) & (image.hi <= HUGE) & (image.lo <= image.hi)
+    unbounded = ~(fine | impossible)
+    if live is not None:
+        unbounded &= live
+        fine &= live
+    if fine.all():
+        store.put(group.variables, image, overflows=False)
+        return NodeRanges(x, asked, image, None, live, taken, undefined, unbounded)
+    if undefined is not None:
+        store.unbounded |= (unbounded & undefined).any(axis=0)
+    store.put(group.variables, zero_unless(fine | unbounded, image), bool(unbounded.any()))
+    return NodeRanges(x, asked, zero_unless(fine, image), ~fine, live, taken, undefined, unbounded)
+
+
+def _assumed(
+    group: Group, rows: Interval, limit: Interval | None
+) -> tuple[Interval, Interval | None, Array]:
+    """The arguments within their branch and `limit`; a jump's values; where nothing is left."""
+    operation, values = group.operation, None
+    if group.limits is not None:
+        rows = meet(rows, group.limits)
+    x = Interval(group.split(rows.lo), group.split(rows.hi))
+    if limit is not None and isinstance(operation, Kinked):
+        x = meet(x, limit)
+    elif limit is not None and isinstance(operation, Jump):
+        values = meet(operation.enclose(x[0]), limit)
+        x = meet(x, operation.preimage(values))
+    crossed: Any = x.lo > x.hi
+    if isinstance(operation, Select):  # a branch that is not taken may be anything
+        crossed[1:] = False
+    impossible = crossed.any(axis=0)
+    if values is not None:
+        impossible |= values.lo > values.hi
+    return Interval(np.minimum(x.lo, x.hi), x.hi), values, impossible
+
+
+def zero_unless(mask: Array, x: Interval) -> Interval:
+    return Interval(np.where(mask, x.lo, 0.0), np.where(mask, x.hi, 0.0))

@@ -1,0 +1,117 @@
+"""Proven bounds on a batch of regions. The search says which bounds to work on, no more."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from symreach.common.arrays import Array
+from symreach.common.deadline import Deadline
+from symreach.kernel.interval import Interval
+from symreach.kernel.quadratic import model_ranges, peak_within
+from symreach.propagate.backward import BackwardBounds, Swept, Targets, backward_bounds
+from symreach.propagate.cutoff import Caps, tighten
+from symreach.propagate.problem import ReachProblem
+from symreach.propagate.regions import Regions
+from symreach.propagate.sweep import Sweep
+from symreach.steps.protocol import Trace
+
+
+class Bounding:
+    """After `forward`, `regions` has the bounds so far, and the other methods tighten them.
+
+    `polynomials` and `rest` are the outputs' Taylor models, as (steps + 1, outputs, ..., regions).
+    `peaks` has, for each objective and region, the factors near which its bound is attained.
+    """
+
+    def __init__(self, problem: ReachProblem, regions: Regions, order: int) -> None:
+        self.problem, self.regions, self._order = problem, regions, order
+        self.sweep = Sweep(problem, regions, order)
+
+    @property
+    def empty(self) -> Array:
+        """The regions that are proven to hold no trajectory."""
+        return self.sweep.empty | (self.regions.lower > self.regions.upper).any(axis=(0, 1))
+
+    def forward(self, deadline: Deadline) -> bool:
+        """False if time ran out first."""
+        given, width, tapes = self.regions, self.problem.basis.width, []
+        shape = (self.problem.steps + 1, self.problem.outputs)
+        self.polynomials = np.zeros((*shape, width, len(given)))
+        self.rest, lower, upper = np.zeros((3, *shape, len(given)))
+        for step, (models, tape) in enumerate(self.sweep):
+            if deadline.passed:
+                return False
+            rows = step, slice(len(models.remainder))
+            self.polynomials[rows], self.rest[rows] = (
+                models.coefficients[:, :width],
+                models.radius_past(width),
+            )
+            lower[rows], upper[rows] = models.bounds.lo, models.bounds.hi
+            if tape is None:
+                start = models
+            else:
+                tapes.append(tape)
+        self.swept = Swept(given, start, tapes, self.sweep.cuts.boxes())
+        self._take_in(Interval(lower, upper))
+        return True
+
+    def _take_in(self, bounds: Interval) -> None:
+        given, basis = self.regions, self.problem.basis
+        ranges, top_at, bottom_at = model_ranges(self.polynomials, self.rest, basis)
+        shape = 2 * len(self.rest) * self.problem.outputs, basis.factors, len(given)
+        self.peaks = np.stack([top_at, bottom_at], axis=1).reshape(shape)
+        self.sound = np.arange(len(self.rest))[:, None, None] <= self.sweep.horizon
+        lower = np.where(self.sound, np.fmax(bounds.lo, ranges.lo), given.lower)
+        upper = np.where(self.sound, np.fmin(bounds.hi, ranges.hi), given.upper)
+        box, trouble = self.sweep.contracted(), self.sweep.trouble
+        self.regions = replace(
+            given, low=box.lo, high=box.hi, lower=lower, upper=upper, trouble=trouble
+        )
+
+    def within_cuts(self, wanted: Array) -> None:
+        """The wanted (objectives, regions) again, over what the region's half-spaces leave."""
+        if not (cuts := self.swept.cuts):
+            return
+        objectives, owners = np.nonzero(wanted & cuts.normals.any(axis=(1, 2)))
+        steps, signs, outputs = self.problem.objectives(objectives)
+        polynomials = self.polynomials[steps, outputs, :, owners] * signs[:, None]
+        bounds, self.peaks[objectives, :, owners] = peak_within(
+            polynomials, self.rest[steps, outputs, owners], self.problem.basis, cuts, owners
+        )
+        self._tighten(objectives, owners, np.where(self.sound[steps, 0, owners], bounds, np.inf))
+
+    def can_go_back(self, objectives: Array) -> Array:
+        """(objectives, regions)."""
+        steps = self.problem.objectives(objectives).steps[:, None]
+        return (steps > 0) & (steps <= self.sweep.horizon)
+
+    def backward(self, targets: Targets, hints: Sequence[Trace]) -> BackwardBounds:
+        """For targets that `can_go_back`."""
+        found = backward_bounds(self.problem, self.swept, targets, hints)
+        self._tighten(targets.objectives, targets.regions, found.bound)
+        return found
+
+    def cut_off(
+        self,
+        targets: Targets,
+        found: BackwardBounds,
+        cutoffs: Array,
+        hints: Sequence[Trace],
+        deadline: Deadline,
+    ) -> Array:
+        """After `backward`. Returns which bounds came down to their cutoff."""
+        given = self.swept.regions
+        regions = replace(self.regions, low=given.low, high=given.high)[targets.regions]
+        caps = Caps(regions, targets, cutoffs, found)
+        bounds = tighten(self.problem, caps, self._order, hints, deadline)
+        self._tighten(targets.objectives, targets.regions, bounds)
+        return bounds <= cutoffs
+
+    def _tighten(self, objectives: Array, owners: Array, bounds: Array) -> None:
+        steps, signs, outputs = self.problem.objectives(objectives)
+        at = steps, outputs, owners
+        np.fmin.at(self.regions.upper, at, np.where(signs > 0, bounds, np.inf))
+        np.fmax.at(self.regions.lower, at, np.where(signs < 0, -bounds, -np.inf))

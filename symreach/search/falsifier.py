@@ -1,0 +1,85 @@
+"""Looks for the trajectories that come nearest to the open bounds of a batch of regions."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from symreach.common.arrays import Array
+from symreach.common.deadline import Deadline
+from symreach.propagate.bounding import Bounding
+from symreach.search.evolution import evolve
+from symreach.search.goals import Goal
+from symreach.search.trajectories import Batch, ascend, simulate
+
+
+class Falsifier:
+    """`size` is the most trajectories in one batch."""
+
+    def __init__(self, bounding: Bounding, size: int, random: np.random.Generator) -> None:
+        self._bounding, self._problem = bounding, bounding.problem
+        self._size, self._random = size, random
+
+    def first_batch(self, gaps: Array, samples: int, evolving: Deadline | None) -> Batch | None:
+        """Where the models put each open bound, the middle of each open region, and at random."""
+        problem, regions = self._problem, self._bounding.regions
+        troubled = regions.trouble[0] >= 0
+        open_ = np.flatnonzero((gaps.max(axis=0) > 1) | troubled & ~self._bounding.empty)
+        if not len(open_):
+            return None
+        parts = [self._peaks(gaps, open_), (open_, np.zeros((0, len(open_))))]
+        drawn = self._random.choice(open_, min(samples + 2 * int(troubled.sum()), self._size))
+        parts.append((drawn, self._random_places(len(drawn))))
+        owners = np.concatenate([part[0] for part in parts])
+        choices = np.hstack([self._within(*part) for part in parts])
+        if evolving and problem.choices > problem.initial.factors:
+            factors = choices[: problem.initial.factors]
+            lines, bred = evolve(problem, regions.roots[owners], factors, self._random, evolving)
+            owners = np.r_[owners, owners[lines[: self._size]]]
+            choices = np.hstack([choices, bred[:, : self._size]])
+        self._owners = owners
+        self._tried = simulate(problem, regions.roots[owners], choices, poles=bool(troubled.any()))
+        return self._tried
+
+    def ascents(self, objectives: Array, goal: Goal, rounds: int) -> Iterator[Batch]:
+        """From the best of the first batch for each objective. The best batch is last."""
+        tried, (steps, signs, outputs) = self._tried, self._problem.objectives(objectives)
+        starts = (tried.paths[steps, outputs] * signs[:, None]).argmax(axis=1)
+        batch = simulate(self._problem, tried.roots[starts], tried.choices[:, starts], traced=True)
+        box = self._bounding.regions.box[:, self._owners[starts]]
+        return ascend(self._problem, batch, objectives, box, goal.aim, rounds)
+
+    def _peaks(self, gaps: Array, open_: Array) -> tuple[Array, Array]:
+        """Of each open bound in the region where it is highest, and of each region's worst."""
+        regions = self._bounding.regions
+        objectives = self._random.permutation(np.flatnonzero(gaps.max(axis=1) > 1))[: self._size]
+        heights = np.stack([regions.upper, -regions.lower], axis=1).reshape(gaps.shape)
+        owners = np.r_[np.where(gaps > 1, heights, -np.inf)[objectives].argmax(axis=1), open_]
+        places = self._bounding.peaks[np.r_[objectives, gaps[:, open_].argmax(axis=0)], :, owners].T
+        hashes = owners + self._random.random(len(places)) @ places / 4 / (len(places) + 1)
+        distinct = np.unique(hashes, return_index=True)[1]
+        return owners[distinct], places[:, distinct]
+
+    def _within(self, owners: Array, unit: Array) -> Array:
+        """Choices from places in [-1, 1] within the boxes as they were swept."""
+        swept, left = (
+            self._bounding.swept.regions.box[:, owners],
+            self._bounding.regions.box[:, owners],
+        )
+        unit = np.vstack([unit, np.zeros((len(swept.lo) - len(unit), len(owners)))])
+        return np.clip(swept.mid + 0.5 * (swept.hi - swept.lo) * unit, left.lo, left.hi)
+
+    def _random_places(self, count: int) -> Array:
+        """Half of them at corners; in a third the signals change only now and then."""
+        problem, own, random = self._problem, self._problem.initial.factors, self._random
+        unit = random.uniform(-1, 1, (problem.choices, count))
+        unit[:, ::2] = np.sign(unit[:, ::2])
+        if len(unit) > own and count:
+            held = unit[own:, ::3].reshape(problem.steps, len(problem.varying), -1)
+            changes = random.random(held.shape) < random.uniform(
+                0, 3 / problem.steps, held.shape[2]
+            )
+            since = np.maximum.accumulate(changes * np.arange(problem.steps)[:, None, None], axis=0)
+            unit[own:, ::3] = np.take_along_axis(held, since, axis=0).reshape(-1, held.shape[2])
+        return unit

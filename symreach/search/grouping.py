@@ -1,0 +1,30 @@
+"""Which pieces of a merged sweep to cut, and which to merge."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from symreach.common.arrays import Array, ragged_range
+from symreach.propagate.merging import MOST_POINTS, Pieces, TooLargeError
+
+NO_WIDTH = 1e-9  # of its size: a coordinate that spans less is not divided
+
+
+def by_grid(cells: int, pieces: Pieces, modes: Array) -> Pieces:
+    """The hull of all that lies in one mode and one cell of a grid over the pieces."""
+    keys = modes
+    for axis in range(pieces.shapes.dim):
+        values = pieces.shapes.points[:, axis]
+        if np.ptp(values) > NO_WIDTH * np.abs(values).max():
+            edges, extent = np.linspace(values.min(), values.max(), cells + 1), pieces.shapes.extent
+            first, last = (np.searchsorted(edges[1:-1], e[:, axis]) for e in (extent.lo, extent.hi))
+            if (last - first + 1) @ pieces.shapes.counts > MOST_POINTS:
+                raise TooLargeError
+            source, strip = ragged_range(last - first + 1)
+            strip += first[source]
+            # The outermost edges of each piece are left open, so that its parts cover it.
+            low = np.where(strip > first[source], edges[strip], -np.inf)
+            high = np.where(strip < last[source], edges[strip + 1], np.inf)
+            shapes, left = pieces.shapes.take(source).slab(axis, low, high)
+            pieces, keys = pieces.take(source[left], shapes), (keys[source] * cells + strip)[left]
+    return pieces.merged(np.unique(keys, return_inverse=True)[1])

@@ -1,0 +1,71 @@
+"""Every constant of the search. None of them can make a result unsound."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from symreach.common.deadline import Deadline
+
+
+@dataclass(frozen=True)
+class Options:
+    """Work is counted in array entries and in regions, never in seconds, so that runs repeat."""
+
+    # The size of a task.
+    free_entries: int = 24_000  # in one step's table: up to here a sweep costs only NumPy's calls
+    task_entries: int = 250_000  # in one step's table
+    record_entries: int = 10_000_000  # that a task may keep of all its steps
+    batch_entries: int = 4_000_000  # of one batch of trajectories or backward bounds
+    round_tasks: int = 8  # in one round of splitting
+
+    # Generators kept for each carried value.
+    order: int = 4
+    order_with_signals: int = 12
+    most_generators: int = 160  # in all, when cutoff tightening raises the order
+
+    # Branching.
+    score_decay: float = 2.6  # what halving a factor does to the error that is due to it
+    far_off: float = 40  # past this gap the earliest step is mended first: later ones follow
+    guard_share: float = 0.3  # of the best factor's score, from which a jump is split too
+    fallback_share: float = 0.02  # of the best score, given by width in case the scores are wrong
+    shape_rounds: int = 12  # worth of free regions that may go to the sets' shape alone
+    slanted_factors: int = 3  # boxes cannot follow a cut that slants across more
+    trouble_regions: int = 20_000  # that may go to proving that the model is defined
+
+    # Falsification.
+    first_samples: int = 256  # random trajectories in the first round
+    samples: int = 64  # in each later task, if there are signals
+    ascents: int = 5  # rounds of local ascent
+
+    # When splitting has stalled, and what is tried then.
+    stall: float = 0.6  # with signals: a round that leaves more than this of the worst gap
+    stall_if_merging: float = 0.25  # the same, where there is merging to turn to
+    hopeless: float = 1e4  # a fall from a gap above this is no progress to count on
+    patience: int = 12  # rounds' worth of free regions, after which it has stalled anyway
+    cutoff_within: float = 100  # the greatest gap that cutoff tightening takes on
+    grids: tuple[int, ...] = (16, 28, 48, 84, 144)  # cells along each axis, for merging in turn
+    merging_progress: float = 0.85  # a finer grid that leaves more of the gap is the last
+    vertices: int = 48  # that a merged piece may have
+    methods: tuple[str, ...] = ("merge", "merge", "cutoff", "split", "merge", "merge", "merge")
+
+    grace: float = 5.0  # seconds past the time limit in which to enclose the extreme trajectories
+
+
+DEFAULTS = Options()
+
+
+@dataclass(frozen=True)
+class Limits:
+    """What the user sets."""
+
+    deadline: Deadline
+    memory: float  # bytes
+    workers: int | None
+    executor: Any
+    progress: bool | None
+    seed: int
+    options: Options = field(default_factory=lambda: DEFAULTS)
+
+    def with_grace(self) -> Deadline:
+        return Deadline(self.deadline.remaining + self.options.grace)
