@@ -104,8 +104,8 @@ class _Merged(Sequence[LazySet]):
         if self._states == 1:
             return ZonotopeUnion.of_intervals(shapes.box.clip(box.lo[0], box.hi[0]))
         for axis in range(2) if self._states == 2 else ():
-            ends = (np.full(len(shapes), end[axis]) for end in (box.lo, box.hi))
-            shapes = shapes.slab(axis, *ends)[0]
+            low, high = (np.full(len(shapes), end[axis]) for end in (box.lo, box.hi))
+            shapes = shapes.slab(axis, low, high)[0]
         return PolytopeUnion(shapes.points, shapes.counts, shapes.margins.max(axis=0))
 
 

@@ -7,6 +7,7 @@ Truth values are True, False or None for unknown.
 from __future__ import annotations
 
 import math
+import sys
 from collections.abc import Callable, Sequence
 from fractions import Fraction
 from functools import reduce
@@ -23,6 +24,7 @@ from symreach.kernel.interval import Interval
 from symreach.program.functions import FUNCTIONS
 
 GUARD_BITS = 20  # mpmath's functions are taken to be right but for these last bits
+SHARP = 1e-12  # of a value: known this well, it is not worked out again with more digits
 HIGHEST_EXACT_POWER = 100
 MONOTONE = ("exp", "log", "asin", "acos", "atan", "sinh", "tanh", "asinh", "acosh", "atanh", "erf")
 INVERTED = {"sec": "cos", "csc": "sin", "sech": "cosh", "csch": "sinh", "coth": "tanh"}
@@ -58,7 +60,7 @@ def is_sharp(x: Number) -> bool:
     """Whether it is known about as well as a float can say."""
     if isinstance(x, Fraction):
         return True
-    return math.isclose(*map(libmp.to_float, x), rel_tol=1e-12, abs_tol=1e-300)
+    return math.isclose(*map(libmp.to_float, x), rel_tol=SHARP, abs_tol=sys.float_info.min)
 
 
 def _signs(x: Number) -> tuple[int, int]:

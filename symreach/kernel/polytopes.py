@@ -19,6 +19,12 @@ from symreach.kernel.rounding import EPS, TINY
 
 NEGLIGIBLE = 1e-9  # of a set's size: a smaller error is best left in the margin
 
+Thinning = Callable[["Polytopes"], "Polytopes"]  # to pieces that hold these, with fewer points
+
+
+def _as_they_are(shapes: Polytopes) -> Polytopes:
+    return shapes
+
 
 @dataclass(frozen=True, eq=False)
 class Polytopes:
@@ -121,18 +127,20 @@ class Polytopes:
         left, counts = np.unique(owner, return_counts=True)
         return Polytopes(points[np.argsort(owner, kind="stable")], counts, margins[left]), left
 
-    def slab(self, axis: int, low: Array, high: Array) -> tuple[Polytopes, Array]:
+    def slab(
+        self, axis: int, low: Array, high: Array, thin: Thinning = _as_they_are
+    ) -> tuple[Polytopes, Array]:
         """Each piece within its own range of one coordinate; and which are left."""
         shapes, left = self, np.arange(len(self))
         for sign, limits in ((1, high), (-1, -low)):
             reach = (Interval.of(limits[left]) + shapes.margins[:, axis]).hi
             shapes, kept = shapes.cut(sign * shapes.points[:, axis] - reach[shapes.owner])
-            left = left[kept]
+            shapes, left = thin(shapes), left[kept]
         return shapes, left
 
     def swept(self, generators: Array) -> Polytopes:
         """Each piece plus the segment ±generator: the Minkowski sum."""
-        moves = generators.any(axis=1)
+        moves = np.asarray(generators.any(axis=1))
         source = np.repeat(np.arange(len(self.points)), 1 + moves[self.owner])
         signs = np.where(np.diff(source, prepend=-1) > 0, 1.0, -1.0)[:, None]
         points = self.points[source] + signs * generators[self.owner[source]]
@@ -141,13 +149,11 @@ class Polytopes:
         result = Polytopes(points, self.counts * (1 + moves), self.margins + rounding, marks)
         return result.merged(np.arange(len(self)))
 
-    def plus(
-        self, generators: Array, small: Array, thin: Callable[[Polytopes], Polytopes] | None = None
-    ) -> Polytopes:
+    def plus(self, generators: Array, small: Array, thin: Thinning = _as_they_are) -> Polytopes:
         """Each piece plus a zonotope, whose generators are shaped (pieces, dim, count).
 
         Margins grow like intervals under maps, so one that passes `small` becomes part of the
-        shape; a generator below it joins the margin. `thin` must return pieces that hold its own.
+        shape; a generator below it joins the margin.
         """
         sizes = np.abs(generators)
         upright = np.count_nonzero(generators, axis=1) == 1
@@ -159,7 +165,7 @@ class Polytopes:
         along_axes = (sides * (sides > small) * axis for axis in np.eye(self.dim))
         for generator in (*(generators * ~boxed[:, None]).transpose(2, 0, 1), *along_axes):
             if generator.any():
-                shapes = thin(shapes.swept(generator)) if thin else shapes.swept(generator)
+                shapes = thin(shapes.swept(generator))
         return shapes
 
     def merged(self, groups: Array) -> Polytopes:

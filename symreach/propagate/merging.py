@@ -18,7 +18,7 @@ from symreach.common.deadline import Deadline
 from symreach.kernel.guards import Guard
 from symreach.kernel.interval import Interval
 from symreach.kernel.local import HUGE
-from symreach.kernel.polytopes import NEGLIGIBLE, Polytopes
+from symreach.kernel.polytopes import NEGLIGIBLE, Polytopes, Thinning
 from symreach.kernel.taylor import Basis, TaylorModels, box_models, meet, reduce_order
 from symreach.propagate.cases import modes_at, split_cases
 from symreach.propagate.hulls import thinned
@@ -70,7 +70,7 @@ class Pieces:
 class Resolution(NamedTuple):
     """How the search wants pieces kept. No choice here can lose a state."""
 
-    regroup: Callable[[Pieces, Array], Pieces]  # from the pieces and a number for each one's mode
+    regroup: Callable[[Pieces, Array, Thinning], Pieces]  # given a number for each one's mode
     signal_parts: int  # of each signal that enters a curve
     vertices: int  # that a piece may have
 
@@ -155,7 +155,7 @@ class MergedSweep:
         shapes = shapes.mapped(initial.generators[left][:, own], initial.centres[left][:, own])
         return Pieces.of(shapes.merged(np.arange(len(left))), initial.outer[left])
 
-    def _tidy(self, shapes: Polytopes, room: int = 4) -> Polytopes:
+    def _tidy(self, shapes: Polytopes, room: int = 2) -> Polytopes:
         if len(shapes.points) > MOST_POINTS:
             raise TooLargeError
         return thinned(shapes, self._resolution.vertices, room * self._resolution.vertices)
@@ -163,7 +163,7 @@ class MergedSweep:
     def _regrouped(self, pieces: Pieces) -> Pieces:
         values = pieces.ranges[:, self._discrete]
         modes = np.unique(np.hstack([values.lo, values.hi]), axis=0, return_inverse=True)[1].ravel()
-        pieces = self._resolution.regroup(pieces, modes)
+        pieces = self._resolution.regroup(pieces, modes, self._tidy)
         return replace(pieces, shapes=self._tidy(pieces.shapes, room=1))
 
     def _advance(self, step: int, pieces: Pieces) -> Pieces:
@@ -284,8 +284,10 @@ class MergedSweep:
     def _within_ranges(self, pieces: Pieces) -> Pieces:
         """Without the corners that pass what intervals and known bounds allow."""
         for axis, i in enumerate(self._continuous):
-            shapes, left = pieces.shapes.slab(axis, pieces.ranges.lo[:, i], pieces.ranges.hi[:, i])
-            pieces = pieces if shapes is pieces.shapes else pieces.take(left, self._tidy(shapes))
+            shapes, left = pieces.shapes.slab(
+                axis, pieces.ranges.lo[:, i], pieces.ranges.hi[:, i], self._tidy
+            )
+            pieces = pieces if shapes is pieces.shapes else pieces.take(left, shapes)
         return pieces
 
 

@@ -5,12 +5,13 @@ from __future__ import annotations
 import numpy as np
 
 from symreach.common.arrays import Array, ragged_range
+from symreach.kernel.polytopes import Thinning
 from symreach.propagate.merging import MOST_POINTS, Pieces, TooLargeError
 
 NO_WIDTH = 1e-9  # of its size: a coordinate that spans less is not divided
 
 
-def by_grid(cells: int, pieces: Pieces, modes: Array) -> Pieces:
+def by_grid(cells: int, pieces: Pieces, modes: Array, thin: Thinning) -> Pieces:
     """The hull of all that lies in one mode and one cell of a grid over the pieces."""
     keys = modes
     for axis in range(pieces.shapes.dim):
@@ -25,6 +26,6 @@ def by_grid(cells: int, pieces: Pieces, modes: Array) -> Pieces:
             # The outermost edges of each piece are left open, so that its parts cover it.
             low = np.where(strip > first[source], edges[strip], -np.inf)
             high = np.where(strip < last[source], edges[strip + 1], np.inf)
-            shapes, left = pieces.shapes.take(source).slab(axis, low, high)
+            shapes, left = pieces.shapes.take(source).slab(axis, low, high, thin)
             pieces, keys = pieces.take(source[left], shapes), (keys[source] * cells + strip)[left]
     return pieces.merged(np.unique(keys, return_inverse=True)[1])

@@ -62,6 +62,38 @@ def test_only_the_front_knows_sympy():
     assert {part for part, module in imports() if module[0] == "sympy"} == {"frontend", "api"}
 
 
+MARGINS = {"EPS", "TINY", "LIBRARY_ERROR", "HULL_ERROR", "finfo", "nextafter", "spacing", "ulp"}
+
+
+def epsilons(source):
+    """The lines that name a rounding constant, or have a tiny number that is not explained.
+
+    A heuristic's threshold is a commented constant of its module, or a field's default.
+    """
+    tree, lines = ast.parse(source), source.splitlines()
+    classes = [node.body for node in tree.body if isinstance(node, ast.ClassDef)]
+    explained = {
+        part
+        for node in (*tree.body, *(field for body in classes for field in body))
+        if isinstance(node, ast.Assign | ast.AnnAssign)
+        and any("#" in line for line in lines[node.lineno - 2 : node.end_lineno])
+        for part in ast.walk(node)
+    }
+    for node in ast.walk(tree):
+        names = {getattr(node, key, None) for key in ("id", "attr", "name")}
+        value = node.value if isinstance(node, ast.Constant) else None
+        if names & MARGINS or (
+            isinstance(value, float) and 0 < value < 1e-5 and node not in explained
+        ):
+            yield node.lineno
+
+
+def test_only_the_kernel_adds_an_epsilon():
+    assert list(epsilons("\nA = 1e-9  # why\n\nB = 1e-9\ndef f(x):\n    return x * EPS")) == [4, 6]
+    files = [file for file in ROOT.glob("symreach/**/*.py") if file.parent.name != "kernel"]
+    assert not [(f.name, line) for f in files for line in epsilons(f.read_text("utf-8"))]
+
+
 def test_importing_loads_neither_matplotlib_nor_a_solver(tmp_path):
     loaded = python("-c", "import sys, symreach; print(*sys.modules)", cwd=tmp_path).stdout.split()
     assert "symreach.api" in loaded

@@ -1,0 +1,93 @@
+"""Outward maps, cuts, thinning and containment of convex pieces, against exact arithmetic."""
+
+from fractions import Fraction
+
+import numpy as np
+import pytest
+from scipy.optimize import linprog
+
+from symreach.kernel.polytopes import Polytopes
+from symreach.propagate.hulls import mixtures, thinned
+
+exact = np.frompyfunc(Fraction, 1, 1)
+seeds = pytest.mark.parametrize("seed", range(16))
+
+
+def piece(seed, count=9):
+    """One piece of 1 to 4 dimensions, with axes of any scale, and directions to look along."""
+    random, dim = np.random.default_rng(seed), 1 + seed % 4
+    scale = 10.0 ** random.integers(-20, 20, dim)
+    points = (random.normal(size=(count, dim)) + random.choice([0, 1e6])) * scale
+    shapes = Polytopes(points, np.array([count]), 1e-3 * scale[None] * (seed % 3 == 0))
+    directions = np.vstack([np.eye(dim), random.normal(size=(12, dim))]) / scale
+    return random, shapes.merged(np.zeros(1, dtype=int)), scale, exact(directions)
+
+
+def support(shapes, directions):
+    tops = (directions @ exact(shapes.points).T).max(axis=1)
+    return tops + np.abs(directions) @ exact(shapes.margins[0])
+
+
+def assert_just_holds(found, true, spare=1e-6):
+    assert (found >= true).all() and (found - true < spare).all()
+
+
+@seeds
+def test_a_map_and_a_sum_hold_their_exact_result(seed):
+    random, shapes, scale, directions = piece(seed)
+    matrix = random.normal(size=(shapes.dim,) * 2) * scale[:, None] / scale
+    offset, generators = random.normal(size=shapes.dim) * scale, random.normal(size=(shapes.dim, 3))
+    generators *= scale[:, None] * [1, 1e-12, 0.1]
+    found = shapes.mapped(matrix[None], offset[None]).plus(generators[None], 1e-9 * scale)
+    true = support(shapes, directions @ exact(matrix)) + directions @ exact(offset)
+    true += np.abs(directions @ exact(generators)).sum(axis=1)
+    assert_just_holds(support(found, directions), true, 0.05 if seed % 3 == 0 else 1e-6)
+
+
+@seeds
+def test_a_cut_holds_every_crossing_and_no_more(seed):
+    random, shapes, scale, directions = piece(seed)
+    normal = random.normal(size=shapes.dim) / scale
+    offset = shapes.points.mean(axis=0) @ normal
+    found = shapes.cut(shapes.heights(normal[None], np.array([offset])))[0]
+    points = exact(shapes.points)
+    heights = points @ exact(normal) - Fraction(offset)
+    inside, outside = (
+        [(p, h) for p, h in zip(points, heights, strict=True) if (h > 0) == o] for o in (0, 1)
+    )
+    left = [p for p, _ in inside] + [
+        p + (q - p) * a / (a - b) for p, a in inside for q, b in outside
+    ]
+    true = (directions @ np.array(left).T).max(axis=1)
+    assert_just_holds(support(found, directions), true, 0.1 if seed % 3 == 0 else 1e-5)
+
+
+@seeds
+@pytest.mark.parametrize("flat", [False, True])
+def test_a_thinned_piece_holds_all_the_points_that_were_dropped(seed, flat):
+    _, shapes, scale, directions = piece(seed, 150)
+    if flat:
+        shapes.points[:, -1] = shapes.points[:, 0] * (scale[-1] / scale[0])
+    found = thinned(shapes, 12 * shapes.dim, 1)
+    assert found.counts[0] <= 12 * shapes.dim + 6
+    assert_just_holds(support(found, directions), support(shapes, directions), 2.5)
+
+
+@seeds
+def test_containment_is_proven_only_where_a_linear_program_agrees(seed):
+    random, dim = np.random.default_rng(seed), 1 + seed % 4
+    vertices, points = random.normal(size=(12, dim)), 0.9 * random.normal(size=(40, dim))
+    hull = np.vstack([vertices, vertices.mean(axis=0)])
+    outer = Polytopes(np.tile(hull, (40, 1)), np.full(40, 13), np.full((40, dim), 1e-9))
+    facets, shares = mixtures(points, vertices)
+    proposal = (
+        np.pad(facets, ((0, 0), (0, 1)), constant_values=12),
+        np.c_[shares, 1 - shares.sum(axis=1)],
+    )
+    rows = np.vstack([vertices.T, np.ones(12)])
+    true = np.array(
+        [linprog(np.zeros(12), A_eq=rows, b_eq=np.r_[p, 1]).status == 0 for p in points]
+    )
+    assert (Polytopes.at(points).within(outer, *proposal) == true).all()
+    nonsense = random.integers(-50, 50, (40, 3)), random.normal(size=(40, 3))
+    assert not Polytopes.at(points).within(outer, *nonsense)[~true].any()
