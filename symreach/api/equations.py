@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from fractions import Fraction
 from functools import cached_property
 from graphlib import CycleError, TopologicalSorter
@@ -92,6 +92,10 @@ class Equations:
     disturbances: dict[Any, Range]
     parameters: dict[Any, Range]
     stages: tuple[tuple[Any, Any], ...]  # intermediate values that the dynamics read, in order
+    finite: dict[Any, tuple[Fraction, ...]] = field(default_factory=dict)  # ranges hold their hulls
+    outputs: dict[Any, Any] = field(default_factory=dict)  # each after those that it reads
+    time: Any = None  # the symbol for step × dt, if any formula may read it
+    dt: Fraction = Fraction(1)
 
     @staticmethod
     def read(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -15,6 +15,7 @@ from symreach.analyses.verify import Failure, verify
 from symreach.api.equations import Equations, boxes
 from symreach.api.replay import Replay
 from symreach.api.simulation import Sampler
+from symreach.api.starting import starting
 from symreach.api.tube import Tube
 from symreach.api.verdict import Areas, Counterexample, Verdict
 from symreach.common.arrays import Array
@@ -26,37 +27,13 @@ from symreach.kernel.factors import Signals
 from symreach.kernel.interval import quietly
 from symreach.program.affine import Affine
 from symreach.program.conditions import Condition, comparisons
-from symreach.program.ranges import Range, read_range
 from symreach.program.schedule import Schedule
 from symreach.propagate.extremes import Extremes
 from symreach.propagate.initial import InitialSet
 from symreach.propagate.problem import ReachProblem
 from symreach.search.options import Limits
-from symreach.sets import Bounds, HybridZonotope, as_set
-from symreach.sets.arguments import query_of
+from symreach.sets import Bounds, HybridZonotope
 from symreach.steps.map import Map
-
-MOST_ROOTS = 20_000
-
-
-def _ranges_of(initial: Any, states: HybridZonotope) -> list[Range] | None:
-    """Exactly as they were given, if the set was given as ranges."""
-    if not (isinstance(initial, Mapping) and states.names):
-        return None
-    given = {name_of(key): span for key, span in initial.items()}
-    return [read_range(given[name], name) for name in states.names]
-
-
-def starting(equations: Equations, initial: Any) -> tuple[HybridZonotope, InitialSet]:
-    names = equations.signature.states
-    states = as_set(initial, names, len(names), "The initial set")
-    if ranges := _ranges_of(initial, states):
-        start = InitialSet.of_box(*boxes(ranges))
-    else:
-        start = InitialSet.of_pieces(states._pieces(query_of(60.0), MOST_ROOTS))
-    if equations.uncertain:
-        start = start.times(InitialSet.of_box(*boxes(equations.uncertain.values())))
-    return states, start
 
 
 def problem_of(
@@ -163,11 +140,8 @@ class Question:
 
     def _search(self, initial: Any, steps: int, limits: Limits) -> Verdict:
         equations = self.equations
-        (states, start), (schedules, safe, goal, watched) = (
-            starting(equations, initial),
-            self._schedules(),
-        )
-        problem = problem_of(equations, schedules, start, steps)
+        start, (schedules, safe, goal, watched) = starting(equations, initial), self._schedules()
+        problem = problem_of(equations, schedules, start.roots, steps)
         wanted = Specification(safe, goal, watched, Extremes.none(problem))
         claims, areas = [], Areas()
         for name, given, condition, claim in (
@@ -186,8 +160,7 @@ class Question:
                     partial(_holds, schedules[0], wanted, condition),
                 )
                 claims.append(claim)
-        ranges: Sequence[Range | None] = _ranges_of(initial, states) or [None] * states.dim
-        again = Replay(equations, self.safe, self.goal, self._laws, ranges)
+        again = Replay(equations, self.safe, self.goal, self._laws, start)
         claim = (", and ".join(claims) or "the condition always holds") + "."
         if signed := ", ".join(map(name_of, _signed(equations))):
             claim += (
@@ -198,7 +171,7 @@ class Question:
         answer = verify(problem, wanted, limits, again, len(names))
         bounds, simulator = (
             Bounds(answer.bounds.lo, answer.bounds.hi),
-            Sampler(equations, states, steps),
+            Sampler(equations, start.states, steps),
         )
         tube, found = Tube(answer.sets, names, bounds=bounds, simulator=simulator), None
         if failure := answer.failure:

@@ -18,10 +18,12 @@ import numpy as np
 import sympy as sp
 from mpmath import libmp
 
+from symreach.common.ranges import GOOD_BITS
 from symreach.frontend.networks import NetworkOutput
 from symreach.frontend.parser import USER_FUNCTIONS
 from symreach.kernel.interval import Interval
 from symreach.program.functions import FUNCTIONS
+from symreach.program.ranges import Range
 
 GUARD_BITS = 20  # mpmath's functions are taken to be right but for these last bits
 SHARP = 1e-12  # of a value: known this well, it is not worked out again with more digits
@@ -160,6 +162,14 @@ class Precise:
         if undefined:
             raise UndefinedError
         return None if None in answers else True
+
+    def within(self, value: float, allowed: Range | None) -> Number:
+        """A range such as [1/3, 1/3] holds no float, so its end stands in for the nearest one."""
+        if allowed is None or allowed.low <= value <= allowed.high:
+            return Fraction(value)
+        end = Fraction(allowed.low)
+        irrational = end.denominator.bit_count() == 1  # then these are only its leading bits
+        return self.widened(end, GOOD_BITS - 10) if irrational else end
 
     def span(self, x: Number) -> Span:
         if isinstance(x, Span):

@@ -2,20 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
-from fractions import Fraction
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from symreach.analyses.verify import Failure
 from symreach.api.equations import Equations
-from symreach.api.precise import Number, Precise, UndefinedError, is_sharp, to_float
+from symreach.api.precise import Precise, UndefinedError, is_sharp, to_float
+from symreach.api.starting import Start
 from symreach.common.arrays import Array
-from symreach.common.ranges import GOOD_BITS
 from symreach.frontend.constants import formula_of
-from symreach.program.ranges import Range
 
 PRECISIONS = (200, 700, 2700)  # bits, tried in turn
 
@@ -27,22 +24,13 @@ class _Run(NamedTuple):
     settled: bool  # whether more digits would change nothing
 
 
-def _within(arithmetic: Precise, value: float, allowed: Range | None) -> Number:
-    """A range such as [1/3, 1/3] holds no float, so its own end stands in for the nearest one."""
-    if allowed is None or allowed.low <= value <= allowed.high:
-        return Fraction(value)
-    end = Fraction(allowed.low)
-    irrational = end.denominator.bit_count() == 1  # then these are only its leading bits
-    return arithmetic.widened(end, GOOD_BITS - 10) if irrational else end
-
-
 @dataclass(frozen=True)
 class Replay:
     equations: Equations
     safe: Any
     goal: Any
     watched_laws: list[Any]
-    initial: Sequence[Range | None]  # of each state, if the initial set is a box
+    initial: Start
 
     def __call__(self, start: Array, doubt: Array, signals: Array) -> Failure | None:
         """The trajectory and what it breaks; None unless that is proven.
@@ -60,10 +48,10 @@ class Replay:
 
     def _run(self, arithmetic: Precise, start: Array, signals: Array) -> _Run:
         equations, value = self.equations, arithmetic.value
-        ranges = (*self.initial, *equations.uncertain.values())
+        if (exact := self.initial.exact(arithmetic, start)) is None:
+            return _Run(np.zeros(0), np.zeros(0), None, False)
         state = {p: value(formula_of(x), {}) for p, x in equations.fixed.items()}
-        for symbol, x, allowed in zip(equations.carried, start.tolist(), ranges, strict=True):
-            state[symbol] = _within(arithmetic, x, allowed)
+        state |= zip(equations.carried, exact, strict=True)
         states, inputs, safe, met = [], [], [], []
         try:
             for step in range(len(signals) + 1):
@@ -77,7 +65,7 @@ class Replay:
                     for (w, allowed), x in zip(
                         equations.signals.items(), signals[step], strict=True
                     ):
-                        known[w] = _within(arithmetic, float(x), allowed)
+                        known[w] = arithmetic.within(float(x), allowed)
                     for symbol, formula in (*equations.control.items(), *equations.stages):
                         known[symbol] = value(formula, known)
                     inputs.append([known[u] for u in equations.inputs])

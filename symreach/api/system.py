@@ -15,11 +15,12 @@ from symreach.analyses.reach import reach
 from symreach.api.compiling import compile_model
 from symreach.api.discretize import one_step
 from symreach.api.equations import Equations, rows_of
-from symreach.api.exploring import Question, problem_of, starting
+from symreach.api.exploring import Question, problem_of
 from symreach.api.latex import latex_of, round_off
 from symreach.api.model import Model, step_count
 from symreach.api.options import amount, mesh_options, per_row, search_limits
 from symreach.api.simulation import Sampler, simulate
+from symreach.api.starting import starting
 from symreach.api.tube import Tube
 from symreach.api.verdict import Verdict
 from symreach.common.arrays import Array
@@ -333,8 +334,8 @@ class System:
         )
         if not relative and (absolute is None or not absolute.all()):
             raise ModelError("With rtol=0, atol must be positive.")
-        states, start = starting(equations, initial)
-        problem = problem_of(equations, (self._checked_loop,), start, count)
+        start = starting(equations, initial)
+        problem = problem_of(equations, (self._checked_loop,), start.roots, count)
         found = reach(problem, names, relative, absolute, limits)
         if found.warning:
             warnings.warn(found.warning, LooseResultWarning, stacklevel=2)
@@ -344,7 +345,7 @@ class System:
             bounds=Bounds(found.bounds.lo, found.bounds.hi),
             gap=found.gap,
             converged=found.converged,
-            simulator=Sampler(equations, states, count),
+            simulator=Sampler(equations, start.states, count),
         )
 
     def verify(
@@ -408,7 +409,7 @@ class System:
         limits = search_limits(time_limit, memory_limit, workers, executor, progress, seed)
         question = Question.read(self._equations, safe, goal)
         verdict = question.answer(initial, step_count(steps), limits)
-        start = starting(self._equations, initial)[0]  # the caller may yet change its mapping
+        start = starting(self._equations, initial).states  # the caller may yet change its mapping
         return replace(verdict, _tube_to_draw=partial(self._sketch, start, verdict.tube))
 
     def _sketch(self, initial: Any, coarse: Tube) -> Tube:

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Set
 from fractions import Fraction
 from typing import Any, NamedTuple
 
 from symreach.common.ranges import read_number
 from symreach.errors import ModelError
 from symreach.kernel.rounding import round_down, round_up
+
+MOST_VALUES = 1000
 
 
 class Range(NamedTuple):
@@ -26,6 +29,18 @@ class Range(NamedTuple):
         """The widest floats within the range; the nearest one if it holds none."""
         low, high = round_up(self.low), round_down(self.high)
         return (low, high) if low <= high else (float(self.low), float(self.low))
+
+
+def read_values(value: Any, name: str) -> tuple[Fraction, ...] | None:
+    """A Python set or a SymPy FiniteSet, in rising order; None for anything else."""
+    is_empty_set = type(value).__name__ == "EmptySet"
+    if not (isinstance(value, Set) or getattr(value, "is_FiniteSet", False) or is_empty_set):
+        return None
+    if not len(value):
+        raise ModelError(f"The set of values of {name} is empty. Give it at least one.")
+    if len(value) > MOST_VALUES:
+        raise ModelError(f"{name} has {len(value):,} values, and the limit is {MOST_VALUES:,}.")
+    return tuple(sorted({read_number(entry, f"Each value of {name}") for entry in value}))
 
 
 def read_range(value: Any, name: str) -> Range:

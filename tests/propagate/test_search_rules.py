@@ -12,7 +12,8 @@ from scipy.optimize import linprog
 
 import symreach as sr
 from benchmarks.random_systems import TieError, floats, outside, random_system
-from symreach.api.exploring import problem_of, starting
+from symreach.api.exploring import problem_of
+from symreach.api.starting import starting
 from symreach.common.deadline import Deadline
 from symreach.kernel.cut_boxes import CutBoxes, dual_bound
 from symreach.kernel.evaluator import Evaluator
@@ -54,7 +55,7 @@ class Case:
     def __init__(self, seed, count=120, steps=4, **options):
         self.random, self.given = np.random.default_rng(seed), random_system(seed, **options)
         system = self.given.system()
-        start = starting(system._equations, self.given.states)[1]
+        start = starting(system._equations, self.given.states).roots
         self.steps = min(steps, self.given.steps)
         self.problem = problem = problem_of(
             system._equations, (system._checked_loop,), start, self.steps
@@ -249,7 +250,7 @@ def test_cuts_at_any_guards_leave_each_trajectory_in_a_region_that_bounds_it(see
 def test_cuts_at_a_guard_within_a_branch_keep_what_does_not_take_the_branch():
     x = sp.Symbol("x")
     system = sr.System({x: sp.Piecewise((sp.sign(sp.sin(x) - 0.5), x > 0), (0, True))})
-    start = starting(system._equations, {x: (-1, -0.5)})[1]
+    start = starting(system._equations, {x: (-1, -0.5)}).roots
     problem = problem_of(system._equations, (system._checked_loop,), start, 1)
     (sign,) = (
         g.variables[0] for g in problem.transition.schedules[0].groups if g.operation.name == "sign"
