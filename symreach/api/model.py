@@ -57,6 +57,7 @@ class Model(Summarised):
     _errors: Array
     _unsure: Array  # the controlled inputs whose law may leave their range
     _simulate: Callable[[HybridZonotope, int], Simulator] | None = None
+    _horizon: int | None = None  # the most steps whose times lie in the domain
 
     @property
     def error(self) -> Array:
