@@ -38,6 +38,7 @@ from symreach.program.ranges import Range
 
 Limit = Fraction | float  # a float only when infinite
 Built = TypeVar("Built")
+MOST_PAIRED = 16  # argmax compares every pair of so many scores, and splits a longer list
 
 
 class Builder:
@@ -286,6 +287,37 @@ class Builder:
             else:
                 result = other + self.clip(result - other, *limits)
         return result
+
+    def argmax(self, forms: Sequence[Affine]) -> Affine:
+        """The index of the first greatest, which is the first that no later one exceeds."""
+        if len(forms) > MOST_PAIRED:
+            middle = len(forms) // 2
+            early, late = forms[:middle], forms[middle:]
+            lead = self.extreme(late, largest=True) - self.extreme(early, largest=True)
+            switch = self.jump(UnitStep(), lead)
+            return self.select(switch, self.argmax(late) + middle, self.argmax(early))
+        unbeaten = [
+            1 - self._any([self.jump(UnitStep(), later - form) for later in forms[i + 1 :]])
+            for i, form in enumerate(forms)
+        ]
+
+        def first(start: int, stop: int) -> Affine:
+            if stop - start == 1:
+                return Affine.number(start)
+            middle = (start + stop) // 2
+            switch = self._any(unbeaten[start:middle])
+            return self.select(switch, first(start, middle), first(middle, stop))
+
+        return first(0, len(forms))
+
+    def _any(self, switches: Sequence[Affine]) -> Affine:
+        """1 where one of the switches is, by a balanced tree."""
+        if len(switches) < 2:
+            return switches[0] if switches else Affine.number(0)
+        middle = len(switches) // 2
+        return self.select(
+            self._any(switches[:middle]), Affine.number(1), self._any(switches[middle:])
+        )
 
     def jump(self, operation: Jump, x: Affine) -> Affine:
         if x.is_constant:
