@@ -143,7 +143,7 @@ class Question:
         start, (schedules, safe, goal, watched) = starting(equations, initial), self._schedules()
         problem = problem_of(equations, schedules, start.roots, steps)
         wanted = Specification(safe, goal, watched, Extremes.none(problem))
-        claims, areas = [], Areas()
+        claims, areas, carried = [], Areas(), equations.signature.carried
         for name, given, condition, claim in (
             ("safe", self.safe, safe, f"{self.safe} holds at every step from 0 to {steps}"),
             ("goal", self.goal, goal, f"every trajectory meets {self.goal} by step {steps}"),
@@ -156,8 +156,8 @@ class Question:
                     for v in program.outputs[watched[c.form]].terms
                 }
                 areas[name] = (
-                    set(program.inputs_behind(read)),
-                    partial(_holds, schedules[0], wanted, condition),
+                    {carried[i] for i in program.inputs_behind(read)},
+                    partial(_holds, schedules[0], wanted, condition, carried),
                 )
                 claims.append(claim)
         again = Replay(equations, self.safe, self.goal, self._laws, start)
@@ -194,7 +194,15 @@ class Question:
 
 
 @quietly
-def _holds(watching: Schedule, wanted: Specification, condition: Condition, states: Array) -> Array:
-    """At states given as columns."""
+def _holds(
+    watching: Schedule,
+    wanted: Specification,
+    condition: Condition,
+    names: tuple[str, ...],
+    values: dict[str, Array],
+    steps: Array,
+) -> Array:
+    """At points with these values; what the condition does not read may be left out."""
+    states = np.array([values.get(name, np.zeros(len(steps))) for name in names])
     inputs = np.pad(states, ((0, watching.inputs - len(states)), (0, 0)))
     return wanted.holds(condition, np.stack([watching.evaluate(inputs).outputs] * 2))[0]

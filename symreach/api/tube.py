@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, overload
 import numpy as np
 from numpy.typing import ArrayLike
 
+from symreach.api.quantities import Quantities
 from symreach.common import hooks
 from symreach.common.arrays import Array, axis_directions
 from symreach.common.display import Summarised
@@ -20,7 +21,8 @@ from symreach.sets.lazy import Answer, LazySet
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-Simulator = Callable[[int], Array]  # from a count to (steps + 1, count, states)
+# From a count, and names if not the states are meant, to an array (steps + 1, count, names).
+Simulator = Callable[..., Array]
 
 
 class Tube(Summarised, Sequence[HybridZonotope]):
@@ -33,6 +35,8 @@ class Tube(Summarised, Sequence[HybridZonotope]):
     ----------
     names
         Of the states.
+    dt
+        The length of a step, or None if the system has none.
     gap
         From `System.reach`, for each step and state: how much wider the bounds are than the range
         that real trajectories were seen to attain. Otherwise None.
@@ -57,7 +61,11 @@ class Tube(Summarised, Sequence[HybridZonotope]):
         converged: bool | None = None,
         domain: Bounds | None = None,
         simulator: Simulator | None = None,
+        dt: float | None = None,
+        timed: bool = False,
+        quantities: Quantities | None = None,
     ) -> None:
+        self.dt, self._timed, self._quantities = dt, timed, quantities or Quantities()
         self.names, self.gap, self.converged = names, gap, converged
         self._sets, self._bounds, self._domain, self._simulator = sets, bounds, domain, simulator
 

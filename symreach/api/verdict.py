@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Literal, NoReturn
+
+import numpy as np
 
 from symreach.api.tube import Tube
 from symreach.common import hooks
@@ -15,8 +17,9 @@ from symreach.common.types import Coordinates
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# For "safe" and "goal": the states that the condition reads, and where it holds among points.
-Areas = dict[str, tuple[set[int], Callable[[Array], Array]]]
+# For "safe" and "goal": the quantities that the condition reads, and whether it holds at points given
+# by their values and their steps.
+Areas = dict[str, tuple[set[str], Callable[[dict[str, Array], Array], Array]]]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -37,6 +40,8 @@ class Counterexample(Summarised):
         The values of the uncertain parameters.
     step
         The first step that is not safe; the last if the goal is never met.
+    outputs
+        Shaped (steps + 1, outputs).
 
     Examples
     --------
@@ -52,6 +57,7 @@ class Counterexample(Summarised):
     parameters: Array
     step: int
     _names: tuple[str, ...]
+    outputs: Array = field(default_factory=lambda: np.zeros((0, 0)))
 
     def _summary(self) -> tuple[str, list[tuple[str, ...]]]:
         rows = [(str(k), *(f"{x:.9g}" for x in self.states[k])) for k in sorted({0, self.step})]

@@ -20,7 +20,7 @@ def plot_verdict(verdict: Verdict, coordinates: Any, *, ax: Any, **style: Any) -
     names = verdict.tube.names
     if coordinates is None:  # those that the conditions read, then others
         read = sorted(
-            {i for states, _ in verdict._areas.values() for i in states if i < len(names)}
+            {names.index(x) for xs, _ in verdict._areas.values() for x in xs if x in names}
         )
         coordinates = sorted([*read, *(i for i in range(len(names)) if i not in read)][:2])
     indices, _ = shown(coordinates, names, len(names), 2)
@@ -46,12 +46,17 @@ def _shade(ax: Any, verdict: Verdict, indices: list[int]) -> None:
     """Each condition that reads only the coordinates drawn."""
     limits = ax.get_xlim(), ax.get_ylim()
     grid = np.meshgrid(*(np.linspace(low, high, GRID) for low, high in limits))
-    states = np.zeros((len(verdict.tube.names), GRID**2))
-    states[indices] = [axis.ravel() for axis in grid[-len(indices) :]]
+    states = {
+        verdict.tube.names[i]: axis.ravel()
+        for i, axis in zip(indices, grid[-len(indices) :], strict=True)
+    }
     for kind, (read, holds) in verdict._areas.items():
         if (
-            read <= set(indices)
-            and (marked := holds(states).reshape(GRID, GRID) == (kind == "goal")).any()
+            read <= set(states)
+            and (
+                marked := holds(states, np.zeros(GRID**2, dtype=int)).reshape(GRID, GRID)
+                == (kind == "goal")
+            ).any()
         ):
             name, colour = AREAS[kind]
             ax.contourf(*grid, marked, levels=[0.5, 1.5], colors=[colour], alpha=0.2, zorder=0)
