@@ -2,24 +2,30 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
-from typing import TYPE_CHECKING, overload
+import numbers
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from fractions import Fraction
+from typing import TYPE_CHECKING, Literal, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from symreach.api.frames import frame_of
 from symreach.api.quantities import Quantities
 from symreach.common import hooks
 from symreach.common.arrays import Array, axis_directions
 from symreach.common.display import Summarised
+from symreach.common.ranges import name_of
 from symreach.common.types import Coordinates
+from symreach.errors import ModelError
 from symreach.sets import Bounds, HybridZonotope
-from symreach.sets.arguments import query_of
+from symreach.sets.arguments import indices_of, query_of
 from symreach.sets.base import TIME_LIMIT, bounds_from, sound
 from symreach.sets.lazy import Answer, LazySet
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from pandas import DataFrame
 
 # From a count, and names if not the states are meant, to an array (steps + 1, count, names).
 Simulator = Callable[..., Array]
@@ -90,11 +96,48 @@ class Tube(Summarised, Sequence[HybridZonotope]):
             raise IndexError(f"The tube has steps 0 to {len(self) - 1}, not {step}.")
         return HybridZonotope._of(self._sets[step % len(self)], self.names)
 
-    def bounds(self, *, time_limit: float | None = TIME_LIMIT, solver: str = "auto") -> Bounds:
-        """Proven limits on each state at each step; outer.
+    @property
+    def times(self) -> Array | None:
+        """The time of each step, shaped (steps + 1,), or None if there is no `dt`."""
+        if self.dt is None:
+            return None
+        typed = Fraction(str(self.dt))  # so that three steps of 0.1 give 0.3
+        return np.array([float(step * typed) for step in range(len(self))])
+
+    def _named(self, coordinates: Coordinates) -> list[str]:
+        """Indices and slices count the states alone."""
+        if isinstance(coordinates, slice):
+            return [self.names[i] for i in indices_of(coordinates, self.names, len(self.names))]
+        keys = coordinates if isinstance(coordinates, Iterable) else [coordinates]
+        known, names = (*self.names, *self._quantities.names), []
+        for key in [keys] if isinstance(keys, str) else keys:
+            if isinstance(key, numbers.Integral) and -len(self.names) <= int(key) < len(self.names):
+                names.append(self.names[int(key)])
+            elif name_of(key) in known:
+                names.append(name_of(key))
+            else:
+                raise ModelError(
+                    f"There is no coordinate {key!r}. Give an index below {len(self.names)}, "
+                    f"or one of {', '.join(known)}."
+                )
+        if not names:
+            raise ModelError("At least one coordinate is needed.")
+        return names
+
+    def bounds(
+        self,
+        coordinates: Coordinates | None = None,
+        *,
+        time_limit: float | None = TIME_LIMIT,
+        solver: str = "auto",
+    ) -> Bounds:
+        """Proven limits at each step; outer.
 
         Parameters
         ----------
+        coordinates
+            States, outputs, inputs with a law and parameters, by name or symbol; by default the
+            states. An input takes a search of its own the first time that it is asked for.
         time_limit
             Seconds for all steps together, or None for no limit.
         solver
@@ -103,7 +146,12 @@ class Tube(Summarised, Sequence[HybridZonotope]):
         Returns
         -------
         Bounds
-            `lower` and `upper`, each shaped (steps + 1, states).
+            `lower` and `upper`, each shaped (steps + 1, coordinates).
+
+        Raises
+        ------
+        ModelError
+            If a coordinate is unknown.
 
         Warns
         -----
@@ -117,8 +165,10 @@ class Tube(Summarised, Sequence[HybridZonotope]):
         >>> tube.bounds().lower[:, 0].round(6).tolist()
         [1.0, 0.5, 0.25, 0.125]
         """
+        names = list(self.names) if coordinates is None else self._named(coordinates)
         bounds, query = self._bounds, query_of(time_limit, solver)
-        if bounds is None:
+        others = [name for name in names if name not in self.names]
+        if bounds is None and len(others) < len(names):
             directions = axis_directions(len(self.names))
             answers = [
                 part.support(directions, query.share(min(1.0, 3 / (len(self) - k))))
@@ -128,7 +178,46 @@ class Tube(Summarised, Sequence[HybridZonotope]):
             bounds = bounds_from(sound(whole, "some bounds may be too wide"))
             if whole.settled:
                 self._bounds = bounds
-        return Bounds(bounds.lower.copy(), bounds.upper.copy())
+        columns = self._quantities.bounds(others, time_limit)
+        if bounds is not None:
+            columns |= zip(self.names, map(Bounds, bounds.lower.T, bounds.upper.T), strict=True)
+        return Bounds(*np.stack([columns[name] for name in names], axis=-1))
+
+    def to_frame(
+        self, coordinates: Coordinates | None = None, *, time_limit: float | None = TIME_LIMIT
+    ) -> DataFrame:
+        """The bounds as a pandas table; outer.
+
+        Parameters
+        ----------
+        coordinates
+            As for `bounds`; by default the states and the outputs.
+        time_limit
+            As for `bounds`.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by step. It has a column `time` if there is a `dt`, and `x_lower` and `x_upper`
+            for each coordinate x.
+
+        Raises
+        ------
+        ImportError
+            If pandas is not installed.
+        ModelError
+            If a coordinate is unknown.
+
+        Examples
+        --------
+        >>> x = sp.Symbol("x")
+        >>> tube = sr.System({x: x / 2}).reach({x: (1, 2)}, 3)
+        >>> tube.to_frame().round(6).loc[2].to_dict()
+        {'x_lower': 0.25, 'x_upper': 0.5}
+        """
+        usual = (*self.names, *self._quantities.outputs)
+        names = self._named(usual if coordinates is None else coordinates)
+        return frame_of(names, lambda: self.bounds(names, time_limit=time_limit), self.times)
 
     def plot(
         self,
@@ -136,6 +225,7 @@ class Tube(Summarised, Sequence[HybridZonotope]):
         *,
         ax: Axes | None = None,
         trajectories: int | ArrayLike | None = None,
+        time: bool | None = None,
         **style: object,
     ) -> Axes:
         """Draw the sets, coloured by step. A picture that is coarser than the sets says so.
@@ -149,6 +239,8 @@ class Tube(Summarised, Sequence[HybridZonotope]):
             Matplotlib axes to draw on; by default those of a new figure.
         trajectories
             A number of trajectories to simulate and draw, or an array from `System.simulate`.
+        time
+            Whether to count in time and not in steps, as for `plot_bounds`.
         **style
             `cmap`, `colorbar=False`, and keywords for Matplotlib such as `color` or `alpha`.
 
@@ -169,38 +261,73 @@ class Tube(Summarised, Sequence[HybridZonotope]):
         >>> tube.plot(trajectories=5).get_ylabel()
         'x'
         """
-        return hooks.draw(self, coordinates, kind="sets", ax=ax, trajectories=trajectories, **style)
+        return hooks.draw(
+            self, coordinates, kind="sets", ax=ax, trajectories=trajectories, time=time, **style
+        )
 
+    @overload
     def plot_bounds(
         self,
         coordinates: Coordinates | None = None,
         *,
         ax: Axes | None = None,
         trajectories: int | ArrayLike | None = None,
+        panels: Literal[False] = False,
+        time: bool | None = None,
         **style: object,
-    ) -> Axes:
-        """Draw the bounds against the step, with the limits of a model's domain.
+    ) -> Axes: ...
+
+    @overload
+    def plot_bounds(
+        self,
+        coordinates: Coordinates | None = None,
+        *,
+        ax: Iterable[Axes] | None = None,
+        trajectories: int | ArrayLike | None = None,
+        panels: Literal[True],
+        time: bool | None = None,
+        **style: object,
+    ) -> list[Axes]: ...
+
+    def plot_bounds(
+        self,
+        coordinates: Coordinates | None = None,
+        *,
+        ax: Axes | Iterable[Axes] | None = None,
+        trajectories: int | ArrayLike | None = None,
+        panels: bool = False,
+        time: bool | None = None,
+        **style: object,
+    ) -> Axes | list[Axes]:
+        """Draw the bounds against the step or the time, with the limits of a model's domain.
 
         Parameters
         ----------
         coordinates
-            States, by index, name or symbol; by default the first ten.
-        trajectories
-            A number of trajectories to simulate and draw, or an array from `System.simulate`.
+            As for `bounds`; by default the first ten states.
         ax
-            Matplotlib axes to draw on; by default those of a new figure.
+            Matplotlib axes to draw on, one for each panel; by default those of a new figure.
+        trajectories
+            A number of trajectories to simulate and draw, or, if only states are drawn, an array
+            from `System.simulate`.
+        panels
+            Whether each coordinate gets axes of its own.
+        time
+            Whether to draw against time. By default, only if the system was given `time=`, or
+            `System` was given `dt=`.
         **style
             Keywords for Matplotlib, such as `color` or `alpha`.
 
         Returns
         -------
-        Axes
-            The axes drawn on.
+        Axes or list of Axes
+            The axes drawn on; with `panels`, a list of them.
 
         Raises
         ------
         ModelError
-            If a coordinate is unknown, or the coordinates or trajectories do not fit the picture.
+            If a coordinate is unknown, the axes or trajectories do not fit the picture, or time is
+            asked for and there is no `dt`.
 
         Examples
         --------
@@ -210,7 +337,14 @@ class Tube(Summarised, Sequence[HybridZonotope]):
         'step'
         """
         return hooks.draw(
-            self, coordinates, kind="bounds", ax=ax, trajectories=trajectories, **style
+            self,
+            coordinates,
+            kind="bounds",
+            ax=ax,
+            trajectories=trajectories,
+            panels=panels,
+            time=time,
+            **style,
         )
 
     def plot_growth(self, *, ax: Axes | None = None, **style: object) -> Axes:

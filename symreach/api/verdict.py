@@ -17,8 +17,8 @@ from symreach.common.types import Coordinates
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# For "safe" and "goal": the quantities that the condition reads, and whether it holds at points given
-# by their values and their steps.
+# For "safe" and "goal": the names that the condition reads, that of time among them, and whether it
+# holds at points given by their values and their steps.
 Areas = dict[str, tuple[set[str], Callable[[dict[str, Array], Array], Array]]]
 
 
@@ -121,13 +121,14 @@ class Verdict(Summarised):
         Parameters
         ----------
         coordinates
-            One, two or three states, by index, name or symbol. By default two, with a preference
-            for those that the conditions read. A region is shaded only in a flat picture that shows
-            every state of its condition.
+            One, two or three states, or one output, input or parameter. By default two states, with
+            a preference for those that the conditions read; but if a condition reads one quantity
+            and time, or one that is no state, that quantity against time. A region is shaded only
+            in a flat picture that shows all that its condition reads.
         ax
             Matplotlib axes to draw on; by default those of a new figure.
         **style
-            As for `Tube.plot`.
+            As for `Tube.plot`, or for `Tube.plot_bounds` where bounds are drawn against time.
 
         Returns
         -------

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.lib import format as npy
 
 from symreach.api.model import Model
+from symreach.api.quantities import Quantities
 from symreach.api.tube import Tube
 from symreach.common.arrays import Array
 from symreach.errors import FormatError
@@ -21,7 +22,8 @@ from symreach.io.limits import MOST_BYTES
 from symreach.sets import Bounds, HybridZonotope
 from symreach.sets.lazy import LazySet, Plain
 
-VERSION = 1
+VERSION = 2
+SEARCH_TIME = 2.0  # seconds for the bounds of inputs that were not asked for before a save
 BLOCKS, PARTS = ("Gc", "Gb", "Ac", "Ab"), ("data", "indices", "indptr", "shape")
 
 Entries = Iterator[tuple[str, Any]]
@@ -48,6 +50,30 @@ def _unless_plain(structure: LazySet) -> LazySet | None:
     return None if isinstance(structure, Plain) else structure
 
 
+def _quantity_entries(quantities: Quantities) -> Entries:
+    if not (names := quantities.names):
+        return
+    quantities.find([name for name in names if name not in quantities.known], SEARCH_TIME)
+    lower, upper = np.stack([quantities.known[name] for name in names], axis=-1)
+    yield from (("quantities/names", names), ("quantities/lower", lower))
+    yield "quantities/upper", upper
+    yield "quantities/tight", [name not in quantities.loose for name in names]
+    yield "quantities/output", [name in quantities.outputs for name in names]
+
+
+def _read_quantities(arrays: Mapping[str, Array]) -> Quantities | None:
+    if "quantities/names" not in arrays:
+        return None
+    names = arrays["quantities/names"]
+    columns = map(Bounds, arrays["quantities/lower"].T, arrays["quantities/upper"].T)
+    return Quantities(
+        tuple(names.tolist()),
+        dict(zip(names.tolist(), columns, strict=True)),
+        outputs=tuple(names[arrays["quantities/output"]].tolist()),
+        loose=dict.fromkeys(names[~arrays["quantities/tight"]].tolist(), 0.0),
+    )
+
+
 def _entries(thing: HybridZonotope | Model | Tube) -> Entries:
     yield from (("format", "symreach"), ("version", VERSION))
     root: Any
@@ -66,6 +92,9 @@ def _entries(thing: HybridZonotope | Model | Tube) -> Entries:
         if thing.gap is not None:
             yield from (("gap", thing.gap), ("converged", thing.converged))
         yield from zip(("domain_lower", "domain_upper"), thing._domain or (), strict=False)
+        if thing.dt is not None:
+            yield from (("dt", float(thing.dt)), ("timed", thing._timed))
+        yield from _quantity_entries(thing._quantities)
         for step, part in enumerate(thing):
             yield from _set_entries(f"step{step}/", part)
         root = [_unless_plain(part._structure) for part in thing]
@@ -180,6 +209,9 @@ def read(stream: IO[bytes], size: int) -> HybridZonotope | Model | Tube:
         names,
         bounds=Bounds(arrays["lower"], arrays["upper"]) if arrays["tight"] else None,
         gap=arrays.get("gap"),
+        dt=float(arrays["dt"]) if "dt" in arrays else None,
+        timed=bool(arrays.get("timed", False)),
+        quantities=_read_quantities(arrays),
         converged=bool(arrays["converged"]) if "converged" in arrays else None,
         domain=Bounds(arrays["domain_lower"], arrays["domain_upper"])
         if "domain_lower" in arrays

@@ -57,7 +57,7 @@ KINDS: dict[str, tuple[Any, str]] = {
     "step": (Successor, "iteration count"),
     "graph": (Graph, "iteration count"),
     "signature": (Signature, "states parameters inputs disturbances controlled"),
-    "model": (Model, "_signature _dynamics _law _domain _errors _unsure"),
+    "model": (Model, "_signature _dynamics _law _domain _errors _unsure _horizon"),
 }
 KIND_OF = {cls: kind for kind, (cls, _) in KINDS.items()} | {Polytope: "polygon"}
 READERS: dict[str, Any] = {"csr": checked_csr, "polygon": _polytope}  # in place of the class

@@ -8,7 +8,8 @@ import numpy as np
 
 from symreach.api.leaf import Leaf
 from symreach.common import hooks
-from symreach.plot.axes import axes_for, label, text
+from symreach.plot.axes import axes_for, label
+from symreach.plot.labels import text
 from symreach.plot.shapes import fill
 
 

@@ -6,9 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from symreach.api.verdict import Verdict
+from symreach.api.verdict import Counterexample, Verdict
 from symreach.common import hooks
-from symreach.plot.axes import shown
+from symreach.common.arrays import Array
+from symreach.errors import ModelError
+from symreach.plot.axes import Clock, legend
+from symreach.plot.bounds import clock_of, plot_bounds
 from symreach.plot.tubes import plot_sets, trace
 
 GRID = 400
@@ -17,47 +20,85 @@ AREAS = {"safe": ("unsafe", "tab:red"), "goal": ("goal", "tab:green")}
 
 @hooks.draw.register(Verdict)
 def plot_verdict(verdict: Verdict, coordinates: Any, *, ax: Any, **style: Any) -> Any:
-    names = verdict.tube.names
-    if coordinates is None:  # those that the conditions read, then others
-        read = sorted(
-            {names.index(x) for xs, _ in verdict._areas.values() for x in xs if x in names}
+    names = _preferred(verdict) if coordinates is None else verdict.tube._named(coordinates)
+    others = [name for name in names if name not in verdict.tube.names]
+    if others and len(names) > 1:
+        raise ModelError(
+            f"{others[0]} is no state, so a verdict draws it only alone, against time."
         )
-        coordinates = sorted([*read, *(i for i in range(len(names)) if i not in read)][:2])
-    indices, _ = shown(coordinates, names, len(names), 2)
+    if style.get("panels"):
+        raise ModelError("A verdict has one panel. Call plot for each coordinate, with its own ax.")
     tube = verdict._tube_to_draw() if verdict._tube_to_draw else verdict.tube
-    ax = plot_sets(tube, indices, ax, **style)
+    clock = clock_of(tube, style.get("time"))
+    draw: Any = plot_sets
+    if len(names) == 1 and (others or names[0] in _followed(verdict)):
+        draw = plot_bounds
+    ax = draw(tube, names, ax, **style)
     if found := verdict.counterexample:
-        trace(ax, found.states, indices, color="crimson", linewidth=1.2, label="counterexample")
-        spot = [[found.step]] * (len(indices) == 1) + [
-            [found.states[found.step, i]] for i in indices
-        ]
-        ax.plot(*spot, marker="X", markersize=9, color="crimson", markeredgecolor="white")
-    if len(indices) < 3:
-        ax.margins(0.12)
+        path = np.column_stack([_series(found, name) for name in names])
+        trace(ax, path, clock, color="crimson", linewidth=1.2, label="counterexample")
+        if found.step < len(path):  # no input is applied at the last step
+            spot = [[clock.at(found.step)]] * (len(names) == 1) + list(path[found.step, :, None])
+            ax.plot(*spot, marker="X", markersize=9, color="crimson", markeredgecolor="white")
+    if len(names) < 3:
+        ax.margins(0.02 if draw is plot_bounds else 0.12, 0.12)
         ax.autoscale_view()
-        _shade(ax, verdict, indices)
+        _shade(ax, verdict, names, clock)
     ax.set_title(verdict.status)
     if ax.get_legend_handles_labels()[0]:
-        ax.legend()
+        legend(ax)
     return ax
 
 
-def _shade(ax: Any, verdict: Verdict, indices: list[int]) -> None:
-    """Each condition that reads only the coordinates drawn."""
+def _quantities(verdict: Verdict, read: set[str]) -> set[str]:
+    """Of the names that a condition reads, all but that of time."""
+    return read & {*verdict.tube.names, *verdict.tube._quantities.names}
+
+
+def _followed(verdict: Verdict) -> list[str]:
+    """The one quantity of each condition that the space of states cannot show."""
+    return [
+        name
+        for read, _ in verdict._areas.values()
+        if len(quantities := _quantities(verdict, read)) == 1 and read - set(verdict.tube.names)
+        for name in quantities
+    ]
+
+
+def _preferred(verdict: Verdict) -> list[str]:
+    if followed := _followed(verdict):
+        return followed[:1]
+    states, read = verdict.tube.names, {x for xs, _ in verdict._areas.values() for x in xs}
+    return sorted(sorted(states, key=lambda name: name not in read)[:2], key=states.index)
+
+
+def _series(found: Counterexample, name: str) -> Array:
+    if name in found._names:
+        return np.asarray(found.states)[:, found._names.index(name)]
+    for values in (found.outputs, found.inputs):
+        if name in (names := getattr(values, "names", ())):
+            return np.asarray(values)[:, names.index(name)]
+    parameters: Any = found.parameters
+    return np.full(len(found.states), parameters[name])
+
+
+def _shade(ax: Any, verdict: Verdict, names: list[str], clock: Clock) -> None:
+    """Each condition that reads only what is drawn. Against time, each step has its own column."""
     limits = ax.get_xlim(), ax.get_ylim()
-    grid = np.meshgrid(*(np.linspace(low, high, GRID) for low, high in limits))
-    states = {
-        verdict.tube.names[i]: axis.ravel()
-        for i, axis in zip(indices, grid[-len(indices) :], strict=True)
-    }
+    across, up = (np.linspace(low, high, GRID) for low, high in limits)
+    steps = np.zeros(GRID, dtype=int)
+    if len(names) == 1:
+        count = len(verdict.tube)
+        steps = np.repeat(np.arange(count), 2)
+        across = clock.at(steps + np.tile([-0.5, 0.5], count))
+        across[[0, -1]] = min(across[0], limits[0][0]), max(across[-1], limits[0][1])
+    grid = np.meshgrid(across, up)
+    values = {name: axis.ravel() for name, axis in zip(names, grid[-len(names) :], strict=True)}
     for kind, (read, holds) in verdict._areas.items():
-        if (
-            read <= set(states)
-            and (
-                marked := holds(states, np.zeros(GRID**2, dtype=int)).reshape(GRID, GRID)
-                == (kind == "goal")
-            ).any()
-        ):
+        if not (_quantities(verdict, read) if len(names) == 1 else read) <= set(names):
+            continue
+        marked = holds(values, np.tile(steps, GRID)).reshape(GRID, -1) == (kind == "goal")
+        if marked.any():
             name, colour = AREAS[kind]
             ax.contourf(*grid, marked, levels=[0.5, 1.5], colors=[colour], alpha=0.2, zorder=0)
             ax.fill([], [], color=colour, alpha=0.2, label=name)
