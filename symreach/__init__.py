@@ -17,6 +17,7 @@ from symreach.errors import (
 from symreach.frontend.custom import register_function
 from symreach.frontend.formulas import saturate
 from symreach.frontend.networks import Network
+from symreach.frontend.tables import interp
 from symreach.io import load
 from symreach.sets import HybridZonotope, box, polytope, sos, zonotope
 
@@ -35,6 +36,7 @@ __all__ = [
     "Verdict",
     "box",
     "graph",
+    "interp",
     "load",
     "polytope",
     "region",

@@ -21,6 +21,7 @@ from mpmath import libmp
 from symreach.common.ranges import GOOD_BITS
 from symreach.frontend.networks import NetworkOutput
 from symreach.frontend.parser import USER_FUNCTIONS
+from symreach.frontend.tables import Interpolation, TableData
 from symreach.kernel.interval import Interval
 from symreach.program.functions import FUNCTIONS
 from symreach.program.ranges import Range
@@ -98,6 +99,8 @@ class Precise:
                 inputs = [self.value(x, known) for x in expression.inputs]
                 known[key] = self._network(expression.network, inputs)
             return known[key][expression.index]
+        if isinstance(expression, Interpolation):
+            return self._table(expression.data, [self.value(x, known) for x in expression.inputs])
         if not expression.args:
             return self._constant(expression)
         args = [self.value(arg, known) for arg in expression.args]
@@ -344,6 +347,15 @@ class Precise:
         if not np.isfinite(image.hi - image.lo).all():
             raise UndefinedError
         return Span(libmp.from_float(image.lo[0]), libmp.from_float(image.hi[0]))
+
+    def _table(self, table: TableData, args: list[Number]) -> Number:
+        if any(abs(end[2]) > 64 * self.bits for x in args if isinstance(x, Span) for end in x):
+            raise UndefinedError  # too long to write as a fraction
+        box = [
+            [x, x] if isinstance(x, Fraction) else [Fraction(*libmp.to_rational(end)) for end in x]
+            for x in args
+        ]
+        return self._hull(list(map(self._short, table.extremes(box))))
 
     def _network(self, network: Any, values: list[Number]) -> list[Number]:
         for layer in network._layers:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 from symreach.program.affine import Affine
 from symreach.program.operations import Jump, Kinked, Select, Within
 from symreach.program.program import Node, Program
+from symreach.program.tables import Table
 
 MOST_INNER = 16  # nodes in one leaf; interval bounds loosen as more are fused
 
@@ -55,7 +56,7 @@ def find_subtrees(program: Program, most: int) -> dict[int, Subtree]:
     """For each smooth or kinked node, the largest subtree under it of at most `most` directions."""
     found: dict[int, Subtree] = {}
     for variable, node in enumerate(program.nodes, len(program.inputs)):
-        if not isinstance(node.operation, Jump | Select | Within):
+        if not isinstance(node.operation, Jump | Select | Table | Within):
             kinked = isinstance(node.operation, Kinked)
             alone = Subtree(span(node.args, 2) or (), frozenset([variable]), kinked)
             found[variable] = _fused(program, node, alone, found, most) or alone

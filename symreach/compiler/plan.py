@@ -10,12 +10,14 @@ from typing import Any
 import numpy as np
 
 from symreach.compiler.fusion import Base, find_subtrees
+from symreach.compiler.tables import Tabulated
 from symreach.compiler.units import Choice, Corners, Curves, Squares, Unit
 from symreach.kernel.interval import Interval
 from symreach.program.affine import Affine
 from symreach.program.functions import Multiply
 from symreach.program.operations import Jump, Kinked, Select, Within
 from symreach.program.program import Branch, Node, Origin, Program
+from symreach.program.tables import Table
 
 # How subtrees of two directions are compiled: nested around univariate leaves wherever that is
 # possible; on triangles unless they are products; always on triangles.
@@ -69,6 +71,8 @@ class Plan:
             return self._resolve(node.args[0])
         if isinstance(operation, Select):
             return self._slot(self._unit(Choice, node.args, None), single)
+        if isinstance(operation, Table):
+            return self._slot(self._unit(Tabulated, node.args, node.branch, operation), single)
         if isinstance(operation, Kinked | Jump):
             return self._slot(self._unit(Corners, (node.args[0].direction,), node.branch), single)
         if (
@@ -79,8 +83,8 @@ class Plan:
             return self._slot(self._unit(Squares, node.args, node.branch), single)
         return None
 
-    def _unit(self, kind: Any, sources: Base, branch: Branch | None) -> Any:
-        key = kind, sources, branch
+    def _unit(self, kind: Any, sources: Base, branch: Branch | None, owner: Any = None) -> Any:
+        key = kind, sources, branch, owner
         if key not in self._units:
             args = tuple(map(self._resolve, sources))
             active = self._resolve(branch.active) if branch else None

@@ -17,6 +17,7 @@ from symreach.compiler.budget import LEAST_WIDTH, Budget
 from symreach.compiler.meshes import HEADROOM, MOST_CELLS, TooFineError
 from symreach.compiler.plan import STRATEGIES, Plan, with_probes
 from symreach.compiler.stage import Pipeline
+from symreach.compiler.tables import Tabulated
 from symreach.compiler.units import NEAR_ZERO, Curves, Unit
 from symreach.errors import ModelError
 from symreach.kernel.interval import Interval, quietly
@@ -166,7 +167,8 @@ def _refuse_early(own: dict[Unit, Array], meshing: Meshing) -> None:
     if sum(expected.values()) > 2 * meshing.binaries + 8:
         raise TooFineError(np.inf)
     factors = {
-        u: (cells / MOST_CELLS) ** (1 if isinstance(u, Curves) and len(u.args) == 2 else 2)
+        u: (cells / MOST_CELLS)
+        ** (1 if isinstance(u, Curves | Tabulated) and len(u.args) == 2 else 2)
         for u, cells in expected.items()
     }
     worst = max(expected, key=factors.__getitem__, default=None)

@@ -27,6 +27,7 @@ from symreach.kernel.rounding import upper_bound
 from symreach.program.affine import Affine
 from symreach.program.operations import Floor, Jump, Kinked
 from symreach.program.program import Branch, Node, Origin, Program
+from symreach.program.tables import Index
 
 NEAR_ZERO = 1e-100  # stands for zero where a tolerance is divided or shared out
 PADDING = 1e-9  # of a factor's size, added to its radius so that a narrow one scales well
@@ -208,6 +209,9 @@ class Corners(Unit):
         (arg,), levels = node.args, [Fraction(0)]
         if isinstance(node.operation, Kinked):
             levels = [Fraction(kink) for kink in node.operation.kinks if math.isfinite(kink)]
+        elif isinstance(node.operation, Index):
+            start, end = sorted(arg.lead * end + arg.constant for end in (low, high))
+            levels = [Fraction(point) for point in node.operation.points if start <= point <= end]
         elif isinstance(node.operation, Floor):
             first, last = sorted(math.floor(arg.lead * end + arg.constant) for end in (low, high))
             if last - first > MOST_CELLS:

@@ -18,6 +18,7 @@ from symreach.frontend.formulas import formula, is_variable
 from symreach.frontend.layers import apply_network
 from symreach.frontend.networks import NetworkOutput
 from symreach.frontend.piecewise import Case, piecewise
+from symreach.frontend.tables import Interpolation
 from symreach.program import functions
 from symreach.program.affine import Affine
 from symreach.program.builder import Builder
@@ -111,6 +112,10 @@ class Parser:
             return self._piecewise(expression)
         if isinstance(expression, NetworkOutput):
             return self._network(expression)
+        if isinstance(expression, Interpolation):
+            inputs = [self._form(arg) for arg in expression.inputs]
+            self.builder.origin = Origin(expression, expression, self._place)
+            return expression.data.build(self.builder, *inputs)
         if not isinstance(expression, sp.Expr):
             raise self._refuse(
                 expression, "is no number. Use Piecewise to make one of a condition."

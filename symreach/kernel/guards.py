@@ -12,6 +12,7 @@ from symreach.kernel.interval import Interval
 from symreach.kernel.rounding import EPS
 from symreach.program.operations import Jump, Kinked
 from symreach.program.schedule import Group
+from symreach.program.tables import Index
 
 
 class Guard(NamedTuple):
@@ -36,6 +37,8 @@ class Guard(NamedTuple):
             below = jump_split(record)
             above = np.where(below + 1 > below, below + 1, below)  # past 2**53 the cases overlap
             edge = operation.preimage(Interval(above, above)).lo
+            if isinstance(operation, Index):  # an edge that is no float cuts nothing
+                edge = np.where(operation.preimage(Interval(below, below)).hi == edge, edge, np.nan)
             assumed = assumed and operation.preimage(assumed)
             edge = np.where(above > below, edge, np.nan)
             return Guard(group.variables, True, record, below, above, edge, assumed)

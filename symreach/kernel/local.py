@@ -14,8 +14,10 @@ import numpy as np
 from symreach.common.arrays import Array
 from symreach.kernel.interval import Interval
 from symreach.kernel.rounding import EPS, TINY
+from symreach.kernel.tables import Lookup
 from symreach.program.functions import Multiply, power
 from symreach.program.operations import Floor, Jump, Kinked, Operation, Smooth, Within
+from symreach.program.tables import Index, Table
 
 HUGE = 1e100  # beyond this a value counts as unbounded, so that products stay finite
 CUBIC_PEAK = 0.06416  # max |d (d² - 1)| / 6 on [-1, 1], rounded up
@@ -65,6 +67,10 @@ def local_model(operation: Operation, args: Interval, image: Interval) -> LocalM
         _interpolate(model, operation)
     elif isinstance(operation, Kinked):
         _chord(model, operation)
+    elif isinstance(operation, Table):
+        _fit(model, operation.lookup)
+    elif isinstance(operation, Index):
+        _ramp(model, operation)
     elif isinstance(operation, Jump):
         _staircase(model, operation)
     elif not isinstance(operation, Within):
@@ -124,6 +130,24 @@ def _chord(model: LocalModel, operation: Kinked) -> None:
     offsets = values - slope * (points - model.centre)
     top, bottom = offsets.max(axis=0), offsets.min(axis=0)
     model.value, model.slopes, model.error = 0.5 * (top + bottom), slope[None], 0.5 * (top - bottom)
+
+
+def _fit(model: LocalModel, lookup: Lookup) -> None:
+    """The line, or the bilinear function, through the corners: exact within one cell."""
+    model.slopes, model.curvature = lookup.secant(model.args)
+    rest = lookup.residual(model.args, model.centre, model.slopes, model.curvature)
+    model.value, model.error = rest.mid, rest.radius
+    model.flatten(~(model.error < model.image.radius))
+
+
+def _ramp(model: LocalModel, index: Index) -> None:
+    """Over many steps an index follows its ramp, to within one."""
+    many = model.image.hi - model.image.lo > 1
+    if many.any():
+        model.slopes = index.ramp.secant(model.args)[0]
+        rest = index.ramp.residual(model.args, model.centre, model.slopes) + Interval(-1.0, 0.0)
+        model.value, model.error = rest.mid, rest.radius
+    model.flatten(~(many & (model.error < model.image.radius)))
 
 
 def _staircase(model: LocalModel, operation: Jump) -> None:

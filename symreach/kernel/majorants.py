@@ -22,6 +22,7 @@ from symreach.kernel.taylor import TaylorModels
 from symreach.program.affine import Rows
 from symreach.program.operations import Kinked, Operation
 from symreach.program.schedule import Group, Schedule
+from symreach.program.tables import Table
 
 Pick = Callable[[Array], Array]  # from an array over the pieces to one over the columns
 
@@ -114,6 +115,23 @@ def _majorant(
 
     It holds on `model.args`, and is tightest at `near`.
     """
+    slopes, constant = _from_model(operation, model, pick, weight, near)
+    if not isinstance(operation, Table):
+        return slopes, constant
+    # Where a table bends away from the bound, its tangent does better than its model.
+    box, centre = Interval(pick(model.args.lo), pick(model.args.hi)), pick(model.centre)
+    near = np.minimum(np.maximum(near, box.lo), box.hi)
+    box = Interval(*(np.broadcast_to(end, near.shape) for end in (box.lo, box.hi)))
+    tangent = operation.lookup.tangent(near)
+    rest = operation.lookup.residual(box, np.broadcast_to(centre, near.shape), tangent)
+    touching = np.maximum(weight * rest.lo, weight * rest.hi)
+    better = touching + ((weight * tangent - slopes) * (near - centre)).sum(axis=0) < constant
+    return np.where(better, weight * tangent, slopes), np.where(better, touching, constant)
+
+
+def _from_model(
+    operation: Operation, model: LocalModel, pick: Pick, weight: Array, near: Array
+) -> tuple[Array, Array]:
     centre, radius = pick(model.centre), pick(model.radius)
     slopes, constant = (
         weight * pick(model.slopes),
