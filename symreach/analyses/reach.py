@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from symreach.analyses.shapes import sets_of
-from symreach.analyses.shortfall import REMEDIES, open_requirement
-from symreach.analyses.tolerance import Tolerance
+from symreach.analyses.shortfall import diagnosis, open_requirement
+from symreach.analyses.tolerance import Accuracy, Tolerance
 from symreach.common.arrays import Array
 from symreach.kernel.interval import Interval, quietly
 from symreach.propagate.extremes import Extremes
@@ -29,10 +29,9 @@ class Reached(NamedTuple):
 
 
 @quietly
-def reach(
-    problem: ReachProblem, names: tuple[str, ...], rtol: float, atol: Array | None, limits: Limits
-) -> Reached:
-    search = Search(problem, Tolerance.of(rtol, atol, len(names), Extremes.none(problem)), limits)
+def reach(problem: ReachProblem, accuracy: Accuracy, steps: int, limits: Limits) -> Reached:
+    """The problem has one step more than `steps` if it watches anything."""
+    search = Search(problem, Tolerance.of(accuracy, Extremes.none(problem)), limits)
     search.run()
     proven = search.goal.attained.proven(problem, limits.with_grace())
     search.goal = replace(search.goal, attained=proven)
@@ -40,34 +39,32 @@ def reach(
         search.distrust_floats()
         search.run()
     bounds = search.cover.bounds
-    search.goal.attained.check_within(bounds, problem.first_step)
+    search.goal.attained.check_within(bounds)
     gap, allowed = _gaps(search)
     converged = bool((gap <= allowed).all())
-    notes = [] if converged else [_what_is_loose(search, names)]
+    notes = [] if converged else [_what_is_loose(search)]
     if requirement := open_requirement(search):
         notes.append(
             f"{requirement} The tube holds every trajectory that is defined. "
             "Guard the term with Piecewise or Max."
         )
-    sets = sets_of(search, len(names))
-    return Reached(sets, bounds[:, : len(names)], gap, converged, " ".join(notes))
+    sets = sets_of(search, accuracy.states, steps)
+    return Reached(sets, bounds, gap, converged, " ".join(notes))
 
 
 def _gaps(search: Search[Tolerance]) -> tuple[Array, Array]:
-    """Each state's gap, and the most that it may be."""
-    goal = search.goal
-    return goal.attained.gap(search.cover.bounds)[:, : goal.states], goal.allowed[:, : goal.states]
+    """Each output's gap, and the most that it may be."""
+    return search.goal.attained.gap(search.cover.bounds), search.goal.allowed
 
 
-def _what_is_loose(search: Search[Tolerance], names: tuple[str, ...]) -> str:
+def _what_is_loose(search: Search[Tolerance]) -> str:
     gap, allowed = _gaps(search)
-    step, state = np.unravel_index(np.argmax(gap / allowed), gap.shape)
-    cause, remedy = REMEDIES[search.stopped_by or "resolution"]
-    excess, asked, shortfall = gap[step, state], allowed[step, state], "are infinite"
-    if np.isfinite(excess):
-        shortfall = f"may be {excess:.3g} too wide, where {asked:.3g} was asked for"
+    step, output = np.unravel_index(np.argmax(np.where(gap > allowed, gap / allowed, 0)), gap.shape)
+    (cause, remedy), shortfall = diagnosis(search), "are infinite"
+    if np.isfinite(excess := gap[step, output]):
+        shortfall = f"may be {excess:.3g} too wide, where {allowed[step, output]:.3g} was asked for"
+    name, step = search.goal.accuracy.names[output], step - (output >= search.problem.carried)
     return (
-        f"{cause} before the tolerance was met: at step {step}, "
-        f"the bounds of {names[state]} {shortfall}. The tube is sound. "
-        f"{remedy}, loosen rtol or atol, or narrow the initial set."
+        f"The tolerance was not met: at step {step}, the bounds of {name} {shortfall}. {cause} "
+        f"The tube is sound. {remedy}, loosen rtol or atol, or narrow the initial set."
     )

@@ -23,7 +23,7 @@ SET_ENTRIES = 40_000  # of one set's generators; past it neighbouring pieces are
 
 
 class _Swept(Sequence[LazySet]):
-    """Over the first `states` outputs, from row `first` on. `sweep` is its order and its size."""
+    """Over the first `states` outputs, up to step `last`. `sweep` is its order and its size."""
 
     def __init__(
         self,
@@ -31,9 +31,9 @@ class _Swept(Sequence[LazySet]):
         regions: Regions,
         sweep: tuple[int, int],
         states: int,
-        first: int,
+        last: int,
     ) -> None:
-        self._problem, self._regions, self._states, self._first = problem, regions, states, first
+        self._problem, self._regions, self._states, self._last = problem, regions, states, last
         self._order, self._size = sweep
         self._keep = (8 if len(problem.varying) else 2) * states + min(
             problem.initial.factors, 2 * states
@@ -41,16 +41,14 @@ class _Swept(Sequence[LazySet]):
         self._made: dict[int, LazySet] = {}
 
     def __len__(self) -> int:
-        return self._problem.steps + 1 - self._first
+        return self._last + 1
 
     def __getitem__(self, step: Any) -> Any:
-        row = range(self._first, self._problem.steps + 1)[step]
+        row = range(len(self))[step]
         if row not in self._made:
             each = len(self._regions) * self._states * (self._keep + self._states + 3)
             count = max(1, KEPT_ENTRIES // each)
-            self._make(
-                range(row - row % count, min(row - row % count + count, self._problem.steps + 1))
-            )
+            self._make(range(row - row % count, min(row - row % count + count, len(self))))
         return self._made[row]
 
     @quietly
@@ -90,16 +88,16 @@ class _Swept(Sequence[LazySet]):
 
 
 class _Merged(Sequence[LazySet]):
-    """The pieces of a flowpipe, within the bounds of the whole search, from row `first` on."""
+    """The pieces of a flowpipe, within the bounds of the whole search, up to step `last`."""
 
-    def __init__(self, flowpipe: Flowpipe, bounds: Interval, states: int, first: int) -> None:
-        self._flowpipe, self._bounds, self._states, self._first = flowpipe, bounds, states, first
+    def __init__(self, flowpipe: Flowpipe, bounds: Interval, states: int, last: int) -> None:
+        self._flowpipe, self._bounds, self._states, self._last = flowpipe, bounds, states, last
 
     def __len__(self) -> int:
-        return len(self._flowpipe.pieces) - self._first
+        return self._last + 1
 
     def __getitem__(self, step: Any) -> Any:
-        row = range(self._first, len(self._flowpipe.pieces))[step]
+        row = range(len(self))[step]
         shapes, box = self._flowpipe.polytopes(row, self._states), self._bounds[row]
         if self._states == 1:
             return ZonotopeUnion.of_intervals(shapes.box.clip(box.lo[0], box.hi[0]))
@@ -109,8 +107,8 @@ class _Merged(Sequence[LazySet]):
         return PolytopeUnion(shapes.points, shapes.counts, shapes.margins.max(axis=0))
 
 
-def sets_of(search: Search, states: int, first: int = 0) -> Sequence[LazySet]:
+def sets_of(search: Search, states: int, last: int) -> Sequence[LazySet]:
     if search.flowpipe:
-        return _Merged(search.flowpipe, search.cover.bounds, states, first)
+        return _Merged(search.flowpipe, search.cover.bounds, states, last)
     size = task_sizes(search.problem, search.order, search.options)[1]
-    return _Swept(search.problem, search.cover.regions, (search.order, size), states, first)
+    return _Swept(search.problem, search.cover.regions, (search.order, size), states, last)

@@ -1,7 +1,7 @@
 """The goal of a verification: a proof in every region, or one trajectory that fails.
 
 Each comparison in the conditions is a watched output, which is positive where it holds. Row 0 of
-a path is the start, before anything is watched; row k + 1 is step k.
+a path watches nothing, and row k + 1 watches step k.
 """
 
 from __future__ import annotations
@@ -18,8 +18,11 @@ from symreach.kernel.local import HUGE
 from symreach.program.affine import Affine
 from symreach.program.conditions import Comparison, Condition, comparisons, fold
 from symreach.propagate.extremes import Extremes
+from symreach.propagate.regions import Cover
 from symreach.search.goals import Goal
 from symreach.search.trajectories import Batch
+
+TIED = 1e-13  # of a comparison's size: bounds that miss by less do so only by rounding
 
 
 class Suspect(NamedTuple):
@@ -41,6 +44,19 @@ def _pick(choose: Any, neutral: float, parts: list[tuple[Array, Array]]) -> tupl
     ].astype(int)
 
 
+def holds(condition: Condition, watched: dict[Affine, int], values: Array) -> Array:
+    """From the watched outputs in the second axis."""
+
+    def compare(comparison: Comparison) -> Array:
+        value = values[:, watched[comparison.form]]
+        return value > 0 if comparison.strict else value >= 0
+
+    def join(operation: Any, parts: list[Array]) -> Array:
+        return operation(np.broadcast_arrays(*parts), axis=0)
+
+    return fold(condition, compare, partial(join, np.all), partial(join, np.any))
+
+
 @dataclass(frozen=True)
 class Specification(Goal):
     safe: Condition
@@ -54,12 +70,7 @@ class Specification(Goal):
 
     def holds(self, condition: Condition, values: Array) -> Array:
         """For each step and column; given lower bounds, where it certainly holds."""
-
-        def compare(comparison: Comparison) -> Array:
-            value = values[1:, self.watched[comparison.form]]
-            return value > 0 if comparison.strict else value >= 0
-
-        result = fold(condition, compare, partial(np.all, axis=0), partial(np.any, axis=0))
+        result = holds(condition, self.watched, values[1:])
         return np.broadcast_to(result, values[1:, 0].shape)
 
     def margin(self, condition: Condition, values: Array) -> tuple[Array, Array]:
@@ -139,6 +150,14 @@ class Specification(Goal):
             filter(None, (self.suspect, other.suspect)), key=lambda s: s.margin, default=None
         )
         return replace(self, attained=self.attained.joined(other.attained), suspect=suspect)
+
+    def is_tied(self, bounds: Interval) -> bool:
+        unsafe, missed = self.open_steps(bounds)
+        if missed.any() or not unsafe.any():
+            return False
+        margins, outputs = self.margin(self.safe, bounds.lo)
+        sizes = np.abs(self.attained.values).max(axis=(0, 1))
+        return bool((margins >= -TIED * sizes[outputs])[unsafe].all())
 
     @property
     def is_decided(self) -> bool:

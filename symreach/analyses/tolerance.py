@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,39 +19,44 @@ SHAPE = 4  # times the tolerance on the bounds: how far a piece may stray from t
 RESOLUTION = 1e-9  # of a state's size: no tolerance is finer, since rounding would never meet it
 
 
+class Accuracy(NamedTuple):
+    rtol: float
+    atol: Array  # for each output: NaN for the default, and infinite if it does not matter
+    names: tuple[str, ...]
+    states: int  # the first outputs, which make the sets
+
+
 @dataclass(frozen=True)
 class Tolerance(Goal):
-    """Bounds on the first outputs within atol + rtol · width of what trajectories attain."""
+    """Bounds within atol + rtol · width of what trajectories attain."""
 
-    rtol: float
-    atol: Array | None
-    states: int
+    accuracy: Accuracy
     attained: Extremes
     slack: Array  # (steps + 1, 2, outputs): from the proven bounds to what is attained
 
     @staticmethod
-    def of(rtol: float, atol: Array | None, states: int, attained: Extremes) -> Tolerance:
-        return Tolerance(rtol, atol, states, attained, np.full_like(attained.values, np.inf))
+    def of(accuracy: Accuracy, attained: Extremes) -> Tolerance:
+        return Tolerance(accuracy, attained, np.full_like(attained.values, np.inf))
 
     @property
     def allowed(self) -> Array:
+        rtol, atol = self.accuracy.rtol, self.accuracy.atol
         widths = np.maximum(self.greatest - self.least, 0.0)
         size = np.maximum(np.maximum(-self.least, self.greatest), 0.0).max(axis=0)
         # By default a state need not be known better than to a hundredth of rtol of its widest.
-        floor = (
-            0.01 * self.rtol * widths.max(axis=0)
-            + RESOLUTION * size
-            + RESOLUTION / 1000 * size.max() * (size == 0)
+        default = 0.01 * rtol * widths.max(axis=0) + RESOLUTION * size
+        default += RESOLUTION / 1000 * size.max() * (size == 0)
+        return (
+            np.where(np.isnan(atol), default, atol + RESOLUTION / 100 * size)
             + 1 / HUGE
+            + rtol * widths
         )
-        if self.atol is not None:
-            floor[: self.states] = self.atol + RESOLUTION / 100 * size[: self.states] + 1 / HUGE
-        floor[self.states :] = np.inf
-        return floor + self.rtol * widths
 
     @property
     def stray(self) -> Array:
-        return SHAPE * self.allowed
+        return np.where(
+            np.arange(len(self.accuracy.names)) < self.accuracy.states, SHAPE * self.allowed, np.inf
+        )
 
     @cached_property
     def _shares(self) -> Array:

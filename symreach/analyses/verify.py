@@ -9,7 +9,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from symreach.analyses.shapes import sets_of
-from symreach.analyses.shortfall import REMEDIES, open_requirement
+from symreach.analyses.shortfall import diagnosis, open_requirement
 from symreach.analyses.specification import Specification, Suspect
 from symreach.common.arrays import Array
 from symreach.errors import ContradictionError
@@ -26,9 +26,10 @@ class Failure(NamedTuple):
     """A trajectory that is proven to break the specification."""
 
     start: Array  # the carried values
-    signals: Array  # (steps, signals)
+    signals: Array  # (steps + 1, signals), like the next three
     states: Array
     inputs: Array
+    outputs: Array
     step: int
     unsafe: bool  # whether it is safety that fails, and not the goal
 
@@ -50,7 +51,7 @@ class Answer(NamedTuple):
 def verify(
     problem: ReachProblem, wanted: Specification, limits: Limits, replay: Replay, states: int
 ) -> Answer:
-    """The problem's first step only watches the initial set."""
+    """The problem's last step only watches."""
     search, failure = Search(problem, wanted, limits), None
     while not failure:
         search.run()
@@ -60,8 +61,8 @@ def verify(
         search.goal = replace(search.goal, suspect=None, needed=-2 * suspect.margin)
     bounds, seen = search.cover.bounds, search.goal.attained
     strays = seen.proven(problem, limits.with_grace(), seen.beyond(bounds))
-    strays.check_within(bounds, problem.first_step)
-    found = sets_of(search, states, first=1), bounds[1:, :states]
+    strays.check_within(bounds)
+    found = sets_of(search, states, problem.steps - 1), bounds[:-1, :states]
     if failure:
         if not problem.initial.error.any():  # otherwise it is only near a real trajectory
             _check_within(failure.states, found[1])
@@ -73,9 +74,9 @@ def verify(
 def _replayed(problem: ReachProblem, suspect: Suspect, replay: Replay) -> Failure | None:
     choice, initial = suspect.choice[:, None], problem.initial
     start = initial.states(np.array([suspect.root]), choice[: initial.factors])[:, 0]
-    own = (choice[problem.signal_slice(step)] for step in range(1, problem.steps))
+    own = (choice[problem.signal_slice(step)] for step in range(problem.steps))
     signals = np.reshape(
-        list(map(problem.signals.values, own)), (problem.steps - 1, len(problem.signals))
+        list(map(problem.signals.values, own)), (problem.steps, len(problem.signals))
     )
     return replay(start, initial.error, signals)
 
@@ -93,16 +94,16 @@ def _check_within(states: Array, bounds: Interval) -> None:
 
 def _what_is_open(search: Search[Specification]) -> tuple[int | None, str]:
     wanted, regions = search.goal, search.cover.regions
-    cause, remedy = REMEDIES[search.stopped_by or "resolution"]
     conditions = (("safety", wanted.safe), ("the goal", wanted.goal))
     for (what, condition), open_ in zip(conditions, wanted.open_steps(regions.bounds), strict=True):
         if open_.any():
             misses = np.maximum(-wanted.margin(condition, regions.lower)[0], 0.0)
             shortfall = np.where(open_, misses, -1.0).max(axis=1)
             step = int(np.argmax(~(shortfall < 0)))
+            cause, remedy = diagnosis(search)
             return step, (
                 f"{what} is open at step {step}, where the bounds miss the condition by "
-                f"{shortfall[step]:.3g}, and no trajectory was found to fail. {cause}. {remedy}, "
+                f"{shortfall[step]:.3g}, and no trajectory was found to fail. {cause} {remedy}, "
                 "leave the condition more margin, or narrow the initial set."
             )
     if requirement := open_requirement(search):

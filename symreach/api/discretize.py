@@ -1,45 +1,77 @@
-"""One step of a Runge-Kutta method, as formulas."""
+"""Steps of a Runge-Kutta method, as formulas."""
 
 from __future__ import annotations
 
+from dataclasses import replace
+from fractions import Fraction
 from typing import Any
 
 import sympy as sp
 
+from symreach.api.equations import Equations
 from symreach.common.ranges import name_of, read_number
 from symreach.errors import ModelError
 from symreach.frontend.formulas import formula
+from symreach.sets.arguments import whole_number
 
 METHODS = ("euler", "rk4")
+MOST_SUBSTEPS = 1000
 
 
-def one_step(
-    rates: dict[Any, Any], dt: Any, method: str
-) -> tuple[dict[Any, Any], list[tuple[Any, Any]]]:
-    """The next states, and the intermediate values that they read.
+class _Stepper:
+    """Intermediate values stay symbols: written out, the formulas would grow with each stage."""
 
-    Those stay symbols: written out, RK4's formulas would grow with the fourth power.
-    """
+    def __init__(self, equations: Equations, rates: dict[Any, Any]) -> None:
+        self.stages: list[tuple[Any, Any]] = []
+        self._equations, self._rates = equations, rates
+        # So that the t in a held input u(t) is left alone.
+        self._held = {symbol: symbol for symbol in equations.declared}
+
+    def named(self, values: dict[Any, Any], suffix: str) -> dict[Any, Any]:
+        symbols = {x: sp.Dummy(f"{name_of(x)}_{suffix}", real=True) for x in values}
+        self.stages.extend((symbols[x], values[x]) for x in values)
+        return symbols
+
+    def _rates_at(self, point: dict[Any, Any], share: Fraction) -> dict[Any, Any]:
+        """At `share` of the way through the whole step."""
+        time, changes = self._equations.time, dict(point)
+        if time is not None and share:
+            changes[time] = time + sp.Rational(share * self._equations.dt)
+        if all(old == new for old, new in changes.items()):
+            return self._rates
+        return {x: rate.xreplace(self._held | changes) for x, rate in self._rates.items()}
+
+    def euler(self, start: dict[Any, Any], h: Any, share: Fraction, _: Fraction) -> dict[Any, Any]:
+        return {x: start[x] + h * rate for x, rate in self._rates_at(start, share).items()}
+
+    def rk4(self, start: dict[Any, Any], h: Any, share: Fraction, span: Fraction) -> dict[Any, Any]:
+        slopes = [self.named(self._rates_at(start, share), "k1")]
+        for number, part in enumerate((Fraction(1, 2), Fraction(1, 2), Fraction(1)), 2):
+            moved = {x: start[x] + sp.Rational(part) * h * slopes[-1][x] for x in start}
+            rates = self._rates_at(self.named(moved, f"s{number}"), share + part * span)
+            slopes.append(self.named(rates, f"k{number}"))
+        a, b, c, d = slopes
+        sums = {x: a[x] + 2 * b[x] + 2 * c[x] + d[x] for x in start}
+        return {x: start[x] + h * sp.Mul(sp.Rational(1, 6), sums[x], evaluate=False) for x in start}
+
+
+def discretized(
+    equations: Equations, moving: list[Any], dt: Any, method: str, substeps: Any
+) -> Equations:
+    """From equations whose dynamics are rates for the `moving` states, and updates for the rest."""
     if method not in METHODS:
         raise ModelError(f"method must be 'euler' or 'rk4', not {method!r}.")
+    if (count := whole_number(substeps, "substeps", 1)) > MOST_SUBSTEPS:
+        raise ModelError(f"substeps is {count:,}, and the limit is {MOST_SUBSTEPS:,}.")
     dt = formula(dt, "dt")
     if dt.is_number and read_number(dt, "dt") <= 0:
         raise ModelError(f"dt must be positive, not {dt}.")
-    if method == "euler":
-        return {x: x + dt * rate for x, rate in rates.items()}, []
-    stages: list[tuple[Any, Any]] = []
-
-    def named(values: dict[Any, Any], suffix: str) -> dict[Any, Any]:
-        symbols = {x: sp.Dummy(f"{name_of(x)}_{suffix}", real=True) for x in rates}
-        stages.extend((symbols[x], values[x]) for x in rates)
-        return symbols
-
-    slopes = [named(rates, "k1")]
-    for number, share in enumerate((sp.S.Half, sp.S.Half, sp.S.One), 2):
-        point = named({x: x + share * dt * slopes[-1][x] for x in rates}, f"s{number}")
-        slopes.append(named({x: rate.xreplace(point) for x, rate in rates.items()}, f"k{number}"))
-    a, b, c, d = slopes
-    return {
-        x: x + dt * sp.Mul(sp.Rational(1, 6), a[x] + 2 * b[x] + 2 * c[x] + d[x], evaluate=False)
-        for x in rates
-    }, stages
+    rates = {x: equations.dynamics[x] for x in moving}
+    for y, output in reversed(equations.outputs.items()):  # unlike a law, an output is not held
+        rates = {x: rate.xreplace({y: output}) for x, rate in rates.items()}
+    stepper, values = _Stepper(equations, rates), {x: x for x in moving}
+    h = dt if count == 1 else sp.Mul(dt, sp.Rational(1, count), evaluate=False)
+    for done in range(count):
+        start = stepper.named(values, f"t{done}") if done else values
+        values = getattr(stepper, method)(start, h, Fraction(done, count), Fraction(1, count))
+    return replace(equations, dynamics=equations.dynamics | values, stages=tuple(stepper.stages))

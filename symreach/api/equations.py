@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+import math
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from functools import cached_property
 from graphlib import CycleError, TopologicalSorter
-from typing import Any
+from itertools import pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 import sympy as sp
@@ -15,13 +17,15 @@ import sympy as sp
 from symreach.api.signature import Signature
 from symreach.common.ranges import name_of
 from symreach.errors import ModelError
-from symreach.frontend.constants import constant
+from symreach.frontend.constants import constant, formula_of
 from symreach.frontend.formulas import formula, is_variable
 from symreach.frontend.parser import Parser
+from symreach.frontend.time import as_typed, variables_in, with_typed_times
 from symreach.kernel.interval import Interval
 from symreach.program.affine import Affine
+from symreach.program.operations import UnitStep
 from symreach.program.program import Origin, Program
-from symreach.program.ranges import Range, read_range
+from symreach.program.ranges import Range, read_range, read_values
 from symreach.program.schedule import Schedule
 
 
@@ -84,6 +88,17 @@ def boxes(ranges: Iterable[Range]) -> tuple[Interval, Interval]:
     return Interval(ends[0], ends[1]), Interval(ends[2], ends[3])
 
 
+class Declarations(NamedTuple):
+    """The arguments of `System` besides the dynamics, as they were given."""
+
+    control: Any
+    inputs: Any
+    disturbances: Any
+    parameters: Any
+    outputs: Any
+    time: Any
+
+
 @dataclass(frozen=True)
 class Equations:
     dynamics: dict[Any, Any]
@@ -91,53 +106,93 @@ class Equations:
     inputs: dict[Any, Range | None]
     disturbances: dict[Any, Range]
     parameters: dict[Any, Range]
-    stages: tuple[tuple[Any, Any], ...]  # intermediate values that the dynamics read, in order
+    stages: tuple[tuple[Any, Any], ...] = ()  # intermediate values that the dynamics read, in order
     finite: dict[Any, tuple[Fraction, ...]] = field(default_factory=dict)  # ranges hold their hulls
     outputs: dict[Any, Any] = field(default_factory=dict)  # each after those that it reads
     time: Any = None  # the symbol for step × dt, if any formula may read it
     dt: Fraction = Fraction(1)
+    has_dt: bool = False
+    timed: bool = False  # whether its plots are against time
 
     @staticmethod
-    def read(
-        dynamics: dict[Any, Any],
-        control: Any,
-        inputs: Any,
-        disturbances: Any,
-        parameters: Any,
-        stages: Sequence[tuple[Any, Any]] = (),
-    ) -> Equations:
+    def read(dynamics: dict[Any, Any], given: Declarations, dt: Any) -> Equations:
+        """`dt` is None if a step has no length."""
+        hint = "A range for an input goes in inputs=."
         laws = {
-            u: formula(
-                law, f"the control law of {name_of(u)}", "A range for an input goes in inputs=."
-            )
-            for u, law in table(control, "control").items()
+            u: formula(law, f"the control law of {name_of(u)}", hint)
+            for u, law in table(given.control, "control").items()
         }
-        given = {"inputs": inputs, "disturbances": disturbances, "parameters": parameters}
+        outputs = {
+            y: formula(row, f"the output {name_of(y)}")
+            for y, row in table(given.outputs, "outputs").items()
+        }
+        finite: dict[Any, tuple[Fraction, ...]] = {}
         ranged, noise, constants = (
-            {s: read_range(r, name_of(s)) for s, r in table(t, role).items()}
-            for role, t in given.items()
+            {s: _span(s, value, finite) for s, value in table(getattr(given, role), role).items()}
+            for role in ("inputs", "disturbances", "parameters")
         )
-        for p, value in table(parameters, "parameters").items():
+        for p, value in table(given.parameters, "parameters").items():
             if isinstance(value, sp.Expr):  # a value such as pi / 6 keeps its formula
                 constants[p] = Range(*[constant(value, name_of(p))] * 2)
-        all_inputs = {**ranged, **{u: None for u in laws if u not in ranged}}
-        check_symbols(
-            {
-                "dynamics": dynamics,
-                "inputs": all_inputs,
-                "disturbances": noise,
-                "parameters": constants,
-            }
-        )
-        needs = {u: [v for v in laws if len(laws) > 1 and law.has(v)] for u, law in laws.items()}
-        try:
-            laws = {u: laws[u] for u in TopologicalSorter(needs).static_order()}
-        except CycleError as cycle:
+        if limited := [name_of(u) for u in laws if u in finite]:
             raise ModelError(
-                f"The control laws of {', '.join(map(name_of, cycle.args[1][1:]))} depend on one "
-                "another in a circle."
+                f"{limited[0]} has both a law and a set of values. Give it a range, or none."
+            )
+        inputs = {**ranged, **{u: None for u in laws if u not in ranged}}
+        roles = {"dynamics": dynamics, "inputs": inputs, "disturbances": noise}
+        roles |= {"parameters": constants, "outputs": outputs}
+        check_symbols({**roles, "time": [given.time] * (given.time is not None)})
+        equations = Equations(
+            dynamics, laws, inputs, noise, constants, (), finite, outputs, given.time
+        )
+        return equations._with_dt(dt)._in_order()
+
+    def _with_dt(self, dt: Any) -> Equations:
+        if dt is None:
+            return replace(self, has_dt=self.time is not None, timed=self.time is not None)
+        length = formula(dt, "dt").xreplace({p: formula_of(x) for p, x in self.fixed.items()})
+        if not length.is_number and self.time is None:
+            return self
+        if (number := constant(length, "With time=, dt" if self.time else "dt")) <= 0:
+            raise ModelError(f"dt must be positive, not {dt}.")
+        return replace(self, dt=as_typed(number), has_dt=True, timed=self.time is not None)
+
+    def _in_order(self) -> Equations:
+        """With each law and output after those that it reads, and times as they were typed."""
+        rows = self.control | self.outputs
+        needs = {s: [v for v in rows if v in self.reads(row)] for s, row in rows.items()}
+        try:
+            order = list(TopologicalSorter(needs).static_order())
+        except CycleError as cycle:
+            circle = cycle.args[1][1:]
+            kind = "control laws of" if set(circle) <= self.control.keys() else "formulas of"
+            if len(circle) == 1 and circle[0] in self.outputs:
+                raise ModelError(
+                    f"The output {name_of(circle[0])} reads itself. To use its last value, make "
+                    "it a state."
+                ) from None
+            raise ModelError(
+                f"The {kind} {', '.join(map(name_of, circle))} depend on one another in a circle."
             ) from None
-        return Equations(dynamics, laws, all_inputs, noise, constants, tuple(stages))
+        return replace(
+            self,
+            dynamics={x: self.typed(row) for x, row in self.dynamics.items()},
+            control={u: self.typed(rows[u]) for u in order if u in self.control},
+            outputs={y: self.typed(rows[y]) for y in order if y in self.outputs},
+        )
+
+    def typed(self, expression: Any) -> Any:
+        if self.time is None:
+            return expression
+        return with_typed_times(expression, self.time, self.declared, self.fixed)
+
+    def with_time_as_signal(self, span: Range) -> Equations:
+        return replace(self, disturbances=self.disturbances | {self.time: span}, time=None)
+
+    @cached_property
+    def declared(self) -> set[Any]:
+        groups = (self.dynamics, self.inputs, self.disturbances, self.parameters, self.outputs)
+        return {symbol for group in groups for symbol in group} | ({self.time} - {None})
 
     @cached_property
     def uncertain(self) -> dict[Any, Range]:
@@ -149,9 +204,19 @@ class Equations:
 
     @cached_property
     def signals(self) -> dict[Any, Range]:
-        return {
-            u: span for u, span in self.inputs.items() if span and u not in self.control
-        } | self.disturbances
+        free = {u: span for u, span in self.inputs.items() if span and u not in self.control}
+        return free | self.disturbances
+
+    @property
+    def search_ranges(self) -> list[Range]:
+        """Of the signals. One with m values is searched as a place in [0, m]; see `value_at`."""
+        return [
+            Range(Fraction(0), Fraction(len(self.finite[s]))) if s in self.finite else span
+            for s, span in self.signals.items()
+        ]
+
+    def value_at(self, signal: Any, place: float) -> Fraction:
+        return self.finite[signal][max(0, math.ceil(place) - 1)]
 
     @property
     def carried(self) -> list[Any]:
@@ -162,44 +227,131 @@ class Equations:
         groups = (self.dynamics, self.uncertain, self.inputs, self.disturbances, self.control)
         return Signature(*(tuple(map(name_of, group)) for group in groups))
 
-    def parser(self, with_controlled: bool = False) -> Parser:
-        """Its inputs are the variables in the signature's order."""
-        return Parser(
-            [*self.carried, *self.signals, *(self.control if with_controlled else ())], self.fixed
-        )
+    @cached_property
+    def definitions(self) -> dict[Any, Any]:
+        """The laws and outputs, each after those that it reads."""
+        rows = self.control | self.outputs
+        if not self.outputs:
+            return rows
+        needs = {s: [v for v in rows if v in self.reads(row)] for s, row in rows.items()}
+        return {s: rows[s] for s in TopologicalSorter(needs).static_order()}
 
-    def apply_laws(self, parser: Parser, checked: bool, only: Iterable[Any] | None = None) -> None:
-        for u in self.control if only is None else only:
-            place = f"the control law of {name_of(u)}"
-            value = parser.read(self.control[u], place)
-            if checked and (allowed := self.inputs[u]):
-                parser.builder.origin = Origin(self.control[u], name_of(u), place)
-                value = parser.builder.required_within(value, allowed)
-            parser.bound[u] = value
+    @cached_property
+    def _read(self) -> dict[Any, set[Any]]:
+        return {}
 
-    def update(self, parser: Parser) -> list[Affine]:
-        """The next states, then the uncertain parameters."""
-        for symbol, value in self.stages:
-            parser.bound[symbol] = parser.read(
-                value, f"the update of {symbol.name.rpartition('_')[0]}"
+    def reads(self, expression: Any) -> set[Any]:
+        if expression not in self._read:
+            self._read[expression] = variables_in(expression, self.declared)
+        return self._read[expression]
+
+    def behind(self, expressions: Iterable[Any], known: Container[Any] = ()) -> set[Any]:
+        """The variables that these read, also through the laws and outputs that are not `known`."""
+        found = set().union(*map(self.reads, expressions))
+        for symbol, row in reversed(self.definitions.items()):
+            if symbol in found and symbol not in known:
+                found |= self.reads(row)
+        return found
+
+    @property
+    def rows(self) -> list[Any]:
+        return [*self.dynamics.values(), *(value for _, value in self.stages)]
+
+    @cached_property
+    def reads_time(self) -> bool:
+        """Whether the closed loop does."""
+        return self.time is not None and self.time in self.behind([*self.rows, *self.control])
+
+    def parser_of(self, symbols: Sequence[Any]) -> Parser:
+        """Its inputs are these; and last, if there is a time, the number of the step."""
+        if self.time is None:
+            return Parser(symbols, self.fixed)
+        parser = Parser([*symbols, sp.Dummy("step")], self.fixed)
+        parser.bound[self.time] = Affine.variable(len(symbols)) * self.dt
+        return parser
+
+    def _loop_parser(self, searched: bool) -> Parser:
+        chosen = [s for s in self.signals if searched and s in self.finite]
+        places = {s: sp.Dummy(f"the place of {name_of(s)} in its set") for s in chosen}
+        parser = self.parser_of([*self.carried, *(places.get(s, s) for s in self.signals)])
+        for signal, place in places.items():
+            values, at = self.finite[signal], parser.bound[place]
+            rises = (
+                (after - before, parser.builder.jump(UnitStep(), at - i))
+                for i, (before, after) in enumerate(pairwise(values), 1)
             )
+            parser.bound[signal] = Affine.combine(rises, values[0])
+        return parser
+
+    def define(self, parser: Parser, expressions: Iterable[Any], checked: bool = False) -> None:
+        """Bind the laws and outputs that these read. A `checked` law must stay in its range."""
+        needed = self.behind(expressions, parser.bound)
+        for symbol, row in self.definitions.items():
+            if symbol in needed and symbol not in parser.bound:
+                kind = "the control law of" if symbol in self.control else "the output"
+                parser.bound[symbol] = parser.read(row, f"{kind} {name_of(symbol)}")
+                if checked:
+                    self._check_range(parser, symbol)
+
+    def _check_range(self, parser: Parser, u: Any) -> None:
+        if allowed := self.inputs.get(u):
+            place = f"the control law of {name_of(u)}"
+            parser.builder.origin = Origin(self.control[u], name_of(u), place)
+            parser.bound[u] = parser.builder.required_within(parser.bound[u], allowed)
+
+    def _update(self, parser: Parser, checked: bool = False) -> list[Affine]:
+        """The next states, then the uncertain parameters."""
+        for u in self.control:
+            if checked and u in parser.bound:
+                self._check_range(parser, u)
+        self.define(parser, [*self.control, *self.rows * bool(self.outputs)], checked)
+        for symbol, value in self.stages:
+            place = f"the update of {symbol.name.rpartition('_')[0]}"
+            parser.bound[symbol] = parser.read(value, place)
         rows = [parser.read(row, f"the update of {name_of(x)}") for x, row in self.dynamics.items()]
         return [*rows, *(parser.bound[p] for p in self.uncertain)]
 
-    def closed_loop(self, checked: bool) -> Schedule:
-        """With `checked`, a law that leaves its input's range is undefined."""
-        parser = self.parser()
-        self.apply_laws(parser, checked)
-        return Schedule(parser.builder.finish(self.update(parser)))
+    def closed_loop(self, searched: bool) -> Schedule:
+        """For a search, a law that leaves its range is undefined, and see `search_ranges`."""
+        parser = self._loop_parser(searched)
+        return Schedule(parser.builder.finish(self._update(parser, searched)))
+
+    def watching(
+        self,
+        expressions: Sequence[Any],
+        watch: Callable[[Parser], list[Affine]] | None = None,
+        searched: bool = True,
+    ) -> tuple[Schedule, Schedule]:
+        """A step, and a last one that stands still. Both also give the watched values before it.
+
+        Those are the expressions, which are then symbols, or what `watch` reads of them.
+        """
+        schedules = []
+        for moves in (True, False):
+            parser = self._loop_parser(searched)
+            self.define(parser, expressions)
+            watched = watch(parser) if watch else [parser.bound[s] for s in expressions]
+            kept = [parser.bound[symbol] for symbol in self.carried]
+            rows = self._update(parser, searched) if moves else kept
+            schedules.append(Schedule(parser.builder.finish([*rows, *watched])))
+        return schedules[0], schedules[1]
 
     def open_loop(self) -> Program:
-        parser = self.parser(with_controlled=True)
-        return parser.builder.finish(self.update(parser))
+        parser = Parser([*self.carried, *self.signals, *self.control], self.fixed)
+        return parser.builder.finish(self._update(parser))
 
     def law(self) -> Program:
         """From the variables that have no law to all of them."""
-        parser = self.parser()
-        self.apply_laws(parser, checked=False)
-        return parser.builder.finish(
-            [parser.bound[s] for s in (*self.carried, *self.signals, *self.control)]
-        )
+        parser = Parser([*self.carried, *self.signals], self.fixed)
+        self.define(parser, self.control)
+        shown = (*self.carried, *self.signals, *self.control)
+        return parser.builder.finish([parser.bound[symbol] for symbol in shown])
+
+
+def _span(symbol: Any, given: Any, finite: dict[Any, tuple[Fraction, ...]]) -> Range:
+    """A set of several values goes into `finite`, and gives its hull."""
+    if (values := read_values(given, name_of(symbol))) is None:
+        return read_range(given, name_of(symbol))
+    if len(values) > 1:
+        finite[symbol] = values
+    return Range(values[0], values[-1])

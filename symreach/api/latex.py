@@ -50,17 +50,19 @@ class _Printer(LatexPrinter):
 def latex_of(equations: Equations) -> str:
     show = _Printer().doprint
 
-    def limits(span: Range) -> str:
+    def limits(symbol: Any, span: Range) -> str:
+        if values := equations.finite.get(symbol):
+            return rf"&\in \{{{', '.join(show(round_off(value)) for value in values)}\}}"
         low, high = (show(round_off(end)) for end in span)
         return f"&= {low}" if span.low == span.high else rf"&\in [{low},\ {high}]"
 
     lines = [rf"{{{show(x)}}}^{{+}} &= {show(row)}" for x, row in equations.dynamics.items()]
     lines += [
         f"{show(s)} &= {show(value)}"
-        for s, value in (*equations.stages, *equations.control.items())
+        for s, value in (*equations.stages, *equations.definitions.items())
     ]
     ranges = equations.inputs | equations.disturbances | equations.parameters
-    lines += [f"{show(s)} {limits(span)}" for s, span in ranges.items() if span]
+    lines += [f"{show(s)} {limits(s, span)}" for s, span in ranges.items() if span]
     if len(lines) > 2 * MOST_ROWS:
         lines = [*lines[: 2 * MOST_ROWS], r"&\ \vdots"]
     return r"$$\begin{aligned}" + r" \\ ".join(lines) + r"\end{aligned}$$"

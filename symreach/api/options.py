@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from symreach.api.equations import Equations
 from symreach.common.arrays import Array
 from symreach.common.deadline import Deadline
 from symreach.common.ranges import name_of, read_number
@@ -36,6 +37,20 @@ def per_row(value: Any, names: tuple[str, ...], what: str, *, zero: bool = False
     if len(entries) != len(names):
         raise ModelError(f"{what} has {len(entries)} entries, but there are {len(names)} rows.")
     return np.array([amount(entry, what, zero=zero) for entry in entries])
+
+
+def absolute_tolerances(atol: Any, equations: Equations) -> Array:
+    """For each state, then each output; NaN for the default, which outputs may be left to."""
+    states, outputs = equations.signature.states, tuple(map(name_of, equations.outputs))
+    names, result = (*states, *outputs), np.full(len(states) + len(outputs), np.nan)
+    if atol is None:
+        return result
+    if isinstance(atol, Mapping):
+        given = (*states, *(name for name in outputs if name in map(name_of, atol)))
+    else:
+        given = states if np.shape(atol) == (len(states),) else names
+    result[list(map(names.index, given))] = per_row(atol, given, "atol", zero=True)
+    return result
 
 
 def mesh_options(

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
+from fractions import Fraction
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from symreach.analyses.verify import Failure
 from symreach.api.equations import Equations
-from symreach.api.precise import Precise, UndefinedError, is_sharp, to_float
+from symreach.api.precise import Number, Precise, UndefinedError, is_sharp, to_float
 from symreach.api.starting import Start
 from symreach.common.arrays import Array
 from symreach.frontend.constants import formula_of
@@ -18,9 +20,7 @@ PRECISIONS = (200, 700, 2700)  # bits, tried in turn
 
 
 class _Run(NamedTuple):
-    states: Array
-    inputs: Array
-    failure: tuple[int, bool] | None  # the step, and whether it is safety that fails
+    failure: Failure | None
     settled: bool  # whether more digits would change nothing
 
 
@@ -29,55 +29,79 @@ class Replay:
     equations: Equations
     safe: Any
     goal: Any
-    watched_laws: list[Any]
     initial: Start
 
-    def __call__(self, start: Array, doubt: Array, signals: Array) -> Failure | None:
+    def __call__(self, start: Array, error: Array, signals: Array) -> Failure | None:
         """The trajectory and what it breaks; None unless that is proven.
 
-        The initial set has a point within `doubt` of `start`.
+        The initial set has a point within `error` of `start`. The last step has signals too.
         """
         for bits in PRECISIONS:
             if (run := self._run(arithmetic := Precise(bits), start, signals)).settled:
                 break
-        moves = doubt * np.random.default_rng(0).uniform(1, 2, len(doubt))
-        nearby = (start + side * moves for side in (1, -1) if doubt.any())
-        if not run.failure or not all(self._run(arithmetic, x, signals).failure for x in nearby):
-            return None
-        return Failure(start, signals, run.states, run.inputs, *run.failure)
+        moves = error * np.random.default_rng(0).uniform(1, 2, len(error))
+        nearby = (start + side * moves for side in (1, -1) if error.any())
+        if run.failure and all(self._run(arithmetic, x, signals).failure for x in nearby):
+            return run.failure
+        return None
 
     def _run(self, arithmetic: Precise, start: Array, signals: Array) -> _Run:
-        equations, value = self.equations, arithmetic.value
+        equations = self.equations
         if (exact := self.initial.exact(arithmetic, start)) is None:
-            return _Run(np.zeros(0), np.zeros(0), None, False)
-        state = {p: value(formula_of(x), {}) for p, x in equations.fixed.items()}
-        state |= zip(equations.carried, exact, strict=True)
-        states, inputs, safe, met = [], [], [], []
+            return _Run(None, False)
         try:
-            for step in range(len(signals) + 1):
-                known = dict(state)
-                states.append([state[x] for x in equations.dynamics])
-                for u in self.watched_laws:
-                    known[u] = value(equations.control[u], known)
-                safe.append(value(self.safe, known))
-                met.append(value(self.goal, known))
-                if step < len(signals):
-                    for (w, allowed), x in zip(
-                        equations.signals.items(), signals[step], strict=True
-                    ):
-                        known[w] = arithmetic.within(float(x), allowed)
-                    for symbol, formula in (*equations.control.items(), *equations.stages):
-                        known[symbol] = value(formula, known)
-                    inputs.append([known[u] for u in equations.inputs])
-                    state |= {x: value(row, known) for x, row in equations.dynamics.items()}
+            steps = list(self._steps(arithmetic, exact, signals))
         except UndefinedError:
-            return _Run(np.zeros(0), np.zeros(0), None, False)
-        failure = None
-        if False in safe:
-            failure = safe.index(False), True
-        elif all(truth is False for truth in met):
-            failure = len(signals), False
+            return _Run(None, False)
+        safe, met = ([known[condition] for known in steps] for condition in (self.safe, self.goal))
         settled = None not in safe and (True in met or None not in met)
-        settled &= not failure or all(is_sharp(x) for row in states for x in row)
-        floats = (np.array([list(map(to_float, row)) for row in rows]) for rows in (states, inputs))
-        return _Run(next(floats), next(floats), failure, settled)
+        if False not in safe and not all(truth is False for truth in met):
+            return _Run(None, settled)
+
+        def table(symbols: Collection[Any]) -> Array:
+            rows = [
+                [to_float(known[s]) if s in known else np.nan for s in symbols] for known in steps
+            ]
+            return np.reshape(rows, (len(steps), len(symbols)))
+
+        groups = equations.signals, equations.dynamics, equations.inputs, equations.outputs
+        signals, states, inputs, outputs = map(table, groups)
+        step = safe.index(False) if False in safe else len(steps) - 1
+        failure = Failure(start, signals, states, inputs, outputs, step, False in safe)
+        return _Run(
+            failure, settled and all(is_sharp(k[x]) for k in steps for x in equations.dynamics)
+        )
+
+    def _steps(
+        self, arithmetic: Precise, start: list[Number], signals: Array
+    ) -> Iterator[dict[Any, Any]]:
+        """Every value at each step. A law or output that nothing needs may be missing."""
+        equations, value = self.equations, arithmetic.value
+        state = {p: value(formula_of(x), {}) for p, x in equations.fixed.items()}
+        state |= zip(equations.carried, start, strict=True)
+        watched = equations.behind([self.safe, self.goal])
+        needed = watched | equations.behind([*equations.control, *equations.rows])
+        for step, row in enumerate(signals.tolist()):
+            known, moves = dict(state), step < len(signals) - 1
+            known[equations.time] = arithmetic.multiply(
+                Fraction(step), value(formula_of(equations.dt), {})
+            )
+            for (w, allowed), x in zip(equations.signals.items(), row, strict=True):
+                known[w] = (
+                    equations.value_at(w, x)
+                    if w in equations.finite
+                    else arithmetic.within(x, allowed)
+                )
+            for symbol, formula in equations.definitions.items():
+                try:
+                    if equations.reads(formula) <= known.keys():
+                        known[symbol] = value(formula, known)
+                except UndefinedError:
+                    if symbol in (needed if moves else watched):
+                        raise
+            truths = {condition: value(condition, known) for condition in (self.safe, self.goal)}
+            yield {s: known[s] for s in equations.declared if s in known} | truths
+            if moves:
+                for symbol, formula in equations.stages:
+                    known[symbol] = value(formula, known)
+                state |= {x: value(formula, known) for x, formula in equations.dynamics.items()}

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -52,13 +52,16 @@ def _fitted(value: Array, shape: tuple[int, ...], name: str) -> Array:
 @quietly
 def simulate(
     equations: Equations,
-    schedule: Schedule,
+    schedules: tuple[Schedule, ...],
     x0: Any,
     steps: int,
     given: tuple[Any, Any, Any],
     seed: Any,
 ) -> Array:
-    """`given` has the inputs, the disturbances and the parameters."""
+    """The states; or with two schedules, what they watch.
+
+    `given` has the inputs, the disturbances and the parameters.
+    """
     signature, random = equations.signature, np.random.default_rng(seed)
     values = _by_name(x0, signature.states, "x0")
     check_keys(list(values), signature.states, "x0", "value")
@@ -81,22 +84,26 @@ def simulate(
         name_of(s): span.inner for s, span in (equations.uncertain | equations.signals).items()
     }
 
+    sets = {name_of(s): np.array(found, dtype=float) for s, found in equations.finite.items()}
+
     def series(name: str, size: tuple[int, ...]) -> Array:
+        if name in values:
+            return _fitted(values[name], size, name)
         return (
-            _fitted(values[name], size, name)
-            if name in values
-            else random.uniform(*ranges[name], size)
+            random.choice(sets[name], size) if name in sets else random.uniform(*ranges[name], size)
         )
 
     states = np.array([series(name, (count,)) for name in signature.carried])
-    signals = [series(name, (steps, count)) for name in signature.signals]
-    paths = np.empty((steps + 1, count, n := len(signature.states)))
-    transition = Map((schedule,))
-    paths[0] = states[:n].T
-    for step in range(steps):
-        states = transition.simulate(step, np.vstack([states, *(s[step] for s in signals)])).outputs
-        paths[step + 1] = states[:n].T
-    return paths if shape else paths[:, 0]
+    taken = steps + len(schedules) - 1
+    signals = [series(name, (taken, count)) for name in signature.signals]
+    transition = Map(schedules, steps, timed=equations.time is not None)
+    paths, n = np.zeros((taken + 1, count, transition.layout.outputs)), len(states)
+    paths[0, :, :n] = states.T
+    for step in range(taken):
+        inputs = np.vstack([paths[step, :, :n].T, *(signal[step] for signal in signals)])
+        paths[step + 1] = transition.simulate(step, inputs).outputs.T
+    shown = paths[1:, :, n:] if taken > steps else paths[..., : len(signature.states)].copy()
+    return shown if shape else shown[:, 0]
 
 
 @dataclass(frozen=True)
@@ -107,9 +114,9 @@ class Sampler:
     initial: HybridZonotope
     steps: int
 
-    def __call__(self, count: int) -> Array:
-        starts, schedule = (
-            self.initial.sample(count, seed=0),
-            self.equations.closed_loop(checked=False),
-        )
-        return simulate(self.equations, schedule, starts, self.steps, (None, None, None), 0)
+    def __call__(self, count: int, names: Sequence[str] | None = None) -> Array:
+        equations, starts = self.equations, self.initial.sample(count, seed=0)
+        symbols = {name_of(symbol): symbol for symbol in equations.declared}
+        shown = [symbols[name] for name in names or equations.signature.states]
+        schedules = equations.watching(shown, searched=False)
+        return simulate(equations, schedules, starts, self.steps, (None, None, None), 0)

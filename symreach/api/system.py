@@ -7,22 +7,21 @@ from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 
-from symreach.analyses.reach import reach
 from symreach.api.compiling import compile_model
-from symreach.api.discretize import one_step
-from symreach.api.equations import Equations, rows_of
-from symreach.api.exploring import Question, problem_of
+from symreach.api.discretize import discretized
+from symreach.api.equations import Declarations, Equations, check_symbols, rows_of, table
+from symreach.api.exploring import Exploration
 from symreach.api.latex import latex_of, round_off
 from symreach.api.model import Model, step_count
-from symreach.api.options import amount, mesh_options, per_row, search_limits
+from symreach.api.options import absolute_tolerances, amount, mesh_options, search_limits
 from symreach.api.simulation import Sampler, simulate
-from symreach.api.starting import starting
+from symreach.api.starting import Start, starting
 from symreach.api.tube import Tube
 from symreach.api.verdict import Verdict
+from symreach.api.verifying import Question
 from symreach.common.arrays import Array
 from symreach.common.display import printable
 from symreach.common.ranges import name_of
@@ -38,8 +37,8 @@ from symreach.common.types import (
     Variable,
 )
 from symreach.errors import DomainError, LooseResultWarning, ModelError
+from symreach.frontend.formulas import formula
 from symreach.program.schedule import Schedule
-from symreach.sets import Bounds
 from symreach.sets.hybrid_zonotope import SetLike
 
 TIME_LIMIT = 60.0
@@ -59,11 +58,20 @@ class System:
         `{input: (low, high)}`. One with no law takes any value in its range at each step; one with
         a law needs no range, and must stay in it if it has one.
     disturbances
-        `{symbol: (low, high)}`: any value in the range at each step.
+        `{symbol: (low, high)}`: any value in the range at each step. Here, in `inputs` and in
+        `parameters`, a set such as `{0, 1}` is just those values.
     parameters
         `{symbol: number}`, or a range: unknown, but the same at every step.
     states
         The states' symbols, if `dynamics` is a Matrix or a list.
+    outputs
+        `{symbol: formula}`: values that `reach` bounds like states, and that laws and conditions
+        may read. One may read disturbances, as noise.
+    time
+        A symbol for step × `dt`, which any formula or condition may read. It is not a state.
+    dt
+        The length of a step, by default 1. It, and constants compared with `time`, are the
+        decimals that were typed: with `dt=0.1`, both `t <= 0.3` and `t >= 0.3` hold at step 3.
 
     Raises
     ------
@@ -87,14 +95,25 @@ class System:
         disturbances: Ranges | None = None,
         parameters: Ranges | None = None,
         states: Sequence[Variable] | Variable | None = None,
+        outputs: Table[Variable, Formula] | None = None,
+        time: Variable | None = None,
+        dt: Formula | None = None,
     ) -> None:
-        self._adopt(
-            Equations.read(rows_of(dynamics, states), control, inputs, disturbances, parameters)
-        )
+        given = Declarations(control, inputs, disturbances, parameters, outputs, time)
+        equations = Equations.read(rows_of(dynamics, states), given, dt)
+        if dt is not None and not equations.has_dt:
+            raise ModelError(f"dt must be a number, not {dt}.")
+        self._adopt(replace(equations, timed=equations.has_dt))
 
     def _adopt(self, equations: Equations) -> None:
         self._equations = equations
-        self._checked_loop = equations.closed_loop(checked=True)  # so that a bad formula fails here
+        self._checked_loop = equations.closed_loop(
+            searched=True
+        )  # so that a bad formula fails here
+        equations.define(
+            equations.parser_of([*equations.carried, *equations.signals, *equations.control]),
+            equations.outputs,
+        )
 
     @classmethod
     def discretize(
@@ -108,8 +127,12 @@ class System:
         disturbances: Ranges | None = None,
         parameters: Ranges | None = None,
         states: Sequence[Variable] | Variable | None = None,
+        outputs: Table[Variable, Formula] | None = None,
+        time: Variable | None = None,
+        updates: Table[Variable, Formula] | None = None,
+        substeps: int = 1,
     ) -> System:
-        """The system that one step of a Runge-Kutta method makes of ẋ = rhs.
+        """The system that a Runge-Kutta method makes of ẋ = rhs.
 
         Parameters
         ----------
@@ -119,8 +142,13 @@ class System:
             The length of a step: a positive number, or a formula in the parameters.
         method
             "euler" or "rk4".
-        control, inputs, disturbances, parameters, states
+        control, inputs, disturbances, parameters, states, outputs, time
             As for `System`. Inputs and disturbances are held over the step.
+        updates
+            `{state: next state}` for states of the controller, which change only at the samples.
+            They come after the other states.
+        substeps
+            How many steps of the method to take within each step, under the same held inputs.
 
         Returns
         -------
@@ -138,9 +166,13 @@ class System:
         >>> sr.System.discretize({x: -x}, 0.5).simulate([8], 2).tolist()
         [[8.0], [4.0], [2.0]]
         """
-        dynamics, stages = one_step(rows_of(rhs, states), dt, method)
+        rates, discrete = rows_of(rhs, states), table(updates, "updates")
+        check_symbols({"rhs": rates, "updates": discrete})
+        discrete = {m: formula(row, f"the update of {name_of(m)}") for m, row in discrete.items()}
+        given = Declarations(control, inputs, disturbances, parameters, outputs, time)
+        equations = Equations.read(rates | discrete, given, formula(dt, "dt"))
         system = object.__new__(cls)
-        system._adopt(Equations.read(dynamics, control, inputs, disturbances, parameters, stages))
+        system._adopt(discretized(equations, list(rates), dt, method, substeps))
         return system
 
     @property
@@ -150,7 +182,7 @@ class System:
 
     @cached_property
     def _loop(self) -> Schedule:
-        return self._equations.closed_loop(checked=False)
+        return self._equations.closed_loop(searched=False)
 
     def simulate(
         self,
@@ -199,7 +231,7 @@ class System:
         """
         return simulate(
             self._equations,
-            self._loop,
+            (self._loop,),
             x0,
             step_count(steps),
             (inputs, disturbances, parameters),
@@ -286,7 +318,8 @@ class System:
         rtol
             The gap allowed, as a share of the state's width at that step.
         atol
-            A number, or one for each state. By default rtol / 100 of the state's greatest width.
+            A number, or one for each state and, if wanted, each output. By default rtol / 100 of
+            the greatest width.
         time_limit, memory_limit
             Seconds, and bytes for the regions kept; None for no limit.
         workers
@@ -323,30 +356,16 @@ class System:
         >>> tube.converged, tube.bounds().upper[:, 0].round(6).tolist()
         (True, [8.0, 4.0, 2.0])
         """
-        limits, equations = (
-            search_limits(time_limit, memory_limit, workers, executor, progress, seed),
-            self._equations,
-        )
-        names, count = equations.signature.states, step_count(steps)
-        relative, absolute = (
-            amount(rtol, "rtol", zero=True),
-            None if atol is None else per_row(atol, names, "atol", zero=True),
-        )
-        if not relative and (absolute is None or not absolute.all()):
+        limits = search_limits(time_limit, memory_limit, workers, executor, progress, seed)
+        equations, count = self._equations, step_count(steps)
+        relative, absolute = amount(rtol, "rtol", zero=True), absolute_tolerances(atol, equations)
+        if not relative and not (absolute > 0).all():
             raise ModelError("With rtol=0, atol must be positive.")
-        start = starting(equations, initial)
-        problem = problem_of(equations, (self._checked_loop,), start.roots, count)
-        found = reach(problem, names, relative, absolute, limits)
-        if found.warning:
-            warnings.warn(found.warning, LooseResultWarning, stacklevel=2)
-        return Tube(
-            found.sets,
-            names,
-            bounds=Bounds(found.bounds.lo, found.bounds.hi),
-            gap=found.gap,
-            converged=found.converged,
-            simulator=Sampler(equations, start.states, count),
-        )
+        exploration = Exploration(equations, starting(equations, initial), count, limits, relative)
+        tube, warning = exploration.reach(self._checked_loop, absolute)
+        if warning:
+            warnings.warn(warning, LooseResultWarning, stacklevel=2)
+        return tube
 
     def verify(
         self,
@@ -372,6 +391,7 @@ class System:
             How many steps to take.
         safe
             A SymPy condition, or a list of them, that must hold at every step. Step 0 counts.
+            It may read any symbol of the system, as in `Implies(t >= 3, abs(y) < 0.1)`.
         goal
             Likewise, but each trajectory must meet it at some step.
         time_limit, memory_limit
@@ -394,8 +414,7 @@ class System:
         Raises
         ------
         ModelError
-            If there is no condition, one reads a disturbance or an input with no law, or the
-            initial set or an option cannot be used.
+            If there is no condition, or the initial set or an option cannot be used.
         DomainError
             If a trajectory leaves the domain of a function, or a law the range of its input.
 
@@ -408,31 +427,39 @@ class System:
         """
         limits = search_limits(time_limit, memory_limit, workers, executor, progress, seed)
         question = Question.read(self._equations, safe, goal)
-        verdict = question.answer(initial, step_count(steps), limits)
-        start = starting(self._equations, initial).states  # the caller may yet change its mapping
+        count, start = step_count(steps), starting(self._equations, initial)
+        verdict = question.answer(Exploration(self._equations, start, count, limits))
         return replace(verdict, _tube_to_draw=partial(self._sketch, start, verdict.tube))
 
-    def _sketch(self, initial: Any, coarse: Tube) -> Tube:
+    def _sketch(self, start: Start, coarse: Tube) -> Tube:
         """A tube that is tight enough for a picture, if one is quick to find."""
-        with warnings.catch_warnings(action="ignore", category=LooseResultWarning):
-            try:
-                fine = self.reach(initial, len(coarse) - 1, rtol=0.02, time_limit=10)
-            except DomainError:  # past a violation
-                return coarse
+        limits, equations = search_limits(10, MEMORY_LIMIT, None, None, None, 0), self._equations
+        exploration = Exploration(equations, start, len(coarse) - 1, limits, rtol=0.02)
+        try:
+            fine = exploration.reach(self._checked_loop, absolute_tolerances(None, equations))[0]
+        except DomainError:  # past a violation
+            return coarse
         widths = [np.subtract(*tube.bounds()[::-1]) for tube in (fine, coarse)]
         return fine if np.mean(widths[0] <= widths[1]) >= 0.5 else coarse
 
     def __repr__(self) -> str:
         equations = self._equations
         lines = [f"{name_of(x)}⁺ = {row}" for x, row in equations.dynamics.items()]
-        lines += [f"{s} = {value}" for s, value in (*equations.stages, *equations.control.items())]
+        lines += [
+            f"{s} = {value}" for s, value in (*equations.stages, *equations.definitions.items())
+        ]
+        if equations.time is not None:
+            lines.append(f"{name_of(equations.time)} = {round_off(equations.dt)} × step")
         for role, ranges in (
             ("input", equations.inputs),
             ("disturbance", equations.disturbances),
             ("parameter", equations.parameters),
         ):
             for symbol, span in ranges.items():
-                if span:
+                if values := equations.finite.get(symbol):
+                    listed = ", ".join(str(round_off(value)) for value in values)
+                    lines.append(f"{role} {name_of(symbol)} in {{{listed}}}")
+                elif span:
                     low, high = map(round_off, span)
                     lines.append(
                         f"{role} {name_of(symbol)} "

@@ -6,7 +6,7 @@ value will do for the side of a choice that is not taken. No other use of such a
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Sequence, Set
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,9 +16,10 @@ from symreach.kernel.interval import Interval
 from symreach.kernel.local import LocalModel, local_model, select_model
 from symreach.kernel.ranges import NodeRanges, RowReader, Store, node_ranges, zero_unless
 from symreach.kernel.rounding import EPS
-from symreach.kernel.taylor import Arguments, Basis, TaylorModels, compose, meet
+from symreach.kernel.taylor import Arguments, Basis, TaylorModels, compose
+from symreach.program.lattices import Lattices
 from symreach.program.operations import Select, Smooth
-from symreach.program.schedule import Group, Schedule
+from symreach.program.schedule import Group, Ratios, Schedule
 
 
 class NodeRecord(NamedTuple):
@@ -72,12 +73,16 @@ class _Table:
 
 
 class Evaluator:
-    def __init__(self, schedule: Schedule) -> None:
-        self.schedule = schedule
-        size, groups = schedule.size, schedule.groups
-        self._args = [RowReader(group.args, size) for group in groups]
-        self._active = [group.active and RowReader(group.active, size) for group in groups]
-        self._outputs = RowReader(schedule.outputs, size)
+    def __init__(self, schedule: Schedule, whole_inputs: Set[int] = frozenset()) -> None:
+        """The `whole_inputs` must be whole numbers at every point of every piece."""
+        self.schedule, lattices = schedule, Lattices(schedule.program, whole_inputs)
+
+        def reader(rows: Ratios) -> RowReader:
+            return RowReader(rows, schedule.size, list(map(lattices.of, rows.forms)))
+
+        self._args = [reader(group.args) for group in schedule.groups]
+        self._active = [group.active and reader(group.active) for group in schedule.groups]
+        self._outputs = reader(schedule.outputs)
         self._terms = max(reader.terms for reader in [*self._args, self._outputs])
 
     def on_intervals(self, inputs: Interval) -> tuple[Interval, Array]:
@@ -111,7 +116,7 @@ class Evaluator:
         centre, overflows = coefficients[:, 0].copy(), reader.overflows(store)
         spread = np.abs(coefficients[:, 1:]).sum(axis=1) + remainder
         reach = spread if overflows is None else np.where(overflows, np.inf, spread)
-        rows = meet(reader.interval(store), Interval(centre - reach, centre + reach))
+        rows = reader.interval(store, Interval(centre - reach, centre + reach))
         ranges = self._ranges(index, rows, limit, store)
         parts = coefficients, remainder, centre, coefficients[:, basis.linear].copy(), spread
         args = Arguments(*map(group.split, parts))

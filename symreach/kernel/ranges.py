@@ -6,6 +6,7 @@ and at which the program is defined. It says nothing of any other point.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -55,7 +56,10 @@ class Store:
 class RowReader:
     """One block of affine rows, ready to be applied to Taylor models and to intervals."""
 
-    def __init__(self, rows: Rows, size: int) -> None:
+    def __init__(self, rows: Rows, size: int, denominators: Sequence[int]) -> None:
+        """Each row's value times its denominator is whole, unless that is 0."""
+        self._whole = np.flatnonzero(np.tile(denominators, 2))
+        self._denominators = np.tile(denominators, 2)[self._whole, None].astype(float)
         weights, self.used, self.count = rows.weights, rows.used, len(rows)
         self.weights, self.absolute = weights, np.abs(weights)
         self.constant = rows.constant[:, None]
@@ -74,7 +78,8 @@ class RowReader:
         self.constant_remainder = rows.rounding[:, None] * np.abs(self.constant) + TINY
         self.terms = int(np.diff(rows.matrix.indptr).max(initial=0))
 
-    def interval(self, store: Store) -> Interval:
+    def interval(self, store: Store, known: Interval | None = None) -> Interval:
+        """Within any `known` ranges. Ends that cross prove that there is no such point."""
         used = store.ends[self.used_ends]
         result = self.ends @ used + self.end_constant
         result += (
@@ -82,7 +87,11 @@ class RowReader:
         )
         if store.infinite is not None:
             result[self.ends @ store.infinite[self.used_ends] > 0] = np.inf
-        return Interval(-result[: self.count], result[self.count :])
+        if known is not None:
+            result = np.minimum(result, np.concatenate([-known.lo, known.hi]))
+        if len(self._whole):
+            result[self._whole] = _on_lattice(result[self._whole], self._denominators)
+        return Interval(0.0 - result[: self.count], result[self.count :])
 
     def overflows(self, store: Store) -> Array | None:
         """Where a row reads an unbounded variable, which has no model."""
@@ -96,6 +105,14 @@ class RowReader:
         coefficients = (self.weights @ used).reshape(self.count, columns, pieces)
         coefficients[:, 0] += self.constant
         return coefficients, self.absolute @ remainder[self.used] + self.constant_remainder
+
+
+def _on_lattice(ends: Array, denominators: Array) -> Array:
+    """Upper ends, brought down to the greatest multiple of 1 / denominator that they allow."""
+    scaled = ends * denominators
+    counts = np.floor(scaled + EPS * np.abs(scaled))
+    lowered = counts / denominators
+    return np.fmin(ends, lowered + EPS * np.abs(lowered) * (counts % denominators != 0))
 
 
 class NodeRanges(NamedTuple):

@@ -27,6 +27,7 @@ class Ratios(Rows):
     """Rows that know a small denominator, so that (c + 1) / 5 is exact where it is whole."""
 
     denominators: Array | None = None
+    forms: tuple[Affine, ...] = ()
 
     @staticmethod
     def of(forms: Sequence[Affine], width: int) -> Ratios:
@@ -35,7 +36,7 @@ class Ratios(Rows):
             1 if exact else _denominator(f) for exact, f in zip(rows.exact, forms, strict=True)
         ]
         denominators = np.array(scale, dtype=float)[:, None] if max(scale, default=1) > 1 else None
-        return Ratios(rows.matrix, rows.constant, rows.exact, 0.0, denominators)
+        return Ratios(rows.matrix, rows.constant, rows.exact, 0.0, denominators, tuple(forms))
 
     @cached_property
     def numerators(self) -> tuple[Array, Array]:

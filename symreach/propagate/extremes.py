@@ -79,12 +79,12 @@ class Extremes:
     def beyond(self, bounds: Interval) -> Array:
         return self.values > np.stack([bounds.hi, -bounds.lo], axis=1)
 
-    def check_within(self, bounds: Interval, first_step: int) -> None:
+    def check_within(self, bounds: Interval) -> None:
         """For proven values: one that passes a proven bound means that a rule is wrong."""
         if (beyond := self.beyond(bounds)).any():
             row, side, output = np.argwhere(beyond)[0]
             raise ContradictionError(
-                f"at step {row + first_step - 1}, a real trajectory takes quantity {output + 1} "
+                f"at step {row}, a real trajectory takes quantity {output + 1} "
                 f"to {(self.greatest, self.least)[side][row, output]:.17g}, outside its bounds "
                 f"[{bounds.lo[row, output]:.17g}, {bounds.hi[row, output]:.17g}]"
             )

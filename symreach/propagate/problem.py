@@ -35,7 +35,7 @@ class ReachProblem:
     initial: InitialSet
     signals: Signals
     steps: int
-    first_step: int = 1  # the number, in messages, of the first step that is computed
+    names: tuple[str, ...]  # of the carried values, then the signals
 
     @property
     def carried(self) -> int:

@@ -10,6 +10,7 @@ import numpy as np
 from symreach.common.arrays import Array
 from symreach.kernel.interval import Interval
 from symreach.propagate.extremes import Extremes
+from symreach.propagate.regions import Cover
 from symreach.search.trajectories import Batch
 
 
@@ -50,6 +51,10 @@ class Goal(ABC):
     @property
     def is_decided(self) -> bool:
         """Whether a trajectory has settled the matter."""
+        return False
+
+    def is_tied(self, bounds: Interval) -> bool:
+        """Whether all that is open hangs on rounding."""
         return False
 
     @property

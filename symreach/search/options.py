@@ -49,6 +49,7 @@ class Options:
     vertices: int = 48  # that a merged piece may have
     methods: tuple[str, ...] = ("merge", "merge", "cutoff", "split", "merge", "merge", "merge")
 
+    stagnant: float = 0.9  # with more of the gap left by the last 3/4 of the work, time won't help
     grace: float = 5.0  # seconds past the time limit in which to enclose the extreme trajectories
 
 

@@ -29,7 +29,7 @@ from symreach.search.pool import WorkerPool
 from symreach.search.progress import Progress
 
 AnyGoal = TypeVar("AnyGoal", bound=Goal)
-Cause = Literal["time", "memory", "resolution", "rounding"]
+Cause = Literal["time", "memory", "resolution", "rounding", "threshold"]
 
 
 class Agenda(NamedTuple):
@@ -68,6 +68,7 @@ class Search(Generic[AnyGoal]):
         self._can_merge = len(continuous_axes(problem)) <= 2
         self._grids = list(self.options.grids) if self._can_merge else []
         self._methods = [name for name in self.options.methods if name != "merge" or self._grids]
+        self._history: list[tuple[int, float]] = []  # the regions examined, and the worst gap
         self._stalled = self._cutting_off = False
         self._worst = self._last_region = math.inf
 
@@ -91,6 +92,7 @@ class Search(Generic[AnyGoal]):
             if not self._examined:
                 self._first_sweep()
             while not self.goal.is_decided and len((agenda := self._agenda()).gaps):
+                self._history.append((self._examined, agenda.worst))
                 progress.show(agenda.gaps.max(), self._examined)
                 if cause := self._limit_reached():
                     self.stopped_by = cause
@@ -110,7 +112,15 @@ class Search(Generic[AnyGoal]):
             return "time"
         if self.cover.nbytes > self.limits.memory / 3:
             return "memory"
+        if self._examined > self.options.patience * self._free and self.goal.is_tied(self.cover.open.bounds):
+            return "threshold"
         return "rounding" if self._examined > self._last_region else None
+
+    @property
+    def is_stagnant(self) -> bool:
+        """Whether the last three quarters of a long search left the worst gap about as it was."""
+        earlier = [gap for examined, gap in self._history if 4 * examined <= self._examined]
+        return len(earlier) > 3 and not self._history[-1][1] < self.options.stagnant * earlier[-1]
 
     def _next_method(self, agenda: Agenda) -> str:
         options, worst, before = self.options, agenda.worst, self._worst

@@ -43,7 +43,7 @@ def take_step(problem: ReachProblem, step: int, states: Array, choices: Array) -
     trace = problem.transition.simulate(step, inputs)
     if not np.abs(trace.outputs).max() <= HUGE:
         raise at_step(
-            step + problem.first_step,
+            step + 1,
             f"a real trajectory grows past {HUGE:g}. "
             "Take fewer steps, narrow the initial set, or rescale the variables.",
         )

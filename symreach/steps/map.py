@@ -16,7 +16,8 @@ from symreach.kernel.evaluator import Evaluator, Tape
 from symreach.kernel.guards import Guard, jump_split
 from symreach.kernel.interval import Interval
 from symreach.kernel.rounding import ratio
-from symreach.kernel.taylor import Basis, TaylorModels
+from symreach.kernel.taylor import Basis, TaylorModels, stacked
+from symreach.program.lattices import staying_whole
 from symreach.program.operations import Jump, Kinked, Operation, Select, Within
 from symreach.program.schedule import Group, Schedule
 from symreach.steps.protocol import ErrorSource, Layout, Modes, Poles, StepTape, Trace
@@ -27,35 +28,48 @@ LEAST_NUDGE = 1e-11  # for an argument near zero
 
 @dataclass(frozen=True, eq=False)
 class Map:
-    """One schedule for each step. The last serves all remaining steps, and gives step 1 first."""
+    """If there is a second schedule, it serves step `last`. With `timed`, each has one more input:
+    the number of the step."""
 
     schedules: tuple[Schedule, ...]
+    last: int
     discrete: tuple[int, ...] = ()
+    timed: bool = False
+
+    @staticmethod
+    def of(schedules: tuple[Schedule, ...], last: int, start_whole: list[int], timed: bool) -> Map:
+        clock = {schedules[0].inputs - 1} if timed else set()
+        discrete = staying_whole([schedules[0].program], start_whole, clock)
+        return Map(schedules, last, discrete, timed)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in self.__dataclass_fields__}
 
     @cached_property
     def _evaluators(self) -> list[Evaluator]:
-        return list(map(Evaluator, self.schedules))
+        whole = {*self.discrete, *[self.schedules[0].inputs - 1] * self.timed}
+        return [Evaluator(schedule, whole) for schedule in self.schedules]
 
     def _evaluator(self, step: int) -> Evaluator:
-        return self._evaluators[min(step, len(self.schedules) - 1)]
+        return self._evaluators[-1 if step == self.last else 0]
 
     def _schedule(self, step: int) -> Schedule:
-        return self.schedules[min(step, len(self.schedules) - 1)]
+        return self.schedules[-1 if step == self.last else 0]
+
+    def _clock(self, step: int, count: int) -> Interval:
+        return Interval.of(np.full((int(self.timed), count), step))
 
     @cached_property
     def layout(self) -> Layout:
-        last = self.schedules[-1]
+        main = self.schedules[0]
 
         def behind(kind: Any, wanted: bool) -> frozenset[int]:
-            groups = (g for g in last.groups if isinstance(g.operation, kind) == wanted)
+            groups = (g for g in main.groups if isinstance(g.operation, kind) == wanted)
             return frozenset(
-                last.program.inputs_behind({int(v) for g in groups for v in g.variables})
+                main.program.inputs_behind({int(v) for g in groups for v in g.variables})
             )
 
-        sizes = len(last.outputs), last.size, last.size - last.inputs, len(last.groups)
+        sizes = len(main.outputs), main.size, main.size - main.inputs, len(main.groups)
         curved = behind(Jump | Kinked | Select | Within, False)
         return Layout(*sizes, curved, behind(Jump, True), self.discrete)
 
@@ -64,26 +78,31 @@ class Map:
     ) -> tuple[TaylorModels, StepTape]:
         groups, count = self._schedule(step).groups, models.remainder.shape[1]
         limits = [_limit(group, modes, count) for group in groups] if modes else None
-        outputs, tape = self._evaluator(step).on_models(models, basis, limits)
+        inputs = models.extended(self._clock(step, count), np.full(1, -1)) if self.timed else models
+        outputs, tape = self._evaluator(step).on_models(inputs, basis, limits)
         trouble = _first_trouble(groups, tape)
         return outputs, StepTape(step, models.bounds, tape.empty, tape.unbounded, trouble, tape)
 
     def enclose_boxes(self, step: int, inputs: Interval) -> tuple[Interval, Array]:
-        return self._evaluator(step).on_intervals(inputs)
+        return self._evaluator(step).on_intervals(
+            stacked(inputs, self._clock(step, inputs.lo.shape[1]))
+        )
 
     def pull_back(
         self, tape: StepTape, direction: Array, pieces: Array, hint: Trace, guides: Array
     ) -> majorants.AffineBound:
         near = [args.take(guides, axis=-1) for args in hint.details.args]
         schedule, pick = self._schedule(tape.step), partial(_pick, pieces)
-        return majorants.pull_back(schedule, tape.details, direction, pick, near)
+        bound = majorants.pull_back(schedule, tape.details, direction, pick, near)
+        return bound.without(self._clock(tape.step, len(pieces))) if self.timed else bound
 
     def guards(self, tape: StepTape) -> Sequence[Guard]:
         pairs = zip(self._schedule(tape.step).groups, tape.details.records, strict=True)
         return [Guard.of(*pair) for pair in pairs if isinstance(pair[0].operation, Jump | Kinked)]
 
     def simulate(self, step: int, inputs: Array) -> Trace:
-        result = self._schedule(step).evaluate(inputs)
+        timed = np.vstack([inputs, self._clock(step, inputs.shape[1]).lo]) if self.timed else inputs
+        result = self._schedule(step).evaluate(timed)
         if result.undefined.max(initial=-1) >= 0:
             at = int(result.undefined.argmax())
             raise self.undefined(step, int(result.undefined[at]), inputs[:, at], "breaks that")
@@ -130,16 +149,27 @@ class Map:
 
     def requirement(self, step: int, node: int) -> str | None:
         found = self._schedule(step).program.node(node)
-        return found.complaint() if found.operation.is_partial else None
+        needs = f"At step {self._number(step, node)}, {found.complaint()}"
+        return needs if found.operation.is_partial else None
+
+    def describe(self, step: int, node: int) -> str:
+        origin = self._schedule(step).program.node(node).origin
+        return f"{origin.expression!s:.100} in {origin.place} at step {step}"
+
+    def _number(self, step: int, node: int) -> int:
+        """Of the step that a node helps to make, or that it watches."""
+        place = self._schedule(step).program.node(node).origin.place
+        watches = step == self.last and len(self.schedules) > 1
+        return step + (not watches and place.startswith(("the update", "the control law")))
 
     def undefined(self, step: int, node: int, inputs: Array, how: str) -> DomainError:
         program = self._schedule(step).program
-        behind = program.inputs_behind({node})
+        behind = [i for i in program.inputs_behind({node}) if i < len(inputs)]
         where = ", ".join(f"{program.inputs[i]} = {inputs[i]:.6g}" for i in behind)
         is_law = type(program.node(node).operation) is Within
         remedy = "saturate the law" if is_law else "guard the term with Piecewise or Max"
         return at_step(
-            step + 2 - len(self.schedules),
+            self._number(step, node),
             f"{program.node(node).complaint()}, but a real trajectory {how}"
             f"{', once it has come to ' * bool(where)}{where}. Narrow the initial set or the "
             f"signals, or {remedy}.",

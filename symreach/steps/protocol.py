@@ -114,5 +114,8 @@ class Transition(Protocol):
     def requirement(self, step: int, node: int) -> str | None:
         """What a node needs in order to be defined, if anything."""
 
+    def describe(self, step: int, node: int) -> str:
+        """Where a node stands in the user's formulas."""
+
     def undefined(self, step: int, node: int, inputs: Array, how: str) -> DomainError:
         """The error for a real trajectory that fails a requirement."""

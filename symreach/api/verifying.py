@@ -1,0 +1,174 @@
+"""Sets up the search behind `System.verify`, and builds its verdict."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from symreach.analyses.specification import Specification, holds
+from symreach.analyses.verify import Failure, verify
+from symreach.api.equations import Equations
+from symreach.api.exploring import Exploration, problem_of
+from symreach.api.replay import Replay
+from symreach.api.verdict import Areas, Counterexample, Verdict
+from symreach.common.arrays import Array
+from symreach.common.labelled import labelled
+from symreach.common.ranges import name_of
+from symreach.errors import DomainError, ModelError
+from symreach.frontend.formulas import formula
+from symreach.frontend.parser import Parser
+from symreach.kernel.interval import quietly
+from symreach.program.affine import Affine
+from symreach.program.conditions import Condition, comparisons
+from symreach.program.schedule import Schedule
+from symreach.propagate.extremes import Extremes
+from symreach.sets import HybridZonotope
+
+
+def _signed(equations: Equations) -> list[Any]:
+    """The states whose symbols carry an assumption about their sign."""
+    return [x for x in equations.dynamics if x.is_nonnegative or x.is_nonpositive or x.is_nonzero]
+
+
+@dataclass(frozen=True)
+class Question:
+    equations: Equations
+    safe: Any
+    goal: Any
+
+    @staticmethod
+    def read(equations: Equations, safe: Any, goal: Any) -> Question:
+        if safe is None and goal is None:
+            raise ModelError("verify needs a condition: give safe=, goal= or both.")
+
+        def condition(given: Any, what: str) -> Any:
+            parts = given if isinstance(given, list | tuple) else [] if given is None else [given]
+            for part in parts:
+                if isinstance(part, Mapping | HybridZonotope):
+                    raise ModelError(f"{what} must be a condition, such as (x > 0) & (x < 1).")
+                if isinstance(part, bool) or (_signed(equations) and part in (sp.true, sp.false)):
+                    raise ModelError(
+                        f"A condition in {what} was already {part} when it was passed. Write "
+                        "Eq(a, b) and Ne(a, b), not == and !=. SymPy also settles x > 0 by itself "
+                        "if x was declared positive: declare it only real."
+                    )
+            parts = [formula(part, what) for part in parts]
+            for part in parts:
+                if not isinstance(part, sp.logic.boolalg.Boolean) or part.is_Symbol:
+                    raise ModelError(
+                        f"{part} in {what} is no condition. Compare it with something, as in x > 0."
+                    )
+            return equations.typed(parts[0] if len(parts) == 1 else sp.And(*parts))
+
+        return Question(equations, condition(safe, "safe"), condition(goal, "goal"))
+
+    def answer(self, exploration: Exploration) -> Verdict:
+        try:
+            return self._search(exploration)
+        except DomainError as error:
+            # A trajectory often stops being defined just after it has stopped being safe.
+            if error.step and self.safe is not sp.true:
+                shorter = replace(exploration, steps=error.step - 1)
+                try:
+                    earlier = replace(self, goal=sp.true).answer(shorter)
+                except DomainError:
+                    raise error from None
+                if earlier.status == "violated":
+                    return earlier
+            raise
+
+    def _search(self, exploration: Exploration) -> Verdict:
+        equations, steps, n = self.equations, exploration.steps, len(self.equations.carried)
+        read: list[Condition] = []
+
+        def watch(parser: Parser) -> list[Affine]:
+            """The same comparisons, in the same order, in each program."""
+            read[:] = (
+                parser.read_condition(self.safe, "safe"),
+                parser.read_condition(self.goal, "goal"),
+            )
+            return _forms(*read)
+
+        schedules = equations.watching([self.safe, self.goal], watch)
+        problem = problem_of(equations, schedules, exploration.start.roots, steps)
+        watched = {form: n + i for i, form in enumerate(_forms(*read))}
+        wanted = Specification(read[0], read[1], watched, Extremes.none(problem))
+        replay = Replay(equations, self.safe, self.goal, exploration.start)
+        answer = verify(problem, wanted, exploration.limits, replay, len(equations.dynamics))
+        message, found = answer.reason or self._claim(steps), None
+        if failure := answer.failure:
+            found = self._counterexample(failure)
+            message = f"a real trajectory breaks {self.safe} at step {failure.step}."
+            if not failure.unsafe:
+                message = f"a real trajectory never meets {self.goal} in {failure.step} steps."
+        tube = exploration.tube(answer.sets, answer.bounds, {})
+        conditions = {"safe": self.safe, "goal": self.goal}.items()
+        areas: Areas = {name: self._area(c) for name, c in conditions if c is not sp.true}
+        return Verdict(answer.status, message, tube, found, answer.step, areas)
+
+    def _claim(self, steps: int) -> str:
+        claims = [f"{self.safe} holds at every step from 0 to {steps}"] * (self.safe is not sp.true)
+        if self.goal is not sp.true:
+            claims.append(f"every trajectory meets {self.goal} by step {steps}")
+        claim = (", and ".join(claims) or "the condition always holds") + "."
+        if signed := ", ".join(map(name_of, _signed(self.equations))):
+            claim += (
+                f" The sign declared for {signed} was not checked, and SymPy drops conditions"
+                " that follow from it."
+            )
+        return claim
+
+    def _counterexample(self, failure: Failure) -> Counterexample:
+        """It has signals and inputs at the last step too, if the conditions read a signal."""
+        equations, names = self.equations, self.equations.signature
+        last = bool(equations.behind([self.safe, self.goal]) & equations.signals.keys())
+        rows = slice(len(failure.states) - 1 + last)
+        return Counterexample(
+            labelled(failure.states, names.states),
+            labelled(failure.inputs[rows], names.inputs),
+            labelled(failure.signals[rows, len(names.free) :], names.disturbances),
+            labelled(failure.start[len(names.states) :], names.parameters),
+            failure.step,
+            names.states,
+            labelled(failure.outputs, tuple(map(name_of, equations.outputs))),
+        )
+
+    def _area(self, condition: Any) -> tuple[set[str], Any]:
+        """For a picture: in the states if they settle the condition, else in what it names."""
+        equations = self.equations
+        symbols, behind = equations.carried, equations.behind([condition])
+        if behind & {equations.time, *equations.signals}:
+            symbols = list(equations.reads(condition) - {equations.time, *equations.fixed})
+        parser = equations.parser_of(symbols)
+        equations.define(parser, [condition])
+        read = parser.read_condition(condition, "the condition")
+        program = parser.builder.finish(_forms(read))
+        names = tuple(map(name_of, symbols))
+        used = program.inputs_behind({v for form in program.outputs for v in form.terms})
+        return {names[i] for i in used if i < len(names)}, partial(
+            _holds, Schedule(program), read, names
+        )
+
+
+def _forms(*conditions: Condition) -> list[Affine]:
+    return [comparison.form for condition in conditions for comparison in comparisons(condition)]
+
+
+@quietly
+def _holds(
+    schedule: Schedule,
+    condition: Condition,
+    names: tuple[str, ...],
+    values: dict[str, Array],
+    steps: Array,
+) -> Array:
+    """At points with these values; what the condition does not read may be left out."""
+    rows = [*(values.get(name, np.zeros(len(steps))) for name in names), steps]
+    outputs = schedule.evaluate(np.array(rows[: schedule.inputs], dtype=float)).outputs
+    watched = {form: i for i, form in enumerate(_forms(condition))}
+    return np.broadcast_to(holds(condition, watched, outputs[None]), (1, len(steps)))[0]
