@@ -18,7 +18,6 @@ from symreach.kernel.local import HUGE
 from symreach.program.affine import Affine
 from symreach.program.conditions import Comparison, Condition, comparisons, fold
 from symreach.propagate.extremes import Extremes
-from symreach.propagate.regions import Cover
 from symreach.search.goals import Goal
 from symreach.search.trajectories import Batch
 

@@ -120,7 +120,9 @@ class Rows:
         starts = np.cumsum([0, *(len(form.terms) for form in forms)])
         entries = (np.array(values, dtype=float), np.array(columns, dtype=int), starts)
         matrix = sparse.csr_array(entries, shape=(len(forms), width))
-        constant = np.array([_to_float(form.constant) for form in forms], dtype=float)
+        constant = np.array(
+            [_to_float(form.constant, is_weight=False) for form in forms], dtype=float
+        )
         exact = [all(map(_is_float, (form.constant, *form.terms.values()))) for form in forms]
         return Rows(matrix, constant, np.array(exact, dtype=bool))
 
@@ -153,8 +155,10 @@ class Rows:
         return enclose_rows(self.weights, self.constant, self.rounding, z[self.used])
 
 
-def _to_float(value: Fraction) -> float:
-    if value and not -500 < value.numerator.bit_length() - value.denominator.bit_length() < 500:
+def _to_float(value: Fraction, is_weight: bool = True) -> float:
+    """A constant term multiplies nothing, so it may be as small as it likes."""
+    size = value.numerator.bit_length() - value.denominator.bit_length()
+    if size >= 500 or (value and is_weight and size <= -500):
         raise ModelError(
             "A coefficient of the model lies outside 1e-150 to 1e150. Rescale the variables."
         )

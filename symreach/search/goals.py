@@ -10,7 +10,6 @@ import numpy as np
 from symreach.common.arrays import Array
 from symreach.kernel.interval import Interval
 from symreach.propagate.extremes import Extremes
-from symreach.propagate.regions import Cover
 from symreach.search.trajectories import Batch
 
 

@@ -112,7 +112,9 @@ class Search(Generic[AnyGoal]):
             return "time"
         if self.cover.nbytes > self.limits.memory / 3:
             return "memory"
-        if self._examined > self.options.patience * self._free and self.goal.is_tied(self.cover.open.bounds):
+        if self._examined > self.options.patience * self._free and self.goal.is_tied(
+            self.cover.open.bounds
+        ):
             return "threshold"
         return "rounding" if self._examined > self._last_region else None
 

@@ -48,7 +48,9 @@ def test_a_condition_may_read_the_time():
     assert system.verify(start, 9, goal=(t < 0.3) & (x < 0.13)).status == "violated"
 
 
-@pytest.mark.parametrize(("method", "substeps", "true"), [("euler", 1, 0.25), ("euler", 5, 0.45), ("rk4", 2, 0.5)])
+@pytest.mark.parametrize(
+    ("method", "substeps", "true"), [("euler", 1, 0.25), ("euler", 5, 0.45), ("rk4", 2, 0.5)]
+)
 def test_the_time_moves_on_within_a_step(method, substeps, true):
     system = sr.System.discretize({x: t}, 0.5, method=method, substeps=substeps, time=t)
     assert last(system.reach({x: 0}, 2)) == pytest.approx((true, true))
@@ -150,7 +152,9 @@ def test_a_bad_declaration_is_refused_by_name(options, message):
 
 def test_a_threshold_that_is_met_exactly_is_named_and_more_time_is_not_advised():
     system = sr.System({x: sp.sin(x) ** 2 + sp.cos(x) ** 2})
-    verdict = sr.System({x: x / 3}).verify({x: (0, 1)}, 2, safe=sp.Or(9 * x <= 9, x > 2) & (sp.exp(x) <= sp.E))
+    verdict = sr.System({x: x / 3}).verify(
+        {x: (0, 1)}, 2, safe=sp.Or(9 * x <= 9, x > 2) & (sp.exp(x) <= sp.E)
+    )
     assert verdict.status == "unknown" and "within rounding" in verdict.message
     assert "time_limit" not in verdict.message
     assert "Raise time_limit" in system.verify({x: (0, 1)}, 1, safe=x < 1.001, time_limit=0).message
