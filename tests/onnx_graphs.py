@@ -11,6 +11,11 @@ class Graph:
     def __init__(self, shape, opset=17, kind=TensorProto.FLOAT):
         self.shape, self.opset, self.kind = shape, opset, kind
         self.nodes, self.constants, self.last = [], [], "x"
+        self.more_inputs, self.more_outputs = {}, []  # shapes by name, and names
+
+    @property
+    def inputs(self):
+        return {"x": self.shape, **self.more_inputs}
 
     def name_of(self, value):
         if value is ... or value is None or isinstance(value, str):
@@ -36,8 +41,8 @@ class Graph:
         graph = helper.make_graph(
             self.nodes,
             "net",
-            [helper.make_tensor_value_info("x", self.kind, self.shape)],
-            [helper.make_tensor_value_info(self.last, self.kind, None)],
+            [helper.make_tensor_value_info(name, self.kind, s) for name, s in self.inputs.items()],
+            [onnx.ValueInfoProto(name=name) for name in (self.last, *self.more_outputs)],
             self.constants,
         )
         opsets = [helper.make_opsetid("", self.opset)]
@@ -48,31 +53,109 @@ class Graph:
         return path
 
 
-def run(graph, points, shape=None):
-    """What onnxruntime computes for each row."""
+def run(graph, points):
+    """What onnxruntime computes for each row. Open axes are 1; several outputs are end to end."""
     import onnxruntime
 
     options = onnxruntime.SessionOptions()
     options.log_severity_level, options.intra_op_num_threads = 4, 1
     options.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_DISABLE_ALL
     session = onnxruntime.InferenceSession(graph.model().SerializeToString(), options)
-    feeds = np.asarray(points, np.float32).reshape(-1, *(shape or graph.shape))
-    return np.array([session.run(None, {"x": feed})[0] for feed in feeds])
+    shapes = [[n if isinstance(n, int) else 1 for n in shape] for shape in graph.inputs.values()]
+    ends, results = np.cumsum([np.prod(shape) for shape in shapes]), []
+    for point in np.asarray(points, np.float32).reshape(-1, ends[-1]):
+        parts = map(np.reshape, np.split(point, ends[:-1]), shapes)
+        outputs = session.run(None, dict(zip(graph.inputs, parts, strict=True)))
+        results.append(np.hstack([y.ravel() for y in outputs]) if outputs[1:] else outputs[0])
+    return np.array(results)
 
 
 def random_graph(seed):
-    """Eight valid steps. onnxruntime gives the shape after each."""
+    """Eight valid steps, which may read earlier tensors. onnxruntime gives the shape after each."""
     rng = np.random.default_rng(seed)
     shape = rng.integers(1, 4, rng.integers(1, 5)).tolist()
     graph = Graph(shape, opset=int(rng.integers(7, 22)))
+    graph.earlier = {}
+    if rng.random() < 0.3:
+        graph.more_inputs["a"], graph.earlier["a"] = shape, tuple(shape)
+    size = sum(map(np.prod, graph.inputs.values()))
+    steps = (_arithmetic, _product, _activation, _rearrangement, _function, _junction, _along_axis)
     for _ in range(8):
         graph.then("Identity")
-        shape = run(graph, np.zeros(graph.shape)).shape[1:]
+        shape = run(graph, np.zeros(size)).shape[1:]
         if not shape or np.prod(shape) > 60:
             break
-        step = (_arithmetic, _product, _activation, _rearrangement)[rng.integers(4)]
-        step(graph, rng, shape)
+        graph.earlier[graph.last] = shape
+        steps[rng.integers(len(steps))](graph, rng, shape)
+    graph.more_outputs = [n for n in graph.earlier if n != graph.last and rng.random() < 0.1]
     return graph
+
+
+def _function(graph, rng, shape):
+    names = ["Elu", "Softplus", "Abs", "Exp", "Log", "Sqrt", "Reciprocal", "Pow"]
+    operator = rng.choice(names + ["Erf"] * (graph.opset >= 9) + ["Gelu"] * 6 * (graph.opset >= 20))
+    if operator in ("Log", "Sqrt", "Reciprocal"):
+        graph.then("Abs").then("Add", 0.5).then(operator)
+    elif operator in ("Exp", "Pow"):
+        graph.then("Tanh").then(operator, *[float(rng.integers(4))] * (operator == "Pow"))
+    elif operator == "Gelu":
+        graph.then(operator, approximate=str(rng.choice(["none", "tanh"])))
+    else:
+        graph.then(operator, **{"alpha": rng.normal()} if operator == "Elu" else {})
+
+
+def _junction(graph, rng, shape):
+    """Of the last tensor and an earlier one."""
+    other = str(rng.choice([name for name, sides in graph.earlier.items() if sides == shape]))
+    constant = rng.normal(size=shape)
+    names = ["Add", "Sub", "Mul", "Div", "Sum", "Max", "Min", "Concat"]
+    operator = rng.choice(names + ["Greater", "Less", "Equal", "Expand"] * (graph.opset >= 11))
+    if operator == "Div":
+        graph.then("Div", graph.aside("Add", graph.aside("Abs", other), 1.0))
+    elif operator in ("Greater", "Less"):
+        graph.then("Where", graph.aside(operator, ..., constant), other, ...)
+    elif operator == "Equal":
+        graph.then("Where", graph.aside("Equal", rng.integers(2, size=shape), 1), ..., constant)
+    elif operator == "Expand":
+        value = numpy_helper.from_array(np.array([0.5], np.float32))
+        filled = graph.aside("ConstantOfShape", graph.aside("Shape", ...), value=value)
+        graph.then("Expand", [2, *[1] * len(shape)]).then("Mul", graph.aside("Exp", filled))
+    elif operator == "Concat":
+        parts = [other, ..., constant][: rng.integers(2, 4)]
+        graph.then("Concat", *parts, axis=int(rng.integers(len(shape))))
+    else:
+        third = operator in ("Sum", "Max", "Min") and rng.random() < 0.5
+        graph.then(operator, other, *[constant] * third)
+
+
+def _along_axis(graph, rng, shape):
+    axis = int(rng.integers(-len(shape) * (graph.opset >= 11), len(shape)))
+    reductions = [f"Reduce{name}" for name in ("Sum", "Mean", "Max", "Min", "LogSumExp")]
+    operator = rng.choice(["Softmax", "LogSoftmax", "Split", "ArgMax", "ArgMax", *reductions])
+    keep = int(rng.integers(2))
+    if operator == "ArgMax":  # the noise keeps single and double precision from differing on ties
+        scores = graph.aside("Add", graph.aside("Tanh", ...), rng.normal(size=shape) / 4)
+        last = {"select_last_index": int(rng.integers(2))} if graph.opset >= 12 else {}
+        index = graph.aside("ArgMax", scores, axis=axis, keepdims=keep, **last)
+        if keep and graph.opset >= 11:
+            graph.then("GatherElements", index, axis=axis)
+        else:
+            graph.last = graph.aside("Cast", index, to=TensorProto.FLOAT)
+    elif operator == "Split" and shape[axis] > 1:
+        sizes, rest = [1, shape[axis] - 1], f"rest{len(graph.nodes)}"
+        if graph.opset < 13:
+            graph.then("Split", split=sizes, axis=axis, more_outputs=[rest])
+        elif graph.opset < 18:
+            graph.then("Split", sizes, axis=axis, more_outputs=[rest])
+        else:
+            graph.then("Split", num_outputs=2, axis=axis, more_outputs=[rest])
+        graph.then("Concat", graph.aside("Relu", rest), ..., axis=axis)
+    elif operator in reductions and graph.opset < (13 if operator == "ReduceSum" else 18):
+        graph.then(operator, axes=[axis], keepdims=keep)
+    elif operator in reductions:
+        graph.then(operator, [axis], keepdims=keep)
+    elif operator != "Split":
+        graph.then(operator, axis=axis)
 
 
 def _arithmetic(graph, rng, shape):

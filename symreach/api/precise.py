@@ -18,6 +18,7 @@ import numpy as np
 import sympy as sp
 from mpmath import libmp
 
+from symreach.api.precise_networks import PreciseNetworks
 from symreach.common.ranges import GOOD_BITS
 from symreach.frontend.networks import NetworkOutput
 from symreach.frontend.parser import USER_FUNCTIONS
@@ -81,7 +82,7 @@ class Precise:
     def __init__(self, bits: int) -> None:
         self.bits = bits
         self._constants: dict[Any, Number] = {}
-        self._weights: dict[int, tuple[Any, Any, int]] = {}
+        self._networks = PreciseNetworks(self)
 
     def value(self, expression: Any, known: dict[Any, Any]) -> Any:
         """A number or a truth value. `known` has the symbols, and gains each subexpression."""
@@ -97,7 +98,7 @@ class Precise:
         if isinstance(expression, NetworkOutput):
             if (key := (expression.network._digest, expression.inputs)) not in known:
                 inputs = [self.value(x, known) for x in expression.inputs]
-                known[key] = self._network(expression.network, inputs)
+                known[key] = self._networks.outputs(expression.network, inputs)
             return known[key][expression.index]
         if isinstance(expression, Interpolation):
             return self._table(expression.data, [self.value(x, known) for x in expression.inputs])
@@ -127,7 +128,7 @@ class Precise:
             if (holds := self.value(condition, known)) is not False:
                 values.append(self.value(case, known))
                 if holds:
-                    return self._hull(values)
+                    return self.hull(values)
         raise UndefinedError
 
     def _truth(self, condition: Any, known: dict[Any, Any]) -> bool | None:
@@ -179,6 +180,12 @@ class Precise:
             return x
         return Span(*(libmp.from_rational(x.numerator, x.denominator, self.bits, r) for r in "fc"))
 
+    def between(self, lo: Any, hi: Any) -> Span:
+        return Span(lo, hi)
+
+    def signs(self, x: Number) -> tuple[int, int]:
+        return _signs(x)
+
     def widened(self, x: Number, good_bits: int) -> Span:
         lo, hi = self.span(x)
         below, above = (libmp.mpf_shift(libmp.mpf_abs(end), -good_bits) for end in (lo, hi))
@@ -215,7 +222,7 @@ class Precise:
         one = self.span(Fraction(1))
         return 1 / x if isinstance(x, Fraction) else Span(*libmp.mpi_div(one, x, self.bits))
 
-    def _hull(self, values: Sequence[Number]) -> Number:
+    def hull(self, values: Sequence[Number]) -> Number:
         if all(value == values[0] for value in values):
             return values[0]
         ends = [mpmath.make_mpf(end) for value in values for end in self.span(value)]
@@ -235,12 +242,12 @@ class Precise:
         if isinstance(x, Fraction):
             return Fraction(math.floor(x))
         if max(end[2] + end[3] for end in x) > 8 * self.bits:
-            return self.add(x, self._hull([Fraction(-1), Fraction(0)]))
-        return self._hull([Fraction(libmp.to_int(end, "f")) for end in x])
+            return self.add(x, self.hull([Fraction(-1), Fraction(0)]))
+        return self.hull([Fraction(libmp.to_int(end, "f")) for end in x])
 
     def _by_sign(self, x: Number, values: Sequence[Number]) -> Number:
         low, high = _signs(x)
-        return self._hull(values[low + 1 : high + 2])
+        return self.hull(values[low + 1 : high + 2])
 
     def _modulo(self, x: Number, period: Number) -> Number:
         whole = self._floor(self.multiply(x, self._inverse(period)))
@@ -324,7 +331,7 @@ class Precise:
             return self._registered(FUNCTIONS[name], x)
         lo, hi = self.span(x)  # none of the three has a slope above 1
         if max(lo[2] + lo[3], hi[2] + hi[3]) > 8 * self.bits:
-            return self._hull([Fraction(-1), Fraction(1)])
+            return self.hull([Fraction(-1), Fraction(1)])
         width = libmp.mpf_sub(hi, lo, self.bits, "c")
         at_end = self._at_ends(getattr(mpmath, name), Span(lo, lo))
         return self.add(at_end, Span(libmp.mpf_neg(width), width))
@@ -355,50 +362,4 @@ class Precise:
             [x, x] if isinstance(x, Fraction) else [Fraction(*libmp.to_rational(end)) for end in x]
             for x in args
         ]
-        return self._hull(list(map(self._short, table.extremes(box))))
-
-    def _network(self, network: Any, values: list[Number]) -> list[Number]:
-        for layer in network._layers:
-            sums = self._affine(layer, values)
-            if layer.divisors is not None:
-                inverses = (1 / Fraction(divisor) for divisor in layer.divisors.tolist())
-                sums = list(map(self.multiply, sums, inverses))
-            values = [self._activate(layer, neuron, x) for neuron, x in enumerate(sums)]
-        return values
-
-    def _affine(self, layer: Any, values: list[Number]) -> list[Number]:
-        """In whole numbers on one grid, which Python multiplies far faster than mpmath's floats."""
-        if id(layer) not in self._weights:
-            table = np.column_stack([layer.weights, layer.biases])
-            mantissas, exponents = np.frexp(table)
-            least = int(exponents[table != 0].min(initial=0))
-            shifts = np.maximum(exponents - least, 0).astype(object)
-            whole = np.ldexp(mantissas, 53).astype(np.int64).astype(object) << shifts
-            self._weights[id(layer)] = whole, np.abs(whole), least - 53
-        weights, sizes, exponent = self._weights[id(layer)]
-        spans = [self.span(x) for x in (*values, Fraction(1))]
-        grid = max(end[2] + end[3] for span in spans for end in span) - self.bits
-        lo, hi = (
-            np.array([libmp.to_int(libmp.mpf_shift(end, -grid), way) for end in ends], dtype=object)
-            for ends, way in zip(zip(*spans, strict=True), "fc", strict=True)
-        )
-        middles, radii = weights @ (lo + hi), sizes @ (hi - lo)
-        return [
-            Span(*(libmp.from_man_exp(end, exponent + grid - 1) for end in (m - r, m + r)))
-            for m, r in zip(middles, radii, strict=True)
-        ]
-
-    def _activate(self, layer: Any, neuron: int, x: Number) -> Number:
-        zero, half = Fraction(0), Fraction(1, 2)
-        if layer.activation == "relu":
-            return self._larger(x, zero)
-        if layer.activation == "leaky_relu":
-            leak = self.multiply(Fraction(layer.slope), self._smaller(x, zero))
-            return self.add(self._larger(x, zero), leak)
-        if layer.activation == "tanh":
-            return self.apply("tanh", x)
-        if layer.activation == "sigmoid":
-            return self.add(half, self.multiply(half, self.apply("tanh", self.multiply(half, x))))
-        for limit, choose in zip(layer.limits or (), (self._larger, self._smaller), strict=False):
-            x = choose(x, Fraction(float(limit[neuron]))) if np.isfinite(limit[neuron]) else x
-        return x
+        return self.hull(list(map(self._short, table.extremes(box))))

@@ -3,47 +3,63 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections import Counter
 from fractions import Fraction
 from typing import Any
 
 import numpy as np
 
-from symreach.frontend.networks import Layer, Network
+from symreach.frontend.networks import Combination, Layer, Network
+from symreach.frontend.networks.layer import Wiring
 from symreach.program import functions
 from symreach.program.affine import Affine
 from symreach.program.builder import Builder, Limit
+from symreach.program.conditions import compare
+from symreach.program.operations import UnitStep
 
 ZERO, HALF = Fraction(0), Fraction(1, 2)
 Rows = list[list[Fraction]]  # for each neuron its weights, then its bias
 
 
 def apply_network(builder: Builder, network: Network, values: list[Affine]) -> list[Affine]:
-    for layer, rows in _exact_layers(network):
-        sums = [
-            Affine.combine(
-                ((w, value) for w, value in zip(row[:-1], values, strict=True) if w), row[-1]
-            )
-            for row in rows
-        ]
-        values = [_activate(builder, layer, neuron, x) for neuron, x in enumerate(sums)]
-    return values
+    merged, held = _merged(network._wiring), list[Rows]()
+
+    def apply(layer: Layer | Combination, values: list[Affine]) -> list[Affine]:
+        if isinstance(layer, Combination):
+            groups = ([values[place] for place in row] for row in layer.operands.tolist())
+            return [y for group in groups for y in _combine(builder, layer, group)]
+        rows = _compose(_rows(layer), held.pop()) if held else _rows(layer)
+        if layer in merged:
+            held.append(rows)
+            return values
+        return [_activate(builder, layer, k, x) for k, x in enumerate(_sums(rows, values))]
+
+    return network._wiring.run(list(values), apply)
 
 
-def _exact_layers(network: Network) -> Iterator[tuple[Layer, Rows]]:
-    """A dense linear layer is merged into a dense one after it, which is faster on integers."""
-    layers, earlier = network._layers, None
-    for layer, after in zip(layers, (*layers[1:], None), strict=True):
-        rows = _rows(layer) if earlier is None else _compose(_rows(layer), earlier)
-        if layer.activation == "linear" and after and _is_dense(layer) and _is_dense(after):
-            earlier = rows
-        else:
-            earlier = None
-            yield layer, rows
+def _merged(wiring: Wiring) -> set[Layer | Combination]:
+    """Dense linear layers that only the next one reads. Merging the two is faster on integers."""
+    readers, layers = Counter(r for reads in wiring.reads for r in reads), wiring.layers
+    return {
+        layer
+        for k, layer in enumerate(layers[:-1], 1)
+        if layer.activation == "linear" and wiring.reads[k] == (k,) and readers[k] == 1
+        if _is_dense(layer) and _is_dense(layers[k])
+    }
 
 
-def _is_dense(layer: Layer) -> bool:
-    return bool(np.count_nonzero(layer.weights) > len(layer.biases))
+def _is_dense(layer: Layer | Combination) -> bool:
+    return isinstance(layer, Layer) and bool(np.count_nonzero(layer.weights) > layer.width)
+
+
+def _sums(rows: Rows, values: list[Affine]) -> list[Affine]:
+    plain = [next(iter(x.terms)) for x in values if not x.constant and [*x.terms.values()] == [1]]
+    if len(set(plain)) == len(values):  # as after most activations: nothing to multiply
+        return [Affine(dict(zip(plain, row, strict=False)), row[-1]) for row in rows]
+    return [
+        Affine.combine(((w, x) for w, x in zip(row[:-1], values, strict=True) if w), row[-1])
+        for row in rows
+    ]
 
 
 def _rows(layer: Layer) -> Rows:
@@ -83,3 +99,60 @@ def _activate(builder: Builder, layer: Layer, neuron: int, x: Affine) -> Affine:
 
 def _limit(value: float) -> Limit:
     return value if math.isinf(value) else Fraction(value)
+
+
+def _combine(builder: Builder, layer: Combination, group: list[Affine]) -> list[Affine]:
+    match name := layer.activation:
+        case "sum":
+            return [Affine.combine((1, x) for x in group)]
+        case "product":
+            return [builder.multiply(*group)]
+        case "max" | "min":
+            return [builder.extreme(group, largest=name == "max")]
+        case "abs":
+            return [builder.magnitude(*group)]
+        case "power":
+            return [builder.power(group[0], Fraction(layer.exponent))]
+        case "argmax":
+            return [builder.argmax(group)]
+        case "pick":
+            return [_pick(builder, group[0], group[1:])]
+        case "logsumexp":
+            return [_log_sum_exp(builder, group)]
+        case "softmax" | "log_softmax" if len(group) == 1:
+            return [Affine.number(int(name == "softmax"))]
+        case "softmax":
+            return [builder.apply(functions.logistic, x) for x in _log_odds(builder, group, [])]
+        case "log_softmax":
+            return [-builder.apply(functions.softplus, -x) for x in _log_odds(builder, group, [])]
+    return [builder.apply(functions.named(name), *group)]
+
+
+def _pick(builder: Builder, index: Affine, options: list[Affine]) -> Affine:
+    node = builder.sole_node(index)
+    if len(options) == 2 and node and isinstance(node.operation, UnitStep):
+        return builder.select(index, options[1], options[0])
+    result = options[0]
+    for k, option in enumerate(options[1:]):
+        is_past = builder.indicator(compare(index - (k + HALF), strict=True))
+        result = builder.select(is_past, option, result)
+    return result
+
+
+def _log_sum_exp(builder: Builder, group: list[Affine]) -> Affine:
+    """By halves, with softplus, which cannot overflow."""
+    if not (half := len(group) // 2):
+        return group[0]
+    a, b = _log_sum_exp(builder, group[:half]), _log_sum_exp(builder, group[half:])
+    return a + builder.apply(functions.softplus, b - a)
+
+
+def _log_odds(builder: Builder, group: list[Affine], outside: list[Affine]) -> list[Affine]:
+    """Each entry less the log-sum-exp of all others. `outside` has that of those not in `group`."""
+    if not (half := len(group) // 2):
+        return [group[0] - outside[0]]
+    odds = []
+    for part, rest in ((group[:half], group[half:]), (group[half:], group[:half])):
+        others = _log_sum_exp(builder, [*outside, _log_sum_exp(builder, rest)])
+        odds += _log_odds(builder, part, [others])
+    return odds

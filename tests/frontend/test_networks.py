@@ -225,8 +225,8 @@ def test_onnx_evaluates_as_the_reference_does(style, tmp_path):
 
 
 def test_an_onnx_file_that_cannot_be_used_says_why(tmp_path):
-    path = chain(tmp_path / "a.onnx", [1, 2], ("MatMul", [W1.T], {}), ("Softmax", [], {}))
-    with pytest.raises(sr.FormatError, match="operator Softmax that is not supported"):
+    path = chain(tmp_path / "a.onnx", [1, 2], ("MatMul", [W1.T], {}), ("Hardmax", [], {}))
+    with pytest.raises(sr.FormatError, match="operator Hardmax that is not supported"):
         sr.Network.load(path)
     with pytest.raises(sr.FormatError, match="damaged at the operator MatMul"):
         sr.Network.load(chain(path, [1, 2], ("MatMul", [W1], {})))

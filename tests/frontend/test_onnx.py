@@ -11,6 +11,7 @@ from onnx import TensorProto, defs, helper
 from onnx_graphs import Graph, random_graph, run
 
 import symreach as sr
+from symreach.api.precise import Precise, to_float
 from symreach.frontend.networks import onnx_nodes, signal
 from symreach.frontend.networks.onnx_operators import NEWEST_OPSET, OPERATORS
 
@@ -29,16 +30,23 @@ def test_random_graphs_agree_with_onnxruntime(load):
     for seed in range(250):
         graph = random_graph(seed)
         seen |= {node.op_type for node in graph.nodes}
-        network, size = load(graph), int(np.prod(graph.shape))
+        network, size = load(graph), sum(map(np.prod, graph.inputs.values()))
         points = np.random.default_rng(seed).normal(size=(4, size)).astype(np.float32)
-        expected = run(graph, points).reshape(4, -1).astype(float)
-        expected = pytest.approx(expected, abs=1e-4 * max(1, abs(expected).max()))
+        values = run(graph, points).reshape(4, -1).astype(float)
+        expected = pytest.approx(values, abs=1e-4 * max(1, abs(values).max()))
         assert network.evaluate(points) == expected, seed
-        if size <= 6 and network.n_outputs <= size:  # also as the analyses see it
-            states = sp.symbols(f"s:{size}")
-            updates = [*network(*states), *states][:size]
-            after = sr.System(updates, states=states).simulate(points, 1)[1]
+        if size <= 12 and network.n_outputs <= 12:  # also as the analyses and the replay see it
+            states = sp.symbols(f"s:{max(size, network.n_outputs)}")
+            outputs = network(*states[:size])
+            system = sr.System([*outputs, *states][: len(states)], states=states)
+            after = system.simulate(np.pad(points, [(0, 0), (0, len(states) - size)]), 1)[1]
             assert after[:, : network.n_outputs] == expected, seed
+            point, precise = points[0].tolist(), Precise(100)
+            known = dict(zip(states, map(Fraction, point), strict=False))
+            replayed = [to_float(precise.value(y, known)) for y in outputs]
+            assert replayed == pytest.approx(network.evaluate(point), abs=1e-9), seed
+            substituted = outputs[0].subs(dict(zip(states, point, strict=False)))
+            assert float(substituted) == pytest.approx(replayed[0], abs=1e-9), seed
     assert seen == set(OPERATORS)
 
 
@@ -55,7 +63,7 @@ def test_every_attribute_of_every_version_is_accounted_for():
 
 @pytest.mark.parametrize("operator", OPERATORS)
 def test_no_operator_ignores_an_attribute(operator, load):
-    graph, schema = Graph([1, 3]), defs.get_schema(operator, 17)
+    graph, schema = Graph([1, 3], 20), defs.get_schema(operator, 20)
     required = {name: 1 for name, rule in schema.attributes.items() if rule.required}
     graph.aside(operator, *[...] * schema.min_input, mystery=1, **required)
     with pytest.raises(sr.FormatError, match=f"{operator} with the attribute 'mystery'"):
@@ -92,7 +100,14 @@ REFUSED = [
     (row().then("Clip", np.nan), "limits nan"),
     (row().then("Div", [1.0, 0.0, 1.0]), "divides by zero"),
     (row().then("Div", np.inf), "not finite"),
-    (row().then("Div", 1.0, ...), "not one chain"),
+    (Graph([2, 2]).then("MatMul", ..., ...), "MatMul of two computed tensors"),
+    (row().then("Pow", 2.0, ...), "Pow whose input 2 is computed"),
+    (row().then("Pow", MEANS), "several exponents"),
+    (row().then("Max", np.nan), "limit that is not finite"),
+    (row().then("ArgMax", axis=1).then("Add", 1), "Add on integers"),
+    (row(20).then("Gelu", approximate="fast"), "approximate=fast"),
+    (row().then("Split", [1, 1], axis=1, more_outputs="b"), "cannot be split"),
+    (row(kind=TensorProto.INT64).then("GatherElements", ..., ...), "not made by an ArgMax"),
     (Graph([1, 2, 2]).then("Conv", KERNEL[:, :1], group=2), "group=2"),
     (Graph([1, 2, 2]).then("Conv", KERNEL, dilations=[2]), r"dilations=\[2\]"),
     (Graph([1, 2, 2]).then("Conv", KERNEL, pads=[0, 1]), r"pads=\[0, 1\]"),
@@ -255,6 +270,11 @@ def test_a_layer_that_is_too_wide_is_refused_before_it_is_built(tmp_path):
         (Graph(["batch", 1]).then("MatMul", np.ones((1, 4097))), "4,097 neurons"),
         (Graph([1, 1]).then("Mul", column).then("MatMul", line), "10,000,000 neurons"),
         (Graph([1, 1]).then("Mul", column).then("Add", line), "10,000,000 neurons"),
+        (Graph(["batch", "n"]).then("MatMul", np.ones((5000, 1))), "5,000 neurons"),
+        (Graph([1, "n"]).then("Gemm", np.ones((2, 5000)), transB=1), "5,000 neurons"),
+        (row().then("Expand", [10**6, 3]), "3,000,000 neurons"),
+        (row().then("Expand", [10**9, 3]), "3,000,000,000 entries"),
+        (Graph([1, 4000]).then("Concat", ..., ..., axis=1), "8,000 neurons"),
         (squared, "25,000,000 entries"),
     ]:
         message, memory = refusal_and_memory(graph.save(tmp_path / "a.onnx"))

@@ -17,7 +17,7 @@ from symreach.common.arrays import Array
 from symreach.common.types import Formula, Formulas, MatrixLike, VectorLike
 from symreach.errors import FormatError, ModelError
 from symreach.frontend.formulas import formula
-from symreach.frontend.networks.layer import MOST_FILE_BYTES, Layer
+from symreach.frontend.networks.layer import MOST_FILE_BYTES, Layer, Wiring
 from symreach.frontend.networks.nnet import read_nnet
 from symreach.frontend.networks.onnx_graph import read_onnx
 from symreach.sets.arguments import numbers_of, vector
@@ -76,7 +76,7 @@ class Network:
                     f"but their shape is {W.shape}{given}."
                 )
             layers.append(Layer(W, vector(b, f"The bias of layer {k}", len(W)), activation))
-        self._layers = tuple(layers)
+        self._wiring = Wiring.chain(layers)
 
     @classmethod
     def load(cls, path: hooks.Path) -> Network:
@@ -91,6 +91,7 @@ class Network:
         -------
         Network
             With any scaling and clipping that the file gives for its inputs and outputs.
+            Several input or output tensors are laid end to end, in the file's order.
 
         Raises
         ------
@@ -108,27 +109,26 @@ class Network:
         [7.0]
         """
         file = pathlib.Path(path)
-        read = {".nnet": read_nnet, ".onnx": read_onnx}.get(file.suffix.lower())
-        if read is None:
+        if (suffix := file.suffix.lower()) not in (".nnet", ".onnx"):
             raise FormatError(f"{file} must end in .nnet or .onnx.")
         if file.stat().st_size > MOST_FILE_BYTES:
             raise FormatError(f"{file} is larger than the limit of {MOST_FILE_BYTES >> 20} MiB.")
         network = object.__new__(cls)
-        network._layers = tuple(read(file))
+        network._wiring = read_onnx(file) if suffix == ".onnx" else Wiring.chain(read_nnet(file))
         return network
 
     @property
     def n_inputs(self) -> int:
         """The number of inputs."""
-        return self._layers[0].weights.shape[1]
+        return self._wiring.n_inputs
 
     @property
     def n_outputs(self) -> int:
         """The number of outputs."""
-        return len(self._layers[-1].biases)
+        return self._wiring.layers[-1].width
 
     def __repr__(self) -> str:
-        layers = (f"{len(layer.biases)} {layer.activation}" for layer in self._layers)
+        layers = (f"{layer.width} {layer.activation}" for layer in self._wiring.layers)
         return f"Network: {self.n_inputs} inputs, then {', '.join(layers)}"
 
     def _check_count(self, count: int) -> None:
@@ -160,9 +160,7 @@ class Network:
         """
         values = np.atleast_1d(numbers_of(points, "The network's input"))
         self._check_count(values.shape[-1])
-        for layer in self._layers:
-            values = layer.apply(values)
-        return values
+        return self._wiring.evaluate(values)
 
     def __call__(self, *inputs: Formula | Formulas) -> tuple[sp.Expr, ...]:
         """The outputs as SymPy expressions, which are never expanded.
@@ -196,13 +194,10 @@ class Network:
 
     @cached_property
     def _digest(self) -> str:
-        digest = hashlib.sha256()
-        for layer in self._layers:
-            digest.update(repr((layer.activation, layer.slope, layer.weights.shape)).encode())
-            for array in (layer.weights, layer.biases, *(layer.limits or ())):
-                digest.update(array.tobytes())
-            if layer.divisors is not None:
-                digest.update(b"/" + layer.divisors.tobytes())
+        digest = hashlib.sha256(repr((self.n_inputs, self._wiring.reads)).encode())
+        for layer in self._wiring.layers:
+            for part in layer.fingerprint():
+                digest.update(part)
         return digest.hexdigest()
 
 
@@ -272,6 +267,8 @@ def _value(neuron: _Neuron, inputs: Sequence[Any], precision: int) -> Any:
         values = np.array(
             [x._to_mpmath(precision + 30, allow_ints=False) for x in inputs], dtype=object
         )
-        for layer in neuron.network._layers:
-            values = layer.apply(values, np.frompyfunc(mpmath.tanh, 1, 1))
-        return sp.Float(mpmath.mpf(values[neuron.index]), precision=precision)
+        try:
+            value = mpmath.mpf(neuron.network._wiring.evaluate(values)[neuron.index])
+        except (ZeroDivisionError, TypeError):  # at a pole, or not real
+            return sp.nan
+        return sp.Float(value, precision=precision)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from symreach.frontend.networks.layer import MOST_FILE_BYTES
+from symreach.frontend.networks.onnx_functions import require_floats
 from symreach.frontend.networks.onnx_operators import (
     NEWEST_OPSET,
     OPERATORS,
@@ -58,7 +59,7 @@ class OnnxNode:
     label: str
     operator: Operator
     inputs: tuple[str, ...]  # "" for one that is left out
-    output: str
+    outputs: tuple[str, ...]
     attributes: dict[str, Any]
 
     @staticmethod
@@ -67,25 +68,36 @@ class OnnxNode:
         operator = OPERATORS[node.op_type]
         if not schema.min_input <= len(node.input) <= schema.max_input:
             raise UnsupportedError(f"with {len(node.input)} inputs, which opset {opset} forbids")
-        if any(node.output[operator.outputs :]) or used.intersection(node.output[1:]):
+        splits = node.op_type == "Split"
+        if not splits and (
+            any(node.output[operator.outputs :]) or used.intersection(node.output[1:])
+        ):
             if node.op_type == "BatchNormalization":  # how opsets 7 to 13 ask for it
                 raise UnsupportedError(TRAINING)
             raise UnsupportedError("with a second output, which is not supported")
         attributes = _attributes(node, schema, opset, tensors)
-        return OnnxNode(describe(node), operator, tuple(node.input), node.output[0], attributes)
+        if splits:
+            attributes["count"] = len(node.output)
+        outputs = tuple(node.output) if splits else (node.output[0],)
+        return OnnxNode(describe(node), operator, tuple(node.input), outputs, attributes)
 
-    def run(self, values: dict[str, Any]) -> Any:
+    def run(self, values: dict[str, Any]) -> dict[str, Any]:
         inputs: list[Any] = [values[name] if name else None for name in self.inputs]
         signals = [i for i, x in enumerate(inputs) if isinstance(x, Signal)]
         if not signals and not self.operator.on_constants:
             raise UnsupportedError("on constants alone, which is not supported")
-        if len(signals) > 1 or not set(signals) <= set(self.operator.signals):
-            raise UnsupportedError("where the graph is not one chain of layers with fixed weights")
-        if self.operator.computes and not all(inputs[i].floating for i in signals):
-            raise UnsupportedError("on integers, which is not supported")
+        allowed = self.operator.signals
+        if allowed is not None and (fixed := set(signals) - set(allowed)):
+            raise UnsupportedError(f"whose input {min(fixed) + 1} is computed, and must be fixed")
+        if self.operator.computes:
+            require_floats(*inputs)
         with np.errstate(all="ignore"):  # weights that are not finite are refused at the end
             result = self.operator.run(*inputs, **self.attributes)
-        return result if isinstance(result, Signal) else np.asarray(result)
+        results = result if isinstance(result, list) else [result]
+        return {
+            name: x if isinstance(x, Signal) else np.asarray(x)
+            for name, x in zip(self.outputs, results, strict=True)
+        }
 
 
 def _schema(node: Any, opset: int) -> Any:
@@ -94,7 +106,7 @@ def _schema(node: Any, opset: int) -> Any:
     if node.domain not in STANDARD_DOMAINS:
         raise UnsupportedError(f"of the domain {node.domain!r}, which is not supported")
     if node.op_type not in OPERATORS:
-        supported = ", ".join(name for name, known in OPERATORS.items() if known.signals)
+        supported = ", ".join(name for name, known in OPERATORS.items() if known.signals != ())
         raise UnsupportedError(f"that is not supported. Supported are {supported}")
     if not 1 <= opset <= defs.onnx_opset_version():
         raise UnsupportedError(

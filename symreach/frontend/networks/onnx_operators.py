@@ -11,14 +11,15 @@ from __future__ import annotations
 import inspect
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from symreach.frontend.networks.layer import MOST_FILE_BYTES
-from symreach.frontend.networks.signal import Shape, Signal, UnsupportedError
+from symreach.frontend.networks import onnx_functions as functions
+from symreach.frontend.networks.onnx_functions import check_size, integers, require_floats
+from symreach.frontend.networks.signal import Signal, UnsupportedError, check_width
 
 NEWEST_OPSET = 29  # a later version of an operator may mean something else
 FLOATS = {"FLOAT16": np.float16, "FLOAT": np.float32, "DOUBLE": np.float64}
@@ -27,7 +28,6 @@ TYPES: dict[str, Any] = {
     **{f"{sign}INT{n}": f"{sign.lower()}int{n}" for sign in ("", "U") for n in (8, 16, 32, 64)},
     "BOOL": np.bool_,
 }
-MOST_ENTRIES = MOST_FILE_BYTES // 4  # of a constant that the graph computes
 NO_LIMIT = (2 - 2**-23) * 2.0**127  # the largest float32, which opset 6 gives Clip for "no limit"
 TRAINING = "in training mode. Export the network for inference"
 
@@ -35,8 +35,8 @@ TRAINING = "in training mode. Export the network for inference"
 @dataclass(frozen=True)
 class Operator:
     run: Callable[..., Any]
-    signals: tuple[int, ...] = (0,)  # the inputs of which one may depend on the network's input
-    computes: bool = True  # false if it only moves entries, which may then be integers
+    signals: tuple[int, ...] | None = (0,)  # the inputs that may be computed; None for all
+    computes: bool = True  # false if it takes integers too, or checks for them itself
     on_constants: bool = False  # whether it also runs with no signal
     inert: tuple[str, ...] = ()  # attributes with no effect on any use that `run` accepts
     outputs: int = 1  # how many a node may name; only the first can be used
@@ -57,18 +57,6 @@ def type_name(code: int | bytes) -> str:
     if name not in TYPES:
         raise UnsupportedError(f"with the type {name}, which is not supported")
     return name
-
-
-def _check_size(shape: Shape) -> None:
-    if (size := math.prod(shape)) > MOST_ENTRIES:
-        raise UnsupportedError(f"with {size:,} entries, over the limit of {MOST_ENTRIES:,}")
-
-
-def _integers(values: Any) -> list[int]:
-    array = np.asarray(values)
-    if array.size and array.dtype.kind not in "iu":
-        raise UnsupportedError(f"with indices of the type {array.dtype}")
-    return array.ravel().tolist()
 
 
 def _constant(
@@ -95,17 +83,53 @@ def _shape(x: Any, /, *, start: int = 0, end: int | None = None) -> Any:
 
 
 def _concat(*parts: Any, axis: int = 1) -> Any:
-    _check_size((sum(part.size for part in parts),))
+    check_size((sum(part.size for part in parts),))
     return np.concatenate(parts, axis)
+
+
+def _join(*parts: Any, axis: int = 1) -> Any:
+    if not any(isinstance(part, Signal) for part in parts):
+        return _concat(*parts, axis=axis)
+    signals = Signal.together([part for part in parts if math.prod(part.shape)])
+    return signals[0].rearranged(_concat(*(x.places for x in signals), axis=axis))
+
+
+def _split(
+    x: Any, /, split: Any = None, *, count: int, axis: int = 0, num_outputs: int | None = None
+) -> list[Any]:
+    """`count` is the number of the node's outputs."""
+    length = x.shape[axis]
+    if split is None:
+        each = -(-length // count)
+        split = [each] * (count - 1) + [
+            each if num_outputs is None else length - each * (count - 1)
+        ]
+    sizes = integers(split)
+    if sum(sizes) != length or min(sizes) < 0 or num_outputs not in (None, count):
+        raise ValueError(f"{length} entries cannot be split into {sizes}")
+    ends, cut = np.cumsum(sizes), OPERATORS["Slice"].run
+    return [cut(x, [end - size], [end], [axis]) for size, end in zip(sizes, ends, strict=True)]
+
+
+def _expand(x: Any, shape: Any, /) -> Any:
+    sides = np.broadcast_shapes(x.shape, tuple(integers(shape)))
+    check_size(sides)
+    return np.broadcast_to(x, sides)
+
+
+def _constant_of_shape(shape: Any, /, *, value: Any = None) -> Any:
+    return _expand(np.float32(0) if value is None else value.reshape(()), shape)
 
 
 def _cast(x: Any, /, *, to: int | bytes) -> Any:
     name = type_name(to)
     if not isinstance(x, Signal):
         return x.astype(TYPES[name])
+    if x.choices and (name in ("INT32", "INT64") or (name == "BOOL" and x.choices <= 2)):
+        return replace(x, floating=False)
     if name not in ("FLOAT", "DOUBLE"):
         raise UnsupportedError(f"to {name}, which is neither float nor double")
-    return Signal(x.layers, x.width, x.places)
+    return replace(x, floating=True)
 
 
 def _dropout(x: Any, /, ratio: Any = None, training_mode: Any = False, *, is_test: int = 1) -> Any:
@@ -121,16 +145,16 @@ def _flatten(x: Any, /, *, axis: int) -> Any:
 
 
 def _reshape(x: Any, /, shape: Any, *, allowzero: int = 0) -> Any:
-    sides = _integers(shape)
+    sides = integers(shape)
     return x.reshape([side if side or allowzero else x.shape[i] for i, side in enumerate(sides)])
 
 
 def _squeeze(x: Any, /, axes: Any = ()) -> Any:
-    return x.squeeze(tuple(_integers(axes)) or None)
+    return x.squeeze(tuple(integers(axes)) or None)
 
 
 def _unsqueeze(x: Any, /, axes: Any) -> Any:
-    return np.expand_dims(x, _integers(axes))
+    return np.expand_dims(x, integers(axes))
 
 
 def _transpose(x: Any, /, *, perm: Any = None) -> Any:
@@ -138,14 +162,14 @@ def _transpose(x: Any, /, *, perm: Any = None) -> Any:
 
 
 def _gather(x: Any, indices: Any, /, *, axis: int) -> Any:
-    _check_size((x.size // max(x.shape[axis], 1), indices.size))
-    return x.take(np.array(_integers(indices), dtype=np.int64).reshape(indices.shape), axis)
+    check_size((x.size // max(x.shape[axis], 1), indices.size))
+    return x.take(np.array(integers(indices), dtype=np.int64).reshape(indices.shape), axis)
 
 
 def _slice(x: Any, /, starts: Any, ends: Any, axes: Any = None, steps: Any = None) -> Any:
-    starts, ends = _integers(starts), _integers(ends)
-    axes = range(len(starts)) if axes is None else _integers(axes)
-    steps = [1] * len(starts) if steps is None else _integers(steps)
+    starts, ends = integers(starts), integers(ends)
+    axes = range(len(starts)) if axes is None else integers(axes)
+    steps = [1] * len(starts) if steps is None else integers(steps)
     cuts = [slice(None)] * x.ndim
     for start, end, axis, step in zip(starts, ends, axes, steps, strict=True):
         # Going backwards from before the first entry, ONNX takes that entry and Python none.
@@ -168,22 +192,28 @@ def _negate(x: Any, /) -> Any:
 
 
 def _add(a: Any, b: Any) -> Any:
+    a, b = (b, a) if isinstance(b, Signal) and not isinstance(a, Signal) else (a, b)
+    if isinstance(b, Signal) or b.any():  # PyTorch broadcasts an index by adding zeros
+        require_floats(a, b)
     if isinstance(b, Signal):
-        return b.plus(a)
+        return functions.total(a, b)
     return a.plus(b) if isinstance(a, Signal) else a + b
 
 
 def _subtract(a: Any, b: Any) -> Any:
-    return _add(a, _negate(b.astype(float) if isinstance(a, Signal) else b))
+    is_shift = isinstance(a, Signal) and not isinstance(b, Signal)
+    return _add(a, _negate(b.astype(float) if is_shift else b))
 
 
 def _multiply(a: Any, b: Any) -> Any:
     if isinstance(b, Signal):
-        return b.times(a)
+        return Signal.stacked([a, b]).combined("product") if isinstance(a, Signal) else b.times(a)
     return a.times(b) if isinstance(a, Signal) else a * b
 
 
 def _divide(a: Any, b: Any) -> Any:
+    if isinstance(b, Signal):
+        return _multiply(a, functions.raised(-1.0, b))
     if isinstance(a, Signal):
         return a.over(b)
     if not b.all():
@@ -204,13 +234,17 @@ def _elementwise(combine: Callable[[Any, Any], Any], signals: tuple[int, ...] = 
             whole = (a,) if broadcast else (a, b)
             if any(math.prod(side.shape) != math.prod(shape) for side in whole):
                 raise ValueError(f"shape {b.shape} does not fit {a.shape} with {broadcast=}")
-        _check_size(shape)
+        check_size(shape)
         return combine(a, b)
 
     return Operator(run, signals, on_constants=True)
 
 
 def _matmul(a: Any, b: Any, /) -> Signal:
+    if isinstance(a, Signal) and isinstance(b, Signal):
+        raise UnsupportedError("of two computed tensors, which is not supported")
+    # An input axis of open size would have to be this long.
+    check_width(math.prod(b.shape[-2:][:1] if isinstance(a, Signal) else a.shape[-1:]))
     return a.product(b, True) if isinstance(a, Signal) else b.product(a, False)
 
 
@@ -274,6 +308,7 @@ def _conv(
     for setting, is_fault in faults.items():
         if is_fault:
             raise UnsupportedError(f"with {setting}, which is not supported")
+    check_width(math.prod(kernel.shape[1:]))
     if kernel.shape[1:] != x.shape[1:]:
         raise UnsupportedError("whose kernel does not cover its whole input")
     y = x.rearranged(_flatten(x.places, axis=1)).product(_flatten(kernel, axis=1).T, True)
@@ -323,10 +358,11 @@ OPERATORS: dict[str, Operator] = {
     "Gemm": Operator(_gemm, (0, 1), inert=("broadcast",)),
     "MatMul": Operator(_matmul, (0, 1)),
     "Conv": Operator(_conv, inert=("strides",)),
-    "Add": _elementwise(_add),
+    "Add": replace(_elementwise(_add), computes=False),
+    "Sum": Operator(functions.total, None, on_constants=True),
     "Sub": _elementwise(_subtract),
     "Mul": _elementwise(_multiply),
-    "Div": _elementwise(_divide, signals=(0,)),
+    "Div": _elementwise(_divide),
     "Neg": Operator(_negate, on_constants=True),
     "BatchNormalization": Operator(_batch_normalization, inert=("momentum",)),
     "Relu": Operator(partial(_activation, "relu")),
@@ -334,6 +370,33 @@ OPERATORS: dict[str, Operator] = {
     "Tanh": Operator(partial(_activation, "tanh")),
     "Sigmoid": Operator(partial(_activation, "sigmoid")),
     "Clip": Operator(_clip),
+    "Elu": Operator(functions.elu),
+    "Gelu": Operator(functions.gelu),
+    "Softplus": Operator(partial(functions.unary, "softplus")),
+    "Erf": Operator(partial(functions.unary, "erf")),
+    "Exp": Operator(partial(functions.unary, "exp"), on_constants=True),
+    "Log": Operator(partial(functions.unary, "log"), on_constants=True),
+    "Abs": Operator(partial(functions.unary, "abs"), on_constants=True),
+    "Sqrt": Operator(partial(functions.raised, 0.5), on_constants=True),
+    "Reciprocal": Operator(partial(functions.raised, -1.0), on_constants=True),
+    "Pow": _elementwise(functions.power, signals=(0,)),
+    "Max": Operator(partial(functions.extreme, "max"), None, on_constants=True),
+    "Min": Operator(partial(functions.extreme, "min"), None, on_constants=True),
+    "Softmax": Operator(partial(functions.softmax, "softmax")),
+    "LogSoftmax": Operator(partial(functions.softmax, "log_softmax")),
+    "ReduceSum": Operator(partial(functions.reduced, "sum"), on_constants=True),
+    "ReduceMean": Operator(partial(functions.reduced, "mean"), on_constants=True),
+    "ReduceMax": Operator(partial(functions.reduced, "max"), on_constants=True),
+    "ReduceMin": Operator(partial(functions.reduced, "min"), on_constants=True),
+    "ReduceLogSumExp": Operator(partial(functions.reduced, "logsumexp")),
+    "ArgMax": Operator(functions.argmax),
+    "Greater": _elementwise(functions.greater),
+    "Less": _elementwise(lambda a, b: functions.greater(b, a)),
+    "Where": Operator(functions.where, None, computes=False, on_constants=True),
+    "GatherElements": Operator(functions.gather_elements, None, computes=False),
+    "Concat": Operator(_join, None, computes=False, on_constants=True),
+    "Split": Operator(_split, computes=False, on_constants=True),
+    "Expand": _moving(_expand),
     "Flatten": _moving(_flatten),
     "Reshape": _moving(_reshape),
     "Squeeze": _moving(_squeeze),
@@ -346,5 +409,6 @@ OPERATORS: dict[str, Operator] = {
     "Cast": Operator(_cast, computes=False, on_constants=True, inert=("saturate", "round_mode")),
     "Shape": Operator(_shape, computes=False, on_constants=True),
     "Constant": Operator(_constant, (), on_constants=True),
-    "Concat": Operator(_concat, (), on_constants=True),
+    "ConstantOfShape": Operator(_constant_of_shape, (), on_constants=True),
+    "Equal": _elementwise(np.equal, signals=()),
 }

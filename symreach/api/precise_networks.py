@@ -1,0 +1,106 @@
+"""Networks at a point, in the narrow intervals of `precise`."""
+
+from __future__ import annotations
+
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+from mpmath import libmp
+
+from symreach.frontend.networks import Combination, Layer, Network
+
+Number = Any  # as in `precise`, which imports this module
+ZERO, HALF, ONE = Fraction(0), Fraction(1, 2), Fraction(1)
+SYMPY_NAMES = {"sum": "Add", "product": "Mul", "max": "Max", "min": "Min", "abs": "Abs"}
+
+
+class PreciseNetworks:
+    def __init__(self, arithmetic: Any) -> None:
+        self._in = arithmetic
+        self._weights: dict[int, tuple[Any, Any, int]] = {}
+
+    def outputs(self, network: Network, values: list[Number]) -> list[Number]:
+        return network._wiring.run(values, self._layer)
+
+    def _layer(self, layer: Layer | Combination, values: list[Number]) -> list[Number]:
+        if isinstance(layer, Combination):
+            groups = ([values[place] for place in row] for row in layer.operands.tolist())
+            return [y for group in groups for y in self._combine(layer, group)]
+        sums = self._affine(layer, values)
+        if layer.divisors is not None:
+            inverses = (1 / Fraction(divisor) for divisor in layer.divisors.tolist())
+            sums = list(map(self._in.multiply, sums, inverses))
+        return [self._activate(layer, neuron, x) for neuron, x in enumerate(sums)]
+
+    def _affine(self, layer: Layer, values: list[Number]) -> list[Number]:
+        """In whole numbers on one grid, which Python multiplies far faster than mpmath's floats."""
+        if id(layer) not in self._weights:
+            table = np.column_stack([layer.weights, layer.biases])
+            mantissas, exponents = np.frexp(table)
+            least = int(exponents[table != 0].min(initial=0))
+            shifts = np.maximum(exponents - least, 0).astype(object)
+            whole = np.ldexp(mantissas, 53).astype(np.int64).astype(object) << shifts
+            self._weights[id(layer)] = whole, np.abs(whole), least - 53
+        weights, sizes, exponent = self._weights[id(layer)]
+        spans = [self._in.span(x) for x in (*values, Fraction(1))]
+        grid = max(end[2] + end[3] for span in spans for end in span) - self._in.bits
+        lo, hi = (
+            np.array([libmp.to_int(libmp.mpf_shift(end, -grid), way) for end in ends], dtype=object)
+            for ends, way in zip(zip(*spans, strict=True), "fc", strict=True)
+        )
+        middles, radii = weights @ (lo + hi), sizes @ (hi - lo)
+        return [
+            self._in.between(
+                *(libmp.from_man_exp(end, exponent + grid - 1) for end in (m - r, m + r))
+            )
+            for m, r in zip(middles, radii, strict=True)
+        ]
+
+    def _activate(self, layer: Layer, neuron: int, x: Number) -> Number:
+        apply, add, multiply = self._in.apply, self._in.add, self._in.multiply
+        if layer.activation == "relu":
+            return apply("Max", x, ZERO)
+        if layer.activation == "leaky_relu":
+            leak = multiply(Fraction(layer.slope), apply("Min", x, ZERO))
+            return add(apply("Max", x, ZERO), leak)
+        if layer.activation == "tanh":
+            return apply("tanh", x)
+        if layer.activation == "sigmoid":
+            return add(HALF, multiply(HALF, apply("tanh", multiply(HALF, x))))
+        for limit, name in zip(layer.limits or (), ("Max", "Min"), strict=False):
+            x = apply(name, x, Fraction(float(limit[neuron]))) if np.isfinite(limit[neuron]) else x
+        return x
+
+    def _combine(self, layer: Combination, group: list[Number]) -> list[Number]:
+        apply, subtract, signs = self._in.apply, self._in.subtract, self._in.signs
+        match name := layer.activation:
+            case "power":
+                return [apply("Pow", group[0], Fraction(layer.exponent))]
+            case "softplus":
+                return [self._log_sum_exp([ZERO, *group])]
+            case "logsumexp":
+                return [self._log_sum_exp(group)]
+            case "softmax" | "log_softmax":
+                whole = self._log_sum_exp(group)
+                logs = [subtract(x, whole) for x in group]
+                return [apply("exp", x) for x in logs] if name == "softmax" else logs
+            case "argmax":
+                possible = [
+                    Fraction(k)
+                    for k, x in enumerate(group)
+                    if all(signs(subtract(x, earlier))[1] > 0 for earlier in group[:k])
+                    and all(signs(subtract(x, later))[1] >= 0 for later in group[k + 1 :])
+                ]
+                return [self._in.hull(possible)]
+            case "pick":
+                sides = (signs(subtract(group[0], Fraction(k))) for k in range(len(group) - 1))
+                options = zip(group[1:], sides, strict=True)
+                return [self._in.hull([x for x, (low, high) in options if low <= 0 <= high])]
+        return [apply(SYMPY_NAMES.get(name, name), *group)]
+
+    def _log_sum_exp(self, group: list[Number]) -> Number:
+        apply = self._in.apply
+        top = apply("Max", *group)
+        shares = (apply("exp", self._in.subtract(x, top)) for x in group)
+        return self._in.add(top, apply("log", apply("Add", *shares)))
