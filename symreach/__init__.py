@@ -15,7 +15,7 @@ from symreach.errors import (
     SymreachError,
 )
 from symreach.frontend.custom import register_function
-from symreach.frontend.formulas import saturate
+from symreach.frontend.formulas import argmax, saturate
 from symreach.frontend.networks import Network
 from symreach.frontend.tables import interp
 from symreach.io import load
@@ -34,6 +34,7 @@ __all__ = [
     "System",
     "Tube",
     "Verdict",
+    "argmax",
     "box",
     "graph",
     "interp",

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 import sys
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from fractions import Fraction
 from functools import reduce
@@ -20,6 +21,7 @@ from mpmath import libmp
 
 from symreach.api.precise_networks import PreciseNetworks
 from symreach.common.ranges import GOOD_BITS
+from symreach.frontend.indexing import Entry
 from symreach.frontend.networks import NetworkOutput
 from symreach.frontend.parser import USER_FUNCTIONS
 from symreach.frontend.tables import Interpolation, TableData
@@ -43,7 +45,7 @@ OF_INVERSE = {
 
 
 class Span(NamedTuple):
-    """An interval, as two of mpmath's raw floats."""
+    """An interval, as two of mpmath's raw floats. One object stands for one real number."""
 
     lo: Any
     hi: Any
@@ -102,6 +104,8 @@ class Precise:
             return known[key][expression.index]
         if isinstance(expression, Interpolation):
             return self._table(expression.data, [self.value(x, known) for x in expression.inputs])
+        if isinstance(expression, Entry):
+            return self._entry(expression.args, known)
         if not expression.args:
             return self._constant(expression)
         args = [self.value(arg, known) for arg in expression.args]
@@ -131,6 +135,41 @@ class Precise:
                     return self.hull(values)
         raise UndefinedError
 
+    def _entry(self, args: Sequence[Any], known: dict[Any, Any]) -> Number:
+        """Only the entries that may be the nearest are computed."""
+        index, values = self.value(args[0], known), args[1:]
+        if _signs(index)[0] < 0 or _signs(self.subtract(index, Fraction(len(values) - 1)))[1] > 0:
+            raise UndefinedError
+        nearest = self.span(self._floor(self.add(index, Fraction(1, 2))))
+        first, last = map(libmp.to_int, nearest)
+        return self.hull([self.value(value, known) for value in values[first : last + 1]])
+
+    def _argmax(self, scores: Sequence[Number]) -> Number:
+        def may_win(i: int) -> bool:
+            leads = (_signs(self.subtract(scores[i], other))[1] for other in scores)
+            return all(lead > 0 if j < i else lead >= 0 for j, lead in enumerate(leads))
+
+        return self.hull([Fraction(i) for i in range(len(scores)) if may_win(i)])
+
+    def _difference(self, lhs: Any, rhs: Any, known: dict[Any, Any]) -> Number:
+        """Equal terms cancel exactly, also where one of them is the winner of a Max or Min."""
+        weights: dict[int, Fraction] = defaultdict(Fraction)
+        values, pending = {}, [(lhs, Fraction(1)), (rhs, Fraction(-1))]
+        while pending:
+            term, weight = pending.pop()
+            value = self.value(term, known)
+            rivals = term.args if isinstance(term, sp.Max | sp.Min) else ()
+            if winners := [rival for rival in rivals if known.get(rival) is value]:
+                pending.append((winners[0], weight))
+            elif term.is_Add:
+                pending += [(part, weight) for part in term.args]
+            elif term.is_Mul and len(term.args) == 2 and term.args[0].is_Number:
+                pending.append((term.args[1], weight * self.value(term.args[0], known)))
+            else:
+                values[id(value)] = value
+                weights[id(value)] += weight
+        return reduce(self.add, (self.multiply(weights[key], x) for key, x in values.items()))
+
     def _truth(self, condition: Any, known: dict[Any, Any]) -> bool | None:
         parts = (self.value(part, known) for part in condition.args)
         if not condition.args:
@@ -149,6 +188,8 @@ class Precise:
             low = high = 1 if condition.lhs is sp.oo or condition.rhs is -sp.oo else -1
         else:
             low, high = _signs(self.subtract(*parts))
+            if low < high:
+                low, high = _signs(self._difference(condition.lhs, condition.rhs, known))
         wanted = {"<": [-1], "<=": [-1, 0], "==": [0], "!=": [-1, 1], ">=": [0, 1], ">": [1]}
         answers = {sign in wanted[condition.rel_op] for sign in range(low, high + 1)}
         return answers.pop() if len(answers) == 1 else None
@@ -211,7 +252,7 @@ class Precise:
         return Span(*libmp.mpi_mul(self.span(a), self.span(b), self.bits))
 
     def subtract(self, a: Number, b: Number) -> Number:
-        return self.add(a, self._negative(b))
+        return Fraction(0) if a is b else self.add(a, self._negative(b))
 
     def _negative(self, x: Number) -> Number:
         return -x if isinstance(x, Fraction) else Span(*libmp.mpi_neg(x))
@@ -223,8 +264,9 @@ class Precise:
         return 1 / x if isinstance(x, Fraction) else Span(*libmp.mpi_div(one, x, self.bits))
 
     def hull(self, values: Sequence[Number]) -> Number:
-        if all(value == values[0] for value in values):
-            return values[0]
+        first = values[0]
+        if all(x is first or (isinstance(x, Fraction) and x == first) for x in values):
+            return first
         ends = [mpmath.make_mpf(end) for value in values for end in self.span(value)]
         return Span(min(ends)._mpf_, max(ends)._mpf_)
 
@@ -236,6 +278,9 @@ class Precise:
         return Span(*(x if libmp.mpf_ge(x, y) else y for x, y in pairs))
 
     def _smaller(self, a: Number, b: Number) -> Number:
+        low, high = _signs(self.subtract(a, b))
+        if low >= 0 or high <= 0:
+            return b if low >= 0 else a
         return self._negative(self._larger(self._negative(a), self._negative(b)))
 
     def _floor(self, x: Number) -> Number:
@@ -288,6 +333,8 @@ class Precise:
                 return reduce(self.add if name == "Add" else self.multiply, args)
             case "Max" | "Min":
                 return reduce(self._larger if name == "Max" else self._smaller, args)
+            case "Argmax":
+                return self._argmax(args)
             case "Pow":
                 return self._power(*args)
             case "Abs":

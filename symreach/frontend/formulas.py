@@ -4,32 +4,81 @@ from __future__ import annotations
 
 import math
 import numbers
+from collections import Counter
+from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import sympy as sp
-from sympy.core.function import AppliedUndef
 
+from symreach.common.arrays import Array
 from symreach.common.ranges import read_number
-from symreach.common.types import Formula
+from symreach.common.types import Formula, Formulas
 from symreach.errors import ModelError
+from symreach.frontend.indexing import Argmax
+from symreach.frontend.spellings import is_variable as is_variable
+from symreach.frontend.spellings import written_out
+
+MATRICES = (sp.MatrixBase, sp.MatrixExpr, sp.NDimArray, np.ndarray)
+VECTORS = (*MATRICES, list, tuple, sp.Tuple)
 
 
-def is_variable(thing: Any) -> bool:
-    """A symbol, a function of time such as q(t), or a derivative of one."""
-    if isinstance(thing, sp.Derivative):
-        thing = thing.expr
-    return isinstance(thing, sp.Symbol | AppliedUndef)
+def entries(thing: Any) -> list[Any]:
+    """Of a matrix, a matrix expression, an array or a list, row by row; else just the thing."""
+    if isinstance(thing, sp.MatrixExpr) and not isinstance(thing, sp.MatrixBase):
+        if not all(sp.S(side).is_Integer for side in thing.shape):
+            raise ModelError(f"{thing} has shape {thing.shape}, but its sizes must be numbers.")
+        return list(thing.as_explicit())
+    if isinstance(thing, np.ndarray):
+        return np.asarray(thing).ravel().tolist()
+    if isinstance(thing, sp.NDimArray):
+        return list(thing.reshape(math.prod(thing.shape)))
+    return list(thing) if isinstance(thing, VECTORS) else [thing]
+
+
+def by_entry(given: Mapping[Any, Any], what: str) -> dict[Any, Any]:
+    """The mapping, with a key for each entry of a key that is a matrix of variables.
+
+    Its value is a matrix or list with one item for each entry, or one value or range for them all.
+    Either end of a range (low, high) may be a vector.
+    """
+    pairs: list[tuple[Any, Any]] = []
+    for key, value in given.items():
+        if not isinstance(key, MATRICES):
+            pairs.append((key, value))
+            continue
+        keys, name = entries(key), f"The value of {key} in {what}"
+        if isinstance(value, tuple):
+            values: list[Any] = list(zip(*(_spread(v, len(keys), name) for v in value), strict=True))
+        else:
+            values = _spread(value, len(keys), name)
+            pair = isinstance(value, list | np.ndarray) and len(entries(value)) == 2
+            if pair and all(isinstance(v, numbers.Number) for v in values):
+                raise ModelError(
+                    f"{name} could be a range or two values. "
+                    "Give a range as a tuple (low, high), and values as a Matrix."
+                )
+        pairs += zip(keys, values, strict=True)
+    if repeated := [key for key, n in Counter(key for key, _ in pairs).items() if n > 1]:
+        raise ModelError(f"{repeated[0]} is given twice in {what}.")
+    return dict(pairs)
+
+
+def _spread(thing: Any, size: int, what: str) -> list[Any]:
+    if len(items := entries(thing)) not in (1, size):
+        raise ModelError(f"{what} has {len(items)} entries, but 1 or {size} are needed.")
+    return items if len(items) == size else items * size
 
 
 def formula(thing: Any, place: str, range_hint: str = "") -> Any:
-    """A SymPy object from a SymPy object or a plain number, and from nothing else.
+    """A plain SymPy formula from a SymPy object or a plain number, and from nothing else.
 
     `range_hint` is the advice for someone who gives a range here.
     """
-    if isinstance(thing, sp.MatrixBase) and thing.shape == (1, 1):
-        return thing[0]
-    if isinstance(thing, sp.Basic) and not thing.is_Matrix:
-        return thing
+    if isinstance(thing, MATRICES) and len(items := entries(thing)) == 1:
+        thing = items[0]
+    if isinstance(thing, sp.Basic) and not isinstance(thing, MATRICES):
+        return written_out(thing, place)
     if isinstance(thing, bool) or getattr(thing, "dtype", None) == "bool":
         return sp.true if thing else sp.false
     if isinstance(thing, numbers.Number):
@@ -41,32 +90,79 @@ def formula(thing: Any, place: str, range_hint: str = "") -> Any:
     raise ModelError(f"{place[0].upper()}{place[1:]} must be a SymPy formula, not {thing!r}.{hint}")
 
 
-def saturate(value: Formula, low: Formula, high: Formula) -> sp.Expr:
-    """A value limited to [low, high].
+def argmax(scores: Formulas) -> sp.Expr:
+    """The index of the first greatest score, counted from 0.
 
     Parameters
     ----------
-    value
-        A SymPy expression or a number.
-    low, high
-        The limits: expressions or numbers, which may be infinite.
+    scores
+        A list, Matrix or array of formulas, such as the outputs of a network.
 
     Returns
     -------
     sympy.Expr
-        `Max(low, Min(high, value))`. It is piecewise affine, so it adds no error to a model.
+        A whole number, for use in `Eq(argmax(scores), k)` or `Array(table)[argmax(scores)]`.
 
     Raises
     ------
     ModelError
-        If an argument is no formula, or the limits are numbers with low > high.
+        If there are no scores, or one is no formula.
+
+    Examples
+    --------
+    >>> x = sp.Symbol("x")
+    >>> sr.argmax([-x, 1, x]).subs(x, 3)
+    2
+    """
+    if not isinstance(scores, VECTORS) or not (items := entries(scores)):
+        raise ModelError(f"argmax needs a list of at least one score, not {scores!r:.80}.")
+    return Argmax(*(formula(score, "each score of argmax") for score in items))
+
+
+def saturate(
+    value: Formula | Formulas, low: Formula | Formulas, high: Formula | Formulas
+) -> sp.Expr | sp.Matrix | Array:
+    """A value limited to [low, high], or each entry of a vector.
+
+    Parameters
+    ----------
+    value
+        A SymPy expression or a number, or a Matrix, array or list of them.
+    low, high
+        The limits: expressions or numbers, which may be infinite. For a vector, each may be one
+        for all entries or a vector too.
+
+    Returns
+    -------
+    sympy.Expr, sympy.Matrix or ndarray
+        `Max(low, Min(high, value))`. It is piecewise affine, so it adds no error to a model. A NumPy
+        array gives an array, and any other vector of several entries a Matrix.
+
+    Raises
+    ------
+    ModelError
+        If an argument is no formula, the sizes differ, or the limits are numbers with low > high.
 
     Examples
     --------
     >>> x = sp.Symbol("x")
     >>> sr.saturate(2 * x, -1, 1).subs(x, 3)
     1
+    >>> sr.saturate([x, -x], -1, [2, 1]).subs(x, 3).T
+    Matrix([[2, -1]])
     """
+    values = entries(value)
+    limits = (_spread(limit, len(values), "A limit of saturate") for limit in (low, high))
+    limited = list(map(_saturated, values, *limits))
+    if isinstance(value, np.ndarray) and value.ndim:
+        return np.array(limited, dtype=object).reshape(value.shape)
+    if len(limited) == 1:
+        return limited[0]
+    shape = getattr(value, "shape", ())
+    return sp.Matrix(*(shape if len(shape) == 2 else (len(limited), 1)), limited)
+
+
+def _saturated(value: Any, low: Any, high: Any) -> Any:
     inner, floor, cap = (
         sp.oo * int(math.copysign(1, x))
         if isinstance(x, float) and math.isinf(x)

@@ -15,6 +15,7 @@ from symreach.errors import ModelError
 from symreach.frontend import rewriting
 from symreach.frontend.constants import constant, formula_of
 from symreach.frontend.formulas import formula, is_variable
+from symreach.frontend.indexing import Argmax, Entry
 from symreach.frontend.layers import apply_network
 from symreach.frontend.networks import NetworkOutput
 from symreach.frontend.piecewise import Case, piecewise
@@ -32,7 +33,7 @@ from symreach.program.conditions import (
     compare,
     fold,
 )
-from symreach.program.operations import Floor, Sign, Smooth
+from symreach.program.operations import Domain, Floor, Sign, Smooth
 from symreach.program.program import Origin
 
 MOST_EXPONENT = 10**6
@@ -52,7 +53,7 @@ OF_RECIPROCAL = {
     sp.asech: sp.acosh,
     sp.acsch: sp.asinh,
 }
-PARTIAL = {*RECIPROCAL_OF, *OF_RECIPROCAL, sp.cot, sp.atan2}  # besides those in the table
+PARTIAL = {*RECIPROCAL_OF, *OF_RECIPROCAL, sp.cot, sp.atan2, Entry}  # besides those in the table
 
 
 class Parser:
@@ -116,6 +117,12 @@ class Parser:
             inputs = [self._form(arg) for arg in expression.inputs]
             self.builder.origin = Origin(expression, expression, self._place)
             return expression.data.build(self.builder, *inputs)
+        if isinstance(expression, Entry):
+            return self._entry(expression)
+        if isinstance(expression, Argmax):
+            scores = list(map(self._form, expression.args))
+            self.builder.origin = Origin(expression, expression, self._place)
+            return self.builder.argmax(scores)
         if not isinstance(expression, sp.Expr):
             raise self._refuse(
                 expression, "is no number. Use Piecewise to make one of a condition."
@@ -238,7 +245,8 @@ class Parser:
                     self._form(member)
             self.builder.origin = Origin(product, joined.members[0].as_base_exp()[0], self._place)
             found.append((sp.Tuple(*joined.members), joined.build()))
-            rest = [arg for arg in rest if arg not in joined.members]
+            for member in joined.members:  # once: an unevaluated product may repeat a factor
+                rest.remove(member)
         return [*((arg, self._form(arg)) for arg in rest), *found]
 
     def _factor(self, factor: Any) -> rewriting.Factor | None:
@@ -301,6 +309,19 @@ class Parser:
                 None if value is sp.nan else partial(self._form, value),
             )
             for value, when in whole.args
+        ]
+        return piecewise(self.builder, cases, origin)
+
+    def _entry(self, entry: Any) -> Affine:
+        index, *values = entry.args
+        form, origin = self._form(index), Origin(entry, index, self._place)
+        self.builder.origin, last = origin, len(values) - 1
+        if not (isinstance(index, Argmax) and len(index.args) <= len(values)):
+            self.builder.require(form, Domain(0.0, float(last)))
+        below = [compare(Fraction(2 * i + 1, 2) - form, strict=True) for i in range(last)]
+        cases = [
+            Case(partial(all_of, [when]), partial(self._form, value))
+            for when, value in zip([*below, TRUE], values, strict=True)
         ]
         return piecewise(self.builder, cases, origin)
 
@@ -389,9 +410,10 @@ class Parser:
             return TRUE if holds else FALSE
         difference = (self._form(condition.lhs) - self._form(condition.rhs)) * sign
         self.builder.origin = Origin(condition, condition, self._place)
+        over, under = self.builder.positive(difference), self.builder.positive(-difference)
         if self.builder.branch is None:
             self.differences.append(difference)
         if condition.rel_op in ("==", "!="):
-            equal = all_of([compare(difference, strict=False), compare(-difference, strict=False)])
+            equal = all_of([~under, ~over])
             return equal if condition.rel_op == "==" else ~equal
-        return compare(difference, strict=condition.rel_op in ("<", ">"))
+        return over if condition.rel_op in ("<", ">") else ~under

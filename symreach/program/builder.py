@@ -16,6 +16,7 @@ from symreach.program.conditions import (
     Comparison,
     Condition,
     all_of,
+    any_of,
     compare,
     conjuncts,
     fold,
@@ -51,6 +52,8 @@ class Builder:
             Branch | None
         ] = []  # branches that contain it, whose nodes it may read
         self._known: dict[Node, Affine] = {}
+        self._extremes: dict[int, list[tuple[Affine, Sequence[Affine], int]]] = {}  # by last node
+        self._indices: dict[Affine, Affine] = {}  # each argmax, by its direction
 
     def finish(self, outputs: Sequence[Affine]) -> Program:
         """The nodes that the outputs need, and those that check a domain."""
@@ -286,10 +289,40 @@ class Builder:
                 result = self.clip(result, *limits)
             else:
                 result = other + self.clip(result - other, *limits)
+        if others and result.terms:
+            record = result, forms, 1 if largest else -1
+            self._extremes.setdefault(max(result.terms), []).append(record)
         return result
 
+    def positive(self, form: Affine) -> Condition:
+        """form > 0, put so that it is decided even where the form rests at exactly 0."""
+        if form.is_constant:
+            return compare(form, strict=True)
+        if index := self._indices.get(form.direction):
+            scale = form.lead / index.lead
+            signed, rest = index * (1 if scale > 0 else -1), form - index * scale
+            edge = math.floor(-rest.constant / abs(scale)) + Fraction(1, 2)
+            return compare(signed - edge, strict=True)
+        for extreme, members, sign in self._extremes.get(max(form.terms), ()):
+            for member in members:
+                gap = (extreme - member) * sign  # never negative; 0 where no other member wins
+                if gap.terms and gap * (1 / gap.lead) == form * (1 / form.lead):
+                    if form.lead / gap.lead < 0:
+                        return FALSE
+                    beaten = any_of(compare((m - member) * sign, strict=True) for m in members)
+                    # The comparison as written stays, since a branch may divide by the form.
+                    return all_of([beaten, compare(form, strict=True)])
+        return compare(form, strict=True)
+
     def argmax(self, forms: Sequence[Affine]) -> Affine:
-        """The index of the first greatest, which is the first that no later one exceeds."""
+        """The index of the first greatest."""
+        index = self._first_greatest(forms)
+        if index.terms:
+            self._indices[index.direction] = index
+        return index
+
+    def _first_greatest(self, forms: Sequence[Affine]) -> Affine:
+        """It is the first that no later one exceeds."""
         if len(forms) > MOST_PAIRED:
             middle = len(forms) // 2
             early, late = forms[:middle], forms[middle:]
