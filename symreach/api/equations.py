@@ -18,7 +18,7 @@ from symreach.api.signature import Signature
 from symreach.common.ranges import name_of
 from symreach.errors import ModelError
 from symreach.frontend.constants import constant, formula_of
-from symreach.frontend.formulas import formula, is_variable
+from symreach.frontend.formulas import VECTORS, by_entry, entries, formula, is_variable
 from symreach.frontend.parser import Parser
 from symreach.frontend.time import as_typed, variables_in, with_typed_times
 from symreach.kernel.interval import Interval
@@ -65,16 +65,17 @@ def rows_of(dynamics: Any, states: Any) -> dict[Any, Any]:
             raise ModelError(
                 "states= is for dynamics given as a Matrix or a list; a mapping names its own."
             )
-        rows = table(dynamics, "dynamics")
-    elif not isinstance(dynamics, sp.MatrixBase | list | tuple | np.ndarray) or states is None:
+        rows = table(by_entry(dynamics, "dynamics"), "dynamics")
+    elif not isinstance(dynamics, VECTORS) or states is None:
         raise ModelError(
             f"dynamics must be {{state: formula}}, or a Matrix or list with states=, "
             f"not {dynamics!r:.80}."
         )
     else:
-        symbols = [states] if isinstance(states, str) or is_variable(states) else list(states)
+        single = isinstance(states, str) or not isinstance(states, Iterable)
+        symbols = entries(states) if single or isinstance(states, VECTORS) else list(states)
         check_symbols({"states": symbols})
-        if len(formulas := list(dynamics)) != len(symbols):
+        if len(formulas := entries(dynamics)) != len(symbols):
             raise ModelError(f"There are {len(formulas)} formulas for {len(symbols)} states.")
         rows = dict(zip(symbols, formulas, strict=True))
     if not rows:

@@ -49,7 +49,9 @@ def by_entry(given: Mapping[Any, Any], what: str) -> dict[Any, Any]:
             continue
         keys, name = entries(key), f"The value of {key} in {what}"
         if isinstance(value, tuple):
-            values: list[Any] = list(zip(*(_spread(v, len(keys), name) for v in value), strict=True))
+            values: list[Any] = list(
+                zip(*(_spread(v, len(keys), name) for v in value), strict=True)
+            )
         else:
             values = _spread(value, len(keys), name)
             pair = isinstance(value, list | np.ndarray) and len(entries(value)) == 2
@@ -135,8 +137,8 @@ def saturate(
     Returns
     -------
     sympy.Expr, sympy.Matrix or ndarray
-        `Max(low, Min(high, value))`. It is piecewise affine, so it adds no error to a model. A NumPy
-        array gives an array, and any other vector of several entries a Matrix.
+        `Max(low, Min(high, value))`. It is piecewise affine, so it adds no error to a model.
+        A NumPy array gives an array, and any other vector of several entries a Matrix.
 
     Raises
     ------

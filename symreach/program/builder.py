@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from fractions import Fraction
+from itertools import product
 from typing import TypeVar
 
 from symreach.program import functions
@@ -54,6 +55,7 @@ class Builder:
         self._known: dict[Node, Affine] = {}
         self._extremes: dict[int, list[tuple[Affine, Sequence[Affine], int]]] = {}  # by last node
         self._indices: dict[Affine, Affine] = {}  # each argmax, by its direction
+        self._as_written: dict[tuple[Condition, Branch | None], Condition] = {}  # see `positive`
 
     def finish(self, outputs: Sequence[Affine]) -> Program:
         """The nodes that the outputs need, and those that check a domain."""
@@ -107,6 +109,8 @@ class Builder:
         """Build what matters only where `switch` is 1, which implies `known`."""
         outer, depth = self.branch, len(self.enclosing)
         self.enclosing.append(outer)
+        keys = product(conjuncts(known), self.enclosing) if self._as_written else ()
+        known = all_of([known, *filter(None, map(self._as_written.get, keys))])
         chosen = list(filter(None, map(self._chosen, conjuncts(known))))
         sources = (self._node(variable) for part in chosen for variable in part.form.terms)
         self.enclosing += [node.branch for node in sources if node and node.branch]
@@ -295,7 +299,10 @@ class Builder:
         return result
 
     def positive(self, form: Affine) -> Condition:
-        """form > 0, put so that it is decided even where the form rests at exactly 0."""
+        """form > 0, put so that it is decided even where the form rests at exactly 0.
+
+        A branch on the result also knows the comparison as written, so it may divide by the form.
+        """
         if form.is_constant:
             return compare(form, strict=True)
         if index := self._indices.get(form.direction):
@@ -310,8 +317,8 @@ class Builder:
                     if form.lead / gap.lead < 0:
                         return FALSE
                     beaten = any_of(compare((m - member) * sign, strict=True) for m in members)
-                    # The comparison as written stays, since a branch may divide by the form.
-                    return all_of([beaten, compare(form, strict=True)])
+                    self._as_written[beaten, self.branch] = compare(form, strict=True)
+                    return beaten
         return compare(form, strict=True)
 
     def argmax(self, forms: Sequence[Affine]) -> Affine:

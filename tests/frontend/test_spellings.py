@@ -26,7 +26,10 @@ CASES = {
     "argmax": (sr.argmax([b, a, -x, 1]), lambda t: 1),
     "argmax of equals": (sr.argmax([b, a, a]), lambda t: 1),
     "argmax that changes": (sr.argmax([0, 1.1, x]), lambda t: 1 + (t > 1.1)),
-    "argmax of many": (sr.argmax([n * x - n**2 / 30 for n in range(18)]), lambda t: 15 + 2 * (t > 1)),
+    "argmax of many": (
+        sr.argmax([n * x - n**2 / 30 for n in range(18)]),
+        lambda t: 15 + 2 * (t > 1),
+    ),
     "argmax of a network": (sr.argmax(NET(x)), lambda t: 2),
     "argmax equals": (flag(sp.Eq(sr.argmax([b, a, -x]), 1)), lambda t: 1),
     "argmax at least": (flag(2 * sr.argmax([b, a, -x]) >= 2), lambda t: 1),
@@ -39,7 +42,10 @@ CASES = {
     "wins": (flag(a >= sp.Max(a, b)), lambda t: 1),
     "loses": (flag(b >= sp.Max(a, b, 0)), lambda t: 0),
     "equals the greatest": (flag(sp.Eq(sp.Max(a, b, x), a)), lambda t: 1),
-    "is not the least": (flag(sp.Ne(sp.Min(a + 1, 5 - x, sp.exp(x) + 3), 5 - x)), lambda t: t < 1.2),
+    "is not the least": (
+        flag(sp.Ne(sp.Min(a + 1, 5 - x, sp.exp(x) + 3), 5 - x)),
+        lambda t: t < 1.2,
+    ),
     "never exceeds": (flag(a > sp.Max(a, b)), lambda t: 0),
     "is the least": (flag(sp.cos(x) <= sp.Min(a, sp.cos(x))), lambda t: 1),
     "wins, on one side": (flag(2 * a - 2 * sp.Max(a, b) >= 0), lambda t: 1),
@@ -116,6 +122,8 @@ def test_a_comparison_with_an_extreme_still_guards_its_branch():
         guarded = sp.Piecewise((gap * sp.log(gap), gap > 0), (0, True))
         lowest = sr.graph(guarded, {x: (-1, 1)}, tol=0.01).bounds().lower[1]
         assert lowest == pytest.approx(-1 / math.e, abs=0.02)
+        with pytest.raises(sr.DomainError):
+            sr.graph(sp.Piecewise((gap * sp.log(gap), x > -0.5), (0, True)), {x: (-1, 1)})
 
 
 def test_the_replay_does_not_take_equal_intervals_for_equal_numbers():
