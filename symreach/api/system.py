@@ -19,6 +19,7 @@ from symreach.api.model import Model, step_count
 from symreach.api.options import absolute_tolerances, amount, mesh_options, search_limits
 from symreach.api.simulation import Sampler, simulate
 from symreach.api.starting import Start, starting
+from symreach.api.state_space import sampled
 from symreach.api.tube import Tube
 from symreach.api.verdict import Verdict
 from symreach.api.verifying import Question
@@ -29,8 +30,10 @@ from symreach.common.types import (
     Conditions,
     Dynamics,
     Formula,
+    Formulas,
     Ranges,
     Seed,
+    StateSpace,
     Table,
     Tolerance,
     Values,
@@ -174,6 +177,77 @@ class System:
         system = object.__new__(cls)
         system._adopt(discretized(equations, list(rates), dt, method, substeps))
         return system
+
+    @classmethod
+    def from_state_space(
+        cls,
+        plant: StateSpace,
+        x: Sequence[Variable] | Variable,
+        u: Formula | Formulas,
+        y: Sequence[Variable] | Variable | None = None,
+        *,
+        dt: Formula | None = None,
+        control: Table[Variable, Formula] | None = None,
+        inputs: Ranges | None = None,
+        disturbances: Ranges | None = None,
+        parameters: Ranges | None = None,
+        outputs: Table[Variable, Formula] | None = None,
+        time: Variable | None = None,
+        updates: Table[Variable, Formula] | None = None,
+    ) -> System:
+        """The system around a linear plant ẋ or x⁺ = A x + B u, with y = C x + D u.
+
+        Parameters
+        ----------
+        plant
+            A StateSpace of python-control or SciPy, continuous or discrete.
+        x
+            A symbol for each state of the plant.
+        u
+            What drives each input of the plant: a symbol that is declared below, or any formula.
+        y
+            A symbol for each output of the plant, if any is wanted.
+        dt
+            The time between samples. A continuous plant needs it; a discrete one has its own.
+        control, inputs, disturbances, parameters, outputs, time
+            As for `System`. The outputs come besides `y`.
+        updates
+            `{state: next state}` for states of the controller. They come after `x`.
+
+        Returns
+        -------
+        System
+            A continuous plant is sampled with `u` held over each step. The guarantees are about
+            the sampled matrices as computed in floats, and about the samples only.
+
+        Raises
+        ------
+        ModelError
+            If the plant is no StateSpace, a size or `dt` does not fit it, and as for `System`.
+
+        Examples
+        --------
+        >>> from scipy.signal import StateSpace
+        >>> x, u, y = sp.symbols("x u y")
+        >>> plant = StateSpace(0, 1, 2, 0)
+        >>> loop = sr.System.from_state_space(plant, x, u, y, dt=0.25, control={u: -y})
+        >>> loop.simulate([8], 2).round(6).tolist()
+        [[8.0], [4.0], [2.0]]
+        """
+        linear = sampled(plant, x, u, y, dt)
+        discrete, further = table(updates, "updates"), table(outputs, "outputs")
+        check_symbols({"x": linear.dynamics, "updates": discrete})
+        check_symbols({"y": linear.outputs, "outputs": further})
+        return cls(
+            linear.dynamics | discrete,
+            control=control,
+            inputs=inputs,
+            disturbances=disturbances,
+            parameters=parameters,
+            outputs=linear.outputs | further,
+            time=time,
+            dt=linear.dt,
+        )
 
     @property
     def states(self) -> tuple[Variable, ...]:

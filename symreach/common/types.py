@@ -34,6 +34,13 @@ class Sparse(Protocol):
     def toarray(self) -> Array: ...
 
 
+class StateSpace(Protocol):
+    """A StateSpace of python-control or SciPy. It also has B, C, D and dt."""
+
+    @property
+    def A(self) -> ArrayLike: ...
+
+
 Number = SupportsFloat  # of Python, NumPy or SymPy
 Variable = Symbolic  # a symbol, a function of time such as q(t), or a derivative of one
 Formula = Symbolic | Number
