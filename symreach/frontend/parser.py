@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from fractions import Fraction
 from functools import partial
 from typing import Any
@@ -19,6 +20,7 @@ from symreach.frontend.indexing import Argmax, Entry
 from symreach.frontend.layers import apply_network
 from symreach.frontend.networks import NetworkOutput
 from symreach.frontend.piecewise import Case, piecewise
+from symreach.frontend.splines import NoTableError, Spline
 from symreach.frontend.tables import Interpolation
 from symreach.program import functions
 from symreach.program.affine import Affine
@@ -303,6 +305,12 @@ class Parser:
 
     def _piecewise(self, whole: Any) -> Affine:
         origin = Origin(whole, whole, self._place)
+        with suppress(NoTableError):
+            spline = Spline(whole, self.bound)
+            # A table reads both its arguments everywhere, so neither may need the other's guard.
+            if len(spline.directions) == 1 or not self._hazards(whole):
+                self.builder.origin = origin
+                return spline.build(self.builder, self._form)
         cases = [
             Case(
                 partial(self._condition, when),

@@ -57,7 +57,11 @@ class TableData:
     def extremes(self, box: Sequence[Sequence[Fraction]]) -> tuple[Fraction, Fraction]:
         """The least and the greatest value, with each argument between two ends."""
         cuts = [
-            {low, high, *map(Fraction, axis[bisect_left(axis, low) : bisect_right(axis, high)])}
+            {
+                low,
+                high,
+                *(Fraction(p) for p in axis[bisect_left(axis, low) : bisect_right(axis, high)]),
+            }
             for axis, (low, high) in zip(self.axes, box, strict=True)
         ]
         values = list(map(self.at, product(*cuts)))

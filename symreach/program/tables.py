@@ -18,7 +18,7 @@ from symreach.kernel.rounding import round_down, round_up
 from symreach.kernel.tables import Lookup
 from symreach.program.affine import Affine
 from symreach.program.builder import Builder
-from symreach.program.operations import Jump, Operation
+from symreach.program.operations import Jump, Operation, Within
 
 Exact = float | Fraction  # a float stands for its own binary value
 MOST_SCALE = 2**24  # by which an argument is multiplied to make breakpoints whole
@@ -46,7 +46,7 @@ class Table(Operation):
 
     def derivatives(self, *args: Interval) -> tuple[Sequence[Interval], Sequence[Interval]]:
         """None are claimed: tables have rules of their own, in `kernel.tables`."""
-        anything = args[0].unbounded_where(np.True_)
+        anything = args[0].unbounded_where(np.array(True))
         return [anything] * self.arity, [anything] * (2 * self.arity - 1)
 
 
@@ -83,6 +83,16 @@ class Index(Jump):
             for place in (values.lo, values.hi + 1)
         )
         return Interval(self._edges.lo[first], self._edges.hi[last])
+
+
+@dataclass(frozen=True)
+class Covered(Within):
+    """The argument of a table made from a Piecewise that has no case outside `domain`."""
+
+    checked: bool = True
+
+    def requirement(self, subject: str) -> str:
+        return f"one of its conditions to hold, that is {self.domain.text(subject)}"
 
 
 def enclosed(numbers: Sequence[Exact]) -> Interval:
