@@ -64,7 +64,9 @@ def _sums(rows: Rows, values: list[Affine]) -> list[Affine]:
 
 def _rows(layer: Layer) -> Rows:
     numbers = np.column_stack([layer.weights, layer.biases])
-    rows = [[Fraction(w) if w else ZERO for w in row.tolist()] for row in numbers]
+    rows = [
+        [Fraction(*w.as_integer_ratio()) if w else ZERO for w in row.tolist()] for row in numbers
+    ]
     if layer.divisors is None:
         return rows
     divisors = map(Fraction, layer.divisors.tolist())

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from examples import x, y
-from onnx import TensorProto
+from onnx import TensorProto, ValueInfoProto, helper
 from onnx_graphs import Graph, run
 
 import symreach as sr
@@ -109,3 +109,23 @@ def test_a_squashed_gaussian_policy_gives_its_log_probability(load):
     assert network.evaluate(points) == pytest.approx(expected, rel=1e-5, abs=1e-6)
     after = sr.System(network(x, y)[:2], states=[x, y]).simulate(points, 1)[1]
     assert after == pytest.approx(expected[:, :2], rel=1e-5, abs=1e-6)
+
+
+def test_an_if_on_a_shape_takes_one_branch(load):
+    def graph(width, condition=None):
+        g = Graph(["batch", width])
+        side = g.aside("Gather", g.aside("Shape", ...), [1])
+        test = condition(g) if condition else g.aside("Equal", side, [1])
+        branches = {
+            name: helper.make_graph(
+                [helper.make_node(operator, ["x"], [name])], name, [], [ValueInfoProto(name=name)]
+            )
+            for name, operator in (("then_branch", "Neg"), ("else_branch", "Relu"))
+        }
+        g.last = g.aside("If", test, **branches)
+        return g
+
+    assert load(graph(1)).evaluate([3]).tolist() == [-3]
+    assert load(graph(2)).evaluate([3, -3]).tolist() == [3, 0]
+    with pytest.raises(sr.FormatError, match="If whose condition is computed"):
+        load(graph(1, lambda g: g.aside("Greater", ..., 0.0)))

@@ -137,6 +137,9 @@ class Wiring:
         """`apply(layer, values)` gives a layer's values. These are arrays, or else lists."""
         results, last_reader = {0: inputs}, self.last_reader
         for k, (layer, reads) in enumerate(zip(self.layers, self.reads, strict=True), 1):
+            if reads == (k - 1,) and last_reader[k - 1] == k:  # a chain, which is most common
+                results[k] = apply(layer, results.pop(k - 1))
+                continue
             parts = [results.pop(r) if last_reader[r] == k else results[r] for r in reads]
             if len(parts) == 1:
                 values = parts[0]

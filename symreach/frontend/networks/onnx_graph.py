@@ -13,7 +13,13 @@ import numpy as np
 
 from symreach.errors import FormatError
 from symreach.frontend.networks.layer import MOST_WIDTH, Layer, Wiring
-from symreach.frontend.networks.onnx_nodes import STANDARD_DOMAINS, OnnxNode, Tensors, describe
+from symreach.frontend.networks.onnx_nodes import (
+    STANDARD_DOMAINS,
+    OnnxNode,
+    Tensors,
+    describe,
+    names_used,
+)
 from symreach.frontend.networks.onnx_operators import FLOATS, type_name
 from symreach.frontend.networks.signal import Signal, UnsupportedError
 
@@ -72,7 +78,7 @@ class _Graph:
         if len(opsets) > 1:
             raise FormatError(f"{file} is for several opsets at once, {sorted(opsets)}.")
         opset = opsets.pop() if opsets else int(model.ir_version < 3)  # implied until then
-        used = {*self.outputs, *(name for node in graph.node for name in node.input if name)}
+        used = names_used(graph)
         self.nodes = []
         for node in graph.node:
             with self.at(describe(node)):

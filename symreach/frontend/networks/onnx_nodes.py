@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import pathlib
+from collections import ChainMap
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -63,7 +65,9 @@ class OnnxNode:
     attributes: dict[str, Any]
 
     @staticmethod
-    def read(node: Any, opset: int, used: set[str], tensors: Tensors) -> OnnxNode:
+    def read(node: Any, opset: int, used: set[str], tensors: Tensors) -> OnnxNode | IfNode:
+        if node.op_type == "If" and node.domain in STANDARD_DOMAINS:
+            return IfNode(node, opset, tensors)
         schema = _schema(node, opset)
         operator = OPERATORS[node.op_type]
         if not schema.min_input <= len(node.input) <= schema.max_input:
@@ -81,7 +85,7 @@ class OnnxNode:
         outputs = tuple(node.output) if splits else (node.output[0],)
         return OnnxNode(describe(node), operator, tuple(node.input), outputs, attributes)
 
-    def run(self, values: dict[str, Any]) -> dict[str, Any]:
+    def run(self, values: Mapping[str, Any]) -> dict[str, Any]:
         inputs: list[Any] = [values[name] if name else None for name in self.inputs]
         signals = [i for i, x in enumerate(inputs) if isinstance(x, Signal)]
         if not signals and not self.operator.on_constants:
@@ -98,6 +102,41 @@ class OnnxNode:
             name: x if isinstance(x, Signal) else np.asarray(x)
             for name, x in zip(self.outputs, results, strict=True)
         }
+
+
+class IfNode:
+    """An If whose condition is fixed. PyTorch writes one to squeeze an axis that may not be 1."""
+
+    def __init__(self, node: Any, opset: int, tensors: Tensors) -> None:
+        self.label, self.outputs, (self.condition,) = describe(node), tuple(node.output), node.input
+        self.attributes: dict[str, Any] = {}
+        if sorted(branch.name for branch in node.attribute) != ["else_branch", "then_branch"]:
+            raise UnsupportedError("whose attributes are not its two branches")
+        self.branches = {
+            branch.name == "then_branch": (
+                {tensor.name: tensors.read(tensor) for tensor in branch.g.initializer},
+                [OnnxNode.read(inner, opset, used, tensors) for inner in branch.g.node],
+                [entry.name for entry in branch.g.output],
+            )
+            for branch in node.attribute
+            for used in [names_used(branch.g)]
+        }
+
+    def run(self, values: Mapping[str, Any]) -> dict[str, Any]:
+        if isinstance(condition := values[self.condition], Signal):
+            raise UnsupportedError("whose condition is computed, and must be fixed")
+        constants, nodes, results = self.branches[bool(condition.item())]
+        inner = ChainMap(dict(constants), values)  # type: ignore[arg-type]
+        for node in nodes:
+            inner.update(node.run(inner))
+        return {name: inner[result] for name, result in zip(self.outputs, results, strict=True)}
+
+
+def names_used(graph: Any) -> set[str]:
+    names = {entry.name for entry in graph.output}
+    for node in graph.node:
+        names.update(node.input, *(names_used(a.g) for a in node.attribute if a.HasField("g")))
+    return names - {""}
 
 
 def _schema(node: Any, opset: int) -> Any:
