@@ -19,14 +19,18 @@ class Quantities:
 
     `compute(names, time_limit)` searches for those that are not `known`, and warns if it falls
     short. `loose` has the time limit under which that happened, so that a longer one tries again.
-    `outputs` are those of `names` that a table shows unasked.
+    `outputs` are those of `names` that a table shows unasked; by default all known at the start.
     """
 
     names: tuple[str, ...] = ()
     known: dict[str, Bounds] = field(default_factory=dict)
     compute: Callable[[tuple[str, ...], float | None], dict[str, Bounds]] | None = None
-    outputs: tuple[str, ...] = ()
+    outputs: tuple[str, ...] | None = None
     loose: dict[str, float] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if self.outputs is None:
+            self.outputs = tuple(name for name in self.names if name in self.known)
 
     def find(self, names: Sequence[str], time_limit: float | None) -> list[str]:
         """Make `names` known, and return what the search had to say about loose bounds."""

@@ -215,7 +215,7 @@ class Tube(Summarised, Sequence[HybridZonotope]):
         >>> tube.to_frame().round(6).loc[2].to_dict()
         {'x_lower': 0.25, 'x_upper': 0.5}
         """
-        usual = (*self.names, *self._quantities.outputs)
+        usual = (*self.names, *(self._quantities.outputs or ()))
         names = self._named(usual if coordinates is None else coordinates)
         return frame_of(names, lambda: self.bounds(names, time_limit=time_limit), self.times)
 

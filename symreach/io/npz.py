@@ -58,7 +58,7 @@ def _quantity_entries(quantities: Quantities) -> Entries:
     yield from (("quantities/names", names), ("quantities/lower", lower))
     yield "quantities/upper", upper
     yield "quantities/tight", [name not in quantities.loose for name in names]
-    yield "quantities/output", [name in quantities.outputs for name in names]
+    yield "quantities/output", [name in (quantities.outputs or ()) for name in names]
 
 
 def _read_quantities(arrays: Mapping[str, Array]) -> Quantities | None:

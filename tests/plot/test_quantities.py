@@ -163,3 +163,14 @@ def test_a_colour_bar_is_clear_of_the_labels_of_three_axes():
     for axis in (ax.xaxis, ax.yaxis, ax.zaxis):
         box = axis.label.get_window_extent()
         assert not box.overlaps(bar) and ax.figure.bbox.contains(box.x1, box.y0)
+
+
+def test_a_verdict_on_a_timed_output_shows_it_with_the_counterexample():
+    t = sp.Symbol("t")
+    system = sr.System({x: x / 2, z: z}, outputs={y: 10 * x}, time=t, dt=0.1)
+    ax = system.verify({x: (1, 2), z: 0}, 3, safe=sp.Implies(t >= 0.2, y < 4.9)).plot()
+    assert (ax.get_xlabel(), ax.get_ylabel(), ax.get_title()) == ("time", "y", "violated")
+    (cross,) = (line for line in ax.lines if line.get_marker() == "X")
+    assert cross.get_xydata()[0] == pytest.approx([0.2, 4.95], abs=0.051)
+    before, after = colours(ax, [[0.13, 12], [0.17, 12]]).tolist()
+    assert before == WHITE and after[0] > after[1] + 20
