@@ -17,7 +17,7 @@ from symreach.program.affine import Affine
 from symreach.program.functions import Multiply
 from symreach.program.operations import Jump, Kinked, Select, Within
 from symreach.program.program import Branch, Node, Origin, Program
-from symreach.program.tables import Table
+from symreach.program.tables import Table, as_steps
 
 # How subtrees of two directions are compiled: nested around univariate leaves wherever that is
 # possible; on triangles unless they are products; always on triangles.
@@ -66,6 +66,7 @@ class Plan:
 
     def _other(self, variable: int, node: Node) -> Affine | None:
         """The value of a node that is no part of a curve."""
+        node = as_steps(self.program, node)
         operation, single = node.operation, Affine.variable(variable)
         if isinstance(operation, Within):
             return self._resolve(node.args[0])

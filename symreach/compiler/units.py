@@ -27,7 +27,7 @@ from symreach.kernel.rounding import upper_bound
 from symreach.program.affine import Affine
 from symreach.program.operations import Floor, Jump, Kinked
 from symreach.program.program import Branch, Node, Origin, Program
-from symreach.program.tables import Index
+from symreach.program.tables import Index, as_steps
 
 NEAR_ZERO = 1e-100  # stands for zero where a tolerance is divided or shared out
 PADDING = 1e-9  # of a factor's size, added to its radius so that a narrow one scales well
@@ -192,7 +192,8 @@ class Corners(Unit):
 
     @cached_property
     def _nodes(self) -> list[Node]:
-        return [self.program.node(next(iter(formula.terms))) for formula in self.slots]
+        nodes = (self.program.node(next(iter(formula.terms))) for formula in self.slots)
+        return [as_steps(self.program, node) for node in nodes]
 
     @property
     def has_jumps(self) -> bool:
@@ -212,6 +213,11 @@ class Corners(Unit):
         elif isinstance(node.operation, Index):
             start, end = sorted(arg.lead * end + arg.constant for end in (low, high))
             levels = [Fraction(point) for point in node.operation.points if start <= point <= end]
+            if len(levels) > MOST_CELLS:
+                raise ModelError(
+                    f"{node.origin.expression} in {node.origin.place} has {len(levels):,} points "
+                    f"in the domain, and the limit is {MOST_CELLS:,}. Narrow it, or thin the table."
+                )
         elif isinstance(node.operation, Floor):
             first, last = sorted(math.floor(arg.lead * end + arg.constant) for end in (low, high))
             if last - first > MOST_CELLS:

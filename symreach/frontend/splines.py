@@ -142,13 +142,17 @@ class Spline:
     def _coefficients(self, value: Any) -> dict[tuple[int, ...], Fraction]:
         """Of a value in the directions, by the power of each, which is 0 or 1."""
         terms, found, parts = self._polynomial(value), {}, []
-        lines = [{(atom,): w for atom, w in form.terms.items()} for form in self.directions]
+        lines: list[Polynomial] = [
+            {(atom,): w for atom, w in form.terms.items()} for form in self.directions
+        ]
         own = [[key for key in line if sum(key in other for other in lines) == 1] for line in lines]
         if not all(own):
             raise NoTableError
         for powers in product((0, 1), repeat=len(lines)):
             axes = [axis for axis, power in enumerate(powers) if power]
-            basis = reduce(_product, (lines[axis] for axis in axes), {(): ONE})
+            basis: Polynomial = {(): ONE}
+            for axis in axes:
+                basis = _product(basis, lines[axis])
             pivot = tuple(sorted(own[axis][0][0] for axis in axes))
             found[powers] = terms.get(pivot, ZERO) / basis[pivot]
             parts.append(_product(basis, {(): found[powers]}))
@@ -165,7 +169,7 @@ class Spline:
 
     def _blocks(self, owners: Array, pieces: Mapping[int, Polynomial]) -> list[Block]:
         """A piece is settled by its values at its corners, and its slopes past the ends."""
-        seen: dict[Any, dict[Any, dict[int, Fraction]]] = defaultdict(lambda: defaultdict(dict))
+        seen: dict[Any, dict[Any, dict[int, Any]]] = defaultdict(lambda: defaultdict(dict))
         for places in np.argwhere(owners >= 0).tolist():
             case = int(owners[tuple(places)])
             for readings in product(*map(self._readings, range(len(places)), places)):
@@ -200,7 +204,7 @@ class Spline:
         term = Affine.number(block.values[0])
         if block.slack or len(set(block.values)) > 1:
             key = self._digest, block.sides
-            inputs, points = ([part[a] for a in along] for part in (args, axes))
+            inputs, points = [args[a] for a in along], [axes[a] for a in along]
             term = linear_table(builder, key, inputs, points, block.values, block.slack)
         for x, axis, side in zip(args, axes, block.sides, strict=True):
             if side != INSIDE:

@@ -88,19 +88,27 @@ class Lookup:
         return cell, x - axis[cell]
 
     def value(self, *args: Array) -> Array:
-        return self.at(*args)[0]
+        return self._blend(args, noisy=False)[0]
 
     def at(self, *args: Array) -> tuple[Array, Array]:
         """The interpolant, and a bound on its rounding: none on the grid, or where it is level."""
+        return self._blend(args, noisy=True)
+
+    def _blend(self, args: Sequence[Array], noisy: bool) -> tuple[Array, Any]:
         (widths, padded), (i, past) = self._padded, self._locate(0, args[0])
+        inherited: Any = 0.0
         if len(args) == 1:
-            return _between(padded[i], padded[i + 1], past, widths[0][i])
-        j, across = self._locate(1, args[1])
-        (left, left_noise), (right, right_noise) = (
-            _between(padded[row, j], padded[row, j + 1], across, widths[1][j]) for row in (i, i + 1)
-        )
-        value, noise = _between(left, right, past, widths[0][i])
-        return value, noise + np.maximum(left_noise, right_noise * (past > 0))
+            left, right = padded[i], padded[1:][i]
+        else:
+            j, across = self._locate(1, args[1])
+            flat, stride, share = padded.ravel(), padded.shape[1], across / widths[1][j]
+            corner = i * stride + j
+            a, b, c, d = (flat[shift:].take(corner) for shift in (0, 1, stride, stride + 1))
+            left, right = a + share * (b - a), c + share * (d - c)
+            if noisy:
+                inherited = np.maximum(_noise(a, b, across), _noise(c, d, across) * (past > 0))
+        value = left + past / widths[0][i] * (right - left)
+        return value, _noise(left, right, past) + inherited if noisy else None
 
     def _corners(self, lower: Array, upper: Array) -> Iterator[Corners]:
         """Of boxes shaped (arguments, count), in batches."""
@@ -225,11 +233,9 @@ def sag(values: Array) -> Interval:
     return (((b - a) - (d - c)) * 0.25).hull(0.0)
 
 
-def _between(a: Array, b: Array, past: Array, width: Array) -> tuple[Array, Array]:
-    """Six roundings err by less than 6 EPS of the larger end; the rest covers adding the bound."""
-    rise = b - a
-    noise = (8 * EPS * np.maximum(np.abs(a), np.abs(b)) + TINY) * ((past > 0) & (rise != 0))
-    return a + past / width * rise, noise
+def _noise(a: Array, b: Array, past: Array) -> Array:
+    """The rounding of a + past / width · (b - a): under 6 EPS of the larger end."""
+    return (8 * EPS * np.maximum(np.abs(a), np.abs(b)) + TINY) * ((past > 0) & (a != b))
 
 
 def _tame(guess: Array) -> Array:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from bisect import bisect_right
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from functools import cached_property
 
@@ -19,6 +19,7 @@ from symreach.kernel.tables import Lookup
 from symreach.program.affine import Affine
 from symreach.program.builder import Builder
 from symreach.program.operations import Jump, Operation, Within
+from symreach.program.program import Node, Program
 
 Exact = float | Fraction  # a float stands for its own binary value
 MOST_SCALE = 2**24  # by which an argument is multiplied to make breakpoints whole
@@ -83,6 +84,31 @@ class Index(Jump):
             for place in (values.lo, values.hi + 1)
         )
         return Interval(self._edges.lo[first], self._edges.hi[last])
+
+
+@dataclass(frozen=True, eq=False)
+class Steps(Index):
+    """A table of an index, as one function for the compiler to mesh. Only `exact` applies."""
+
+    heights: Array
+
+    def exact(self, x: Fraction) -> Fraction:
+        return Fraction(self.heights[int(super().exact(x))])
+
+
+def as_steps(program: Program, node: Node) -> Node:
+    """A stepped table of one argument, joined with its index. Any other node stays as it is."""
+    table = node.operation
+    if not (isinstance(table, Table) and table.stepped and table.arity == 1):
+        return node
+    variable = max(node.args[0].terms, default=0)
+    if program.is_input(variable) or node.args[0] != Affine.variable(variable):
+        return node
+    place = program.node(variable)
+    if not isinstance(place.operation, Index) or place.args[0].is_constant:
+        return node
+    steps = Steps(place.operation.points, table.lookup.values)
+    return replace(node, operation=steps, args=place.args)
 
 
 @dataclass(frozen=True)

@@ -108,3 +108,24 @@ def test_a_counterexample_through_a_table_is_replayed():
     system = sr.System({x: table("linear", sp.sin(x))})
     assert system.verify({x: (-1, 1)}, 1, safe=(x < 1.1) & (x > -1.1)).status == "verified"
     assert system.verify({x: (0, 0.5)}, 1, safe=x < 0.6).status == "violated"
+
+
+@pytest.mark.parametrize(("method", "cells"), [("linear", 4), ("previous", 5)])
+def test_a_table_of_one_argument_takes_a_binary_for_each_cell(method, cells):
+    assert sr.graph(table(method, x), {x: (-1, 1)}).nb == cells
+
+
+@pytest.mark.parametrize("method", ["linear", "previous"])
+def test_a_table_too_fine_to_mesh_is_refused_unless_the_domain_is_narrow(method):
+    f = sr.interp(x, np.arange(20_000.0), np.arange(20_000.0) % 7, method)
+    with pytest.raises(sr.ModelError, match="limit is 10,000"):
+        sr.graph(f, {x: (0, 19_999)})
+    assert sr.graph(f, {x: (0.5, 9.5)}).nb == 10
+
+
+def test_a_table_of_the_time_switches_at_the_step_that_was_typed():
+    t = sp.Symbol("t")
+    schedule = sr.interp(t, [0, 0.1, 0.3, 0.7], [1, 2, 5, -1], "previous")
+    lower, upper = sr.System({x: schedule}, time=t, dt=0.1).reach({x: 0}, 9).bounds()
+    for ends in (lower, upper):
+        assert ends[1:, 0] == pytest.approx([1, 2, 2, 5, 5, 5, 5, -1, -1])
