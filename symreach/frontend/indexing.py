@@ -23,13 +23,30 @@ class Argmax(sp.Function):
     def _sympystr(self, printer: Any) -> str:
         return f"argmax([{', '.join(map(printer._print, self.args))}])"
 
+    def _latex(self, printer: Any, exp: str | None = None) -> str:
+        scores = ", ".join(map(printer._print, self.args))
+        return _raised(rf"\operatorname{{argmax}}\left({scores}\right)", exp)
+
 
 class Entry(sp.Function):
     """Entry(k, *values) is the value whose index is nearest k, for k from 0 to the last index."""
 
     is_real = True
 
-    def _sympystr(self, printer: Any) -> str:
+    def as_typed(self, _: Any) -> Entry:
+        """Marks it as a table: as one of the time alone, it takes the decimals that were typed."""
+        return self
+
+    def _texts(self, printer: Any, dots: str) -> tuple[str, str]:
         index, *values = map(printer._print, self.args)
-        shown = values if len(values) <= 6 else [*values[:3], "...", values[-1]]
-        return f"[{', '.join(shown)}][{index}]"
+        return ", ".join(values if len(values) <= 6 else [*values[:3], dots, values[-1]]), index
+
+    def _sympystr(self, printer: Any) -> str:
+        return "[{}][{}]".format(*self._texts(printer, "..."))
+
+    def _latex(self, printer: Any, exp: str | None = None) -> str:
+        return _raised(r"\left[{}\right]_{{{}}}".format(*self._texts(printer, r"\ldots")), exp)
+
+
+def _raised(text: str, exponent: str | None) -> str:
+    return text if exponent is None else f"{text}^{{{exponent}}}"

@@ -6,7 +6,6 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from fractions import Fraction
-from itertools import product
 from typing import TypeVar
 
 from symreach.program import functions
@@ -22,6 +21,7 @@ from symreach.program.conditions import (
     conjuncts,
     fold,
     holes,
+    tightest,
 )
 from symreach.program.operations import (
     Clip,
@@ -40,6 +40,7 @@ from symreach.program.ranges import Range
 
 Limit = Fraction | float  # a float only when infinite
 Built = TypeVar("Built")
+MOST_NESTED = 3  # how deep in Max and Min the other side of a comparison is looked for
 MOST_PAIRED = 16  # argmax compares every pair of so many scores, and splits a longer list
 
 
@@ -53,7 +54,7 @@ class Builder:
             Branch | None
         ] = []  # branches that contain it, whose nodes it may read
         self._known: dict[Node, Affine] = {}
-        self._extremes: dict[int, list[tuple[Affine, Sequence[Affine], int]]] = {}  # by last node
+        self._extremes: dict[int, dict[Affine, tuple[Sequence[Affine], int]]] = {}  # by last node
         self._indices: dict[Affine, Affine] = {}  # each argmax, by its direction
         self._as_written: dict[tuple[Condition, Branch | None], Condition] = {}  # see `positive`
 
@@ -109,8 +110,7 @@ class Builder:
         """Build what matters only where `switch` is 1, which implies `known`."""
         outer, depth = self.branch, len(self.enclosing)
         self.enclosing.append(outer)
-        keys = product(conjuncts(known), self.enclosing) if self._as_written else ()
-        known = all_of([known, *filter(None, map(self._as_written.get, keys))])
+        known = all_of([known, *self._written_forms(known)])
         chosen = list(filter(None, map(self._chosen, conjuncts(known))))
         sources = (self._node(variable) for part in chosen for variable in part.form.terms)
         self.enclosing += [node.branch for node in sources if node and node.branch]
@@ -127,6 +127,13 @@ class Builder:
         finally:
             self.branch = outer
             del self.enclosing[depth:]
+
+    def _written_forms(self, known: Condition) -> Iterator[Condition]:
+        """The comparisons that `positive` put as parts of `known`."""
+        parts = conjuncts(known)
+        for (result, branch), written in self._as_written.items():
+            if all(part in parts for part in conjuncts(result)) and branch in self.enclosing:
+                yield written
 
     def _chosen(self, fact: Condition) -> Comparison | None:
         """A comparison of a choice that its constant side fails holds of the other side."""
@@ -293,9 +300,8 @@ class Builder:
                 result = self.clip(result, *limits)
             else:
                 result = other + self.clip(result - other, *limits)
-        if others and result.terms:
-            record = result, forms, 1 if largest else -1
-            self._extremes.setdefault(max(result.terms), []).append(record)
+        if result.terms and result not in forms:
+            self._extremes.setdefault(max(result.terms), {})[result] = forms, 1 if largest else -1
         return result
 
     def positive(self, form: Affine) -> Condition:
@@ -310,16 +316,34 @@ class Builder:
             signed, rest = index * (1 if scale > 0 else -1), form - index * scale
             edge = math.floor(-rest.constant / abs(scale)) + Fraction(1, 2)
             return compare(signed - edge, strict=True)
-        for extreme, members, sign in self._extremes.get(max(form.terms), ()):
-            for member in members:
-                gap = (extreme - member) * sign  # never negative; 0 where no other member wins
+        for extreme in self._extremes.get(max(form.terms), ()):
+            for member in self._members(extreme, MOST_NESTED):
+                gap = extreme - member
                 if gap.terms and gap * (1 / gap.lead) == form * (1 / form.lead):
-                    if form.lead / gap.lead < 0:
-                        return FALSE
-                    beaten = any_of(compare((m - member) * sign, strict=True) for m in members)
-                    self._as_written[beaten, self.branch] = compare(form, strict=True)
-                    return beaten
+                    side = 1 if form.lead / gap.lead > 0 else -1
+                    result = tightest([self._beyond(extreme, member, side, MOST_NESTED)])
+                    if result not in (TRUE, FALSE):
+                        self._as_written[result, self.branch] = compare(form, strict=True)
+                    return result
         return compare(form, strict=True)
+
+    def _arguments(self, form: Affine, depth: int) -> tuple[Sequence[Affine], int]:
+        """If it is a Max, its arguments and 1; if a Min, its arguments and -1."""
+        alike = self._extremes.get(max(form.terms), {}) if depth and form.terms else {}
+        return alike.get(form, ((), 0))
+
+    def _members(self, form: Affine, depth: int) -> Iterator[Affine]:
+        for argument in self._arguments(form, depth)[0]:
+            yield argument
+            yield from self._members(argument, depth - 1)
+
+    def _beyond(self, form: Affine, member: Affine, side: int, depth: int) -> Condition:
+        """side · (form - member) > 0, with each Max and Min that holds the member opened up."""
+        if form == member or member not in self._members(form, depth):
+            return compare((form - member) * side, strict=True)
+        arguments, sign = self._arguments(form, depth)
+        parts = (self._beyond(argument, member, side, depth - 1) for argument in arguments)
+        return any_of(parts) if sign == side else all_of(parts)
 
     def argmax(self, forms: Sequence[Affine]) -> Affine:
         """The index of the first greatest."""

@@ -49,6 +49,8 @@ CASES = {
     "never exceeds": (flag(a > sp.Max(a, b)), lambda t: 0),
     "is the least": (flag(sp.cos(x) <= sp.Min(a, sp.cos(x))), lambda t: 1),
     "wins, on one side": (flag(2 * a - 2 * sp.Max(a, b) >= 0), lambda t: 1),
+    "is not saturated": (flag(sp.Eq(a, sr.saturate(a, -4, 4))), lambda t: 1),
+    "is saturated": (flag(sr.saturate(a, -0.3, 0.3) >= 0.3), lambda t: 1),
     "sum": (sp.Sum(x**i / sp.factorial(i), (i, 0, 2)), lambda t: 1 + t + t * t / 2),
     "nested sum": (sp.Sum(j * x, (j, 1, i), (i, 1, 3)), lambda t: 10 * t),
     "empty sum": (x + sp.Sum(x, (i, 1, 0)), lambda t: t),
@@ -101,6 +103,7 @@ def test_argmax_is_numpys_at_ties_too(size):
 @pytest.mark.parametrize("relation", [sp.Lt, sp.Le, sp.Eq, sp.Ne, sp.Ge, sp.Gt])
 def test_comparisons_with_an_extreme_or_an_index_are_exact_on_a_grid(relation):
     pairs = [(x, sp.Max(x, y, 0)), (sp.Min(x, y), y), (0, sp.Max(x, 0)), (sp.Min(1, x, y), 1)]
+    pairs += [(side, sr.saturate(x, y, 1)) for side in (x, y, 1)]
     pairs += [(w * sr.argmax([x, y, 0]), c) for w in (2, -2) for c in (-2, 1, 2)]
     grid = [(p, q) for p in range(-2, 3) for q in range(-2, 3)]
     for lhs, rhs in pairs:
@@ -118,7 +121,7 @@ def test_a_comparison_sees_the_extreme_behind_a_law():
 
 
 def test_a_comparison_with_an_extreme_still_guards_its_branch():
-    for gap in (sp.Max(x, 0), sp.Max(x, -x) + x):
+    for gap in (sp.Max(x, 0), sp.Max(x, -x) + x, x - sr.saturate(x, -2, 0)):
         guarded = sp.Piecewise((gap * sp.log(gap), gap > 0), (0, True))
         lowest = sr.graph(guarded, {x: (-1, 1)}, tol=0.01).bounds().lower[1]
         assert lowest == pytest.approx(-1 / math.e, abs=0.02)
@@ -148,6 +151,12 @@ def test_a_counter_indexes_an_array_until_it_runs_out():
             run()
     with pytest.raises(UndefinedError):
         Precise(200).value(formula(entry, "it"), {k: Fraction(3)})
+
+
+def test_the_time_indexes_an_array_in_typed_decimals():
+    system = sr.System({x: x + sp.Array([1, 10, 100])[k / 0.3]}, time=k, dt=0.3)
+    assert system.verify({x: (0, 1)}, 3, safe=x < 100, **SMALL).status == "violated"
+    assert r"\left[1, 10, 100\right]_{" in system._repr_latex_()
 
 
 @pytest.mark.parametrize("base", [sp.IndexedBase("z"), sp.MatrixSymbol("z", 4, 1)])
