@@ -140,7 +140,7 @@ def linear_table(
 ) -> Affine:
     """The function `key`, which is within `slack` of the table with these values, row by row."""
     scaled = [
-        (x, axis) if all(float(point) == point for point in axis) else _made_whole(x, axis)
+        (x, axis) if _are_floats(axis) else _made_whole(x, axis)
         for x, axis in zip(args, axes, strict=True)
     ]
     lookup = _lookup([axis for _, axis in scaled], values, slack)
@@ -163,8 +163,14 @@ def stepped_table(
     return builder.apply(Table(key, lookup, stepped=True), *places)
 
 
+def _are_floats(axis: Sequence[Exact]) -> bool:
+    return all(float(point) == point for point in axis)
+
+
 def _made_whole(x: Affine, axis: Sequence[Exact]) -> tuple[Affine, Sequence[Exact]]:
     """Both scaled so that points such as 1/10 are whole, and an argument can meet them exactly."""
+    if _are_floats(axis) and len(x.terms) == 1 and abs(x.lead) == 1:
+        return x, axis  # the range of a plain variable is exact, and scaling would round it
     scale = 1
     for denominator in sorted({point.as_integer_ratio()[1] for point in axis}):
         if (common := math.lcm(scale, denominator)) <= MOST_SCALE:

@@ -123,9 +123,26 @@ def test_a_table_too_fine_to_mesh_is_refused_unless_the_domain_is_narrow(method)
     assert sr.graph(f, {x: (0.5, 9.5)}).nb == 10
 
 
-def test_a_table_of_the_time_switches_at_the_step_that_was_typed():
+def test_a_range_that_ends_on_a_point_does_not_spill_past_it():
+    system = sr.System({x: sr.interp(x, [-2, -0.5, 0.5, 1], [-9, 0, 1, 2], "previous")})
+    tube = system.reach({x: (-0.5, 0.75)}, 1, memory_limit=2e7)
+    assert np.array(tube.bounds())[:, 1, 0] == pytest.approx([0, 1])
+
+
+@pytest.mark.parametrize(
+    ("points", "expected"),
+    [
+        ([0, 0.1, 0.3, 0.7], [1, 2, 2, 5, 5, 5, 5, -1, -1]),
+        ([0, 0.25, 0.5, 1], [1, 1, 1, 2, 2, 5, 5, 5, 5, 5, -1]),
+    ],
+)
+def test_a_table_of_the_time_switches_at_the_step_that_was_typed(points, expected):
     t = sp.Symbol("t")
-    schedule = sr.interp(t, [0, 0.1, 0.3, 0.7], [1, 2, 5, -1], "previous")
-    lower, upper = sr.System({x: schedule}, time=t, dt=0.1).reach({x: 0}, 9).bounds()
+    schedule = sr.interp(t, points, [1, 2, 5, -1], "previous")
+    lower, upper = (
+        sr.System({x: schedule}, time=t, dt=0.1)
+        .reach({x: 0}, len(expected), memory_limit=2e7)
+        .bounds()
+    )
     for ends in (lower, upper):
-        assert ends[1:, 0] == pytest.approx([1, 2, 2, 5, 5, 5, 5, -1, -1])
+        assert ends[1:, 0] == pytest.approx(expected)
