@@ -2,18 +2,22 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from dataclasses import replace
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
 
 from symreach.api.equations import Equations, boxes
+from symreach.api.graphs import between_values
 from symreach.api.model import Model
+from symreach.api.reading import Description
 from symreach.common.arrays import Array
 from symreach.common.ranges import name_of
 from symreach.compiler.analysis import BoxTest
-from symreach.compiler.stage import Pipeline
+from symreach.compiler.stage import Pipeline, Stage
 from symreach.compiler.translate import (
     DEFAULT_SHARE,
     Compiled,
@@ -25,8 +29,10 @@ from symreach.compiler.translate import (
 from symreach.errors import ModelError
 from symreach.kernel.edges import without_margin
 from symreach.kernel.interval import Interval
-from symreach.program.ranges import read_range
+from symreach.program.ranges import Range, hull_of, read_choices, read_range, read_values
 from symreach.sets import HybridZonotope, as_set, box
+from symreach.sets.hybrid_zonotope import is_described
+from symreach.sets.ranges import corner_ranges, is_corners
 
 
 def _extent(
@@ -36,9 +42,8 @@ def _extent(
     if isinstance(domain, Mapping):
         given = {name_of(key): span for key, span in domain.items()}
         spans = [given[name] for name in names] if names[0] in given else given.values()
-        return boxes(read_range(span, name) for span, name in zip(spans, names, strict=True))[
-            0
-        ], None
+        sides = [read_choices(span, name) for span, name in zip(spans, names, strict=True)]
+        return boxes(map(hull_of, sides))[0], between_values(sides)
     lower, upper = states.bounds()
     if not np.isfinite(lower).all():
         raise ModelError("The domain is empty or unbounded.")
@@ -51,12 +56,76 @@ def _extent(
     return Interval(*without_margin(lower, upper)), misses
 
 
+def _taken(domain: Any, symbols: list[Any]) -> tuple[Any, dict[Any, Any]]:
+    """The domain without the ranges of these symbols, and those ranges."""
+    if not (isinstance(domain, Mapping) or is_described(domain)):
+        return domain, {}
+    wanted, taken, rest = {name_of(s): s for s in symbols}, dict[Any, Any](), []
+    for part in domain if isinstance(domain, list | tuple) else [domain]:
+        if isinstance(part, Mapping):
+            taken |= {wanted[name_of(k)]: v for k, v in part.items() if name_of(k) in wanted}
+            if not (part := {k: v for k, v in part.items() if name_of(k) not in wanted}):
+                continue
+        rest.append(part)
+    return rest[0] if len(rest) == 1 else rest or {}, taken
+
+
+def _narrowed(equations: Equations, given: dict[Any, Any]) -> Equations:
+    """With other ranges or values for some inputs."""
+    spans = {u: hull_of(read_choices(value, name_of(u))) for u, value in given.items()}
+    finite = {s: values for s, values in equations.finite.items() if s not in given}
+    finite |= {u: found for u, value in given.items() if (found := read_values(value, name_of(u)))}
+    if limited := [name_of(u) for u in equations.control if u in finite]:
+        raise ModelError(
+            f"{limited[0]} has a control law, so it takes a range, not a set of values."
+        )
+    return replace(equations, inputs=equations.inputs | spans, finite=finite)
+
+
+def _timeless(equations: Equations, given: Any) -> tuple[Equations, int | None]:
+    """With time as a signal over its range, and the most steps whose times lie in that."""
+    if not equations.reads_time:
+        return replace(equations, time=None), None
+    name = name_of(equations.time)
+    if given is None:
+        raise ModelError(
+            f"The model reads the time {name}, so the domain needs its range: add {name}: (0, end)."
+        )
+    exact = read_range(given, name)
+    # An end such as 0.3 is the decimal that was typed, as dt is.
+    span = hull_of([exact, Range(*(Fraction(repr(float(end))) for end in exact))])
+    horizon = math.floor(span.high / equations.dt) + 1 if span.low <= 0 <= span.high else 0
+    return equations.with_time_as_signal(span), horizon
+
+
+def _with_values(pipeline: Pipeline, finite: dict[int, tuple[Fraction, ...]]) -> Pipeline:
+    """With a stage that holds each of these inputs to its values: a cell of no width for each."""
+    stages = []
+    for i, values in finite.items():
+        ends = np.array([Range(v, v).outer for v in values])[..., None]
+        args, count = pipeline.with_inputs_shown([i]).showing([0]).outputs, len(values)
+        stages.append(Stage(args, ends, np.zeros((count, 2, 0)), np.zeros((count, 0)), ("",), ()))
+    return replace(pipeline, stages=(*stages, *pipeline.stages))
+
+
+def _plainest(domain: Any, names: tuple[str, ...]) -> Any:
+    """As ranges, if that is all that it says."""
+    if is_corners(domain):
+        return corner_ranges(domain, names, len(names), "The domain")
+    if is_described(domain):
+        cases = Description.read(domain, names, "The domain").cases
+        if len(cases) == 1 and not cases[0].atoms:
+            return dict(zip(names, cases[0].ranges, strict=True))
+    return domain
+
+
 def compile_model(equations: Equations, domain: Any, options: Options) -> Model:
-    if isinstance(domain, Mapping):  # it may narrow the inputs too
-        narrowed = {u: read_range(domain[u], name_of(u)) for u in equations.inputs if u in domain}
-        equations = replace(equations, inputs=equations.inputs | narrowed)
-        domain = {key: span for key, span in domain.items() if key not in narrowed}
+    time = [] if equations.time is None else [equations.time]
+    domain, ranges = _taken(domain, [*equations.inputs, *time])
+    times = ranges.pop(equations.time, None)
+    equations, horizon = _timeless(_narrowed(equations, ranges), times)
     signature, n = equations.signature, len(equations.dynamics)
+    domain = _plainest(domain, signature.states)
     states = as_set(domain, signature.states, n, "The domain")
     extent, misses = _extent(domain, states, signature.states)
     others = boxes([*equations.uncertain.values(), *equations.signals.values()])[0]
@@ -83,13 +152,23 @@ def compile_model(equations: Equations, domain: Any, options: Options) -> Model:
         return dynamics, law.compile(law_options).pipeline
 
     dynamics, pipeline = with_advice(attempt, options, n)
+    finite = {
+        i: values
+        for i, symbol in enumerate([*equations.carried, *equations.signals])
+        if len(values := equations.finite.get(symbol, ())) > 1
+    }
+    if law and pipeline:
+        program = equations.law()
+        read = program.inputs_behind({v for form in program.outputs[free:] for v in form.terms})
+        pipeline = _with_values(pipeline, {i: finite[i] for i in read if i in finite})
     return Model(
         signature,
-        dynamics.pipeline,
+        _with_values(dynamics.pipeline, finite),
         pipeline,
         states._structure,
         dynamics.errors[:n],
         np.array(unsure, dtype=int),
+        _horizon=horizon,
     )
 
 

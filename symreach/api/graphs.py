@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -10,8 +11,10 @@ import sympy as sp
 
 from symreach.api.equations import boxes, table
 from symreach.api.options import mesh_options
+from symreach.common.arrays import Array
 from symreach.common.ranges import name_of
 from symreach.common.types import Formula, Formulas, Number, Ranges, Symbolic, Tolerance
+from symreach.compiler.analysis import BoxTest
 from symreach.compiler.stage import Pipeline
 from symreach.compiler.translate import Compiled, Options, Translator, with_advice
 from symreach.errors import ModelError
@@ -19,14 +22,29 @@ from symreach.frontend.parser import Parser
 from symreach.program.affine import Affine
 from symreach.program.conditions import Comparison, conjuncts
 from symreach.program.program import Program
-from symreach.program.ranges import read_range
+from symreach.program.ranges import Range, hull_of, read_choices
 from symreach.propagate.compiled import Graph, Iteration
 from symreach.sets import HybridZonotope, as_set
 
 
+def between_values(sides: Sequence[Sequence[Range]]) -> BoxTest | None:
+    """A test for boxes in which some coordinate has none of its values, if any has several."""
+    finite = {i: boxes(side)[0] for i, side in enumerate(sides) if len(side) > 1}
+
+    def misses(low: Array, high: Array) -> Array:
+        gaps = [
+            np.searchsorted(values.hi, low[i]) >= np.searchsorted(values.lo, high[i], "right")
+            for i, values in finite.items()
+        ]
+        return np.any(gaps, axis=0)
+
+    return misses if finite else None
+
+
 def _translator(program: Program, domain: dict[Any, Any], options: Options) -> Translator:
-    box = boxes(read_range(span, name_of(symbol)) for symbol, span in domain.items())[0]
-    return Translator(program, box.lo, box.hi, options.products)
+    sides = [read_choices(span, name_of(symbol)) for symbol, span in domain.items()]
+    box = boxes(map(hull_of, sides))[0]
+    return Translator(program, box.lo, box.hi, options.products, between_values(sides))
 
 
 def _over(domain: dict[Any, Any], pipeline: Pipeline, values: list[str]) -> HybridZonotope:
@@ -64,7 +82,7 @@ def graph(
     expr
         One SymPy expression, or a list or Matrix of them.
     domain
-        `{symbol: (low, high)}`, with every symbol that they read.
+        `{symbol: (low, high) or set of values}`, with every symbol that they read.
     tol
         A number, or one for each expression: the envelope is this close to the true value, away
         from jumps. By default 0.25 % of the range of each.
@@ -135,7 +153,7 @@ def region(
     condition
         A SymPy condition, such as `(x > 0) & (x**2 + y**2 < 1)`.
     domain
-        `{symbol: (low, high)}`, with every symbol that it reads.
+        `{symbol: (low, high) or set of values}`, with every symbol that it reads.
     tol
         Each comparison is met to within this.
     cells
@@ -160,7 +178,15 @@ def region(
     >>> [1.5] in ends, [0] in ends
     (True, False)
     """
-    ranges = _domain(domain)
+    return region_over(condition, _domain(domain), tol, cells)[0]
+
+
+def region_over(
+    condition: Any, ranges: dict[Any, Any], tol: Number | None = None, cells: int | None = None
+) -> tuple[HybridZonotope, bool]:
+    """As `region`, and whether the set is exact."""
+    if condition is sp.true and tol is None and cells is None:
+        return as_set(ranges, None, None, "The domain"), True
     parser = Parser(list(ranges))
     parts = conjuncts(parser.read_condition(condition, "the condition"))
     # Each of these has to be at least zero. Only a disjunction needs binaries of its own.
@@ -180,6 +206,5 @@ def region(
 
     compiled = with_advice(attempt, options, 1)
     tops = np.maximum(translator.outputs.hi + compiled.errors, 0.0)[: len(tests)]
-    return _over(
-        ranges, compiled.pipeline.limiting(range(len(tests)), 0 * tops, tops).showing([]), []
-    )
+    pipeline = compiled.pipeline.limiting(range(len(tests)), 0 * tops, tops).showing([])
+    return _over(ranges, pipeline, []), not any(s.thickness.any() for s in pipeline.stages)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -148,6 +148,31 @@ class Model(Summarised):
         names = self._signature.states
         return as_set(thing, names, len(names), what).rename(names)
 
+    @cached_property
+    def _reachable_box(self) -> Bounds:
+        """Around the domain and its successors: no other part of a target matters."""
+        states = self._signature.states
+        after = self._graph(self._loop, states, states).project(slice(len(states), None))._frame()
+        before = self._box(states)
+        return Bounds(np.minimum(before.lower, after.lower), np.maximum(before.upper, after.upper))
+
+    def _check_values(self, inputs: HybridZonotope, query: Query) -> None:
+        """That each input which has only some values takes no others."""
+        pipeline, names = self._dynamics, self._signature.inputs
+        places = self._signature.indices(names).tolist()
+        for stage in (stage for stage in pipeline.stages if not stage.width):
+            if (variable := int(pipeline.plain_inputs(stage.args)[0])) not in places:
+                continue
+            i, (low, high) = places.index(variable), stage.vertices[..., 0].T
+            spare = edge_tolerance(low.min(), high.max())
+            for piece in inputs.project([i])._pieces(query):
+                top, bottom = (end.bound for end in piece.extremes(axis_directions(1)))
+                if not ((low - spare <= -bottom) & (top <= high + spare)).any():
+                    raise DomainError(
+                        f"The set U gives {names[i]} other values than those it was declared with: "
+                        f"it needs [{-bottom:.6g}, {top:.6g}]."
+                    )
+
     def _with_parameters(self, states: HybridZonotope) -> HybridZonotope:
         if not (names := self._signature.parameters):
             return states
@@ -171,7 +196,7 @@ class Model(Summarised):
         Parameters
         ----------
         R
-            A set of states, or `{state: (low, high)}`.
+            A set of states, `{state: (low, high)}`, or conditions that bound every state.
         U
             A set of all the inputs, which replaces the law. Without it, an input that has no law
             takes any value in its range.
@@ -214,6 +239,7 @@ class Model(Summarised):
                 "range",
                 query,
             )
+            self._check_values(inputs, query)
         else:
             states = states & HybridZonotope._of(self._domain, None)
             inputs = inputs & HybridZonotope._of(
@@ -238,7 +264,7 @@ class Model(Summarised):
         Parameters
         ----------
         initial
-            A set of states, or `{state: (low, high)}`.
+            A set of states, `{state: (low, high)}`, or conditions that bound every state.
         steps
             How many steps to take.
         check
@@ -258,6 +284,7 @@ class Model(Summarised):
             If `initial` does not match the states, or `steps` is not a count.
         DomainError
             With `check`, if a set before the last may leave the domain, or an input its range.
+            Always, if the time of a step lies outside its range in the domain.
 
         Examples
         --------
@@ -267,6 +294,11 @@ class Model(Summarised):
         0.5
         """
         start, count = self._states(initial, "The initial set"), step_count(steps)
+        if self._horizon is not None and count > self._horizon:
+            raise DomainError(
+                f"At step {self._horizon}, the time is outside its range in the domain, which "
+                f"allows {self._horizon} steps and not {count}. Widen that range, from 0."
+            )
         sets = self._steps(
             start, count, check, query_of(time_limit), lambda k: f"The set at step {k}"
         )
@@ -308,14 +340,21 @@ class Model(Summarised):
                 )
         return [start, *map(self._without_parameters, sets[1:])]
 
+    def _domains(self) -> Iterator[HybridZonotope]:
+        """As it is, then with the tolerance of its edges, which a set that is flat needs."""
+        yield (domain := HybridZonotope._of(self._domain, None))
+        spare = edge_tolerance(*self._box(self._signature.states))
+        yield domain + Bounds(-spare, spare)
+
     def _check_states(self, states: LazySet, where: str, query: Query) -> None:
         names = self._signature.states
         _check(states, names, self._box(names), where, "domain", query)
         if not _is_box(self._domain):
             shown = HybridZonotope._of(states, None).project(range(len(names)))
             try:
-                inside = shown.is_subset(
-                    HybridZonotope._of(self._domain, None), time_limit=query.deadline.remaining
+                inside = any(
+                    shown.is_subset(domain, time_limit=query.deadline.remaining)
+                    for domain in self._domains()
                 )
             except SolverError as error:
                 raise DomainError(
@@ -333,7 +372,8 @@ class Model(Summarised):
         Parameters
         ----------
         T
-            A set of states, or `{state: (low, high)}`.
+            A set of states, `{state: (low, high)}` or a condition. It may be unbounded, and may
+            leave states out.
 
         Returns
         -------
@@ -360,7 +400,8 @@ class Model(Summarised):
         Parameters
         ----------
         T
-            A set of states, or `{state: (low, high)}`.
+            A set of states, `{state: (low, high)}` or a condition. It may be unbounded, and may
+            leave states out.
         steps
             How many steps to go back.
 
@@ -382,7 +423,9 @@ class Model(Summarised):
         >>> round(model.backward({x: (0, 0.5)}, 2)[2].support([1]), 4)
         2.0
         """
-        target, carried = self._states(T, "The target"), self._signature.carried
+        names, carried = self._signature.states, self._signature.carried
+        target = as_set(T, names, len(names), "The target", lambda: self._reachable_box)
+        target = target.rename(names)
         update, n = self._graph(self._loop, carried, carried), len(carried)
         sets, current = [target._structure], self._with_parameters(target)
         for _ in range(step_count(steps)):

@@ -1,4 +1,4 @@
-"""Where `plot` and `io` plug in, so that objects can have `.plot()` and `.save()` methods
+"""Where `plot`, `io` and `api` plug in, so that sets can be drawn, saved and met with conditions
 while imports still point one way."""
 
 from __future__ import annotations
@@ -14,6 +14,15 @@ Path = str | PathLike[str]
 def draw(thing: object, *args: Any, **options: Any) -> Any:
     """Plot `thing`; `symreach.plot` registers each kind."""
     raise TypeError(f"cannot plot a {type(thing).__name__}")
+
+
+@singledispatch
+def described(thing: object, names: Any, frame: Any, what: str) -> tuple[Any, bool]:
+    """The set that conditions describe, and whether it is exact; `symreach.api` registers them.
+
+    Unless `frame` is None, only the part of the set between those two corners is needed.
+    """
+    raise TypeError(f"cannot make a set of a {type(thing).__name__}")
 
 
 @singledispatch

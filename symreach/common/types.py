@@ -3,7 +3,7 @@
 SymPy's objects are described by their shape, so that only the front of the library imports SymPy.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Sequence, Set
 from typing import Protocol, SupportsFloat, TypeVar
 
 import numpy as np
@@ -52,11 +52,14 @@ Name = str | Variable
 Coordinate = int | Name
 Coordinates = Coordinate | Iterable[Coordinate] | slice
 
-RangeLike = Sequence[Number] | Array | Number | Symbolic  # (low, high), a number or an Interval
+# (low, high), a number, an Interval, or a set of values
+RangeLike = Sequence[Number] | Array | Number | Symbolic | Set[Number]
 Ranges = Table[Variable, RangeLike]
 BoxLike = Table[Coordinate, RangeLike]
 
 VectorLike = ArrayLike | Sequence[Number] | Symbolic
+Corners = tuple[VectorLike, VectorLike]  # (lower, upper)
+Described = Symbolic | Sequence[Symbolic | BoxLike]  # conditions and ranges that must all hold
 MatrixLike = VectorLike | Sequence[Sequence[Number]] | Sparse
 Values = MatrixLike | Table[Name, VectorLike]  # by symbol, or with the symbols in the last axis
 Tolerance = Number | Sequence[Number] | Array | Table[Name, Number]  # for all rows, or for each

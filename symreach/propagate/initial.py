@@ -3,18 +3,28 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Protocol
 
 import numpy as np
 
 from symreach.common.arrays import Array
 from symreach.errors import ModelError
 from symreach.kernel.factors import INSET, START_ERROR, framed, on_factors, or_whole, rows_as_cuts
-from symreach.kernel.interval import Interval
+from symreach.kernel.interval import Interval, quietly
 from symreach.kernel.local import HUGE
 from symreach.sets.convex import ConstrainedZonotope, Convex
 
 THIN = 1e-9  # of a coordinate's size: a narrower range does not set its scale
 CENTRAL = 0.05  # of a box of factors: how much must be left around its middle to keep the box
+WHOLE = 2**16  # a multiple of one over this is taken to be a sum that was not rounded
+
+
+class Anchoring(Protocol):
+    """Finds real starts for roots that only hold the set. It knows the first coordinates."""
+
+    def picked(self, roots: Array) -> Anchoring: ...
+
+    def real(self, roots: Array, points: Array) -> Interval: ...
 
 
 @dataclass(frozen=True)
@@ -23,7 +33,7 @@ class InitialSet:
 
     It lies within `outer`. Real trajectories start within `inner`, and between `hubs` and the
     half-spaces. Where the set is known only to within rounding, `error` is how far from it such a
-    start may still be.
+    start may still be. With `anchoring` the roots are outer, and it says where trajectories start.
     """
 
     centres: Array
@@ -34,6 +44,7 @@ class InitialSet:
     outer: Interval
     inner: Interval
     error: Array
+    anchoring: Anchoring | None = None
 
     @property
     def factors(self) -> int:
@@ -56,8 +67,9 @@ class InitialSet:
         )
 
     @staticmethod
-    def of_pieces(pieces: list[Convex]) -> InitialSet:
-        roots = [root for piece in pieces if (root := _root(piece.section))]
+    def of_pieces(pieces: list[Convex], rounded: bool = False) -> InitialSet:
+        """With `rounded`, the pieces' centres are sums that may have been rounded."""
+        roots = [_pinned(root, p.section, rounded) for p in pieces if (root := _root(p.section))]
         if not roots:
             raise ModelError("The initial set is empty.")
         centres, generators, normals, offsets, hubs, lower, upper = (
@@ -71,18 +83,55 @@ class InitialSet:
             hubs,
             Interval(lower, upper),
             Interval(lower, upper),
-            np.maximum(-lower, upper).max(axis=0) * START_ERROR,
+            (np.maximum(-lower, upper) * (lower < upper)).max(axis=0) * START_ERROR,
         )
 
-    def times(self, box: InitialSet) -> InitialSet:
-        """With the coordinates of a box after its own."""
-        count, dim, f = self.generators.shape
+    def _picked(self, roots: Array) -> InitialSet:
+        arrays = self.centres, self.generators, self.normals, self.offsets, self.hubs
+        centres, generators, normals, offsets, hubs = (array[roots] for array in arrays)
+        outer, inner = self.outer[roots], self.inner[roots]
+        anchoring = self.anchoring and self.anchoring.picked(roots)
+        return InitialSet(
+            centres, generators, normals, offsets, hubs, outer, inner, self.error, anchoring
+        )
+
+    def with_values(self, coordinate: int, outer: Interval, inner: Interval) -> InitialSet:
+        """A copy of each box for each of these values of a coordinate."""
+        roots, values = np.divmod(np.arange(len(self.centres) * len(outer.lo)), len(outer.lo))
+        new = self._picked(roots)
+        own = new.generators[0, coordinate] != 0
+        for target, source in ((new.outer, outer), (new.inner, inner)):
+            target.lo[:, coordinate], target.hi[:, coordinate] = (
+                source.lo[values],
+                source.hi[values],
+            )
+        radius = np.where(outer.hi > outer.lo, outer.radius, 0.0)[values]
+        new.centres[:, coordinate] = np.where(radius > 0, outer.mid[values], outer.lo[values])
+        # A value that is no float lies between two, and needs a factor.
+        column = (
+            radius[:, None, None] * np.eye(len(self.error))[:, [coordinate] * int(radius.any())]
+        )
+        generators = np.concatenate([new.generators[..., ~own], column], axis=2)
+        count, _, f = generators.shape
+        return replace(
+            new, generators=generators, normals=np.zeros((count, 0, f)), hubs=np.zeros((count, f))
+        )
+
+    def times(self, boxes: InitialSet) -> InitialSet:
+        """With the coordinates of some boxes after its own: a root for each pair."""
+        own, other = np.divmod(
+            np.arange(len(self.centres) * len(boxes.centres)), len(boxes.centres)
+        )
+        return self._picked(own)._beside(boxes._picked(other))
+
+    def _beside(self, box: InitialSet) -> InitialSet:
+        _, dim, f = self.generators.shape
         _, more, g = box.generators.shape
         generators = np.pad(self.generators, ((0, 0), (0, more), (0, g)))
         generators[:, dim:, f:] = box.generators
 
         def joined(own: Array, other: Array) -> Array:
-            return np.hstack([own, np.repeat(other, count, axis=0)])
+            return np.hstack([own, other])
 
         outer, inner = (
             Interval(joined(a.lo, b.lo), joined(a.hi, b.hi))
@@ -102,8 +151,16 @@ class InitialSet:
 
     def states(self, roots: Array, factors: Array) -> Array:
         """Real initial states, (dim, count), at or near factors given as columns."""
+        points = self._points(roots, factors)
+        if self.anchoring:
+            real = self.anchoring.real(roots, points)
+            points[: len(real.lo)] = np.where(real.lo < real.hi, real.mid, real.lo)
+        return points
+
+    @quietly
+    def _points(self, roots: Array, factors: Array) -> Array:
         factors = factors.T
-        if self.error.any():
+        if self.error.any() or (self.anchoring and self.normals.size):
             hubs, normals = self.hubs[roots], self.normals[roots]
             room = self.offsets[roots] - (normals * hubs[:, None]).sum(axis=2)
             move = (normals * (factors - hubs)[:, None]).sum(axis=2)
@@ -120,9 +177,23 @@ class InitialSet:
         """Boxes, as columns, that each hold a point of the set at or near `states`."""
         outer = self.outer[roots]
         error = Interval(-self.error[:, None], self.error[:, None])
-        near = Interval.of(self.states(roots, factors))
+        near = Interval.of(points := self._points(roots, factors))
         near = near + error if self.error.any() else near
-        return or_whole(near, Interval(outer.lo.T, outer.hi.T))
+        boxes = or_whole(near, Interval(outer.lo.T, outer.hi.T))
+        if self.anchoring:
+            real = self.anchoring.real(roots, points)
+            boxes.lo[: len(real.lo)], boxes.hi[: len(real.lo)] = real.lo, real.hi
+        return boxes
+
+
+def _pinned(
+    root: tuple[Array, ...], piece: ConstrainedZonotope, rounded: bool
+) -> tuple[Array, ...]:
+    """With no margin on the coordinates that are one number in the piece."""
+    centre, generators, *cuts, lower, upper = root
+    fixed = ~piece.generators.any(axis=1) & ((piece.centre * WHOLE % 1 == 0) | (not rounded))
+    centre, lower, upper = (np.where(fixed, piece.centre, x) for x in (centre, lower, upper))
+    return centre, generators * ~fixed[:, None], *cuts, lower, upper
 
 
 def _padded(arrays: tuple[Array, ...]) -> Array:

@@ -18,6 +18,7 @@ from symreach.sets.convex import ConstrainedZonotope
 from symreach.sets.hybrid_zonotope import HybridZonotope, as_set
 from symreach.sets.lazy import Plain
 from symreach.sets.matrices import Matrices
+from symreach.sets.ranges import is_corners
 from symreach.solve.unbounded import extent
 
 
@@ -36,8 +37,8 @@ def box(
     Parameters
     ----------
     lower
-        The lower corner; or, alone, `{symbol: (low, high) or number}`, whose keys name the
-        coordinates.
+        The lower corner; or, alone, `{symbol: (low, high), number or set of values}`, whose keys
+        name the coordinates. A set of values, such as `{0, 1}`, is just those values.
     upper
         The upper corner.
     names
@@ -62,6 +63,8 @@ def box(
     """
     if isinstance(lower, Mapping) and upper is None:
         return as_set(lower, None, None, "The box")
+    if upper is None and is_corners(lower):
+        return as_set(lower, None, None, "The box").rename(names)
     count = len(vector(lower, "lower"))
     vector(upper, f"upper, for a lower of {count} entries,", count)
     labels = names_of(names, count)

@@ -3,21 +3,31 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, TypeAlias
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, TypeAlias, cast
 
 import numpy as np
 
-from symreach.common.arrays import Array
+from symreach.common import hooks
+from symreach.common.arrays import Array, axis_directions
 from symreach.common.deadline import Deadline
 from symreach.common.display import Summarised
 from symreach.common.ranges import name_of
-from symreach.common.types import BoxLike, Coordinates, MatrixLike, Name, Number, VectorLike
+from symreach.common.types import (
+    BoxLike,
+    Coordinates,
+    Corners,
+    Described,
+    MatrixLike,
+    Name,
+    Number,
+    VectorLike,
+)
 from symreach.errors import ModelError
-from symreach.program.ranges import read_range
-from symreach.sets import arguments, difference, geometry, matrices, reduction
+from symreach.program.ranges import read_choices, read_open_range, read_values
+from symreach.sets import arguments, difference, geometry, reduction
 from symreach.sets.arguments import Names, indices_of, query_of, vector, whole_number
-from symreach.sets.base import TIME_LIMIT, Queries
+from symreach.sets.base import TIME_LIMIT, Bounds, Queries, bounds_from
 from symreach.sets.convex import Convex
 from symreach.sets.derived import (
     CartesianProduct,
@@ -30,12 +40,13 @@ from symreach.sets.derived import (
 )
 from symreach.sets.lazy import LazySet, Plain
 from symreach.sets.mathopt import add_to_model
+from symreach.sets.ranges import corner_ranges, is_corners, product_of
 from symreach.sets.unions import Listed
 
 if TYPE_CHECKING:
     from ortools.math_opt.python import mathopt
 
-SetLike: TypeAlias = "HybridZonotope | BoxLike"
+SetLike: TypeAlias = "HybridZonotope | BoxLike | Corners | Described"
 
 MOST_DEPTH = 60  # of remembered operations; past it only the matrices are kept
 
@@ -44,7 +55,8 @@ class HybridZonotope(Queries, Summarised):
     """{c + Gc ξc + Gb ξb : Ac ξc + Ab ξb = b}, with ξc in [-1, 1] and ξb in {-1, 1}. Immutable.
 
     `M @ Z`, `2 * Z`, `-Z`, `Z + W`, `Z + vector`, `Z & W` and `Z | W` make new sets. Wherever an
-    operation takes a set, `{symbol: (low, high) or number}` works too. An "exact" operation is
+    operation takes a set, these work too: `{symbol: (low, high), number or set of values}`,
+    `(lower, upper)` arrays, and piecewise affine conditions on the names. An "exact" operation is
     exact as mathematics; it is carried out in floats, and does not round outwards.
 
     Parameters
@@ -137,7 +149,8 @@ class HybridZonotope(Queries, Summarised):
     def __add__(self, other: SetLike | VectorLike) -> HybridZonotope:
         """`Z + other` is the Minkowski sum with a set, or the shift by a vector; exact."""
         identity = np.eye(self.dim)
-        if not isinstance(other, HybridZonotope | Mapping):
+        is_box = is_corners(other) and np.size(cast(Any, other)[0]) == self.dim
+        if not (is_box or is_described(other) or isinstance(other, HybridZonotope | Mapping)):
             return self._map(identity, vector(other, "The shift", self.dim), self._names)
         other = self._alike(other)
         both = _derive(CartesianProduct(self._structure, other._structure), None)
@@ -158,7 +171,18 @@ class HybridZonotope(Queries, Summarised):
     __ror__ = __or__
 
     def _alike(self, other: Any) -> HybridZonotope:
-        return as_set(other, self._names, self.dim, "The other set")
+        return as_set(other, self._names, self.dim, "The other set", exact=True)
+
+    def _frame(self) -> Bounds:
+        """A finite box around the set."""
+        values, _ = self._structure.support(axis_directions(self.dim), query_of(TIME_LIMIT))
+        if (values == np.inf).any():
+            raise ModelError("This set is unbounded, so the other one must be bounded.")
+        return bounds_from(np.zeros_like(values) if (values == -np.inf).any() else values)
+
+    def _alike_nearby(self, other: Any) -> HybridZonotope:
+        """It may be unbounded, since only its part around this set matters."""
+        return as_set(other, self._names, self.dim, "The other set", self._frame, exact=True)
 
     def union(self, *others: SetLike) -> HybridZonotope:
         """The union with any number of sets.
@@ -196,14 +220,15 @@ class HybridZonotope(Queries, Summarised):
         Parameters
         ----------
         Y
-            A set, or `{symbol: (low, high)}`. Without R, it may name only some coordinates.
+            A set, or `{symbol: (low, high)}` with ends that may be infinite. Without R, it may name
+            only some coordinates, or be a condition on them.
         R
             A matrix shaped (Y.dim, dim); by default the identity.
 
         Returns
         -------
         HybridZonotope
-            Exact.
+            Exact; outer for a condition that is not piecewise affine.
 
         Raises
         ------
@@ -216,7 +241,16 @@ class HybridZonotope(Queries, Summarised):
         >>> round(square.intersect({"v": (1, 5)}).volume(), 6)
         2.0
         """
-        other, names = as_set(Y, None, None, "The other set"), self._names
+        names, what = self._names, "The other set"
+        if is_corners(Y):
+            Y = corner_ranges(Y, None, None, what)
+        if not (is_described(Y) or (isinstance(Y, Mapping) and _is_open(Y))):
+            other = as_set(Y, None, None, what)
+        elif R is None:
+            other = as_set(Y, names, self.dim, what, self._frame)
+        else:
+            image = self.__rmatmul__(R)
+            other = as_set(Y, None, image.dim, what, image._frame)
         if R is not None:
             R = arguments.matrix(R, "R", self.dim)
             if len(R) != other.dim:
@@ -226,7 +260,10 @@ class HybridZonotope(Queries, Summarised):
         elif names and other._names and set(other._names) <= set(names):
             R = np.eye(self.dim)[indices_of(other._names, names, self.dim)]
         else:
-            other, R = self._alike(Y), np.eye(self.dim)
+            other, R = (
+                self._alike(Y if isinstance(Y, Mapping) and not _is_open(Y) else other),
+                np.eye(self.dim),
+            )
             names = names or other._names
         return _derive(Intersection(self._structure, other._structure, R), names)
 
@@ -337,7 +374,7 @@ class HybridZonotope(Queries, Summarised):
         if not isinstance(values, Mapping):
             raise ModelError(f"slice needs {{coordinate: value}}, not {values!r}.")
         fixed = indices_of(list(values), self._names, self.dim)
-        level = _box_of(dict(enumerate(values.values())))
+        level = dict(enumerate(values.values()))
         rest = [i for i in range(self.dim) if i not in fixed]
         return self.intersect(level, np.eye(self.dim)[fixed]).project(rest)
 
@@ -372,7 +409,7 @@ class HybridZonotope(Queries, Summarised):
         3.0
         """
         query = query_of(time_limit)
-        others = self._alike(W)._pieces(query)
+        others = self._alike_nearby(W)._pieces(query)
         return self._listed(difference.difference(self._pieces(query), others, query))
 
     def complement(
@@ -470,7 +507,7 @@ class HybridZonotope(Queries, Summarised):
         True
         """
         return difference.is_subset(
-            self._structure, self._alike(W)._structure, query_of(time_limit)
+            self._structure, self._alike_nearby(W)._structure, query_of(time_limit)
         )
 
     def convex_relaxation(self) -> HybridZonotope:
@@ -611,21 +648,84 @@ def _derive(structure: Derived, names: Names) -> HybridZonotope:
     return HybridZonotope._of(kept, names)
 
 
+def is_described(thing: Any) -> bool:
+    """Whether it is a condition, or a list of conditions and ranges."""
+    if isinstance(thing, list | tuple):
+        return any(isinstance(part, Mapping) or is_described(part) for part in thing)
+    kinds = ("is_Relational", "is_Boolean")
+    return any(getattr(thing, kind, False) is True for kind in kinds)
+
+
+def _is_numbered(ranges: Mapping[Any, Any]) -> bool:
+    return all(isinstance(key, numbers.Integral) for key in ranges)
+
+
+def _is_open(ranges: Mapping[Any, Any]) -> bool:
+    pairs = ((value, name_of(key)) for key, value in ranges.items())
+    return not all(read_values(*pair) or read_open_range(*pair).is_closed for pair in pairs)
+
+
 def _box_of(ranges: Mapping[Any, Any]) -> HybridZonotope:
     if not ranges:
         raise ModelError("A set needs the range of at least one coordinate.")
-    ends = np.array([read_range(value, name_of(key)).outer for key, value in ranges.items()])
-    numbered = all(isinstance(key, numbers.Integral) for key in ranges)
-    names = None if numbered else arguments.names_of(ranges, len(ranges))
-    return HybridZonotope._of(Plain(matrices.box(ends[:, 0], ends[:, 1])), names)
+    sides = [read_choices(value, name_of(key)) for key, value in ranges.items()]
+    names = None if _is_numbered(ranges) else arguments.names_of(ranges, len(ranges))
+    return HybridZonotope._of(product_of(sides), names)
 
 
-def as_set(thing: Any, names: Names, dim: int | None, what: str) -> HybridZonotope:
-    """A set or `{symbol: range}`, with its coordinates in the order of `names` if it has them."""
+def _closed(
+    ranges: Mapping[Any, Any], names: Names, frame: Callable[[], Bounds], what: str
+) -> Mapping[Any, Any]:
+    """With the frame's ends for those that are infinite, and for the names that are left out."""
+    if names and not _is_numbered(ranges):
+        given = dict(
+            zip(arguments.names_of(ranges, len(ranges)) or (), ranges.values(), strict=True)
+        )
+        check_keys([*names, *given], names, what)
+        ranges = {name: given.get(name, (-np.inf, np.inf)) for name in names}
+    if not _is_open(ranges):
+        return ranges
+    lower, upper = frame()
+    if len(ranges) != len(lower):
+        raise ModelError(f"{what} has dimension {len(ranges)}, but {len(lower)} is needed.")
+    return {
+        key: value
+        if read_values(value, name_of(key))
+        else read_open_range(value, name_of(key)).closed(low, high)
+        for (key, value), low, high in zip(ranges.items(), lower, upper, strict=True)
+    }
+
+
+def as_set(
+    thing: Any,
+    names: Names,
+    dim: int | None,
+    what: str,
+    frame: Callable[[], Bounds] | None = None,
+    *,
+    exact: bool = False,
+) -> HybridZonotope:
+    """A set from any `SetLike`, with its coordinates in the order of `names` if it has them.
+
+    With `frame`, it may be unbounded, and the result agrees with it within that box. Unless
+    `exact`, a curved condition gives an outer set.
+    """
+    if is_described(thing):
+        thing, is_exact = hooks.described(thing, names, frame and frame(), what)
+        if exact and not is_exact:
+            raise ModelError(
+                f"{what} is a condition that is not piecewise affine, and this operation needs an "
+                "exact set. If an outer one will do, make it with region."
+            )
+    elif is_corners(thing):
+        thing = corner_ranges(thing, names, dim, what)
+    if frame and isinstance(thing, Mapping):
+        thing = _closed(thing, names, frame, what)
     result = _box_of(thing) if isinstance(thing, Mapping) else thing
     if not isinstance(result, HybridZonotope):
         raise ModelError(
-            f"{what} must be a HybridZonotope or {{symbol: (low, high)}}, not {thing!r:.80}."
+            f"{what} must be a HybridZonotope, {{symbol: (low, high)}}, (lower, upper) arrays or a "
+            f"condition, not {thing!r:.80}."
         )
     if names and result._names:
         if set(names) == set(result._names):
