@@ -35,8 +35,9 @@ def table(given: Any, what: str) -> dict[Any, Any]:
         return {}
     if not isinstance(given, Mapping):
         raise ModelError(f"{what} must be a mapping keyed by symbol, not {given!r:.80}.")
-    check_symbols({what: given})
-    return dict(given)
+    rows = by_entry(given, what)
+    check_symbols({what: rows})
+    return rows
 
 
 def check_symbols(roles: Mapping[str, Iterable[Any]]) -> None:
@@ -65,7 +66,7 @@ def rows_of(dynamics: Any, states: Any) -> dict[Any, Any]:
             raise ModelError(
                 "states= is for dynamics given as a Matrix or a list; a mapping names its own."
             )
-        rows = table(by_entry(dynamics, "dynamics"), "dynamics")
+        rows = table(dynamics, "dynamics")
     elif not isinstance(dynamics, VECTORS) or states is None:
         raise ModelError(
             f"dynamics must be {{state: formula}}, or a Matrix or list with states=, "

@@ -196,6 +196,7 @@ class _ToleranceError(ModelError):
         )
 
 
+@quietly
 def with_advice(attempt: Callable[[Options], Result], options: Options, rows: int) -> Result:
     """`attempt(options)`. If its tolerance is refused, the error offers one that was seen to work.
 

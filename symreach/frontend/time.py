@@ -46,7 +46,8 @@ def with_typed_times(
         if isinstance(part, JUMPS) or hasattr(part, "as_typed"):
             reads = variables_in(part, declared)
             if time in reads and hasattr(part, "as_typed"):
-                changes[part] = _typed(part, declared, fixed, reads).as_typed(as_typed)
+                axes = [i for i, x in enumerate(part.inputs) if time in variables_in(x, declared)]
+                changes[part] = _typed(part, declared, fixed, reads).as_typed(as_typed, axes=axes)
             elif time in reads and reads - {time} <= fixed.keys():
                 changes[part] = _typed(part, declared, fixed, reads)
     changes = {old: new for old, new in changes.items() if old != new}

@@ -165,3 +165,9 @@ def test_a_jump_that_a_trajectory_meets_exactly_is_named():
     with pytest.warns(sr.LooseResultWarning, match=r"jump of x > 3/10 in the update of y") as said:
         system.reach({x: 0, y: 0}, 4)
     assert "time_limit" not in str(said[0].message)
+
+
+def test_a_matrix_symbol_may_be_a_key_of_any_declaration():
+    X, U, W = (sp.MatrixSymbol(name, 2, 1) for name in "XUW")
+    system = sr.System(X + U + W, states=X, control={U: -X / 2}, disturbances={W: (0, 1)})
+    assert last(system.reach({X[0, 0]: 4, X[1, 0]: (0, 2)}, 1), 1) == pytest.approx((0, 2))
