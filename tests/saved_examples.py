@@ -1,7 +1,6 @@
 """The objects behind `saved/`. Run this file once for a new format version, never again."""
 
 import json
-import warnings
 from pathlib import Path
 
 import numpy as np
@@ -9,8 +8,12 @@ import sympy as sp
 
 import symreach as sr
 from symreach.io.npz import VERSION
+from symreach.sets.unions import PolytopeUnion
 
-NAMES = ("set", "model", "tube", "refined", "polygons", "unfinished")
+NAMES = {
+    1: ("set", "model", "tube", "refined", "polygons", "unfinished"),
+    2: ("tube", "model", "solids"),
+}
 
 
 def answers(thing):
@@ -35,34 +38,33 @@ def answers(thing):
     ]
 
 
+def timed_answers(thing):
+    """What version 2 added."""
+    if isinstance(thing, sr.Model):
+        return [thing._horizon]
+    if isinstance(thing, sr.Tube):
+        return [*thing.times, *np.ravel(thing.bounds(["y", "u"])).tolist()]
+    return []
+
+
 def make():
-    x, y, u, w = sp.symbols("x y u w")
-    system = sr.System(
-        {x: x + y / 4, y: sp.sin(x) / 4 + u}, control={u: sr.saturate(-x, -0.5, 0.5)}
+    """Those of the newest version."""
+    x, v, y, u, t = sp.symbols("x v y u t")
+    dynamics, law = {x: x + v / 4, v: sp.sin(x) / 4 + u}, {u: t - x}
+    system = sr.System(dynamics, control=law, outputs={y: x * v}, time=t, dt=0.1)
+    model = sr.System(dynamics, control=law, time=t, dt=0.1).compile(
+        {x: (-2, 2), v: (-2, 2), t: (0, 0.5)}, cells=2
     )
-    model, start = system.compile({x: (-2, 2), y: (-2, 2)}, cells=3), {x: (0, 1), y: (0, 1)}
-    tube = model.reach(start, 2)
-    mixed = (tube[1].reduce() | tube[2].convex_hull() | tube[1].enclosure(1)) + sr.box(
-        [0, 0], [0.1, 0.1]
-    )
-    logistic = sr.System({x: w * x * (1 - x), y: x}, disturbances={w: (2.7, 2.9)})
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        unfinished = sr.System({x: 3.9 * x - 3.9 * x**2}).reach({x: (0.1, 0.2)}, 16, time_limit=0)
-    mixed |= model.theta.project([0, 2])
-    sets = (mixed & sr.box([0, -1], [1, 1])).intersect_halfspaces([[1, 1]], [1]), model, tube
-    return (
-        *sets,
-        system.reach(start, 2, rtol=0.1),
-        logistic.reach({x: (0.1, 0.2), y: 0}, 12, rtol=0.02),
-        unfinished,
-    )
+    corners = np.vstack([np.zeros(3), np.eye(3)])
+    solids = PolytopeUnion(np.vstack([corners, corners + 2]), np.array([4, 4]), np.zeros(3))
+    tube = system.reach({x: (0, 1), v: (0, 1)}, 2, rtol=0.1)
+    return tube, model, sr.HybridZonotope._of(solids, ("x", "y", "z"))
 
 
 if __name__ == "__main__":
-    folder, things = Path(__file__).parent / "saved", dict(zip(NAMES, make(), strict=True))
+    folder, things = Path(__file__).parent / "saved", dict(zip(NAMES[VERSION], make(), strict=True))
     for name, thing in things.items():
         thing.save(folder / f"v{VERSION}-{name}.npz")
     (folder / f"v{VERSION}.json").write_text(
-        json.dumps({name: answers(thing) for name, thing in things.items()})
+        json.dumps({name: answers(thing) + timed_answers(thing) for name, thing in things.items()})
     )

@@ -95,7 +95,7 @@ def test_numpy_alone_reads_the_matrices(tmp_path):
     assert np.array_equal(dense, paper_tube()[3].Ac.toarray())
 
 
-@pytest.mark.parametrize("name", saved_examples.NAMES)
+@pytest.mark.parametrize("name", saved_examples.NAMES[1])
 def test_files_of_format_version_1_open_whole(name):
     loaded, expected = (
         sr.load(SAVED / f"v1-{name}.npz"),
@@ -104,9 +104,16 @@ def test_files_of_format_version_1_open_whole(name):
     assert saved_examples.answers(loaded) == pytest.approx(expected, abs=1e-6)
 
 
+@pytest.mark.parametrize("name", saved_examples.NAMES[2])
+def test_files_of_format_version_2_open_whole(name):
+    loaded = sr.load(SAVED / f"v2-{name}.npz")
+    found = saved_examples.answers(loaded) + saved_examples.timed_answers(loaded)
+    assert found == pytest.approx(json.loads((SAVED / "v2.json").read_text())[name], abs=1e-6)
+
+
 def test_the_saved_files_cover_every_kind_of_record():
     kinds = set()
-    for path in SAVED.glob("v1-*.npz"):
+    for path in SAVED.glob("v*.npz"):
         with np.load(path) as file:
             kinds |= {
                 record[0] for record in json.loads(file["structure/records"].tobytes())["records"]
