@@ -34,6 +34,11 @@ def _polytope(corners: Array, margin: Array) -> Polytope:
     return (Polygon if corners.shape[1] == 2 else Polytope)(corners, margin)
 
 
+def _model(*fields: Any) -> Model:
+    """By name, since not every field of a Model is saved. Version 1 ends before the horizon."""
+    return Model(**dict(zip(KINDS["model"][1].split(), fields, strict=False)))
+
+
 KINDS: dict[str, tuple[Any, str]] = {
     "csr": (sparse.csr_array, "data indices indptr shape"),
     "matrices": (Matrices, "G c A b binary"),
@@ -60,7 +65,8 @@ KINDS: dict[str, tuple[Any, str]] = {
     "model": (Model, "_signature _dynamics _law _domain _errors _unsure _horizon"),
 }
 KIND_OF = {cls: kind for kind, (cls, _) in KINDS.items()} | {Polytope: "polygon"}
-READERS: dict[str, Any] = {"csr": checked_csr, "polygon": _polytope}  # in place of the class
+# In place of the class.
+READERS: dict[str, Any] = {"csr": checked_csr, "polygon": _polytope, "model": _model}
 
 
 def encode(root: Any) -> tuple[Any, Array, Array]:
