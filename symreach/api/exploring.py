@@ -90,7 +90,12 @@ class Exploration:
             simulator=Sampler(equations, self.start.states, self.steps),
             dt=float(equations.dt) if equations.has_dt else None,
             timed=equations.timed,
-            quantities=Quantities(tuple(map(name_of, symbols)), known, later._bounds_of),
+            quantities=Quantities(
+                tuple(map(name_of, symbols)),
+                known,
+                later._bounds_of,
+                outputs=tuple(map(name_of, equations.outputs)),
+            ),
             **found,
         )
 

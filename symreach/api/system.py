@@ -326,7 +326,8 @@ class System:
         Parameters
         ----------
         domain
-            A set of states, or `{state: (low, high)}`.
+            A set of states, `{state: range or set of values}`, or a bounded condition. A model
+            that reads the time needs its range here too.
         tol
             A number, or one for each state: every point of Ψ̄ is this close to the true update,
             away from jumps. By default 0.25 % of the range of each next state.
@@ -386,7 +387,7 @@ class System:
         Parameters
         ----------
         initial
-            A set of states, or `{state: (low, high)}`.
+            A set of states; `{state: range, number or set of values}`; or a bounded condition.
         steps
             How many steps to take.
         rtol
@@ -460,7 +461,7 @@ class System:
         Parameters
         ----------
         initial
-            A set of states, or `{state: (low, high)}`.
+            A set of states; `{state: range, number or set of values}`; or a bounded condition.
         steps
             How many steps to take.
         safe

@@ -122,6 +122,7 @@ def test_outputs_inputs_and_parameters_are_bounded_at_every_step():
     assert lower[:, 1] == pytest.approx([-0.55, -0.325, -0.2125], abs=0.01)
     assert (lower[2, 2], upper[2, 2]) == (0.4, 0.5)
     assert 0.53249 < upper[0, 3] < 0.55 and len(tube) == 3
+    assert not [column for column in tube.to_frame().columns if "p" in (column[0], column)]
 
 
 def test_noise_in_an_output_is_the_same_as_in_the_step_that_follows():
