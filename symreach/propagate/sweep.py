@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from symreach.common.arrays import Array
+from symreach.kernel.absorption import absorbed
 from symreach.kernel.factors import FactorCuts
 from symreach.kernel.guards import Guard
 from symreach.kernel.interval import Interval
@@ -19,6 +20,7 @@ from symreach.propagate.regions import NARROWEST, Regions
 from symreach.steps.protocol import StepTape
 
 REMAINDER_STEPS = 6  # before remainders, which grow like intervals, become generators
+FEW_STEPS = 64  # over which boxing the errors costs less than absorbing them
 USELESS = 1e4  # times its interval: a model so wide is replaced by the interval
 SLIVER = 1e-6  # of a value: an interval narrower than this says nothing against its model
 
@@ -58,12 +60,15 @@ class Sweep:
         models, fixed = self._start(), problem.basis.width
         yield StepResult(models, None)
         keep, since = self._order * n, 0
+        reduced = (
+            reduce_order if problem.tracks_signals and problem.steps <= FEW_STEPS else absorbed
+        )
         for step in range(problem.steps):
             outputs, tape = self._step(step, models)
             yield StepResult(outputs, tape)
             models, since = outputs.first(n), since + 1
             if models.coefficients.shape[1] > fixed + 2 * keep + n or since >= REMAINDER_STEPS:
-                models, since = reduce_order(models, fixed, keep), 0
+                models, since = reduced(models, fixed, keep), 0
 
     def _start(self) -> TaylorModels:
         initial, roots = self._problem.initial, self._regions.roots

@@ -8,6 +8,7 @@ import numpy as np
 
 from symreach.common.arrays import Array
 from symreach.common.deadline import Deadline
+from symreach.kernel.absorption import absorbed
 from symreach.kernel.interval import Interval
 from symreach.kernel.local import HUGE
 from symreach.kernel.taylor import Basis, box_models, reduce_order, stacked
@@ -15,7 +16,7 @@ from symreach.propagate.problem import ReachProblem
 
 SHARP = 1e-6  # of an output's spread: a wider enclosure is tried again with zonotopes
 BATCH_ENTRIES = 4_000_000
-ORDER = 6
+ORDER = 3
 
 # From a step and its signals: the outputs, and the trajectories of which nothing is known.
 Stepper = Callable[[int, Interval], tuple[Interval, Array]]
@@ -81,7 +82,11 @@ def _by_zonotopes(problem: ReachProblem, start: Interval) -> Stepper:
             states.extended(signals, np.full(len(signals.lo), -1)) if len(signals.lo) else states
         )
         outputs, tape = problem.transition.enclose(step, inputs, basis)
-        states = reduce_order(outputs.first(n), 1, ORDER * n)
+        width = outputs.coefficients.shape[1]
+        if width > (2 * ORDER + 1) * n:
+            states = absorbed(outputs.first(n), 1, ORDER * n)
+        else:  # only the remainder, which would grow like an interval
+            states = reduce_order(outputs.first(n), 1, width)
         return outputs.bounds, tape.unbounded | (tape.trouble >= 0)
 
     return advance

@@ -1,0 +1,112 @@
+"""Order reduction by absorption: it loses no point, and a stable loop's bounds do not grow."""
+
+from fractions import Fraction
+
+import numpy as np
+import pytest
+import sympy as sp
+from scipy.linalg import block_diag
+
+import symreach as sr
+from symreach.api.exploring import problem_of
+from symreach.api.starting import starting
+from symreach.common.deadline import Deadline
+from symreach.kernel import absorption
+from symreach.kernel.absorption import absorbed, stretched
+from symreach.kernel.taylor import TaylorModels
+from symreach.propagate.regions import Regions
+from symreach.propagate.sweep import Sweep
+from symreach.propagate.validated import enclose
+
+STEPS = 3000
+fractions = np.frompyfunc(Fraction, 1, 1)
+
+
+def rotation(angle):
+    return np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
+
+
+def in_frame(frame, *blocks):
+    return np.round(frame @ block_diag(*blocks) @ np.linalg.inv(frame), 6)
+
+
+LOOPS = {
+    "slow rotation": in_frame(np.eye(2), 0.999 * rotation(0.02)),
+    "non-normal": in_frame(np.array([[1, 1], [1, 1.05]]), 0.995 * rotation(0.3)),
+    "many rates": in_frame(
+        np.random.default_rng(0).normal(size=(6, 6)),
+        *(0.998 * rotation(0.05), 0.99 * rotation(0.7), 0.9, 0.997),
+    ),
+}
+
+
+def problem_for(matrix, spread, noise):
+    """x⁺ = matrix · x + w, from 1 ± spread."""
+    x, w = sp.symbols(f"x:{len(matrix)}"), sp.Symbol("w")
+    rows = sp.Matrix(matrix) * sp.Matrix(x) + sp.ones(len(x), 1) * w
+    system = sr.System(dict(zip(x, rows, strict=True)), disturbances={w: noise})
+    start = starting(system._equations, dict.fromkeys(x, (1 - spread, 1 + spread))).roots
+    return problem_of(system._equations, (system._checked_loop,), start, STEPS)
+
+
+def supports(directions, generators):
+    return np.abs(directions @ fractions(generators)).sum(axis=1)
+
+
+def facets(generators):
+    """Every facet of a zonotope in space is normal to two of its generators."""
+    exact = fractions(generators).T
+    return np.array([np.cross(a, b) for i, a in enumerate(exact) for b in exact[:i]])
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_stretched_generators_hold_the_zonotope_whatever_the_shares(seed):
+    random = np.random.default_rng(seed)
+    kept, shares = random.normal(size=(3, 2)), random.normal(size=(2, 6))
+    dropped = kept @ shares + random.normal(size=(3, 6)) * [0, 1e-15, 1e-3, 1][seed % 4]
+    pool = np.hstack([kept, dropped]) * 10.0 ** random.choice([-310, -40, 0, 40], (3, 1))
+    (result,), (box,) = stretched(pool[None], np.arange(8)[None], shares[None])
+    after = np.hstack([result, np.diag(box)])
+    assert (supports(facets(after), pool) <= supports(facets(after), after)).all()
+
+
+@pytest.mark.parametrize("feedback", [0, np.inf])
+@pytest.mark.parametrize("seed", range(10))
+def test_absorption_loses_no_point_and_keeps_the_fixed_columns(seed, feedback, monkeypatch):
+    monkeypatch.setattr(absorption, "FEEDBACK", feedback)
+    random, keep = np.random.default_rng(seed), seed % 5 + 1
+    scale = 10.0 ** random.integers(-40, 40, (3, 1, 1))
+    coefficients = random.normal(size=(3, 14, 2)) * scale * 10.0 ** random.integers(-4, 1, (14, 1))
+    coefficients[0] *= seed % 3 > 0
+    remainder = 1e-3 * random.random((3, 2)) * scale[:, 0] * (seed % 2)
+    result = absorbed(TaylorModels(coefficients, remainder, None), 3, keep).coefficients
+    assert (result[:, :3] == coefficients[:, :3]).all() and result.shape[1] == 6 + keep
+    for piece in range(2):
+        before = np.hstack([coefficients[:, 3:, piece], np.diag(remainder[:, piece])])
+        after = result[:, 3:, piece]
+        assert (supports(facets(after), before) <= supports(facets(after), after)).all()
+
+
+@pytest.mark.parametrize("name", LOOPS)
+def test_a_disturbed_stable_loop_has_bounds_that_settle(name):
+    matrix = LOOPS[name]
+    problem = problem_for(matrix, 0.5, (-0.125, 0.125))
+    with np.errstate(all="ignore"):
+        radii = [m.bounds.radius[:, 0] for m, _ in Sweep(problem, Regions.roots_of(problem), 12)]
+    power, exact = np.eye(len(matrix)), 0.0
+    for _ in range(STEPS):
+        exact, power = exact + 0.125 * np.abs(power.sum(axis=1)), matrix @ power
+    exact += 0.5 * np.abs(power).sum(axis=1)
+    assert (radii[-1] > exact * (1 - 1e-9)).all() and (radii[-1] < 1.3 * radii[2000]).all()
+    assert len(matrix) > 2 or (radii[-1] < 1.1 * exact).all()
+
+
+@pytest.mark.parametrize("name", LOOPS)
+def test_one_trajectory_of_a_stable_loop_is_enclosed_sharply_to_the_end(name):
+    problem = problem_for(LOOPS[name], 0.5, (0, 0.25))
+    with np.errstate(all="ignore"):
+        found = enclose(problem, np.zeros(1, int), np.ones((problem.choices, 1)), Deadline(None))
+    state = np.full(problem.carried, 1.5)
+    for _ in range(STEPS):
+        state = LOOPS[name] @ state + 0.25
+    assert np.abs(np.stack([found.lo, found.hi])[:, -1, :, 0] - state).max() < 1e-5
