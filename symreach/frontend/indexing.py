@@ -33,7 +33,7 @@ class Entry(sp.Function):
 
     is_real = True
 
-    def as_typed(self, _: Any) -> Entry:
+    def as_typed(self, *_: Any) -> Entry:
         """Marks it as a table: as one of the time alone, it takes the decimals that were typed."""
         return self
 

@@ -126,12 +126,12 @@ class Interpolation(sp.Function):
         return all(x.is_number for x in self.inputs)
 
     def as_typed(
-        self, convert: Callable[[float], Fraction], axes: Sequence[int] | None = None
+        self, convert: Callable[[float], Fraction], wanted: Callable[[Any], bool] | None = None
     ) -> Any:
-        """The same table with `convert` of each float among its points, on these axes or all."""
+        """The same table with `convert` of each float point, on the `wanted` inputs' axes or all."""
         points = tuple(
             _rising([convert(p) if isinstance(p, float) else p for p in axis], "points")
-            if axes is None or a in axes
+            if wanted is None or wanted(self.inputs[a])
             else axis
             for a, axis in enumerate(self.data.axes)
         )

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Container, Mapping
 from fractions import Fraction
+from functools import partial
 from typing import Any
 
 import sympy as sp
@@ -46,8 +47,9 @@ def with_typed_times(
         if isinstance(part, JUMPS) or hasattr(part, "as_typed"):
             reads = variables_in(part, declared)
             if time in reads and hasattr(part, "as_typed"):
-                axes = [i for i, x in enumerate(part.inputs) if time in variables_in(x, declared)]
-                changes[part] = _typed(part, declared, fixed, reads).as_typed(as_typed, axes=axes)
+                changes[part] = _typed(part, declared, fixed, reads).as_typed(
+                    as_typed, partial(_reads, time, declared)
+                )
             elif time in reads and reads - {time} <= fixed.keys():
                 changes[part] = _typed(part, declared, fixed, reads)
     changes = {old: new for old, new in changes.items() if old != new}
@@ -55,6 +57,10 @@ def with_typed_times(
         return expression
     # One of them may lie inside another, which hides it from one pass.
     return with_typed_times(expression.xreplace(changes), time, declared, fixed)
+
+
+def _reads(time: Any, declared: Container[Any], argument: Any) -> bool:
+    return time in variables_in(argument, declared)
 
 
 def _typed(

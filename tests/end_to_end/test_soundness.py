@@ -138,7 +138,7 @@ def test_a_linear_system_needs_no_splitting_from_a_union_or_a_polytope():
 def test_a_trajectory_outside_a_proven_bound_is_reported_as_a_bug(question, monkeypatch):
     def too_low(coefficients, basis, peak=quadratic.peak):
         bound, at = peak(coefficients, basis)
-        return np.r_[bound[:-1], np.minimum(bound[-1:], 1.2)], at
+        return np.r_[bound[:1], np.minimum(bound[1:], 1.2)], at
 
     monkeypatch.setattr(quadratic, "peak", too_low)
     system, start = sr.System({x: 2 * x + sp.sin(x) ** 3}), {x: (0, 1)}
