@@ -182,6 +182,12 @@ def _ranks(values: Array) -> Array:
 
 def convex_hulls(points: Array, owner: Array, marks: Array) -> Polygons:
     """The hull of each owner's points; owners are numbered from 0 without gaps."""
+    vertices, counts = hull_vertices(points, owner, marks)
+    return Polygons(points[vertices], counts, marks[vertices])
+
+
+def hull_vertices(points: Array, owner: Array, marks: Array) -> tuple[Array, Array]:
+    """The indices of the points around each hull, and how many each has."""
     place = _ranks(_ranks(points[:, 0]) * len(points) + _ranks(points[:, 1]))
     keys = (owner * len(points) + place) * 2 + ~marks  # of equal points, a marked one comes first
     order = np.argsort(keys)
@@ -206,7 +212,7 @@ def convex_hulls(points: Array, owner: Array, marks: Array) -> Polygons:
     last = np.append(chain[1:] != chain[:-1], True)[: len(chain)]
     keep = ~last | (np.roll(last, 1) & (chain % 2 == 0))
     index = index[keep][np.argsort(chain[keep], kind="stable")]
-    return Polygons(points[order[index]], np.bincount(owner[index]), marks[order[index]])
+    return order[index], np.bincount(owner[index])
 
 
 def zonogons(centres: Array, generators: Array) -> tuple[Polygons, Array]:

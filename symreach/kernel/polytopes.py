@@ -14,8 +14,8 @@ import numpy as np
 
 from symreach.common.arrays import Array, ragged_range
 from symreach.kernel.interval import Interval
-from symreach.kernel.polygons import HULL_ERROR, Polygons, convex_hulls
-from symreach.kernel.rounding import EPS, TINY
+from symreach.kernel.polygons import HULL_ERROR, Polygons, convex_hulls, hull_vertices
+from symreach.kernel.rounding import EPS, TINY, ratio
 
 NEGLIGIBLE = 1e-9  # of a set's size: a smaller error is best left in the margin
 
@@ -101,11 +101,13 @@ class Polytopes:
         limits = offsets + values.margins[:, 0] * (1 + 2 * EPS) + 2 * EPS * np.abs(offsets)
         return values.points[:, 0] - limits[self.owner]
 
-    def cut(self, heights: Array) -> tuple[Polytopes, Array]:
+    def cut(self, heights: Array, normals: Array | None = None) -> tuple[Polytopes, Array]:
         """The mixtures of points whose mixed height is not positive; and which pieces are left.
 
         That is the hull of the points inside and of the crossings from each of them to each point
-        outside. Around a polygon two crossings are enough.
+        outside. Around a polygon two crossings are enough. In space, `normals` that the
+        crossings are about level along let most of them be dropped; the heights must then be at
+        most those of an affine function, and only what that function keeps is kept.
         """
         inside = heights <= 0
         if inside.all():
@@ -115,17 +117,49 @@ class Polytopes:
         if self.dim <= 2:
             shapes, left = self.polygons.clip(heights)
             return Polytopes(shapes.points[:, : self.dim], shapes.counts, margins[left]), left
+        if self.dim == 4 and normals is not None and self._are_prisms:
+            return replace(self, margins=margins)._cut_prisms(heights, normals)
         kept, dropped = np.flatnonzero(inside), np.flatnonzero(~inside)
         pair, place = ragged_range(outside[self.owner[kept]])
         a = kept[pair]
         b = dropped[(np.cumsum(outside) - outside)[self.owner[a]] + place]
         share = (heights[a] / (heights[a] - heights[b]))[:, None]
-        points = np.vstack(
-            [self.points[kept], self.points[a] + share * (self.points[b] - self.points[a])]
-        )
-        owner = self.owner[np.r_[kept, a]]
+        crossings, owner = self.points[a] + share * (self.points[b] - self.points[a]), self.owner[a]
+        if self.dim == 3 and normals is not None and len(a):
+            crossings, owner = _outline(crossings, owner, normals, margins)
+        points, owner = np.vstack([self.points[kept], crossings]), np.r_[self.owner[kept], owner]
         left, counts = np.unique(owner, return_counts=True)
         return Polytopes(points[np.argsort(owner, kind="stable")], counts, margins[left]), left
+
+    @property
+    def _are_prisms(self) -> bool:
+        """Whether each is a piece of one dimension less times a range, as `swept` leaves it."""
+        if (self.counts % 2).any():
+            return False
+        top, bottom, first = self.points[::2], self.points[1::2], self.starts[self.owner[::2]] // 2
+        level = (top[:, -1] == top[first, -1]) & (bottom[:, -1] == bottom[first, -1])
+        return bool(level.all() and (top[:, :-1] == bottom[:, :-1]).all())
+
+    def _cut_prisms(self, heights: Array, normals: Array) -> tuple[Polytopes, Array]:
+        """A prism's edges lie in its two ends, or join a point of one to its twin in the other."""
+        a, b = heights[::2], heights[1::2]
+        twins = 2 * np.flatnonzero((a <= 0) != (b <= 0))
+        share = (heights[twins] / (heights[twins] - heights[twins + 1]))[:, None]
+        points = [self.points[twins] + share * (self.points[twins + 1] - self.points[twins])]
+        owners, margins = [self.owner[twins]], self.margins.copy()
+        for end in range(2):
+            whole = Polytopes(self.points[end::2, :-1], self.counts // 2, self.margins[:, :-1])
+            part, left = whole.cut(heights[end::2], normals[:, :-1])
+            owners.append(left[part.owner])
+            points.append(
+                np.column_stack([part.points, self.points[self.starts + end, -1][owners[-1]]])
+            )
+            margins[left, :-1] = np.maximum(margins[left, :-1], part.margins)
+        owner = np.concatenate(owners)
+        left, counts = np.unique(owner, return_counts=True)
+        return Polytopes(
+            np.vstack(points)[np.argsort(owner, kind="stable")], counts, margins[left]
+        ), left
 
     def slab(
         self, axis: int, low: Array, high: Array, thin: Thinning = _as_they_are
@@ -134,8 +168,14 @@ class Polytopes:
         shapes, left = self, np.arange(len(self))
         for sign, limits in ((1, high), (-1, -low)):
             reach = (Interval.of(limits[left]) + shapes.margins[:, axis]).hi
-            shapes, kept = shapes.cut(sign * shapes.points[:, axis] - reach[shapes.owner])
-            shapes, left = thin(shapes), left[kept]
+            if (sign * shapes.points[:, axis] > reach[shapes.owner]).any():
+                shapes = thin(shapes)
+                reach = (Interval.of(limits[left]) + shapes.margins[:, axis]).hi
+                normals = np.tile(np.eye(self.dim)[axis], (len(shapes), 1))
+                shapes, kept = shapes.cut(
+                    sign * shapes.points[:, axis] - reach[shapes.owner], normals
+                )
+                left = left[kept]
         return shapes, left
 
     def swept(self, generators: Array) -> Polytopes:
@@ -210,3 +250,25 @@ class Polytopes:
     def replaced_by(self, other: Polytopes, corners: Array, weights: Array) -> Polytopes:
         """The points of `other`, with margins that make its pieces hold these."""
         return replace(other, margins=self.distances(other, corners, weights))
+
+
+def _outline(points: Array, owner: Array, normals: Array, margins: Array) -> tuple[Array, Array]:
+    """Of points in space, sorted by owner, those on the hull of their shadow in a plane of axes.
+
+    A dropped point's shadow is a mixture of kept ones. Along the third axis it then misses that
+    mixture by at most the spread of all of them about a plane, which is added to `margins`.
+    """
+    pieces, counts = np.unique(owner, return_counts=True)
+    flat = Polytopes(points, counts, np.zeros((len(pieces), 3)))
+    widths, rows = flat.extent.hi - flat.extent.lo, np.arange(len(pieces))
+    third = (np.abs(normals[pieces]) * (widths + EPS * flat.extent.magnitude + TINY)).argmax(axis=1)
+    axes = (third[:, None] + [1, 2]) % 3
+    tilts = ratio(normals[pieces], normals[pieces, third][:, None])
+    tilts[rows, third] = 1.0
+    levels = flat.mapped(tilts[:, None], np.zeros((len(pieces), 1))).box
+    shadows = np.take_along_axis(points, axes[flat.owner], axis=1)
+    kept, _ = hull_vertices(shadows, flat.owner, np.ones(len(points), dtype=bool))
+    spare = HULL_ERROR * widths
+    spare[rows, third] = (levels.hi - levels.lo)[:, 0] + (np.abs(tilts) * spare).sum(axis=1)
+    margins[pieces] = (margins[pieces] + spare) * (1 + 8 * EPS)
+    return points[kept], owner[kept]

@@ -2,117 +2,89 @@
 
 from __future__ import annotations
 
-from functools import cache
-
 import numpy as np
 
 from symreach.common.arrays import Array
 from symreach.kernel.polytopes import Polytopes
 from symreach.kernel.rounding import ratio
 
-FLAT = 1e-11  # of a piece's extent: a thinner direction goes into its margin
-DEGENERATE = 1e-12  # the volume, in the piece's own frame, of a simplex that is not used
-REFINEMENTS = 2
+FLAT = 1e-6  # of a piece's extent: a thinner direction goes into its margin
+JOGGLE = 1e-8  # in a piece's own frame, so that no facet has more corners than a simplex
+SLIGHT = 1e-7  # a corner's share in a point, below which the corner need not move for it
 
 
-@cache
-def _directions(dim: int, count: int) -> Array:
-    """Spread over the sphere: each is the farthest from those before it."""
-    pool = np.random.default_rng(0).normal(size=(20 * count, dim))
-    pool /= np.linalg.norm(pool, axis=1, keepdims=True)
-    chosen, nearness = [0], pool @ pool[0]
-    for _ in range(count - 1):
-        chosen.append(int(nearness.argmin()))
-        nearness = np.maximum(nearness, pool @ pool[chosen[-1]])
-    return pool[chosen]
+def thinned(shapes: Polytopes, most: int, depth: float) -> Polytopes:
+    """With each piece of more than `most` points replaced by a slightly larger one with fewer.
 
-
-def thinned(shapes: Polytopes, count: int, most: int) -> Polytopes:
-    """With each piece of more than `most` points in one of about `count`, barely larger."""
+    Points that stand out by less than `depth`, in a frame where the piece is round, are dropped.
+    The corners of the facet below each are then moved out from the centre, until it is covered.
+    """
     large = np.flatnonzero(shapes.counts > most)
-    if not len(large):
+    if not len(large) or shapes.dim < 2:
         return shapes
     crowded = shapes.take(large)
-    parts = [
-        _thin(points, count * 3 // 4) for points in np.split(crowded.points, crowded.starts[1:])
-    ]
-    vertices, corners, weights = map(np.concatenate, zip(*parts, strict=True))
-    proposed = Polytopes(vertices, np.array([len(part[0]) for part in parts]), crowded.margins)
-    result = crowded.replaced_by(proposed, corners, weights)
-    if shapes.dim <= 2:
+    local = _whitened(crowded)
+    parts = [facets_over(own, depth, most) for own in np.split(local, crowded.starts[1:])]
+    facets = np.vstack([part[1] for part in parts]) + crowded.starts[crowded.owner, None]
+    kept = np.concatenate(
+        [part[0] + start for part, start in zip(parts, crowded.starts, strict=True)]
+    )
+    inner = Polytopes(
+        crowded.points[kept], np.array([len(part[0]) for part in parts]), crowded.margins
+    )
+    result = crowded.replaced_by(*_covering(inner, local, kept, facets, crowded.owner))
+    if shapes.dim == 2:
         result = result.merged(np.arange(len(large)))
     places = np.arange(len(shapes))
     places[large] = len(shapes) + np.arange(len(large))
     return Polytopes.join([shapes, result]).take(places)
 
 
-def _whitened(points: Array) -> Array:
-    """In a frame where they spread alike in all directions, without the flat ones."""
-    offsets = points - points.mean(axis=0)
-    unit, sizes, _ = np.linalg.svd(ratio(offsets, np.abs(offsets).max(axis=0)), full_matrices=False)
-    return unit[:, sizes > FLAT * sizes[0]] * np.sqrt(len(points))
+def _means(shapes: Polytopes, values: Array) -> Array:
+    return (np.add.reduceat(values, shapes.starts).T / shapes.counts).T
 
 
-def _thin(points: Array, count: int) -> tuple[Array, Array, Array]:
-    """New vertices; and for each point, the corners and weights that make it of them.
-
-    The outermost points are kept. Each is then moved away from their centre, just far enough for
-    the facets at it to pass over the points that were dropped.
-    """
-    local, dim = _whitened(points), points.shape[1]
-    corners, weights = np.zeros((len(points), dim + 1), dtype=int), np.zeros((len(points), dim + 1))
-    rank = local.shape[1]
-    if not rank:
-        return points[:1], corners, weights + 1
-    ends = _directions(rank, 2 * count) @ local.T
-    kept = np.unique(np.r_[ends[: max(count, 2 * rank)].argmax(axis=1), _simplex(local)])
-    for left in reversed(range(REFINEMENTS + 1)):
-        facets, shares = mixtures(local, local[kept])
-        reach = shares.sum(axis=1)
-        order = np.argsort(-reach)[: np.count_nonzero(reach > 1 + FLAT)]
-        worst = order[
-            np.sort(
-                np.unique(
-                    facets[order] @ len(points) ** np.arange(rank, dtype=float), return_index=True
-                )[1]
-            )
-        ]
-        if not (left and len(worst) and len(kept) < count):
-            break
-        kept = np.r_[kept, worst[: count - len(kept)]]
-    centre, scales = points[kept].mean(axis=0), np.ones(len(kept))
-    np.maximum.at(scales, facets, np.where(shares > FLAT, reach[:, None], 1.0))
-    corners[:, :rank], weights[:, :rank] = facets, shares / scales[facets]
-    corners[:, -1], weights[:, -1] = len(kept), 1 - weights.sum(axis=1)
-    return np.vstack([centre + scales[:, None] * (points[kept] - centre), centre]), corners, weights
+def _whitened(shapes: Polytopes) -> Array:
+    """In a frame where each piece spreads alike in all directions; at random where it is flat."""
+    offsets = shapes.points - _means(shapes, shapes.points)[shapes.owner]
+    unit = ratio(offsets, shapes.ranges(offsets).magnitude[shapes.owner])
+    variances, axes = np.linalg.eigh(_means(shapes, unit[:, :, None] * unit[:, None]))
+    solid = variances > FLAT**2 * variances[:, -1:]
+    frames = ratio(axes, np.sqrt(np.where(solid, variances, 0.0))[:, None])
+    noise = np.random.default_rng(0).uniform(-1, 1, unit.shape)
+    local = np.einsum("pi,pij->pj", unit, frames[shapes.owner])
+    return local + noise * np.where(solid, JOGGLE, 0.01)[shapes.owner]
 
 
-def _simplex(local: Array) -> list[int]:
-    """Points that span the whole frame."""
-    chosen = [int(np.abs(local[:, 0]).argmax())]
-    rest = local - local[chosen[0]]
-    for _ in range(local.shape[1]):
-        chosen.append(int(np.einsum("pi,pi->p", rest, rest).argmax()))
-        edge = rest[chosen[-1]]
-        rest = rest - np.outer(rest @ edge, edge) / (edge @ edge)
-    return chosen
-
-
-def mixtures(points: Array, vertices: Array) -> tuple[Array, Array]:
-    """For each point, a facet's vertices and their shares in it, all taken from the vertices' mean.
-
-    The shares add up to at most 1 for a point in the hull, which must not be flat.
-    """
+def facets_over(points: Array, depth: float, most: float = np.inf) -> tuple[Array, Array]:
+    """The vertices of a hull that misses no point by much more than `depth`, and for each point the
+    corners of the facet that the ray to it from their mean meets."""
     from scipy.spatial import ConvexHull
 
-    centre, dim = vertices.mean(axis=0), vertices.shape[1]
-    if dim == 1:
-        facets = np.array([[vertices.argmin()], [vertices.argmax()]])
-    else:
-        facets = ConvexHull(vertices, qhull_options="QJ").simplices
-    cones = (vertices - centre)[facets]
-    solid = np.abs(np.linalg.det(cones)) > DEGENERATE
-    inverses = np.linalg.inv(cones[solid]).transpose(2, 0, 1)
-    shares = (inverses.reshape(-1, dim) @ (points - centre).T).reshape(dim, -1, len(points))
-    best = shares.min(axis=0).argmax(axis=0)
-    return facets[solid][best], np.maximum(shares[:, best, np.arange(len(points))].T, 0.0)
+    hull = ConvexHull(points, qhull_options=f"QJ Pp W{depth:f}")
+    while len(hull.vertices) > max(most, 2 * points.shape[1]) and depth < 0.2:
+        depth *= 2
+        hull = ConvexHull(points, qhull_options=f"QJ Pp W{depth:f}")
+    centre, normals = points[hull.vertices].mean(axis=0), hull.equations[:, :-1]
+    gauges = normals / -(normals @ centre + hull.equations[:, -1])[:, None]
+    return hull.vertices, hull.simplices[((points - centre) @ gauges.T).argmax(axis=1)]
+
+
+def _covering(
+    inner: Polytopes, local: Array, kept: Array, facets: Array, owner: Array
+) -> tuple[Polytopes, Array, Array]:
+    """The kept points moved out, with their centre last; and how each point is made of those."""
+    offsets = local - _means(inner, local[kept])[owner]
+    shares = np.maximum(
+        np.linalg.solve(offsets[facets].transpose(0, 2, 1), offsets[..., None]), 0.0
+    )
+    shares, scales = shares[..., 0], np.ones(len(local))
+    np.maximum.at(scales, facets, np.where(shares > SLIGHT, shares.sum(axis=1)[:, None], 1.0))
+    centres = _means(inner, inner.points)
+    moved = centres[inner.owner] + scales[kept, None] * (inner.points - centres[inner.owner])
+    points = np.insert(moved, inner.starts + inner.counts, centres, axis=0)
+    places, weights = np.zeros(len(local), dtype=int), shares / scales[facets]
+    places[kept] = np.arange(len(kept)) - inner.starts[inner.owner]
+    corners = np.column_stack([places[facets], inner.counts[owner]])
+    outer = Polytopes(points, inner.counts + 1, inner.margins)
+    return outer, corners, np.column_stack([weights, 1 - weights.sum(axis=1)])

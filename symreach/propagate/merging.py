@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -19,13 +20,17 @@ from symreach.kernel.guards import Guard
 from symreach.kernel.interval import Interval
 from symreach.kernel.local import HUGE
 from symreach.kernel.polytopes import NEGLIGIBLE, Polytopes, Thinning
+from symreach.kernel.rounding import ratio
 from symreach.kernel.taylor import Basis, TaylorModels, box_models, meet, reduce_order
 from symreach.propagate.cases import modes_at, split_cases
 from symreach.propagate.hulls import thinned
 from symreach.propagate.problem import ReachProblem
 
 MOST_SPLITS = 8  # at the guards of one piece in one step
+MEMORY = 24  # steps
 SLANTED = 2  # generators of a piece's error that are not boxed
+NEGLIGIBLE_IN_SPACE = 1e-5  # of the set's size: a smaller error would cost eight times the points
+SHALLOW = 0.02  # of a piece: outside the plane, a limit that takes off less is not worth a cut
 OPEN_KINK = 1e-6  # of its argument's range: a kink that errs less is not split
 MOST_POINTS = 3_000_000  # within one step
 KEPT_POINTS = 10_000_000  # over all steps
@@ -42,29 +47,36 @@ class Pieces:
     shapes: Polytopes
     ranges: Interval  # (pieces, inputs): of the others, and what is known of the polytope's own
     cases: Array  # taken within this step
+    # These two only guide the merging:
+    errors: Array  # (pieces, axes): what curvature added in the last step
+    history: Array  # (pieces, MEMORY): a hash of the branches taken at each step, the latest first
 
     def __len__(self) -> int:
         return len(self.shapes)
 
     def take(self, chosen: Array, shapes: Polytopes | None = None) -> Pieces:
         shapes = self.shapes.take(chosen) if shapes is None else shapes
-        return Pieces(shapes, self.ranges[chosen], self.cases[..., chosen])
+        guides = self.errors[chosen], self.history[chosen]
+        return Pieces(shapes, self.ranges[chosen], self.cases[..., chosen], *guides)
 
     @staticmethod
-    def of(shapes: Polytopes, ranges: Interval) -> Pieces:
-        return Pieces(shapes, ranges, np.zeros((0, 4, len(shapes))))
+    def of(shapes: Polytopes, ranges: Interval, *guides: Array) -> Pieces:
+        guides = guides or (np.zeros_like(shapes.margins), np.zeros((len(shapes), MEMORY)))
+        return Pieces(shapes, ranges, np.zeros((0, 4, len(shapes))), *guides)
 
     @staticmethod
     def join(parts: Sequence[Pieces]) -> Pieces:
-        ends = (np.vstack([getattr(part.ranges, end) for part in parts]) for end in ("lo", "hi"))
-        return Pieces.of(Polytopes.join([part.shapes for part in parts]), Interval(*ends))
+        arrays = ((part.ranges.lo, part.ranges.hi, part.errors, part.history) for part in parts)
+        low, high, *guides = map(np.vstack, zip(*arrays, strict=True))
+        return Pieces.of(Polytopes.join([p.shapes for p in parts]), Interval(low, high), *guides)
 
     def merged(self, groups: Array) -> Pieces:
         order = np.argsort(groups, kind="stable")
         starts = np.flatnonzero(np.diff(groups[order], prepend=-1))
         low = np.minimum.reduceat(self.ranges.lo[order], starts)
         high = np.maximum.reduceat(self.ranges.hi[order], starts)
-        return Pieces.of(self.shapes.merged(groups), Interval(low, high))
+        guides = np.maximum.reduceat(self.errors[order], starts), self.history[order[starts]]
+        return Pieces.of(self.shapes.merged(groups), Interval(low, high), *guides)
 
 
 class Resolution(NamedTuple):
@@ -72,7 +84,8 @@ class Resolution(NamedTuple):
 
     regroup: Callable[[Pieces, Array, Thinning], Pieces]  # given a number for each one's mode
     signal_parts: int  # of each signal that enters a curve
-    vertices: int  # that a piece may have
+    vertices: int  # past which a piece is thinned
+    depth: float  # of a piece's size: how far the vertices that are then dropped stand out
 
 
 @dataclass
@@ -155,16 +168,16 @@ class MergedSweep:
         shapes = shapes.mapped(initial.generators[left][:, own], initial.centres[left][:, own])
         return Pieces.of(shapes.merged(np.arange(len(left))), initial.outer[left])
 
-    def _tidy(self, shapes: Polytopes, room: int = 2) -> Polytopes:
+    def _tidy(self, shapes: Polytopes, room: float = 1) -> Polytopes:
         if len(shapes.points) > MOST_POINTS:
             raise TooLargeError
-        return thinned(shapes, self._resolution.vertices, room * self._resolution.vertices)
+        return thinned(shapes, int(room * self._resolution.vertices), self._resolution.depth)
 
     def _regrouped(self, pieces: Pieces) -> Pieces:
         values = pieces.ranges[:, self._discrete]
         modes = np.unique(np.hstack([values.lo, values.hi]), axis=0, return_inverse=True)[1].ravel()
         pieces = self._resolution.regroup(pieces, modes, self._tidy)
-        return replace(pieces, shapes=self._tidy(pieces.shapes, room=1))
+        return replace(pieces, shapes=self._tidy(pieces.shapes))
 
     def _advance(self, step: int, pieces: Pieces) -> Pieces:
         pieces, images, reached = self._with_signals(pieces), [], []
@@ -176,16 +189,18 @@ class MergedSweep:
             empty = tape.empty | (box.lo > box.hi).any(axis=1)
             if (tape.unbounded & ~empty).any():
                 raise TooLargeError
-            local = pieces.shapes.in_units_of(box[:, self._axes])
-            guards = self._problem.transition.guards(tape) if splits < MOST_SPLITS else []
-            chosen = _first_open(guards, ~empty)
+            frames = box[:, self._axes]
+            guards = self._problem.transition.guards(tape)
+            chosen = _first_open(guards, ~empty & (splits < MOST_SPLITS))
             if len(done := np.flatnonzero((chosen[0] < 0) & ~empty)):
-                image, bounds = self._image(step, local.take(done), _columns(outputs, done))
+                local = pieces.shapes.take(done).in_units_of(frames[done])
+                history = np.column_stack([_branches(guards, len(pieces)), pieces.history[:, :-1]])
+                image, bounds = self._image(step, local, _columns(outputs, done), history[done])
                 images.append(image)
                 reached.append(bounds)
             if not (chosen[0] >= 0).any():
                 break
-            if not len(pieces := self._split(step, pieces, local, guards, chosen)):
+            if not len(pieces := self._split(step, pieces, frames, guards, chosen)):
                 break
         if not sum(map(len, images)):
             raise TooLargeError
@@ -204,7 +219,7 @@ class MergedSweep:
             np.hstack([own, np.tile(end, (len(pieces), 1))])
             for own, end in ((pieces.ranges.lo, signals.lo), (pieces.ranges.hi, signals.hi))
         )
-        pieces = Pieces.of(pieces.shapes, Interval(low, high))
+        pieces = replace(pieces, ranges=Interval(low, high))
         for i in self._curved if parts > 1 else ():
             source, part = ragged_range(np.full(len(pieces), parts))
             pieces, edges = pieces.take(source), np.linspace(low[0, i], high[0, i], parts + 1)
@@ -230,13 +245,17 @@ class MergedSweep:
         return box, models._replace(coefficients=models.coefficients[:, order])
 
     def _split(
-        self, step: int, pieces: Pieces, local: Polytopes, guards: Sequence[Guard], chosen: Array
+        self, step: int, pieces: Pieces, frames: Interval, guards: Sequence[Guard], chosen: Array
     ) -> Pieces:
         """Both cases of each piece's chosen guard, each cut down to where it can be taken."""
-        source = np.tile(np.flatnonzero(chosen[0] >= 0), 2)
+        parents = np.flatnonzero(chosen[0] >= 0)
+        source, shapes = np.tile(parents, 2), pieces.shapes.take(parents)
+        if len(pieces.cases):  # before the first cut they are thin already
+            shapes = self._tidy(shapes)
+        shapes = shapes.take(np.tile(np.arange(len(parents)), 2))
         is_above = np.arange(len(source)) >= len(source) // 2
         normals, (offsets, nodes, below, above) = (
-            np.zeros((len(source), local.dim)),
+            np.zeros((len(source), shapes.dim)),
             np.zeros((4, len(source))),
         )
         for index in np.unique(chosen[0, source]):
@@ -245,12 +264,15 @@ class MergedSweep:
             weights, offsets[own] = guard.halfspaces(*at, 1 - 2 * is_above[own], guard.edge[at])
             normals[own], nodes[own] = weights.T, guard.nodes[at[0]]
             below[own], above[own] = guard.below[at], guard.above[at]
-        both = pieces.take(source)
+        both = pieces.take(source, shapes)
         cases = split_cases(both.cases, np.full(len(source), step), nodes, below, above, is_above)
-        shapes, left = both.shapes.cut(local.take(source).heights(normals, offsets))
-        return replace(both, cases=cases).take(left, self._tidy(shapes))
+        heights = shapes.in_units_of(frames[source]).heights(normals, offsets)
+        shapes, left = shapes.cut(heights, ratio(normals, frames[source].radius))
+        return replace(both, cases=cases).take(left, shapes)
 
-    def _image(self, step: int, local: Polytopes, outputs: TaylorModels) -> tuple[Pieces, Interval]:
+    def _image(
+        self, step: int, local: Polytopes, outputs: TaylorModels, history: Array
+    ) -> tuple[Pieces, Interval]:
         """The pieces one step on, and the range of every output over each."""
         fixed, own, n = 1 + local.dim, self._continuous, self._problem.carried
         linear = outputs.coefficients[:, 1:fixed].transpose(2, 0, 1)
@@ -269,7 +291,8 @@ class MergedSweep:
             outputs.coefficients[own], outputs.remainder[own], outputs.bounds[own]
         )
         shapes = self._with_errors(shapes, errors, fixed)
-        pieces = Pieces.of(shapes, bounds[:, :n]).take(left)
+        bent = errors.radius_past(1 + n + len(self._problem.signals)).T
+        pieces = Pieces.of(shapes, bounds[:, :n], bent, history).take(left)
         return self._within_ranges(pieces) if len(left) else pieces, bounds[left]
 
     def _with_errors(self, shapes: Polytopes, errors: TaylorModels, fixed: int) -> Polytopes:
@@ -277,16 +300,18 @@ class MergedSweep:
         coefficients = np.pad(errors.coefficients, ((0, 0), (0, SLANTED + 1), (0, 0)))
         reduced = reduce_order(errors._replace(coefficients=coefficients), fixed, SLANTED)
         size = np.ptp(shapes.points, axis=0) + errors.radius_past(fixed).max(axis=1)
-        return shapes.plus(
-            reduced.coefficients[:, fixed:].transpose(2, 0, 1), NEGLIGIBLE * size, self._tidy
-        )
+        small = (NEGLIGIBLE if shapes.dim <= 2 else NEGLIGIBLE_IN_SPACE) * size
+        generators = reduced.coefficients[:, fixed:].transpose(2, 0, 1)
+        return shapes.plus(generators, small, partial(self._tidy, room=8))
 
     def _within_ranges(self, pieces: Pieces) -> Pieces:
         """Without the corners that pass what intervals and known bounds allow."""
         for axis, i in enumerate(self._continuous):
-            shapes, left = pieces.shapes.slab(
-                axis, pieces.ranges.lo[:, i], pieces.ranges.hi[:, i], self._tidy
-            )
+            limits, extent = pieces.ranges[:, i], pieces.shapes.extent[:, axis]
+            least = SHALLOW * (extent.hi - extent.lo) * (pieces.shapes.dim > 2)
+            low = np.where(limits.lo > extent.lo + least, limits.lo, -np.inf)
+            high = np.where(limits.hi < extent.hi - least, limits.hi, np.inf)
+            shapes, left = pieces.shapes.slab(axis, low, high, self._tidy)
             pieces = pieces if shapes is pieces.shapes else pieces.take(left, shapes)
         return pieces
 
@@ -299,6 +324,12 @@ def continuous_axes(problem: ReachProblem) -> list[int]:
 
 def _columns(models: TaylorModels, chosen: Array) -> TaylorModels:
     return TaylorModels(*(part[..., chosen] for part in models))  # type: ignore[arg-type]
+
+
+def _branches(guards: Sequence[Guard], count: int) -> Array:
+    jumps = [guard.record.model.image.mid for guard in guards if guard.is_jump]
+    values = np.vstack([np.zeros((0, count)), *jumps])
+    return np.random.default_rng(0).integers(1, 2**20, len(values)) @ values
 
 
 def _first_open(guards: Sequence[Guard], wanted: Array) -> Array:

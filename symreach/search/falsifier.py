@@ -9,6 +9,7 @@ import numpy as np
 from symreach.common.arrays import Array
 from symreach.common.deadline import Deadline
 from symreach.propagate.bounding import Bounding
+from symreach.propagate.extremes import Extremes
 from symreach.search.evolution import evolve
 from symreach.search.goals import Goal
 from symreach.search.trajectories import Batch, ascend, simulate
@@ -35,7 +36,8 @@ class Falsifier:
         choices = np.hstack([self._within(*part) for part in parts])
         if evolving and problem.choices > problem.initial.factors:
             factors = choices[: problem.initial.factors]
-            lines, bred = evolve(problem, regions.roots[owners], factors, self._random, evolving)
+            roots, nothing = regions.roots[owners], Extremes.none(problem)
+            lines, bred = evolve(problem, roots, factors, nothing, self._random, evolving)
             owners = np.r_[owners, owners[lines[: self._size]]]
             choices = np.hstack([choices, bred[:, : self._size]])
         self._owners = owners

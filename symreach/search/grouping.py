@@ -6,8 +6,13 @@ import numpy as np
 
 from symreach.common.arrays import Array, ragged_range
 from symreach.kernel.polytopes import Thinning
+from symreach.kernel.rounding import ratio
 from symreach.propagate.merging import MOST_POINTS, Pieces, TooLargeError
+from symreach.sets.clusters import cluster_labels
 
+FLAT = 1e-4  # of the greatest variance: less than this is not blown up by whitening
+KIN = 0.7  # of the budget: how many groups the last branches taken may set apart
+KEPT = 0.75  # of the budget: what merging leaves
 NO_WIDTH = 1e-9  # of its size: a coordinate that spans less is not divided
 
 
@@ -29,3 +34,45 @@ def by_grid(cells: int, pieces: Pieces, modes: Array, thin: Thinning) -> Pieces:
             shapes, left = pieces.shapes.take(source).slab(axis, low, high, thin)
             pieces, keys = pieces.take(source[left], shapes), (keys[source] * cells + strip)[left]
     return pieces.merged(np.unique(keys, return_inverse=True)[1])
+
+
+def _by_history(history: Array, modes: Array, most: float) -> Array:
+    """Groups with the same mode and the same last branches, for as many steps back as fit."""
+    groups = modes
+    for branches in history.T:
+        codes = np.unique(branches, return_inverse=True)[1]
+        finer = np.unique(groups * len(codes) + codes, return_inverse=True)[1]
+        if finer.max() >= most:
+            break
+        groups = finer
+    return groups
+
+
+def by_clusters(
+    budget: int, curved: list[int], pieces: Pieces, modes: Array, thin: Thinning
+) -> Pieces:
+    """Past `budget` pieces, merges those that are nearest and share their mode and last branches.
+
+    Those that the last step bent most are halved along one of the `curved` axes.
+    """
+    sizes = np.ptp(pieces.shapes.points, axis=0)
+    if len(pieces) > budget:
+        unit = ratio(pieces.shapes.points - pieces.shapes.points.mean(axis=0), sizes)
+        variances, axes = np.linalg.eigh(unit.T @ unit)
+        round_ = ratio(unit @ axes, np.sqrt(variances + FLAT * variances.max()))
+        centres = pieces.shapes.ranges(round_).mid
+        kin = _by_history(pieces.history, modes, KIN * budget)
+        pieces = pieces.merged(cluster_labels(centres, int(KEPT * budget), within=kin))
+    bent = ratio(pieces.errors, sizes).max(axis=1) * (2 * budget) ** 2
+    chosen = np.argsort(-bent)[: min(int((bent > 1).sum()), budget // 4) if curved else 0]
+    if not len(chosen):
+        return pieces
+    halves, extent = pieces.take(np.tile(chosen, 2)), pieces.shapes.extent[np.tile(chosen, 2)]
+    longest = np.array(curved)[ratio(extent.hi - extent.lo, sizes)[:, curved].argmax(axis=1)]
+    signs, shapes = np.repeat([1.0, -1.0], len(chosen)), thin(halves.shapes)
+    middles = extent.mid[np.arange(len(longest)), longest]
+    shapes, left = shapes.cut(
+        shapes.heights(signs[:, None] * np.eye(shapes.dim)[longest], signs * middles)
+    )
+    others = pieces.take(np.setdiff1d(np.arange(len(pieces)), chosen))
+    return Pieces.join([others, halves.take(left, shapes)])

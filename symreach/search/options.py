@@ -46,8 +46,19 @@ class Options:
     cutoff_within: float = 100  # the greatest gap that cutoff tightening takes on
     grids: tuple[int, ...] = (16, 28, 48, 84, 144)  # cells along each axis, for merging in turn
     merging_progress: float = 0.85  # a finer grid that leaves more of the gap is the last
-    vertices: int = 48  # that a merged piece may have
     methods: tuple[str, ...] = ("merge", "merge", "cutoff", "split", "merge", "merge", "merge")
+
+    # Where jumps keep the bounds open, these go first. Each returns, larger, while it helps.
+    jump_methods: tuple[str, ...] = ("cluster", "evolve")
+    first_pieces: int = 32  # of a sweep that merges clusters
+    first_beam: int = 1000  # trajectories of the evolutionary search
+    growth: int = 3  # of those two, from one turn to the next
+    helpful: float = 0.3  # the least fall of some normalised gap for which a method returns
+    second_chances: int = 1  # turns in a row that a method may fail to help
+    most_axes: int = 4  # of the pieces; in more, their hulls have too many vertices
+    beam_entries: int = 20_000_000  # of the evolutionary search's ancestry
+    vertices: int = 100  # past which a merged piece is thinned
+    depth: float = 0.002  # of a piece's size: how far the vertices that are then dropped stand out
 
     stagnant: float = 0.9  # with more of the gap left by the last 3/4 of the work, time won't help
     grace: float = 5.0  # seconds past the time limit in which to enclose the extreme trajectories

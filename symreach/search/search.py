@@ -1,12 +1,14 @@
 """Branch and bound: close the regions that need no more, and apply a method to the others.
 
-It splits regions until that stalls. Then it takes `Options.methods` in turn, and splits again.
+It splits regions until that stalls. Then it takes `Options.jump_methods` if jumps keep the bounds
+open, then `Options.methods` in turn, and splits again.
 Every choice goes by counts, never by the clock.
 """
 
 from __future__ import annotations
 
 import math
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -17,16 +19,19 @@ import numpy as np
 from symreach.common.arrays import Array
 from symreach.common.deadline import Deadline
 from symreach.kernel.interval import quietly
-from symreach.propagate.merging import Flowpipe, MergedSweep, Resolution, continuous_axes
+from symreach.propagate.merging import Flowpipe, MergedSweep, Pieces, Resolution, continuous_axes
 from symreach.propagate.problem import ReachProblem
 from symreach.propagate.regions import Cover, Regions
+from symreach.propagate.validated import enclose
 from symreach.search.branching import can_split, parts_for
+from symreach.search.evolution import evolve, in_batches, mutations, starts
 from symreach.search.examine import Task, examine
 from symreach.search.goals import Goal
-from symreach.search.grouping import by_grid
+from symreach.search.grouping import by_clusters, by_grid
 from symreach.search.options import Limits, Options
 from symreach.search.pool import WorkerPool
 from symreach.search.progress import Progress
+from symreach.search.trajectories import simulate
 
 AnyGoal = TypeVar("AnyGoal", bound=Goal)
 Cause = Literal["time", "memory", "resolution", "rounding", "threshold"]
@@ -68,6 +73,11 @@ class Search(Generic[AnyGoal]):
         self._can_merge = len(continuous_axes(problem)) <= 2
         self._grids = list(self.options.grids) if self._can_merge else []
         self._methods = [name for name in self.options.methods if name != "merge" or self._grids]
+        self._turns: Counter[str] = Counter()
+        self._failures: Counter[str] = Counter()
+        self._first = list(self.options.jump_methods) * (
+            len(continuous_axes(problem)) <= self.options.most_axes
+        )
         self._history: list[tuple[int, float]] = []  # the regions examined, and the worst gap
         self._stalled = self._cutting_off = False
         self._worst = self._last_region = math.inf
@@ -86,6 +96,8 @@ class Search(Generic[AnyGoal]):
         methods: dict[str, Callable[[Agenda], None]] = {
             "split": self._split,
             "merge": self._merge,
+            "cluster": partial(self._while_it_helps, "cluster", self._cluster),
+            "evolve": partial(self._while_it_helps, "evolve", self._evolve),
             "cutoff": self._cut_off,
         }
         with self._pool, Progress(limits.progress) as progress:
@@ -125,16 +137,33 @@ class Search(Generic[AnyGoal]):
         return len(earlier) > 3 and not self._history[-1][1] < self.options.stagnant * earlier[-1]
 
     def _next_method(self, agenda: Agenda) -> str:
-        options, worst, before = self.options, agenda.worst, self._worst
-        share = options.stall_if_merging if self._can_merge else options.stall
-        slow = (
-            self._signals and self._rounds > 1 and not worst < share * min(before, options.hopeless)
-        )
+        options, worst, before, regions = self.options, agenda.worst, self._worst, self.cover.open
+        at_jumps = (regions.guard[0] >= 0) | (regions.cases[:, 0] >= 0).any(axis=0)
+        jumps = bool(self._first) and at_jumps[np.where(agenda.extra, 0, agenda.gaps).argmax()]
+        share = options.stall_if_merging if self._can_merge or jumps else options.stall
+        slow = self._rounds > 1 and not worst < share * min(before, options.hopeless)
         # Cutoff tightening needs bounds that are already near.
-        self._stalled |= slow and (self._can_merge or worst < options.hopeless)
+        self._stalled |= slow and self._signals and (self._can_merge or worst < options.hopeless)
         self._stalled |= self._examined > options.patience * self._free
         self._worst = worst
+        if worst and self._first and (self._turns or (jumps and (slow or self._stalled))):
+            return self._first.pop(0)
         return self._methods.pop(0) if self._stalled and worst and self._methods else "split"
+
+    def _while_it_helps(self, name: str, method: Callable[[int], bool], _: Agenda) -> None:
+        """`method` takes a multiple of its first size, and says whether it could be larger."""
+        before = self._gaps()
+        can_grow = method(self.options.growth ** self._turns[name])
+        helped = before - np.maximum(self._gaps(), 1 - self.options.helpful) > self.options.helpful
+        self._turns[name] += 1
+        self._failures[name] = 0 if helped[before > 1].any() else self._failures[name] + 1
+        if can_grow and self._failures[name] <= self.options.second_chances:
+            self._first.append(name)
+
+    def _gaps(self) -> Array:
+        """Of each objective over all regions."""
+        bounds = self.cover.bounds
+        return self.goal.under(bounds).gaps(bounds[..., None])[:, 0]
 
     # The methods.
 
@@ -170,16 +199,60 @@ class Search(Generic[AnyGoal]):
         )
         parts = max(1, math.floor(round((cells / 8) ** (1 / max(1, curved)), 6)))
         side = cells if len(continuous_axes(problem)) > 1 else 8 * cells
-        resolution = Resolution(partial(by_grid, side), parts, options.vertices)
-        flowpipe = MergedSweep(problem, self.cover.bounds, resolution).run(self.limits.deadline)
-        self.cover.prove(flowpipe.bounds)
-        if len(flowpipe.pieces) > problem.steps:
-            self.flowpipe, self._shape_budget = flowpipe, 0
+        self._sweep_merged(partial(by_grid, side), parts)
         left = self._agenda().worst
         if not left < options.merging_progress * agenda.worst and cells != options.grids[0]:
             self._grids = []  # the gap is not the grid's fault
         if left:
             self._examine_roots(32 * cells)
+
+    def _cluster(self, size: int) -> bool:
+        """All trajectories at once, as pieces that are merged only when they are too many."""
+        curved = self.problem.transition.layout.curved_inputs
+        axes = [axis for axis, i in enumerate(continuous_axes(self.problem)) if i in curved]
+        regroup = partial(by_clusters, size * self.options.first_pieces, axes)
+        return self._sweep_merged(regroup, 1)
+
+    def _sweep_merged(self, regroup: Callable[..., Pieces], signal_parts: int) -> bool:
+        """Whether it came to the last step."""
+        resolution = Resolution(regroup, signal_parts, self.options.vertices, self.options.depth)
+        flowpipe = MergedSweep(self.problem, self.cover.bounds, resolution).run(
+            self.limits.deadline
+        )
+        self.cover.prove(flowpipe.bounds)
+        if len(flowpipe.pieces) > self.problem.steps:
+            self.flowpipe, self._shape_budget = flowpipe, 0
+        return flowpipe.steps_done == self.problem.steps
+
+    def _evolve(self, size: int) -> bool:
+        """Trajectories from a beam, or at random if there are no signals; then their mutations."""
+        problem, deadline, count = (
+            self.problem,
+            self.limits.deadline,
+            size * self.options.first_beam,
+        )
+        random = np.random.default_rng([self.limits.seed, size])
+        roots, choices = starts(problem, count, random)
+        if problem.choices > problem.initial.factors:
+            lines, choices = evolve(problem, roots, choices, self.goal.attained, random, deadline)
+            roots = roots[lines]
+        self._try(roots, choices)
+        for _ in range(0 if self._signals else 3):
+            if (open_ := self._gaps().reshape(self.goal.attained.values.shape) > 1).any():
+                self._try(*mutations(self.goal.attained, open_, count // 2, random))
+        return self.options.growth * count * max(problem.steps, 100) <= self.options.beam_entries
+
+    def _try(self, roots: Array, choices: Array) -> None:
+        size = max(
+            16, self.options.batch_entries // ((self.problem.steps + 1) * self.problem.outputs)
+        )
+        for part in in_batches(roots, choices, size):
+            if self.limits.deadline.passed or self.goal.is_decided:
+                return
+            batch = simulate(self.problem, *part)
+            if math.isfinite(self._last_region):
+                batch.enclosure = enclose(self.problem, *part, self.limits.deadline)
+            self.goal = self.goal.seeing(batch)
 
     def _cut_off(self, agenda: Agenda) -> None:
         """From now on, tighten each bound over only the trajectories that could break it."""

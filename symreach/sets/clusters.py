@@ -10,12 +10,14 @@ from symreach.kernel.rounding import ratio
 NARROWEST = 1e-12  # of the points' extent: a group no wider is not worth cutting
 
 
-def cluster_labels(points: Array, count: int) -> Array:
-    """A group for each row, numbered from 0, at most `count` in all: the widest are cut in two."""
-    if not len(points):
-        return np.zeros(0, dtype=int)
+def cluster_labels(points: Array, count: int, within: Array | None = None) -> Array:
+    """A group for each row, numbered from 0, at most `count` in all: the widest are cut in two.
+
+    The groups refine any `within`, which are numbered alike, and are never fewer than those.
+    """
     unit = ratio(points - points.min(axis=0), np.ptp(points, axis=0))
-    labels, groups = np.zeros(len(points), dtype=int), 1
+    labels = np.zeros(len(points), dtype=int) if within is None else within
+    groups = labels.max() + 1
     while groups < count:
         order = np.argsort(labels, kind="stable")
         starts = np.searchsorted(labels[order], np.arange(groups))

@@ -5,9 +5,10 @@ from fractions import Fraction
 import numpy as np
 import pytest
 from scipy.optimize import linprog
+from scipy.spatial import Delaunay
 
 from symreach.kernel.polytopes import Polytopes
-from symreach.propagate.hulls import mixtures, thinned
+from symreach.propagate.hulls import thinned
 
 exact = np.frompyfunc(Fraction, 1, 1)
 seeds = pytest.mark.parametrize("seed", range(16))
@@ -45,11 +46,16 @@ def test_a_map_and_a_sum_hold_their_exact_result(seed):
 
 
 @seeds
-def test_a_cut_holds_every_crossing_and_no_more(seed):
-    random, shapes, scale, directions = piece(seed)
+@pytest.mark.parametrize("prism", [False, True])
+def test_a_cut_holds_every_crossing_and_no_more(seed, prism):
+    random, shapes, scale, directions = piece(4 * seed + 3 if prism else seed)
+    seed = 4 * seed + 3 if prism else seed
+    if prism:
+        shapes.points[:, -1] = shapes.points[0, -1]
+        shapes = shapes.swept(np.array([[0, 0, 0, scale[-1]]]))
     normal = random.normal(size=shapes.dim) / scale
     offset = shapes.points.mean(axis=0) @ normal
-    found = shapes.cut(shapes.heights(normal[None], np.array([offset])))[0]
+    found = shapes.cut(shapes.heights(normal[None], np.array([offset])), normal[None])[0]
     points = exact(shapes.points)
     heights = points @ exact(normal) - Fraction(offset)
     inside, outside = (
@@ -68,22 +74,22 @@ def test_a_thinned_piece_holds_all_the_points_that_were_dropped(seed, flat):
     _, shapes, scale, directions = piece(seed, 150)
     if flat:
         shapes.points[:, -1] = shapes.points[:, 0] * (scale[-1] / scale[0])
-    found = thinned(shapes, 12 * shapes.dim, 1)
-    assert found.counts[0] <= 12 * shapes.dim + 6
-    assert_just_holds(support(found, directions), support(shapes, directions), 2.5)
+    found = thinned(shapes, 2 * (shapes.dim > 2) * 50 + 3, 0.05)
+    assert found.counts[0] <= 104
+    assert_just_holds(
+        support(found, directions), support(shapes, directions), 2.5 if shapes.dim == 2 else 0.8
+    )
 
 
 @seeds
 def test_containment_is_proven_only_where_a_linear_program_agrees(seed):
-    random, dim = np.random.default_rng(seed), 1 + seed % 4
-    vertices, points = random.normal(size=(12, dim)), 0.9 * random.normal(size=(40, dim))
-    hull = np.vstack([vertices, vertices.mean(axis=0)])
-    outer = Polytopes(np.tile(hull, (40, 1)), np.full(40, 13), np.full((40, dim), 1e-9))
-    facets, shares = mixtures(points, vertices)
-    proposal = (
-        np.pad(facets, ((0, 0), (0, 1)), constant_values=12),
-        np.c_[shares, 1 - shares.sum(axis=1)],
-    )
+    random, dim = np.random.default_rng(seed), 2 + seed % 3
+    vertices, points = random.normal(size=(12, dim)), 0.7 * random.normal(size=(40, dim))
+    outer = Polytopes(np.tile(vertices, (40, 1)), np.full(40, 12), np.full((40, dim), 1e-9))
+    mesh = Delaunay(vertices)
+    corners = mesh.simplices[mesh.find_simplex(points)]
+    lifted = np.c_[vertices, np.ones(12)][corners].transpose(0, 2, 1)
+    proposal = corners, np.linalg.solve(lifted, np.c_[points, np.ones(40)][..., None])[..., 0]
     rows = np.vstack([vertices.T, np.ones(12)])
     true = np.array(
         [linprog(np.zeros(12), A_eq=rows, b_eq=np.r_[p, 1]).status == 0 for p in points]

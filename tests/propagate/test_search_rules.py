@@ -29,7 +29,7 @@ from symreach.propagate.merging import MergedSweep, Resolution
 from symreach.propagate.regions import Regions
 from symreach.propagate.sweep import Sweep
 from symreach.search.branching import parts_for
-from symreach.search.grouping import by_grid
+from symreach.search.grouping import by_clusters, by_grid
 from symreach.search.options import Options
 from symreach.search.trajectories import simulate
 from symreach.sets.unions import PolytopeUnion
@@ -264,7 +264,10 @@ def test_cuts_at_a_guard_within_a_branch_keep_what_does_not_take_the_branch():
 def test_the_pieces_of_a_merged_sweep_hold_every_trajectory(seed):
     case = Case(seed, most_states=2 + (seed % 3 == 0), steps=3)
     nothing = np.full((case.steps + 1, case.problem.outputs), np.inf)
-    resolution = Resolution(partial(by_grid, (2, 9, 17)[seed % 3]), 1 + seed % 2, 12)
+    regroup = (
+        partial(by_grid, (2, 9, 17)[seed % 3]) if seed % 4 < 2 else partial(by_clusters, 8, [0])
+    )
+    resolution = Resolution(regroup, 1 + seed % 2, 24, 0.02)
     flowpipe = MergedSweep(case.problem, Interval(-nothing, nothing), resolution).run(FOREVER)
     assert not outside(case.paths, flowpipe.bounds.lo, flowpipe.bounds.hi).any()
     for step in range(len(flowpipe.pieces)):
