@@ -128,7 +128,7 @@ class Interpolation(sp.Function):
     def as_typed(
         self, convert: Callable[[float], Fraction], wanted: Callable[[Any], bool] | None = None
     ) -> Any:
-        """The same table with `convert` of each float point, on the `wanted` inputs' axes or all."""
+        """The same table with `convert` of each float point, on the `wanted` axes or all."""
         points = tuple(
             _rising([convert(p) if isinstance(p, float) else p for p in axis], "points")
             if wanted is None or wanted(self.inputs[a])

@@ -81,6 +81,11 @@ class Extremes:
 
     def check_within(self, bounds: Interval) -> None:
         """For proven values: one that passes a proven bound means that a rule is wrong."""
+        if (crossed := (bounds.lo > bounds.hi).any(axis=1)).any():
+            raise ContradictionError(
+                f"at step {crossed.argmax()}, a proof says that no state is left, though the "
+                "initial set is not empty"
+            )
         if (beyond := self.beyond(bounds)).any():
             row, side, output = np.argwhere(beyond)[0]
             raise ContradictionError(

@@ -53,7 +53,7 @@ def _whitened(shapes: Polytopes) -> Array:
     frames = ratio(axes, np.sqrt(np.where(solid, variances, 0.0))[:, None])
     noise = np.random.default_rng(0).uniform(-1, 1, unit.shape)
     local = np.einsum("pi,pij->pj", unit, frames[shapes.owner])
-    return local + noise * np.where(solid, JOGGLE, 0.01)[shapes.owner]
+    return local + noise * np.where(solid, JOGGLE, 1.0)[shapes.owner]
 
 
 def facets_over(points: Array, depth: float, most: float = np.inf) -> tuple[Array, Array]:

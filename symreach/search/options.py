@@ -52,6 +52,7 @@ class Options:
     jump_methods: tuple[str, ...] = ("cluster", "evolve")
     first_pieces: int = 32  # of a sweep that merges clusters
     first_beam: int = 1000  # trajectories of the evolutionary search
+    mutations: int = 6  # generations of it, where only the initial state can change
     growth: int = 3  # of those two, from one turn to the next
     helpful: float = 0.3  # the least fall of some normalised gap for which a method returns
     second_chances: int = 1  # turns in a row that a method may fail to help

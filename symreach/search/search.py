@@ -172,6 +172,10 @@ class Search(Generic[AnyGoal]):
         tasks = self._tasks(self.cover.open)
         results = [examine(task, self.limits.deadline, must_finish=True) for task in tasks]
         self.cover.refine(np.arange(len(self.cover.open)), self._learn(tasks, results))
+        if not np.isfinite(self.goal.attained.values).any():  # so that there is a check on it
+            random = np.random.default_rng(self.limits.seed)
+            roots = random.integers(len(self.problem.initial.centres), size=8)
+            self._try(roots, np.sign(random.random((self.problem.choices, len(roots))) - 0.5))
 
     def _split(self, agenda: Agenda) -> None:
         """The regions with the worst gaps, each into as many parts as its gap calls for."""
@@ -237,9 +241,9 @@ class Search(Generic[AnyGoal]):
             lines, choices = evolve(problem, roots, choices, self.goal.attained, random, deadline)
             roots = roots[lines]
         self._try(roots, choices)
-        for _ in range(0 if self._signals else 3):
+        for _ in range(0 if self._signals else self.options.mutations):
             if (open_ := self._gaps().reshape(self.goal.attained.values.shape) > 1).any():
-                self._try(*mutations(self.goal.attained, open_, count // 2, random))
+                self._try(*mutations(self.goal.attained, open_, count, random))
         return self.options.growth * count * max(problem.steps, 100) <= self.options.beam_entries
 
     def _try(self, roots: Array, choices: Array) -> None:
