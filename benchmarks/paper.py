@@ -21,11 +21,15 @@ LIMIT = 10.0  # seconds for one bound
 AXES = np.vstack([np.eye(2), -np.eye(2)])
 
 
-def tube_of(steps: int) -> sr.Tube:
+def model() -> sr.Model:
     problem = problems.pendulum()
     system = sr.System(problem.dynamics, control=problem.control, inputs={problems.u: (-20, 20)})
     domain = dict(zip(problem.dynamics, [(-4, 4), (-8, 8)], strict=True))
-    return system.compile(domain, cells=20, error="uniform").reach(problem.initial, steps)
+    return system.compile(domain, cells=20, error="uniform")
+
+
+def tube_of(steps: int) -> sr.Tube:
+    return model().reach(problems.pendulum().initial, steps)
 
 
 def supports(steps: int) -> np.ndarray:

@@ -19,7 +19,7 @@ from symreach.common.labelled import labelled
 from symreach.compiler.stage import Pipeline
 from symreach.errors import DomainError, ModelError, SolverError
 from symreach.kernel.edges import edge_tolerance
-from symreach.propagate.compiled import Graph, Iteration, Successor
+from symreach.propagate.compiled import Graph, Iteration, Successor, recognised
 from symreach.sets import Bounds, HybridZonotope, as_set, matrices
 from symreach.sets.arguments import query_of, whole_number
 from symreach.sets.base import TIME_LIMIT, bounds_from
@@ -323,9 +323,12 @@ class Model(Summarised):
         else:
             iteration, done = Iteration(loop, carried, first), 0
         sets = [first, *(Successor(iteration, done + k) for k in range(1, count + 1))]
+        in_box, in_range = np.zeros((2, count + 1), dtype=bool)
+        if check and count and done + count > 1 and iteration.is_searched:
+            in_box, in_range = self._proven(iteration, done, count, query.share(0.5))
         for k, states in enumerate(sets[:-1] if check else []):
-            self._check_states(states, where(k), query)
-            if self._law and len(self._unsure):
+            self._check_states(states, where(k), query, in_box=in_box[k])
+            if self._law and len(self._unsure) and not in_range[k]:
                 names = tuple(self._signature.variables[i] for i in self._unsure)
                 inputs = Successor(
                     Iteration(self._law.showing(self._unsure.tolist()), carried, states), 1
@@ -340,15 +343,37 @@ class Model(Summarised):
                 )
         return [start, *map(self._without_parameters, sets[1:])]
 
+    def _proven(
+        self, iteration: Iteration, done: int, count: int, query: Query
+    ) -> tuple[Array, Array]:
+        """Which sets one search shows to lie in the domain's box, and to keep the law in range."""
+        loop, states, limited = iteration.pipeline, self._signature.states, len(self._unsure)
+        # The stages that limit the law's inputs follow its own, and take those as arguments.
+        after = loop.stages[len(self._law.stages) :] if self._law else ()
+        later = sum(len(stage.args) for stage in after)
+        probes = np.eye(later + len(loop.outputs))
+        weights = np.vstack([probes[later : later + len(states)], probes[:limited]])
+        lower, upper = self._box((*states, *(self._signature.variables[i] for i in self._unsure)))
+        spare = edge_tolerance(lower, upper)
+        steps = np.arange(max(done, 1), done + count + bool(limited))
+        found = iteration.search(steps, weights, query, np.r_[upper + spare, spare - lower])
+        met = np.zeros((done + count + 2, len(weights)), dtype=bool)
+        met[steps] = found.met.reshape(len(steps), 2, -1).all(axis=1)
+        in_box, in_range = (np.asarray(m.all(axis=1)) for m in np.hsplit(met, [len(states)]))
+        return in_box[done:], in_range[done + 1 :]
+
     def _domains(self) -> Iterator[HybridZonotope]:
         """As it is, then with the tolerance of its edges, which a set that is flat needs."""
         yield (domain := HybridZonotope._of(self._domain, None))
         spare = edge_tolerance(*self._box(self._signature.states))
         yield domain + Bounds(-spare, spare)
 
-    def _check_states(self, states: LazySet, where: str, query: Query) -> None:
+    def _check_states(
+        self, states: LazySet, where: str, query: Query, *, in_box: bool = False
+    ) -> None:
         names = self._signature.states
-        _check(states, names, self._box(names), where, "domain", query)
+        if not in_box:
+            _check(states, names, self._box(names), where, "domain", query)
         if not _is_box(self._domain):
             shown = HybridZonotope._of(states, None).project(range(len(names)))
             try:
@@ -430,6 +455,7 @@ class Model(Summarised):
         sets, current = [target._structure], self._with_parameters(target)
         for _ in range(step_count(steps)):
             current = update.intersect(current, np.eye(2 * n)[n:]).project(range(n))
+            current = HybridZonotope._of(recognised(current._structure), carried)
             sets.append(self._without_parameters(current._structure)._structure)
         return Tube(sets, self._signature.states, domain=self._box(self._signature.states))
 

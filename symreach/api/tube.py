@@ -13,11 +13,12 @@ from numpy.typing import ArrayLike
 from symreach.api.frames import frame_of
 from symreach.api.quantities import Quantities
 from symreach.common import hooks
-from symreach.common.arrays import Array, axis_directions
+from symreach.common.arrays import Array
 from symreach.common.display import Summarised
 from symreach.common.ranges import name_of
 from symreach.common.types import Coordinates
 from symreach.errors import ModelError
+from symreach.propagate.compiled import axis_supports
 from symreach.sets import Bounds, HybridZonotope
 from symreach.sets.arguments import indices_of, query_of
 from symreach.sets.base import TIME_LIMIT, bounds_from, sound
@@ -169,11 +170,7 @@ class Tube(Summarised, Sequence[HybridZonotope]):
         bounds, query = self._bounds, query_of(time_limit, solver)
         others = [name for name in names if name not in self.names]
         if bounds is None and len(others) < len(names):
-            directions = axis_directions(len(self.names))
-            answers = [
-                part.support(directions, query.share(min(1.0, 3 / (len(self) - k))))
-                for k, part in enumerate(self._sets)
-            ]
+            answers = axis_supports(self._sets, len(self.names), query)
             whole = Answer(np.array([a.values for a in answers]), all(a.settled for a in answers))
             bounds = bounds_from(sound(whole, "some bounds may be too wide"))
             if whole.settled:

@@ -16,7 +16,7 @@ from symreach.api.signature import Signature
 from symreach.common.arrays import Array
 from symreach.compiler.stage import Pipeline, Stage
 from symreach.program.affine import Rows
-from symreach.propagate.compiled import Graph, Iteration, Successor
+from symreach.propagate.compiled import Graph, Iteration, Precursor, Successor, recognised
 from symreach.sets import derived
 from symreach.sets.convex import ConstrainedZonotope, Polygon, Polytope
 from symreach.sets.lazy import Plain
@@ -64,9 +64,17 @@ KINDS: dict[str, tuple[Any, str]] = {
     "signature": (Signature, "states parameters inputs disturbances controlled"),
     "model": (Model, "_signature _dynamics _law _domain _errors _unsure _horizon"),
 }
-KIND_OF = {cls: kind for kind, (cls, _) in KINDS.items()} | {Polytope: "polygon"}
+KIND_OF = {cls: kind for kind, (cls, _) in KINDS.items()} | {
+    Polytope: "polygon",
+    Precursor: "image",
+}
 # In place of the class.
-READERS: dict[str, Any] = {"csr": checked_csr, "polygon": _polytope, "model": _model}
+READERS: dict[str, Any] = {
+    "csr": checked_csr,
+    "polygon": _polytope,
+    "model": _model,
+    "image": lambda *fields: recognised(derived.Image(*fields)),
+}
 
 
 def encode(root: Any) -> tuple[Any, Array, Array]:

@@ -18,6 +18,8 @@ CLOSE = 1e-11  # of a set's size: a point this near counts as in it
 ON_PLANE = 1e-12  # of a row's terms: an inequality that fails by no more than this holds
 ROW_SLACK = 1e-14  # queries widen each constraint by this share of its terms, for rounding
 
+COMPILED_GAP = 0.01  # of the width of a compiled set with many pieces
+
 # These may move a boundary either way, by about this share of the set's size.
 PINNED = 2e-11  # a factor held this near an end of its range may be taken to be at that end
 IMPLIED = 1e-10  # a factor's limit that the rows enforce to within this may be dropped
@@ -33,6 +35,11 @@ EXTENT_MARGIN = 1e-9  # of a coordinate's magnitude
 def tolerance(size: Array, position: Array) -> Array:
     """How far outside a set a point may lie, in each coordinate, and still count as in it."""
     return CLOSE * size + 8 * EPS * np.abs(position) + 1e-290
+
+
+def compiled_gap(width: Array, magnitude: Array) -> Array:
+    """How far a bound may lie past a compiled set of many pieces, in a domain of this magnitude."""
+    return COMPILED_GAP * width + CLOSE * magnitude
 
 
 def position_noise(position: Array) -> Array:

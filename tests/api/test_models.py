@@ -225,7 +225,7 @@ def test_many_pieces_in_three_dimensions_stay_sound_at_a_time_limit(clock):
     tube = system.compile(dict.fromkeys((x, y, z), (-2, 2)), tol=0.002).reach(start, 8)
     paths = system.simulate(random_points(np.random.default_rng(0), start.values(), 500), 8)
     with pytest.warns(sr.LooseResultWarning, match="time_limit"):
-        lower, upper = tube.bounds(time_limit=1)
+        lower, upper = tube.bounds(time_limit=0.003)
     assert ((lower[:, None] <= paths) & (paths <= upper[:, None])).all()
     assert (upper - lower < 2.5).all()
     assert tube[8].enclosure(3, time_limit=2).contains(paths[8]).all()

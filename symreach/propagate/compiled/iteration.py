@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -17,9 +18,16 @@ from symreach.propagate.compiled.cells import Cells, cells_of
 from symreach.propagate.compiled.engine import Engine, Front
 from symreach.propagate.compiled.general import General
 from symreach.propagate.compiled.planar import Planar
+from symreach.propagate.compiled.supports import Search, Supports
+from symreach.propagate.compiled.unrolled import Unrolled
 from symreach.sets import matrices
-from symreach.sets.lazy import LazySet, PieceLimitError, Query, out_of_time, too_many
+from symreach.sets.convex import ConstrainedZonotope
+from symreach.sets.lazy import LazySet, PieceLimitError, Query, in_pieces, out_of_time, too_many
 from symreach.sets.matrices import Matrices, selector
+
+INITIAL_PIECES = 64  # a search starts from at most this many
+CUTS = 16  # a piece with more constraints, or with many factors, is searched within its box
+LONGEST_SWEEP = 60_000_000  # entries of one region's forms; past it there is no search
 
 
 def successor(update: Matrices, states: Matrices) -> Matrices:
@@ -30,7 +38,7 @@ def successor(update: Matrices, states: Matrices) -> Matrices:
     )
 
 
-class _Sweeps:
+class Sweeps:
     """One engine's fronts: those that are exact, and from there on one series for each budget."""
 
     def __init__(self, engine: Engine, initial: LazySet) -> None:
@@ -57,6 +65,32 @@ class _Sweeps:
                 series[k] = front
                 if budget > 1024:  # large fronts are kept only to go on from
                     series.pop(k - 2, None)
+        return front
+
+    def covers(self, step: int, query: Query, most: float = np.inf) -> Iterator[tuple[int, Front]]:
+        """Ever finer fronts that hold the set, each with its budget."""
+        found = False
+        for budget in self.engine.budgets:
+            if found and (budget > most or query.deadline.passed):
+                return
+            try:
+                front = self.front(step, budget, False, query if found else Query(Deadline(None)))
+            except PieceLimitError:
+                return
+            found = True
+            yield budget, front
+            if front.exact:
+                return
+
+    def exactly(self, step: int, limit: int, query: Query) -> Front:
+        """Every piece. It gives up as soon as an earlier step has far too many."""
+        room = max(limit, 1024)
+        for k in range(min(len(self.exact), step), step + 1):
+            crowded = 0 < k == len(self.exact) and len(self.exact[-1]) > room
+            if crowded or not (front := self.front(k, room + 1, False, query)).exact:
+                raise out_of_time() if query.deadline.passed else too_many(limit)
+        if len(front) > limit:
+            raise too_many(limit)
         return front
 
     def _start(self, budget: int, thin: bool, query: Query) -> Front:
@@ -86,13 +120,13 @@ class Iteration:
         return cells_of(self.pipeline)
 
     @cached_property
-    def _general(self) -> _Sweeps:
-        return _Sweeps(General(self.pipeline, self.cells, self.carried), self.initial)
+    def _general(self) -> Sweeps:
+        return Sweeps(General(self.pipeline, self.cells, self.carried), self.initial)
 
     @cached_property
-    def _sweeps(self) -> _Sweeps:
+    def _sweeps(self) -> Sweeps:
         planar = Planar(self.pipeline, self.cells, self.carried)
-        return _Sweeps(planar, self.initial) if planar.applies else self._general
+        return Sweeps(planar, self.initial) if planar.applies else self._general
 
     @property
     def is_planar(self) -> bool:
@@ -100,22 +134,9 @@ class Iteration:
 
     def covers(self, step: int, query: Query, most: float = np.inf) -> Iterator[tuple[int, Front]]:
         """Ever finer fronts that hold the set, each with its budget; always at least one."""
-        found = False
-        for budget in self._sweeps.engine.budgets:
-            if found and (budget > most or query.deadline.passed):
-                return
-            try:
-                front = self._sweeps.front(
-                    step, budget, False, query if found else Query(Deadline(None))
-                )
-            except PieceLimitError:
-                break
-            found = True
-            yield budget, front
-            if front.exact:
-                return
-        if not found:
-            yield 1, self._last_resort(step, 1, thin=False)
+        covers = self._sweeps.covers(step, query, most)
+        yield next(covers, None) or (1, self._last_resort(step, 1, thin=False))
+        yield from covers
 
     def _last_resort(self, step: int, budget: int, *, thin: bool) -> Front:
         try:
@@ -131,15 +152,59 @@ class Iteration:
             return self._last_resort(step, min(budget, 64), thin=True)
 
     def exactly(self, step: int, limit: int, query: Query) -> Front:
-        """Every piece. It gives up as soon as an earlier step has far too many."""
-        sweeps, room = self._sweeps, max(limit, 1024)
-        for k in range(min(len(sweeps.exact), step), step + 1):
-            crowded = 0 < k == len(sweeps.exact) and len(sweeps.exact[-1]) > room
-            if crowded or not (front := sweeps.front(k, room + 1, False, query)).exact:
-                raise out_of_time() if query.deadline.passed else too_many(limit)
-        if len(front) > limit:
-            raise too_many(limit)
-        return front
+        return self._sweeps.exactly(step, limit, query)
+
+    def few_pieces(self, step: int, budget: int, query: Query) -> Front | None:
+        """Every piece, if no step so far has more than about `budget`."""
+        with suppress(PieceLimitError):
+            if all(self._sweeps.front(k, budget, False, query).exact for k in range(step + 1)):
+                return self._sweeps.exact[step]
+        return None
+
+    @property
+    def is_searched(self) -> bool:
+        """Whether its supports are bounded to a tolerance when its pieces are many."""
+        return 2 < len(self.carried) == len(self.pipeline.outputs)
+
+    def search(
+        self, steps: Array, weights: Array, query: Query, limits: Array | None = None
+    ) -> Supports:
+        """Along each row of `weights` and then its opposite, with a row for each step.
+
+        The weights are on the last probes of a step, and `limits` are bounds that are enough.
+        """
+        count, shape = len(steps), (len(steps), 2 * len(weights))
+        cover = self.initial.cover(INITIAL_PIECES, query.share(0.2))
+        if not cover.pieces:
+            return Supports(np.full(shape, -np.inf), np.full(shape, -np.inf), np.ones(shape, bool))
+        sections = [piece.section for piece in cover.pieces]
+        simple = [
+            len(p.rows) <= CUTS and p.generators.shape[1] <= 2 * len(p.centre) for p in sections
+        ]
+        pieces = [
+            piece
+            if kept or not len(piece.rows)
+            else ConstrainedZonotope.between(*piece.compact.box)
+            for piece, kept in zip(sections, simple, strict=True)
+        ]
+
+        def is_start(points: Array) -> Array:
+            if all(a is b for a, b in zip(pieces, sections, strict=True)):
+                return np.ones(len(points), dtype=bool)
+            return in_pieces(cover.pieces, points)
+
+        model = Unrolled(self.pipeline, self.cells, self.carried, pieces, int(steps.max()))
+        if model.probes * model.steps * model.width(model.steps) > LONGEST_SWEEP:
+            return Supports(np.full(shape, np.inf), np.full(shape, -np.inf), np.zeros(shape, bool))
+        rows = np.tile(np.pad(weights, ((0, 0), (model.probes - weights.shape[1], 0))), (count, 1))
+        enough = None if limits is None else np.tile(limits.reshape(2, -1), count).ravel()
+        each = np.tile(np.repeat(steps, len(weights)), 2)
+        search = Search(
+            model, is_start if cover.exact else None, each, np.vstack([rows, -rows]), enough
+        )
+        return Supports(
+            *(np.hstack(list(x.reshape(2, count, -1))) for x in search.run(query.deadline))
+        )
 
     @cached_property
     def update(self) -> Matrices:

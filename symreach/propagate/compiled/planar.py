@@ -122,7 +122,7 @@ class Planar(Engine):
             len(self.carried) <= 2 and len(self.pipeline.outputs) <= 2 and self._noise is not None
         )
 
-    def start(self, pieces: list[Convex], exact: bool) -> Front:
+    def start(self, pieces: list[Convex], exact: bool) -> PlanarFront:
         outlines = [piece.mapped(np.eye(2, len(self.carried))).outline() for piece in pieces]
         outlines = [outline for outline in outlines if len(outline.corners)]
         points = np.vstack([np.zeros((0, 2)), *(p.corners for p in outlines)])
@@ -137,9 +137,13 @@ class Planar(Engine):
         )
 
     def advance(self, front: PlanarFront, budget: int, thin: bool, deadline: Deadline) -> Front:
-        if len(front) > budget:
-            chosen = np.random.default_rng(0).permutation(len(front))[:budget]
-            front = replace(front.take(chosen) if thin else _merged(front, budget), exact=False)
+        parts = self.crossed(within_budget(front, budget, thin), deadline)
+        used = [np.unique(parts.cells[:, index]) for index in range(len(self.cells))]
+        front = replace(self._leave(parts) if len(parts.front) else parts.front, used=used)
+        return replace(front, dim=len(self.pipeline.outputs))
+
+    def crossed(self, front: PlanarFront, deadline: Deadline) -> _Parts:
+        """The pieces, cut along the cells of every stage."""
         reach = np.append(
             np.abs(front.shapes.points).max(axis=0, initial=0.0)
             + front.margin.max(axis=0, initial=0.0),
@@ -151,9 +155,13 @@ class Planar(Engine):
                 raise out_of_time()
             if len(parts.front):
                 parts = self._cross(parts, index, cells, reach)
-        used = [np.unique(parts.cells[:, index]) for index in range(len(self.cells))]
-        front = replace(self._leave(parts) if len(parts.front) else parts.front, used=used)
-        return replace(front, dim=len(self.pipeline.outputs))
+        return parts
+
+    def output_maps(self, parts: _Parts) -> tuple[Array, Array]:
+        """The outputs' maps and remainders, padded to two."""
+        pad = np.eye(2, len(self.pipeline.outputs))
+        outputs, remainder = parts.forms(self.pipeline.outputs, self.output_slack)
+        return pad @ outputs, remainder @ pad.T
 
     def _enter(self, front: PlanarFront, reach: Array) -> _Parts:
         noise = self._noise or []
@@ -226,11 +234,8 @@ class Planar(Engine):
 
     def _leave(self, parts: _Parts) -> PlanarFront:
         front, pad = parts.front, np.eye(2, len(self.pipeline.outputs))
-        outputs, remainder = parts.forms(self.pipeline.outputs, self.output_slack)
-        outputs = pad @ outputs
-        shapes = front.polytopes.mapped(outputs[..., :2], outputs[..., 2]).widened(
-            remainder @ pad.T
-        )
+        outputs, remainder = self.output_maps(parts)
+        shapes = front.polytopes.mapped(outputs[..., :2], outputs[..., 2]).widened(remainder)
         noise = outputs[..., 3:]
         size = np.ptp(shapes.points, axis=0) + 2 * np.abs(noise).sum(axis=2).max(axis=0)
         image = shapes.plus(noise, NEGLIGIBLE * size + 1000 * (pad @ self.output_slack))
@@ -245,6 +250,13 @@ def _at_points(maps: Array, shapes: Polygons) -> Array:
     """Each polygon's affine maps at its points."""
     own, points = maps[..., :3][shapes.owner], shapes.points
     return own[..., 0] * points[:, :1] + own[..., 1] * points[:, 1:] + own[..., 2]
+
+
+def within_budget(front: PlanarFront, budget: int, thin: bool) -> PlanarFront:
+    if len(front) <= budget:
+        return front
+    chosen = np.random.default_rng(0).permutation(len(front))[:budget]
+    return replace(front.take(chosen) if thin else _merged(front, budget), exact=False)
 
 
 def _merged(front: PlanarFront, budget: int) -> PlanarFront:

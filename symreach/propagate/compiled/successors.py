@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from symreach.common.arrays import Array
+from symreach.common.arrays import Array, axis_directions
 from symreach.common.deadline import Deadline
 from symreach.propagate.compiled.iteration import Iteration, successor
 from symreach.propagate.compiled.pointwise import Pointwise
 from symreach.sets import matrices
 from symreach.sets.convex import ConstrainedZonotope, Convex
+from symreach.sets.derived import Image
 from symreach.sets.geometry import enclosure
 from symreach.sets.lazy import (
     Answer,
@@ -26,6 +28,10 @@ from symreach.sets.lazy import (
 )
 from symreach.sets.matrices import Matrices
 from symreach.sets.unions import Listed
+
+# With up to this many pieces a bound is exact, though each takes some LPs.
+FEW_FOR_A_SET = 1024
+FEW_FOR_A_TUBE = 16
 
 
 def _untrusting(query: Query) -> Query:
@@ -76,6 +82,21 @@ class Successor(LazySet):
     def support(self, directions: Array, query: Query, enough: Array | None = None) -> Answer:
         """It stops early once every value is at most `enough`."""
         best = np.full(len(directions), np.inf)
+        if self.iteration.is_searched and query.solver == "auto" and len(directions):
+            front = self.iteration.few_pieces(self.count, FEW_FOR_A_SET, query.share(0.2))
+            if front is not None:
+                return front.support(directions)
+            found = self.iteration.search(np.array([self.count]), directions, query.share(0.7))
+            best, inner, met = (part[0, : len(directions)] for part in found)
+            if met.all() and (enough is None or (best <= enough).all() or (inner > enough).any()):
+                return Answer(best)
+        return self._support_by_pieces(directions, query, best, enough)
+
+    def _support_by_pieces(
+        self, directions: Array, query: Query, best: Array, enough: Array | None = None
+    ) -> Answer:
+        if query.deadline.passed and (best < np.inf).all():
+            return Answer(best, False)
         for _, front in self.iteration.covers(self.count, query.share(0.7)):
             values, tight = front.support(directions)
             best = np.minimum(best, values)
@@ -163,3 +184,44 @@ class Graph(Successor):
                 )
                 found[i], settled = answer.values[0], settled and answer.settled
         return Answer(found, settled)
+
+
+def axis_supports(sets: Sequence[LazySet], dim: int, query: Query) -> list[Answer]:
+    """Of each set of a tube, along `axis_directions`. A model's steps share one search."""
+    directions, answers = axis_directions(dim), []
+    searched = _searched(sets, dim) if query.solver == "auto" else {}
+    if searched:
+        iteration = next(iter(searched.values())).iteration
+        axes = np.eye(dim, len(iteration.carried))
+        steps = np.array([states.count for states in searched.values()])
+        found = iteration.search(steps, axes, query.share(0.7))
+    for k, states in enumerate(sets):
+        share = query.share(min(1.0, 3 / (len(sets) - k)))
+        if k not in searched:
+            answers.append(states.support(directions, share))
+            continue
+        row, padded = list(searched).index(k), directions @ axes
+        few = FEW_FOR_A_TUBE if dim > 2 else FEW_FOR_A_SET
+        if (front := iteration.few_pieces(searched[k].count, few, share)) is not None:
+            answers.append(front.support(padded))
+        elif found.met[row].all():
+            answers.append(Answer(found.outer[row]))
+        else:
+            answers.append(searched[k]._support_by_pieces(padded, share, found.outer[row]))
+    return answers
+
+
+def _searched(sets: Sequence[LazySet], dim: int) -> dict[int, Successor]:
+    """The steps of the last set's iteration, before any parameters were projected out."""
+    found: dict[int, Successor] = {}
+    for k in reversed(range(len(sets))):
+        states = sets[k]
+        if isinstance(states, Image) and not states.offset.any():
+            leading = np.array_equal(states.matrix, np.eye(dim, states.base.dim))
+            states = states.base if leading else states
+        if type(states) is not Successor or not states.iteration.is_searched:
+            break
+        if found and states.iteration is not found[k + 1].iteration:
+            break
+        found[k] = states
+    return found
