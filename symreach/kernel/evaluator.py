@@ -12,13 +12,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from symreach.common.arrays import Array
+from symreach.kernel.caps import CappedModels
 from symreach.kernel.interval import Interval
 from symreach.kernel.local import LocalModel, local_model, select_model
 from symreach.kernel.ranges import NodeRanges, RowReader, Store, node_ranges, zero_unless
 from symreach.kernel.rounding import EPS
-from symreach.kernel.taylor import Arguments, Basis, TaylorModels, compose
+from symreach.kernel.taylor import Arguments, Basis, TaylorModels, compose, diagonals, meet
+from symreach.program.functions import Multiply
 from symreach.program.lattices import Lattices
-from symreach.program.operations import Select, Smooth
+from symreach.program.operations import Jump, Kinked, Select, Smooth
 from symreach.program.schedule import Group, Ratios, Schedule
 
 
@@ -47,6 +49,7 @@ class _Table:
 
     def __init__(self, inputs: TaylorModels, size: int, terms: int) -> None:
         count, self.columns, pieces = inputs.coefficients.shape
+        self.cap = inputs.cap if isinstance(inputs, CappedModels) else None
         self.coefficients = np.zeros((size, self.columns + size - count, pieces))
         self.coefficients[:count, : self.columns] = inputs.coefficients
         # Each variable's remainder includes the rounding of any sum that it may become part of.
@@ -116,11 +119,16 @@ class Evaluator:
         centre, overflows = coefficients[:, 0].copy(), reader.overflows(store)
         spread = np.abs(coefficients[:, 1:]).sum(axis=1) + remainder
         reach = spread if overflows is None else np.where(overflows, np.inf, spread)
-        rows = reader.interval(store, Interval(centre - reach, centre + reach))
-        ranges = self._ranges(index, rows, limit, store)
+        known = Interval(centre - reach, centre + reach)
+        # A cap is worth its cost where it may decide a case.
+        if table.cap and overflows is None and isinstance(group.operation, Kinked | Jump):
+            known = meet(known, table.cap.ranges(coefficients, remainder))
+        ranges = self._ranges(index, reader.interval(store, known), limit, store)
         parts = coefficients, remainder, centre, coefficients[:, basis.linear].copy(), spread
         args = Arguments(*map(group.split, parts))
         model, opaque = _local_model(group, ranges, args, overflows)
+        if isinstance(group.operation, Multiply) and basis.diagonals:
+            model.diagonals = diagonals(model, args, table.rounding)
         result, error, remainder = compose(model, args, basis, table.rounding)
         curved = isinstance(group.operation, Smooth) or model.curvature is not None
         table.write(group.variables, result, error, remainder, curved)

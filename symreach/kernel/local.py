@@ -32,7 +32,9 @@ SQUARE = power(Fraction(2))
 class LocalModel:
     """y ∈ value + Σ slopes · d + curvature · d[0] · d[-1] ± error, where d = args - centre.
 
-    It holds for arguments in `args`, which lie within `radius` of `centre`.
+    It holds for arguments in `args`, which lie within `radius` of `centre`. Any `diagonals` are
+    the ranges of u = e[0] + e[1] and v = e[0] - e[1] for e = d / radius, where the radii are not 0.
+    They bound a product of arguments that move together, as 4 · e[0] · e[1] = u² - v².
     """
 
     args: Interval
@@ -43,6 +45,7 @@ class LocalModel:
     slopes: Array
     error: Array
     curvature: Array | None = None
+    diagonals: Interval | None = None
 
     def flatten(self, mask: Array) -> None:
         """Where `mask` is set, keep only the range of values."""

@@ -144,11 +144,10 @@ def _from_model(
             down = np.minimum(bend, 0.0)
             bulge = (bend - down) * radius[0] ** 2 - down * offset[0] ** 2
             return slopes + 2 * down * offset, constant + bulge
-        # Any mixture of McCormick's two planes bounds a product.
-        unit, sign, size = offset / (radius + TINY), np.sign(bend), np.abs(bend)
-        tilt = size * np.clip(2 * (sign * unit[1] - unit[0]), -1.0, 1.0)
-        turn = np.stack([tilt * radius[1], -sign * tilt * radius[0]])
-        return slopes + turn, constant + size * radius[0] * radius[1]
+        sign, size = np.sign(bend), np.abs(bend)
+        a, b, top = _over_product(model, pick, sign, offset / (radius + TINY))
+        turn = np.stack([size * a * radius[1], bend * b * radius[0]])
+        return slopes + turn, constant + size * top * radius[0] * radius[1]
     if isinstance(operation, Kinked):
         points = pick(corners(operation, model.args[0]))
         near = np.minimum(np.maximum(near, points[0]), points[-1])
@@ -161,6 +160,26 @@ def _from_model(
         )
         return np.where(better, slope, slopes), np.where(better, touching, constant)
     return slopes, constant
+
+
+def _over_product(
+    model: LocalModel, pick: Pick, sign: Array, near: Array
+) -> tuple[Array, Array, Array | float]:
+    """a, b and top with x · y <= a · x + b · y + top, for x = e[0] and y = sign · e[1].
+
+    Any mixture of McCormick's two planes is such. So is (x + y)² / 4 - (x - y)² / 4, with a chord
+    for the first square and a tangent for the second.
+    """
+    x, y = near[0], sign * near[1]
+    across = x - y
+    tilt = np.clip(-2 * across, -1.0, 1.0)
+    if model.diagonals is None:
+        return tilt, -tilt, 1.0
+    ends = pick(model.diagonals.lo), pick(model.diagonals.hi)
+    lo, hi = (np.where(sign > 0, end[0], end[1]) for end in ends)
+    a, b, top = (lo + hi - 2 * across) / 4, (lo + hi + 2 * across) / 4, (across**2 - lo * hi) / 4
+    better = a * x + b * y + top < 1 + tilt * across
+    return np.where(better, a, tilt), np.where(better, b, -tilt), np.where(better, top, 1.0)
 
 
 def choices_past(
@@ -176,39 +195,4 @@ def choices_past(
     return Interval(
         np.where(slopes > 0, np.fmax(box.lo, box.hi - reach), box.lo),
         np.where(slopes < 0, np.fmin(box.hi, box.lo + reach), box.hi),
-    )
-
-
-def states_past(cutoff: Array, bound: AffineBound, models: TaylorModels) -> Interval:
-    """The variables' ranges where `bound` can pass `cutoff`: a cap of their zonotope.
-
-    From the vertex that the weights point to, each generator trades depth for width. Any price on
-    depth gives a bound, by weak duality; a few rounds of adjusting it come close to
-    the best.
-    """
-    adjoint, (coefficients, remainder, bounds) = bound.weights, models
-    centre, generators = coefficients[:, 0], coefficients[:, 1:]
-    along = np.einsum("np,ncp->cp", adjoint, generators)
-    costs, turned = np.abs(along), generators * np.where(along < 0, -1.0, 1.0)
-    sizes, rounding = (
-        np.abs(centre) + np.abs(generators).sum(axis=1),
-        2 * (sum(coefficients.shape[:2]) + 4) * EPS,
-    )
-    depth = bound.constant - cutoff + (adjoint * centre).sum(axis=0) + costs.sum(axis=0)
-    depth += (np.abs(adjoint) * (remainder + rounding * sizes)).sum(axis=0) + rounding * (
-        np.abs(bound.constant) + np.abs(cutoff)
-    )
-    gains = np.maximum(np.stack([turned, -turned]), 0.0)
-    price = 0.5 * gains.sum(axis=2) / np.sqrt(costs.sum(axis=0) * np.abs(depth) + TINY)
-    width = np.full_like(price, np.inf)
-    for _ in range(3):
-        profits = np.maximum(gains - price[:, :, None] * costs, 0.0)
-        width = np.fmin(width, price * depth + 2 * profits.sum(axis=2))
-        used = 2 * np.einsum("sncp,cp->snp", np.sign(profits), costs)
-        price *= np.clip(np.sqrt(used / depth), 0.6, 1.7)
-    vertex, spare = centre + turned.sum(axis=1), remainder + rounding * (3 * sizes + np.abs(width))
-    lower, upper = vertex - width[0] - spare[0], vertex + width[1] + spare[1]
-    return Interval(
-        np.where(depth < 0, np.inf, np.fmax(bounds.lo, lower)),
-        np.fmin(bounds.hi, np.where(depth < 0, np.inf, upper)),
     )

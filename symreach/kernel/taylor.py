@@ -22,10 +22,10 @@ from symreach.kernel.rounding import EPS, TINY
 
 class Basis:
     """The first columns: 1, the factors ξ, then each ξiξj of the first `squared` factors, with
-    2ξi² - 1 standing for ξi²."""
+    2ξi² - 1 standing for ξi². With `diagonals`, products allow for what the other columns share."""
 
-    def __init__(self, factors: int, squared: int) -> None:
-        self.factors, self.squared = factors, squared
+    def __init__(self, factors: int, squared: int, diagonals: bool = False) -> None:
+        self.factors, self.squared, self.diagonals = factors, squared, diagonals
         self.first, self.second = np.triu_indices(squared)
         self.weights = np.where(self.first == self.second, 0.25, 1.0)[:, None]
         self.linear = slice(1, 1 + factors)
@@ -137,6 +137,19 @@ class Arguments(NamedTuple):
     spread: Array  # the radius of all but the centre
 
 
+def diagonals(model: LocalModel, args: Arguments, rounding: float) -> Interval:
+    """For `LocalModel.diagonals`, from the models of two arguments."""
+    scale = 1 / model.radius
+    a, b = args.coefficients[:, :, 1:] * scale[:, :, None]
+    offset = (args.centre - model.centre) * scale
+    centre = np.stack([offset[0] + offset[1], offset[0] - offset[1]])
+    spare = args.remainder * scale + 2 * rounding * (np.abs(offset) + args.spread * scale + 1)
+    reach = np.stack([np.abs(a + b).sum(axis=1), np.abs(a - b).sum(axis=1)]) + spare.sum(axis=0)
+    return Interval(
+        np.minimum(np.fmax(centre - reach, -2), 2), np.maximum(np.fmin(centre + reach, 2), -2)
+    )
+
+
 def compose(
     model: LocalModel, args: Arguments, basis: Basis, rounding: float
 ) -> tuple[Array, Array, Array]:
@@ -162,6 +175,9 @@ def compose(
             coarse_shift = coarse = 0.5 * coarse
             shift = 0.5 * rest[0] * rest[0]
             fine = fine - shift
+        elif model.diagonals is not None:
+            up, down = coarse * model.diagonals.magnitude**2 / 8
+            coarse_shift, coarse = up - down, up + down
         keep = (fine < coarse) & (len(basis.first) > 0)
         second = model.curvature * keep
         value += np.where(keep, offset[0] * offset[-1] + shift, coarse_shift) * model.curvature

@@ -12,7 +12,7 @@ from symreach.common.deadline import Deadline
 from symreach.kernel.interval import Interval
 from symreach.kernel.quadratic import model_ranges, peak_within
 from symreach.propagate.backward import BackwardBounds, Swept, Targets, backward_bounds
-from symreach.propagate.cutoff import Caps, tighten
+from symreach.propagate.cutoff import Caps, Effort, tighten
 from symreach.propagate.problem import ReachProblem
 from symreach.propagate.regions import Regions
 from symreach.propagate.sweep import Sweep
@@ -99,14 +99,15 @@ class Bounding:
         targets: Targets,
         found: BackwardBounds,
         cutoffs: Array,
+        size: int,
         hints: Sequence[Trace],
         deadline: Deadline,
     ) -> Array:
-        """After `backward`. Returns which bounds came down to their cutoff."""
+        """After `backward`. Which bounds came down to their cutoff, by sweeps of `size` targets."""
         given = self.swept.regions
         regions = replace(self.regions, low=given.low, high=given.high)[targets.regions]
         caps = Caps(regions, targets, cutoffs, found)
-        bounds = tighten(self.problem, caps, self._order, hints, deadline)
+        bounds = tighten(self.problem, caps, Effort(self._order, size), hints, deadline)
         self._tighten(targets.objectives, targets.regions, bounds)
         return bounds <= cutoffs
 

@@ -10,14 +10,15 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 
 from symreach.common.arrays import Array
 from symreach.common.deadline import Deadline
+from symreach.kernel.caps import Cap
 from symreach.kernel.factors import FACTOR_ERROR
-from symreach.kernel.interval import Interval
-from symreach.kernel.majorants import AffineBound, choices_past, states_past
+from symreach.kernel.majorants import choices_past
 from symreach.kernel.taylor import TaylorModels
 from symreach.propagate.backward import BackwardBounds, Swept, Targets, backward_bounds
 from symreach.propagate.problem import ReachProblem
@@ -25,8 +26,14 @@ from symreach.propagate.regions import Regions
 from symreach.propagate.sweep import Sweep
 from symreach.steps.protocol import Trace
 
-MOST_PASSES = 8
+MOST_PASSES = 10
+FIRST_ORDER = 6  # most bounds close at a low order; it doubles with each pass
 PROGRESS = 0.85  # a bound is given up when a pass leaves more than this of its excess
+
+
+class Effort(NamedTuple):
+    order: int  # the highest
+    targets: int  # in one sweep of that order
 
 
 @dataclass(frozen=True)
@@ -42,6 +49,18 @@ class Caps:
         parts = self.targets.take(chosen), self.cutoffs[chosen], self.found.take(chosen)
         return Caps(self.regions[chosen], *parts)
 
+    def put(self, chosen: Array, thinner: Caps) -> None:
+        """In place of the chosen, caps of the same targets."""
+        for name in ("low", "high", "lower", "upper"):
+            getattr(self.regions, name)[..., chosen] = getattr(thinner.regions, name)
+        self.found.bound[chosen], self.found.linear[chosen] = (
+            thinner.found.bound,
+            thinner.found.linear,
+        )
+        for name in ("adjoints", "totals", "slopes"):
+            new = getattr(thinner.found, name)
+            getattr(self.found, name)[: len(new), ..., chosen] = new
+
     def contracted(self, problem: ReachProblem) -> Regions:
         on_signals = np.tile(2 * problem.signals.choice_error, (problem.steps, 1))
         error = np.vstack([np.full((problem.initial.factors, 1), FACTOR_ERROR), on_signals])
@@ -50,26 +69,32 @@ class Caps:
         )
         return replace(self.regions, low=box.lo, high=box.hi)
 
-    def states(self, step: int, models: TaylorModels) -> Interval:
-        bound = AffineBound(self.found.adjoints[step], self.found.totals[step])
-        return states_past(self.cutoffs, bound, models)
+    def at(self, step: int, models: TaylorModels) -> Cap:
+        return Cap.of(models, self.found.adjoints[step], self.found.totals[step], self.cutoffs)
 
 
 def tighten(
-    problem: ReachProblem, caps: Caps, order: int, hints: Sequence[Trace], deadline: Deadline
+    problem: ReachProblem, caps: Caps, effort: Effort, hints: Sequence[Trace], deadline: Deadline
 ) -> Array:
     """A bound for each target, never below its cutoff."""
-    bounds, open_ = caps.found.bound.copy(), np.arange(len(caps.cutoffs))
-    for _ in range(MOST_PASSES):
-        if (result := _one_pass(problem, caps, order, hints, deadline)) is None:
+    bounds, steps = caps.found.bound.copy(), problem.objectives(caps.targets.objectives).steps
+    # A sweep runs to the last step of its targets, so those of like steps go together.
+    open_, caps = np.argsort(steps, kind="stable"), caps.take(np.arange(len(steps)))
+    for done in range(MOST_PASSES):
+        order, stay = min(effort.order, FIRST_ORDER << done), np.zeros(len(steps), dtype=bool)
+        size = effort.targets * (effort.order + FIRST_ORDER) // (order + FIRST_ORDER)
+        for part in np.array_split(open_, -(-len(open_) // size)):
+            if (result := _one_pass(problem, caps.take(part), order, hints, deadline)) is None:
+                return bounds
+            thinner, found, whole = result
+            excess, before = found - thinner.cutoffs, bounds[part] - thinner.cutoffs
+            bounds[part] = np.fmin(bounds[part], np.maximum(found, thinner.cutoffs))
+            gains = (excess < PROGRESS * before) & whole
+            stay[part] = (excess > 0) & (gains | (order < effort.order))
+            better = np.flatnonzero(whole & (excess < before))
+            caps.put(part[better], thinner.take(better))
+        if not len(open_ := open_[stay[open_]]):
             break
-        caps, found, whole = result
-        excess, before = found - caps.cutoffs, bounds[open_] - caps.cutoffs
-        bounds[open_] = np.fmin(bounds[open_], np.maximum(found, caps.cutoffs))
-        stay = np.flatnonzero((excess > 0) & (excess < PROGRESS * before) & whole)
-        if not len(stay):
-            break
-        open_, caps = open_[stay], caps.take(stay)
     return bounds
 
 
@@ -78,7 +103,7 @@ def _one_pass(
 ) -> tuple[Caps, Array, Array] | None:
     """Thinner caps, the bound within each, and which stayed bounded. None if time ran out."""
     regions, steps = caps.contracted(problem), problem.objectives(caps.targets.objectives).steps
-    sweep, tapes, n = Sweep(problem, regions, order, caps.states), [], problem.carried
+    sweep, tapes, n = Sweep(problem, regions, order, caps.at), [], problem.carried
     for models, tape in islice(sweep, steps.max() + 1):
         if deadline.passed:
             return None

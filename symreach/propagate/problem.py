@@ -64,7 +64,7 @@ class ReachProblem:
         own = self.initial.factors
         tracked = self.choices if self.choices - own <= MOST_TRACKED else own
         squared = next((count for count in (tracked, own) if count <= MOST_SQUARED), 0)
-        return Basis(tracked, squared)
+        return Basis(tracked, squared, diagonals=squared < self.choices)
 
     @property
     def tracks_signals(self) -> bool:

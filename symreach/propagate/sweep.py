@@ -9,6 +9,7 @@ import numpy as np
 
 from symreach.common.arrays import Array
 from symreach.kernel.absorption import absorbed
+from symreach.kernel.caps import Cap, within
 from symreach.kernel.factors import FactorCuts
 from symreach.kernel.guards import Guard
 from symreach.kernel.interval import Interval
@@ -35,8 +36,8 @@ class StepResult(NamedTuple):
 class Sweep:
     """Iterate over it for the steps. Its attributes are complete once that is done.
 
-    `order` is the number of generators kept for each carried value. `narrow` gives any more that is
-    known of a step's states.
+    `order` is the number of generators kept for each carried value. `cap` gives, from a step's
+    models, a cap of their factors to which the sweep keeps.
     """
 
     def __init__(
@@ -44,9 +45,9 @@ class Sweep:
         problem: ReachProblem,
         regions: Regions,
         order: int,
-        narrow: Callable[[int, TaylorModels], Interval] | None = None,
+        cap: Callable[[int, TaylorModels], Cap] | None = None,
     ) -> None:
-        self._problem, self._regions, self._order, self._narrow = problem, regions, order, narrow
+        self._problem, self._regions, self._order, self._cap = problem, regions, order, cap
         self.cuts = FactorCuts(problem.basis.factors, len(regions))
         self.empty = self.cuts.empty
         self.horizon = np.full(
@@ -83,10 +84,9 @@ class Sweep:
 
     def _step(self, step: int, models: TaylorModels) -> tuple[TaylorModels, StepTape]:
         problem, sound = self._problem, self.horizon > step
-        if self._narrow:
-            bounds = self._narrow(step, models)
-            self.empty |= (bounds.lo > bounds.hi).any(axis=0) & sound
-            models = models._replace(bounds=Interval(np.minimum(bounds.lo, bounds.hi), bounds.hi))
+        if self._cap:
+            models, empty = within(models, self._cap(step, models))
+            self.empty |= empty & sound
         modes = modes_at(self._regions.cases, step) if step in self._case_steps else None
         inputs = self._with_signals(step, models)
         outputs, tape = problem.transition.enclose(step, inputs, problem.basis, modes)

@@ -41,7 +41,10 @@ def examine(
     task: Task, deadline: Deadline, must_finish: bool = False
 ) -> tuple[Regions, Goal] | None:
     """The regions that are not empty, and what was learnt; None if time ran out first."""
-    bounding = Bounding(task.problem, task.regions, task.order)
+    problem, order = task.problem, task.order
+    if not problem.tracks_signals:  # for a few regions, more generators cost next to nothing
+        order = max(order, task.options.most_generators // problem.carried // len(task.regions))
+    bounding = Bounding(problem, task.regions, order)
     if not bounding.forward(Deadline(None) if must_finish else deadline):
         return None
     examination = _Examination(task, bounding, deadline)
@@ -114,11 +117,12 @@ class _Examination:
         gaps, count = self.gaps()[targets.objectives, targets.regions], self._task.cutoffs
         near = np.flatnonzero((gaps > 1) & (gaps < self._task.options.cutoff_within))
         near = near[np.argsort(-gaps[near])]
-        for first in range(0, len(near), count):
-            part = np.sort(near[first : first + count])
+        for part in np.split(near, [count]):
+            if not len(part):
+                return
             own, cutoffs = targets.take(part), self.goal.cutoffs[targets.objectives[part]]
             closed = self._bounding.cut_off(
-                own, found.take(part), cutoffs, best.traces, self._deadline
+                own, found.take(part), cutoffs, count, best.traces, self._deadline
             )
             if closed.mean() < 0.3:
                 return

@@ -15,16 +15,17 @@ from benchmarks.random_systems import TieError, floats, outside, random_system
 from symreach.api.exploring import problem_of
 from symreach.api.starting import starting
 from symreach.common.deadline import Deadline
+from symreach.kernel.caps import Cap, within
 from symreach.kernel.cut_boxes import CutBoxes, dual_bound
 from symreach.kernel.evaluator import Evaluator
 from symreach.kernel.interval import Interval
-from symreach.kernel.majorants import AffineBound, states_past
+from symreach.kernel.majorants import pull_back
 from symreach.kernel.quadratic import peak
 from symreach.kernel.taylor import Basis, TaylorModels, reduce_order
 from symreach.program.operations import Jump
 from symreach.propagate import validated
 from symreach.propagate.backward import Swept, Targets, backward_bounds
-from symreach.propagate.cutoff import Caps, tighten
+from symreach.propagate.cutoff import Caps, Effort, tighten
 from symreach.propagate.merging import MergedSweep, Resolution
 from symreach.propagate.regions import Regions
 from symreach.propagate.sweep import Sweep
@@ -112,7 +113,7 @@ class Case:
 def test_a_taylor_model_holds_the_true_value_at_each_value_of_its_factors(seed):
     random, given = np.random.default_rng(seed), random_system(seed)
     low, high = np.array([*(given.states | given.parameters | given.disturbances).values()]).T
-    basis, count = Basis(2, 2 * (seed % 3 > 0)), 8
+    basis, count = Basis(2, 2 * (seed % 3 > 0), diagonals=seed % 4 > 0), 8
     sizes = (high - low)[:, None] * np.array([0.5, 0.5, 0.2, 0.2, 0.05, 1e-3, 1e-7, 1e-13])
     coefficients = random.uniform(-1, 1, (len(low), basis.width + 1, count)) * sizes[:, None]
     coefficients[:, 3:] *= random.choice([0, 0.2], count)
@@ -164,7 +165,7 @@ def test_cutoff_tightening_keeps_every_trajectory_that_breaks_the_bound(seed):
     breaking = outside(values, -np.inf, enough)
     caps = Caps(whole[owners], Targets(objectives, owners, guides), enough, found)
     assert case.members(caps.contracted(case.problem))[breaking].all()
-    bounds = tighten(case.problem, caps, 2, case.traces, FOREVER)
+    bounds = tighten(case.problem, caps, Effort(2 + seed % 2 * 6, 20), case.traces, FOREVER)
     assert not outside(values, -np.inf, bounds).any()
 
 
@@ -177,13 +178,64 @@ def test_the_cap_of_a_zonotope_holds_what_a_linear_program_finds_in_it(seed):
     level = adjoint @ unit[:, 0] + np.abs(along).sum() - depth
     nothing = np.full((3, 1), np.inf)
     forms = TaylorModels((unit * scale)[..., None], np.zeros((3, 1)), Interval(-nothing, nothing))
-    bound = AffineBound(adjoint[:, None] / scale, np.zeros(1))
-    cap = states_past(np.array([level]), bound, forms)
+    capped, empty = within(forms, Cap.of(forms, adjoint[:, None] / scale, 1.0, level + 1))
+    cap, beyond = capped.bounds, level + 1.01 * depth
+    assert not empty and within(forms, Cap.of(forms, adjoint[:, None] / scale, 0.0, beyond))[1]
     for row, lower, upper in zip(unit, cap.lo / scale, cap.hi / scale, strict=True):
         cut = {"A_ub": [-along], "b_ub": [depth - np.abs(along).sum()], "bounds": (-1, 1)}
         least, greatest = (row[0] + s * linprog(s * row[1:], **cut).fun for s in (1, -1))
         assert lower <= least + 1e-9 and greatest - 1e-9 <= upper
         assert upper - lower < 2 * np.abs(row[1:]).sum() or depth > 0.3
+
+
+def on_zonotope(formula, coefficients, cap=None):
+    """The models and tape of a formula in x and y, which are these rows over the factors."""
+    x, y = sp.symbols("x y")
+    schedule = sr.System({x: formula(x, y), y: y})._checked_loop
+    everything = np.full((2, 1), np.inf)
+    models = TaylorModels(
+        coefficients[..., None], np.full((2, 1), 1e-12), Interval(-everything, everything)
+    ).narrowed()
+    inputs = within(models, cap)[0] if cap else models
+    return schedule, *Evaluator(schedule).on_models(inputs, Basis(0, 0, diagonals=True))
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_a_kink_in_a_cap_meets_what_a_linear_program_finds_and_little_more(seed):
+    random = np.random.default_rng(seed)
+    coefficients = random.normal(size=(2, 9))
+    argument = coefficients[0] - coefficients[1]
+    along = argument[1:] + 0.3 * random.normal(size=8)
+    level = 0.95 * np.abs(along).sum()
+    cap = Cap(along[:, None], np.array([level]))
+    *_, tape = on_zonotope(lambda x, y: sp.Max(x - y, 0), coefficients, cap)
+    cut = {"A_ub": [-along], "b_ub": [-level], "bounds": (-1, 1)}
+    least, greatest = (argument[0] + s * linprog(s * argument[1:], **cut).fun for s in (1, -1))
+    found = tape.records[0].ranges.args
+    assert found.lo.item() <= least + 1e-9 and greatest - 1e-9 <= found.hi.item()
+    assert (found.hi - found.lo).item() < 0.6 * np.abs(argument[1:]).sum()
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_a_product_of_values_that_move_together_is_bounded_along_its_diagonals(seed):
+    random, together = np.random.default_rng(seed), (-1) ** seed
+    coefficients = random.normal(size=(2, 5))
+    coefficients[1, 1:] = 3 * together * coefficients[0, 1:] + 0.1 * coefficients[1, 1:]
+    schedule, result, tape = on_zonotope(lambda x, y: x * y, coefficients)
+    factors = np.vstack([np.ones(200), np.clip(random.uniform(-2, 2, (4, 200)), -1, 1)])
+    points = fractions(coefficients) @ fractions(factors)
+    product, model = points.prod(axis=0), fractions(result.coefficients[0, :, 0])
+    rest = np.abs(model[5:]).sum() + Fraction(result.remainder[0, 0])
+    assert (np.abs(product - model[:5] @ fractions(factors)) <= rest).all()
+    box = np.abs(coefficients[:, 1:]).sum(axis=1).prod()
+    assert rest < 0.55 * box
+    for sign in (1, -1):
+        near = coefficients @ factors[:, :10]
+        direction = np.outer([sign, 0.0], np.ones(10))
+        bound = pull_back(schedule, tape, direction, lambda a: a, [near[:, None]])
+        above = fractions(bound.weights.T) @ points + fractions(bound.constant)[:, None]
+        assert (above >= sign * product).all()
+        assert sign == together or (np.diag(above - sign * product) < 0.02 * box).all()
 
 
 @pytest.mark.parametrize("seed", range(20))
