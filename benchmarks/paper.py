@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import resource
+import tempfile
 import warnings
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -50,6 +52,15 @@ def peak_of_process() -> float:
     supports(STEPS)
     drawn()
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
+
+
+def saved_megabytes() -> float:
+    """Of the README's tube, which `System.reach` makes."""
+    problem = problems.pendulum()
+    tube = sr.System(problem.dynamics, control=problem.control).reach(problem.initial, STEPS)
+    with tempfile.TemporaryDirectory() as folder:
+        tube.save(path := Path(folder, "pendulum.npz"))
+        return path.stat().st_size / 1e6
 
 
 def one_step(solver: str, states: sr.HybridZonotope) -> list[tuple[float, float]]:
@@ -112,6 +123,7 @@ def main() -> None:
         "time to find and draw every piece, over Gurobi's": (drawing / gurobi, 1 / 10),
         "time for 120 steps, over that for 12": (long / ours, 20),
         "peak memory in MB": (memory, 500),
+        "the README's tube as a file, in MB": (saved_megabytes(), 1),
     }
     for name, (_, seconds, after) in reductions.items():
         sizes = np.divide([after.ng, after.nb, after.nc], [250, 100, 145])

@@ -15,8 +15,10 @@ from symreach.propagate.problem import ReachProblem
 from symreach.propagate.regions import Regions
 from symreach.propagate.sweep import Sweep
 from symreach.search.search import Search, task_sizes
+from symreach.sets.boxed import Boxed, cut_to
+from symreach.sets.compact import compact
 from symreach.sets.lazy import LazySet
-from symreach.sets.unions import PolytopeUnion, Unbounded, ZonotopeUnion
+from symreach.sets.unions import Unbounded, ZonotopeUnion
 
 KEPT_ENTRIES = 20_000_000  # of generators, before merging, over the steps made in one sweep
 SET_ENTRIES = 40_000  # of one set's generators; past it neighbouring pieces are merged
@@ -101,14 +103,34 @@ class _Merged(Sequence[LazySet]):
         shapes, box = self._flowpipe.polytopes(row, self._states), self._bounds[row]
         if self._states == 1:
             return ZonotopeUnion.of_intervals(shapes.box.clip(box.lo[0], box.hi[0]))
-        for axis in range(2) if self._states == 2 else ():
-            low, high = (np.full(len(shapes), end[axis]) for end in (box.lo, box.hi))
-            shapes = shapes.slab(axis, low, high)[0]
-        return PolytopeUnion(shapes.points, shapes.counts, shapes.margins.max(axis=0))
+        return Boxed.of(cut_to(shapes, box) if self._states == 2 else shapes, box)
+
+
+class _Compact(Sequence[LazySet]):
+    """Other sets, without the pieces that add little. `stray` is the search's shape tolerance."""
+
+    def __init__(self, sets: Sequence[LazySet], bounds: Interval, stray: Array) -> None:
+        self._sets, self._bounds, self._stray = sets, bounds, stray
+        self._made: dict[int, LazySet] = {}
+
+    def __len__(self) -> int:
+        return len(self._sets)
+
+    def __getitem__(self, step: Any) -> Any:
+        row = range(len(self))[step]
+        if row not in self._made:
+            self._made[row] = compact(self._sets[row], self._bounds[row], self._stray[row])
+        return self._made[row]
 
 
 def sets_of(search: Search, states: int, last: int) -> Sequence[LazySet]:
+    sets: Sequence[LazySet]
+    bounds, stray = search.cover.bounds[:, :states], search.goal.stray
     if search.flowpipe:
-        return _Merged(search.flowpipe, search.cover.bounds, states, last)
-    size = task_sizes(search.problem, search.order, search.options)[1]
-    return _Swept(search.problem, search.cover.regions, (search.order, size), states, last)
+        sets = _Merged(search.flowpipe, bounds, states, last)
+    else:
+        size = task_sizes(search.problem, search.order, search.options)[1]
+        sets = _Swept(search.problem, search.cover.regions, (search.order, size), states, last)
+    return _Compact(
+        sets, bounds, np.full_like(bounds.lo, np.inf) if stray is None else stray[:, :states]
+    )

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from copy import copy
 from fractions import Fraction
 from typing import TYPE_CHECKING, Literal, overload
 
@@ -18,10 +19,13 @@ from symreach.common.display import Summarised
 from symreach.common.ranges import name_of
 from symreach.common.types import Coordinates
 from symreach.errors import ModelError
+from symreach.kernel.interval import Interval
 from symreach.propagate.compiled import axis_supports
 from symreach.sets import Bounds, HybridZonotope
-from symreach.sets.arguments import indices_of, query_of
+from symreach.sets.arguments import indices_of, query_of, whole_number
 from symreach.sets.base import TIME_LIMIT, bounds_from, sound
+from symreach.sets.boxed import enclosure
+from symreach.sets.compact import resolved
 from symreach.sets.lazy import Answer, LazySet
 
 if TYPE_CHECKING:
@@ -179,6 +183,54 @@ class Tube(Summarised, Sequence[HybridZonotope]):
         if bounds is not None:
             columns |= zip(self.names, map(Bounds, bounds.lower.T, bounds.upper.T), strict=True)
         return Bounds(*np.stack([columns[name] for name in names], axis=-1))
+
+    def enclosure(self, pieces: int, *, time_limit: float | None = TIME_LIMIT) -> Tube:
+        """A tube with the same bounds and smaller matrices, for another tool to take.
+
+        Parameters
+        ----------
+        pieces
+            The most convex pieces that each set may have.
+        time_limit
+            Seconds for the bounds, and as many for finding the pieces of all steps; or None for no
+            limit. A short one makes the sets coarser.
+
+        Returns
+        -------
+        Tube
+            Outer. It has this tube's `gap`, `dt`, outputs and inputs.
+
+        Raises
+        ------
+        ModelError
+            If `pieces` is not a whole number of at least 1.
+
+        Warns
+        -----
+        LooseResultWarning
+            If a limit left the bounds loose. They are still sound.
+
+        Examples
+        --------
+        >>> x, y = sp.symbols("x y")
+        >>> tube = sr.System({x: x, y: y + x**2}).reach({x: (-1, 1), y: (0, 0.1)}, 3)
+        >>> len(tube.enclosure(2)[3].pieces())
+        2
+        """
+        count = whole_number(pieces, "pieces", 1)
+        lower, upper = self.bounds(time_limit=time_limit)
+        query, smaller = query_of(time_limit), copy(self)
+        smaller._bounds = Bounds(lower, upper)
+        smaller._sets = [
+            enclosure(
+                part,
+                count,
+                Interval(lower[k], upper[k]),
+                query.share(min(1.0, 3 / (len(self) - k))),
+            )
+            for k, part in enumerate(map(resolved, self._sets))
+        ]
+        return smaller
 
     def to_frame(
         self, coordinates: Coordinates | None = None, *, time_limit: float | None = TIME_LIMIT

@@ -18,6 +18,8 @@ from symreach.compiler.stage import Pipeline, Stage
 from symreach.program.affine import Rows
 from symreach.propagate.compiled import Graph, Iteration, Precursor, Successor, recognised
 from symreach.sets import derived
+from symreach.sets.boxed import Boxed, clipped
+from symreach.sets.compact import resolved
 from symreach.sets.convex import ConstrainedZonotope, Polygon, Polytope
 from symreach.sets.lazy import Plain
 from symreach.sets.matrices import Matrices
@@ -67,6 +69,7 @@ KINDS: dict[str, tuple[Any, str]] = {
 KIND_OF = {cls: kind for kind, (cls, _) in KINDS.items()} | {
     Polytope: "polygon",
     Precursor: "image",
+    Boxed: "clipped",
 }
 # In place of the class.
 READERS: dict[str, Any] = {
@@ -74,6 +77,7 @@ READERS: dict[str, Any] = {
     "polygon": _polytope,
     "model": _model,
     "image": lambda *fields: recognised(derived.Image(*fields)),
+    "clipped": clipped,
 }
 
 
@@ -88,6 +92,7 @@ def encode(root: Any) -> tuple[Any, Array, Array]:
     sizes = dict.fromkeys(pools, 0)
 
     def plain(value: Any) -> Any:
+        value = resolved(value)
         if isinstance(value, np.ndarray):
             pool = "floats" if value.dtype.kind == "f" else "integers"
             pools[pool].append(value.ravel())

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
@@ -14,6 +15,7 @@ from symreach.common.deadline import Deadline
 from symreach.kernel import supports, zonotopes
 from symreach.kernel.interval import Interval
 from symreach.kernel.polygons import convex_hulls
+from symreach.kernel.rounding import ratio
 from symreach.kernel.tolerances import CLOSE, ON_PLANE, ROW_SLACK, tolerance
 from symreach.sets import matrices
 from symreach.sets.hull import Hull, Oracle, hull_from_support
@@ -269,6 +271,25 @@ class Polytope(Convex):
     @cached_property
     def box(self) -> tuple[Array, Array]:
         return self.corners.min(axis=0) - self.margin, self.corners.max(axis=0) + self.margin
+
+    def holds(self, point: Array) -> bool:
+        """False only where it is proven. The nearest mixture of corners mostly saves an LP."""
+        from scipy.optimize import nnls
+
+        offsets = (self.corners - point).T
+        reach = np.abs(offsets).max(axis=1)
+        scale = ratio(np.where(reach > self.margin, 1.0, 0.0), reach)
+        system = np.vstack([offsets * scale[:, None], np.ones(len(self.corners))])
+        with suppress(RuntimeError):  # which is how nnls gives up
+            weights = nnls(system, np.eye(len(system))[-1])[0]
+            miss = offsets @ weights / weights.sum()
+            if (np.abs(miss) <= self.margin).all():
+                return True
+            away = (-miss * scale * scale)[None]
+            least = -supports.vertex_support(point[None], 0 * point, -away)
+            if supports.vertex_support(self.corners, self.margin, away) < least:
+                return False
+        return bool(self.section.contains(point[None])[0])
 
     def outline(self) -> Polygon:
         owner = np.zeros(len(self.corners), dtype=int)

@@ -39,12 +39,15 @@ from symreach.sets.derived import (
     Union,
 )
 from symreach.sets.lazy import LazySet, Plain
-from symreach.sets.mathopt import add_to_model
+from symreach.sets.modelling import add_to_model
 from symreach.sets.ranges import corner_ranges, is_corners, product_of
 from symreach.sets.unions import Listed
 
 if TYPE_CHECKING:
+    import gurobipy
     from ortools.math_opt.python import mathopt
+
+    Linear: TypeAlias = mathopt.LinearTypes | gurobipy.Var | gurobipy.LinExpr
 
 SetLike: TypeAlias = "HybridZonotope | BoxLike | Corners | Described"
 
@@ -604,14 +607,15 @@ class HybridZonotope(Queries, Summarised):
         return self._of(Rewritten(self._structure, smaller), self._names)
 
     def add_to(
-        self, model: mathopt.Model, point: Sequence[mathopt.LinearTypes] | None = None
-    ) -> list[mathopt.LinearTypes]:
-        """Hold a point within this set in an OR-Tools MathOpt model; exact.
+        self, model: mathopt.Model | gurobipy.Model, point: Sequence[Linear] | None = None
+    ) -> list[Linear]:
+        """Hold a point within this set in an optimisation model; exact.
 
         Parameters
         ----------
         model
-            It gains a variable for each factor, and the set's constraints.
+            A `mathopt.Model` of OR-Tools, or a `gurobipy.Model`. It gains a variable for each
+            factor, and the set's constraints.
         point
             A variable, linear expression or number for each coordinate; by default new variables.
 
@@ -623,7 +627,7 @@ class HybridZonotope(Queries, Summarised):
         Raises
         ------
         ModelError
-            If `model` is no MathOpt model, or `point` does not have `dim` entries.
+            If `model` is of neither kind, or `point` does not have `dim` entries.
 
         Examples
         --------

@@ -15,6 +15,7 @@ from symreach.errors import SolverError
 from symreach.kernel import supports, zonotopes
 from symreach.kernel.interval import LARGEST, Interval
 from symreach.kernel.polygons import Polygons, convex_hulls
+from symreach.kernel.polytopes import Polytopes
 from symreach.kernel.tolerances import tolerance
 from symreach.sets import matrices
 from symreach.sets.clusters import cluster_labels
@@ -26,7 +27,6 @@ from symreach.sets.lazy import (
     LazySet,
     PieceLimitError,
     Query,
-    in_pieces,
     out_of_time,
     support_of_pieces,
     too_many,
@@ -214,6 +214,12 @@ class ZonotopeUnion(PieceUnion):
     def _polygons(self) -> tuple[Polygons, Array]:
         return zonotopes.boxed_zonogons(self.centres, self.generators, self.lower, self.upper)
 
+    @property
+    def polytopes(self) -> Polytopes:
+        """In the plane alone."""
+        shapes, margins = self._polygons
+        return Polytopes(shapes.points, shapes.counts, margins)
+
     def _list(self) -> list[Convex]:
         if self.dim == 2:
             shapes, margins = self._polygons
@@ -304,6 +310,10 @@ class PolytopeUnion(PieceUnion):
         """The runs. Its geometry holds only in the plane."""
         return Polygons(self.points, self.counts, np.ones(len(self.points), dtype=bool))
 
+    @property
+    def polytopes(self) -> Polytopes:
+        return Polytopes(self.points, self.counts, np.tile(self.margin, (self.count, 1)))
+
     def _hulls(self, points: Array, owner: Array, margin: Array) -> Self:
         """A piece for each owner, from its points in any order."""
         if points.shape[1] != 2:
@@ -361,10 +371,26 @@ class PolytopeUnion(PieceUnion):
         return Answer(np.concatenate(values))
 
     def contains(self, points: Array, query: Query) -> Answer:
-        if self.dim != 2 or not self.count:
-            return Answer(in_pieces(self.pieces(self.count, query), points))
+        found = np.zeros(len(points), dtype=bool)
+        if not self.count:
+            return Answer(found)
         slack = tolerance(np.ptp(self.points, axis=0), np.abs(self.points).max(axis=0))
-        return Answer(self._shapes.contains(points, self.margin + slack))
+        room = self.margin + slack
+        if self.dim == 2:
+            return Answer(self._shapes.contains(points, room))
+        (lower, upper), starts = self._boxes, self._shapes.starts
+        i, j = overlaps(points, points, lower - room, upper + room)
+        depth = np.minimum(points[i] - lower[j], upper[j] - points[i]) + room
+        order = np.argsort(-(depth / (upper - lower + 2 * room)[j]).min(axis=1))  # likeliest first
+        for point, piece in zip(i[order].tolist(), j[order].tolist(), strict=True):
+            if not found[point]:
+                corners = self.points[starts[piece] : starts[piece] + self.counts[piece]]
+                found[point] = Polytope(corners, room).holds(points[point])
+        return Answer(found)
+
+    @cached_property
+    def _boxes(self) -> tuple[Array, Array]:
+        return self._shapes.ranges(self.points)
 
 
 @dataclass(frozen=True, eq=False)

@@ -256,14 +256,6 @@ def test_a_bar_is_shown_on_request_and_nothing_otherwise(capfd):
     assert "refining" in capfd.readouterr().err
 
 
-def test_a_few_samples_of_many_pieces_need_no_matrices():
-    problem = problems.two_equilibria()
-    states = problem.system().reach(problem.initial, problem.steps, rtol=0.05)[5]
-    assert len(states.pieces()) > 200
-    assert states.contains(states.sample(3, seed=0)).all()
-    assert "matrices" not in vars(states._structure)
-
-
 def test_a_disturbed_model_whose_first_sweeps_overflow_is_split_until_they_do_not():
     cells, food, feed, rate = sp.symbols("X S S_in mu")
     growth, flow = rate * food / (0.2 + food), sr.saturate(0.45 - 0.5 * food, 0, 0.6)

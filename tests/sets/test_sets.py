@@ -328,6 +328,22 @@ def test_a_set_joins_a_mathopt_model():
     assert mathopt.solve(model, mathopt.SolverType.GSCIP).objective_value() == pytest.approx(1.5)
 
 
+def test_a_set_joins_a_gurobi_model():
+    gurobi = pytest.importorskip("gurobipy")
+    two = sr.box({x: (-3, -2), y: (-3, -2)}) | sr.box([2, 2], [3, 4])
+    with gurobi.Env(params={"OutputFlag": 0}) as env, gurobi.Model(env=env) as model:
+        a, b = two.add_to(model)
+        two.add_to(model, [a + 0.5, b])
+        two.add_to(model, [2.5, 3])
+        two.add_to(model)
+        model.addLConstr(a <= 1.9)
+        model.setObjective(a + b, gurobi.GRB.MAXIMIZE)
+        model.optimize()
+        assert model.ObjVal == pytest.approx(-4.5)
+        names = [variable.VarName for variable in model.getVars()]
+        assert (a.VarName, b.VarName, len(set(names))) == ("x", "y", len(names))
+
+
 SQUARE = sr.box([0, 0], [1, 1])
 
 

@@ -1,0 +1,81 @@
+"""A set as constraints in a user's own model: one of OR-Tools MathOpt, or of Gurobi."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from symreach.errors import ModelError
+from symreach.sets.matrices import Matrices
+
+
+class Modeller(NamedTuple):
+    """What `add_to_model` needs of a model."""
+
+    names: Callable[[], set[str]]  # of its variables
+    free: Callable[[str], Any]  # a new variable of this name, without limits
+    weight: Callable[[bool], Any]  # a new variable in [0, 1]; if true, in {0, 1}
+    total: Callable[[list[Any]], Any]
+    equate: Callable[[Any, float], Any]
+
+
+def _modeller(model: Any) -> Modeller:
+    if all(hasattr(model, name) for name in ("addVar", "addLConstr", "getVars", "update")):
+        from gurobipy import quicksum
+
+        def names() -> set[str]:
+            model.update()  # Gurobi lists a variable only after this
+            return {variable.VarName for variable in model.getVars()}
+
+        return Modeller(
+            names,
+            lambda name: model.addVar(lb=-np.inf, name=name),
+            lambda binary: model.addVar(lb=0, ub=1, vtype="B" if binary else "C"),
+            quicksum,
+            lambda row, value: model.addLConstr(row, "=", value),
+        )
+    from ortools.math_opt.python import mathopt
+
+    if not isinstance(model, mathopt.Model):
+        raise ModelError(
+            f"add_to needs a mathopt.Model or a gurobipy.Model, not a {type(model).__name__}."
+        )
+    return Modeller(
+        lambda: {variable.name for variable in model.variables()},
+        lambda name: model.add_variable(name=name),
+        lambda binary: model.add_variable(lb=0, ub=1, is_integer=binary),
+        mathopt.fast_sum,
+        lambda row, value: model.add_linear_constraint(expr=row, lb=value, ub=value),
+    )
+
+
+def add_to_model(
+    whole: Matrices, model: Any, point: Sequence[Any] | None, names: Sequence[str] | None
+) -> list[Any]:
+    modeller = _modeller(model)
+    if point is None:
+        # Two variables may not have one name, and a model may hold several sets.
+        taken = modeller.names()
+        point = [modeller.free("" if name in taken else name) for name in names or [""] * whole.dim]
+    if len(point := list(point)) != whole.dim:
+        raise ModelError(
+            f"The point has {len(point)} entries, but the set has dimension {whole.dim}."
+        )
+    weights = list(map(modeller.weight, whole.binary.tolist()))
+
+    def rows(matrix: Any) -> list[Any]:
+        """matrix @ ξ, where ξ = 2 weights - 1."""
+        terms = [
+            2 * a * weights[j] for a, j in zip(matrix.data.tolist(), matrix.indices, strict=True)
+        ]
+        sums = (matrix @ np.ones(len(weights))).tolist()
+        spans = zip(matrix.indptr, matrix.indptr[1:], sums, strict=False)
+        return [modeller.total(terms[start:end]) - total for start, end, total in spans]
+
+    for row, value in zip(rows(whole.A), whole.b.tolist(), strict=True):
+        modeller.equate(row, value)
+    for row, entry, centre in zip(rows(whole.G), point, whole.c.tolist(), strict=True):
+        modeller.equate(entry - row, centre)
+    return point
