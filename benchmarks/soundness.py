@@ -23,17 +23,19 @@ from symreach.search import options
 
 TRAJECTORIES = 50
 LIMITS = {"time_limit": None, "memory_limit": 6_000}  # a count of regions, so that runs repeat
-# Searches this short seldom stall, so one in three start with a method for that.
-METHODS = (None, "merge", None, None, "cutoff", None)
+# Searches this short seldom stall, so half of them start with a method for that.
+METHODS = (None, "merge", None, "cluster", "cutoff", None)
 
 
 def check(seed: int) -> Counter[str]:
     """What was tried. An AssertionError says what was wrong."""
     case, random = random_system(seed), np.random.default_rng([seed, 1])
     system, paths = case.system(), case.paths(random, TRAJECTORIES)
-    method, chosen = METHODS[seed % len(METHODS)], options.DEFAULTS
+    method, chosen = METHODS[seed % len(METHODS)], replace(options.DEFAULTS, most_turns=1)
     if method:
-        chosen = replace(chosen, patience=0, methods=(method,), grids=(12,))
+        chosen = replace(
+            chosen, jump_methods=(), patience=0, methods=(method,), grids=(12,), first_pieces=(8, 8)
+        )
     tally = Counter({"systems": 1, "trajectories": len(paths)})
     with warnings.catch_warnings(), mock.patch.object(options, "DEFAULTS", chosen):
         warnings.simplefilter("error")

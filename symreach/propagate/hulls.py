@@ -10,6 +10,8 @@ from symreach.kernel.rounding import ratio
 
 FLAT = 1e-6  # of a piece's extent: a thinner direction goes into its margin
 JOGGLE = 1e-8  # in a piece's own frame, so that no facet has more corners than a simplex
+EXACT = 1e-5  # in that frame: a point that stands out less is on the facet but for rounding
+DEEPEST = 0.4
 SLIGHT = 1e-7  # a corner's share in a point, below which the corner need not move for it
 
 
@@ -56,15 +58,17 @@ def _whitened(shapes: Polytopes) -> Array:
     return local + noise * np.where(solid, JOGGLE, 1.0)[shapes.owner]
 
 
-def facets_over(points: Array, depth: float, most: float = np.inf) -> tuple[Array, Array]:
-    """The vertices of a hull that misses no point by much more than `depth`, and for each point the
-    corners of the facet that the ray to it from their mean meets."""
+def facets_over(points: Array, depth: float, most: int) -> tuple[Array, Array]:
+    """A hull's vertices, and for each point the corners of the facet that the ray to it meets.
+
+    If there would be more than `most`, points that stand out by up to about `depth` are left out.
+    """
     from scipy.spatial import ConvexHull
 
-    hull = ConvexHull(points, qhull_options=f"QJ Pp W{depth:f}")
-    while len(hull.vertices) > max(most, 2 * points.shape[1]) and depth < 0.2:
-        depth *= 2
-        hull = ConvexHull(points, qhull_options=f"QJ Pp W{depth:f}")
+    # Each coarse hull adds to the piece, so it is put off until the true one has too many vertices.
+    hull = ConvexHull(points, qhull_options=f"QJ Pp W{EXACT:f}")
+    while len(hull.vertices) > max(most, 2 * points.shape[1]) and depth < DEEPEST:
+        hull, depth = ConvexHull(points, qhull_options=f"QJ Pp W{depth:f}"), 2 * depth
     centre, normals = points[hull.vertices].mean(axis=0), hull.equations[:, :-1]
     gauges = normals / -(normals @ centre + hull.equations[:, -1])[:, None]
     return hull.vertices, hull.simplices[((points - centre) @ gauges.T).argmax(axis=1)]

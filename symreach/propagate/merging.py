@@ -27,7 +27,6 @@ from symreach.propagate.hulls import thinned
 from symreach.propagate.problem import ReachProblem
 
 MOST_SPLITS = 8  # at the guards of one piece in one step
-MEMORY = 24  # steps
 SLANTED = 2  # generators of a piece's error that are not boxed
 NEGLIGIBLE_IN_SPACE = 1e-5  # of the set's size: a smaller error would cost eight times the points
 SHALLOW = 0.02  # of a piece: outside the plane, a limit that takes off less is not worth a cut
@@ -47,36 +46,33 @@ class Pieces:
     shapes: Polytopes
     ranges: Interval  # (pieces, inputs): of the others, and what is known of the polytope's own
     cases: Array  # taken within this step
-    # These two only guide the merging:
-    errors: Array  # (pieces, axes): what curvature added in the last step
-    history: Array  # (pieces, MEMORY): a hash of the branches taken at each step, the latest first
+    errors: Array  # (pieces, axes): what curvature added in the last step, to guide the search
 
     def __len__(self) -> int:
         return len(self.shapes)
 
     def take(self, chosen: Array, shapes: Polytopes | None = None) -> Pieces:
         shapes = self.shapes.take(chosen) if shapes is None else shapes
-        guides = self.errors[chosen], self.history[chosen]
-        return Pieces(shapes, self.ranges[chosen], self.cases[..., chosen], *guides)
+        return Pieces(shapes, self.ranges[chosen], self.cases[..., chosen], self.errors[chosen])
 
     @staticmethod
-    def of(shapes: Polytopes, ranges: Interval, *guides: Array) -> Pieces:
-        guides = guides or (np.zeros_like(shapes.margins), np.zeros((len(shapes), MEMORY)))
-        return Pieces(shapes, ranges, np.zeros((0, 4, len(shapes))), *guides)
+    def of(shapes: Polytopes, ranges: Interval, errors: Array | None = None) -> Pieces:
+        errors = np.zeros_like(shapes.margins) if errors is None else errors
+        return Pieces(shapes, ranges, np.zeros((0, 4, len(shapes))), errors)
 
     @staticmethod
     def join(parts: Sequence[Pieces]) -> Pieces:
-        arrays = ((part.ranges.lo, part.ranges.hi, part.errors, part.history) for part in parts)
-        low, high, *guides = map(np.vstack, zip(*arrays, strict=True))
-        return Pieces.of(Polytopes.join([p.shapes for p in parts]), Interval(low, high), *guides)
+        arrays = ((part.ranges.lo, part.ranges.hi, part.errors) for part in parts)
+        low, high, errors = map(np.vstack, zip(*arrays, strict=True))
+        return Pieces.of(Polytopes.join([p.shapes for p in parts]), Interval(low, high), errors)
 
     def merged(self, groups: Array) -> Pieces:
         order = np.argsort(groups, kind="stable")
         starts = np.flatnonzero(np.diff(groups[order], prepend=-1))
         low = np.minimum.reduceat(self.ranges.lo[order], starts)
         high = np.maximum.reduceat(self.ranges.hi[order], starts)
-        guides = np.maximum.reduceat(self.errors[order], starts), self.history[order[starts]]
-        return Pieces.of(self.shapes.merged(groups), Interval(low, high), *guides)
+        errors = np.maximum.reduceat(self.errors[order], starts)
+        return Pieces.of(self.shapes.merged(groups), Interval(low, high), errors)
 
 
 class Resolution(NamedTuple):
@@ -96,6 +92,10 @@ class Flowpipe:
     continuous: list[int]
     pieces: list[Pieces] = field(default_factory=list)
     steps_done: int = 0
+
+    @property
+    def nbytes(self) -> int:
+        return sum(part.shapes.points.nbytes for part in self.pieces)
 
     def polytopes(self, step: int, states: int) -> Polytopes:
         """In the first `states` of the carried values."""
@@ -190,12 +190,11 @@ class MergedSweep:
             if (tape.unbounded & ~empty).any():
                 raise TooLargeError
             frames = box[:, self._axes]
-            guards = self._problem.transition.guards(tape)
-            chosen = _first_open(guards, ~empty & (splits < MOST_SPLITS))
+            guards = self._problem.transition.guards(tape) if splits < MOST_SPLITS else []
+            chosen = _first_open(guards, ~empty)
             if len(done := np.flatnonzero((chosen[0] < 0) & ~empty)):
                 local = pieces.shapes.take(done).in_units_of(frames[done])
-                history = np.column_stack([_branches(guards, len(pieces)), pieces.history[:, :-1]])
-                image, bounds = self._image(step, local, _columns(outputs, done), history[done])
+                image, bounds = self._image(step, local, _columns(outputs, done))
                 images.append(image)
                 reached.append(bounds)
             if not (chosen[0] >= 0).any():
@@ -270,9 +269,7 @@ class MergedSweep:
         shapes, left = shapes.cut(heights, ratio(normals, frames[source].radius))
         return replace(both, cases=cases).take(left, shapes)
 
-    def _image(
-        self, step: int, local: Polytopes, outputs: TaylorModels, history: Array
-    ) -> tuple[Pieces, Interval]:
+    def _image(self, step: int, local: Polytopes, outputs: TaylorModels) -> tuple[Pieces, Interval]:
         """The pieces one step on, and the range of every output over each."""
         fixed, own, n = 1 + local.dim, self._continuous, self._problem.carried
         linear = outputs.coefficients[:, 1:fixed].transpose(2, 0, 1)
@@ -292,7 +289,7 @@ class MergedSweep:
         )
         shapes = self._with_errors(shapes, errors, fixed)
         bent = errors.radius_past(1 + n + len(self._problem.signals)).T
-        pieces = Pieces.of(shapes, bounds[:, :n], bent, history).take(left)
+        pieces = Pieces.of(shapes, bounds[:, :n], bent).take(left)
         return self._within_ranges(pieces) if len(left) else pieces, bounds[left]
 
     def _with_errors(self, shapes: Polytopes, errors: TaylorModels, fixed: int) -> Polytopes:
@@ -324,12 +321,6 @@ def continuous_axes(problem: ReachProblem) -> list[int]:
 
 def _columns(models: TaylorModels, chosen: Array) -> TaylorModels:
     return TaylorModels(*(part[..., chosen] for part in models))  # type: ignore[arg-type]
-
-
-def _branches(guards: Sequence[Guard], count: int) -> Array:
-    jumps = [guard.record.model.image.mid for guard in guards if guard.is_jump]
-    values = np.vstack([np.zeros((0, count)), *jumps])
-    return np.random.default_rng(0).integers(1, 2**20, len(values)) @ values
 
 
 def _first_open(guards: Sequence[Guard], wanted: Array) -> Array:

@@ -11,7 +11,6 @@ from symreach.propagate.merging import MOST_POINTS, Pieces, TooLargeError
 from symreach.sets.clusters import cluster_labels
 
 FLAT = 1e-4  # of the greatest variance: less than this is not blown up by whitening
-KIN = 0.7  # of the budget: how many groups the last branches taken may set apart
 KEPT = 0.75  # of the budget: what merging leaves
 NO_WIDTH = 1e-9  # of its size: a coordinate that spans less is not divided
 
@@ -36,22 +35,10 @@ def by_grid(cells: int, pieces: Pieces, modes: Array, thin: Thinning) -> Pieces:
     return pieces.merged(np.unique(keys, return_inverse=True)[1])
 
 
-def _by_history(history: Array, modes: Array, most: float) -> Array:
-    """Groups with the same mode and the same last branches, for as many steps back as fit."""
-    groups = modes
-    for branches in history.T:
-        codes = np.unique(branches, return_inverse=True)[1]
-        finer = np.unique(groups * len(codes) + codes, return_inverse=True)[1]
-        if finer.max() >= most:
-            break
-        groups = finer
-    return groups
-
-
 def by_clusters(
     budget: int, curved: list[int], pieces: Pieces, modes: Array, thin: Thinning
 ) -> Pieces:
-    """Past `budget` pieces, merges those that are nearest and share their mode and last branches.
+    """Past `budget` pieces, merges those of one mode whose centres are nearest.
 
     Those that the last step bent most are halved along one of the `curved` axes.
     """
@@ -61,8 +48,7 @@ def by_clusters(
         variances, axes = np.linalg.eigh(unit.T @ unit)
         round_ = ratio(unit @ axes, np.sqrt(variances + FLAT * variances.max()))
         centres = pieces.shapes.ranges(round_).mid
-        kin = _by_history(pieces.history, modes, KIN * budget)
-        pieces = pieces.merged(cluster_labels(centres, int(KEPT * budget), within=kin))
+        pieces = pieces.merged(cluster_labels(centres, int(KEPT * budget), within=modes))
     bent = ratio(pieces.errors, sizes).max(axis=1) * (2 * budget) ** 2
     chosen = np.argsort(-bent)[: min(int((bent > 1).sum()), budget // 4) if curved else 0]
     if not len(chosen):

@@ -50,16 +50,20 @@ class Options:
 
     # Where jumps keep the bounds open, these go first. Each returns, larger, while it helps.
     jump_methods: tuple[str, ...] = ("cluster", "evolve")
-    first_pieces: int = 32  # of a sweep that merges clusters
-    first_beam: int = 1000  # trajectories of the evolutionary search
+    first_pieces: tuple[int, int] = (
+        96,
+        24,
+    )  # of a sweep that merges clusters: in a plane, in space
+    first_beam: int = 800  # trajectories of the evolutionary search
     mutations: int = 6  # generations of it, where only the initial state can change
-    growth: int = 3  # of those two, from one turn to the next
+    growth: int = 4  # of those two, from one turn to the next
     helpful: float = 0.3  # the least fall of some normalised gap for which a method returns
+    most_turns: int = 5
     second_chances: int = 1  # turns in a row that a method may fail to help
     most_axes: int = 4  # of the pieces; in more, their hulls have too many vertices
     beam_entries: int = 20_000_000  # of the evolutionary search's ancestry
-    vertices: int = 100  # past which a merged piece is thinned
-    depth: float = 0.002  # of a piece's size: how far the vertices that are then dropped stand out
+    vertices: int = 90  # past which a merged piece is thinned
+    depth: float = 0.003  # of a piece's size: how far the vertices that are then dropped stand out
 
     stagnant: float = 0.9  # with more of the gap left by the last 3/4 of the work, time won't help
     grace: float = 5.0  # seconds past the time limit in which to enclose the extreme trajectories

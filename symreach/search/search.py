@@ -157,6 +157,7 @@ class Search(Generic[AnyGoal]):
         helped = before - np.maximum(self._gaps(), 1 - self.options.helpful) > self.options.helpful
         self._turns[name] += 1
         self._failures[name] = 0 if helped[before > 1].any() else self._failures[name] + 1
+        can_grow &= self._turns[name] < self.options.most_turns
         if can_grow and self._failures[name] <= self.options.second_chances:
             self._first.append(name)
 
@@ -214,11 +215,15 @@ class Search(Generic[AnyGoal]):
         """All trajectories at once, as pieces that are merged only when they are too many."""
         curved = self.problem.transition.layout.curved_inputs
         axes = [axis for axis, i in enumerate(continuous_axes(self.problem)) if i in curved]
-        regroup = partial(by_clusters, size * self.options.first_pieces, axes)
+        regroup = partial(
+            by_clusters,
+            size * self.options.first_pieces[len(continuous_axes(self.problem)) > 2],
+            axes,
+        )
         return self._sweep_merged(regroup, 1)
 
     def _sweep_merged(self, regroup: Callable[..., Pieces], signal_parts: int) -> bool:
-        """Whether it came to the last step."""
+        """Whether it came to the last step, and a finer one would fit in memory."""
         resolution = Resolution(regroup, signal_parts, self.options.vertices, self.options.depth)
         flowpipe = MergedSweep(self.problem, self.cover.bounds, resolution).run(
             self.limits.deadline
@@ -226,7 +231,8 @@ class Search(Generic[AnyGoal]):
         self.cover.prove(flowpipe.bounds)
         if len(flowpipe.pieces) > self.problem.steps:
             self.flowpipe, self._shape_budget = flowpipe, 0
-        return flowpipe.steps_done == self.problem.steps
+        fits = self.options.growth * flowpipe.nbytes < self.limits.memory
+        return flowpipe.steps_done == self.problem.steps and fits
 
     def _evolve(self, size: int) -> bool:
         """Trajectories from a beam, or at random if there are no signals; then their mutations."""
@@ -244,7 +250,8 @@ class Search(Generic[AnyGoal]):
         for _ in range(0 if self._signals else self.options.mutations):
             if (open_ := self._gaps().reshape(self.goal.attained.values.shape) > 1).any():
                 self._try(*mutations(self.goal.attained, open_, count, random))
-        return self.options.growth * count * max(problem.steps, 100) <= self.options.beam_entries
+        entries = self.options.growth * count * max(problem.steps, 100)
+        return entries <= min(self.options.beam_entries, self.limits.memory / 40)
 
     def _try(self, roots: Array, choices: Array) -> None:
         size = max(

@@ -142,7 +142,7 @@ def test_a_trajectory_outside_a_proven_bound_is_reported_as_a_bug(question, monk
 
     monkeypatch.setattr(quadratic, "peak", too_low)
     system, start = sr.System({x: 2 * x + sp.sin(x) ** 3}), {x: (0, 1)}
-    with pytest.raises(ContradictionError, match="bug in symreach: at step [01], a "):
+    with pytest.raises(ContradictionError, match=r"bug in symreach: at step [01], a "):
         if question == "reach":
             system.reach(start, 1)
         else:
