@@ -77,12 +77,12 @@ def evolve(
     problem: ReachProblem,
     roots: Array,
     factors: Array,
-    attained: Extremes,
+    levels: Array,
     random: np.random.Generator,
     deadline: Deadline,
 ) -> tuple[Array, Array]:
     """From a first generation: the ancestor and the choices of each trajectory that was found to
-    pass what is attained."""
+    pass one of the `levels`, which are shaped like `Extremes.values`."""
     count = len(roots)
     states, select = problem.initial.states(roots, factors), _Selection(problem, count, random)
     generations, varying = [], len(problem.varying)
@@ -94,7 +94,7 @@ def evolve(
         outputs = take_step(problem, step, np.tile(states, LITTER), signals).outputs
         kept = select(outputs)
         signed = np.vstack([outputs[:, kept], -outputs[:, kept]])
-        best = signed.argmax(axis=1)[signed.max(axis=1) > attained.values[step + 1].ravel()]
+        best = signed.argmax(axis=1)[signed.max(axis=1) > levels[step + 1].ravel()]
         parents = (kept % states.shape[1]).astype(np.int32)
         generations.append((parents, signals[:, kept], np.unique(best)))
         states = outputs[: problem.carried, kept]

@@ -36,7 +36,7 @@ class Falsifier:
         choices = np.hstack([self._within(*part) for part in parts])
         if evolving and problem.choices > problem.initial.factors:
             factors = choices[: problem.initial.factors]
-            roots, nothing = regions.roots[owners], Extremes.none(problem)
+            roots, nothing = regions.roots[owners], Extremes.none(problem).values
             lines, bred = evolve(problem, roots, factors, nothing, self._random, evolving)
             owners = np.r_[owners, owners[lines[: self._size]]]
             choices = np.hstack([choices, bred[:, : self._size]])

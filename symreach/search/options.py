@@ -50,6 +50,7 @@ class Options:
 
     # Where jumps keep the bounds open, these go first. Each returns, larger, while it helps.
     jump_methods: tuple[str, ...] = ("cluster", "evolve")
+    many_objectives: int = 600  # from so many bounds on, they go before any splitting
     first_pieces: tuple[int, int] = (
         96,
         24,

@@ -78,6 +78,10 @@ class Search(Generic[AnyGoal]):
         self._first = list(self.options.jump_methods) * (
             len(continuous_axes(problem)) <= self.options.most_axes
         )
+        guarded = min(problem.transition.layout.guarded_inputs, default=math.inf) < problem.carried
+        many = 2 * problem.steps * problem.outputs >= self.options.many_objectives
+        # Ascents cost the square of the steps, and are wasted while jumps are open.
+        self._jumps_first = bool(self._first) and guarded and many
         self._history: list[tuple[int, float]] = []  # the regions examined, and the worst gap
         self._stalled = self._cutting_off = False
         self._worst = self._last_region = math.inf
@@ -146,7 +150,11 @@ class Search(Generic[AnyGoal]):
         self._stalled |= slow and self._signals and (self._can_merge or worst < options.hopeless)
         self._stalled |= self._examined > options.patience * self._free
         self._worst = worst
-        if worst and self._first and (self._turns or (jumps and (slow or self._stalled))):
+        if (
+            worst
+            and self._first
+            and (self._turns or (jumps and (slow or self._stalled or self._jumps_first)))
+        ):
             return self._first.pop(0)
         return self._methods.pop(0) if self._stalled and worst and self._methods else "split"
 
@@ -171,6 +179,7 @@ class Search(Generic[AnyGoal]):
     def _first_sweep(self) -> None:
         """Whatever the time limit, so that there is something to return."""
         tasks = self._tasks(self.cover.open)
+        tasks = [replace(task, ascents=0) for task in tasks] if self._jumps_first else tasks
         results = [examine(task, self.limits.deadline, must_finish=True) for task in tasks]
         self.cover.refine(np.arange(len(self.cover.open)), self._learn(tasks, results))
         if not np.isfinite(self.goal.attained.values).any():  # so that there is a check on it
@@ -244,7 +253,9 @@ class Search(Generic[AnyGoal]):
         random = np.random.default_rng([self.limits.seed, size])
         roots, choices = starts(problem, count, random)
         if problem.choices > problem.initial.factors:
-            lines, choices = evolve(problem, roots, choices, self.goal.attained, random, deadline)
+            wanted = self._gaps().reshape(self.goal.attained.values.shape) > 1
+            levels = np.where(wanted, self.goal.attained.values, np.inf)
+            lines, choices = evolve(problem, roots, choices, levels, random, deadline)
             roots = roots[lines]
         self._try(roots, choices)
         for _ in range(0 if self._signals else self.options.mutations):

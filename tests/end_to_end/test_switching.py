@@ -20,7 +20,9 @@ def test_a_thermostat_knows_that_it_is_tight_where_trajectories_graze_its_guards
     system = sr.System(rows, disturbances={w: (-0.0113, 0.0171)})
     tube = system.reach({x: (0.313, 0.457), m: 0}, 80)
     lower, upper = tube.bounds()
-    assert tube.converged and (lower[-1, 0], upper[-1, 0]) == pytest.approx((-0.2412, 1.439), abs=0.02)
+    assert tube.converged and (lower[-1, 0], upper[-1, 0]) == pytest.approx(
+        (-0.2412, 1.439), abs=0.02
+    )
     assert system.verify({x: (0.313, 0.457), m: 0}, 80, safe=x < 1.43).status == "violated"
     assert system.verify({x: (0.313, 0.457), m: 0}, 80, safe=x < 1.45).status == "verified"
 
