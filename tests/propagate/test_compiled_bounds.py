@@ -115,3 +115,16 @@ def test_a_zonotope_that_overflows_rules_out_no_path():
     model = sr.System({x: 1e30 * x, y: sp.sin(y), z: z}).compile(DOMAIN, cells=2)
     iteration = model.reach(START, 14, check=False)._sets[14].iteration
     assert (iteration.search(np.array([14]), np.eye(3), query_of(0)).outer >= 0).all()
+
+
+@pytest.mark.parametrize("growth", [0.2, -2.5])
+def test_backward_bounds_in_three_dimensions_are_within_one_percent(growth):
+    rows = {x: 0.8 * x + 0.2 * sp.sin(y), y: y + 0.2 * sp.cos(2 * z), z: 0.4 * z + growth * x}
+    last = sr.System(rows).compile(DOMAIN, cells=4).backward(START, 3)[3]
+    found = last._structure._search(AXES, query_of(None))
+    exact = np.array([milp_support(last, axis) for axis in AXES])
+    allowed = 0.01 * np.tile(exact[:3] + exact[3:], 2)
+    assert found.met.all() and (found.inner <= exact + 1e-5).all()
+    lower, upper = last.bounds()
+    for outer in (found.outer, np.r_[upper, -lower]):
+        assert (exact - 1e-5 <= outer).all() and (outer <= exact + allowed + 1e-5).all()

@@ -27,7 +27,6 @@ from symreach.sets.matrices import Matrices, selector
 
 INITIAL_PIECES = 64  # a search starts from at most this many
 CUTS = 16  # a piece with more constraints, or with many factors, is searched within its box
-LONGEST_SWEEP = 60_000_000  # entries of one region's forms; past it there is no search
 
 
 def successor(update: Matrices, states: Matrices) -> Matrices:
@@ -194,7 +193,7 @@ class Iteration:
             return in_pieces(cover.pieces, points)
 
         model = Unrolled(self.pipeline, self.cells, self.carried, pieces, int(steps.max()))
-        if model.probes * model.steps * model.width(model.steps) > LONGEST_SWEEP:
+        if not model.fits:
             return Supports(np.full(shape, np.inf), np.full(shape, -np.inf), np.zeros(shape, bool))
         rows = np.tile(np.pad(weights, ((0, 0), (model.probes - weights.shape[1], 0))), (count, 1))
         enough = None if limits is None else np.tile(limits.reshape(2, -1), count).ravel()

@@ -1,4 +1,8 @@
-"""A model's backward sets in the plane: polygons pulled back through each cell's affine map."""
+"""A model's backward sets.
+
+In the plane, polygons are pulled back through each cell's affine map. In more dimensions, the
+bounds are searched for among the paths that end in the target.
+"""
 
 from __future__ import annotations
 
@@ -11,13 +15,16 @@ import numpy as np
 
 from symreach.common.arrays import Array, overlaps
 from symreach.common.deadline import Deadline
+from symreach.kernel.interval import Interval
 from symreach.kernel.polytopes import Polytopes
 from symreach.kernel.preimages import preimages
 from symreach.propagate.compiled.engine import Front
 from symreach.propagate.compiled.iteration import Iteration, Sweeps
 from symreach.propagate.compiled.planar import MEMORY, Planar, PlanarFront, within_budget
-from symreach.propagate.compiled.successors import Graph
-from symreach.sets.convex import Convex
+from symreach.propagate.compiled.successors import FEW_FOR_A_SET, FEW_FOR_A_TUBE, Graph
+from symreach.propagate.compiled.supports import Search, Supports
+from symreach.propagate.compiled.unrolled import Unrolled
+from symreach.sets.convex import ConstrainedZonotope, Convex
 from symreach.sets.derived import PIECE_BUDGET, Image, Intersection
 from symreach.sets.lazy import Answer, Cover, LazySet, PieceLimitError, Query, out_of_time
 
@@ -68,16 +75,48 @@ class Precursor(Image):
     base: Intersection
 
     @cached_property
-    def _chain(self) -> tuple[Sweeps, int] | None:
-        """The sweeps from the first target, and this set's step; None if polygons will not do."""
+    def _origin(self) -> tuple[Iteration, LazySet, int]:
+        """One step from the domain, the first target, and the number of steps back from it."""
         graph, target = self.base.base, self.base.other
         assert isinstance(graph, Graph)
         if isinstance(target, Precursor) and target.base.base is graph:
-            return target._chain and (target._chain[0], target._chain[1] + 1)
-        step = graph.iteration
-        pipeline = step.pipeline.showing(range(self.dim, 2 * self.dim))
-        engine = _Backward(Iteration(pipeline, step.carried, step.initial))
+            step, first, count = target._origin
+            return step, first, count + 1
+        whole = graph.iteration
+        return (
+            replace(whole, pipeline=whole.pipeline.showing(range(self.dim, graph.dim))),
+            target,
+            1,
+        )
+
+    @cached_property
+    def _chain(self) -> tuple[Sweeps, int] | None:
+        """The sweeps from the first target, and this set's step; None if polygons will not do."""
+        (step, target, count), later = self._origin, self.base.other
+        if count > 1 and isinstance(later, Precursor):
+            return later._chain and (later._chain[0], count)
+        engine = _Backward(step)
         return (Sweeps(engine, target), 1) if engine.applies else None
+
+    def _search(self, directions: Array, query: Query) -> Supports | None:
+        """None if the pieces are few, or unless the domain and the target are boxes."""
+        step, target, count = self._origin
+        if not step.is_searched or query.solver != "auto" or not len(directions):
+            return None
+        front = step.few_pieces(1, FEW_FOR_A_TUBE, query)
+        if front is not None and len(front) ** count <= FEW_FOR_A_SET:
+            return None
+        domain, last = (_box(part) for part in (step.initial, target))
+        if domain is None or last is None:
+            return None
+        model = Unrolled(step.pipeline, step.cells, step.carried, [domain], count)
+        if not model.fits:
+            return None
+        corridor = Interval(*np.stack([*[domain.box] * (count - 1), last.box], axis=1))
+        rows = np.vstack([directions, -directions]) @ np.eye(self.dim, model.probes)
+        steps = np.full(len(rows), count)
+        search = Search(model, lambda x: np.ones(len(x), bool), steps, rows, corridor=corridor)
+        return Supports(*(part[: len(directions)] for part in search.run(query.deadline)))
 
     def _covers(self, query: Query, most: float = np.inf) -> Iterator[Front]:
         if self._chain is not None:
@@ -86,6 +125,10 @@ class Precursor(Image):
 
     def support(self, directions: Array, query: Query) -> Answer:
         best = np.full(len(directions), np.inf)
+        if (found := self._search(directions, query.share(0.7))) is not None:
+            best = found.outer
+            if found.met.all():
+                return Answer(best)
         for front in self._covers(query.share(0.7)):
             values, tight = front.support(directions)
             best = np.minimum(best, values)
@@ -120,12 +163,21 @@ class Precursor(Image):
         return super().cover(limit, query)
 
 
+def _box(states: LazySet) -> ConstrainedZonotope | None:
+    """The set's one piece, if that is a box."""
+    if states.sizes[1]:
+        return None
+    piece = ConstrainedZonotope.of(states.matrices)
+    upright = (np.count_nonzero(piece.generators, axis=0) <= 1).all()
+    return piece if upright and not len(piece.rows) else None
+
+
 def recognised(structure: LazySet) -> LazySet:
-    """The same set, as a `Precursor` if it is one in two dimensions or fewer."""
+    """The same set, as a `Precursor` if it is one."""
     if type(structure) is not Image or not isinstance(both := structure.base, Intersection):
         return structure
     graph, n = both.base, structure.dim
-    if not isinstance(graph, Graph) or n > 2 or graph.dim != 2 * n or structure.offset.any():
+    if not isinstance(graph, Graph) or graph.dim != 2 * n or structure.offset.any():
         return structure
     step, halves = graph.iteration, np.vstack([structure.matrix, both.R])
     shown = step.pipeline.plain_inputs(step.pipeline.outputs)[:n]

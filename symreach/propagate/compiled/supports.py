@@ -56,6 +56,9 @@ class Search:
 
     The second half of the objectives are the opposites of the first. The goal is `enough` if that
     is given, and otherwise `compiled_gap`.
+
+    With a `corridor` of boxes for the states after each step, only paths that stay in it count,
+    and the weights are on the probes of the first step.
     """
 
     model: Unrolled
@@ -63,6 +66,7 @@ class Search:
     steps: Array
     weights: Array
     enough: Array | None = None
+    corridor: Interval | None = None
 
     def __post_init__(self) -> None:
         self._inner = np.full(len(self.steps), -np.inf)
@@ -72,7 +76,13 @@ class Search:
         self._terms = np.take_along_axis(self.weights, self._probes, axis=1)
         self._last = (self._probes * (self._terms != 0)).max(axis=1)
         states = self.model.pipeline.magnitudes[self.model.carried]
-        self._magnitudes = np.abs(self.weights[:, -len(states) :]) @ states
+        on_states, self._read = self.weights[:, -len(states) :], self.steps - 1
+        # A path counts if it meets the constraints on all probes before this place.
+        self._heeded = self._read * self.model.probes + self._last
+        if self.corridor is not None:
+            on_states, self._read = self.weights[:, : len(states)], 0 * self.steps
+            self._last[:], self._heeded = self.model.probes - 1, self.steps * self.model.probes
+        self._magnitudes = np.abs(on_states) @ states
 
     def _goal(self, share: float = 1.0) -> Array:
         if self.enough is not None:
@@ -85,6 +95,9 @@ class Search:
     def run(self, deadline: Deadline) -> Supports:
         """The first batch is examined whatever the time."""
         regions, count = self.model.whole(), len(self.steps)
+        if self.corridor is not None:
+            after = np.s_[..., self.model.firsts[-1] :]
+            regions.floor[after], regions.ceiling[after] = self.corridor.lo, self.corridor.hi
         region, objective = np.divmod(np.arange(len(regions.piece) * count), count)
         pairs, shared = _Open(region, objective, np.full(len(region), np.inf)), True
         for round_ in range(MOST_ROUNDS):
@@ -137,8 +150,7 @@ class Search:
         objectives, reached = self._objectives(sweep, pairs)
         before, lowest, plain = pairs.bound, objectives.range.lo, objectives.generators
         bound = np.where(reached, np.fmin(before, objectives.range.hi), -np.inf)
-        places = (self.steps - 1) * self.model.probes + self._last
-        heeded = places[pairs.objective] * (bound > self._goal()[pairs.objective])
+        heeded = self._heeded[pairs.objective] * (bound > self._goal()[pairs.objective])
         objectives, points = constrained(sweep, objectives, pairs.region, heeded)
         bound = np.fmin(bound, objectives.range.hi)
         pairs = pairs._replace(bound=np.where(bound < lowest, -np.inf, bound))  # no path is left
@@ -150,7 +162,12 @@ class Search:
             return regions, pairs
         cutoffs = self._goal(CUTOFF)[pairs.objective]
         excess = pairs.bound - np.where(cutoffs > -np.inf, cutoffs, objectives.range.lo)
-        costs, scores = self._costs(sweep, pairs, objectives)
+        influence = np.abs(objectives.generators)
+        if self.corridor is not None:  # errors at the end let in paths that miss the target
+            ends = sweep[-1].probes.take(np.s_[self.model.firsts[-1] :])
+            shares = ratio(np.abs(ends.generators), ends.spread[..., None]).mean(axis=0)
+            influence += excess[:, None] * shares[pairs.region]
+        costs, scores = self._costs(sweep, pairs, influence)
         # Where nothing is relaxed, constraints keep a bound open.
         scores += WORTH * np.abs(plain[keep, : self.model.choices])
         if shared:
@@ -193,7 +210,7 @@ class Search:
         for step in np.unique(steps).tolist():
             own, found = np.flatnonzero(steps == step), sweep[step - 1]
             region, objective = pairs.region[own], pairs.objective[own]
-            terms = found.probes.take((self._probes[objective].T, region))
+            terms = sweep[self._read[objective[0]]].probes.take((self._probes[objective].T, region))
             forms = terms.combined(self._terms[objective].T)
             centres[own], remainder[own], spread[own] = forms.centres, forms.remainder, forms.spread
             generators[own, : forms.generators.shape[1]] = forms.generators
@@ -214,16 +231,21 @@ class Search:
         bands = np.stack([np.tile(signs[:, model.bands(step)].T, 2) for step in range(steps)])
         starts, valid = model.starts(regions.piece[region], choices)
         probes = model.simulate(starts, choices, bands)
+        if self.corridor is not None:
+            after = probes[:, model.firsts[-1] :].T
+            valid &= ((self.corridor.lo.T <= after) & (after <= self.corridor.hi.T)).all(
+                axis=(1, 2)
+            )
         probes[..., ~(valid & self.is_start(starts))] = np.nan
         near = np.flatnonzero(self.steps <= steps)
         terms = self._terms[near, :, None]
-        values = terms * probes[self.steps[near, None] - 1, self._probes[near]]
+        values = terms * probes[self._read[near, None], self._probes[near]]
         values = np.where(terms == 0, 0.0, values).sum(axis=1)
         values[np.isnan(probes[self.steps[near] - 1, self._last[near]])] = np.nan
         self._inner[near] = np.fmax(self._inner[near], np.fmax.reduce(values, axis=1))
 
     def _costs(
-        self, sweep: list[Step], pairs: _Open, objectives: Forms
+        self, sweep: list[Step], pairs: _Open, influence: Array
     ) -> tuple[list[Array], Array]:
         """How much of each bound is due to the width of each step's probes, and of each choice."""
         model, costs = self.model, []
@@ -231,7 +253,7 @@ class Search:
         for step, found in enumerate(sweep):
             own = np.flatnonzero(self.steps[pairs.objective] > step)
             region, cost = pairs.region[own], np.zeros((len(pairs.region), model.probes))
-            errors = np.abs(objectives.generators[own, model.bands(step)])
+            errors = influence[own, model.bands(step)]
             bends, jumps = found.relaxed[..., region].transpose(0, 2, 1)
             smooth, abrupt = (errors * bends) @ model.feeds, (errors * jumps) @ model.feeds
             scores[own] += _traced(smooth, found.probes, region, slice(model.choices))

@@ -1,8 +1,8 @@
 """Many steps of a pipeline for many regions at once: as zonotopes, and along single paths.
 
-A step's *probes* are the constraint rows of the initial piece, which are 0 after the first step,
-then the arguments of its stages, and then its outputs. The *choices* of a path
-are the factors of its initial piece, and then each step's signals.
+A step's *probes* are the initial states and the constraint rows of their piece, which are 0 after
+the first step, then the arguments of its stages, and then its outputs. The *choices* of a path are
+the factors of its initial piece, and then each step's signals.
 """
 
 from __future__ import annotations
@@ -20,6 +20,7 @@ from symreach.program.affine import Rows
 from symreach.propagate.compiled.cells import Cells
 from symreach.sets.convex import ConstrainedZonotope
 
+LONGEST_SWEEP = 60_000_000  # entries of one region's forms
 TOUCHING = 1e-6  # the weight, in a mean of slopes, of a cell that is only touched
 
 
@@ -74,7 +75,7 @@ class Unrolled:
         self.signals = np.setdiff1d(np.arange(pipeline.inputs), carried)
         self.leaves, self._slack = pipeline.size - pipeline.inputs, pipeline.slack(pipeline.outputs)
         self._pieces, cuts = pieces, max(len(piece.rows) for piece in pieces)
-        self.firsts = np.cumsum([cuts, *(len(stage.args) for stage in cells)])
+        self.firsts = np.cumsum([len(carried) + cuts, *(len(stage.args) for stage in cells)])
         self.probes = int(self.firsts[-1]) + len(pipeline.outputs)
         self.feeds = np.zeros((self.leaves, self.probes))  # which probes each leaf depends on
         for stage, first in zip(cells, self.firsts, strict=False):
@@ -98,6 +99,11 @@ class Unrolled:
         """The number of factors after so many steps."""
         return np.asarray(self.choices + len(self.carried) * steps + self.leaves * steps)
 
+    @property
+    def fits(self) -> bool:
+        """Whether a sweep is small enough to hold in memory."""
+        return bool(self.probes * self.steps * self.width(self.steps) <= LONGEST_SWEEP)
+
     def bands(self, step: int) -> slice:
         """The factors of a step's leaves, counting steps from 0."""
         end = int(self.width(step + 1))
@@ -112,8 +118,8 @@ class Unrolled:
         far = np.full((count, self.steps, self.probes), np.inf)
         whole = Regions(np.arange(count), next(ends), next(ends), -far, far.copy(), -far, far)
         for i, piece in enumerate(self._pieces):
-            whole.floor[i, 0, : len(piece.low)] = piece.low
-            whole.ceiling[i, 0, : len(piece.high)] = piece.high
+            rows = len(self.carried) + np.arange(len(piece.rows))
+            whole.floor[i, 0, rows], whole.ceiling[i, 0, rows] = piece.low, piece.high
         return whole
 
     def _start(self, regions: Regions, box: Interval) -> Forms:
@@ -151,7 +157,7 @@ class Unrolled:
             limits, pivots = Interval(*ranges[:2]), np.full((self.probes, count), np.nan)
             reached, relaxed = np.tile(alive, (self.probes, 1)), np.zeros((2, self.leaves, count))
             for row in range(0 if step else self.firsts[0]):
-                probes.put(row, start.take(n + row).padded(width))
+                probes.put(row, start.take(row).padded(width))
             for stage, first in zip(self.cells, self.firsts.tolist(), strict=False):
                 args = _rows(values, stage.args, stage.slack)
                 places = slice(first, first + len(stage.args))
@@ -187,7 +193,7 @@ class Unrolled:
         count, outputs = len(starts), self.pipeline.outputs
         found = np.zeros((len(bands), self.probes, count))
         values, alive = np.zeros((self.pipeline.size, count)), np.ones(count, dtype=bool)
-        values[self.carried] = starts.T
+        values[self.carried] = found[0, : len(self.carried)] = starts.T
         for step, places in enumerate(bands):
             values[self.signals] = choices[:, self._signals(step)].T
             for stage, first in zip(self.cells, self.firsts.tolist(), strict=False):
