@@ -164,8 +164,8 @@ class Search:
         excess = pairs.bound - np.where(cutoffs > -np.inf, cutoffs, objectives.range.lo)
         influence = np.abs(objectives.generators)
         if self.corridor is not None:  # errors at the end let in paths that miss the target
-            ends = sweep[-1].probes.take(np.s_[self.model.firsts[-1] :])
-            shares = ratio(np.abs(ends.generators), ends.spread[..., None]).mean(axis=0)
+            last = sweep[-1].probes.take(np.s_[self.model.firsts[-1] :])
+            shares = ratio(np.abs(last.generators), last.spread[..., None]).mean(axis=0)
             influence += excess[:, None] * shares[pairs.region]
         costs, scores = self._costs(sweep, pairs, influence)
         # Where nothing is relaxed, constraints keep a bound open.
@@ -233,7 +233,7 @@ class Search:
         probes = model.simulate(starts, choices, bands)
         if self.corridor is not None:
             after = probes[:, model.firsts[-1] :].T
-            valid &= ((self.corridor.lo.T <= after) & (after <= self.corridor.hi.T)).all(
+            valid &= ((after >= self.corridor.lo.T) & (after <= self.corridor.hi.T)).all(
                 axis=(1, 2)
             )
         probes[..., ~(valid & self.is_start(starts))] = np.nan
