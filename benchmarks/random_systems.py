@@ -79,6 +79,7 @@ JUMPING = [
     (lambda a: sp.floor(a, evaluate=False), lambda a: _whole(a.floor())),
     (lambda a: sp.Mod(a, 2, evaluate=False), lambda a: a - 2 * _whole((a / 2).floor())),
 ]
+CYCLE = (lambda a: sp.Mod(a + 1, 3), lambda a: arb(int(a.unique_fmpz() + 1) % 3))
 # Defined only where the argument is above 1/8, so they stand in a branch.
 PARTIAL = [(sp.sqrt, arb.sqrt), (sp.log, arb.log), (lambda a: 1 / (8 * a), lambda a: 1 / (8 * a))]
 PAIRED = [
@@ -196,8 +197,13 @@ class RandomSystem:
         ]
 
 
-def random_system(seed: int, most_states: int = 3, jumps: bool | None = None) -> RandomSystem:
-    """A third of them have variables far from 1 in size, or far from 0 beside their range."""
+def random_system(
+    seed: int, most_states: int = 3, jumps: bool | None = None, modes: bool = False
+) -> RandomSystem:
+    """A third of them have variables far from 1 in size, or far from 0 beside their range.
+
+    With `modes`, a counter and a relay with hysteresis are two more states, which the others read.
+    """
     random = np.random.default_rng(seed)
     n, extreme = int(random.integers(1, most_states + 1)), random.random() < 1 / 3
     counts = n, int(random.random() < 0.2 and n < most_states), int(random.choice([0, 1, 1, 2]))
@@ -214,6 +220,9 @@ def random_system(seed: int, most_states: int = 3, jumps: bool | None = None) ->
             raw = Term(symbol, operator.itemgetter(len(variables)))
             variables.append(_mixed([1 / scale], [raw], -offset))
             frames.append((scale, offset))
+        for symbol in sp.symbols("c m", real=True) if modes and letter == "x" else ():
+            groups[0][symbol] = (0.0, 0.0)
+            variables.append(Term(symbol, operator.itemgetter(len(variables))))
     writer = _Writer(random, variables, random.random() < 0.7 if jumps is None else jumps)
     rows = []
     for scale, offset in frames[:n]:
@@ -222,6 +231,11 @@ def random_system(seed: int, most_states: int = 3, jumps: bool | None = None) ->
         if groups[2]:
             parts, weights = [*parts, variables[-1]], [*weights, writer.number(0.1, 1) * scale]
         rows.append(_mixed(weights, parts, scale * offset))
+    if modes:
+        (counter, mode), test = variables[n : n + 2], writer.affine()
+        off, on = (_mixed([], [], Fraction(value)) for value in (0, 1))
+        rows.append(_applied(CYCLE, counter))
+        rows.append(_branch(test, Fraction(1, 7), on, _branch(test, Fraction(-1, 7), mode, off)))
     result = RandomSystem(*groups, rows, int(random.choice([1, 1, 2, 2, 3, 3, 4, 8])))
     while result.steps > 1:  # stop before it blows up
         ends = result.paths(random, 12)[:, -1]

@@ -29,7 +29,7 @@ METHODS = (None, "merge", None, "cluster", "cutoff", None)
 
 def check(seed: int) -> Counter[str]:
     """What was tried. An AssertionError says what was wrong."""
-    case, random = random_system(seed), np.random.default_rng([seed, 1])
+    case, random = random_system(seed, modes=seed % 7 == 6), np.random.default_rng([seed, 1])
     system, paths = case.system(), case.paths(random, TRAJECTORIES)
     method, chosen = METHODS[seed % len(METHODS)], replace(options.DEFAULTS, most_turns=1)
     if method:
