@@ -11,12 +11,13 @@ from symreach.common.deadline import Deadline
 from symreach.kernel.absorption import absorbed
 from symreach.kernel.interval import Interval
 from symreach.kernel.local import HUGE
-from symreach.kernel.taylor import Basis, box_models, reduce_order, stacked
+from symreach.kernel.taylor import Basis, TaylorModels, box_models, reduce_order, stacked
 from symreach.propagate.problem import ReachProblem
 
 SHARP = 1e-6  # of an output's spread: a wider enclosure is tried again with zonotopes
-BATCH_ENTRIES = 4_000_000
+BATCH_ENTRIES = 1_500_000
 ORDER = 3
+FEW_STEPS = 200  # up to which boxing, which is cheaper, is tried first
 
 # From a step and its signals: the outputs, and the trajectories of which nothing is known.
 Stepper = Callable[[int, Interval], tuple[Interval, Array]]
@@ -33,13 +34,14 @@ def enclose(problem: ReachProblem, roots: Array, choices: Array, deadline: Deadl
     middles = np.where(known, paths.mid, np.nan)
     spread = np.fmax.reduce(middles, axis=2) - np.fmin.reduce(middles, axis=2)
     allowed = SHARP * np.fmax(np.fmax.reduce(spread), SHARP * np.fmax.reduce(np.abs(middles), None))
-    blunt = np.flatnonzero(~(paths.hi - paths.lo <= allowed[:, None]).all(axis=(0, 1)))
-    size = problem.transition.layout.variables
-    each = size * (size + 3 * ORDER * problem.carried)
-    for part in np.array_split(blunt, 1 + len(blunt) * each // BATCH_ENTRIES):
-        if len(part):
+    size, n = problem.transition.layout.variables, problem.carried
+    for reduced in (_boxed, _absorbed) if problem.steps <= FEW_STEPS else (_absorbed,):
+        blunt = np.flatnonzero(~(paths.hi - paths.lo <= allowed[:, None]).all(axis=(0, 1)))
+        batches = 1 + len(blunt) * size * (size + 3 * ORDER * n) // BATCH_ENTRIES
+        for part in filter(len, np.array_split(blunt, batches)):
             own = start[:, part]
-            finer = _run(problem, own, choices[:, part], _by_zonotopes(problem, own), deadline)
+            stepper = _by_zonotopes(problem, own, reduced)
+            finer = _run(problem, own, choices[:, part], stepper, deadline)
             paths.lo[..., part] = np.maximum(paths.lo[..., part], finer.lo)
             paths.hi[..., part] = np.minimum(paths.hi[..., part], finer.hi)
     return paths
@@ -72,7 +74,9 @@ def _by_intervals(problem: ReachProblem, states: Interval) -> Stepper:
     return advance
 
 
-def _by_zonotopes(problem: ReachProblem, start: Interval) -> Stepper:
+def _by_zonotopes(
+    problem: ReachProblem, start: Interval, reduced: Callable[[int, TaylorModels], TaylorModels]
+) -> Stepper:
     """Intervals grow with the absolute values of the Jacobians; these follow the Jacobians."""
     n, states, basis = problem.carried, box_models(start.lo, start.hi), Basis(0, 0)
 
@@ -82,11 +86,21 @@ def _by_zonotopes(problem: ReachProblem, start: Interval) -> Stepper:
             states.extended(signals, np.full(len(signals.lo), -1)) if len(signals.lo) else states
         )
         outputs, tape = problem.transition.enclose(step, inputs, basis)
-        width = outputs.coefficients.shape[1]
-        if width > (2 * ORDER + 1) * n:
-            states = absorbed(outputs.first(n), 1, ORDER * n)
-        else:  # only the remainder, which would grow like an interval
-            states = reduce_order(outputs.first(n), 1, width)
+        states = reduced(step, outputs.first(n))
         return outputs.bounds, tape.unbounded | (tape.trouble >= 0)
 
     return advance
+
+
+def _boxed(step: int, states: TaylorModels) -> TaylorModels:
+    """It wraps, but over a few steps rounding errors can afford that."""
+    n, width, _ = states.coefficients.shape
+    due = step % 4 == 0 or width > (2 * ORDER + 1) * n
+    return reduce_order(states, 1, 2 * n) if due else states
+
+
+def _absorbed(step: int, states: TaylorModels) -> TaylorModels:
+    n, width, _ = states.coefficients.shape
+    if width > (2 * ORDER + 1) * n:
+        return absorbed(states, 1, ORDER * n)
+    return reduce_order(states, 1, width)  # only the remainder, which grows like an interval
