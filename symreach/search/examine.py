@@ -20,6 +20,8 @@ from symreach.search.goals import Goal
 from symreach.search.options import Options
 from symreach.search.trajectories import Batch
 
+AT_REST = 0.01  # of the way to its cutoff: a smaller move of an objective is not worth a round
+
 
 @dataclass(frozen=True)
 class Task:
@@ -83,12 +85,23 @@ class _Examination:
             if self._is_over:
                 return
             objectives = open_[first : first + self._size]
-            for best in self._falsifier.ascents(objectives, self.goal, task.ascents):
-                self._see(best)
-                if self._is_over:
-                    return
-            if len(task.problem.varying) or task.cutoffs:
+            best = self._ascend(objectives)
+            if not self._is_over and (len(task.problem.varying) or task.cutoffs):
                 self._bound_backward(objectives, best)
+
+    def _ascend(self, objectives: Array) -> Batch:
+        """Until each objective has come to rest at its best. The last batch."""
+        last, highest = np.full((2, len(objectives)), -np.inf)
+        for batch in self._falsifier.ascents(objectives, self.goal, self._task.ascents):
+            self._see(batch)
+            values = self.goal.aim(batch.paths, objectives)[0]
+            highest = np.maximum(highest, values)
+            margins = (self.goal.cutoffs - self.goal.attained.values.ravel())[objectives]
+            left = highest - np.minimum(values, last)
+            if self._is_over or (left < AT_REST * margins).all():
+                break
+            last = values
+        return batch
 
     def _see(self, batch: Batch) -> None:
         if self._task.validate:
