@@ -19,6 +19,7 @@ class Cap(NamedTuple):
 
     along: Array  # (columns after the constant, pieces)
     level: Array
+    thorough: bool = False  # whether to spend it on the diagonals of products too
 
     @staticmethod
     def of(models: TaylorModels, weights: Array, constant: Array, cutoff: Array) -> Cap:
@@ -39,7 +40,7 @@ class Cap(NamedTuple):
         By weak duality g · ξ <= Σ|g + price · along| - price · level, for any price of at least 0.
         A few rounds of adjusting the price come close to the best.
         """
-        along, level = self
+        along, level, _ = self
         centre, generators = coefficients[:, 0], coefficients[:, 1 : 1 + len(along)]
         rounding, total = (coefficients.shape[1] + 8) * EPS, np.abs(along).sum(axis=0)
         depth, size = total - level, np.abs(generators).sum(axis=1)

@@ -17,7 +17,15 @@ from symreach.kernel.interval import Interval
 from symreach.kernel.local import LocalModel, local_model, select_model
 from symreach.kernel.ranges import NodeRanges, RowReader, Store, node_ranges, zero_unless
 from symreach.kernel.rounding import EPS
-from symreach.kernel.taylor import Arguments, Basis, TaylorModels, compose, diagonals, meet
+from symreach.kernel.taylor import (
+    Arguments,
+    Basis,
+    TaylorModels,
+    compose,
+    diagonals,
+    meet,
+    plain_ranges,
+)
 from symreach.program.functions import Multiply
 from symreach.program.lattices import Lattices
 from symreach.program.operations import Jump, Kinked, Select, Smooth
@@ -128,7 +136,8 @@ class Evaluator:
         args = Arguments(*map(group.split, parts))
         model, opaque = _local_model(group, ranges, args, overflows)
         if isinstance(group.operation, Multiply) and basis.diagonals:
-            model.diagonals = diagonals(model, args, table.rounding)
+            rule = table.cap.ranges if table.cap and table.cap.thorough else plain_ranges
+            model.diagonals = diagonals(model, args, table.rounding, rule)
         result, error, remainder = compose(model, args, basis, table.rounding)
         curved = isinstance(group.operation, Smooth) or model.curvature is not None
         table.write(group.variables, result, error, remainder, curved)

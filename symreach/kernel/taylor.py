@@ -10,6 +10,7 @@ of the true value, and that value lies in the interval.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -50,8 +51,8 @@ class TaylorModels(NamedTuple):
 
         The remainder must cover the rounding of that sum, as the evaluator's does.
         """
-        centre, spread = self.coefficients[:, 0], self.radius_past(1)
-        return self._replace(bounds=meet(self.bounds, Interval(centre - spread, centre + spread)))
+        own = plain_ranges(self.coefficients, self.remainder)
+        return self._replace(bounds=meet(self.bounds, own))
 
     def boxed_where(self, mask: Array) -> TaylorModels:
         """With the masked models replaced by their intervals."""
@@ -137,17 +138,24 @@ class Arguments(NamedTuple):
     spread: Array  # the radius of all but the centre
 
 
-def diagonals(model: LocalModel, args: Arguments, rounding: float) -> Interval:
-    """For `LocalModel.diagonals`, from the models of two arguments."""
+def plain_ranges(coefficients: Array, remainder: Array) -> Interval:
+    """The remainder must cover the rounding of the sum."""
+    spread = np.abs(coefficients[:, 1:]).sum(axis=1) + remainder
+    return Interval(coefficients[:, 0] - spread, coefficients[:, 0] + spread)
+
+
+def diagonals(
+    model: LocalModel, args: Arguments, rounding: float, ranges: Callable[[Array, Array], Interval]
+) -> Interval:
+    """For `LocalModel.diagonals`, from two arguments' models and a rule for a model's range."""
     scale = 1 / model.radius
-    a, b = args.coefficients[:, :, 1:] * scale[:, :, None]
-    offset = (args.centre - model.centre) * scale
-    centre = np.stack([offset[0] + offset[1], offset[0] - offset[1]])
+    unit = args.coefficients * scale[:, :, None]
+    unit[:, :, 0] = offset = (args.centre - model.centre) * scale
     spare = args.remainder * scale + 2 * rounding * (np.abs(offset) + args.spread * scale + 1)
-    reach = np.stack([np.abs(a + b).sum(axis=1), np.abs(a - b).sum(axis=1)]) + spare.sum(axis=0)
-    return Interval(
-        np.minimum(np.fmax(centre - reach, -2), 2), np.maximum(np.fmin(centre + reach, 2), -2)
-    )
+    both = np.concatenate([unit[0] + unit[1], unit[0] - unit[1]])
+    found = ranges(both, np.tile(spare.sum(axis=0), (2, 1)))
+    lo, hi = np.minimum(np.fmax(found.lo, -2), 2), np.maximum(np.fmin(found.hi, 2), -2)
+    return Interval(lo.reshape(scale.shape), hi.reshape(scale.shape))
 
 
 def compose(

@@ -27,7 +27,7 @@ class Bounding:
     """
 
     def __init__(self, problem: ReachProblem, regions: Regions, order: int) -> None:
-        self.problem, self.regions, self._order = problem, regions, order
+        self.problem, self.regions, self.order = problem, regions, order
         self.sweep = Sweep(problem, regions, order)
 
     @property
@@ -99,17 +99,17 @@ class Bounding:
         targets: Targets,
         found: BackwardBounds,
         cutoffs: Array,
-        size: int,
+        effort: Effort,
         hints: Sequence[Trace],
         deadline: Deadline,
     ) -> Array:
-        """After `backward`. Which bounds came down to their cutoff, by sweeps of `size` targets."""
+        """After `backward`. Returns the share of each bound's excess that is left."""
         given = self.swept.regions
         regions = replace(self.regions, low=given.low, high=given.high)[targets.regions]
         caps = Caps(regions, targets, cutoffs, found)
-        bounds = tighten(self.problem, caps, Effort(self._order, size), hints, deadline)
+        bounds = tighten(self.problem, caps, effort, hints, deadline)
         self._tighten(targets.objectives, targets.regions, bounds)
-        return bounds <= cutoffs
+        return np.asarray((bounds - cutoffs) / (found.bound - cutoffs))
 
     def _tighten(self, objectives: Array, owners: Array, bounds: Array) -> None:
         steps, signs, outputs = self.problem.objectives(objectives)

@@ -26,14 +26,17 @@ from symreach.propagate.regions import Regions
 from symreach.propagate.sweep import Sweep
 from symreach.steps.protocol import Trace
 
-MOST_PASSES = 10
+MOST_PASSES = 12
+QUICK_PASSES = 2
+CONCESSION = 0.2  # of its excess: how far a cutoff is raised when a pass stalls
 FIRST_ORDER = 6  # most bounds close at a low order; it doubles with each pass
-PROGRESS = 0.85  # a bound is given up when a pass leaves more than this of its excess
+PROGRESS = 0.85  # a pass stalls if it leaves more than this of a bound's excess
 
 
 class Effort(NamedTuple):
     order: int  # the highest
     targets: int  # in one sweep of that order
+    settles: bool  # whether a bound that falls short of its cutoff is worth having
 
 
 @dataclass(frozen=True)
@@ -44,6 +47,7 @@ class Caps:
     targets: Targets
     cutoffs: Array
     found: BackwardBounds
+    thorough: bool = False  # see `Cap`
 
     def take(self, chosen: Array) -> Caps:
         parts = self.targets.take(chosen), self.cutoffs[chosen], self.found.take(chosen)
@@ -70,7 +74,8 @@ class Caps:
         return replace(self.regions, low=box.lo, high=box.hi)
 
     def at(self, step: int, models: TaylorModels) -> Cap:
-        return Cap.of(models, self.found.adjoints[step], self.found.totals[step], self.cutoffs)
+        cap = Cap.of(models, self.found.adjoints[step], self.found.totals[step], self.cutoffs)
+        return cap._replace(thorough=self.thorough)
 
 
 def tighten(
@@ -84,15 +89,18 @@ def tighten(
         order, stay = min(effort.order, FIRST_ORDER << done), np.zeros(len(steps), dtype=bool)
         size = effort.targets * (effort.order + FIRST_ORDER) // (order + FIRST_ORDER)
         for part in np.array_split(open_, -(-len(open_) // size)):
-            if (result := _one_pass(problem, caps.take(part), order, hints, deadline)) is None:
+            own = replace(caps.take(part), thorough=done >= QUICK_PASSES)
+            if (result := _one_pass(problem, own, order, hints, deadline)) is None:
                 return bounds
             thinner, found, whole = result
             excess, before = found - thinner.cutoffs, bounds[part] - thinner.cutoffs
             bounds[part] = np.fmin(bounds[part], np.maximum(found, thinner.cutoffs))
-            gains = (excess < PROGRESS * before) & whole
-            stay[part] = (excess > 0) & (gains | (order < effort.order))
             better = np.flatnonzero(whole & (excess < before))
             caps.put(part[better], thinner.take(better))
+            stalled = ~((excess < PROGRESS * before) & whole) & (done >= QUICK_PASSES)
+            stay[part] = (excess > 0) & (effort.settles | ~stalled)
+            # The caps of a higher cutoff lie within these, and may be thin enough to close.
+            caps.cutoffs[part] += stalled * CONCESSION * (bounds[part] - thinner.cutoffs)
         if not len(open_ := open_[stay[open_]]):
             break
     return bounds

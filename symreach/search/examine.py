@@ -11,6 +11,7 @@ from symreach.common.deadline import Deadline
 from symreach.kernel.interval import quietly
 from symreach.propagate.backward import BackwardBounds, Targets
 from symreach.propagate.bounding import Bounding
+from symreach.propagate.cutoff import Effort
 from symreach.propagate.problem import ReachProblem
 from symreach.propagate.regions import Regions
 from symreach.propagate.validated import enclose
@@ -130,12 +131,16 @@ class _Examination:
         gaps, count = self.gaps()[targets.objectives, targets.regions], self._task.cutoffs
         near = np.flatnonzero((gaps > 1) & (gaps < self._task.options.cutoff_within))
         near = near[np.argsort(-gaps[near])]
+        # A whole root's bounds serve every later region, so there any gain is worth having.
+        regions = self._task.regions
+        roots = bool((regions.high - regions.low == 2).all()) and not len(regions.cases)
+        effort = Effort(self._bounding.order, count, settles=roots)
         for part in np.split(near, [count]):
             if not len(part):
                 return
             own, cutoffs = targets.take(part), self.goal.cutoffs[targets.objectives[part]]
-            closed = self._bounding.cut_off(
-                own, found.take(part), cutoffs, count, best.traces, self._deadline
+            left = self._bounding.cut_off(
+                own, found.take(part), cutoffs, effort, best.traces, self._deadline
             )
-            if closed.mean() < 0.3:
+            if left.mean() > 0.7 if effort.settles else (left <= 0).mean() < 0.3:
                 return

@@ -43,7 +43,7 @@ class Options:
     stall_if_merging: float = 0.25  # the same, where there is merging to turn to
     hopeless: float = 1e4  # a fall from a gap above this is no progress to count on
     patience: int = 12  # rounds' worth of free regions, after which it has stalled anyway
-    cutoff_within: float = 100  # the greatest gap that cutoff tightening takes on
+    cutoff_within: float = 1000  # the greatest gap that cutoff tightening takes on
     grids: tuple[int, ...] = (16, 28, 48, 84, 144)  # cells along each axis, for merging in turn
     merging_progress: float = 0.85  # a finer grid that leaves more of the gap is the last
     methods: tuple[str, ...] = ("merge", "merge", "cutoff", "split", "merge", "merge", "merge")

@@ -282,6 +282,8 @@ class Search(Generic[AnyGoal]):
         highest = min(4 * self.order, self.options.most_generators // self.problem.carried)
         self._set_order(max(self.order, highest))
         self._examine_roots(2 * self.options.first_samples)
+        if self._agenda().worst < self.options.stall * agenda.worst:
+            self._methods.insert(0, "cutoff")  # under the tighter bounds, the caps are thinner
 
     def _examine_roots(self, samples: int) -> None:
         """All trajectories afresh, under the bounds known by now."""

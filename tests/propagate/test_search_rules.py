@@ -165,7 +165,13 @@ def test_cutoff_tightening_keeps_every_trajectory_that_breaks_the_bound(seed):
     breaking = outside(values, -np.inf, enough)
     caps = Caps(whole[owners], Targets(objectives, owners, guides), enough, found)
     assert case.members(caps.contracted(case.problem))[breaking].all()
-    bounds = tighten(case.problem, caps, Effort(2 + seed % 2 * 6, 20), case.traces, FOREVER)
+    bounds = tighten(
+        case.problem,
+        caps,
+        Effort(2 + seed % 2 * 6, 200, settles=seed % 3 == 0),
+        case.traces,
+        FOREVER,
+    )
     assert not outside(values, -np.inf, bounds).any()
 
 
@@ -214,6 +220,23 @@ def test_a_kink_in_a_cap_meets_what_a_linear_program_finds_and_little_more(seed)
     found = tape.records[0].ranges.args
     assert found.lo.item() <= least + 1e-9 and greatest - 1e-9 <= found.hi.item()
     assert (found.hi - found.lo).item() < 0.6 * np.abs(argument[1:]).sum()
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_the_diagonals_of_a_product_in_a_cap_hold_what_a_linear_program_finds(seed):
+    random = np.random.default_rng(seed)
+    coefficients, along = random.normal(size=(2, 9)), random.normal(size=8)
+    level = 0.8 * np.abs(along).sum()
+    cap = Cap(along[:, None], np.array([level]), thorough=True)
+    model = on_zonotope(lambda x, y: x * y, coefficients, cap)[2].records[0].model
+    loose = on_zonotope(lambda x, y: x * y, coefficients, cap._replace(thorough=False))[2]
+    coefficients[:, 0] -= model.centre.ravel()
+    x, y = coefficients / model.radius[:, 0]
+    cut = {"A_ub": [-along], "b_ub": [-level], "bounds": (-1, 1)}
+    for row, lo, hi in zip((x + y, x - y), model.diagonals.lo, model.diagonals.hi, strict=True):
+        least, greatest = (row[0] + s * linprog(s * row[1:], **cut).fun for s in (1, -1))
+        assert lo.item() <= least + 1e-9 and greatest - 1e-9 <= hi.item()
+    assert model.diagonals.radius.sum() < loose.records[0].model.diagonals.radius.sum()
 
 
 @pytest.mark.parametrize("seed", range(20))
