@@ -171,7 +171,13 @@ class MergedSweep:
     def _tidy(self, shapes: Polytopes, room: float = 1) -> Polytopes:
         if len(shapes.points) > MOST_POINTS:
             raise TooLargeError
-        return thinned(shapes, int(room * self._resolution.vertices), self._resolution.depth)
+        # A cut across a signal's range adds vertices at every step, and thinning must keep up.
+        finer = 2 ** len(self._guarded)
+        most, depth = (
+            int(room * finer * self._resolution.vertices),
+            self._resolution.depth / finer**2,
+        )
+        return thinned(shapes, most, depth)
 
     def _regrouped(self, pieces: Pieces) -> Pieces:
         values = pieces.ranges[:, self._discrete]

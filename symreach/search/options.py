@@ -64,7 +64,7 @@ class Options:
     most_axes: int = 4  # of the pieces; in more, their hulls have too many vertices
     beam_entries: int = 20_000_000  # of the evolutionary search's ancestry
     vertices: int = 90  # past which a merged piece is thinned
-    depth: float = 0.003  # of a piece's size: how far the vertices that are then dropped stand out
+    depth: float = 0.002  # of a piece's size: how far the vertices that are then dropped stand out
 
     stagnant: float = 0.9  # with more of the gap left by the last 3/4 of the work, time won't help
     grace: float = 5.0  # seconds past the time limit in which to enclose the extreme trajectories

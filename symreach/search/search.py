@@ -250,6 +250,7 @@ class Search(Generic[AnyGoal]):
             self.limits.deadline,
             size * self.options.first_beam,
         )
+        count *= 1 if self._signals else self.options.growth  # a plain run is far cheaper
         random = np.random.default_rng([self.limits.seed, size])
         roots, choices = starts(problem, count, random)
         if problem.choices > problem.initial.factors:
