@@ -21,7 +21,8 @@ from symreach.propagate.regions import NARROWEST, Regions
 from symreach.steps.protocol import StepTape
 
 REMAINDER_STEPS = 6  # before remainders, which grow like intervals, become generators
-FEW_STEPS = 64  # over which boxing the errors costs less than absorbing them
+REMAINDER_GROWTH = 50  # times, after which they do so at once, over a long horizon
+FEW_STEPS = 100  # over which boxing the errors costs less than absorbing them
 USELESS = 1e4  # times its interval: a model so wide is replaced by the interval
 SLIVER = 1e-6  # of a value: an interval narrower than this says nothing against its model
 
@@ -61,15 +62,17 @@ class Sweep:
         models, fixed = self._start(), problem.basis.width
         yield StepResult(models, None)
         keep, since = self._order * n, 0
-        reduced = (
-            reduce_order if problem.tracks_signals and problem.steps <= FEW_STEPS else absorbed
-        )
+        boxes = problem.tracks_signals and problem.steps <= FEW_STEPS
         for step in range(problem.steps):
             outputs, tape = self._step(step, models)
             yield StepResult(outputs, tape)
             models, since = outputs.first(n), since + 1
-            if models.coefficients.shape[1] > fixed + 2 * keep + n or since >= REMAINDER_STEPS:
-                models, since = reduced(models, fixed, keep), 0
+            remainder = models.remainder.sum(axis=0)
+            if since == 1:
+                most = REMAINDER_GROWTH * remainder
+            due = since >= REMAINDER_STEPS or (not boxes and (remainder > most).any())
+            if due or models.coefficients.shape[1] > fixed + 2 * keep + n:
+                models, since = (reduce_order if boxes else absorbed)(models, fixed, keep), 0
 
     def _start(self) -> TaylorModels:
         initial, roots = self._problem.initial, self._regions.roots

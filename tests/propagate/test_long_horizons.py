@@ -102,6 +102,14 @@ def test_a_disturbed_stable_loop_has_bounds_that_settle(name):
 
 
 @pytest.mark.parametrize("name", LOOPS)
+def test_rounding_does_not_grow_in_a_sweep_of_a_stable_loop(name):
+    problem = problem_for(LOOPS[name], 1e-12, (0.25, 0.25))
+    with np.errstate(all="ignore"):
+        radii = [m.bounds.radius for m, _ in Sweep(problem, Regions.roots_of(problem), 4)]
+    assert problem.tracks_signals and np.max(radii[2000:]) < 3 * np.max(radii[:2000]) < 1e-3
+
+
+@pytest.mark.parametrize("name", LOOPS)
 def test_one_trajectory_of_a_stable_loop_is_enclosed_sharply_to_the_end(name):
     problem = problem_for(LOOPS[name], 0.5, (0, 0.25))
     with np.errstate(all="ignore"):
