@@ -11,6 +11,7 @@ import sympy as sp
 from symreach.api.equations import Equations
 from symreach.common.ranges import name_of, read_number
 from symreach.errors import ModelError
+from symreach.frontend.constants import formula_of
 from symreach.frontend.formulas import formula
 from symreach.sets.arguments import whole_number
 
@@ -36,7 +37,7 @@ class _Stepper:
         """At `share` of the way through the whole step."""
         time, changes = self._equations.time, dict(point)
         if time is not None and share:
-            changes[time] = time + sp.Rational(share * self._equations.dt)
+            changes[time] = time + sp.Rational(share) * formula_of(self._equations.dt)
         if all(old == new for old, new in changes.items()):
             return self._rates
         return {x: rate.xreplace(self._held | changes) for x, rate in self._rates.items()}

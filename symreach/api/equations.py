@@ -152,7 +152,9 @@ class Equations:
     def _with_dt(self, dt: Any) -> Equations:
         if dt is None:
             return replace(self, has_dt=self.time is not None, timed=self.time is not None)
-        length = formula(dt, "dt").xreplace({p: formula_of(x) for p, x in self.fixed.items()})
+        length = formula(dt, "dt").xreplace(
+            {p: formula_of(as_typed(x)) for p, x in self.fixed.items()}
+        )
         if not length.is_number and self.time is None:
             return self
         if (number := constant(length, "With time=, dt" if self.time else "dt")) <= 0:
@@ -354,6 +356,8 @@ def _span(symbol: Any, given: Any, finite: dict[Any, tuple[Fraction, ...]]) -> R
     """A set of several values goes into `finite`, and gives its hull."""
     if (values := read_values(given, name_of(symbol))) is None:
         return read_range(given, name_of(symbol))
+    if any(isinstance(x, sp.Expr) and not x.is_Number for x in given):  # pi keeps its formula
+        values = tuple(sorted({constant(x, name_of(symbol)) for x in given}))
     if len(values) > 1:
         finite[symbol] = values
     return Range(values[0], values[-1])

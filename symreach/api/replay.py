@@ -88,7 +88,7 @@ class Replay:
             )
             for (w, allowed), x in zip(equations.signals.items(), row, strict=True):
                 known[w] = (
-                    equations.value_at(w, x)
+                    value(formula_of(equations.value_at(w, x)), {})
                     if w in equations.finite
                     else arithmetic.within(x, allowed)
                 )

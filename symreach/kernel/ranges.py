@@ -146,7 +146,9 @@ def node_ranges(
     if operation.is_partial:
         used, size = group.args.used, len(store.ends) // 2
         slack = group.edge_slack(np.maximum(store.ends[used], store.ends[size + used]))
-        undefined = operation.may_be_undefined([x[i] for i in range(operation.arity)], slack)
+        undefined = operation.may_be_undefined(
+            [_off_holes(group, x[0]), *(x[i] for i in range(1, operation.arity))], slack
+        )
         undefined &= ~(store.unbounded | store.empty) & (True if live is None else live)
         if operation.arity == 1:
             x = x.clip(operation.domain.low, operation.domain.high)
@@ -163,6 +165,14 @@ def node_ranges(
         store.unbounded |= (unbounded & undefined).any(axis=0)
     store.put(group.variables, zero_unless(fine | unbounded, image), bool(unbounded.any()))
     return NodeRanges(x, asked, zero_unless(fine, image), ~fine, live, taken, undefined, unbounded)
+
+
+def _off_holes(group: Group, x: Interval) -> Interval:
+    """For the test of a domain: an end that a strict guard excludes moves to the next float."""
+    if group.limits is None:
+        return x
+    low = np.where(x.lo == group.holes, np.nextafter(x.lo, np.inf), x.lo)
+    return Interval(low, np.where(x.hi == group.holes, np.nextafter(x.hi, -np.inf), x.hi))
 
 
 def _assumed(

@@ -74,6 +74,7 @@ class Group:
     limits: Interval | None  # what each node's branch says of each argument
     unconditional: Array  # (nodes, 1): which nodes are in no branch
     reads_branch: Array  # (nodes, 1): which read a node of a branch other than their own
+    holes: Array  # (nodes, 1): an open end or pole of the domain that the branch excludes, or NaN
 
     def split(self, rows: Array) -> Array:
         """From a row per argument to (arity, nodes, ...)."""
@@ -171,8 +172,19 @@ def _group(program: Program, variables: list[int]) -> Group:
         limits = Interval(ends[:, :1], ends[:, 1:])
     args = Ratios.of([arg for _, arg in pairs], program.size)
     unconditional = np.array([[node.branch is None] for node in nodes])
+    holes = np.array([[_hole(node)] for node in nodes])
     reads_branch = np.array([[_reads_branch(program, node)] for node in nodes])
-    return Group(operation, np.array(variables), args, active, limits, unconditional, reads_branch)
+    return Group(
+        operation, np.array(variables), args, active, limits, unconditional, reads_branch, holes
+    )
+
+
+def _hole(node: Node) -> float:
+    domain = node.operation.domain
+    edge = domain.low if not domain.closed else domain.pole if domain.period is None else None
+    if edge is None or node.branch is None or not node.branch.excludes(node.args[0], edge):
+        return np.nan
+    return edge
 
 
 def _reads_branch(program: Program, node: Node) -> bool:

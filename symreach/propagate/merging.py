@@ -36,7 +36,7 @@ KEPT_POINTS = 10_000_000  # over all steps
 
 
 class TooLargeError(Exception):
-    """The pieces are too many, or unbounded."""
+    """The pieces are too many or unbounded, or the time has run out."""
 
 
 @dataclass(frozen=True)
@@ -135,7 +135,7 @@ class MergedSweep:
 
     def run(self, deadline: Deadline) -> Flowpipe:
         """As far as time and memory allow; later steps keep the known bounds."""
-        result, steps = self._result, self._problem.steps
+        result, steps, self._deadline = self._result, self._problem.steps, deadline
         try:
             pieces = self._start()
             for step in range(steps + 1):
@@ -169,7 +169,8 @@ class MergedSweep:
         return Pieces.of(shapes.merged(np.arange(len(left))), initial.outer[left])
 
     def _tidy(self, shapes: Polytopes, room: float = 1) -> Polytopes:
-        if len(shapes.points) > MOST_POINTS:
+        most_points = MOST_POINTS if shapes.dim <= 2 else MOST_POINTS // shapes.dim**2
+        if len(shapes.points) > most_points or self._deadline.passed:
             raise TooLargeError
         # A cut across a signal's range adds vertices at every step, and thinning must keep up.
         finer = 2 ** len(self._guarded)

@@ -152,9 +152,23 @@ def advised(bounding: Bounding, gaps: Array, allowed: Array | None, options: Opt
     scores += fallback * ratio(widths, widths.max(axis=0, initial=0.0))
     _, guard, due = evidence.traced
     guard[0, ~(due > options.guard_share * best)] = -1
+    _split_open_jumps(bounding, guard, evidence.stuck)
     # A few cuts cannot mend a shape whose error comes from many factors alike.
     mendable = (guard[0] >= 0) | (scores.max(axis=0, initial=0.0) > 0.2 * scores.sum(axis=0))
     return replace(regions, scores=scores, guard=guard, stray=stray * mendable)
+
+
+def _split_open_jumps(bounding: Bounding, guard: Array, stuck: Array) -> None:
+    """An open jump may be all that carries an argument across a pole, however small the region."""
+    steps, widths = bounding.regions.trouble[0], bounding.regions.high - bounding.regions.low
+    stuck = stuck & (steps >= 0) & (guard[0] < 0) & (widths.min(axis=0, initial=0.0) < 0.1)
+    for step in np.unique(steps[stuck]):
+        for found in bounding.problem.transition.guards(bounding.swept.tapes[step]):
+            is_open = (found.record.model.error > 0) & found.is_jump
+            is_open &= found.nodes[:, None] < bounding.regions.trouble[1]
+            own = np.flatnonzero(stuck & (steps == step) & (guard[0] < 0) & is_open.any(axis=0))
+            places = is_open[:, own].argmax(axis=0)
+            guard[:, own] = np.full(len(own), step), found.nodes[places], found.below[places, own]
 
 
 def can_split(regions: Regions) -> Array:

@@ -172,3 +172,34 @@ def test_a_matrix_symbol_may_be_a_key_of_any_declaration():
     X, U, W = (sp.MatrixSymbol(name, 2, 1) for name in "XUW")
     system = sr.System(X + U + W, states=X, control={U: -X / 2}, disturbances={W: (0, 1)})
     assert last(system.reach({X[0, 0]: 4, X[1, 0]: (0, 2)}, 1), 1) == pytest.approx((0, 2))
+
+
+@pytest.mark.filterwarnings("ignore::symreach.LooseResultWarning")
+@pytest.mark.parametrize(("method", "substeps", "true"), [("euler", 2, 0.5), ("rk4", 1, 5 / 6)])
+def test_an_irrational_step_keeps_its_formula_within_the_step(method, substeps, true):
+    rates = {x: when(t >= sp.pi / 2)}
+    system = sr.System.discretize(rates, sp.pi, method=method, substeps=substeps, time=t)
+    lower, upper = last(system.reach({x: 0}, 1, **BRIEFLY))
+    assert lower <= true * np.pi <= upper
+
+
+def test_a_step_worked_out_from_a_parameter_is_the_typed_decimal():
+    system = sr.System({x: when(sp.Eq(t, 0.3))}, time=t, dt=3 * p, parameters={p: 0.1})
+    assert last(system.reach({x: 0}, 2)) == (1, 1)
+
+
+@pytest.mark.parametrize("value", [sp.sqrt(2), sp.sqrt(3), sp.sqrt(5)])
+def test_an_irrational_value_in_a_set_gives_no_false_counterexample(value):
+    system = sr.System({x: w**2}, disturbances={w: {1, value}})
+    safe = (x <= value**2) & sp.Implies(x > 1.5, x >= value**2)
+    assert system.verify({x: 0}, 1, safe=safe, memory_limit=20_000).status != "violated"
+
+
+def test_a_jump_across_a_pole_does_not_meet_it():
+    tube = sr.System({x: 1 / w}, disturbances={w: {-1, 1}}).reach({x: 0}, 2)
+    assert last(tube) == pytest.approx((-1, 1))
+
+
+def test_a_strict_guard_keeps_a_logarithm_in_a_condition_defined():
+    system = sr.System({x: when((x > 0) & (sp.log(x) < 0), 1, 2)})
+    assert last(system.reach({x: (-1, 2)}, 1)) == pytest.approx((1, 2))
