@@ -6,7 +6,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import sympy as sp
-from examples import START, paper_model, paper_tube, pendulum, pendulum_paths, x, x2, y, z
+from examples import START, paper_model, paper_tube, pendulum, pendulum_paths, u, x, x1, x2, y, z
 from mpl_toolkits.mplot3d.proj3d import proj_transform
 from oracles import plain
 from scipy.ndimage import binary_dilation
@@ -195,7 +195,7 @@ MANY_PIECES = {
     "forward set": lambda: paper_model().reach(START, 2)[2],
     "its image": lambda: 2 * paper_model().reach(START, 2)[2],
     "matrices": lambda: plain(paper_model().reach(START, 1)[1]),
-    "zonotopes": lambda: refined(problems.two_equilibria)[5],
+    "zonotopes": lambda: refined(problems.henon)[5],
     "polygons": lambda: refined(problems.shaken_friction)[-1],
     "verdict": lambda: pendulum().verify(START, 12, safe=abs(x2) <= 6.48),
 }
@@ -213,7 +213,10 @@ def test_a_cover_warns_and_is_marked_and_a_true_picture_is_not(name, monkeypatch
 
 
 def test_a_picture_that_runs_out_of_time_warns_and_is_marked(clock):
-    tube, clock.tick = MANY_PIECES["backward tube"](), 100.0
+    # With a mesh over a free input, each piece of a backward set takes LPs.
+    system = sr.System({x1: x1 + 0.1 * x2, x2: x2 + sp.sin(x1 + u)}, inputs={u: (-0.2, 0.2)})
+    model = system.compile({x1: (-4, 4), x2: (-8, 8)}, cells=8)
+    tube, clock.tick = model.backward(sr.box([-0.1] * 2, [0.1] * 2), 2), 100.0
     with pytest.warns(sr.LooseResultWarning, match="step 1 and 1 later"):
         assert is_marked(tube.plot())
     with pytest.warns(sr.LooseResultWarning, match="too wide"):

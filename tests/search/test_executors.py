@@ -13,7 +13,7 @@ from distributed import Client, LocalCluster
 from benchmarks import problems
 from symreach.search import pool as crew
 
-PROBLEM = problems.two_equilibria()
+PROBLEM = problems.henon()
 
 
 def bounds(**options):
