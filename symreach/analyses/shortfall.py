@@ -45,7 +45,7 @@ def _holder(search: Search) -> tuple[str, str]:
         return "", "Take fewer steps"
     worst = regions[[search.goal.gaps(regions.bounds).max(axis=0).argmax()]]
     widths, cases = (worst.high - worst.low)[: len(worst.scores), 0], worst.cases[..., 0]
-    if (cases[:, 0] >= 0).any() and widths.min(initial=0.0) < SPECK:
+    if (cases[:, 0] >= 0).any() and widths.max(initial=0.0) < SPECK and problem.tracks_signals:
         jump = problem.transition.describe(*cases[cases[:, 0] >= 0][0, :2].astype(int).tolist())
         return f"A trajectory meets the jump of {jump} within rounding.", "Move that jump off it"
     if worst.guard[0, 0] >= 0:

@@ -78,6 +78,7 @@ class Pieces:
 class Resolution(NamedTuple):
     """How the search wants pieces kept. No choice here can lose a state."""
 
+    axes: list[int]  # the carried values in which pieces have a shape; the others have ranges
     regroup: Callable[[Pieces, Array, Thinning], Pieces]  # given a number for each one's mode
     signal_parts: int  # of each signal that enters a curve
     vertices: int  # past which a piece is thinned
@@ -121,8 +122,8 @@ class MergedSweep:
     def __init__(self, problem: ReachProblem, known: Interval, resolution: Resolution) -> None:
         self._problem, self._resolution = problem, resolution
         layout, n = problem.transition.layout, problem.carried
-        self._continuous = continuous_axes(problem)
-        self._discrete = [i for i in range(n) if i not in self._continuous]
+        self._continuous = resolution.axes
+        self._discrete = [i for i in layout.discrete if i not in self._continuous]
         signals = (n + problem.varying).tolist()
         # A signal that a jump reads is an axis of the pieces within the step, so that cuts see it.
         self._guarded = [i for i in signals if i in layout.guarded_inputs][
@@ -324,6 +325,18 @@ def continuous_axes(problem: ReachProblem) -> list[int]:
     """The carried values in which the pieces have a shape."""
     everything = list(range(problem.carried))
     return [i for i in everything if i not in problem.transition.layout.discrete] or everything[:1]
+
+
+def driving_axes(problem: ReachProblem, most: int) -> list[int]:
+    """The continuous axes; while they are more than `most`, without one that no other reads."""
+    axes, reads = continuous_axes(problem), problem.transition.layout.reads
+    read_by = [*axes, *problem.transition.layout.discrete]
+    while len(axes) > most:
+        followers = [i for i in axes if not any(i in reads[j] for j in read_by if j != i)]
+        if not followers:
+            break
+        axes, read_by = ([i for i in own if i != followers[-1]] for own in (axes, read_by))
+    return axes
 
 
 def _columns(models: TaylorModels, chosen: Array) -> TaylorModels:

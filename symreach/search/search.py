@@ -19,7 +19,14 @@ import numpy as np
 from symreach.common.arrays import Array
 from symreach.common.deadline import Deadline
 from symreach.kernel.interval import quietly
-from symreach.propagate.merging import Flowpipe, MergedSweep, Pieces, Resolution, continuous_axes
+from symreach.propagate.merging import (
+    Flowpipe,
+    MergedSweep,
+    Pieces,
+    Resolution,
+    continuous_axes,
+    driving_axes,
+)
 from symreach.propagate.problem import ReachProblem
 from symreach.propagate.regions import Cover, Regions
 from symreach.propagate.validated import enclose
@@ -70,7 +77,8 @@ class Search(Generic[AnyGoal]):
         self._set_order(self.options.order_with_signals if self._signals else self.options.order)
         self._shape_budget = self.options.shape_rounds * self._free
         self._trouble_budget = self.options.trouble_regions
-        self._can_merge = len(continuous_axes(problem)) <= 2
+        self._plane = driving_axes(problem, 2)
+        self._can_merge = len(self._plane) <= 2
         self._grids = list(self.options.grids) if self._can_merge else []
         self._methods = [name for name in self.options.methods if name != "merge" or self._grids]
         self._turns: Counter[str] = Counter()
@@ -212,8 +220,8 @@ class Search(Generic[AnyGoal]):
             {*(problem.carried + problem.varying)} & problem.transition.layout.curved_inputs
         )
         parts = max(1, math.floor(round((cells / 8) ** (1 / max(1, curved)), 6)))
-        side = cells if len(continuous_axes(problem)) > 1 else 8 * cells
-        self._sweep_merged(partial(by_grid, side), parts)
+        side = cells if len(self._plane) > 1 else 8 * cells
+        self._sweep_merged(self._plane, partial(by_grid, side), parts)
         left = self._agenda().worst
         if not left < options.merging_progress * agenda.worst and cells != options.grids[0]:
             self._grids = []  # the gap is not the grid's fault
@@ -229,11 +237,15 @@ class Search(Generic[AnyGoal]):
             size * self.options.first_pieces[len(continuous_axes(self.problem)) > 2],
             axes,
         )
-        return self._sweep_merged(regroup, 1)
+        return self._sweep_merged(continuous_axes(self.problem), regroup, 1)
 
-    def _sweep_merged(self, regroup: Callable[..., Pieces], signal_parts: int) -> bool:
+    def _sweep_merged(
+        self, axes: list[int], regroup: Callable[..., Pieces], signal_parts: int
+    ) -> bool:
         """Whether it came to the last step, and a finer one would fit in memory."""
-        resolution = Resolution(regroup, signal_parts, self.options.vertices, self.options.depth)
+        resolution = Resolution(
+            axes, regroup, signal_parts, self.options.vertices, self.options.depth
+        )
         flowpipe = MergedSweep(self.problem, self.cover.bounds, resolution).run(
             self.limits.deadline
         )

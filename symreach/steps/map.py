@@ -71,7 +71,8 @@ class Map:
 
         sizes = len(main.outputs), main.size, main.size - main.inputs, len(main.groups)
         curved = behind(Jump | Kinked | Select | Within, False)
-        return Layout(*sizes, curved, behind(Jump, True), self.discrete)
+        reads = (frozenset(main.program.inputs_behind(set(f.terms))) for f in main.program.outputs)
+        return Layout(*sizes, curved, behind(Jump, True), self.discrete, tuple(reads))
 
     def enclose(
         self, step: int, models: TaylorModels, basis: Basis, modes: Modes | None = None

@@ -26,6 +26,7 @@ class Layout(NamedTuple):
     curved_inputs: frozenset[int]  # those on which the step depends other than piecewise affinely
     guarded_inputs: frozenset[int]  # those on which a jump depends
     discrete: tuple[int, ...]  # the carried values that are always whole numbers
+    reads: tuple[frozenset[int], ...]  # for each output, the inputs on which it depends
 
 
 class Trace(NamedTuple):

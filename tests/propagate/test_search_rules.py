@@ -26,7 +26,7 @@ from symreach.program.operations import Jump
 from symreach.propagate import validated
 from symreach.propagate.backward import Swept, Targets, backward_bounds
 from symreach.propagate.cutoff import Caps, Effort, tighten
-from symreach.propagate.merging import MergedSweep, Resolution
+from symreach.propagate.merging import MergedSweep, Resolution, continuous_axes, driving_axes
 from symreach.propagate.regions import Regions
 from symreach.propagate.sweep import Sweep
 from symreach.search.branching import parts_for
@@ -342,13 +342,24 @@ def test_the_pieces_of_a_merged_sweep_hold_every_trajectory(seed):
     regroup = (
         partial(by_grid, (2, 9, 17)[seed % 3]) if seed % 4 < 2 else partial(by_clusters, 8, [0])
     )
-    resolution = Resolution(regroup, 1 + seed % 2, 24, 0.02)
+    axes = continuous_axes(case.problem)[: 1 if seed % 5 == 0 else None]  # the rest have ranges
+    resolution = Resolution(axes, regroup, 1 + seed % 2, 24, 0.02)
     flowpipe = MergedSweep(case.problem, Interval(-nothing, nothing), resolution).run(FOREVER)
     assert not outside(case.paths, flowpipe.bounds.lo, flowpipe.bounds.hi).any()
     for step in range(len(flowpipe.pieces)):
         shapes = flowpipe.polytopes(step, case.problem.carried)
         union = PolytopeUnion(shapes.points, shapes.counts, shapes.margins.max(axis=0))
         assert sr.HybridZonotope._of(union, None).contains(floats(case.paths[:30, step])).all()
+
+
+def test_states_that_only_follow_are_left_out_of_the_plane():
+    a, b, c, d = sp.symbols("a b c d")
+    rows = {c: c / 2 + a * b, a: a * b, d: d + c, b: sp.sin(a) - b}
+    for last, axes in ((rows[b], [1, 3]), (rows[b] + d, [0, 1, 2, 3])):
+        system = sr.System(rows | {b: last})
+        start = starting(system._equations, dict.fromkeys(rows, (0, 1))).roots
+        problem = problem_of(system._equations, (system._checked_loop,), start, 1)
+        assert driving_axes(problem, 2) == axes
 
 
 @pytest.mark.parametrize("sharp", [0, np.inf])
