@@ -85,6 +85,7 @@ def main() -> None:
         {
             "Escapes": (sum(r[2] for r in rows), 0.0),
             "Worst excess, %": (max(r[3] for r in rows), 5.0),
+            "Runs cut short, whose times say nothing": (2 - short[1] - long[1], 0.0),
             "Time for ten times the steps": (long[2] / short[2], 15.0),
             "Memory for ten times the steps": (long[3] / short[3], 15.0),
         }
