@@ -1,0 +1,140 @@
+"""A box cut into cells by a binary tree, and proven containment of boxes in unions of them.
+
+Cells are closed, and those of a node cover it. Along a *listed* axis the space has only some
+values, and each cell has one of them. Nothing here rounds: a cut is any float, kept as it is.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from symreach.common.arrays import Array
+from symreach.kernel.interval import Interval
+
+
+@dataclass(frozen=True, eq=False)
+class Subdivision:
+    """Arrays have a row for each node. The root is node 0, and children follow their parent."""
+
+    lower: Array
+    upper: Array
+    first: Array  # the child below the cut, or -1 for a cell; the other child is the next node
+    axis: Array
+    cut: Array
+
+    @staticmethod
+    def of(box: Interval, listed: Mapping[int, Array]) -> Subdivision:
+        """`listed` has the rising values of each listed axis; its ends in `box` are theirs."""
+        tree = Subdivision(
+            box.lo[None], box.hi[None], np.full(1, -1), np.zeros(1, int), np.zeros(1)
+        )
+        for axis, values in listed.items():
+            while len(cells := tree.cells[tree.widths[tree.cells, axis] > 0]):
+                ends = tree.lower[cells, axis], tree.upper[cells, axis]
+                middle = np.searchsorted(values, ends).sum(axis=0) // 2
+                below, above = values[middle], values[middle + 1]
+                tree = tree.split(cells, np.full(len(cells), axis), 0.5 * below + 0.5 * above)
+                tree.upper[tree.first[cells], axis] = below
+                tree.lower[tree.first[cells] + 1, axis] = above
+        return tree
+
+    def __len__(self) -> int:
+        return len(self.first)
+
+    def __getstate__(self) -> dict[str, Array]:
+        return {name: getattr(self, name) for name in self.__dataclass_fields__}
+
+    @property
+    def dim(self) -> int:
+        return self.lower.shape[1]
+
+    @property
+    def widths(self) -> Array:
+        return self.upper - self.lower
+
+    @cached_property
+    def cells(self) -> Array:
+        return np.flatnonzero(self.first < 0)
+
+    @cached_property
+    def levels(self) -> list[Array]:
+        """The nodes that are cut, by depth."""
+        levels, nodes = [], np.zeros(1, dtype=int)
+        while len(nodes := nodes[self.first[nodes] >= 0]):
+            levels.append(nodes)
+            nodes = (self.first[nodes, None] + [0, 1]).ravel()
+        return levels
+
+    def split(self, cells: Array, axes: Array, cuts: Array) -> Subdivision:
+        """Each of these distinct cells in two, at a cut within it. The new nodes come last."""
+        places, parents = 2 * np.arange(len(cells)), np.repeat(cells, 2)
+        lower, upper = self.lower[parents], self.upper[parents]
+        upper[places, axes] = lower[places + 1, axes] = cuts
+        first, axis, cut = (
+            np.concatenate([own, np.full(len(parents), fill)])
+            for own, fill in ((self.first, -1), (self.axis, 0), (self.cut, 0.0))
+        )
+        first[cells], axis[cells], cut[cells] = len(self) + places, axes, cuts
+        lower, upper = np.vstack([self.lower, lower]), np.vstack([self.upper, upper])
+        return Subdivision(lower, upper, first, axis, cut)
+
+    def gathered(self, join: np.ufunc, values: Array) -> Array:
+        """From values at the cells: at each node, those of its cells joined."""
+        values = values.copy()
+        for nodes in reversed(self.levels):
+            below = self.first[nodes]
+            values[nodes] = join(values[below], values[below + 1])
+        return values
+
+    def met(self, boxes: Interval, stops: Array, fails: Array | None = None) -> tuple[Array, Array]:
+        """Pairs of a box, which is a row, and a node, such that each box's nodes cover it.
+
+        That holds of the points of the space: within the root, and at listed values. Each node is
+        a cell or is in `stops`. Once a box has met a node in `fails`, it gets no further ones.
+        """
+        dim, stops = self.dim, stops | (self.first < 0)
+        lows, highs = (np.ascontiguousarray(end).ravel() for end in (boxes.lo, boxes.hi))
+        own, nodes = np.arange(len(boxes.lo)), np.zeros(len(boxes.lo), dtype=int)
+        failed, found = np.zeros(len(own), dtype=bool), [(own[:0], nodes[:0])]
+        while len(own):
+            if (ends := stops[nodes]).any():
+                found.append((own[ends], nodes[ends]))
+                if fails is not None:
+                    failed[found[-1][0][fails[found[-1][1]]]] = True
+                    ends |= failed[own]
+                own, nodes = own[~ends], nodes[~ends]
+            places, cuts = own * dim + self.axis[nodes], self.cut[nodes]
+            above = highs[places] > cuts
+            both = np.flatnonzero(above & (lows[places] < cuts))
+            nodes = self.first[nodes] + above
+            if len(both):
+                own, nodes = (
+                    np.concatenate([own, own[both]]),
+                    np.concatenate([nodes, nodes[both] - 1]),
+                )
+        which, where = map(np.concatenate, zip(*found, strict=True))
+        return which, where
+
+
+class Ceilings:
+    """For any box, an upper bound on a value that each cell has; infinite stands for none.
+
+    With `rough`, it looks no further than a node whose cells all have finite values.
+    """
+
+    def __init__(self, tree: Subdivision, values: Array, rough: bool = False) -> None:
+        self.tree, self._most = tree, tree.gathered(np.maximum, values)
+        least = tree.gathered(np.minimum, values)
+        self._fails = least == np.inf
+        self._stops = (least == self._most) | (rough & (self._most < np.inf))
+
+    def over(self, boxes: Interval) -> Array:
+        """At least the value of some cell that holds it, for each point of the space in a box."""
+        which, where = self.tree.met(boxes, self._stops, self._fails)
+        result = np.full(len(boxes.lo), -np.inf)
+        np.maximum.at(result, which, self._most[where])
+        return result
