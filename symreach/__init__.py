@@ -1,6 +1,7 @@
 """Sound reachable sets of nonlinear discrete-time systems, from SymPy formulas."""
 
 from symreach import plot as _plot  # noqa: F401  (gives objects their .plot methods)
+from symreach.api.bracket import Bracket
 from symreach.api.graphs import graph, region
 from symreach.api.model import Model
 from symreach.api.system import System
@@ -22,6 +23,7 @@ from symreach.io import load
 from symreach.sets import HybridZonotope, box, polytope, sos, zonotope
 
 __all__ = [
+    "Bracket",
     "DomainError",
     "FormatError",
     "HybridZonotope",

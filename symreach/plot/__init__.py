@@ -1,5 +1,5 @@
-"""Pictures of sets, tubes, leaves and verdicts. Matplotlib is imported on first use."""
+"""Pictures of sets, tubes, leaves, verdicts and brackets. Matplotlib is imported on first use."""
 
-from symreach.plot import leaves, sets, tubes, verdicts
+from symreach.plot import brackets, leaves, sets, tubes, verdicts
 
-__all__ = ["leaves", "sets", "tubes", "verdicts"]
+__all__ = ["brackets", "leaves", "sets", "tubes", "verdicts"]

@@ -13,7 +13,7 @@ from symreach.common import hooks
 from symreach.common.arrays import Array, axis_directions
 from symreach.common.types import Coordinates, MatrixLike, Seed, VectorLike
 from symreach.errors import LooseResultWarning, ModelError
-from symreach.sets import arguments, geometry
+from symreach.sets import arguments, bulk, geometry
 from symreach.sets.arguments import Names, query_of, vector, whole_number
 from symreach.sets.convex import Convex
 from symreach.sets.lazy import PIECE_LIMIT, Answer, LazySet, PieceLimitError, Query
@@ -379,6 +379,8 @@ class Queries:
         3.0
         """
         query = query_of(time_limit)
+        if (known := bulk.volume(self._structure, query)) is not None:
+            return known
         return geometry.volume(self._pieces(query), self.dim, query)
 
     def sample(
@@ -418,10 +420,11 @@ class Queries:
         """
         wanted = 1 if count is None else whole_number(count, "count", 0)
         random = np.random.default_rng(seed)
-        pieces = self._structure.some_pieces(max(wanted, 1), random, query_of(time_limit))
-        if not pieces:
-            raise ModelError("The set is empty, so it has no point to sample.")
-        points = geometry.sample(pieces, wanted, random)
+        query = query_of(time_limit)
+        if (points := bulk.sample(self._structure, wanted, random)) is None:
+            if not (pieces := self._structure.some_pieces(max(wanted, 1), random, query)):
+                raise ModelError("The set is empty, so it has no point to sample.")
+            points = geometry.sample(pieces, wanted, random)
         return points[0] if count is None else points
 
     def nearest(self, point: VectorLike, *, time_limit: float | None = TIME_LIMIT) -> Array:

@@ -249,6 +249,13 @@ class Union(Derived):
     def dim(self) -> int:
         return self.members[0].dim
 
+    @property
+    def sizes(self) -> tuple[int, int, int]:
+        if len(self.members) == 1:
+            return self.members[0].sizes
+        ng, nb, nc = map(sum, zip(*(member.sizes for member in self.members), strict=True))
+        return 2 * ng + nb, nb + len(self.members), nc + ng + nb + 1
+
     def build(self) -> Matrices:
         return matrices.union([member.matrices for member in self.members])
 

@@ -18,6 +18,7 @@ from symreach.kernel.polygons import Polygons, convex_hulls
 from symreach.kernel.polytopes import Polytopes
 from symreach.kernel.tolerances import tolerance
 from symreach.sets import matrices
+from symreach.sets.boxes import BoxIndex
 from symreach.sets.clusters import cluster_labels
 from symreach.sets.convex import ConstrainedZonotope, Convex, Polygon, Polytope
 from symreach.sets.derived import Derived, Lister
@@ -32,12 +33,15 @@ from symreach.sets.lazy import (
     too_many,
 )
 from symreach.sets.matrices import Matrices
-from symreach.solve.membership import membership
+from symreach.solve.membership import Membership, membership
 
 SOLID_COST = 50  # parallelotopes whose faces are found in the time that one zonotope's take
 PLANE_DIRECTIONS = 32
 LEAST_VARIANCE = 1e-8  # of the greatest: a thinner group gets the directions of one this thin
 BATCH_ENTRIES = 2_000_000  # of an array that is made in one call
+MANY = 1000  # zonotopes: more are searched through an index, and are not listed for a support
+MOST_LAYERS = 64  # of boxes over a typical point in the plane, for the index to pay
+BATCH_POINTS = 16_384
 
 
 class PieceUnion(Derived):
@@ -187,6 +191,24 @@ class ZonotopeUnion(PieceUnion):
         joined = Interval(low[np.r_[0, gaps + 1]], high[np.r_[gaps, -1]])
         return ZonotopeUnion(joined.mid, joined.radius[..., None], joined.lo, joined.hi)
 
+    @staticmethod
+    def of_boxes(boxes: Interval) -> ZonotopeUnion:
+        """From one to a row."""
+        sides = boxes.radius[..., None] * np.eye(boxes.lo.shape[1])
+        return ZonotopeUnion(boxes.mid, sides, boxes.lo, boxes.hi)
+
+    def take(self, which: Array) -> ZonotopeUnion:
+        parts = (self.centres, self.generators, self.lower, self.upper)
+        return ZonotopeUnion(*(part[which] for part in parts))
+
+    @property
+    def sizes(self) -> tuple[int, int, int]:
+        if self.count < 2:
+            return self.matrices.sizes
+        radius = zonotopes.offset_from_box(self.centres, self.lower, self.upper)[1]
+        width = int(self.generators.any(axis=1).sum() + np.count_nonzero(radius))
+        return 2 * width, self.count, width + 1 + self.dim
+
     def _piece_at(self, i: int) -> ConstrainedZonotope:
         whole = ConstrainedZonotope(
             self.centres[i], self.generators[i][:, self.generators[i].any(axis=0)]
@@ -245,45 +267,102 @@ class ZonotopeUnion(PieceUnion):
         return flat.cover(limit, query)
 
     def support(self, directions: Array, query: Query) -> Answer:
-        values = super().support(directions, query).values
+        if self.count > MANY:
+            values, settled = map(
+                np.array, zip(*(self._most(d, query) for d in directions), strict=True)
+            )
+        else:
+            values, settled = super().support(directions, query).values, np.array(True)
         ceilings = (
             self.upper @ np.maximum(directions, 0).T + self.lower @ np.minimum(directions, 0).T
         )
         axial = np.abs(directions).sum(axis=1) == np.abs(directions).max(axis=1)
         exact = axial & (np.abs(directions).sum(axis=1) == 1)
-        return Answer(
-            np.where(exact, np.minimum(values, ceilings.max(axis=0, initial=-np.inf)), values)
-        )
+        sides = np.where(exact, ceilings.max(axis=0, initial=-np.inf), np.inf)
+        return Answer(np.minimum(values, sides), bool(settled.all()))
+
+    @cached_property
+    def _reach(self) -> Array:
+        return np.abs(self.generators).sum(axis=2)
+
+    def _most(self, direction: Array, query: Query) -> tuple[float, bool]:
+        """A support, and whether it is tight. Only the pieces that could win take an LP."""
+        width = self.generators.shape[2]
+        whole = self.centres @ direction + np.abs(direction @ self.generators).sum(axis=1)
+        whole += zonotopes.image_error(direction, self.centres.T, self._reach.T, width)
+        boxed = supports.box_supports(self.lower, self.upper, direction[None])[:, 0]
+        ceilings, best = np.minimum(whole, boxed), -np.inf
+        enough = np.abs(direction) @ self._slack  # so that pieces that tie do not each take an LP
+        for piece in np.argsort(-ceilings):
+            if (tight := ceilings[piece] <= best + enough) or query.deadline.passed:
+                return max(best, ceilings[piece]), tight
+            best = max(best, min(ceilings[piece], self._piece_at(piece).extreme(direction).bound))
+        return best, True
+
+    @cached_property
+    def _slack(self) -> Array:
+        low, high = self.lower.min(axis=0), self.upper.max(axis=0)
+        return tolerance(0.5 * high - 0.5 * low, np.maximum(-low, high))
+
+    @cached_property
+    def _index(self) -> BoxIndex:
+        return BoxIndex(self.lower - self._slack, self.upper + self._slack)
+
+    @cached_property
+    def _is_layered(self) -> bool:
+        """Whether very many boxes lie over a typical point."""
+        extent = self.upper.max(axis=0) - self.lower.min(axis=0) + self._slack
+        return bool(((self.upper - self.lower) / extent).prod(axis=1).sum() > MOST_LAYERS)
+
+    def _candidates(self, points: Array) -> tuple[Array, Array]:
+        """The pairs of a point and a piece whose box holds it."""
+        if self.count > MANY:
+            return self._index.holding(points)
+        return overlaps(points, points, self.lower - self._slack, self.upper + self._slack)
+
+    def _membership(self, points: Array, pieces: Array) -> Membership:
+        offsets = points - self.centres[pieces]
+        slack = np.broadcast_to(self._slack, offsets.shape)
+        return membership(self.generators[pieces], offsets, slack)
+
+    def holding(self, point: Array) -> Array:
+        """The rising indices of the pieces that hold one point."""
+        if not self.count:
+            return np.zeros(0, dtype=int)
+        near = np.sort(self._candidates(point[None])[1])
+        inside, outside, _ = self._membership(point, near)
+        for k in np.flatnonzero(~(inside | outside)):
+            inside[k] = self._piece_at(near[k]).contains(point[None])[0]
+        return near[inside]
 
     def contains(self, points: Array, query: Query) -> Answer:
-        found = np.zeros(len(points), dtype=bool)
         if not self.count:
-            return Answer(found)
-        low, high = self.lower.min(axis=0), self.upper.max(axis=0)
-        slack = tolerance(0.5 * high - 0.5 * low, np.maximum(-low, high))
-        if self.dim == 2:
+            return Answer(np.zeros(len(points), dtype=bool))
+        if self.dim == 2 and (self.count <= MANY or self._is_layered):
             shapes, margins = self._polygons
-            return Answer(shapes.contains(points, slack + margins.max(axis=0, initial=0.0)))
-        i, j = overlaps(points, points, self.lower - slack, self.upper + slack)
-        reach = np.abs(self.generators).sum(axis=2) + slack
-        order = np.lexsort((np.abs((points[i] - self.centres[j]) / reach[j]).max(axis=1), i))
+            return Answer(shapes.contains(points, self._slack + margins.max(axis=0, initial=0.0)))
+        batches = np.array_split(points, 1 + len(points) // BATCH_POINTS)
+        return Answer(np.concatenate(list(map(self._contains, batches))))
+
+    def _contains(self, points: Array) -> Array:
+        found = np.zeros(len(points), dtype=bool)
+        i, j = self._candidates(points)
+        reach = self._reach[j] + self._slack
+        order = np.lexsort((np.abs((points[i] - self.centres[j]) / reach).max(axis=1), i))
         i, j = i[order], j[order]
-        rank = np.arange(len(i)) - np.searchsorted(i, i)
+        tiers = np.frexp(np.arange(len(i)) - np.searchsorted(i, i))[1]
         undecided = np.zeros(len(i), dtype=bool)
-        for tier in np.unique(np.frexp(rank)[1]):  # each point's likeliest pieces first
-            pairs = np.flatnonzero((np.frexp(rank)[1] == tier) & ~found[i])
+        for tier in np.unique(tiers):  # each point's likeliest pieces first
+            pairs = np.flatnonzero((tiers == tier) & ~found[i])
             for part in np.array_split(
                 pairs, 1 + len(pairs) * self.generators[0].size // BATCH_ENTRIES
             ):
-                offsets = points[i[part]] - self.centres[j[part]]
-                answer = membership(
-                    self.generators[j[part]], offsets, np.broadcast_to(slack, offsets.shape)
-                )
+                answer = self._membership(points[i[part]], j[part])
                 found[i[part[answer.inside]]] = True
                 undecided[part] = ~(answer.inside | answer.outside)
         for point, piece in zip(i[undecided].tolist(), j[undecided].tolist(), strict=True):
             found[point] = found[point] or self._piece_at(piece).contains(points[point, None])[0]
-        return Answer(found)
+        return found
 
 
 @dataclass(frozen=True, eq=False)
