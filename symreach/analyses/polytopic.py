@@ -47,7 +47,7 @@ MORE_WORK = 4
 class Polytopic(NamedTuple):
     inner: LazySet
     outer: LazySet
-    halfspaces: Halfspaces | None  # of `inner`; None if that is empty
+    halfspaces: Halfspaces | None  # of `inner`; None if that is empty or not close to `outer`
     gap: float
     policy: PolytopicPolicy | None
 
@@ -270,8 +270,8 @@ class _System:
             return 1.0
         (H, h, _), ones = Floats.of(inner, self.n), np.ones(self.n)
         centre, depth = deepest(-ones, ones, (H, h))
-        polyhedron = Polyhedron(outer, self.n, Budget(math.inf, self.deadline))
         try:
+            polyhedron = Polyhedron(outer, self.n, Budget(math.inf, self.deadline))
             if depth <= 0:
                 ends = [polyhedron.support(d)[0] - d @ centre for d in axis_directions(self.n)]
                 return float(max(ends) > POINT)
@@ -314,7 +314,8 @@ def solve(question: AffineQuestion, deadline: Deadline) -> Polytopic | None:
         return None
     inner, halfspaces = system.as_set(best.rows, True)
     policy = system.policy(best.run, best.margin) if question.inputs else None
-    return Polytopic(inner, system.as_set(outer, False)[0], halfspaces, best.gap, policy)
+    exact = halfspaces if best.gap <= CLOSE_GAP else None
+    return Polytopic(inner, system.as_set(outer, False)[0], exact, best.gap, policy)
 
 
 def _inner(system: _System, first: _Run, outer: list[Row]) -> _Inner:

@@ -16,6 +16,7 @@ from symreach.solve import LinearProgram, Problem
 TIE = 1e-10  # a plane this near an LP's optimum may pass through it
 ROWS_PER_UNIT = 100  # an LP costs one unit of work, and one more for each so many rows
 PAIRS_PER_UNIT = 8  # of rows that are added up in a projection
+BITS_PER_UNIT = 60_000  # of rows that are rounded; they lengthen with every step
 
 
 class ExhaustedError(Exception):
@@ -37,6 +38,8 @@ class Polyhedron:
     """Rows in a solver. If they are `removable`, each has a slack that can switch it off."""
 
     def __init__(self, rows: Sequence[Row], dim: int, budget: Budget, removable: bool = False):
+        bits = sum(value.bit_length() for row in rows for value in row)
+        budget.spend(bits / BITS_PER_UNIT)
         self.rows, self.dim, self.budget = rows, dim, budget
         self.floats, self.on = Floats.of(rows, dim), np.ones(len(rows), dtype=bool)
         slacks = len(rows) * removable

@@ -222,5 +222,6 @@ def test_at_a_limit_the_sets_are_still_sound(monkeypatch):
     monkeypatch.setattr(polytopic, "WORK", 3)
     for found in (stopped, ask(system, domain)):
         assert found.gap > 0.01
+        assert found.halfspaces is None
         assert public(found.outer).contains(truth.sample(50, seed=0)).all()
         assert ends(found.inner) == pytest.approx(np.zeros(12))
