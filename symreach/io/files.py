@@ -7,6 +7,7 @@ import pathlib
 import secrets
 from typing import Any
 
+from symreach.api.bracket import Bracket
 from symreach.api.model import Model
 from symreach.api.tube import Tube
 from symreach.common import hooks
@@ -26,7 +27,8 @@ def _format_of(file: pathlib.Path) -> Any:
 @hooks.write.register(HybridZonotope)
 @hooks.write.register(Model)
 @hooks.write.register(Tube)
-def save(thing: HybridZonotope | Model | Tube, path: hooks.Path) -> None:
+@hooks.write.register(Bracket)
+def save(thing: HybridZonotope | Model | Tube | Bracket, path: hooks.Path) -> None:
     """The file is replaced only once the new one is whole."""
     writer, file = _format_of(pathlib.Path(path)), pathlib.Path(os.path.realpath(path))
     if writer is not npz and not isinstance(thing, HybridZonotope):
@@ -49,7 +51,7 @@ def save(thing: HybridZonotope | Model | Tube, path: hooks.Path) -> None:
         draft.unlink(missing_ok=True)
 
 
-def load(path: hooks.Path) -> HybridZonotope | Model | Tube:
+def load(path: hooks.Path) -> HybridZonotope | Model | Tube | Bracket:
     """Read what a `save` method wrote, or a set from ZonoOpt or zonoLAB.
 
     Parameters
@@ -59,8 +61,8 @@ def load(path: hooks.Path) -> HybridZonotope | Model | Tube:
 
     Returns
     -------
-    HybridZonotope, Model or Tube
-        As it was saved. Only .npz holds a model or a tube.
+    HybridZonotope, Model, Tube or Bracket
+        As it was saved. Only .npz holds more than one set.
 
     Raises
     ------

@@ -5,6 +5,7 @@ from __future__ import annotations
 import hashlib
 import json
 import math
+import re
 import zipfile
 from collections.abc import Iterator, Mapping
 from typing import IO, Any
@@ -12,6 +13,7 @@ from typing import IO, Any
 import numpy as np
 from numpy.lib import format as npy
 
+from symreach.api.bracket import Bracket
 from symreach.api.model import Model
 from symreach.api.quantities import Quantities
 from symreach.api.tube import Tube
@@ -19,22 +21,41 @@ from symreach.common.arrays import Array
 from symreach.errors import FormatError
 from symreach.io import records
 from symreach.io.limits import MOST_BYTES
-from symreach.sets import Bounds, HybridZonotope
+from symreach.sets import Bounds, HybridZonotope, bulk
 from symreach.sets.lazy import LazySet, Plain
+from symreach.sets.paved import Paved
 
-VERSION = 2
+VERSION = 3
+MOST_FACTORS = 100_000  # of a set of cells whose matrices are saved beside its pieces
 SEARCH_TIME = 2.0  # seconds for the bounds of inputs that were not asked for before a save
 BLOCKS, PARTS = ("Gc", "Gb", "Ac", "Ab"), ("data", "indices", "indptr", "shape")
 
 Entries = Iterator[tuple[str, Any]]
+Saved = HybridZonotope | Model | Tube | Bracket
+
+
+def _piece_entries(prefix: str, structure: LazySet) -> Entries:
+    yield f"{prefix}parts", len(parts := bulk.parts_of(structure) or [])
+    for k, part in enumerate(parts):
+        if isinstance(part, Paved):
+            arrays = {"lower": part.boxes.lo, "upper": part.boxes.hi}
+        else:
+            arrays = {
+                key: getattr(part, key) for key in ("lower", "upper", "centres", "generators")
+            }
+        yield from ((f"{prefix}part{k}/{key}", array) for key, array in arrays.items())
 
 
 def _set_entries(prefix: str, given: HybridZonotope) -> Entries:
+    yield f"{prefix}names", np.array(given.names or (), dtype=str)
+    if bulk.has_cells(given._structure):
+        yield from _piece_entries(prefix, given._structure)
+        if sum(given._structure.sizes[:2]) > MOST_FACTORS:
+            return
     for block in BLOCKS:
         matrix = getattr(given, block)
         yield from ((f"{prefix}{block}_{part}", getattr(matrix, part)) for part in PARTS)
     yield from ((f"{prefix}c", given.c), (f"{prefix}b", given.b))
-    yield f"{prefix}names", np.array(given.names or (), dtype=str)
 
 
 def _model_sets(model: Model) -> dict[str, HybridZonotope]:
@@ -74,12 +95,45 @@ def _read_quantities(arrays: Mapping[str, Array]) -> Quantities | None:
     )
 
 
-def _entries(thing: HybridZonotope | Model | Tube) -> Entries:
+def _bracket_entries(bracket: Bracket) -> Entries:
+    yield from (("kind", "bracket"), ("what", bracket._what), ("names", bracket.names))
+    yield from (("gap", bracket.gap), ("converged", bracket.converged))
+    yield from zip(("domain_lower", "domain_upper"), bracket._domain, strict=True)
+    yield from zip(("H", "h"), bracket.halfspaces or (), strict=False)
+    yield "input_names", np.array(bracket._input_names, dtype=str)
+    yield from (*_set_entries("inner/", bracket.inner), *_set_entries("outer/", bracket.outer))
+
+
+def _read_bracket(arrays: Mapping[str, Array], inner: Any, outer: Any, policy: Any) -> Bracket:
+    names = tuple(arrays["names"].tolist())
+    sets = [_read_set(arrays, "inner/", inner), _read_set(arrays, "outer/", outer)]
+    domain = Bounds(arrays["domain_lower"], arrays["domain_upper"])
+    if any(part.dim != len(names) for part in sets) or np.shape(domain) != (2, len(names)):
+        raise FormatError(f"its sets do not all have the dimension {len(names)} of its names.")
+    return Bracket(
+        sets[0]._structure,
+        sets[1]._structure,
+        names,
+        domain=domain,
+        gap=float(arrays["gap"]),
+        converged=bool(arrays["converged"]),
+        what=str(arrays["what"]),
+        policy=policy,
+        input_names=tuple(arrays["input_names"].tolist()),
+        halfspaces=(arrays["H"], arrays["h"]) if "H" in arrays else None,
+    )
+
+
+def _entries(thing: Saved) -> Entries:
     yield from (("format", "symreach"), ("version", VERSION))
     root: Any
+    written: dict[str, Any] = {}
     if isinstance(thing, HybridZonotope):
-        yield from (("kind", "set"), *_set_entries("", thing))
+        yield from (("kind", "set"), *(written := dict(_set_entries("", thing))).items())
         root = _unless_plain(thing._structure)
+    elif isinstance(thing, Bracket):
+        yield from (written := dict(_bracket_entries(thing))).items()
+        root = [thing.inner._structure, thing.outer._structure, thing._policy]
     elif isinstance(thing, Model):
         yield from (("kind", "model"), ("names", thing._signature.states), ("error", thing.error))
         for name, part in _model_sets(thing).items():
@@ -98,7 +152,8 @@ def _entries(thing: HybridZonotope | Model | Tube) -> Entries:
         for step, part in enumerate(thing):
             yield from _set_entries(f"step{step}/", part)
         root = [_unless_plain(part._structure) for part in thing]
-    document, floats, integers = records.encode(root)
+    pieces = {key: array for key, array in written.items() if re.search(r"\bpart\d+/", key)}
+    document, floats, integers = records.encode(root, pieces)
     yield "structure/records", np.frombuffer(json.dumps(document).encode(), dtype=np.uint8)
     yield from (("structure/floats", floats), ("structure/integers", integers))
 
@@ -113,7 +168,7 @@ def _digest(fingerprints: list[bytes]) -> str:
     return hashlib.sha256(b"".join(sorted(fingerprints))).hexdigest()
 
 
-def write(thing: HybridZonotope | Model | Tube, stream: IO[bytes]) -> None:
+def write(thing: Saved, stream: IO[bytes]) -> None:
     fingerprints, size = [], 0
     with zipfile.ZipFile(stream, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
 
@@ -167,11 +222,15 @@ def _arrays(stream: IO[bytes]) -> dict[str, Array]:
 def _read_set(
     arrays: Mapping[str, Array], prefix: str, structure: LazySet | None
 ) -> HybridZonotope:
+    names = arrays[f"{prefix}names"].tolist() or None
+    if f"{prefix}parts" in arrays and f"{prefix}c" not in arrays:
+        if structure is None:
+            raise FormatError("it holds a set whose arrays have been changed since it was saved.")
+        return HybridZonotope._of(structure, None).rename(names)
     Gc, Gb, Ac, Ab = (
         records.checked_csr(*(arrays[f"{prefix}{block}_{part}"] for part in PARTS))
         for block in BLOCKS
     )
-    names = arrays[f"{prefix}names"].tolist() or None
     plain = HybridZonotope(Gc, Gb, arrays[f"{prefix}c"], Ac, Ab, arrays[f"{prefix}b"], names=names)
     if structure is None:
         return plain
@@ -179,7 +238,7 @@ def _read_set(
     return HybridZonotope._of(structure, plain.names)
 
 
-def read(stream: IO[bytes], size: int) -> HybridZonotope | Model | Tube:
+def read(stream: IO[bytes], size: int) -> Saved:
     arrays = _arrays(stream)
     kind, digest = str(arrays["kind"]), str(arrays.pop("digest", ""))
     # If another program has changed an array, the structure may no longer describe the matrices.
@@ -187,13 +246,16 @@ def read(stream: IO[bytes], size: int) -> HybridZonotope | Model | Tube:
     root = None
     if intact:
         document = json.loads(arrays["structure/records"].tobytes())
-        root = records.decode(document, arrays["structure/floats"], arrays["structure/integers"])
+        pools = arrays["structure/floats"], arrays["structure/integers"]
+        root = records.decode(document, *pools, arrays)
     if kind == "set":
         return _read_set(arrays, "", root)
     if kind == "model" and isinstance(root, Model):
         for name, part in _model_sets(root).items():
             _read_set(arrays, f"{name}/", part._structure)
         return root
+    if kind == "bracket" and root is not None:
+        return _read_bracket(arrays, *root)
     if kind != "tube":
         raise FormatError(f"it holds a {kind!r} whose arrays have been changed since it was saved.")
     sets = [

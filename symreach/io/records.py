@@ -6,6 +6,7 @@ A record is [kind, field, ...]. The kinds and the order of their fields are part
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from symreach.api.model import Model
 from symreach.api.signature import Signature
 from symreach.common.arrays import Array
 from symreach.compiler.stage import Pipeline, Stage
+from symreach.kernel.subdivision import Subdivision
 from symreach.program.affine import Rows
 from symreach.propagate.compiled import Graph, Iteration, Precursor, Successor, recognised
 from symreach.sets import derived
@@ -23,6 +25,7 @@ from symreach.sets.compact import resolved
 from symreach.sets.convex import ConstrainedZonotope, Polygon, Polytope
 from symreach.sets.lazy import Plain
 from symreach.sets.matrices import Matrices
+from symreach.sets.paved import Paved
 from symreach.sets.unions import Listed, PolytopeUnion, Unbounded, ZonotopeUnion
 
 
@@ -30,6 +33,33 @@ def checked_csr(data: Array, indices: Array, indptr: Array, shape: Any) -> Any:
     matrix = sparse.csr_array((data, indices, indptr), shape=tuple(map(int, shape)))
     matrix.check_format(full_check=True)
     return matrix
+
+
+def _subdivision(lower: Array, upper: Array, first: Array, axis: Array, cut: Array) -> Subdivision:
+    """Checked, since a walk through what is no tree might never end."""
+    count, dim = lower.shape
+    if upper.shape != lower.shape or not first.shape == axis.shape == cut.shape == (count,):
+        raise ValueError("the arrays of a tree differ in length")
+    if not (count and dim and first.dtype.kind == axis.dtype.kind == "i"):
+        raise ValueError("a tree has no node, or indices that are not whole")
+    parents = np.flatnonzero(first >= 0)
+    below = first[parents]
+    if (below <= parents).any() or not np.array_equal(np.sort(below), np.arange(1, count, 2)):
+        raise ValueError("the nodes of a tree do not each follow one parent")
+    if count % 2 == 0 or ((axis < 0) | (axis >= dim)).any():
+        raise ValueError("a tree has a child or an axis out of range")
+    if not (np.isfinite(lower) & np.isfinite(upper) & (lower <= upper)).all():
+        raise ValueError("a cell of a tree is not a finite box")
+    axes, cuts = axis[parents], cut[parents]
+    if not ((upper[below, axes] <= cuts) & (cuts <= lower[below + 1, axes])).all():
+        raise ValueError("a cut of a tree does not lie between its cells")
+    return Subdivision(lower, upper, first, axis, cut)
+
+
+def _paved(tree: Subdivision, chosen: Array) -> Paved:
+    if not isinstance(tree, Subdivision) or chosen.shape != (len(tree),):
+        raise ValueError("a paving does not fit its tree")
+    return Paved(tree, chosen)
 
 
 def _polytope(corners: Array, margin: Array) -> Polytope:
@@ -56,6 +86,8 @@ KINDS: dict[str, tuple[Any, str]] = {
     "clipped": (derived.Clipped, "base H h"),
     "zonotopes": (ZonotopeUnion, "centres generators lower upper"),
     "polygons": (PolytopeUnion, "points counts margin"),
+    "subdivision": (Subdivision, "lower upper first axis cut"),
+    "paved": (Paved, "tree chosen"),
     "unbounded": (Unbounded, "lower upper"),
     "rows": (Rows, "matrix constant exact error"),
     "stage": (Stage, "args vertices values thickness arguments expressions gate"),
@@ -78,11 +110,14 @@ READERS: dict[str, Any] = {
     "model": _model,
     "image": lambda *fields: recognised(derived.Image(*fields)),
     "clipped": clipped,
+    "subdivision": _subdivision,
+    "paved": _paved,
 }
 
 
-def encode(root: Any) -> tuple[Any, Array, Array]:
-    """The JSON document, the floats and the integers."""
+def encode(root: Any, named: Mapping[str, Array] | None = None) -> tuple[Any, Array, Array]:
+    """The JSON document, the floats and the integers. It refers to `named` arrays by their keys."""
+    keys = {id(array): key for key, array in (named or {}).items()}
     records: list[list[Any]] = []
     numbers: dict[int, int] = {}
     pools: dict[str, list[Array]] = {
@@ -93,6 +128,8 @@ def encode(root: Any) -> tuple[Any, Array, Array]:
 
     def plain(value: Any) -> Any:
         value = resolved(value)
+        if id(value) in keys:
+            return {"array": keys[id(value)]}
         if isinstance(value, np.ndarray):
             pool = "floats" if value.dtype.kind == "f" else "integers"
             pools[pool].append(value.ravel())
@@ -117,7 +154,7 @@ def encode(root: Any) -> tuple[Any, Array, Array]:
     return document, np.concatenate(pools["floats"]), np.concatenate(pools["integers"])
 
 
-def decode(document: Any, floats: Array, integers: Array) -> Any:
+def decode(document: Any, floats: Array, integers: Array, named: Mapping[str, Array]) -> Any:
     made: list[Any] = []
     pools = {"floats": floats, "integers": integers, "booleans": integers != 0}
 
@@ -128,6 +165,8 @@ def decode(document: Any, floats: Array, integers: Array) -> Any:
             return value
         if "record" in value:
             return made[value["record"]]
+        if "array" in value:
+            return named[value["array"]]
         (pool,) = value.keys() & pools.keys()
         return pools[pool][value[pool] : value[pool] + math.prod(value["shape"])].reshape(
             value["shape"]

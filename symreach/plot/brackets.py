@@ -19,6 +19,7 @@ from symreach.plot.sets import MOST_PIECES, PICTURE_TIME, outlines_of
 from symreach.plot.shapes import fill
 from symreach.sets import HybridZonotope, bulk, slices
 from symreach.sets.arguments import indices_of, query_of, vector
+from symreach.sets.boxes import rectangles
 from symreach.sets.paved import Paved
 
 INNER, UNDECIDED, OUTSIDE = "#2c7bb6", "#fdae42", "#ececec"
@@ -36,7 +37,7 @@ def plot_bracket(bracket: Bracket, coordinates: Any, *, at: Any, ax: Any, **styl
     ax = axes_for(ax, len(shown))
     label(ax, [names[k] for k in shown])
     ends = np.array(bracket._domain)[:, shown]
-    frame = slices.rectangles(*ends[:, None]).points
+    frame = rectangles(*ends[:, None]).points
     flat = np.array([k in listed for k in shown] + [False] * (2 - len(shown)))
     flat |= np.ptp(frame, axis=0) == 0
     thickness = flat * BAR * np.where(np.ptp(frame, axis=0) > 0, np.ptp(frame, axis=0), 1.0)
@@ -122,7 +123,7 @@ def _outlines(
     if bracket._halfspaces is not None:
         (H, h), (lower, upper) = bracket._halfspaces, bracket._domain
         room = h - H[:, hidden] @ point[hidden] + touching_distance(H, point, upper - lower)
-        frame = slices.rectangles(lower[None, shown], upper[None, shown])
+        frame = rectangles(lower[None, shown], upper[None, shown])
         return slices.within_halfspaces(frame, H[None, :, shown], room[None]).split()
     if hidden:
         given = given.intersect(dict(enumerate(point[hidden])), np.eye(given.dim)[hidden])

@@ -11,7 +11,7 @@ from symreach.common.arrays import Array
 from symreach.plot.axes import axes_for, label, shown
 from symreach.plot.notes import flag_cover
 from symreach.plot.shapes import LEAST_EXTENT, bars, fill, solids
-from symreach.sets import HybridZonotope
+from symreach.sets import HybridZonotope, bulk
 from symreach.sets.arguments import query_of
 from symreach.sets.convex import Convex
 from symreach.sets.lazy import Cover
@@ -58,8 +58,11 @@ def plot_set(given: HybridZonotope, coordinates: Any, *, ax: Any, **style: Any) 
     ax = axes_for(ax, len(indices))
     label(ax, names)
     limit = MOST_SOLIDS if len(indices) == 3 else MOST_PIECES
-    cover = given._structure.shadow(indices, limit, query_of(PICTURE_TIME))
-    outlines = outlines_of(cover, len(indices))
+    structure, query, exact = given._structure, query_of(PICTURE_TIME), True
+    if (outlines := bulk.outlines(structure, indices)) is None:
+        cover = bulk.shadow(structure, indices, limit, query)
+        cover = cover or structure.shadow(indices, limit, query)
+        outlines, exact = outlines_of(cover, len(indices)), cover.exact
     if not {"color", "facecolor", "fc"} & style.keys():
         style["color"] = f"C{sum(c.get_gid() == 'set' for c in ax.collections) % 10}"
     style.setdefault("gid", "set")
@@ -68,6 +71,6 @@ def plot_set(given: HybridZonotope, coordinates: Any, *, ax: Any, **style: Any) 
         ax.set(ylim=(-1, 1), yticks=[])
     else:
         (fill if len(indices) == 2 else solids)(ax, outlines, style)
-    if not cover.exact:
+    if not exact:
         flag_cover(ax, "the set")
     return ax

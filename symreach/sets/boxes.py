@@ -6,6 +6,7 @@ import numpy as np
 
 from symreach.common.arrays import Array
 from symreach.kernel.interval import Interval
+from symreach.kernel.polygons import Polygons
 from symreach.kernel.rounding import ratio
 
 FAN_BITS = 3
@@ -46,6 +47,14 @@ def _hashed(lower: Array, upper: Array, axis: int) -> Array:
         for factor in (0xBF58476D1CE4E5B9, 0x94D049BB133111EB):
             key = (key ^ (key >> np.uint64(30))) * np.uint64(factor)
     return key
+
+
+def rectangles(lower: Array, upper: Array) -> Polygons:
+    """From rows of one or two coordinates. A missing second one is 0."""
+    spare = ((0, 0), (0, 2 - lower.shape[1]))
+    corners = np.array([[0, 0], [1, 0], [1, 1], [0, 1]], dtype=bool)
+    points = np.where(corners, np.pad(upper, spare)[:, None], np.pad(lower, spare)[:, None])
+    return Polygons(points.reshape(-1, 2), np.full(len(lower), 4), np.ones(4 * len(lower), bool))
 
 
 class BoxIndex:

@@ -8,8 +8,9 @@ from __future__ import annotations
 import numpy as np
 
 from symreach.common.arrays import Array
+from symreach.sets.boxes import rectangles
 from symreach.sets.derived import Union
-from symreach.sets.lazy import LazySet, Query
+from symreach.sets.lazy import Cover, LazySet, Query
 from symreach.sets.paved import Paved
 from symreach.sets.unions import MANY, ZonotopeUnion
 
@@ -29,6 +30,35 @@ def parts_of(given: LazySet) -> list[Part] | None:
     return [
         part for part in parts if (part.chosen.any() if isinstance(part, Paved) else part.count)
     ]
+
+
+def has_cells(given: LazySet) -> bool:
+    """Whether it is such a union, with a paving among its members."""
+    members = given.members if isinstance(given, Union) else (given,)
+    return parts_of(given) is not None and any(isinstance(member, Paved) for member in members)
+
+
+def outlines(given: LazySet, coordinates: list[int]) -> list[Array] | None:
+    """Of the projection on two coordinates. Zonotopes are cut only to their limits in those."""
+    if len(coordinates) != 2 or not has_cells(given):
+        return None
+    found = []
+    for part in parts_of(given) or ():
+        if isinstance(part, Paved):
+            boxes = part.projected(coordinates)
+            found += rectangles(boxes.lo, boxes.hi).split()
+        else:
+            found += part.projected(coordinates)._polygons[0].split()
+    return found
+
+
+def shadow(given: LazySet, coordinates: list[int], limit: int, query: Query) -> Cover | None:
+    if not has_cells(given):
+        return None
+    parts = parts_of(given) or []
+    covers = [part.shadow(coordinates, max(1, limit // len(parts)), query) for part in parts]
+    pieces = [piece for cover in covers for piece in cover.pieces]
+    return Cover(pieces, all(cover.exact for cover in covers))
 
 
 def volume(given: LazySet, query: Query) -> float | None:

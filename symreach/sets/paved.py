@@ -137,12 +137,28 @@ class Paved(PieceUnion):
             return Answer(np.array(list(map(self._meets, low, high)), dtype=bool))
         for start in range(0, len(points), BATCH_POINTS):
             part = slice(start, start + BATCH_POINTS)
-            which, where = tree.met(Interval(low[part], high[part]), self.chosen)
+            which, where = self._cells_met(low[part], high[part])
             which, where = start + which[self.chosen[where]], where[self.chosen[where]]
             # The tree knows nothing of points outside its root, or between listed values.
             near = (low[which] <= tree.upper[where]) & (high[which] >= tree.lower[where])
             found[which[near.all(axis=1)]] = True
         return Answer(found)
+
+    def _cells_met(self, low: Array, high: Array) -> tuple[Array, Array]:
+        """Pairs of a small box, which is a row, and a cell on its side of every cut."""
+        tree, lows, highs = self.tree, low.ravel(), high.ravel()
+        own, nodes, found = np.arange(len(low)), np.zeros(len(low), dtype=int), []
+        while len(own):
+            if (ends := (below := tree.first[nodes]) < 0).any():
+                found.append(np.stack([own[ends], nodes[ends]]))
+                own, nodes, below = own[~ends], nodes[~ends], below[~ends]
+            places, cuts = own * self.dim + tree.axis[nodes], tree.cut[nodes]
+            above = highs[places] >= cuts
+            nodes = below + above
+            if len(both := np.flatnonzero(above & (lows[places] <= cuts))):
+                own, nodes = np.r_[own, own[both]], np.r_[nodes, below[both]]
+        which, where = np.hstack(found)
+        return which, where
 
     def _meets(self, low: Array, high: Array) -> bool:
         """Whether one small box meets a chosen cell."""
@@ -151,9 +167,9 @@ class Paved(PieceUnion):
             node = pending.pop()
             if (below := tree.first.item(node)) >= 0:
                 axis, cut = tree.axis.item(node), tree.cut.item(node)
-                if highs[axis] > cut:
+                if highs[axis] >= cut:
                     pending.append(below + 1)
-                if lows[axis] < cut or highs[axis] <= cut:
+                if lows[axis] <= cut:
                     pending.append(below)
             elif (
                 self.chosen[node] and ((low <= tree.upper[node]) & (high >= tree.lower[node])).all()

@@ -10,18 +10,10 @@ from symreach.common.arrays import Array
 from symreach.kernel.interval import Interval
 from symreach.kernel.polygons import Polygons
 from symreach.kernel.tolerances import FLAT
-from symreach.sets.boxes import joined
+from symreach.sets.boxes import joined, rectangles
 from symreach.sets.bulk import Part
 from symreach.sets.paved import Paved
 from symreach.sets.unions import BATCH_ENTRIES, ZonotopeUnion
-
-
-def rectangles(lower: Array, upper: Array) -> Polygons:
-    """From rows of one or two coordinates. A missing second one is 0."""
-    spare = ((0, 0), (0, 2 - lower.shape[1]))
-    corners = np.array([[0, 0], [1, 0], [1, 1], [0, 1]], dtype=bool)
-    points = np.where(corners, np.pad(upper, spare)[:, None], np.pad(lower, spare)[:, None])
-    return Polygons(points.reshape(-1, 2), np.full(len(lower), 4), np.ones(4 * len(lower), bool))
 
 
 def within_halfspaces(shapes: Polygons, normals: Array, offsets: Array) -> Polygons:

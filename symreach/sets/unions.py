@@ -197,6 +197,13 @@ class ZonotopeUnion(PieceUnion):
         sides = boxes.radius[..., None] * np.eye(boxes.lo.shape[1])
         return ZonotopeUnion(boxes.mid, sides, boxes.lo, boxes.hi)
 
+    def projected(self, coordinates: list[int]) -> ZonotopeUnion:
+        """Outer: it forgets the limits of the other coordinates."""
+        if coordinates == list(range(self.dim)):
+            return self
+        parts = (self.centres, self.generators, self.lower, self.upper)
+        return ZonotopeUnion(*(part[:, coordinates] for part in parts))
+
     def take(self, which: Array) -> ZonotopeUnion:
         parts = (self.centres, self.generators, self.lower, self.upper)
         return ZonotopeUnion(*(part[which] for part in parts))
@@ -257,8 +264,7 @@ class ZonotopeUnion(PieceUnion):
 
     def shadow(self, coordinates: list[int], limit: int, query: Query) -> Cover:
         """Without the little that the other coordinates' limits cut off, which would take LPs."""
-        parts = (self.centres, self.generators, self.lower, self.upper)
-        flat = ZonotopeUnion(*(part[:, coordinates] for part in parts))
+        flat = self.projected(coordinates)
         if self.count and len(coordinates) == 1:
             joined = self.of_intervals(Interval(flat.lower, flat.upper))
             return Cover(list(map(ConstrainedZonotope.between, joined.lower, joined.upper)), True)

@@ -82,7 +82,7 @@ def test_numpy_alone_reads_the_matrices(tmp_path):
         arrays = dict(file)
     assert (arrays["format"], arrays["version"], arrays["kind"], *arrays["names"]) == (
         "symreach",
-        2,
+        3,
         "tube",
         "x1",
         "x2",
@@ -140,7 +140,7 @@ def test_a_file_that_another_program_changed_is_read_from_its_matrices(tmp_path)
 @pytest.mark.parametrize(
     ("changes", "shown"),
     [
-        ({"version": 3}, "version 3"),
+        ({"version": 4}, "version 4"),
         ({"format": None}, "not saved by symreach"),
         ({"c": np.array([{}], dtype=object)}, "pickled"),
         ({"b": None}, "'b' is missing"),
