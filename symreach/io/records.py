@@ -26,6 +26,7 @@ from symreach.sets.convex import ConstrainedZonotope, Polygon, Polytope
 from symreach.sets.lazy import Plain
 from symreach.sets.matrices import Matrices
 from symreach.sets.paved import Paved
+from symreach.sets.polyhedra import PolytopicPolicy
 from symreach.sets.unions import Listed, PolytopeUnion, Unbounded, ZonotopeUnion
 
 
@@ -89,6 +90,7 @@ KINDS: dict[str, tuple[Any, str]] = {
     "subdivision": (Subdivision, "lower upper first axis cut"),
     "paved": (Paved, "tree chosen"),
     "unbounded": (Unbounded, "lower upper"),
+    "polytopic policy": (PolytopicPolicy, "regions moves size lower upper"),
     "rows": (Rows, "matrix constant exact error"),
     "stage": (Stage, "args vertices values thickness arguments expressions gate"),
     "pipeline": (Pipeline, "lower upper stages outputs"),

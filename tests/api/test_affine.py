@@ -1,6 +1,7 @@
 """Exact polytopes of affine systems, against closed forms and simulation."""
 
 import math
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -225,3 +226,18 @@ def test_at_a_limit_the_sets_are_still_sound(monkeypatch):
         assert found.halfspaces is None
         assert public(found.outer).contains(truth.sample(50, seed=0)).all()
         assert ends(found.inner) == pytest.approx(np.zeros(12))
+
+
+def braking():
+    found = ask(sr.System(INTEGRATOR, inputs={u: (-1, 1)}), ROAD)
+    fields = {"domain": np.transpose(ROAD), "converged": True, "what": "control invariant set"}
+    return sr.Bracket(names=("x", "v"), input_names=("u",), **fields, **found._asdict())
+
+
+def test_a_polytope_is_saved_with_its_policy(tmp_path):
+    braking().save(tmp_path / "new.npz")
+    for path in (tmp_path / "new.npz", Path(__file__).parents[1] / "saved/v3-braking.npz"):
+        loaded = sr.load(path)
+        assert np.ravel(loaded.inputs([6, 2]).bounds()) == pytest.approx([-1, -0.5], abs=1e-6)
+        assert loaded.inner.contains([[7, 1.9], [7, 2.1]]).tolist() == [True, False]
+        assert len(loaded.halfspaces[1]) == 14
