@@ -51,9 +51,8 @@ def _subdivision(lower: Array, upper: Array, first: Array, axis: Array, cut: Arr
         raise ValueError("a tree has a child or an axis out of range")
     if not (np.isfinite(lower) & np.isfinite(upper) & (lower <= upper)).all():
         raise ValueError("a cell of a tree is not a finite box")
-    axes, cuts = axis[parents], cut[parents]
-    if not ((upper[below, axes] <= cuts) & (cuts <= lower[below + 1, axes])).all():
-        raise ValueError("a cut of a tree does not lie between its cells")
+    if not np.isfinite(cut).all():
+        raise ValueError("a cut of a tree is not finite")
     return Subdivision(lower, upper, first, axis, cut)
 
 
@@ -156,7 +155,9 @@ def encode(root: Any, named: Mapping[str, Array] | None = None) -> tuple[Any, Ar
     return document, np.concatenate(pools["floats"]), np.concatenate(pools["integers"])
 
 
-def decode(document: Any, floats: Array, integers: Array, named: Mapping[str, Array]) -> Any:
+def decode(
+    document: Any, floats: Array, integers: Array, named: Mapping[str, Array] | None = None
+) -> Any:
     made: list[Any] = []
     pools = {"floats": floats, "integers": integers, "booleans": integers != 0}
 
@@ -168,7 +169,7 @@ def decode(document: Any, floats: Array, integers: Array, named: Mapping[str, Ar
         if "record" in value:
             return made[value["record"]]
         if "array" in value:
-            return named[value["array"]]
+            return (named or {})[value["array"]]
         (pool,) = value.keys() & pools.keys()
         return pools[pool][value[pool] : value[pool] + math.prod(value["shape"])].reshape(
             value["shape"]

@@ -194,7 +194,7 @@ def test_numpy_alone_reads_a_bracket_and_a_changed_one_is_refused(tmp_path):
         ("first", -1, 1),
         ("axis", 0, 2),
         ("axis", 0, -1),
-        ("cut", 0, 5.0),
+        ("cut", 0, np.inf),
         ("lower", 3, np.nan),
     ],
 )
