@@ -16,7 +16,7 @@ from symreach.common.arrays import Array
 from symreach.kernel.interval import Interval
 from symreach.kernel.local import HUGE
 from symreach.program.affine import Affine
-from symreach.program.conditions import Comparison, Condition, comparisons, fold
+from symreach.program.conditions import Comparison, Condition, comparisons, fold, holds
 from symreach.propagate.extremes import Extremes
 from symreach.search.goals import Goal
 from symreach.search.trajectories import Batch
@@ -41,19 +41,6 @@ def _pick(choose: Any, neutral: float, parts: list[tuple[Array, Array]]) -> tupl
     return np.take_along_axis(values, best, axis=0)[0], np.take_along_axis(outputs, best, axis=0)[
         0
     ].astype(int)
-
-
-def holds(condition: Condition, watched: dict[Affine, int], values: Array) -> Array:
-    """From the watched outputs in the second axis."""
-
-    def compare(comparison: Comparison) -> Array:
-        value = values[:, watched[comparison.form]]
-        return value > 0 if comparison.strict else value >= 0
-
-    def join(operation: Any, parts: list[Array]) -> Array:
-        return operation(np.broadcast_arrays(*parts), axis=0)
-
-    return fold(condition, compare, partial(join, np.all), partial(join, np.any))
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from symreach.analyses.specification import Specification, holds
+from symreach.analyses.specification import Specification
 from symreach.analyses.verify import Failure, verify
 from symreach.api.equations import Equations
 from symreach.api.exploring import Exploration, problem_of
@@ -24,7 +24,7 @@ from symreach.frontend.formulas import formula
 from symreach.frontend.parser import Parser
 from symreach.kernel.interval import quietly
 from symreach.program.affine import Affine
-from symreach.program.conditions import Condition, comparisons
+from symreach.program.conditions import Condition, comparisons, holds
 from symreach.program.schedule import Schedule
 from symreach.propagate.extremes import Extremes
 from symreach.sets import HybridZonotope

@@ -90,34 +90,47 @@ class Subdivision:
             values[nodes] = join(values[below], values[below + 1])
         return values
 
-    def met(self, boxes: Interval, stops: Array, fails: Array | None = None) -> tuple[Array, Array]:
-        """Pairs of a box, which is a row, and a node, such that each box's nodes cover it.
+    def locate(self, points: Array) -> Array:
+        """For each point, which is a row, a cell that holds it if the space does."""
+        values, found = np.ascontiguousarray(points).ravel(), np.zeros(len(points), dtype=int)
+        own, nodes = np.arange(len(points)), found.copy()
+        while len(own):
+            if (ends := (first := self.first[nodes]) < 0).any():
+                found[own[ends]] = nodes[ends]
+                own, nodes, first = own[~ends], nodes[~ends], first[~ends]
+            nodes = first + (values[own * self.dim + self.axis[nodes]] > self.cut[nodes])
+        return found
 
-        That holds of the points of the space: within the root, and at listed values. Each node is
-        a cell or is in `stops`. Once a box has met a node in `fails`, it gets no further ones.
+    def met(
+        self, boxes: Interval, stops: Array, fails: Array, most: float = np.inf
+    ) -> tuple[Array, Array, Array]:
+        """Pairs of a box, which is a row, and a node, so that each box's nodes cover it; and which
+        boxes have failed, of which that does not hold.
+
+        It is said of the points of the space: within the root, and at listed values. Each node is
+        a cell or is in `stops`. A box fails if one is in `fails`, or if it needs over `most`.
         """
         dim, stops = self.dim, stops | (self.first < 0)
         lows, highs = (np.ascontiguousarray(end).ravel() for end in (boxes.lo, boxes.hi))
         own, nodes = np.arange(len(boxes.lo)), np.zeros(len(boxes.lo), dtype=int)
         failed, found = np.zeros(len(own), dtype=bool), [(own[:0], nodes[:0])]
+        counts = np.ones(len(own), dtype=int)
         while len(own):
             if (ends := stops[nodes]).any():
                 found.append((own[ends], nodes[ends]))
-                if fails is not None:
-                    failed[found[-1][0][fails[found[-1][1]]]] = True
-                    ends |= failed[own]
-                own, nodes = own[~ends], nodes[~ends]
+                failed[found[-1][0][fails[found[-1][1]]]] = True
+                going = np.flatnonzero(~(ends | failed[own]))
+                own, nodes = own[going], nodes[going]
             places, cuts = own * dim + self.axis[nodes], self.cut[nodes]
             above = highs[places] > cuts
             both = np.flatnonzero(above & (lows[places] < cuts))
             nodes = self.first[nodes] + above
-            if len(both):
-                own, nodes = (
-                    np.concatenate([own, own[both]]),
-                    np.concatenate([nodes, nodes[both] - 1]),
-                )
+            if len(forked := own[both]):
+                np.add.at(counts, forked, 1)
+                failed[forked[counts[forked] > most]] = True
+                own, nodes = np.concatenate([own, forked]), np.concatenate([nodes, nodes[both] - 1])
         which, where = map(np.concatenate, zip(*found, strict=True))
-        return which, where
+        return which, where, failed
 
 
 class Ceilings:
@@ -134,7 +147,7 @@ class Ceilings:
 
     def over(self, boxes: Interval) -> Array:
         """At least the value of some cell that holds it, for each point of the space in a box."""
-        which, where = self.tree.met(boxes, self._stops, self._fails)
-        result = np.full(len(boxes.lo), -np.inf)
+        which, where, failed = self.tree.met(boxes, self._stops, self._fails)
+        result = np.where(failed, np.inf, -np.inf)
         np.maximum.at(result, which, self._most[where])
         return result

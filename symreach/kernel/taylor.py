@@ -10,7 +10,7 @@ of the true value, and that value lies in the interval.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -41,6 +41,21 @@ class TaylorModels(NamedTuple):
 
     def first(self, count: int) -> TaylorModels:
         return TaylorModels(self.coefficients[:count], self.remainder[:count], self.bounds[:count])
+
+    def take(self, pieces: Array) -> TaylorModels:
+        coefficients, remainder = (part.take(pieces, axis=-1) for part in self[:2])
+        return TaylorModels(coefficients, remainder, self.bounds[:, pieces])
+
+    @staticmethod
+    def join(parts: Sequence[TaylorModels]) -> TaylorModels:
+        """The pieces of them all."""
+        width = max(part.coefficients.shape[1] for part in parts)
+        arrays = (
+            (np.pad(own, ((0, 0), (0, width - own.shape[1]), (0, 0))), rest, bounds.lo, bounds.hi)
+            for own, rest, bounds in parts
+        )
+        coefficients, remainder, lo, hi = (np.concatenate(x, -1) for x in zip(*arrays, strict=True))
+        return TaylorModels(coefficients, remainder, Interval(lo, hi))
 
     def radius_past(self, columns: int) -> Array:
         """Of all but the first columns."""

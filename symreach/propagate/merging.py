@@ -22,7 +22,7 @@ from symreach.kernel.local import HUGE
 from symreach.kernel.polytopes import NEGLIGIBLE, Polytopes, Thinning
 from symreach.kernel.rounding import ratio
 from symreach.kernel.taylor import Basis, TaylorModels, box_models, meet, reduce_order
-from symreach.propagate.cases import modes_at, split_cases
+from symreach.propagate.cases import first_open, modes_at, split_cases
 from symreach.propagate.hulls import thinned
 from symreach.propagate.problem import ReachProblem
 
@@ -30,7 +30,6 @@ MOST_SPLITS = 8  # at the guards of one piece in one step
 SLANTED = 2  # generators of a piece's error that are not boxed
 NEGLIGIBLE_IN_SPACE = 1e-5  # of the set's size: a smaller error would cost eight times the points
 SHALLOW = 0.02  # of a piece: outside the plane, a limit that takes off less is not worth a cut
-OPEN_KINK = 1e-6  # of its argument's range: a kink that errs less is not split
 MOST_POINTS = 3_000_000  # within one step
 KEPT_POINTS = 10_000_000  # over all steps
 
@@ -199,10 +198,10 @@ class MergedSweep:
                 raise TooLargeError
             frames = box[:, self._axes]
             guards = self._problem.transition.guards(tape) if splits < MOST_SPLITS else []
-            chosen = _first_open(guards, ~empty)
+            chosen = first_open(guards, ~empty)
             if len(done := np.flatnonzero((chosen[0] < 0) & ~empty)):
                 local = pieces.shapes.take(done).in_units_of(frames[done])
-                image, bounds = self._image(step, local, _columns(outputs, done))
+                image, bounds = self._image(step, local, outputs.take(done))
                 images.append(image)
                 reached.append(bounds)
             if not (chosen[0] >= 0).any():
@@ -337,19 +336,3 @@ def driving_axes(problem: ReachProblem, most: int) -> list[int]:
             break
         axes, read_by = ([i for i in own if i != followers[-1]] for own in (axes, read_by))
     return axes
-
-
-def _columns(models: TaylorModels, chosen: Array) -> TaylorModels:
-    return TaylorModels(*(part[..., chosen] for part in models))  # type: ignore[arg-type]
-
-
-def _first_open(guards: Sequence[Guard], wanted: Array) -> Array:
-    """For each piece a guard, or -1, and a place in it: the first open jump, else a kink."""
-    chosen = np.full((2, len(wanted)), -1)
-    for index, guard in sorted(enumerate(guards), key=lambda entry: not entry[1].is_jump):
-        model = guard.record.model
-        error = np.where(np.isfinite(guard.record.spread[0]), model.error, 0.0)
-        is_open = error > OPEN_KINK * model.radius[0] * (not guard.is_jump)
-        fresh = is_open.any(axis=0) & (chosen[0] < 0) & wanted
-        chosen[0, fresh], chosen[1, fresh] = index, (error * is_open).argmax(axis=0)[fresh]
-    return chosen

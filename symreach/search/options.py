@@ -66,6 +66,29 @@ class Options:
     vertices: int = 90  # past which a merged piece is thinned
     depth: float = 0.002  # of a piece's size: how far the vertices that are then dropped stand out
 
+    # Subdivision, for questions about all time.
+    lane_entries: int = 1_000_000  # in one step's table
+    first_cells: int = 1024  # up to so many, a round costs only NumPy's calls
+    halvings: int = 2  # of each open cell, from one round to the next
+    width_share: float = 0.1  # of a cell's score, given by width in case the scores are wrong
+    nest: tuple[float, ...] = (
+        0.1,
+        0.02,
+        0.004,
+        0.0005,
+    )  # of the domain: radii around an equilibrium
+    first_horizon: int = 32  # steps for which a cell is followed
+    most_horizon: int = 4096
+    cheap_steps: int = 300_000  # of cells in a round: with fewer, the horizon grows on the chance
+    late_share: float = 0.15  # of the open cells: if more reach the horizon, it may grow
+    link_cells: int = 6  # times 2 to the number of states: the most cells that one link leads to
+    link_yield: float = 0.01  # of the cells: links that decide fewer are left out for two rounds
+    link_bytes: int = 1500  # about what the links of one cell take
+    induction_rounds: int = 64
+    headway: float = 0.4  # of the fall in volume that smaller cells should bring; with less,
+    most_fineness: int = 4  # ... the signals are tried more finely, up to this
+    thin: float = 1e-5  # of the domain, along each state: an open set so small is given up
+
     stagnant: float = 0.9  # with more of the gap left by the last 3/4 of the work, time won't help
     grace: float = 5.0  # seconds past the time limit in which to enclose the extreme trajectories
 

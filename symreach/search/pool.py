@@ -4,18 +4,17 @@ from __future__ import annotations
 
 import os
 import signal
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError, Executor, Future, wait
-from typing import Any
+from typing import Any, TypeVar
 
 from symreach.common.deadline import Deadline
 from symreach.errors import ModelError, SymreachError
-from symreach.propagate.regions import Regions
-from symreach.search.examine import Task, examine
-from symreach.search.goals import Goal
 from symreach.sets.arguments import whole_number
 
-Result = tuple[Regions, Goal] | None
+Task = TypeVar("Task")
+Result = TypeVar("Result")
+Work = Callable[[Task, Deadline], Result]  # a function that other processes can import
 POLL = 0.1  # seconds; some platforms deliver Ctrl-C only between waits
 SCHEDULER_WAIT = 2  # seconds for a Dask scheduler to say whether it has workers
 IDLE = 60  # seconds for which processes wait for the next search
@@ -38,8 +37,8 @@ def _processes(count: int) -> Executor:
     )
 
 
-def _examine_remotely(task: Task, seconds: float) -> Result:
-    return examine(task, Deadline(seconds))  # clocks differ between machines
+def _remotely(work: Work[Task, Result], task: Task, seconds: float) -> Result:
+    return work(task, Deadline(seconds))  # clocks differ between machines
 
 
 def _is_deserted(executor: Any) -> bool:
@@ -67,7 +66,7 @@ class WorkerPool:
             workers = os.cpu_count()
         self._workers = 1 if workers is None else whole_number(workers, "workers", 1)
         self._executor: Executor | None = executor
-        self._deadline, self._futures = deadline, list[Future[Result] | None]()
+        self._deadline, self._futures = deadline, list[Future[Any] | None]()
         self._broken = self._deserted = False
 
     def __enter__(self) -> WorkerPool:
@@ -78,25 +77,27 @@ class WorkerPool:
         for future in filter(None, self._futures):
             future.cancel()
 
-    def run(self, tasks: list[Task]) -> Iterator[Result]:
+    def run(self, work: Work[Task, Result], tasks: list[Task]) -> Iterator[Result | None]:
         """In order; None for a task that the deadline cut short."""
         alone = self._workers > 1 and len(tasks) == 1
         if self._workers > 1 and not alone:
             self._executor, self._broken = _processes(self._workers), False
-        self._futures = [None if alone else self._submit(task) for task in tasks]
+        self._futures = [None if alone else self._submit(work, task) for task in tasks]
         for task, future in zip(tasks, self._futures, strict=True):
-            yield self._result(task, future)
+            yield self._result(work, task, future)
 
-    def _submit(self, task: Task) -> Future[Result] | None:
+    def _submit(self, work: Work[Task, Result], task: Task) -> Future[Result] | None:
         if self._executor is None or self._broken:
             return None
         try:
-            return self._executor.submit(_examine_remotely, task, self._deadline.remaining)
+            return self._executor.submit(_remotely, work, task, self._deadline.remaining)
         except Exception:  # broken or shut down, which each kind says in its own way
             self._broken = True
             return None
 
-    def _result(self, task: Task, future: Future[Result] | None) -> Result:
+    def _result(
+        self, work: Work[Task, Result], task: Task, future: Future[Result] | None
+    ) -> Result | None:
         while future and not future.done() and not self._deadline.passed:
             # Later tasks are still offered, since a cluster may start workers on demand.
             wait([future], timeout=0 if self._deserted else POLL)
@@ -110,4 +111,4 @@ class WorkerPool:
                 raise
             except (Exception, CancelledError):
                 pass  # its worker died; a fault of ours shows again below
-        return None if self._deadline.passed else examine(task, self._deadline)
+        return None if self._deadline.passed else work(task, self._deadline)

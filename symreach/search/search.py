@@ -209,7 +209,7 @@ class Search(Generic[AnyGoal]):
         self._shape_budget -= int((extra[parent] & (children.trouble[0] < 0)).sum())
         self._trouble_budget -= int((extra[parent] & (children.trouble[0] >= 0)).sum())
         tasks = self._tasks(children)
-        self.cover.refine(chosen, self._learn(tasks, list(self._pool.run(tasks))))
+        self.cover.refine(chosen, self._learn(tasks, list(self._pool.run(examine, tasks))))
 
     def _merge(self, agenda: Agenda) -> None:
         """All trajectories at once, as pieces that are merged on the next finer grid."""
@@ -302,7 +302,9 @@ class Search(Generic[AnyGoal]):
         """All trajectories afresh, under the bounds known by now."""
         roots = Regions.roots_of(self.problem).within(self.cover.bounds)
         tasks = [replace(task, samples=samples, evolve=True) for task in self._tasks(roots)]
-        self.cover.prove(Regions.join(self._learn(tasks, list(self._pool.run(tasks)))).hull)
+        self.cover.prove(
+            Regions.join(self._learn(tasks, list(self._pool.run(examine, tasks)))).hull
+        )
 
     # The bookkeeping.
 

@@ -11,7 +11,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 from benchmarks import problems
-from symreach.search import pool as crew
+from symreach.search import pool as pools
 
 PROBLEM = problems.henon()
 
@@ -95,7 +95,7 @@ def test_the_work_is_done_here_once_dask_has_nobody_to_do_it(loss, monkeypatch):
 
 
 def test_a_dask_cluster_gives_the_same_tube_even_when_a_worker_dies(monkeypatch):
-    monkeypatch.setattr(crew, "SCHEDULER_WAIT", None)
+    monkeypatch.setattr(pools, "SCHEDULER_WAIT", None)
     with (
         local_cluster(2, scheduler_kwargs=SCHEDULER | {"allowed_failures": 0}) as cluster,
         Client(cluster) as client,

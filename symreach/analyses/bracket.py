@@ -1,0 +1,111 @@
+"""The states that win a game, from inside and outside: invariant sets and basins."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from symreach.common.arrays import Array
+from symreach.common.deadline import Deadline
+from symreach.kernel.interval import Interval, quietly
+from symreach.kernel.subdivision import Subdivision
+from symreach.program.conditions import holds
+from symreach.propagate.game import MOVING, WATCHING, Game
+from symreach.search.equilibria import resting_points
+from symreach.search.options import Limits
+from symreach.search.pool import WorkerPool
+from symreach.search.progress import Progress
+from symreach.search.refinement import Refinement
+
+CAUSES = {
+    "time": "The time limit was reached. Raise time_limit",
+    "memory": "The memory limit was reached. Raise memory_limit",
+    "thin": "What is left has next to no volume, so the set is empty or flat. Narrow the domain",
+}
+
+
+class Bracketed(NamedTuple):
+    refinement: Refinement
+    gap: float
+    warning: str  # empty if it has converged
+
+
+@quietly
+def bracket(game: Game, rtol: float, limits: Limits) -> Bracketed:
+    options = limits.options
+    search = Refinement(game, Subdivision.of(game.outer, game.listed), options, game.controls > 0)
+    if not game.controls and math.isinf(game.steps):
+        for point in resting_points(game, np.random.default_rng(limits.seed), limits.deadline):
+            search.surround(point)
+    pool = WorkerPool(limits.workers, limits.executor, Deadline(limits.deadline.remaining))
+    axes, cause, undecided = max(1, len(game.continuous)), "", math.inf
+    with pool, Progress(limits.progress) as progress:
+        halvings = _halvings(search, math.inf, limits)
+        search.split(search.open, halvings)
+        while not cause:
+            search.examine(search.open, pool)
+            _check_defined(game, search)
+            before, undecided = undecided, search.volume(search.undecided)
+            if (gap := _gap(search)) <= rtol:
+                break
+            progress.show(gap / rtol, search.examined)
+            stalled = undecided > before * 2 ** (-options.headway * halvings / axes)
+            if stalled and len(search.open) > options.first_cells:
+                search.fineness = min(search.fineness + 1, options.most_fineness)
+            halvings = _halvings(search, gap / rtol, limits)
+            cause = _limit_reached(search, halvings, limits)
+            if not cause and not search.split(search.open, halvings):
+                cause = "thin"
+    return Bracketed(search, gap, cause and _shortfall(search, cause, rtol))
+
+
+def _gap(search: Refinement) -> float:
+    cells, undecided = search.tree.cells, search.undecided
+    outer = search.volume(cells[~search.lost[cells]])
+    return search.volume(undecided) / outer if outer else float(len(undecided) > 0)
+
+
+def _halvings(search: Refinement, excess: float, limits: Limits) -> int:
+    """Each round repeats the work of the last, so it is worth making the cells much smaller."""
+    axes, count = len(search.game.continuous), len(search.open)
+    to_fill = int(math.log2(limits.options.first_cells / count))
+    needed = math.ceil(min(axes * math.log2(excess), limits.options.halvings))
+    return max(1, to_fill, needed)
+
+
+def _limit_reached(search: Refinement, halvings: int, limits: Limits) -> str:
+    if limits.deadline.passed:
+        return "time"
+    if search.bytes_for(len(search.open) * 2**halvings) > limits.memory:
+        return "memory"
+    thin = limits.options.thin ** len(search.game.continuous)
+    return "thin" if search.volume(search.undecided) < min(thin, limits.options.thin**2) else ""
+
+
+def _shortfall(search: Refinement, cause: str, rtol: float) -> str:
+    nothing = "" if search.won[search.tree.cells].any() else " No state was proven to belong."
+    return (
+        f"The tolerance was not met: {100 * _gap(search):.3g} % of the outer set is undecided, "
+        f"where {100 * rtol:.3g} % was asked for.{nothing} Both sets are sound. {CAUSES[cause]}, "
+        "or loosen rtol."
+    )
+
+
+def _check_defined(game: Game, search: Refinement) -> None:
+    """Simulates some open cells for a step. That raises if one is safe and yet undefined."""
+    cells = search.undecided[:: 1 + len(search.undecided) // 4096]
+    if not len(cells):
+        return
+    states = Interval(search.tree.lower[cells], search.tree.upper[cells]).mid.T
+    signals = game.signals.values(np.zeros((len(game.signals.varying), len(cells))))
+    inputs: Array = np.vstack([states, signals])
+    watched = game.transition.simulate(WATCHING, inputs).outputs[None]
+    going = np.broadcast_to(holds(game.safe, game.watched, watched), (1, len(cells)))[0]
+    if game.target is not None:
+        going = (
+            going & ~np.broadcast_to(holds(game.target, game.watched, watched), (1, len(cells)))[0]
+        )
+    if going.any():
+        game.transition.simulate(MOVING, inputs[:, going])

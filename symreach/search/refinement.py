@@ -1,0 +1,207 @@
+"""Subdivision: play the open cells, conclude what follows, and split those that stay open."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from symreach.common.arrays import Array
+from symreach.errors import ContradictionError
+from symreach.kernel.induction import by_choice, coinductive, inductive
+from symreach.kernel.interval import Interval
+from symreach.kernel.subdivision import Subdivision
+from symreach.propagate.game import Game, Side
+from symreach.propagate.regions import NARROWEST
+from symreach.search import moves
+from symreach.search.options import Options
+from symreach.search.pool import WorkerPool
+from symreach.search.survey import Findings, Survey, batch_size, survey
+
+
+class Refinement:
+    """The winning side is the first of `sides`. At all times, what they say is proven.
+
+    With `closed`, each win can be traced by zonotopes that step into one another. With `refute`
+    there are losing sides. Each node has `inputs` that won it and the `fineness` that they had.
+    """
+
+    def __init__(
+        self, game: Game, tree: Subdivision, options: Options, closed: bool, refute: bool = True
+    ) -> None:
+        self.game, self.tree, self.closed, self._options = game, tree, closed, options
+        unknown, count = np.full(len(tree), np.inf), moves.scenarios(game).lo.shape[1] * refute
+        nothing = np.zeros(len(tree)) if game.is_graded else unknown
+        self.sides = [Side(game, tree, True, unknown), *[Side(game, tree, False, nothing)] * count]
+        self.inputs = np.zeros((len(tree), game.controls))
+        self.finenesses = np.zeros(len(tree), dtype=np.int8)
+        self.horizon, self.fineness, self.examined = (
+            int(min(options.first_horizon, game.steps)),
+            0,
+            0,
+        )
+        self._scores = np.zeros((len(tree), game.dim), dtype=np.float32)
+        self._rests = [0] * len(self.sides)  # rounds for which a side goes without links
+
+    @property
+    def won(self) -> Array:
+        return self.sides[0].proven
+
+    @property
+    def lost(self) -> Array:
+        return np.any(
+            [side.proven for side in self.sides[1:]] or [np.zeros(len(self.tree))], axis=0
+        )
+
+    @property
+    def undecided(self) -> Array:
+        return self.tree.cells[~(self.won | self.lost)[self.tree.cells]]
+
+    @property
+    def open(self) -> Array:
+        """The undecided cells; where steps count, also those whose steps are not known."""
+        if not self.game.is_graded:
+            return self.undecided
+        least = -np.min([side.values for side in self.sides[1:]], axis=0)
+        return self.tree.cells[(least < self.sides[0].values)[self.tree.cells]]
+
+    def volume(self, cells: Array) -> float:
+        """As a share of the domain at one value of each listed state."""
+        widths = (self.tree.upper[cells] - self.tree.lower[cells]) / self.game.sizes
+        return float(widths[:, self.game.continuous].prod(axis=1).sum())
+
+    def bytes_for(self, cells: int) -> int:
+        """About what a round on so many cells needs."""
+        node = 8 * (5 * self.game.dim + 4 * len(self.sides) + self.game.controls + 6)
+        return len(self.tree) * node + cells * (2 * node + self._options.link_bytes)
+
+    def examine(self, cells: Array, pool: WorkerPool) -> None:
+        game, options, fineness = self.game, self._options, self.fineness
+        inputs = moves.choices(game, fineness)
+        tried = [moves.winning(game, inputs, fineness, self.closed)]
+        if len(game.signals.varying):
+            tried += [moves.losing(game, i, fineness) for i in range(len(self.sides) - 1)]
+        linked = [not rest for rest in self._rests]
+        task = partial(
+            Survey,
+            self.sides,
+            tried,
+            horizon=self.horizon,
+            closed=self.closed,
+            linked=linked,
+            options=options,
+        )
+        count = min(options.round_tasks, -(-len(cells) // batch_size(game, tried[0], options)))
+        results = pool.run(survey, [task(part) for part in np.array_split(cells, count)])
+        if found := list(filter(None, results)):
+            self._conclude(Findings.join(found), inputs)
+
+    def _conclude(self, found: Findings, inputs: Interval) -> None:
+        cells, before = found.cells, self.won | self.lost
+        self.examined += len(cells)
+        self._scores[cells] = found.scores
+        for index in range(len(self.sides)):
+            chosen = self._induce(index, found)
+            if not index:
+                own = cells[chosen >= 0]
+                self.inputs[own], self.finenesses[own] = (
+                    inputs.mid.T[chosen[chosen >= 0]],
+                    self.fineness,
+                )
+        check_consistent(self.sides)
+        self._adapt_horizon(found.ended, ((self.won | self.lost) & ~before)[cells])
+
+    def _induce(self, index: int, found: Findings) -> Array:
+        """For each cell, the choice that has improved this side's value, or -1."""
+        side, cells, lanes, links = (
+            self.sides[index],
+            found.cells,
+            found.lanes[index],
+            found.links[index],
+        )
+        options, graded, direct = self._options, self.game.is_graded, by_choice(lanes)
+        values = side.values.copy()
+        chosen = np.where(direct.min(axis=1) < values[cells], direct.argmin(axis=1), -1)
+        values[cells] = np.minimum(values[cells], direct.min(axis=1))
+        alone = np.count_nonzero(values[cells] <= side.proof)
+        lasts = side.wins == (self.game.target is None)  # whether the claim is about all time
+        if len(links.lanes) and lasts:
+            values, again = coinductive(values, cells, lanes, links, 0.0 if side.wins else -np.inf)
+            chosen = np.where(again >= 0, again, chosen)
+        if len(links.lanes) and (graded or not lasts):
+            settled = min(side.proof, 0.0) if graded else side.proof
+            values, again = inductive(
+                values, cells, lanes, links, settled, options.induction_rounds
+            )
+            chosen = np.where(again >= 0, again, chosen)
+        self.sides[index] = replace(side, values=side.clamped(values))
+        gained = np.count_nonzero(values[cells] <= side.proof) - alone
+        idle = not graded and alone > 0 and gained < options.link_yield * len(cells)
+        self._rests[index] = self._rests[index] - 1 if self._rests[index] else 2 * idle
+        return chosen
+
+    def _adapt_horizon(self, ended: Array, decided: Array) -> None:
+        """Longer, if many cells were still on their way, and that is cheap or was paying."""
+        options, horizon = self._options, self.horizon
+        waiting = np.count_nonzero((ended >= horizon) & ~decided)
+        cheap = waiting * horizon < options.cheap_steps
+        paying = np.count_nonzero(decided & (2 * ended > horizon)) > options.late_share * waiting
+        if waiting > options.late_share * np.count_nonzero(~decided) and (cheap or paying):
+            self.horizon = int(min(2 * horizon, options.most_horizon, self.game.steps))
+
+    def split(self, cells: Array, halvings: int) -> bool:
+        """Each along the sides that keep it open most. False if none can be split."""
+        options, game, grown = self._options, self.game, False
+        scores = self._scores[cells].astype(float)
+        for _ in range(halvings):
+            lower, upper = self.tree.lower[cells], self.tree.upper[cells]
+            widths = (upper - lower) / game.sizes
+            widths *= upper - lower > NARROWEST * np.maximum(game.sizes, np.abs(lower))
+            if not len(own := np.flatnonzero(widths.any(axis=1))):
+                break
+            cells, scores, widths, grown = cells[own], scores[own], widths[own], True
+            typical = np.exp(np.log(widths + (widths == 0)).sum(axis=1) / (widths > 0).sum(axis=1))
+            axes = (
+                (scores + options.width_share * widths / typical[:, None]) * (widths > 0)
+            ).argmax(axis=1)
+            self.cut(cells, axes, 0.5 * lower[own, axes] + 0.5 * upper[own, axes])
+            scores[np.arange(len(cells)), axes] /= 2
+            scores = np.repeat(
+                scores / np.maximum(scores.sum(axis=1, keepdims=True), 0.5), 2, axis=0
+            )
+            cells = (self.tree.first[cells, None] + [0, 1]).ravel()
+        return grown
+
+    def cut(self, cells: Array, axes: Array, cuts: Array) -> None:
+        """What is known of a cell holds of its halves."""
+        source = np.r_[np.arange(len(self.tree)), np.repeat(cells, 2)]
+        self.tree = self.tree.split(cells, axes, cuts)
+        self.sides = [
+            replace(side, tree=self.tree, values=side.values[source]) for side in self.sides
+        ]
+        self.inputs, self.finenesses = self.inputs[source], self.finenesses[source]
+        self._scores = self._scores[source]
+
+    def surround(self, point: Array) -> None:
+        """Cut nested boxes around a point at which trajectories rest: one may map into itself."""
+        game, cell = self.game, self.tree.locate(point[None])
+        for radius in self._options.nest:
+            for axis in game.continuous:
+                for side in (-1, 1):
+                    cut = point[axis] + side * radius * game.sizes[axis]
+                    if self.tree.lower[cell, axis] < cut < self.tree.upper[cell, axis]:
+                        self.cut(cell, np.array([axis]), np.array([cut]))
+                        cell = self.tree.first[cell] + (side < 0)
+
+
+def check_consistent(sides: list[Side]) -> None:
+    """No cell can need more steps than suffice for it."""
+    winner, *losers = sides
+    for loser in losers:
+        if (wrong := (winner.values < -loser.values)[winner.tree.cells]).any():
+            cell = winner.tree.cells[wrong.argmax()]
+            raise ContradictionError(
+                f"the states from {winner.tree.lower[cell]} to {winner.tree.upper[cell]} were "
+                "proven both to have the property and to lack it"
+            )

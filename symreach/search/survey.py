@@ -1,0 +1,148 @@
+"""One task of a subdivision: play some cells for every side, and say how to split them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from symreach.common.arrays import Array
+from symreach.common.deadline import Deadline
+from symreach.kernel.induction import Links, by_choice
+from symreach.kernel.interval import Interval, quietly
+from symreach.propagate.game import Game, Side
+from symreach.propagate.lanes import Aim, Play, Stops
+from symreach.search.moves import Moves
+from symreach.search.options import Options
+
+
+class Findings(NamedTuple):
+    cells: Array
+    lanes: list[Array]  # for each side, as in `kernel.induction`
+    links: list[Links]
+    scores: Array  # (cells, states): how much each side of the cell keeps it open
+    ended: Array  # the last step that the cell was followed to
+
+    @staticmethod
+    def join(parts: Sequence[Findings]) -> Findings:
+        cells, lanes, links, scores, ended = zip(*parts, strict=True)
+        by_side = list(zip(*lanes, strict=True))
+        joined = [
+            Links.join(own, np.cumsum([0, *(x.size for x in values)]).tolist())
+            for own, values in zip(zip(*links, strict=True), by_side, strict=True)
+        ]
+        cells, scores, ended = map(np.concatenate, (cells, scores, ended))
+        return Findings(cells, list(map(np.concatenate, by_side)), joined, scores, ended)
+
+
+@dataclass(frozen=True)
+class Survey:
+    """The winning side comes first. If there is one entry of `moves`, all sides share it."""
+
+    sides: list[Side]
+    moves: list[Moves]
+    cells: Array
+    horizon: int
+    closed: bool
+    linked: list[bool]  # for each side, whether to find links
+    options: Options
+
+
+def batch_size(game: Game, moves: Moves, options: Options) -> int:
+    """In cells."""
+    layout = game.transition.layout
+    table = layout.variables * (1 + 6 * game.dim + layout.nodes)
+    return max(1, options.lane_entries // table // math.prod(moves.shape))
+
+
+@quietly
+def survey(task: Survey, deadline: Deadline) -> Findings | None:
+    """Of the first cells, if time runs out."""
+    size = min(batch_size(task.sides[0].game, moves, task.options) for moves in task.moves)
+    surveyor, found = _Surveyor(task), []
+    for cells in np.array_split(task.cells, -(-len(task.cells) // size)):
+        if (findings := surveyor.examine(cells, deadline)) is None:
+            break
+        found.append(findings)
+    return Findings.join(found) if found else None
+
+
+class _Surveyor:
+    def __init__(self, task: Survey) -> None:
+        self._task, self._game, self._tree = task, task.sides[0].game, task.sides[0].tree
+        won, *lost = (side.proven for side in task.sides)
+        beaten = np.any(lost, axis=0) if lost else np.zeros_like(won)
+        self._lost = [beaten, *[won & math.isinf(self._game.steps)] * len(lost)]
+        # A link needs an edge to each cell whose value may yet change, and none to the others.
+        fixed = beaten | (won & (not self._game.is_graded))
+        self._static = self._tree.gathered(np.logical_and, fixed)
+        self._ceilings = [self._tree.gathered(np.maximum, side.values) for side in task.sides]
+
+    def examine(self, cells: Array, deadline: Deadline) -> Findings | None:
+        task, tree, count = self._task, self._tree, len(self._task.sides)
+        groups = [[i] for i in range(count)] if len(task.moves) == count else [list(range(count))]
+        boxes, lanes, links = Interval(tree.lower[cells], tree.upper[cells]), [], []
+        scores, ended = np.zeros_like(boxes.lo), np.zeros(len(cells), dtype=int)
+        decided = np.zeros(len(cells), dtype=bool)
+        for moves, group in zip(task.moves, groups, strict=True):
+            own = np.flatnonzero(~decided)
+            aims = [Aim(task.sides[i], self._enough(i, cells[own]), self._lost[i]) for i in group]
+            play = Play(self._game, moves.lanes(boxes[own], task.closed), aims, task.closed)
+            if not play.run(task.horizon, deadline):
+                return None
+            each = math.prod(moves.shape)
+            for aim, values in zip(aims, play.values, strict=True):
+                lanes.append(np.full((len(cells), *moves.shape), np.inf))
+                lanes[-1][own] = values.reshape(-1, *moves.shape)
+                decided[own] |= by_choice(lanes[-1][own]).min(axis=1) <= aim.enough
+            numbers = (each * own[:, None] + np.arange(each)).ravel()
+            for i, stops in zip(group, play.stops, strict=True):
+                links.append(
+                    self._links(i, stops * task.linked[i], numbers, ~decided[numbers // each])
+                )
+            spread = play.spread[: tree.dim]
+            shares = np.nan_to_num(spread / spread.sum(axis=0)).T
+            scores[own] += shares.reshape(len(own), each, tree.dim).mean(axis=1) / len(groups)
+            ended[own] = np.maximum(ended[own], play.ended.reshape(len(own), each).max(axis=1))
+        return Findings(cells, lanes, links, scores, ended)
+
+    def _enough(self, index: int, cells: Array) -> Array:
+        """Where steps count, a bound is worth having until it meets the other side's."""
+        sides = self._task.sides
+        if not self._game.is_graded:
+            return np.full(len(cells), sides[index].proof)
+        if index:
+            return -sides[0].values[cells]
+        return -np.min([side.values[cells] for side in sides[1:]], axis=0)
+
+    def _links(self, index: int, stops: list[Stops], numbers: Array, wanted: Array) -> Links:
+        """For the `wanted` lanes, under their new `numbers`."""
+        if not stops:
+            return Links.none()
+        side, ceilings = self._task.sides[index], self._ceilings[index]
+        steps = np.concatenate([np.full(len(stop.lanes), stop.step) for stop in stops])
+        lanes, floors, lo, hi = map(
+            np.concatenate,
+            zip(*((s.lanes, s.floors, s.boxes.lo, s.boxes.hi) for s in stops), strict=True),
+        )
+        own = np.flatnonzero(wanted[lanes])
+        _, first, link = np.unique(
+            steps[own] * len(numbers) + lanes[own], return_index=True, return_inverse=True
+        )
+        lanes, floors, costs = (
+            numbers[lanes[own[first]]],
+            floors[own[first]],
+            side.cost * steps[own[first]],
+        )
+        useless = self._static & (ceilings == np.inf)
+        most = self._task.options.link_cells * 2 ** len(self._game.continuous)
+        which, nodes, failed = self._tree.met(
+            Interval(lo[own], hi[own]), self._static, useless, most
+        )
+        floors[link[failed]] = np.inf
+        which, static = link[which], self._static[nodes]
+        np.maximum.at(floors, which[static], ceilings[nodes[static]] + costs[which[static]])
+        return Links(lanes, floors, costs, which[~static], nodes[~static]).take(floors < np.inf)
