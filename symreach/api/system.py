@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
 from functools import cached_property, partial
+from typing import TypeVar
 
 import numpy as np
 
+from symreach.api.bracket import Bracket
+from symreach.api.bracketing import bracketed, horizon_of
 from symreach.api.compiling import compile_model
 from symreach.api.discretize import discretized
 from symreach.api.equations import Declarations, Equations, check_symbols, rows_of, table
@@ -46,6 +50,15 @@ from symreach.sets.hybrid_zonotope import SetLike
 
 TIME_LIMIT = 60.0
 MEMORY_LIMIT = 2**30
+
+
+Result = TypeVar("Result")
+
+
+def _warned(result: Result, warning: str) -> Result:
+    if warning:
+        warnings.warn(warning, LooseResultWarning, stacklevel=3)
+    return result
 
 
 class System:
@@ -437,10 +450,7 @@ class System:
         if not relative and not (absolute > 0).all():
             raise ModelError("With rtol=0, atol must be positive.")
         exploration = Exploration(equations, starting(equations, initial), count, limits, relative)
-        tube, warning = exploration.reach(self._checked_loop, absolute)
-        if warning:
-            warnings.warn(warning, LooseResultWarning, stacklevel=2)
-        return tube
+        return _warned(*exploration.reach(self._checked_loop, absolute))
 
     def verify(
         self,
@@ -505,6 +515,124 @@ class System:
         count, start = step_count(steps), starting(self._equations, initial)
         verdict = question.answer(Exploration(self._equations, start, count, limits))
         return replace(verdict, _tube_to_draw=partial(self._sketch, start, verdict.tube))
+
+    def invariant(
+        self,
+        domain: SetLike,
+        *,
+        safe: Conditions | None = None,
+        rtol: float = 0.02,
+        time_limit: float | None = TIME_LIMIT,
+        memory_limit: float | None = MEMORY_LIMIT,
+        workers: int | None = None,
+        executor: Executor | None = None,
+        progress: bool | None = None,
+        seed: int = 0,
+    ) -> Bracket:
+        """The states that can stay in `domain`, and `safe`, for ever.
+
+        The controller chooses each input that has no law, knowing the state but not the coming
+        disturbance. The property must hold for every disturbance and parameter.
+
+        Parameters
+        ----------
+        domain
+            `{state: range or set of values}`, a bounded condition, or a set of states.
+        safe
+            A SymPy condition, or a list of them, that must hold at every step.
+        rtol
+            The share of the outer set's volume that may be left undecided.
+        time_limit, memory_limit, workers, executor, progress, seed
+            As for `reach`.
+
+        Returns
+        -------
+        Bracket
+            With `inner` ⊆ truth ⊆ `outer`, and `inputs(state)` if there are free inputs.
+
+        Raises
+        ------
+        ModelError
+            If the domain is unbounded, the model reads the time, or an argument cannot be used.
+        DomainError
+            If the model is found to be undefined at a safe state of the domain.
+
+        Warns
+        -----
+        LooseResultWarning
+            If it stops short of the tolerance. Both sets are sound.
+
+        Examples
+        --------
+        >>> x = sp.Symbol("x")
+        >>> stays = sr.System({x: x**2}).invariant({x: (-2, 2)})
+        >>> [0.9] in stays.inner, [1.1] in stays.outer
+        (True, False)
+        """
+        limits = search_limits(time_limit, memory_limit, workers, executor, progress, seed)
+        return _warned(*bracketed(self._equations, (domain, safe, []), math.inf, rtol, limits))
+
+    def basin(
+        self,
+        target: SetLike,
+        domain: SetLike,
+        *,
+        steps: float = math.inf,
+        safe: Conditions | None = None,
+        rtol: float = 0.02,
+        time_limit: float | None = TIME_LIMIT,
+        memory_limit: float | None = MEMORY_LIMIT,
+        workers: int | None = None,
+        executor: Executor | None = None,
+        progress: bool | None = None,
+        seed: int = 0,
+    ) -> Bracket:
+        """The states that can surely reach `target` without leaving `domain` or `safe`.
+
+        Inputs, disturbances and parameters are as for `invariant`.
+
+        Parameters
+        ----------
+        target
+            Ranges of some states, a condition on the states, or a set of states.
+        domain
+            `{state: range or set of values}`, a bounded condition, or a set of states.
+        steps
+            The most steps that it may take.
+        safe
+            A SymPy condition, or a list of them, that must hold at every step up to arrival.
+        rtol
+            The share of the outer set's volume that may be left undecided.
+        time_limit, memory_limit, workers, executor, progress, seed
+            As for `reach`.
+
+        Returns
+        -------
+        Bracket
+            With `inner` ⊆ truth ⊆ `outer`, and `inputs(state)` if there are free inputs.
+
+        Raises
+        ------
+        ModelError
+            If the domain is unbounded, the model reads the time, or an argument cannot be used.
+        DomainError
+            If the model is found to be undefined at a safe state of the domain.
+
+        Warns
+        -----
+        LooseResultWarning
+            If it stops short of the tolerance. Both sets are sound.
+
+        Examples
+        --------
+        >>> x = sp.Symbol("x")
+        >>> basin = sr.System({x: x**3}).basin(abs(x) <= 0.1, {x: (-2, 2)})
+        >>> [0.9] in basin.inner, [1.1] in basin.outer
+        (True, False)
+        """
+        limits = search_limits(time_limit, memory_limit, workers, executor, progress, seed)
+        given = domain, safe, [target]
+        return _warned(*bracketed(self._equations, given, horizon_of(steps), rtol, limits))
 
     def _sketch(self, start: Start, coarse: Tube) -> Tube:
         """A tube that is tight enough for a picture, if one is quick to find."""

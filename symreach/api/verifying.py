@@ -35,6 +35,27 @@ def _signed(equations: Equations) -> list[Any]:
     return [x for x in equations.dynamics if x.is_nonnegative or x.is_nonpositive or x.is_nonzero]
 
 
+def read_condition(equations: Equations, given: Any, what: str) -> Any:
+    """From a condition, a list of them or None."""
+    parts = given if isinstance(given, list | tuple) else [] if given is None else [given]
+    for part in parts:
+        if isinstance(part, Mapping | HybridZonotope):
+            raise ModelError(f"{what} must be a condition, such as (x > 0) & (x < 1).")
+        if isinstance(part, bool) or (_signed(equations) and part in (sp.true, sp.false)):
+            raise ModelError(
+                f"A condition in {what} was already {part} when it was passed. Write "
+                "Eq(a, b) and Ne(a, b), not == and !=. SymPy also settles x > 0 by itself "
+                "if x was declared positive: declare it only real."
+            )
+    parts = [formula(part, what) for part in parts]
+    for part in parts:
+        if not isinstance(part, sp.logic.boolalg.Boolean) or part.is_Symbol:
+            raise ModelError(
+                f"{part} in {what} is no condition. Compare it with something, as in x > 0."
+            )
+    return equations.typed(parts[0] if len(parts) == 1 else sp.And(*parts))
+
+
 @dataclass(frozen=True)
 class Question:
     equations: Equations
@@ -46,26 +67,11 @@ class Question:
         if safe is None and goal is None:
             raise ModelError("verify needs a condition: give safe=, goal= or both.")
 
-        def condition(given: Any, what: str) -> Any:
-            parts = given if isinstance(given, list | tuple) else [] if given is None else [given]
-            for part in parts:
-                if isinstance(part, Mapping | HybridZonotope):
-                    raise ModelError(f"{what} must be a condition, such as (x > 0) & (x < 1).")
-                if isinstance(part, bool) or (_signed(equations) and part in (sp.true, sp.false)):
-                    raise ModelError(
-                        f"A condition in {what} was already {part} when it was passed. Write "
-                        "Eq(a, b) and Ne(a, b), not == and !=. SymPy also settles x > 0 by itself "
-                        "if x was declared positive: declare it only real."
-                    )
-            parts = [formula(part, what) for part in parts]
-            for part in parts:
-                if not isinstance(part, sp.logic.boolalg.Boolean) or part.is_Symbol:
-                    raise ModelError(
-                        f"{part} in {what} is no condition. Compare it with something, as in x > 0."
-                    )
-            return equations.typed(parts[0] if len(parts) == 1 else sp.And(*parts))
-
-        return Question(equations, condition(safe, "safe"), condition(goal, "goal"))
+        return Question(
+            equations,
+            read_condition(equations, safe, "safe"),
+            read_condition(equations, goal, "goal"),
+        )
 
     def answer(self, exploration: Exploration) -> Verdict:
         try:

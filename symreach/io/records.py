@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from symreach.analyses.policy import CellPolicy
 from symreach.api.model import Model
 from symreach.api.signature import Signature
 from symreach.common.arrays import Array
@@ -96,6 +97,10 @@ KINDS: dict[str, tuple[Any, str]] = {
     "flow": (Iteration, "pipeline carried initial"),
     "step": (Successor, "iteration count"),
     "graph": (Graph, "iteration count"),
+    "cell policy": (
+        CellPolicy,
+        "tree ranks plans allowed lower upper passages passage_ranks passage_plans",
+    ),
     "signature": (Signature, "states parameters inputs disturbances controlled"),
     "model": (Model, "_signature _dynamics _law _domain _errors _unsure _horizon"),
 }

@@ -102,7 +102,7 @@ class Subdivision:
         return found
 
     def met(
-        self, boxes: Interval, stops: Array, fails: Array, most: float = np.inf
+        self, boxes: Interval, stops: Array, fails: Array | None = None, most: float = np.inf
     ) -> tuple[Array, Array, Array]:
         """Pairs of a box, which is a row, and a node, so that each box's nodes cover it; and which
         boxes have failed, of which that does not hold.
@@ -118,7 +118,8 @@ class Subdivision:
         while len(own):
             if (ends := stops[nodes]).any():
                 found.append((own[ends], nodes[ends]))
-                failed[found[-1][0][fails[found[-1][1]]]] = True
+                if fails is not None:
+                    failed[found[-1][0][fails[found[-1][1]]]] = True
                 going = np.flatnonzero(~(ends | failed[own]))
                 own, nodes = own[going], nodes[going]
             places, cuts = own * dim + self.axis[nodes], self.cut[nodes]

@@ -87,6 +87,7 @@ class Side:
     tree: Subdivision
     wins: bool
     values: Array  # for each node; only those of cells count
+    rough: bool = True  # whether any bound on the steps will do, where they are not limited
 
     def __getstate__(self) -> dict[str, object]:
         return {name: getattr(self, name) for name in self.__dataclass_fields__}
@@ -114,4 +115,4 @@ class Side:
 
     @cached_property
     def ceilings(self) -> Ceilings:
-        return Ceilings(self.tree, self.values, rough=not np.isfinite(self.game.steps))
+        return Ceilings(self.tree, self.values, self.rough and not np.isfinite(self.game.steps))

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -120,11 +120,11 @@ class Play:
         self._retire(horizon, forks)
         return True
 
-    def _gain(self, forks: _Forks, winning: bool, where: Array, value: float) -> None:
+    def _gain(self, forks: _Forks, winning: bool, where: Any, value: float) -> None:
         own = forks.alive & where & (self._winning == winning)
         forks.best[own] = np.minimum(forks.best[own], value)
 
-    def _end(self, forks: _Forks, winning: bool, where: Array) -> None:
+    def _end(self, forks: _Forks, winning: bool, where: Any) -> None:
         forks.alive &= ~(where & (self._winning == winning))
 
     def _arrive(self, step: int, forks: _Forks) -> None:

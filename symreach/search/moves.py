@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from symreach.common.arrays import Array
 from symreach.kernel.factors import or_whole
 from symreach.kernel.interval import Interval
 from symreach.kernel.taylor import Basis, box_models
@@ -39,7 +40,7 @@ class Moves(NamedTuple):
         factors = dim + self.held
         basis = Basis(factors, 0 if closed or factors > MOST_SQUARED else factors)
         padded = np.pad(start.coefficients, ((0, 0), (0, basis.width - 1 - dim), (0, 0)))
-        first, later = (Interval(np.tile(x.lo, count), np.tile(x.hi, count)) for x in self[:2])  # type: ignore[attr-defined]
+        first, later = (Interval(np.tile(x.lo, count), np.tile(x.hi, count)) for x in self[:2])
         return Lanes(
             start._replace(coefficients=padded), basis, first, later, self.shape, self.held
         )
@@ -70,14 +71,18 @@ def _crossed(a: Interval, b: Interval) -> Interval:
     return Interval(lo, hi)
 
 
+def real(game: Game, signals: range, values: Array) -> Interval:
+    """Boxes, as columns, that each hold real values of these signals: these, if they are."""
+    return or_whole(Interval.of(values), game.signals.outer[signals.start : signals.stop, None])
+
+
 def points(game: Game, signals: range, count: int, most: int) -> Interval:
-    """Boxes that each hold real values of these signals, up to `count` of each."""
-    sides = []
-    for i in signals:
-        inner = game.signals.inner[i]
-        values = game.places.get(i, np.unique(np.linspace(inner.lo, inner.hi, count)))
-        sides.append(or_whole(Interval.of(values), game.signals.outer[i]))
-    return _combined(sides, most)
+    """Up to `count` evenly spread values of each signal, and `most` combinations."""
+    spans = {i: game.signals.inner[i] for i in signals}
+    values = (
+        game.places.get(i, np.unique(np.linspace(s.lo, s.hi, count))) for i, s in spans.items()
+    )
+    return real(game, signals, _combined(list(map(Interval.of, values)), most).lo)
 
 
 def parts(game: Game, signals: range, most: int) -> Interval:

@@ -138,7 +138,7 @@ class Refinement:
         self.sides[index] = replace(side, values=side.clamped(values))
         gained = np.count_nonzero(values[cells] <= side.proof) - alone
         idle = not graded and alone > 0 and gained < options.link_yield * len(cells)
-        self._rests[index] = self._rests[index] - 1 if self._rests[index] else 2 * idle
+        self._rests[index] = self._rests[index] - 1 if self._rests[index] else 2 * int(idle)
         return chosen
 
     def _adapt_horizon(self, ended: Array, decided: Array) -> None:
@@ -150,10 +150,10 @@ class Refinement:
         if waiting > options.late_share * np.count_nonzero(~decided) and (cheap or paying):
             self.horizon = int(min(2 * horizon, options.most_horizon, self.game.steps))
 
-    def split(self, cells: Array, halvings: int) -> bool:
+    def split(self, cells: Array, halvings: int, by_width: bool = False) -> bool:
         """Each along the sides that keep it open most. False if none can be split."""
         options, game, grown = self._options, self.game, False
-        scores = self._scores[cells].astype(float)
+        scores = self._scores[cells] * np.float64(not by_width)
         for _ in range(halvings):
             lower, upper = self.tree.lower[cells], self.tree.upper[cells]
             widths = (upper - lower) / game.sizes

@@ -34,8 +34,8 @@ class Findings(NamedTuple):
             Links.join(own, np.cumsum([0, *(x.size for x in values)]).tolist())
             for own, values in zip(zip(*links, strict=True), by_side, strict=True)
         ]
-        cells, scores, ended = map(np.concatenate, (cells, scores, ended))
-        return Findings(cells, list(map(np.concatenate, by_side)), joined, scores, ended)
+        whole = list(map(np.concatenate, by_side))
+        return Findings(np.concatenate(cells), whole, joined, np.vstack(scores), np.hstack(ended))
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,80 @@
+"""The zonotopes through which winning sets pass on their way back into winning cells.
+
+A cell may be outside the winning cells for some steps. With these added, the union maps into itself
+at every step.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from symreach.common.arrays import Array
+from symreach.common.deadline import Deadline
+from symreach.kernel.induction import by_choice
+from symreach.kernel.interval import Interval, quietly
+from symreach.propagate.game import Side
+from symreach.propagate.lanes import Aim, Lanes, Play
+from symreach.search import moves
+from symreach.search.options import Options
+from symreach.search.refinement import Refinement
+from symreach.search.survey import batch_size
+from symreach.sets.unions import ZonotopeUnion
+
+
+class Passages(NamedTuple):
+    zonotopes: ZonotopeUnion
+    owners: Array  # for each, the set that it came from
+    steps: Array  # since then
+    failed: Array  # the sets whose way was not found; none of their zonotopes is kept
+
+    @staticmethod
+    def join(parts: Sequence[Passages], dim: int) -> Passages:
+        width = max((part.zonotopes.generators.shape[2] for part in parts), default=0)
+        flat, nothing = np.zeros((0, dim)), np.zeros(0, dtype=int)
+        rows: list[tuple[Array, ...]] = [
+            (flat, np.zeros((0, dim, width)), flat, flat, nothing, nothing, nothing)
+        ]
+        for own, *rest in parts:
+            generators = np.pad(
+                own.generators, ((0, 0), (0, 0), (0, width - own.generators.shape[2]))
+            )
+            rows.append((own.centres, generators, own.lower, own.upper, *rest))
+        *arrays, owners, steps, failed = map(np.concatenate, zip(*rows, strict=True))
+        return Passages(ZonotopeUnion(*arrays), owners, steps, failed)
+
+
+def trace(side: Side, lanes: Lanes, enough: Array, horizon: int, deadline: Deadline) -> Passages:
+    """Of lanes with one choice, until each set's value is `enough`."""
+    game, each, side = side.game, math.prod(lanes.shape), replace(side, rough=False)
+    aim = Aim(side, enough, np.zeros(len(side.tree), dtype=bool))
+    play, parts = Play(game, lanes, [aim], closed=True, traced=True), []
+    finished = play.run(horizon, deadline)
+    arrives = (by_choice(play.values[0].reshape(-1, *lanes.shape))[:, 0] <= enough) & finished
+    for step, numbers, models in play.passages:
+        own = models.take(kept := np.flatnonzero(arrives[numbers // each]))
+        table = own.coefficients.transpose(2, 0, 1)
+        generators = table[..., 1:][..., table[..., 1:].any(axis=(0, 1))]
+        zonotopes = ZonotopeUnion(table[..., 0], generators, own.bounds.lo.T, own.bounds.hi.T)
+        parts.append(Passages(zonotopes, numbers[kept] // each, np.full(len(kept), step), kept[:0]))
+    return Passages.join(parts, game.dim)._replace(failed=np.flatnonzero(~arrives))
+
+
+@quietly
+def passages_of(search: Refinement, cells: Array, options: Options, deadline: Deadline) -> Passages:
+    """From winning cells of a closed search, under the inputs that won them."""
+    game, tree, side, parts = search.game, search.tree, search.sides[0], []
+    keys = np.column_stack([search.finenesses[cells], search.inputs[cells]])
+    plans, which = np.unique(keys, axis=0, return_inverse=True)
+    for index, (fineness, *inputs) in enumerate(plans):
+        held = moves.real(game, range(game.controls), np.reshape(inputs, (-1, 1)))
+        tried, group = moves.winning(game, held, int(fineness), True), cells[which.ravel() == index]
+        for own in np.array_split(group, -(-len(group) // batch_size(game, tried, options))):
+            lanes = tried.lanes(Interval(tree.lower[own], tree.upper[own]), closed=True)
+            found = trace(side, lanes, np.maximum(side.values[own], 0), search.horizon, deadline)
+            parts.append(found._replace(owners=own[found.owners], failed=own[found.failed]))
+    return Passages.join(parts, game.dim)
