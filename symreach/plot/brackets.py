@@ -14,7 +14,7 @@ from symreach.errors import ModelError
 from symreach.kernel.tolerances import touching_distance
 from symreach.plot.axes import axes_for, label
 from symreach.plot.labels import typeset
-from symreach.plot.notes import flag_cover, mark
+from symreach.plot.notes import flag_cover
 from symreach.plot.sets import MOST_PIECES, PICTURE_TIME, outlines_of
 from symreach.plot.shapes import fill
 from symreach.sets import HybridZonotope, bulk, slices
@@ -23,6 +23,7 @@ from symreach.sets.boxes import rectangles
 from symreach.sets.paved import Paved
 
 INNER, UNDECIDED, OUTSIDE = "#2c7bb6", "#fdae42", "#ececec"
+RIM = 0.4  # points, around the outer set, so that no part of it is too thin to see
 BAR = 0.04  # of the picture: half the thickness of what lies at one value of a finite-valued state
 
 
@@ -41,9 +42,11 @@ def plot_bracket(bracket: Bracket, coordinates: Any, *, at: Any, ax: Any, **styl
     flat = np.array([k in listed for k in shown] + [False] * (2 - len(shown)))
     flat |= np.ptp(frame, axis=0) == 0
     thickness = flat * BAR * np.where(np.ptp(frame, axis=0) > 0, np.ptp(frame, axis=0), 1.0)
+    for side, k in enumerate(shown):
+        thickness[side] = np.min(0.5 * np.diff(listed.get(k, [])), initial=thickness[side])
     frame = _thickened(frame, thickness)
 
-    style = {"linewidth": 0} | normalize_kwargs(style, Collection)
+    style = normalize_kwargs(style, Collection)
     colour = style.pop("facecolor", style.pop("color", INNER))
     layers = [
         ("outside", OUTSIDE, [frame]),
@@ -56,9 +59,17 @@ def plot_bracket(bracket: Bracket, coordinates: Any, *, at: Any, ax: Any, **styl
             continue
         if flat.any() and name != "outside":
             outlines = [_thickened(outline, thickness) for outline in outlines]
-        fill(ax, outlines, {"gid": name, "zorder": 0.5} | style | {"color": colour})
+        edge = RIM if name == "undecided" else 0
+        fill(
+            ax,
+            outlines,
+            {"gid": name, "zorder": 0.5, "linewidth": edge} | style | {"color": colour},
+        )
         keys.append(Patch(color=colour, alpha=style.get("alpha"), label=words.get(name, name)))
-    ax.legend(handles=keys[::-1], loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    legend = ax.legend(handles=keys[::-1], loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    if not bracket.converged:
+        legend.set_title(f"not converged:\n{100 * bracket.gap:.3g} % undecided")
+        legend.get_title().set(color="firebrick", fontsize="small")
 
     ax.set(xlim=frame[[0, 2], 0], ylim=frame[[0, 2], 1])
     for axis, k in zip((ax.xaxis, ax.yaxis), shown, strict=False):
@@ -68,8 +79,6 @@ def plot_bracket(bracket: Bracket, coordinates: Any, *, at: Any, ax: Any, **styl
         ax.set(ylim=(-8 * BAR, 8 * BAR), yticks=[])
     fixed = [f"{typeset(name)} = {point[k]:.6g}" for k, name in enumerate(names) if k not in shown]
     ax.set_title(bracket._what + (f" at {', '.join(fixed)}" if fixed else ""), wrap=True)
-    if not bracket.converged:
-        mark(ax, f"not converged: {100 * bracket.gap:.3g} % undecided")
     return ax
 
 

@@ -455,8 +455,10 @@ class Queries:
         [1.0, 0.5]
         """
         target = vector(point, f"The point for a set of dimension {self.dim}", self.dim)
-        pieces = self._pieces(query_of(time_limit))
-        if not pieces:
+        query = query_of(time_limit)
+        if (found := bulk.nearest(self._structure, target, query)) is not None:
+            return found
+        if not (pieces := self._pieces(query)):
             raise ModelError("The set is empty, so it has no nearest point.")
         return geometry.nearest(pieces, target)
 

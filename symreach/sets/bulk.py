@@ -8,7 +8,11 @@ from __future__ import annotations
 import numpy as np
 
 from symreach.common.arrays import Array
-from symreach.sets.boxes import rectangles
+from symreach.errors import SolverError
+from symreach.kernel.interval import Interval
+from symreach.kernel.polygons import Polygons
+from symreach.sets import geometry
+from symreach.sets.boxes import joined, rectangles
 from symreach.sets.derived import Union
 from symreach.sets.lazy import Cover, LazySet, Query
 from symreach.sets.paved import Paved
@@ -17,6 +21,7 @@ from symreach.sets.unions import MANY, ZonotopeUnion
 Part = Paved | ZonotopeUnion
 
 MOST_DRAWS = 64  # rounds of rejection sampling
+TILE = 128  # polygons whose area is found in one call
 
 
 def parts_of(given: LazySet) -> list[Part] | None:
@@ -42,14 +47,19 @@ def outlines(given: LazySet, coordinates: list[int]) -> list[Array] | None:
     """Of the projection on two coordinates. Zonotopes are cut only to their limits in those."""
     if len(coordinates) != 2 or not has_cells(given):
         return None
-    found = []
-    for part in parts_of(given) or ():
-        if isinstance(part, Paved):
-            boxes = part.projected(coordinates)
-            found += rectangles(boxes.lo, boxes.hi).split()
-        else:
-            found += part.projected(coordinates)._polygons[0].split()
-    return found
+    return [own for part in parts_of(given) or () for own in _polygons(part, coordinates).split()]
+
+
+def _polygons(part: Part, coordinates: list[int]) -> Polygons:
+    if isinstance(part, Paved):
+        boxes = part.projected(coordinates)
+        return rectangles(boxes.lo, boxes.hi)
+    return part.projected(coordinates)._polygons[0]
+
+
+def boxes_of(part: Part) -> Interval:
+    """Of its cells, or those that its zonotopes are cut to."""
+    return part._cells if isinstance(part, Paved) else Interval(part.lower, part.upper)
 
 
 def shadow(given: LazySet, coordinates: list[int], limit: int, query: Query) -> Cover | None:
@@ -62,10 +72,79 @@ def shadow(given: LazySet, coordinates: list[int], limit: int, query: Query) -> 
 
 
 def volume(given: LazySet, query: Query) -> float | None:
-    match parts_of(given):
-        case [Paved() as paved]:
-            return paved.volume
+    if not has_cells(given):
+        return None
+    parts = parts_of(given) or []
+    if len(parts) == 1 and isinstance(parts[0], Paved):
+        return parts[0].volume
+    if not any((box.hi > box.lo).all(axis=1).any() for box in map(boxes_of, parts)):
+        return 0.0
+    if given.dim == 1:
+        lower, upper = np.hstack([_ends(part) for part in parts])
+        line = joined(Interval(lower[lower <= upper, None], upper[lower <= upper, None]))
+        return float((line.hi - line.lo).sum())
+    if given.dim == 2:
+        shapes = [_polygons(part, [0, 1]) for part in parts]
+        fields = ([getattr(own, name) for own in shapes] for name in ("points", "counts", "marks"))
+        return _area(Polygons(*map(np.concatenate, fields)), query)
+    if sum(part.count for part in parts) > MANY:
+        raise SolverError(
+            "The set has too many overlapping pieces for an exact volume. Estimate it by "
+            "`contains` on random points. A Bracket's `inner` has at least "
+            "(1 - gap) * outer.volume()."
+        )
     return None
+
+
+def _ends(part: Part) -> Array:
+    """Of each piece of a set of one dimension."""
+    box = boxes_of(part)
+    if isinstance(part, Paved):
+        return np.hstack([box.lo, box.hi]).T
+    lower, upper = part.centres - part._reach, part.centres + part._reach
+    return np.hstack([np.maximum(lower, box.lo), np.minimum(upper, box.hi)]).T
+
+
+def _area(shapes: Polygons, query: Query) -> float:
+    """Tile by tile, since `Polygons.area` compares all pairs."""
+    total, tiles = 0.0, [shapes]
+    while tiles:
+        if query.deadline.passed:
+            raise SolverError("The time limit passed before the volume was found. Raise it.")
+        if not len(tile := tiles.pop()):
+            continue
+        lower, upper = tile.ranges(tile.points)
+        low, high = lower.min(axis=0), upper.max(axis=0)
+        middle = 0.5 * low + 0.5 * high
+        crossing = ((lower < middle) & (upper > middle)).sum(axis=0)
+        axis = crossing.argmin()
+        if len(tile) <= TILE or 2 * crossing[axis] > len(tile) or not (low < middle).all():
+            total += tile.area()
+        else:
+            heights = tile.points[:, axis] - middle[axis]
+            tiles += [tile.clip(heights)[0], tile.clip(-heights)[0]]
+    return total
+
+
+def nearest(given: LazySet, target: Array, query: Query) -> Array | None:
+    """Only pieces whose boxes are nearer than the best point so far are searched."""
+    best, distance = None, np.inf
+    for part in parts_of(given) or ():
+        box = boxes_of(part)
+        points = np.clip(target, box.lo, box.hi)
+        at_least = np.linalg.norm(points - target, axis=1)
+        for k in np.argsort(at_least):
+            if at_least[k] >= distance:
+                break
+            if query.deadline.passed:
+                raise SolverError("The time limit passed before the point was found. Raise it.")
+            if isinstance(part, Paved):
+                best, distance = points[k], at_least[k]
+                break
+            point = geometry.nearest_in(part._piece_at(k), target)
+            if point is not None and (here := float(np.linalg.norm(point - target))) < distance:
+                best, distance = point, here
+    return best
 
 
 def sample(given: LazySet, count: int, random: np.random.Generator) -> Array | None:

@@ -107,13 +107,13 @@ def nearest(pieces: list[Convex], target: Array) -> Array:
     for k in np.argsort(at_least).tolist():
         if at_least[k] >= distance:
             break
-        point = _nearest_in(pieces[k], target)
+        point = nearest_in(pieces[k], target)
         if point is not None and (here := float(np.linalg.norm(point - target))) < distance:
             best, distance = point, here
     return best
 
 
-def _nearest_in(piece: Convex, target: Array) -> Array | None:
+def nearest_in(piece: Convex, target: Array) -> Array | None:
     """Wolfe's method: the nearest point in the hull of the extreme points found so far."""
     from scipy.optimize import nnls
 

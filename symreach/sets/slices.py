@@ -11,7 +11,7 @@ from symreach.kernel.interval import Interval
 from symreach.kernel.polygons import Polygons
 from symreach.kernel.tolerances import FLAT
 from symreach.sets.boxes import joined, rectangles
-from symreach.sets.bulk import Part
+from symreach.sets.bulk import Part, boxes_of
 from symreach.sets.paved import Paved
 from symreach.sets.unions import BATCH_ENTRIES, ZonotopeUnion
 
@@ -33,7 +33,7 @@ def within_halfspaces(shapes: Polygons, normals: Array, offsets: Array) -> Polyg
 def sliced(part: Part, shown: list[int], point: Array) -> list[Polygons]:
     """Along one or two `shown` axes, where the others have their values in `point`."""
     hidden = np.setdiff1d(np.arange(part.dim), shown)
-    boxes = part._cells if isinstance(part, Paved) else Interval(part.lower, part.upper)
+    boxes = boxes_of(part)
     near = (boxes.lo - part._slack <= point) & (point <= boxes.hi + part._slack)
     met = np.flatnonzero(near[:, hidden].all(axis=1))
     if not len(met):

@@ -129,8 +129,9 @@ def test_each_pixel_has_the_colour_of_its_state(make, shown, at, title):
 def test_a_picture_has_a_legend_a_slice_that_exists_and_a_mark_if_loose():
     ax = example(3, count=0, listed=True, converged=False).plot()
     assert [t.get_text() for t in ax.get_legend().get_texts()] == ["inner", "undecided", "outside"]
-    assert ax.get_title() == "basin at z = 0.25" and "not converged" in ax.texts[0].get_text()
-    assert not example().plot().texts
+    assert ax.get_title() == "basin at z = 0.25"
+    assert "not converged" in ax.get_legend().get_title().get_text()
+    assert not example().plot().get_legend().get_title().get_text()
     assert example(2, count=0, listed=True).plot().get_yticks().tolist() == MODES.tolist()
     nothing = all_and_nothing()[1]
     ax = bracket_of(nothing, nothing).plot()

@@ -9,7 +9,7 @@ from scipy.optimize import linprog
 
 import symreach as sr
 from symreach.kernel.interval import Interval
-from symreach.sets import unions
+from symreach.sets import bulk, unions
 from symreach.sets.boxes import BoxIndex, joined
 from symreach.sets.derived import Union
 from symreach.sets.paved import Paved
@@ -147,3 +147,32 @@ def test_samples_of_cells_and_zonotopes_come_from_both():
     points = public(Union((paved, union))).sample(100, seed=1)
     elsewhere = points[~in_boxes(points, lower, upper).any(axis=1)]
     assert 0 < len(elsewhere) < 50 and all(holders(union, point) for point in elsewhere)
+
+
+@pytest.mark.parametrize("dim", [1, 2])
+def test_overlaps_of_cells_and_zonotopes_count_once(dim, monkeypatch):
+    monkeypatch.setattr(bulk, "TILE", 8)
+    random, _, paved, _, _ = paving(dim, False)
+    union = random_zonotopes(random, dim, 20 * dim**2, 0.015 * dim)
+    given = public(Union((paved, union)))
+    count = round(250_000 ** (1 / dim))
+    axes = np.meshgrid(*[np.linspace(-1.2, 1.2, count)] * dim)
+    points = np.reshape(axes, (dim, -1)).T + random.uniform(-1.2, 1.2, (count**dim, dim)) / count
+    counted = given.contains(points).sum() * (2.4 / (count - 1)) ** dim
+    assert given.volume() == pytest.approx(counted, abs=0.004)
+    assert given.volume() > paved.volume + 0.04
+
+
+def test_an_exact_volume_of_very_many_solids_is_refused_at_once():
+    random, _, paved, _, _ = paving(3, False)
+    with pytest.raises(sr.SolverError, match="random points"):
+        public(Union((paved, random_zonotopes(random, 3, 2000, 0.02)))).volume()
+
+
+def test_the_nearest_point_is_that_of_all_the_pieces():
+    random, _, paved, _, _ = paving(2, False, rounds=5)
+    given = public(Union((paved, random_zonotopes(random, 2, 30, 0.08))))
+    listed = given.pieces()
+    for target in random.uniform(-1.3, 1.3, (6, 2)):
+        least = min(np.linalg.norm(piece.nearest(target) - target) for piece in listed)
+        assert np.linalg.norm(given.nearest(target) - target) == pytest.approx(least, abs=1e-8)
