@@ -42,6 +42,7 @@ MOST_STEPS = 1000
 WORK = 30_000  # for one iteration, in small LPs
 FEW_STATES = 4  # with more, a subdivision is hopeless: work harder, and return whatever is found
 MORE_WORK = 4
+TIME_SHARE = 0.5  # with few states, the rest is left for a subdivision
 
 
 class Polytopic(NamedTuple):
@@ -296,6 +297,8 @@ class _Inner(NamedTuple):
 
 def solve(question: AffineQuestion, deadline: Deadline) -> Polytopic | None:
     """None if a subdivision is likely to do better, or the answer may not be one polytope."""
+    if len(question.states) <= FEW_STATES:
+        deadline = Deadline(TIME_SHARE * deadline.remaining)
     system = _System(question, deadline)
     checks = Polyhedron(system.allowed(False), system.width, Budget(math.inf, Deadline(None)))
     if not checks.implies(system.rows(question.required, False)):
@@ -304,13 +307,13 @@ def solve(question: AffineQuestion, deadline: Deadline) -> Polytopic | None:
     first = iterate(NONE, False)
     if question.target is not None and not first.exact and len(first.layers) < 2:
         return None
-    if not first.settled and system.n <= FEW_STATES and not deadline.passed:
+    if not first.settled and system.n <= FEW_STATES:
         return None
     # A target that can be kept is reached only from states that can stay for ever.
     whole = first if first.exact or question.target is None else system.invariant(NONE, False)
     outer = system.states(whole)
     best = _inner(system, first, outer)
-    if best.gap > CLOSE_GAP and system.n <= FEW_STATES and not deadline.passed:
+    if best.gap > CLOSE_GAP and system.n <= FEW_STATES:
         return None
     inner, halfspaces = system.as_set(best.rows, True)
     policy = system.policy(best.run, best.margin) if question.inputs else None

@@ -241,3 +241,16 @@ def test_a_polytope_is_saved_with_its_policy(tmp_path):
         assert np.ravel(loaded.inputs([6, 2]).bounds()) == pytest.approx([-1, -0.5], abs=1e-6)
         assert loaded.inner.contains([[7, 1.9], [7, 2.1]]).tolist() == [True, False]
         assert len(loaded.halfspaces[1]) == 14
+
+
+def test_invariant_and_basin_give_the_polytope():
+    A, _, states, rows, _ = linear(12, 0)
+    found = sr.System(rows).invariant(dict.fromkeys(states, (-1, 1)))
+    H, h = found.halfspaces
+    assert found.converged
+    for normal, limit in zip(H[::10] @ A, h[::10], strict=True):
+        assert -linprog(-normal, H, h, bounds=(None, None)).fun <= limit + 1e-9
+    system = sr.System({x: 2 * x + u}, inputs={u: (-1, 1)})
+    found = system.basin({x: (-0.5, 0.5)}, {x: (-5, 5)}, steps=2)
+    assert np.ravel(found.inner.bounds()) == pytest.approx([-0.875, 0.875])
+    assert np.ravel(found.inputs([0.8]).bounds()) == pytest.approx([-1, -0.85])
