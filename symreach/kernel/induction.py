@@ -14,16 +14,17 @@ from typing import NamedTuple
 import numpy as np
 
 from symreach.common.arrays import Array
+from symreach.kernel.subdivision import Subdivision
 
 
 class Links(NamedTuple):
-    """Each has the greatest of its floor and, over its edges, its cost plus that cell's value."""
+    """Each has the greatest of its floor and, over its edges, its cost plus that node's value."""
 
     lanes: Array
     floors: Array
     costs: Array
     sources: Array  # for each edge, a link
-    cells: Array
+    nodes: Array
 
     @staticmethod
     def none() -> Links:
@@ -40,14 +41,15 @@ class Links(NamedTuple):
         return Links(*map(np.concatenate, zip(Links.none(), *moved, strict=True)))
 
     def values(self, values: Array) -> Array:
+        """From the greatest value under each node."""
         worst = np.full(len(self.lanes), -np.inf)
-        np.maximum.at(worst, self.sources, values[self.cells])
+        np.maximum.at(worst, self.sources, values[self.nodes])
         return np.maximum(self.floors, worst + self.costs)
 
     def take(self, kept: Array) -> Links:
         edges, number = kept[self.sources], np.cumsum(kept) - 1
         own = self.lanes[kept], self.floors[kept], self.costs[kept]
-        return Links(*own, number[self.sources[edges]], self.cells[edges])
+        return Links(*own, number[self.sources[edges]], self.nodes[edges])
 
 
 def by_choice(lanes: Array) -> Array:
@@ -62,13 +64,19 @@ def _choices(lanes: Array, links: Links, found: Array) -> Array:
 
 
 def inductive(
-    values: Array, cells: Array, lanes: Array, links: Links, settled: float, rounds: int
+    tree: Subdivision,
+    values: Array,
+    cells: Array,
+    lanes: Array,
+    links: Links,
+    settled: float,
+    rounds: int,
 ) -> tuple[Array, Array]:
     """All values after some rounds of Bellman and Ford; and for these cells, the choice that
     lowered each, or -1. A value of `settled` or less is left as it is."""
     values, chosen, each = values.copy(), np.full(len(cells), -1), lanes[:1].size
     for _ in range(rounds):
-        choices = _choices(lanes, links, links.values(values))
+        choices = _choices(lanes, links, links.values(tree.gathered(np.maximum, values)))
         best = choices.min(axis=1)
         if not (better := (best < values[cells]) & (values[cells] > settled)).any():
             break
@@ -78,7 +86,7 @@ def inductive(
 
 
 def coinductive(
-    values: Array, cells: Array, lanes: Array, links: Links, claim: float
+    tree: Subdivision, values: Array, cells: Array, lanes: Array, links: Links, claim: float
 ) -> tuple[Array, Array]:
     """The same, for a claim that can fail only in finitely many steps, such as staying safe.
 
@@ -89,7 +97,7 @@ def coinductive(
     hopeful = np.ones(len(cells), dtype=bool)
     assumed[cells] = claim
     while True:
-        found = links.values(assumed)
+        found = links.values(tree.gathered(np.maximum, assumed))
         choices = _choices(lanes, links, found)
         if not (refuted := hopeful & ~(choices.min(axis=1) <= claim)).any():
             return assumed, np.where(hopeful & (values[cells] > claim), choices.argmin(axis=1), -1)

@@ -108,7 +108,8 @@ class Subdivision:
         boxes have failed, of which that does not hold.
 
         It is said of the points of the space: within the root, and at listed values. Each node is
-        a cell or is in `stops`. A box fails if one is in `fails`, or if it needs over `most`.
+        a cell or is in `stops`; with `most`, it may also be any node within the box. A box fails if
+        one is in `fails`, or if it needs over `most`.
         """
         dim, stops = self.dim, stops | (self.first < 0)
         lows, highs = (np.ascontiguousarray(end).ravel() for end in (boxes.lo, boxes.hi))
@@ -116,7 +117,11 @@ class Subdivision:
         failed, found = np.zeros(len(own), dtype=bool), [(own[:0], nodes[:0])]
         counts = np.ones(len(own), dtype=int)
         while len(own):
-            if (ends := stops[nodes]).any():
+            ends = stops[nodes]
+            if most < np.inf and len(large := np.flatnonzero(counts[own] > 2**dim)):
+                box, at = boxes[own[large]], nodes[large]
+                ends[large] |= ((box.lo <= self.lower[at]) & (self.upper[at] <= box.hi)).all(axis=1)
+            if ends.any():
                 found.append((own[ends], nodes[ends]))
                 if fails is not None:
                     failed[found[-1][0][fails[found[-1][1]]]] = True

@@ -82,6 +82,7 @@ class Options:
     cheap_steps: int = 300_000  # of cells in a round: with fewer, the horizon grows on the chance
     late_share: float = 0.15  # of the open cells: if more reach the horizon, it may grow
     link_cells: int = 6  # times 2 to the number of states: the most cells that one link leads to
+    cheap_links: int = 16_000  # with fewer cells than this, links may be larger in proportion
     link_yield: float = 0.01  # of the cells: links that decide fewer are left out for two rounds
     link_bytes: int = 1500  # about what the links of one cell take
     induction_rounds: int = 64

@@ -82,6 +82,8 @@ class Refinement:
         tried = [moves.winning(game, inputs, fineness, self.closed)]
         if len(game.signals.varying):
             tried += [moves.losing(game, i, fineness) for i in range(len(self.sides) - 1)]
+        roomy = max(1, options.cheap_links // len(cells))
+        link_nodes = options.link_cells * 2 ** len(game.continuous) * roomy
         linked = [not rest for rest in self._rests]
         task = partial(
             Survey,
@@ -90,6 +92,7 @@ class Refinement:
             horizon=self.horizon,
             closed=self.closed,
             linked=linked,
+            link_nodes=link_nodes,
             options=options,
         )
         count = min(options.round_tasks, -(-len(cells) // batch_size(game, tried[0], options)))
@@ -127,12 +130,14 @@ class Refinement:
         alone = np.count_nonzero(values[cells] <= side.proof)
         lasts = side.wins == (self.game.target is None)  # whether the claim is about all time
         if len(links.lanes) and lasts:
-            values, again = coinductive(values, cells, lanes, links, 0.0 if side.wins else -np.inf)
+            values, again = coinductive(
+                self.tree, values, cells, lanes, links, 0.0 if side.wins else -np.inf
+            )
             chosen = np.where(again >= 0, again, chosen)
         if len(links.lanes) and (graded or not lasts):
             settled = min(side.proof, 0.0) if graded else side.proof
             values, again = inductive(
-                values, cells, lanes, links, settled, options.induction_rounds
+                self.tree, values, cells, lanes, links, settled, options.induction_rounds
             )
             chosen = np.where(again >= 0, again, chosen)
         self.sides[index] = replace(side, values=side.clamped(values))

@@ -48,6 +48,7 @@ class Survey:
     horizon: int
     closed: bool
     linked: list[bool]  # for each side, whether to find links
+    link_nodes: int  # the most that one link may lead to
     options: Options
 
 
@@ -138,7 +139,7 @@ class _Surveyor:
             side.cost * steps[own[first]],
         )
         useless = self._static & (ceilings == np.inf)
-        most = self._task.options.link_cells * 2 ** len(self._game.continuous)
+        most = self._task.link_nodes
         which, nodes, failed = self._tree.met(
             Interval(lo[own], hi[own]), self._static, useless, most
         )
