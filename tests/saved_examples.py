@@ -2,17 +2,18 @@
 
 import json
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import sympy as sp
 
 import symreach as sr
 from symreach.io.npz import VERSION
-from symreach.sets.unions import PolytopeUnion
 
 NAMES = {
     1: ("set", "model", "tube", "refined", "polygons", "unfinished"),
     2: ("tube", "model", "solids"),
+    3: ("bracket", "cells"),
 }
 
 
@@ -25,6 +26,10 @@ def answers(thing):
             *answers(thing.phi),
             *answers(thing.successor(sr.box([0, 0], [0.5, 0.5])))[3:],
         ]
+    if isinstance(thing, sr.Bracket):
+        allowed = [thing.inputs(state).bounds() for state in ([0, 0], [0.3, 0.6], [-0.3, -0.6])]
+        sets = [*answers(thing.inner), *answers(thing.outer), thing.inner.volume()]
+        return [thing.gap, thing.converged + 0.0, *sets, *np.ravel(allowed).tolist()]
     if isinstance(thing, sr.Tube):
         known = np.clip(
             [*thing.bounds(), thing.bounds().upper if thing.gap is None else thing.gap], -1e9, 1e9
@@ -49,16 +54,12 @@ def timed_answers(thing):
 
 def make():
     """Those of the newest version."""
-    x, v, y, u, t = sp.symbols("x v y u t")
-    dynamics, law = {x: x + v / 4, v: sp.sin(x) / 4 + u}, {u: t - x}
-    system = sr.System(dynamics, control=law, outputs={y: x * v}, time=t, dt=0.1)
-    model = sr.System(dynamics, control=law, time=t, dt=0.1).compile(
-        {x: (-2, 2), v: (-2, 2), t: (0, 0.5)}, cells=2
-    )
-    corners = np.vstack([np.zeros(3), np.eye(3)])
-    solids = PolytopeUnion(np.vstack([corners, corners + 2]), np.array([4, 4]), np.zeros(3))
-    tube = system.reach({x: (0, 1), v: (0, 1)}, 2, rtol=0.1)
-    return tube, model, sr.HybridZonotope._of(solids, ("x", "y", "z"))
+    x, v, u = sp.symbols("x v u")
+    system = sr.System({x: x + v / 2, v: v + (u + sp.sin(x) / 4) / 2}, inputs={u: (-1, 1)})
+    with mock.patch("symreach.analyses.policy.TABLE_CELLS", 50):  # to keep the file small
+        bracket = system.invariant({x: (-1, 1), v: (-2, 2)}, rtol=0.3)
+        bracket.inputs([0, 0])
+    return bracket, bracket.outer
 
 
 if __name__ == "__main__":

@@ -21,7 +21,8 @@ def results():
     model, verdict = system.compile(start, cells=2), system.verify(start, 1, safe=x < 0.5)
     bar, network = sr.box(start), sr.Network([[[1]]], [[0]])
     parts = (model.leaves[0], verdict.tube, verdict.counterexample, bar.bounds())
-    things = (system, model, verdict, bar, network, sr.DomainError(), *parts)
+    bracket = sr.System({x: x / 2}).invariant(start)
+    things = (system, model, verdict, bracket, bar, network, sr.DomainError(), *parts)
     return {type(thing).__name__: thing for thing in things}
 
 

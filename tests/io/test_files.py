@@ -111,6 +111,12 @@ def test_files_of_format_version_2_open_whole(name):
     assert found == pytest.approx(json.loads((SAVED / "v2.json").read_text())[name], abs=1e-6)
 
 
+@pytest.mark.parametrize("name", saved_examples.NAMES[3])
+def test_files_of_format_version_3_open_whole(name):
+    found = saved_examples.answers(sr.load(SAVED / f"v3-{name}.npz"))
+    assert found == pytest.approx(json.loads((SAVED / "v3.json").read_text())[name], abs=1e-6)
+
+
 def test_the_saved_files_cover_every_kind_of_record():
     kinds = set()
     for path in SAVED.glob("v*.npz"):
