@@ -19,9 +19,8 @@ from symreach.search import moves
 from symreach.search.options import Options
 from symreach.search.refinement import Refinement
 from symreach.search.survey import batch_size
-from symreach.sets.convex import ConstrainedZonotope
 from symreach.sets.lazy import LazySet
-from symreach.sets.unions import Listed, ZonotopeUnion
+from symreach.sets.unions import ZonotopeUnion
 
 PARTS = 32  # into which the inputs' box is cut
 TABLE_CELLS = 16_000  # that may be added, so that large cells allow more
@@ -53,9 +52,8 @@ class CellPolicy:
         for plan in np.unique(np.vstack([self.plans[cells], self.passage_plans[passages]]), axis=0):
             if not any((low <= plan).all() and (plan <= high).all() for low, high in boxes):
                 boxes.append((plan, plan))
-        return Listed(
-            tuple(ConstrainedZonotope.between(*box) for box in boxes), self.plans.shape[1]
-        )
+        ends: Array = np.reshape(boxes, (-1, 2, self.plans.shape[1]))
+        return ZonotopeUnion.of_boxes(Interval(ends[:, 0], ends[:, 1]))
 
     def _holding(self, state: Array) -> Array:
         """The cells that hold it, to the tolerance of `contains`."""

@@ -129,7 +129,7 @@ def _area(shapes: Polygons, query: Query) -> float:
 def nearest(given: LazySet, target: Array, query: Query) -> Array | None:
     """Only pieces whose boxes are nearer than the best point so far are searched."""
     best, distance = None, np.inf
-    for part in parts_of(given) or ():
+    for part in [given] if isinstance(given, ZonotopeUnion) else parts_of(given) or []:
         box = boxes_of(part)
         points = np.clip(target, box.lo, box.hi)
         at_least = np.linalg.norm(points - target, axis=1)
@@ -138,7 +138,7 @@ def nearest(given: LazySet, target: Array, query: Query) -> Array | None:
                 break
             if query.deadline.passed:
                 raise SolverError("The time limit passed before the point was found. Raise it.")
-            if isinstance(part, Paved):
+            if isinstance(part, Paved) or part._membership(points[k], k[None]).inside[0]:
                 best, distance = points[k], at_least[k]
                 break
             point = geometry.nearest_in(part._piece_at(k), target)

@@ -2,6 +2,7 @@
 
 import json
 import pickle
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -62,7 +63,7 @@ def test_inputs_reads_a_state_in_any_form_and_makes_its_policy_once():
         allowed = bracket.inputs(state)
         assert allowed.names == ("u",)
         nearest = [allowed.nearest([wanted])[0] for wanted in (-1.5, -0.5, 0.25, 7)]
-        assert nearest == pytest.approx([-2, 0, 0.25, 1], abs=1e-12)
+        assert nearest == [-2, 0, 0.25, 1]
     assert made == [1]
     unused = example(policy=lambda: Policy(), input_names=("u",))
     assert [3] in pickle.loads(pickle.dumps(unused)).inputs([0, 3])
@@ -82,6 +83,14 @@ def test_inputs_reads_a_state_in_any_form_and_makes_its_policy_once():
 def test_a_bad_state_is_a_model_error(state, shown):
     with pytest.raises(sr.ModelError, match=shown):
         example(policy=Policy(), input_names=("u",)).inputs(state)
+
+
+def test_a_safety_filter_keeps_a_safe_input_and_never_rounds_past_the_limits():
+    bracket = sr.load(Path(__file__).parents[1] / "saved/v3-bracket.npz")
+    assert bracket.inputs([0, 0]).nearest([0.3]) == 0.3
+    for state in bracket.inner.sample(30, seed=0):
+        assert all(abs(bracket.inputs(state).nearest([wanted])) <= 1 for wanted in (-5, 5))
+    assert bracket.inputs([1, 2]).is_empty()
 
 
 def test_there_are_no_inputs_without_a_free_input():
