@@ -43,7 +43,7 @@ def bracket(game: Game, rtol: float, limits: Limits) -> Bracketed:
     axes, cause, undecided = max(1, len(game.continuous)), "", math.inf
     with pool, Progress(limits.progress) as progress:
         halvings = _halvings(search, math.inf, limits)
-        search.split(search.open, halvings)
+        search.split(search.coarse, halvings)
         while not cause:
             search.examine(search.open, pool)
             _check_defined(game, search)
@@ -56,7 +56,7 @@ def bracket(game: Game, rtol: float, limits: Limits) -> Bracketed:
                 search.fineness = min(search.fineness + 1, options.most_fineness)
             halvings = _halvings(search, gap / rtol, limits)
             cause = _limit_reached(search, halvings, limits)
-            if not cause and not search.split(search.open, halvings):
+            if not cause and len(cells := search.coarse) and not search.split(cells, halvings):
                 cause = "thin"
     return Bracketed(search, gap, cause and _shortfall(search, cause, rtol))
 
@@ -69,7 +69,7 @@ def _gap(search: Refinement) -> float:
 
 def _halvings(search: Refinement, excess: float, limits: Limits) -> int:
     """Each round repeats the work of the last, so it is worth making the cells much smaller."""
-    axes, count = len(search.game.continuous), len(search.open)
+    axes, count = len(search.game.continuous), len(search.coarse) + 1
     to_fill = int(math.log2(limits.options.first_cells / count))
     needed = math.ceil(min(axes * math.log2(excess), limits.options.halvings))
     return max(1, to_fill, needed)

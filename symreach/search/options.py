@@ -70,6 +70,7 @@ class Options:
     lane_entries: int = 1_000_000  # in one step's table
     first_cells: int = 1024  # up to so many, a round costs only NumPy's calls
     halvings: int = 2  # of each open cell, from one round to the next
+    small_cell: float = 0.1  # of the typical open cell's volume: a smaller one is not yet split
     width_share: float = 0.1  # of a cell's score, given by width in case the scores are wrong
     nest: tuple[float, ...] = (
         0.1,

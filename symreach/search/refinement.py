@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 from functools import partial
 
@@ -42,6 +43,7 @@ class Refinement:
             0,
         )
         self._scores = np.zeros((len(tree), game.dim), dtype=np.float32)
+        self._usual = self.horizon  # with which a round begins; `horizon` is the longest so far
         self._rests = [0] * len(self.sides)  # rounds for which a side goes without links
 
     @property
@@ -66,10 +68,21 @@ class Refinement:
         least = -np.min([side.values for side in self.sides[1:]], axis=0)
         return self.tree.cells[(least < self.sides[0].values)[self.tree.cells]]
 
+    @property
+    def coarse(self) -> Array:
+        """The open cells that are large enough to be worth splitting."""
+        cells = self.open
+        volumes = self.volumes(cells)
+        typical = np.exp(np.average(np.log(volumes), weights=volumes))
+        return cells[volumes >= self._options.small_cell * typical]
+
     def volume(self, cells: Array) -> float:
+        return float(self.volumes(cells).sum())
+
+    def volumes(self, cells: Array) -> Array:
         """As a share of the domain at one value of each listed state."""
         widths = (self.tree.upper[cells] - self.tree.lower[cells]) / self.game.sizes
-        return float(widths[:, self.game.continuous].prod(axis=1).sum())
+        return np.asarray(widths[:, self.game.continuous].prod(axis=1))
 
     def bytes_for(self, cells: int) -> int:
         """About what a round on so many cells needs."""
@@ -77,8 +90,22 @@ class Refinement:
         return len(self.tree) * node + cells * (2 * node + self._options.link_bytes)
 
     def examine(self, cells: Array, pool: WorkerPool) -> None:
+        """Those that are still on their way at the horizon may be followed again, for longer."""
+        horizon, needed = self._usual, [np.zeros(0)]
+        inputs = moves.choices(self.game, self.fineness)
+        while len(cells) and (found := self._survey(cells, inputs, horizon, pool)):
+            before = (self.won | self.lost)[found.cells]
+            self._conclude(found, inputs)
+            decided = (self.won | self.lost)[found.cells] & ~before
+            needed.append(found.ended[decided & self.won[found.cells]])
+            self.horizon, cells = max(self.horizon, horizon), self._waiting(found, horizon, decided)
+            horizon = int(min(2 * horizon, self.game.steps))
+        if len(steps := np.concatenate(needed)):
+            usual = 2 ** math.ceil(math.log2(max(np.quantile(steps, 0.9), self._options.first_horizon)))
+            self._usual = int(min(usual, self.game.steps))
+
+    def _survey(self, cells: Array, inputs: Interval, horizon: int, pool: WorkerPool) -> Findings | None:
         game, options, fineness = self.game, self._options, self.fineness
-        inputs = moves.choices(game, fineness)
         tried = [moves.winning(game, inputs, fineness, self.closed)]
         if len(game.signals.varying):
             tried += [moves.losing(game, i, fineness) for i in range(len(self.sides) - 1)]
@@ -89,7 +116,7 @@ class Refinement:
             Survey,
             self.sides,
             tried,
-            horizon=self.horizon,
+            horizon=horizon,
             closed=self.closed,
             linked=linked,
             link_nodes=link_nodes,
@@ -97,11 +124,11 @@ class Refinement:
         )
         count = min(options.round_tasks, -(-len(cells) // batch_size(game, tried[0], options)))
         results = pool.run(survey, [task(part) for part in np.array_split(cells, count)])
-        if found := list(filter(None, results)):
-            self._conclude(Findings.join(found), inputs)
+        found = list(filter(None, results))
+        return Findings.join(found) if found else None
 
     def _conclude(self, found: Findings, inputs: Interval) -> None:
-        cells, before = found.cells, self.won | self.lost
+        cells = found.cells
         self.examined += len(cells)
         self._scores[cells] = found.scores
         for index in range(len(self.sides)):
@@ -113,7 +140,6 @@ class Refinement:
                     self.fineness,
                 )
         check_consistent(self.sides)
-        self._adapt_horizon(found.ended, ((self.won | self.lost) & ~before)[cells])
 
     def _induce(self, index: int, found: Findings) -> Array:
         """For each cell, the choice that has improved this side's value, or -1."""
@@ -142,18 +168,20 @@ class Refinement:
             chosen = np.where(again >= 0, again, chosen)
         self.sides[index] = replace(side, values=side.clamped(values))
         gained = np.count_nonzero(values[cells] <= side.proof) - alone
-        idle = not graded and alone > 0 and gained < options.link_yield * len(cells)
+        idle = not graded and (alone > 0 or not lasts) and gained < options.link_yield * len(cells)
         self._rests[index] = self._rests[index] - 1 if self._rests[index] else 2 * int(idle)
         return chosen
 
-    def _adapt_horizon(self, ended: Array, decided: Array) -> None:
-        """Longer, if many cells were still on their way, and that is cheap or was paying."""
-        options, horizon = self._options, self.horizon
-        waiting = np.count_nonzero((ended >= horizon) & ~decided)
-        cheap = waiting * horizon < options.cheap_steps
-        paying = np.count_nonzero(decided & (2 * ended > horizon)) > options.late_share * waiting
-        if waiting > options.late_share * np.count_nonzero(~decided) and (cheap or paying):
-            self.horizon = int(min(2 * horizon, options.most_horizon, self.game.steps))
+    def _waiting(self, found: Findings, horizon: int, decided: Array) -> Array:
+        """The cells that were still on their way, if more steps were paying, or are cheap while
+        little is won."""
+        options, cells = self._options, self.tree.cells
+        waiting = found.cells[(found.ended >= horizon) & ~decided]
+        late = np.count_nonzero(decided & (2 * found.ended > horizon))
+        paying = late > options.late_share * len(waiting) > options.late_share**2 * len(decided)
+        early = self.volume(cells[self.won[cells]]) < options.late_share * self.volume(waiting)
+        cheap = early and len(waiting) * horizon < options.cheap_steps
+        return waiting[: len(waiting) * ((cheap or paying) and horizon < min(options.most_horizon, self.game.steps))]
 
     def split(self, cells: Array, halvings: int, by_width: bool = False) -> bool:
         """Each along the sides that keep it open most. False if none can be split."""
