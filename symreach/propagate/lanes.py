@@ -24,6 +24,7 @@ from symreach.propagate.game import MOVING, Game, Side
 
 MOST_FORKS = 8  # into which the jumps may divide one lane
 TOO_WIDE = 0.6  # of the domain: a wider set is given up
+MOST_ORDER = 8  # generators kept for each state
 FEW_STEPS = 48  # for which boxing the errors costs less than absorbing them
 
 
@@ -115,7 +116,7 @@ class Play:
                     self._look_up(step, forks)
             if not len((forks := self._retire(step, forks)).lanes):
                 break
-            forks = self._advance(step, forks, horizon)
+            forks = self._advance(step, forks)
         forks.alive[:] = False
         self._retire(horizon, forks)
         return True
@@ -189,9 +190,9 @@ class Play:
         weights = states[:, own] / self._game.sizes[:, None]
         self.spread[:, forks.lanes[own]] = (terms * weights[:, None]).sum(axis=0)
 
-    def _advance(self, step: int, forks: _Forks, horizon: int) -> _Forks:
+    def _advance(self, step: int, forks: _Forks) -> _Forks:
         game, basis = self._game, self._lanes.basis
-        forks.models = self._reduced(step, forks.models, horizon)
+        forks.models = self._reduced(step, forks.models)
         if self._traced and step:
             self.passages.append(Passage(step, forks.lanes, forks.models))
         room = np.bincount(forks.lanes)[forks.lanes] < MOST_FORKS
@@ -238,19 +239,15 @@ class Play:
         is_open = (outputs.bounds.lo[n:, own] <= 0) & (outputs.bounds.hi[n:, own] >= 0)
         self.spread[:, forks.lanes[own]] = (terms * is_open[:, None]).sum(axis=0)
 
-    def _reduced(self, step: int, models: TaylorModels, horizon: int) -> TaylorModels:
-        n, fixed = self._game.dim, self._lanes.basis.width
-        width, signals = models.coefficients.shape[1], len(self._game.signals.varying)
-        if step > FEW_STEPS and signals > self._lanes.held:
-            keep = 4 * n
-            return (
-                absorbed(models, fixed, keep)
-                if width > fixed + 3 * keep
-                else reduce_order(models, fixed, width)
-            )
-        if step and (self._closed or width > fixed + 4 * n or step % 4 == 0):
-            return reduce_order(models, fixed, n * (1 + (signals > 0)))
-        return models
+    def _reduced(self, step: int, models: TaylorModels) -> TaylorModels:
+        """Boxing wraps, so the order grows with the steps. Passages are kept, and so are lean."""
+        n, fixed, width = self._game.dim, self._lanes.basis.width, models.coefficients.shape[1]
+        keep = n * min(MOST_ORDER, 2 + step // (16 if self._closed else 4))
+        if step > FEW_STEPS and len(self._game.signals.varying) > self._lanes.held:
+            due = width > fixed + 2 * keep
+            return absorbed(models, fixed, keep) if due else reduce_order(models, fixed, width)
+        due = self._closed or step % 3 == 0 or width > fixed + 3 * keep
+        return reduce_order(models, fixed, keep) if step and due else models
 
     def _with_signals(self, step: int, forks: _Forks) -> TaylorModels:
         lanes, count = self._lanes, len(self._game.signals)

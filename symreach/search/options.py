@@ -67,10 +67,12 @@ class Options:
     depth: float = 0.002  # of a piece's size: how far the vertices that are then dropped stand out
 
     # Subdivision, for questions about all time.
-    lane_entries: int = 1_000_000  # in one step's table
+    lane_entries: int = 2_000_000  # in one step's table
     first_cells: int = 1024  # up to so many, a round costs only NumPy's calls
     halvings: int = 2  # of each open cell, from one round to the next
     small_cell: float = 0.1  # of the typical open cell's volume: a smaller one is not yet split
+    stage_cells: int = 2000  # the fewest in one stage of a round
+    most_stages: int = 6
     width_share: float = 0.1  # of a cell's score, given by width in case the scores are wrong
     nest: tuple[float, ...] = (
         0.1,
@@ -79,7 +81,7 @@ class Options:
         0.0005,
     )  # of the domain: radii around an equilibrium
     first_horizon: int = 32  # steps for which a cell is followed
-    most_horizon: int = 4096
+    most_horizon: int = 2048
     cheap_steps: int = 300_000  # of cells in a round: with fewer, the horizon grows on the chance
     late_share: float = 0.15  # of the open cells: if more reach the horizon, it may grow
     link_cells: int = 6  # times 2 to the number of states: the most cells that one link leads to

@@ -90,6 +90,20 @@ class Refinement:
         return len(self.tree) * node + cells * (2 * node + self._options.link_bytes)
 
     def examine(self, cells: Array, pool: WorkerPool) -> None:
+        """Many go in stages, outwards from the winning cells: the later then get there sooner."""
+        won = self.tree.cells[self.won[self.tree.cells]]
+        stages = min(len(cells) // self._options.stage_cells, self._options.most_stages)
+        if stages < 2 or not self._rests[0] or not self.volume(won):
+            self._examine(cells, pool)
+        else:
+            middles = Interval(self.tree.lower, self.tree.upper).mid / self.game.sizes
+            offsets = middles[cells] - np.average(middles[won], axis=0, weights=self.volumes(won))
+            rests = self._rests
+            for part in np.array_split(cells[np.argsort((offsets**2).sum(axis=1))], stages):
+                self._rests = rests.copy()
+                self._examine(part, pool)
+
+    def _examine(self, cells: Array, pool: WorkerPool) -> None:
         """Those that are still on their way at the horizon may be followed again, for longer."""
         horizon, needed = self._usual, [np.zeros(0)]
         inputs = moves.choices(self.game, self.fineness)
@@ -101,10 +115,14 @@ class Refinement:
             self.horizon, cells = max(self.horizon, horizon), self._waiting(found, horizon, decided)
             horizon = int(min(2 * horizon, self.game.steps))
         if len(steps := np.concatenate(needed)):
-            usual = 2 ** math.ceil(math.log2(max(np.quantile(steps, 0.9), self._options.first_horizon)))
+            usual = 2 ** math.ceil(
+                math.log2(max(np.quantile(steps, 0.9), self._options.first_horizon))
+            )
             self._usual = int(min(usual, self.game.steps))
 
-    def _survey(self, cells: Array, inputs: Interval, horizon: int, pool: WorkerPool) -> Findings | None:
+    def _survey(
+        self, cells: Array, inputs: Interval, horizon: int, pool: WorkerPool
+    ) -> Findings | None:
         game, options, fineness = self.game, self._options, self.fineness
         tried = [moves.winning(game, inputs, fineness, self.closed)]
         if len(game.signals.varying):
@@ -181,7 +199,10 @@ class Refinement:
         paying = late > options.late_share * len(waiting) > options.late_share**2 * len(decided)
         early = self.volume(cells[self.won[cells]]) < options.late_share * self.volume(waiting)
         cheap = early and len(waiting) * horizon < options.cheap_steps
-        return waiting[: len(waiting) * ((cheap or paying) and horizon < min(options.most_horizon, self.game.steps))]
+        return waiting[
+            : len(waiting)
+            * ((cheap or paying) and horizon < min(options.most_horizon, self.game.steps))
+        ]
 
     def split(self, cells: Array, halvings: int, by_width: bool = False) -> bool:
         """Each along the sides that keep it open most. False if none can be split."""
