@@ -18,6 +18,7 @@ from symreach.api.compiling import compile_model
 from symreach.api.discretize import discretized
 from symreach.api.equations import Declarations, Equations, check_symbols, rows_of, table
 from symreach.api.exploring import Exploration
+from symreach.api.forever import verify_forever
 from symreach.api.latex import latex_of, round_off
 from symreach.api.model import Model, step_count
 from symreach.api.options import absolute_tolerances, amount, mesh_options, search_limits
@@ -455,7 +456,7 @@ class System:
     def verify(
         self,
         initial: SetLike,
-        steps: int,
+        steps: float,
         *,
         safe: Conditions | None = None,
         goal: Conditions | None = None,
@@ -473,7 +474,9 @@ class System:
         initial
             A set of states; `{state: range, number or set of values}`; or a bounded condition.
         steps
-            How many steps to take.
+            How many steps to take, or `math.inf` for all time. Then `verdict.invariant` proves
+            `safe`. It is a set of states, unless the proof needs the uncertain parameters to be
+            constant: then they are its last coordinates.
         safe
             A SymPy condition, or a list of them, that must hold at every step. Step 0 counts.
             It may read any symbol of the system, as in `Implies(t >= 3, abs(y) < 0.1)`.
@@ -499,7 +502,8 @@ class System:
         Raises
         ------
         ModelError
-            If there is no condition, or the initial set or an option cannot be used.
+            If there is no condition, the initial set or an option cannot be used, or a claim about
+            all time has a model or condition that reads the time.
         DomainError
             If a trajectory leaves the domain of a function, or a law the range of its input.
 
@@ -509,11 +513,16 @@ class System:
         >>> system = sr.System({x: x / 2})
         >>> system.verify({x: (4, 8)}, 3, safe=x > 0, goal=x < 1.5).status
         'verified'
+        >>> [4] in system.verify({x: (4, 8)}, float("inf"), safe=x >= 0).invariant
+        True
         """
         limits = search_limits(time_limit, memory_limit, workers, executor, progress, seed)
         question = Question.read(self._equations, safe, goal)
-        count, start = step_count(steps), starting(self._equations, initial)
-        verdict = question.answer(Exploration(self._equations, start, count, limits))
+        count, start = horizon_of(steps), starting(self._equations, initial)
+        if math.isinf(count):
+            verdict = verify_forever(question, start, limits)
+        else:
+            verdict = question.answer(Exploration(self._equations, start, int(count), limits))
         return replace(verdict, _tube_to_draw=partial(self._sketch, start, verdict.tube))
 
     def invariant(

@@ -13,6 +13,7 @@ from symreach.common import hooks
 from symreach.common.arrays import Array
 from symreach.common.display import Summarised
 from symreach.common.types import Coordinates
+from symreach.sets import HybridZonotope
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -39,7 +40,7 @@ class Counterexample(Summarised):
     parameters
         The values of the uncertain parameters.
     step
-        The first step that is not safe; the last if the goal is never met.
+        The first step that is not safe; the last one given if the goal is never met.
     outputs
         Shaped (steps + 1, outputs).
 
@@ -75,11 +76,15 @@ class Verdict(Summarised):
     message
         What was proven, or what failed or is open and what to try.
     tube
-        Outer, and only as tight as the verdict needed.
+        Outer, and only as tight as the verdict needed. With no last step, it has the first few.
     counterexample
         A `Counterexample` if the status is "violated", and otherwise None.
     step
         The step that is violated or still open, or None.
+    invariant
+        If `safe` was verified for ever, the proof: a set that holds the initial set, is safe, and
+        maps into itself in one step. Otherwise None. If the proof needed the uncertain parameters
+        to be constant, they are its last coordinates.
 
     Examples
     --------
@@ -97,6 +102,7 @@ class Verdict(Summarised):
     step: int | None
     _areas: Areas
     _tube_to_draw: Callable[[], Tube] | None = None
+    invariant: HybridZonotope | None = None
 
     def __bool__(self) -> NoReturn:
         raise TypeError(
@@ -114,7 +120,7 @@ class Verdict(Summarised):
     def plot(
         self, coordinates: Coordinates | None = None, *, ax: Axes | None = None, **style: object
     ) -> Axes:
-        """Draw the tube, the unsafe and goal regions, and the counterexample.
+        """Draw the tube, the unsafe and goal regions, and the counterexample or the invariant.
 
         Since `tube` can be far too coarse to look at, up to 10 s go to a tighter one.
 

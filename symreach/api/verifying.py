@@ -15,6 +15,7 @@ from symreach.analyses.verify import Failure, verify
 from symreach.api.equations import Equations
 from symreach.api.exploring import Exploration, problem_of
 from symreach.api.replay import Replay
+from symreach.api.starting import Start
 from symreach.api.verdict import Areas, Counterexample, Verdict
 from symreach.common.arrays import Array
 from symreach.common.labelled import labelled
@@ -27,6 +28,7 @@ from symreach.program.affine import Affine
 from symreach.program.conditions import Condition, comparisons, holds
 from symreach.program.schedule import Schedule
 from symreach.propagate.extremes import Extremes
+from symreach.propagate.problem import ReachProblem
 from symreach.sets import HybridZonotope
 
 
@@ -88,8 +90,8 @@ class Question:
                     return earlier
             raise
 
-    def _search(self, exploration: Exploration) -> Verdict:
-        equations, steps, n = self.equations, exploration.steps, len(self.equations.carried)
+    def posed(self, start: Start, steps: int) -> tuple[ReachProblem, Specification]:
+        equations, n = self.equations, len(self.equations.carried)
         read: list[Condition] = []
 
         def watch(parser: Parser) -> list[Affine]:
@@ -101,26 +103,37 @@ class Question:
             return _forms(*read)
 
         schedules = equations.watching([self.safe, self.goal], watch)
-        problem = problem_of(equations, schedules, exploration.start.roots, steps)
+        problem = problem_of(equations, schedules, start.roots, steps)
         watched = {form: n + i for i, form in enumerate(_forms(*read))}
-        wanted = Specification(read[0], read[1], watched, Extremes.none(problem))
+        return problem, Specification(read[0], read[1], watched, Extremes.none(problem))
+
+    def _search(self, exploration: Exploration) -> Verdict:
+        equations, steps = self.equations, exploration.steps
+        problem, wanted = self.posed(exploration.start, steps)
         replay = Replay(equations, self.safe, self.goal, exploration.start)
         answer = verify(problem, wanted, exploration.limits, replay, len(equations.dynamics))
-        message, found = answer.reason or self._claim(steps), None
+        message, found = answer.reason or self.claim(steps), None
         if failure := answer.failure:
-            found = self._counterexample(failure)
+            found = self.counterexample(failure)
             message = f"a real trajectory breaks {self.safe} at step {failure.step}."
             if not failure.unsafe:
                 message = f"a real trajectory never meets {self.goal} in {failure.step} steps."
         tube = exploration.tube(answer.sets, answer.bounds, {})
-        conditions = {"safe": self.safe, "goal": self.goal}.items()
-        areas: Areas = {name: self._area(c) for name, c in conditions if c is not sp.true}
-        return Verdict(answer.status, message, tube, found, answer.step, areas)
+        return Verdict(answer.status, message, tube, found, answer.step, self.areas)
 
-    def _claim(self, steps: int) -> str:
-        claims = [f"{self.safe} holds at every step from 0 to {steps}"] * (self.safe is not sp.true)
+    @property
+    def areas(self) -> Areas:
+        conditions = {"safe": self.safe, "goal": self.goal}.items()
+        return {name: self._area(c) for name, c in conditions if c is not sp.true}
+
+    def claim(self, steps: int | None) -> str:
+        """None stands for all time."""
+        during, by = f"at every step from 0 to {steps}", f"by step {steps}"
+        if steps is None:
+            during, by = "for ever", "at some step"
+        claims = [f"{self.safe} holds {during}"] * (self.safe is not sp.true)
         if self.goal is not sp.true:
-            claims.append(f"every trajectory meets {self.goal} by step {steps}")
+            claims.append(f"every trajectory meets {self.goal} {by}")
         claim = (", and ".join(claims) or "the condition always holds") + "."
         if signed := ", ".join(map(name_of, _signed(self.equations))):
             claim += (
@@ -129,7 +142,7 @@ class Question:
             )
         return claim
 
-    def _counterexample(self, failure: Failure) -> Counterexample:
+    def counterexample(self, failure: Failure) -> Counterexample:
         """It has signals and inputs at the last step too, if the conditions read a signal."""
         equations, names = self.equations, self.equations.signature
         last = bool(equations.behind([self.safe, self.goal]) & equations.signals.keys())

@@ -12,9 +12,12 @@ from symreach.common.arrays import Array
 from symreach.errors import ModelError
 from symreach.plot.axes import Clock, legend
 from symreach.plot.bounds import clock_of, plot_bounds
+from symreach.plot.sets import plot_set
 from symreach.plot.tubes import plot_sets, trace
+from symreach.sets import HybridZonotope
 
 GRID = 400
+INVARIANT = "#d5dde5"
 AREAS = {"safe": ("unsafe", "tab:red"), "goal": ("goal", "tab:green")}
 
 
@@ -34,6 +37,8 @@ def plot_verdict(verdict: Verdict, coordinates: Any, *, ax: Any, **style: Any) -
     if len(names) == 1 and (others or names[0] in _followed(verdict)):
         draw = plot_bounds
     ax = draw(tube, names, ax, **style)
+    if verdict.invariant is not None and not others:
+        _underlay(ax, verdict.invariant, names)
     if found := verdict.counterexample:
         path = np.column_stack([_series(found, name) for name in names])
         trace(ax, path, clock, color="crimson", linewidth=1.2, label="counterexample")
@@ -48,6 +53,18 @@ def plot_verdict(verdict: Verdict, coordinates: Any, *, ax: Any, **style: Any) -
     if ax.get_legend_handles_labels()[0]:
         legend(ax)
     return ax
+
+
+def _underlay(ax: Any, invariant: HybridZonotope, names: list[str]) -> None:
+    """Against time, it is the band between its bounds."""
+    style = {"color": INVARIANT, "zorder": 0.5, "label": "invariant", "gid": "invariant"}
+    if len(names) > 1:
+        labels = ax.get_xlabel(), ax.get_ylabel()
+        plot_set(invariant, names, ax=ax, **style, **({"alpha": 0.15} if len(names) > 2 else {}))
+        ax.set(xlabel=labels[0], ylabel=labels[1])
+    else:
+        axis = (invariant.names or ()).index(names[0])
+        ax.axhspan(*(end[axis] for end in invariant.bounds()), **style)
 
 
 def _quantities(verdict: Verdict, read: set[str]) -> set[str]:
