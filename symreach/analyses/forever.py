@@ -145,7 +145,8 @@ def forever(setting: Setting, wanted: Specification, replay: Replay) -> Outcome:
     asked: dict[Claim, bool] = {"safe": wanted.safe != TRUE, "goal": wanted.goal != TRUE}
     pending = {c: [_Attempt(setting, c, dim) for dim in dims] for c in asked if asked[c]}
     most = int(max(1, min(MOST_STEPS, limits.memory / STEP_BYTES)))
-    steps, invariant, never, span = min(FIRST_STEPS, most), None, None, np.inf
+    steps, invariant, never = min(FIRST_STEPS, most), None, None
+    span = np.full(problem.carried, np.inf)
     pool = WorkerPool(limits.workers, limits.executor, Deadline(limits.deadline.remaining))
     with pool, Progress(limits.progress) as progress:
         while pending and not limits.deadline.passed:

@@ -183,8 +183,8 @@ class Scout:
         for steps in (step + 1, step + CHAOTIC)[: 1 + (step < CHAOTIC)]:
             failure = self._replay(start, error, self._signals(flock, column, steps))
             if failure and failure.unsafe:
-                rows = slice(failure.step + 1)
-                return Failure(start, *(x[rows] for x in failure[1:5]), failure.step, True)
+                signals, states, inputs, outputs = (x[: failure.step + 1] for x in failure[1:5])
+                return Failure(start, signals, states, inputs, outputs, failure.step, True)
         return None
 
     def straggler(self) -> Straggler | None:
