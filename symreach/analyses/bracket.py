@@ -69,7 +69,7 @@ def _gap(search: Refinement) -> float:
 
 def _halvings(search: Refinement, excess: float, limits: Limits) -> int:
     """Each round repeats the work of the last, so it is worth making the cells much smaller."""
-    axes, count = len(search.game.continuous), len(search.coarse) + 1
+    axes, count = max(1, len(search.game.continuous)), len(search.coarse) + 1
     to_fill = int(math.log2(limits.options.first_cells / count))
     needed = math.ceil(min(axes * math.log2(excess), limits.options.halvings))
     return max(1, to_fill, needed)

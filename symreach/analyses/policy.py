@@ -42,6 +42,9 @@ class CellPolicy:
 
     def inputs(self, state: Array) -> LazySet:
         cells, passages = self._holding(state), self.passages.holding(state)
+        within = ((self.tree.lower[cells] <= state) & (state <= self.tree.upper[cells])).all(axis=1)
+        if (self.ranks[cells[within]] < np.inf).any():  # one that is only near may lie past a jump
+            cells = cells[within]
         best = min(
             self.ranks[cells].min(initial=np.inf), self.passage_ranks[passages].min(initial=np.inf)
         )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from fractions import Fraction
 from typing import Any
@@ -19,7 +19,7 @@ from symreach.frontend.parser import Parser
 from symreach.kernel.factors import Signals
 from symreach.program.affine import Affine
 from symreach.program.conditions import Condition, comparisons
-from symreach.program.ranges import OpenRange, Range, hull_of
+from symreach.program.ranges import OpenRange, Range, hull_of, read_open_range
 from symreach.propagate.game import WATCHING, Game
 from symreach.sets import HybridZonotope, as_set
 from symreach.sets.arguments import query_of
@@ -52,7 +52,20 @@ def _described(equations: Equations, given: Any, what: str) -> Description:
         as_set(given, names, len(names), what)  # for its error
     found = Description.read(given, names, what)
     condition = found.condition.xreplace(dict(zip(found.symbols, states, strict=True)))
-    return replace(found, symbols=states, condition=condition)
+    ends = _open_ends(given, dict(zip(names, states, strict=True)))
+    return replace(found, symbols=states, condition=sp.And(condition, *ends))
+
+
+def _open_ends(given: Any, states: dict[str, Any]) -> Iterator[Any]:
+    """Ranges are read as closed, but a trajectory that rests on an open end is not within."""
+    for part in given if isinstance(given, list | tuple) else [given]:
+        for key, side in part.items() if isinstance(part, Mapping) else ():
+            if isinstance(side, sp.Interval):
+                x, (low, high) = states[name_of(key)], read_open_range(side, name_of(key))
+                if side.left_open and low is not None:
+                    yield x > formula_of(low)
+                if side.right_open and high is not None:
+                    yield x < formula_of(high)
 
 
 def _as_conditions(given: HybridZonotope, states: list[Any], what: str) -> list[Any]:

@@ -20,7 +20,7 @@ from symreach.kernel.interval import Interval
 from symreach.kernel.taylor import Basis, TaylorModels, reduce_order
 from symreach.program.conditions import Condition, holds
 from symreach.propagate.cases import enclose_cases
-from symreach.propagate.game import MOVING, Game, Side
+from symreach.propagate.game import MOVING, WATCHING, Game, Side
 
 MOST_FORKS = 8  # into which the jumps may divide one lane
 TOO_WIDE = 0.6  # of the domain: a wider set is given up
@@ -196,8 +196,11 @@ class Play:
         if self._traced and step:
             self.passages.append(Passage(step, forks.lanes, forks.models))
         room = np.bincount(forks.lanes)[forks.lanes] < MOST_FORKS
-        found = enclose_cases(game.transition, MOVING, self._with_signals(step, forks), basis, room)
+        inputs = self._with_signals(step, forks)
+        found = enclose_cases(game.transition, MOVING, inputs, basis, room)
         outputs, known = found.outputs, ~found.unbounded
+        if game.target is not None and (found.troubled | ~known).any():
+            self._judge_at_rest(step, forks, inputs, game.target)
         if found.sources is not None:
             forks = _taken(forks, found.sources)
         forks.alive &= known
@@ -208,6 +211,19 @@ class Play:
         self._judge(step, forks, outputs)
         forks.models = outputs.first(game.dim)
         return forks
+
+    def _judge_at_rest(
+        self, step: int, forks: _Forks, inputs: TaylorModels, target: Condition
+    ) -> None:
+        """What is in the target has arrived, even if no further step is defined there."""
+        game = self._game
+        outputs, tape = game.transition.enclose(WATCHING, inputs, self._lanes.basis)
+        arrived = ~(tape.empty | tape.unbounded | (tape.trouble >= 0))
+        ends = np.stack([outputs.bounds.lo, outputs.bounds.hi])
+        for condition in (game.safe, target):
+            arrived &= np.broadcast_to(holds(condition, game.watched, ends), ends[:, 0].shape)[0]
+        self._gain(forks, True, arrived, step)
+        forks.alive &= ~arrived
 
     def _judge(self, step: int, forks: _Forks, outputs: TaylorModels) -> None:
         """By the conditions. To arrive, a state must be safe too."""
