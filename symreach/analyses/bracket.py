@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from copy import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from symreach.kernel.interval import Interval, quietly
 from symreach.kernel.subdivision import Subdivision
 from symreach.program.conditions import holds
 from symreach.propagate.game import MOVING, WATCHING, Game
+from symreach.search.carving import carved
 from symreach.search.equilibria import resting_points
 from symreach.search.options import Limits
 from symreach.search.pool import WorkerPool
@@ -44,34 +46,40 @@ def bracket(game: Game, rtol: float, limits: Limits) -> Bracketed:
     with pool, Progress(limits.progress) as progress:
         halvings = _halvings(search, math.inf, limits)
         search.split(search.coarse, halvings)
+        rounds: list[Refinement] = []  # the last two, since a limit may cut the last short
         while not cause:
             search.examine(search.open, pool)
             _check_defined(game, search)
-            before, undecided = undecided, search.volume(search.undecided)
-            if (gap := _gap(search)) <= rtol:
-                break
+            rounds = [*rounds[-1:], copy(search)]
+            before, undecided, gap = undecided, search.volume(search.undecided), search.gap
+            if (
+                gap <= rtol * options.carving_gain
+                and (best := _carved(search, rtol, limits)).gap <= rtol
+            ):
+                return Bracketed(best, best.gap, "")
             progress.show(gap / rtol, search.examined)
             stalled = undecided > before * 2 ** (-options.headway * halvings / axes)
             if stalled and len(search.open) > options.first_cells:
                 search.fineness = min(search.fineness + 1, options.most_fineness)
             halvings = _halvings(search, gap / rtol, limits)
             cause = _limit_reached(search, halvings, limits)
-            if not cause and len(cells := search.coarse) and not search.split(cells, halvings):
+            if not cause and not search.split(search.coarse, halvings):
                 cause = "thin"
-    return Bracketed(search, gap, cause and _shortfall(search, cause, rtol))
+    best = min((_carved(found, rtol, limits) for found in rounds), key=lambda found: found.gap)
+    return Bracketed(best, best.gap, _shortfall(best, cause, rtol) * (best.gap > rtol))
 
 
-def _gap(search: Refinement) -> float:
-    cells, undecided = search.tree.cells, search.undecided
-    outer = search.volume(cells[~search.lost[cells]])
-    return search.volume(undecided) / outer if outer else float(len(undecided) > 0)
+def _carved(search: Refinement, rtol: float, limits: Limits) -> Refinement:
+    room = limits.memory * len(search.tree) / search.bytes_for(0) / 4
+    most = len(search.tree) + limits.options.carved_parts * len(search.open)
+    return carved(search, rtol, int(min(room, most)))
 
 
 def _halvings(search: Refinement, excess: float, limits: Limits) -> int:
     """Each round repeats the work of the last, so it is worth making the cells much smaller."""
     axes, count = max(1, len(search.game.continuous)), len(search.coarse) + 1
     to_fill = int(math.log2(limits.options.first_cells / count))
-    needed = math.ceil(min(axes * math.log2(excess), limits.options.halvings))
+    needed = math.ceil(min(max(axes, 1) * math.log2(excess), limits.options.halvings))
     return max(1, to_fill, needed)
 
 
@@ -87,7 +95,7 @@ def _limit_reached(search: Refinement, halvings: int, limits: Limits) -> str:
 def _shortfall(search: Refinement, cause: str, rtol: float) -> str:
     nothing = "" if search.won[search.tree.cells].any() else " No state was proven to belong."
     return (
-        f"The tolerance was not met: {100 * _gap(search):.3g} % of the outer set is undecided, "
+        f"The tolerance was not met: {100 * search.gap:.3g} % of the outer set is undecided, "
         f"where {100 * rtol:.3g} % was asked for.{nothing} Both sets are sound. {CAUSES[cause]}, "
         "or loosen rtol."
     )

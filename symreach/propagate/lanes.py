@@ -17,8 +17,9 @@ from symreach.common.deadline import Deadline
 from symreach.kernel.absorption import absorbed
 from symreach.kernel.induction import by_choice
 from symreach.kernel.interval import Interval
+from symreach.kernel.margins import Margins
 from symreach.kernel.taylor import Basis, TaylorModels, reduce_order
-from symreach.program.conditions import Condition, holds
+from symreach.program.conditions import Comparison, Condition, all_of, conjuncts, holds
 from symreach.propagate.cases import enclose_cases
 from symreach.propagate.game import MOVING, WATCHING, Game, Side
 
@@ -68,6 +69,27 @@ class Passage(NamedTuple):
     models: TaylorModels
 
 
+class Doubts(NamedTuple):
+    """Limits that some trajectories of a lane or a cell may break. Those that do have lost."""
+
+    owners: Array
+    needed: Array  # whether the winning side's value holds only where the margin is positive
+    sides: Array  # if not 0, a side for which all is lost where it is negative
+    margins: Margins
+
+    @staticmethod
+    def join(parts: Sequence[Doubts], dim: int) -> Doubts:
+        nothing = np.zeros(0, dtype=int), np.zeros(0, dtype=bool), np.zeros(0, dtype=int)
+        owners, needed, sides = map(
+            np.concatenate, zip(nothing, *(p[:3] for p in parts), strict=True)
+        )
+        return Doubts(owners, needed, sides, Margins.join([part.margins for part in parts], dim))
+
+    def take(self, chosen: Array) -> Doubts:
+        margins = self.margins.take(chosen)
+        return Doubts(self.owners[chosen], self.needed[chosen], self.sides[chosen], margins)
+
+
 @dataclass
 class _Forks:
     lanes: Array
@@ -85,7 +107,9 @@ class Play:
     """After `run`, `values` has a row for each aim, and `stops` a list.
 
     With `closed`, each step starts from a plain zonotope and holds for all of it. With `traced`,
-    `passages` has those on the first aim's way, and every step is looked up.
+    `passages` has those on the first aim's way, and every step is looked up. Otherwise, if steps
+    do not count, a lane that may break a limit goes on: it is `doubted`, its winning value holds of
+    the trajectories that do not, and `doubts` says which those are.
     """
 
     def __init__(
@@ -98,6 +122,9 @@ class Play:
         self.values = np.full((len(aims), count), -np.inf)
         self.stops: list[list[Stops]] = [[] for _ in aims]
         self.passages: list[Passage] = []
+        self._forked = np.zeros(count, dtype=bool)
+        self.doubts: list[Doubts] = []
+        self.doubted, self._doubting = np.zeros(count, dtype=bool), not (closed or game.is_graded)
         # To guide the search: each lane's last step, and how much each factor had spread it.
         self.ended, self.spread = np.zeros(count, dtype=int), np.zeros((lanes.basis.factors, count))
 
@@ -132,13 +159,38 @@ class Play:
         """What has left the domain has lost, so only the rest is followed."""
         game, bounds = self._game, forks.models.bounds
         strays = game.strays(bounds)
-        self._end(forks, True, strays.any(axis=0))
         bounds = game.clipped(bounds)
         self._gain(forks, False, gone := (bounds.lo > bounds.hi).any(axis=0), -np.inf)
+        self._end(forks, True, strays[list(game.listed) if self._doubting else ...].any(axis=0))
+        if self._doubting:
+            self._doubt_faces(forks, strays & ~gone)
         wide = ((bounds.hi - bounds.lo) > TOO_WIDE * game.sizes[:, None])[game.continuous]
         self._note_spread(forks, strays & ~gone)
         forks.alive &= ~(gone | wide.any(axis=0) & (step > 2))
         forks.models = forks.models._replace(bounds=bounds)
+
+    def _doubt_faces(self, forks: _Forks, strays: Array) -> None:
+        game, bounds = self._game, forks.models.bounds
+        strays[list(game.listed)] = False
+        low, high = Interval(game.outer.lo, game.inner.lo), Interval(game.inner.hi, game.outer.hi)
+        self._doubt(forks, forks.models, strays & ~(bounds.lo >= low.hi[:, None]), low, 1.0)
+        self._doubt(forks, forks.models, strays & ~(bounds.hi <= high.lo[:, None]), high, -1.0)
+
+    def _doubt(
+        self, forks: _Forks, models: TaylorModels, marked: Array, limits: Interval, sign: float
+    ) -> None:
+        """That sign · (model - limit) is positive, for the marked (models, forks)."""
+        rows, own = np.nonzero(marked & forks.alive.any(axis=0))
+        if not len(own):
+            return
+        lanes, alive = forks.lanes[own], forks.alive[:, own]
+        needed = (alive & self._winning).any(axis=0)
+        # A fork's models hold only of its own trajectories, which are not known.
+        losing = (alive & ~self._winning).any(axis=0) & ~self._forked[lanes]
+        parts = models.coefficients[rows, :, own], models.remainder[rows, own], limits[rows]
+        margins = Margins.of(*parts, np.full(len(own), sign), self._game.dim)
+        self.doubts.append(Doubts(lanes, needed, losing.astype(int), margins))
+        self.doubted[lanes[needed]] = True
 
     def _look_up(self, step: int, forks: _Forks) -> None:
         bounds = Interval(forks.models.bounds.lo.T, forks.models.bounds.hi.T)
@@ -152,6 +204,7 @@ class Play:
         for index, alive in enumerate(forks.alive):
             floors = self.values[index].copy()
             np.maximum.at(floors, forks.lanes[~alive], forks.best[index, ~alive])
+            alive = alive & ~(self.doubted[forks.lanes] & self._winning[index])
             own = forks.lanes[alive]
             self.stops[index].append(Stops(step, own, floors[own], bounds[alive]))
 
@@ -202,6 +255,7 @@ class Play:
         if game.target is not None and (found.troubled | ~known).any():
             self._judge_at_rest(step, forks, inputs, game.target)
         if found.sources is not None:
+            self._forked[forks.lanes[np.bincount(found.sources) > 1]] = True
             forks = _taken(forks, found.sources)
         forks.alive &= known
         self._end(forks, True, found.troubled)
@@ -237,9 +291,16 @@ class Play:
 
         surely, maybe = truth(game.safe)
         self._gain(forks, False, ~maybe, -np.inf)
-        self._end(forks, True, ~surely)
         forks.alive &= maybe
-        self._note_doubt(forks, outputs, maybe & ~surely)
+        self._note_open(forks, outputs, maybe & ~surely)
+        if self._doubting:
+            parts, marked = conjuncts(game.safe), np.zeros(outputs.remainder.shape, dtype=bool)
+            for part in parts:
+                if isinstance(part, Comparison):
+                    marked[game.watched[part.form]] |= ~truth(part)[0]
+            self._doubt(forks, outputs, marked, Interval.of(np.zeros(len(marked))), 1.0)
+            surely = truth(all_of(part for part in parts if not isinstance(part, Comparison)))[0]
+        self._end(forks, True, ~surely)
         if game.target is not None:
             surely, maybe = truth(game.target)
             self._gain(forks, True, surely, step)
@@ -247,7 +308,7 @@ class Play:
             self._end(forks, False, maybe)
             forks.alive &= ~surely
 
-    def _note_doubt(self, forks: _Forks, outputs: TaylorModels, doubtful: Array) -> None:
+    def _note_open(self, forks: _Forks, outputs: TaylorModels, doubtful: Array) -> None:
         """The spread of the comparisons that are open."""
         own, n = np.flatnonzero(doubtful), self._game.dim
         own = own[~self.spread[:, forks.lanes[own]].any(axis=0)]

@@ -73,6 +73,8 @@ class Options:
     small_cell: float = 0.1  # of the typical open cell's volume: a smaller one is not yet split
     stage_cells: int = 2000  # the fewest in one stage of a round
     most_stages: int = 6
+    carving_gain: float = 2.5  # within so many times the tolerance, carving may finish the job
+    carved_parts: int = 128  # nodes that carving may add for each open cell
     width_share: float = 0.1  # of a cell's score, given by width in case the scores are wrong
     nest: tuple[float, ...] = (
         0.1,
@@ -83,6 +85,7 @@ class Options:
     first_horizon: int = 32  # steps for which a cell is followed
     most_horizon: int = 2048
     cheap_steps: int = 300_000  # of cells in a round: with fewer, the horizon grows on the chance
+    step_overhead: int = 1000  # cells that each step is counted as, once some cell has won
     late_share: float = 0.15  # of the open cells: if more reach the horizon, it may grow
     link_cells: int = 6  # times 2 to the number of states: the most cells that one link leads to
     cheap_links: int = 16_000  # with fewer cells than this, links may be larger in proportion

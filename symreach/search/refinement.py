@@ -14,6 +14,7 @@ from symreach.kernel.induction import by_choice, coinductive, inductive
 from symreach.kernel.interval import Interval
 from symreach.kernel.subdivision import Subdivision
 from symreach.propagate.game import Game, Side
+from symreach.propagate.lanes import Doubts
 from symreach.propagate.regions import NARROWEST
 from symreach.search import moves
 from symreach.search.options import Options
@@ -37,12 +38,11 @@ class Refinement:
         self.sides = [Side(game, tree, True, unknown), *[Side(game, tree, False, nothing)] * count]
         self.inputs = np.zeros((len(tree), game.controls))
         self.finenesses = np.zeros(len(tree), dtype=np.int8)
-        self.horizon, self.fineness, self.examined = (
-            int(min(options.first_horizon, game.steps)),
-            0,
-            0,
-        )
+        self.horizon = int(min(options.first_horizon, game.steps))
+        self.fineness = self.examined = 0
         self._scores = np.zeros((len(tree), game.dim), dtype=np.float32)
+        self.doubts: list[Doubts] = []  # of the cells of the last round, like `provisional`
+        self.provisional = unknown
         self._usual = self.horizon  # with which a round begins; `horizon` is the longest so far
         self._rests = [0] * len(self.sides)  # rounds for which a side goes without links
 
@@ -76,6 +76,13 @@ class Refinement:
         typical = np.exp(np.average(np.log(volumes), weights=volumes))
         return cells[volumes >= self._options.small_cell * typical]
 
+    @property
+    def gap(self) -> float:
+        """The undecided share of the volume that is not lost."""
+        cells, undecided = self.tree.cells, self.undecided
+        outer = self.volume(cells[~self.lost[cells]])
+        return self.volume(undecided) / outer if outer else float(len(undecided) > 0)
+
     def volume(self, cells: Array) -> float:
         return float(self.volumes(cells).sum())
 
@@ -91,6 +98,7 @@ class Refinement:
 
     def examine(self, cells: Array, pool: WorkerPool) -> None:
         """Many go in stages, outwards from the winning cells: the later then get there sooner."""
+        self.doubts, self.provisional = [], np.full(len(self.tree), np.inf)
         won = self.tree.cells[self.won[self.tree.cells]]
         stages = min(len(cells) // self._options.stage_cells, self._options.most_stages)
         if stages < 2 or not self._rests[0] or not self.volume(won):
@@ -149,6 +157,8 @@ class Refinement:
         cells = found.cells
         self.examined += len(cells)
         self._scores[cells] = found.scores
+        self.doubts += found.doubts
+        self.provisional[cells] = np.minimum(self.provisional[cells], found.provisional)
         for index in range(len(self.sides)):
             chosen = self._induce(index, found)
             if not index:
@@ -198,11 +208,10 @@ class Refinement:
         late = np.count_nonzero(decided & (2 * found.ended > horizon))
         paying = late > options.late_share * len(waiting) > options.late_share**2 * len(decided)
         early = self.volume(cells[self.won[cells]]) < options.late_share * self.volume(waiting)
-        cheap = early and len(waiting) * horizon < options.cheap_steps
-        return waiting[
-            : len(waiting)
-            * ((cheap or paying) and horizon < min(options.most_horizon, self.game.steps))
-        ]
+        work = horizon * (len(waiting) + options.step_overhead * bool(self.won.any()))
+        cheap = early and work < options.cheap_steps
+        room = horizon < min(options.most_horizon, self.game.steps)
+        return waiting if room and (cheap or paying) else waiting[:0]
 
     def split(self, cells: Array, halvings: int, by_width: bool = False) -> bool:
         """Each along the sides that keep it open most. False if none can be split."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from symreach.common.deadline import Deadline
 from symreach.kernel.induction import Links, by_choice
 from symreach.kernel.interval import Interval, quietly
 from symreach.propagate.game import Game, Side
-from symreach.propagate.lanes import Aim, Play, Stops
+from symreach.propagate.lanes import Aim, Doubts, Play, Stops
 from symreach.search.moves import Moves
 from symreach.search.options import Options
 
@@ -25,17 +26,27 @@ class Findings(NamedTuple):
     links: list[Links]
     scores: Array  # (cells, states): how much each side of the cell keeps it open
     ended: Array  # the last step that the cell was followed to
+    doubts: list[Doubts]  # of the cells
+    provisional: Array  # each cell's winning value where the doubts come to nothing
 
     @staticmethod
     def join(parts: Sequence[Findings]) -> Findings:
-        cells, lanes, links, scores, ended = zip(*parts, strict=True)
+        cells, lanes, links, scores, ended, doubts, provisional = zip(*parts, strict=True)
         by_side = list(zip(*lanes, strict=True))
         joined = [
             Links.join(own, np.cumsum([0, *(x.size for x in values)]).tolist())
             for own, values in zip(zip(*links, strict=True), by_side, strict=True)
         ]
         whole = list(map(np.concatenate, by_side))
-        return Findings(np.concatenate(cells), whole, joined, np.vstack(scores), np.hstack(ended))
+        return Findings(
+            np.concatenate(cells),
+            whole,
+            joined,
+            np.vstack(scores),
+            np.hstack(ended),
+            list(chain(*doubts)),
+            np.hstack(provisional),
+        )
 
 
 @dataclass(frozen=True)
@@ -87,7 +98,7 @@ class _Surveyor:
         groups = [[i] for i in range(count)] if len(task.moves) == count else [list(range(count))]
         boxes, lanes, links = Interval(tree.lower[cells], tree.upper[cells]), [], []
         scores, ended = np.zeros_like(boxes.lo), np.zeros(len(cells), dtype=int)
-        decided = np.zeros(len(cells), dtype=bool)
+        decided, doubts = np.zeros(len(cells), dtype=bool), []
         for moves, group in zip(task.moves, groups, strict=True):
             own = np.flatnonzero(~decided)
             aims = [Aim(task.sides[i], self._enough(i, cells[own]), self._lost[i]) for i in group]
@@ -95,6 +106,15 @@ class _Surveyor:
             if not play.run(task.horizon, deadline):
                 return None
             each = math.prod(moves.shape)
+            if not group[0]:
+                provisional = by_choice(play.values[0].reshape(-1, *moves.shape)).min(axis=1)
+                play.values[0, play.doubted] = np.inf
+            found = Doubts.join(play.doubts, tree.dim)
+            doubts.append(
+                found._replace(
+                    owners=cells[own[found.owners // each]], sides=found.sides * group[-1]
+                )
+            )
             for aim, values in zip(aims, play.values, strict=True):
                 lanes.append(np.full((len(cells), *moves.shape), np.inf))
                 lanes[-1][own] = values.reshape(-1, *moves.shape)
@@ -108,7 +128,7 @@ class _Surveyor:
             shares = np.nan_to_num(spread / spread.sum(axis=0)).T
             scores[own] += shares.reshape(len(own), each, tree.dim).mean(axis=1) / len(groups)
             ended[own] = np.maximum(ended[own], play.ended.reshape(len(own), each).max(axis=1))
-        return Findings(cells, lanes, links, scores, ended)
+        return Findings(cells, lanes, links, scores, ended, doubts, provisional)
 
     def _enough(self, index: int, cells: Array) -> Array:
         """Where steps count, a bound is worth having until it meets the other side's."""
