@@ -117,12 +117,10 @@ class Certificate:
     def advance(self, pool: WorkerPool) -> None:
         search, limits, few = self.search, self._limits, len(self.game.continuous) <= FEW_AXES
         self.rounds += 1
-        before, cells = search.horizon, self.relevant()
-        if self.rounds <= 2 or not few:
-            cells = search.open
-        if len(cells):
-            self.work += len(cells) + STEP_WORK * before
+        before = search.examined
+        if len(cells := search.open):
             search.examine(cells, pool)
+            self.work += search.examined - before + STEP_WORK * search.horizon
         grown = False
         if self.game.target is not None or search.won.any():
             grown = self._land(pool)
@@ -135,9 +133,9 @@ class Certificate:
         self.is_cramped = self.rounds >= EDGE_ROUNDS and self._at_edge(cells)
         halvings = limits.options.halvings if len(self.game.continuous) > 1 else 1
         pieces = len(self.waiting) + len(self._landed)
-        if search.bytes_for(len(cells) * 2**halvings + pieces) > limits.memory:
+        if search.bytes_for(len(search.open) + len(cells) * 2**halvings + pieces) > limits.memory:
             self.cause = "memory"
-        elif not few and (search.horizon > before or (grown and self.is_settled())):
+        elif not few and grown and self.is_settled():
             return
         elif not (search.split(cells, halvings) or grown):
             self.cause = "thin"
@@ -191,6 +189,8 @@ class Certificate:
             values = side.values.copy()
             values[parts[0].failed] = np.inf
             search.sides[0] = replace(side, values=values)
+            if not search.split(parts[0].failed, 1):
+                self.cause = "thin"
             return
         batches, nothing = self._landed.batches(game, limits.options), np.zeros(0, dtype=int)
         self._landed = self._landed.take(nothing)

@@ -146,14 +146,15 @@ def forever(setting: Setting, wanted: Specification, replay: Replay) -> Outcome:
     pending = {c: [_Attempt(setting, c, dim) for dim in dims] for c in asked if asked[c]}
     most = int(max(1, min(MOST_STEPS, limits.memory / STEP_BYTES)))
     steps, invariant, never = min(FIRST_STEPS, most), None, None
-    span = np.full(problem.carried, np.inf)
+    span, spreading = np.full(problem.carried, np.inf), np.zeros(problem.carried, dtype=bool)
     pool = WorkerPool(limits.workers, limits.executor, Deadline(limits.deadline.remaining))
     with pool, Progress(limits.progress) as progress:
         while pending and not limits.deadline.passed:
             if failure := scout.turn(steps):
                 return Outcome("violated", failure=failure)
             before, span = span, scout.seen.box.hi - scout.seen.box.lo
-            drifting = steps < most and bool((span > DRIFTING * before).any())
+            spreading = span > DRIFTING * before
+            drifting = steps < most and bool(spreading.any())
             working = False
             for claim, attempts in list(pending.items()):
                 hopeless = scout.escapes if claim == "safe" else not scout.all_arrive
@@ -181,7 +182,13 @@ def forever(setting: Setting, wanted: Specification, replay: Replay) -> Outcome:
     if not pending:
         return Outcome("verified", invariant)
     claim = next(iter(pending))
-    return Outcome("unknown", reason=_reason(setting, scout, claim, pending[claim][-1]))
+    reason = _reason(setting, scout, claim, pending[claim][-1])
+    if spreading.any() and not scout.escapes:
+        reason += (
+            f" The range of {problem.names[spreading.argmax()]} was still growing, and the proof "
+            "needs a bounded set."
+        )
+    return Outcome("unknown", reason=reason)
 
 
 def _against_goal(setting: Setting, scout: Scout, last: _Attempt | None) -> _Attempt | None:

@@ -54,7 +54,7 @@ class Scout:
         self.seen, self.on_the_way = (Cloud.of(np.vstack([outer.lo, outer.hi])) for _ in range(2))
         self.nearest = np.inf, 0  # the least margin of safety, and its step
         self.arrival = 0  # the latest step at which the goal was first met
-        self._approach = {self._key(self._flock): np.full(FLOCK, -np.inf)}  # to the goal
+        self._approach = np.full(FLOCK, -np.inf)  # of each to the goal; infinite once it is met
 
     @property
     def steps(self) -> int:
@@ -66,10 +66,7 @@ class Scout:
 
     @property
     def all_arrive(self) -> bool:
-        return bool((self._approach[True] == np.inf).all())
-
-    def _key(self, flock: Flock) -> bool:
-        return flock is self._flock
+        return bool((self._approach == np.inf).all())
 
     def _fresh(self, count: int) -> Flock:
         roots, factors = starts(self._problem, count, self._random)
@@ -90,8 +87,10 @@ class Scout:
         if self._wanted.safe == TRUE or self._limits.deadline.passed:
             return
         yield self._fresh(WIDE), min(steps // 16, MOST_BRED)
-        for search, count in ((self._climbed, MOST_CLIMBED), (self._bred, MOST_BRED)):
-            problem, found = replace(self._problem, steps=max(1, min(steps // 16, count))), None
+        climbed = steps // (4 if len(self._problem.varying) else 16)
+        counts = min(climbed, MOST_CLIMBED), min(steps // 16, MOST_BRED)
+        for search, count in zip((self._climbed, self._bred), counts, strict=True):
+            problem, found = replace(self._problem, steps=max(1, count)), None
             with suppress(DomainError):  # the flocks report it, with its step
                 found = None if self._limits.deadline.passed else search(problem)
             if found and len(found[0]):
@@ -138,8 +137,7 @@ class Scout:
 
     def _follow(self, flock: Flock, until: int) -> Failure | None:
         wanted, late = self._wanted, []
-        if flock is not self._flock:
-            self._approach[False] = np.full(len(flock.roots), -np.inf)
+        approach = self._approach if flock is self._flock else np.full(len(flock.roots), -np.inf)
         for stretch in flock.run(until, self._limits.deadline):
             known = ~np.isnan(stretch.paths[1:, 0])
             points = stretch.paths[:-1, : self._problem.carried].transpose(0, 2, 1)
@@ -147,7 +145,7 @@ class Scout:
             if 4 * flock.step > 3 * until and known.any():
                 late += [points[known].min(axis=0), points[known].max(axis=0)]
             if wanted.goal != TRUE:
-                self._note_goal(flock, stretch, points, known)
+                self._note_goal(approach, stretch, points, known)
             margins = np.where(known, wanted.margin(wanted.safe, stretch.paths)[0], np.inf)
             least = float(margins.min()), stretch.step + int(margins.min(axis=1).argmin())
             self.nearest = min(self.nearest, least)
@@ -164,8 +162,8 @@ class Scout:
             self.seen.late = Cloud.of(np.array(late)).box
         return None
 
-    def _note_goal(self, flock: Flock, stretch: Stretch, points: Array, known: Array) -> None:
-        wanted, approach = self._wanted, self._approach[self._key(flock)]
+    def _note_goal(self, approach: Array, stretch: Stretch, points: Array, known: Array) -> None:
+        wanted = self._wanted
         met = known & wanted.holds(wanted.goal, stretch.paths)
         going = known & (np.cumsum(met, axis=0) - met == 0) & (approach < np.inf)
         self.on_the_way.add(points[going], self._random)
@@ -191,7 +189,7 @@ class Scout:
         """The one that stays farthest from the goal."""
         flock, problem = self._flock, self._problem
         assert isinstance(flock.signals, RandomSignals)
-        approach = np.where(flock.signals.held & ~flock.escaped, self._approach[True], np.inf)
+        approach = np.where(flock.signals.held & ~flock.escaped, self._approach, np.inf)
         if approach[column := int(approach.argmin())] == np.inf:
             return None
         own = slice(column, column + 1)

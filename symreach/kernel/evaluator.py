@@ -89,7 +89,8 @@ class Evaluator:
         self.schedule, lattices = schedule, Lattices(schedule.program, whole_inputs)
 
         def reader(rows: Ratios) -> RowReader:
-            return RowReader(rows, schedule.size, list(map(lattices.of, rows.forms)))
+            homogeneous = np.array([not form.constant for form in rows.forms], dtype=bool)
+            return RowReader(rows, schedule.size, list(map(lattices.of, rows.forms)), homogeneous)
 
         self._args = [reader(group.args) for group in schedule.groups]
         self._active = [group.active and reader(group.active) for group in schedule.groups]

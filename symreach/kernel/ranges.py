@@ -56,8 +56,11 @@ class Store:
 class RowReader:
     """One block of affine rows, ready to be applied to Taylor models and to intervals."""
 
-    def __init__(self, rows: Rows, size: int, denominators: Sequence[int]) -> None:
-        """Each row's value times its denominator is whole, unless that is 0."""
+    def __init__(
+        self, rows: Rows, size: int, denominators: Sequence[int], homogeneous: Any = False
+    ) -> None:
+        """Each row's value times its denominator is whole, unless that is 0. The constant of a
+        `homogeneous` row is exactly 0."""
         self._whole = np.flatnonzero(np.tile(denominators, 2))
         self._denominators = np.tile(denominators, 2)[self._whole, None].astype(float)
         weights, self.used, self.count = rows.weights, rows.used, len(rows)
@@ -76,6 +79,8 @@ class RowReader:
         self.end_floor = rounding * np.abs(self.end_constant) + TINY * (rounding > 0)
         self.own_rounding = np.tile(np.where(plain & (rows.constant != 0), EPS, 0.0), 2)[:, None]
         self.constant_remainder = rows.rounding[:, None] * np.abs(self.constant) + TINY
+        self._signed = np.tile(homogeneous & ~plain, 2)[:, None]
+        self._has_signed = bool(self._signed.any())
         self.terms = int(np.diff(rows.matrix.indptr).max(initial=0))
 
     def interval(self, store: Store, known: Interval | None = None) -> Interval:
@@ -85,6 +90,9 @@ class RowReader:
         result += (
             self.end_rounding @ np.abs(used) + self.own_rounding * np.abs(result) + self.end_floor
         )
+        if self._has_signed and not used.all():
+            # A sum with no positive term is not positive, however it rounds: x / 2 keeps x >= 0.
+            np.minimum(result, 0.0, out=result, where=self._signed & (self.ends @ (used > 0) == 0))
         if store.infinite is not None:
             result[self.ends @ store.infinite[self.used_ends] > 0] = np.inf
         if known is not None:
