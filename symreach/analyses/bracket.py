@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from symreach.analyses.passages import Passages, all_passages
 from symreach.common.arrays import Array
 from symreach.common.deadline import Deadline
 from symreach.kernel.interval import Interval, quietly
@@ -24,6 +25,7 @@ from symreach.search.refinement import Refinement
 CAUSES = {
     "time": "The time limit was reached. Raise time_limit",
     "memory": "The memory limit was reached. Raise memory_limit",
+    "untraced": "The inputs of some cells could not be confirmed. Try another domain",
     "thin": "What is left has next to no volume, so the set is empty or flat. Narrow the domain",
 }
 
@@ -75,11 +77,19 @@ def _carved(search: Refinement, rtol: float, limits: Limits) -> Refinement:
     return carved(search, rtol, int(min(room, most)))
 
 
+def with_passages(found: Bracketed, rtol: float, limits: Limits) -> tuple[Bracketed, Passages]:
+    """Tracing the winning cells may withdraw some, which widens the gap."""
+    search = found.refinement
+    passages, gap = all_passages(search, limits.options), search.gap
+    cause = _shortfall(search, "untraced", rtol) if gap > max(rtol, found.gap) else ""
+    return Bracketed(search, gap, cause or found.warning), passages
+
+
 def _halvings(search: Refinement, excess: float, limits: Limits) -> int:
     """Each round repeats the work of the last, so it is worth making the cells much smaller."""
     axes, count = max(1, len(search.game.continuous)), len(search.coarse) + 1
     to_fill = int(math.log2(limits.options.first_cells / count))
-    needed = math.ceil(min(max(axes, 1) * math.log2(excess), limits.options.halvings))
+    needed = math.ceil(min(axes * math.log2(excess), limits.options.halvings))
     return max(1, to_fill, needed)
 
 

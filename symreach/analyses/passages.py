@@ -25,6 +25,8 @@ from symreach.search.refinement import Refinement
 from symreach.search.survey import batch_size
 from symreach.sets.unions import ZonotopeUnion
 
+MOST_RETRIES = 3  # of a winning cell whose way was not found, each time in smaller parts
+
 
 class Passages(NamedTuple):
     zonotopes: ZonotopeUnion
@@ -78,3 +80,22 @@ def passages_of(search: Refinement, cells: Array, options: Options, deadline: De
             found = trace(side, lanes, np.maximum(side.values[own], 0), search.horizon, deadline)
             parts.append(found._replace(owners=own[found.owners], failed=own[found.failed]))
     return Passages.join(parts, game.dim)
+
+
+def all_passages(search: Refinement, options: Options) -> Passages:
+    """Of every winning cell. Enclosures vary with the batch, so a cell's way may not be found
+    again. It is then split, and at last withdrawn, with all the cells whose ways needed it."""
+    while True:
+        cells, parts = search.tree.cells[search.won[search.tree.cells]], []
+        for attempt in range(1 + MOST_RETRIES):
+            parts.append(passages_of(search, cells, options, Deadline(None)))
+            if not len(failed := parts[-1].failed):
+                return Passages.join(parts, search.game.dim)._replace(failed=failed)
+            if attempt < MOST_RETRIES:
+                count = len(search.tree)
+                search.split(failed, len(search.game.continuous), by_width=True)
+                cells = np.r_[failed, np.arange(count, len(search.tree))]
+                cells = cells[search.tree.first[cells] < 0]
+        values = search.sides[0].values.copy()
+        values[failed] = np.inf
+        search.sides[0] = replace(search.sides[0], values=values)

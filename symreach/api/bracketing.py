@@ -11,8 +11,7 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from symreach.analyses.bracket import bracket
-from symreach.analyses.passages import passages_of
+from symreach.analyses.bracket import bracket, with_passages
 from symreach.analyses.policy import tabulate
 from symreach.api.affine import exact_answer
 from symreach.api.bracket import Bracket
@@ -77,15 +76,16 @@ def bracketed(
         warning = f"The polytope was not finished, and {100 * exact.gap:.3g} % of it is undecided."
         return result(exact.inner, exact.outer, converged=not loose, **found), warning * loose
     share = Deadline(limits.deadline.remaining * (SEARCH_SHARE if free else 1))
-    search, gap, warning = bracket(game, tolerance, replace(limits, deadline=share))
+    solved = bracket(game, tolerance, replace(limits, deadline=share))
+    if free:
+        solved, passages = with_passages(solved, tolerance, limits)
+    search, gap, warning = solved
     tree, policy = search.tree, None
     ends = (np.clip(end, game.inner.lo, game.inner.hi) for end in (tree.lower, tree.upper))
     inner: LazySet = Paved(
         replace(tree, **dict(zip(("lower", "upper"), ends, strict=True))), search.won
     )
     if free:
-        won = tree.cells[search.won[tree.cells]]
-        passages = passages_of(search, won, limits.options, Deadline(None))
         inner = derived.Union((inner, passages.zonotopes)) if passages.zonotopes.count else inner
         listed = {
             i: np.array(equations.finite[u], float)

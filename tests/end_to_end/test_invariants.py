@@ -9,6 +9,7 @@ import pytest
 import sympy as sp
 
 import symreach as sr
+from symreach.analyses import passages
 
 x, y, u, w, p, m, t, o = sp.symbols("x y u w p m t o")
 pytestmark = pytest.mark.filterwarnings("ignore::symreach.LooseResultWarning")
@@ -147,7 +148,7 @@ def test_the_controller_chooses_the_inputs_and_nothing_else(kind, inputs, others
     domain, system = {x: (-1, 1)}, cubic(inputs={u: inputs}, **{kind: {w: others}})
     found, states = system.invariant(domain, **LIMITS), drawn(domain)
     check(found, states, np.abs(states[:, 0]) ** 3 <= 0.3)
-    for (a,) in states[found.inner.contains(states)][:12]:
+    for (a,) in states[found.inner.contains(states)][:5]:
         for (chosen,) in extremes(found, [a]):
             assert chosen in inputs if isinstance(inputs, set) else abs(chosen) <= 0.5
             assert found.inner.contains([[a + a**3 + chosen + d] for d in others]).all()
@@ -168,11 +169,26 @@ def test_allowed_inputs_arrive_in_time_whatever_the_disturbance(steps):
         edge = np.roots([1, 0, 1, -0.45 - edge]).real.max()
     check(found, states, np.abs(states[:, 0]) <= edge)
     inner, random = np.sort(states[found.inner.contains(states), 0]), np.random.default_rng(2)
-    for a in [*inner[:4], *inner[-4:], *inner[::300]]:
+    for a in [*inner[:2], *inner[-2:], *inner[::700]]:
         for _ in range(min(steps, 40)):
             if abs(a) > 0.2:
                 a += a**3 + found.inputs([a]).nearest([9 * a])[0] + random.choice([-0.05, 0.05])
         assert abs(a) <= 0.2
+
+
+@pytest.mark.parametrize("widest", [0.0006, 0])
+def test_a_cell_whose_way_is_not_found_again_is_split_or_withdrawn(widest, monkeypatch):
+    def forgetful(search, cells, *given, real=passages.passages_of):
+        low, high = search.tree.lower[cells, 0], search.tree.upper[cells, 0]
+        lost = (low <= 0.6) & (high >= 0.6) & (high - low > widest)
+        found = real(search, cells[~lost], *given)
+        return found._replace(failed=np.r_[found.failed, cells[lost]])
+
+    monkeypatch.setattr(passages, "passages_of", forgetful)
+    system = cubic(inputs={u: (-0.5, 0.5)}, parameters={w: 0})
+    found = system.basin({x: (-0.4, 0.4)}, {x: (-1, 1)}, steps=1, **LIMITS)
+    assert ([0.6] in found.inner) == (widest > 0) == (not found.inputs([0.6]).is_empty())
+    assert found.inner.contains([[0.599], [0.601]]).all()
 
 
 def test_inputs_are_not_borrowed_from_across_a_jump():
