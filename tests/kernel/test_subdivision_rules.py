@@ -1,13 +1,15 @@
-"""Containment in cells, and induction over them, against brute force."""
+"""Containment in cells, induction over them and their margins, against brute force."""
 
 import itertools
 import math
+from fractions import Fraction
 
 import numpy as np
 import pytest
 
 from symreach.kernel.induction import Links, coinductive, inductive
 from symreach.kernel.interval import Interval
+from symreach.kernel.margins import Margins, factors_within
 from symreach.kernel.subdivision import Ceilings, Subdivision
 
 SIDE, VALUES = 8, np.array([0.0, 1.0, 3.0, 4.0, 8.0])
@@ -178,3 +180,22 @@ def test_coinduction_finds_the_largest_set_that_supports_itself(claim, cost):
         assert all(game.worth(i, chosen[i], values) <= claim for i in largest)
         held.append(len(largest) / 7)
     assert 0.2 < np.mean(held) < 0.8
+
+
+@SEEDS
+def test_a_margin_holds_its_exact_extremes_over_a_part_of_a_cell(seed):
+    random, count, exact = np.random.default_rng(seed), 40, np.vectorize(Fraction)
+    ends = np.sort(random.random((4, count, 2)), axis=0) * 10.0**-seed + random.normal(size=2)
+    cells, parts = Interval(ends[0], ends[3]), Interval(ends[1], ends[2])
+    terms, rest = random.normal(size=(count, 5)), random.random(count) * (seed % 2)
+    limits, signs = np.sort(random.normal(size=(2, count)), axis=0), random.choice([-1, 1], count)
+    margins = Margins.of(terms, rest, Interval(*limits), signs, 2)
+    found = margins.over(*factors_within(parts, cells))
+    own = exact(terms)
+    linear = own[:, 1:3] * (exact(ends[1:3]) - exact(cells.mid)) / exact(cells.radius)
+    others = np.abs(own[:, 3:]).sum(axis=1) + exact(rest)
+    low = own[:, 0] + linear.min(axis=0).sum(axis=1) - others - exact(limits[1])
+    high = own[:, 0] + linear.max(axis=0).sum(axis=1) + others - exact(limits[0])
+    low, high = np.where(signs > 0, low, -high), np.where(signs > 0, high, -low)
+    for spare in (low - exact(found.lo), exact(found.hi) - high):
+        assert ((spare >= 0) & (spare < 1e-8)).all()
