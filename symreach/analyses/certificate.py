@@ -6,6 +6,7 @@ have won. Without a target, those cells and all that was passed through make an 
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 
@@ -16,6 +17,7 @@ from symreach.common.arrays import Array
 from symreach.errors import DomainError
 from symreach.kernel.interval import Interval
 from symreach.kernel.subdivision import Subdivision
+from symreach.program.conditions import holds
 from symreach.propagate.game import MOVING, Game
 from symreach.propagate.initial import InitialSet
 from symreach.search.excursions import Cloud
@@ -99,23 +101,43 @@ class Certificate:
         game, tree, random = self.game, self.search.tree, self._random
         marked = np.zeros(len(tree), dtype=bool)
         marked[tree.locate(self.cloud.points)] = True
+        if self.rounds and len(self.waiting):  # they may hold starts that no simulation had
+            pieces = self.waiting.take(random.integers(len(self.waiting), size=FEW_PIECES))
+            for states, _ in self._probed(pieces.models(game.dim).bounds.mid, self.search.horizon):
+                marked[tree.locate(states)] = True
         if len(cells := np.flatnonzero(marked & ~self.search.won)):
             cells = random.choice(cells, min(8 * len(cells), PROBES))
             # A little past each cell, since enclosures overlap its neighbours.
             shares = random.choice([-0.3, 0.0, 1.0, 1.3], (len(cells), game.dim))
-            states = (tree.lower[cells] + shares * tree.widths[cells]).T
-            corners = random.choice([-1.0, 1.0], (len(game.signals.varying), len(cells)))
-            signals = game.signals.values(corners)
-            with suppress(DomainError):  # perhaps only where no trajectory goes
-                for _ in range(PROBE_STEPS):
-                    states = np.clip(np.nan_to_num(states).T, game.outer.lo, game.outer.hi)
-                    marked[tree.locate(states)] = True
-                    inputs = np.vstack([states.T, signals])
-                    states = game.transition.simulate(MOVING, inputs).outputs[: game.dim]
+            near = tree.lower[cells] + shares * tree.widths[cells]
+            for states, _ in self._probed(near.T, PROBE_STEPS):
+                marked[tree.locate(states)] = True
         return np.flatnonzero(marked & ~self.search.won)
+
+    def _probed(self, states: Array, steps: int) -> Iterator[tuple[Array, Array]]:
+        """From columns, with signals held at corners: each step's states as rows, and outputs."""
+        game = self.game
+        corners = self._random.choice([-1.0, 1.0], (len(game.signals.varying), states.shape[1]))
+        signals = game.signals.values(corners)
+        with suppress(DomainError):  # perhaps only where no trajectory goes
+            for _ in range(steps):
+                rows = np.clip(np.nan_to_num(states).T, game.outer.lo, game.outer.hi)
+                outputs = game.transition.simulate(MOVING, np.vstack([rows.T, signals])).outputs
+                yield rows, outputs
+                states = outputs[: game.dim]
+
+    def _seems_lost(self, steps: int) -> bool:
+        """Whether states that were seen fail once the parameters may change."""
+        game, points = self.game, self.cloud.points
+        drawn = points[self._random.integers(len(points), size=PROBES // 8)]
+        probes = self._probed(drawn.T, steps)
+        return not all(holds(game.safe, game.watched, outputs[None]).all() for _, outputs in probes)
 
     def advance(self, pool: WorkerPool) -> None:
         search, limits, few = self.search, self._limits, len(self.game.continuous) <= FEW_AXES
+        if not self.rounds and self.game.parameters and self._seems_lost(self.horizon):
+            self.cause = "thin"
+            return
         self.rounds += 1
         before = search.examined
         if len(cells := search.open):
@@ -164,8 +186,10 @@ class Certificate:
         late = ~landed & (ended >= self.horizon) & (self.horizon < options.most_horizon)
         if late.any():
             self.horizon *= 2
+        grown = bool(late.any())
+        late &= np.count_nonzero(~landed) >= FEW_PIECES  # few cost nothing to split as well
         failed = ~landed & ~late
-        pieces, scores, grown = self.waiting.take(failed), scores[:, failed], bool(late.any())
+        pieces, scores = self.waiting.take(failed), scores[:, failed]
         # Until the cells hold where trajectories end up, small pieces would fail as well.
         eager = self.game.target is not None or self.is_settled()
         for halving in range(8):

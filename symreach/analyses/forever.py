@@ -27,7 +27,7 @@ from symreach.search.pool import WorkerPool
 from symreach.search.progress import Progress
 from symreach.sets.lazy import LazySet
 
-FIRST_STEPS, MOST_STEPS = 1024, 2**18  # of the simulations
+FIRST_STEPS, MOST_STEPS = 256, 2**18  # of the simulations
 STEP_BYTES = 1024  # about what one step of a counterexample takes
 FIRST_WORK = 6000  # of a proof in its first turn, in cells
 GROWTH = 4  # of the steps, the work and the domain's margin, from one turn to the next
@@ -146,7 +146,7 @@ def forever(setting: Setting, wanted: Specification, replay: Replay) -> Outcome:
     pending = {c: [_Attempt(setting, c, dim) for dim in dims] for c in asked if asked[c]}
     most = int(max(1, min(MOST_STEPS, limits.memory / STEP_BYTES)))
     steps, invariant, never = min(FIRST_STEPS, most), None, None
-    span, spreading = np.full(problem.carried, np.inf), np.zeros(problem.carried, dtype=bool)
+    span, spreading = np.full(problem.carried, np.nan), np.zeros(problem.carried, dtype=bool)
     pool = WorkerPool(limits.workers, limits.executor, Deadline(limits.deadline.remaining))
     with pool, Progress(limits.progress) as progress:
         while pending and not limits.deadline.passed:
@@ -154,7 +154,7 @@ def forever(setting: Setting, wanted: Specification, replay: Replay) -> Outcome:
                 return Outcome("violated", failure=failure)
             before, span = span, scout.seen.box.hi - scout.seen.box.lo
             spreading = span > DRIFTING * before
-            drifting = steps < most and bool(spreading.any())
+            drifting = steps < most and (steps == FIRST_STEPS or bool(spreading.any()))
             working = False
             for claim, attempts in list(pending.items()):
                 hopeless = scout.escapes if claim == "safe" else not scout.all_arrive

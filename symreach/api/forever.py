@@ -27,7 +27,7 @@ from symreach.propagate.game import Game
 from symreach.search.options import Limits
 from symreach.sets import HybridZonotope
 
-TUBE_STEPS = 16
+TUBE_STEPS = 10
 TUBE_MEMORY = 2**20  # bytes for the search over those steps, which must not hold up the rest
 TUBE_SHARE = 0.2  # of the time limit, likewise
 

@@ -11,7 +11,7 @@ import sympy as sp
 import symreach as sr
 
 x, y, u, w, p, h, t = sp.symbols("x y u w p h t")
-SMALL = {"memory_limit": 2**18}
+SMALL = {"memory_limit": 2**17}
 
 
 def pendulum():
