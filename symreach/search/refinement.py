@@ -209,7 +209,10 @@ class Refinement:
         paying = late > options.late_share * len(waiting) > options.late_share**2 * len(decided)
         early = self.volume(cells[self.won[cells]]) < options.late_share * self.volume(waiting)
         work = horizon * (len(waiting) + options.step_overhead * bool(self.won.any()))
-        cheap = early and work < options.cheap_steps
+        # Under a disturbance the sets stop shrinking, so only smaller cells can make them fit.
+        game = self.game
+        shaken = game.target is None and len(game.signals) > game.controls + game.parameters
+        cheap = early and work < options.cheap_steps and not shaken
         room = horizon < min(options.most_horizon, self.game.steps)
         return waiting if room and (cheap or paying) else waiting[:0]
 

@@ -1,5 +1,6 @@
 """Invariant sets, basins and their inputs, against closed forms and simulations in NumPy."""
 
+import itertools
 import math
 import pickle
 from concurrent.futures import ThreadPoolExecutor
@@ -189,6 +190,21 @@ def test_a_cell_whose_way_is_not_found_again_is_split_or_withdrawn(widest, monke
     found = system.basin({x: (-0.4, 0.4)}, {x: (-1, 1)}, steps=1, **LIMITS)
     assert ([0.6] in found.inner) == (widest > 0) == (not found.inputs([0.6]).is_empty())
     assert found.inner.contains([[0.599], [0.601]]).all()
+
+
+def test_a_controllable_set_has_what_any_sequence_of_inputs_brings_in():
+    system = sr.System({x: x + y / 2, y: y + sp.sin(x) / 4 + u}, inputs={u: {-1, 1}})
+    domain, target = {x: (-3, 3), y: (-3, 3)}, {x: (-0.4, 0.4), y: (-0.6, 0.6)}
+    states = drawn(domain)
+
+    def run(pushes):
+        def step(a, b):
+            return a + b / 2, b + np.sin(a) / 4 + next(pushes)
+
+        return good(step, states, domain, target, 3)
+
+    runs = [run(iter(pushes)) for pushes in itertools.product([-1, 1], repeat=4)]
+    check(system.basin(target, domain, steps=3, **LIMITS), states, np.any(runs, axis=0))
 
 
 def test_inputs_are_not_borrowed_from_across_a_jump():

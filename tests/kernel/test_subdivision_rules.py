@@ -188,6 +188,7 @@ def test_a_margin_holds_its_exact_extremes_over_a_part_of_a_cell(seed):
     ends = np.sort(random.random((4, count, 2)), axis=0) * 10.0**-seed + random.normal(size=2)
     cells, parts = Interval(ends[0], ends[3]), Interval(ends[1], ends[2])
     terms, rest = random.normal(size=(count, 5)), random.random(count) * (seed % 2)
+    terms[::2, 1:3] *= 1e-6  # so that the slopes' own rounding hides no other
     limits, signs = np.sort(random.normal(size=(2, count)), axis=0), random.choice([-1, 1], count)
     margins = Margins.of(terms, rest, Interval(*limits), signs, 2)
     found = margins.over(*factors_within(parts, cells))
