@@ -60,7 +60,8 @@ def bracket(game: Game, rtol: float, limits: Limits) -> Bracketed:
             ):
                 return Bracketed(best, best.gap, "")
             progress.show(gap / rtol, search.examined)
-            stalled = undecided > before * 2 ** (-options.headway * halvings / axes)
+            headway = options.headway * (1 + (gap < 0.5))  # coarse cells make little in any case
+            stalled = undecided > before * 2 ** (-headway * halvings / axes)
             if stalled and len(search.open) > options.first_cells:
                 search.fineness = min(search.fineness + 1, options.most_fineness)
             halvings = _halvings(search, gap / rtol, limits)
