@@ -18,7 +18,7 @@ from benchmarks.measure import conclude, table, timed
 from benchmarks.problems import Table, euler
 
 x, y, z, u = sp.symbols("x y z u")
-SECONDS = 120.0  # for each search, unless the command line gives another limit
+SECONDS = 300.0  # for each search, unless the command line gives another limit
 SAMPLES, STEPS = 20_000, 2000  # of the simulations that check both sets
 FILTERED, FILTERED_STEPS = 40, 100  # of those under the safety filter
 GRID, GRID_STEPS = 1000, 200  # of the simulation that the cost is compared with
@@ -38,7 +38,12 @@ class Question:
     turns: tuple[float, ...] = ()  # inputs that the simulation tries to hold
 
     def ask(self, seconds: float) -> sr.Bracket:
-        options = {"safe": self.safe, "rtol": self.rtol, "time_limit": seconds}
+        options = {
+            "safe": self.safe,
+            "rtol": self.rtol,
+            "time_limit": seconds,
+            "memory_limit": 2**32,
+        }
         with warnings.catch_warnings(action="ignore", category=sr.LooseResultWarning):
             if self.target is None:
                 return self.system.invariant(self.domain, **options)
@@ -146,9 +151,7 @@ def wrong_states(question: Question, found: sr.Bracket) -> tuple[int, int]:
 
 
 def grid_seconds(question: Question) -> float:
-    """Scaled up from a grid that fits the cache, which favours the simulation."""
-    side = 125
-    axes = (np.linspace(*span, side) for span in question.domain.values())
+    axes = (np.linspace(*span, GRID) for span in question.domain.values())
     start = [axis.ravel() for axis in np.meshgrid(*axes)]
 
     def simulate() -> None:
@@ -157,7 +160,7 @@ def grid_seconds(question: Question) -> float:
             for _ in range(GRID_STEPS):
                 states = question.step(*states)
 
-    return timed(simulate, 3)[0] * (GRID / side) ** 2
+    return timed(simulate, 3)[0]
 
 
 def row(name: str, question: Question, limit: float, compared: bool = False) -> list[Any]:
