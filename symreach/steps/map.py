@@ -172,7 +172,7 @@ class Map:
         return at_step(
             self._number(step, node),
             f"{program.node(node).complaint()}, but a real trajectory {how}"
-            f"{', once it has come to ' * bool(where)}{where}. Narrow the initial set or the "
+            f"{', once it has come to ' * bool(where)}{where}. Narrow the states or the "
             f"signals, or {remedy}.",
         )
 
