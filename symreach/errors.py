@@ -29,6 +29,8 @@ class DomainError(SymreachError, ValueError):
     ----------
     step
         The step at which a real trajectory leaves it, if one was found; otherwise None.
+    time
+        Likewise, where a solution of a differential equation leaves it or blows up.
 
     Examples
     --------
@@ -39,6 +41,7 @@ class DomainError(SymreachError, ValueError):
     """
 
     step: int | None = None  # at which a real trajectory does, if one was found
+    time: float | None = None
 
 
 class SolverError(SymreachError, RuntimeError):

@@ -32,6 +32,8 @@ class Failure(NamedTuple):
     outputs: Array
     step: int
     unsafe: bool  # whether it is safety that fails, and not the goal
+    time: float | None = None  # these two are of a flow
+    pushes: Array | None = None  # the disturbances, with a row for each part of each step
 
 
 # From the start, how far a real start may be from it, and each step's signals.
@@ -64,7 +66,7 @@ def verify(
     strays.check_within(bounds)
     found = sets_of(search, states, problem.steps - 1), bounds[:-1, :states]
     if failure:
-        if not problem.initial.error.any():  # otherwise it is only near a real trajectory
+        if not problem.initial.error.any() and failure.pushes is None:  # else it is only near one
             _check_within(failure.states, found[1])
         return Answer("violated", *found, failure.step, failure)
     step, reason = _what_is_open(search)

@@ -15,7 +15,7 @@ from symreach.frontend.constants import formula_of
 from symreach.frontend.formulas import formula
 from symreach.sets.arguments import whole_number
 
-METHODS = ("euler", "rk4")
+METHODS = ("euler", "rk4", "exact")
 MOST_SUBSTEPS = 1000
 
 
@@ -61,7 +61,7 @@ def discretized(
 ) -> Equations:
     """From equations whose dynamics are rates for the `moving` states, and updates for the rest."""
     if method not in METHODS:
-        raise ModelError(f"method must be 'euler' or 'rk4', not {method!r}.")
+        raise ModelError(f"method must be 'euler', 'rk4' or 'exact', not {method!r}.")
     if (count := whole_number(substeps, "substeps", 1)) > MOST_SUBSTEPS:
         raise ModelError(f"substeps is {count:,}, and the limit is {MOST_SUBSTEPS:,}.")
     dt = formula(dt, "dt")
@@ -70,6 +70,11 @@ def discretized(
     rates = {x: equations.dynamics[x] for x in moving}
     for y, output in reversed(equations.outputs.items()):  # unlike a law, an output is not held
         rates = {x: rate.xreplace({y: output}) for x, rate in rates.items()}
+    if method == "exact":
+        if count > 1:
+            raise ModelError('method="exact" picks its own sub-steps. Leave substeps out.')
+        still = {x: x for x in moving}
+        return replace(equations, dynamics=equations.dynamics | still, rates=rates, length=dt)
     stepper, values = _Stepper(equations, rates), {x: x for x in moving}
     h = dt if count == 1 else sp.Mul(dt, sp.Rational(1, count), evaluate=False)
     for done in range(count):

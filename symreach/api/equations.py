@@ -115,6 +115,8 @@ class Equations:
     dt: Fraction = Fraction(1)
     has_dt: bool = False
     timed: bool = False  # whether its plots are against time
+    rates: dict[Any, Any] = field(default_factory=dict)  # of the first states, if they flow
+    length: Any = None  # of a step of that flow. In `dynamics`, those states stand still.
 
     @staticmethod
     def read(dynamics: dict[Any, Any], given: Declarations, dt: Any) -> Equations:
@@ -259,7 +261,10 @@ class Equations:
 
     @property
     def rows(self) -> list[Any]:
-        return [*self.dynamics.values(), *(value for _, value in self.stages)]
+        return [*self.dynamics.values(), *(value for _, value in self.stages), *self.rates.values()]
+
+    def varies(self, signal: Any) -> bool:
+        return self.signals[signal].low < self.signals[signal].high
 
     @cached_property
     def reads_time(self) -> bool:
@@ -274,7 +279,7 @@ class Equations:
         parser.bound[self.time] = Affine.variable(len(symbols)) * self.dt
         return parser
 
-    def _loop_parser(self, searched: bool) -> Parser:
+    def loop_parser(self, searched: bool) -> Parser:
         chosen = [s for s in self.signals if searched and s in self.finite]
         places = {s: sp.Dummy(f"the place of {name_of(s)} in its set") for s in chosen}
         parser = self.parser_of([*self.carried, *(places.get(s, s) for s in self.signals)])
@@ -303,7 +308,7 @@ class Equations:
             parser.builder.origin = Origin(self.control[u], name_of(u), place)
             parser.bound[u] = parser.builder.required_within(parser.bound[u], allowed)
 
-    def _update(self, parser: Parser, checked: bool = False) -> list[Affine]:
+    def update(self, parser: Parser, checked: bool = False) -> list[Affine]:
         """The next states, then the uncertain parameters."""
         for u in self.control:
             if checked and u in parser.bound:
@@ -317,8 +322,8 @@ class Equations:
 
     def closed_loop(self, searched: bool) -> Schedule:
         """For a search, a law that leaves its range is undefined, and see `search_ranges`."""
-        parser = self._loop_parser(searched)
-        return Schedule(parser.builder.finish(self._update(parser, searched)))
+        parser = self.loop_parser(searched)
+        return Schedule(parser.builder.finish(self.update(parser, searched)))
 
     def watching(
         self,
@@ -332,17 +337,17 @@ class Equations:
         """
         schedules = []
         for moves in (True, False):
-            parser = self._loop_parser(searched)
+            parser = self.loop_parser(searched)
             self.define(parser, expressions)
             watched = watch(parser) if watch else [parser.bound[s] for s in expressions]
             kept = [parser.bound[symbol] for symbol in self.carried]
-            rows = self._update(parser, searched) if moves else kept
+            rows = self.update(parser, searched) if moves else kept
             schedules.append(Schedule(parser.builder.finish([*rows, *watched])))
         return schedules[0], schedules[1]
 
     def open_loop(self) -> Program:
         parser = Parser([*self.carried, *self.signals, *self.control], self.fixed)
-        return parser.builder.finish(self._update(parser))
+        return parser.builder.finish(self.update(parser))
 
     def law(self) -> Program:
         """From the variables that have no law to all of them."""

@@ -12,6 +12,7 @@ import numpy as np
 from symreach.analyses.reach import Reached, reach
 from symreach.analyses.tolerance import Accuracy
 from symreach.api.equations import Equations, boxes
+from symreach.api.flows import Watch, flow_problem
 from symreach.api.quantities import Quantities
 from symreach.api.simulation import Sampler
 from symreach.api.starting import Start
@@ -35,10 +36,7 @@ def problem_of(
     equations: Equations, schedules: tuple[Schedule, ...], start: InitialSet, steps: int
 ) -> ReachProblem:
     """A second schedule is for one more step. Row k + 1 has what is watched at step k."""
-    whole = ((start.outer.lo == start.outer.hi) & (start.outer.lo % 1 == 0)).all(axis=0)
-    transition = Map.of(
-        schedules, steps, np.flatnonzero(whole).tolist(), equations.time is not None
-    )
+    transition = Map.of(schedules, steps, start.whole, equations.time is not None)
     signals = Signals(*boxes(equations.search_ranges))
     names = tuple(map(name_of, (*equations.carried, *equations.signals)))
     return ReachProblem(transition, start, signals, steps + len(schedules) - 1, names)
@@ -58,10 +56,8 @@ class Exploration:
         """The tube and any warning. `atol` is for each state and output, NaN for the default."""
         equations, n = self.equations, len(self.equations.dynamics)
         outputs = list(equations.outputs)
-        schedules = equations.watching(outputs) if outputs else (loop,)
-        found = self._search(
-            schedules, outputs, np.insert(atol, n, [np.inf] * len(equations.uncertain))
-        )
+        atol = np.insert(atol, n, [np.inf] * len(equations.uncertain))
+        found = self._search(self._problem(outputs, loop), outputs, atol)
         rows = slice(self.steps + 1)
         tube = self.tube(
             found.sets,
@@ -99,23 +95,41 @@ class Exploration:
             **found,
         )
 
-    def _bounds_of(self, names: tuple[str, ...], time_limit: float | None) -> dict[str, Bounds]:
-        """Of outputs and inputs, by a search that refines them alone."""
-        symbols = [s for s in self.equations.definitions if name_of(s) in names]
-        atol = np.r_[np.full(len(self.equations.carried), np.inf), np.full(len(symbols), np.nan)]
+    def _bounds_of(
+        self, names: tuple[str, ...], time_limit: float | None, between: bool = False
+    ) -> dict[str, Bounds]:
+        """By a search that refines them alone. With `between`, over each step of a flow."""
+        equations = self.equations
+        symbols = [s for s in (*equations.dynamics, *equations.definitions) if name_of(s) in names]
         limits = replace(self.limits, deadline=Deadline(time_limit))
         own = replace(self, limits=limits, rtol=self.rtol or Exploration.rtol)
-        found = own._search(self.equations.watching(symbols), symbols, atol)
+        if between:
+            problem = flow_problem(
+                equations, (Watch.of([]), Watch.of(symbols)), self.start.roots, self.steps
+            )
+            problem = replace(problem, steps=self.steps)
+        else:
+            problem = self._problem(symbols)
+        found = own._search(
+            problem, symbols, np.repeat([np.inf, np.nan], [problem.carried, len(symbols)])
+        )
         if found.warning:
             warnings.warn(found.warning, LooseResultWarning, stacklevel=2)
         return self._watched(symbols, found.bounds)
 
-    def _search(self, schedules: tuple[Schedule, ...], watched: list[Any], atol: Array) -> Reached:
-        problem = problem_of(self.equations, schedules, self.start.roots, self.steps)
-        names = tuple(map(name_of, (*self.equations.carried, *watched)))
+    def _problem(self, watched: list[Any], loop: Schedule | None = None) -> ReachProblem:
+        equations, roots = self.equations, self.start.roots
+        if equations.rates:
+            return flow_problem(equations, (Watch.of(watched), None), roots, self.steps)
+        schedules = (loop,) if loop and not watched else equations.watching(watched)
+        return problem_of(equations, schedules, roots, self.steps)
+
+    def _search(self, problem: ReachProblem, watched: list[Any], atol: Array) -> Reached:
+        names = (*problem.names[: problem.carried], *map(name_of, watched))
         accuracy = Accuracy(self.rtol, atol, names, len(self.equations.dynamics))
         return reach(problem, accuracy, self.steps, self.limits)
 
     def _watched(self, symbols: list[Any], bounds: Interval) -> dict[str, Bounds]:
-        columns = enumerate(map(name_of, symbols), len(self.equations.carried))
+        """They are the last outputs."""
+        columns = enumerate(map(name_of, symbols), bounds.lo.shape[1] - len(symbols))
         return {name: Bounds(bounds.lo[1:, i], bounds.hi[1:, i]) for i, name in columns}

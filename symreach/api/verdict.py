@@ -36,13 +36,16 @@ class Counterexample(Summarised):
     inputs
         Shaped (steps, inputs), those with a law among them.
     disturbances
-        Shaped (steps, disturbances).
+        Shaped (steps, disturbances). With `method="exact"` each step may have several rows, which
+        are held over equal parts of it.
     parameters
         The values of the uncertain parameters.
     step
         The first step that is not safe; the last one given if the goal is never met.
     outputs
         Shaped (steps + 1, outputs).
+    time
+        At which it fails, if the system has a `dt`. With `method="exact"` that may be after `step`.
 
     Examples
     --------
@@ -59,6 +62,7 @@ class Counterexample(Summarised):
     step: int
     _names: tuple[str, ...]
     outputs: Array = field(default_factory=lambda: np.zeros((0, 0)))
+    time: float | None = None
 
     def _summary(self) -> tuple[str, list[tuple[str, ...]]]:
         rows = [(str(k), *(f"{x:.9g}" for x in self.states[k])) for k in sorted({0, self.step})]

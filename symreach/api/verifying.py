@@ -14,8 +14,10 @@ from symreach.analyses.specification import Specification
 from symreach.analyses.verify import Failure, verify
 from symreach.api.equations import Equations
 from symreach.api.exploring import Exploration, problem_of
+from symreach.api.flows import ConditionWatch, flow_problem, numbered
 from symreach.api.replay import Replay
 from symreach.api.starting import Start
+from symreach.api.validated_run import ValidatedRun
 from symreach.api.verdict import Areas, Counterexample, Verdict
 from symreach.common.arrays import Array
 from symreach.common.labelled import labelled
@@ -92,6 +94,8 @@ class Question:
 
     def posed(self, start: Start, steps: int) -> tuple[ReachProblem, Specification]:
         equations, n = self.equations, len(self.equations.carried)
+        if equations.rates:
+            return self._posed_of_flow(start, steps)
         read: list[Condition] = []
 
         def watch(parser: Parser) -> list[Affine]:
@@ -107,15 +111,34 @@ class Question:
         watched = {form: n + i for i, form in enumerate(_forms(*read))}
         return problem, Specification(read[0], read[1], watched, Extremes.none(problem))
 
+    def _posed_of_flow(self, start: Start, steps: int) -> tuple[ReachProblem, Specification]:
+        """Safety is watched all through a step, and the goal at the samples."""
+        goal, safe = ConditionWatch(self.goal, "goal"), ConditionWatch(self.safe, "safe")
+        watches = goal.watch, None if self.safe is sp.true else safe.watch
+        problem = flow_problem(self.equations, watches, start.roots, steps)
+        (met, kept), watched = numbered([goal.found, safe.found], problem.carried)
+        return problem, Specification(kept, met, watched, Extremes.none(problem))
+
+    def replay(
+        self, problem: ReachProblem, wanted: Specification, start: Start
+    ) -> Replay | ValidatedRun:
+        if self.equations.rates:
+            return ValidatedRun(self.equations, problem, wanted, start)
+        return Replay(self.equations, self.safe, self.goal, start)
+
+    def breach(self, failure: Failure) -> str:
+        when = "" if failure.time is None else f"time {failure.time:.6g}, from "
+        return f"a real trajectory breaks {self.safe} at {when}step {failure.step}."
+
     def _search(self, exploration: Exploration) -> Verdict:
         equations, steps = self.equations, exploration.steps
         problem, wanted = self.posed(exploration.start, steps)
-        replay = Replay(equations, self.safe, self.goal, exploration.start)
+        replay = self.replay(problem, wanted, exploration.start)
         answer = verify(problem, wanted, exploration.limits, replay, len(equations.dynamics))
         message, found = answer.reason or self.claim(steps), None
         if failure := answer.failure:
             found = self.counterexample(failure)
-            message = f"a real trajectory breaks {self.safe} at step {failure.step}."
+            message = self.breach(failure)
             if not failure.unsafe:
                 message = f"a real trajectory never meets {self.goal} in {failure.step} steps."
         tube = exploration.tube(answer.sets, answer.bounds, {})
@@ -129,6 +152,8 @@ class Question:
     def claim(self, steps: int | None) -> str:
         """None stands for all time."""
         during, by = f"at every step from 0 to {steps}", f"by step {steps}"
+        if self.equations.rates:
+            during = f"at all times from step 0 to {steps}"
         if steps is None:
             during, by = "for ever", "at some step"
         claims = [f"{self.safe} holds {during}"] * (self.safe is not sp.true)
@@ -147,14 +172,19 @@ class Question:
         equations, names = self.equations, self.equations.signature
         last = bool(equations.behind([self.safe, self.goal]) & equations.signals.keys())
         rows = slice(len(failure.states) - 1 + last)
+        pushes = (
+            failure.signals[rows, len(names.free) :] if failure.pushes is None else failure.pushes
+        )
+        at_sample = float(failure.step * equations.dt) if equations.has_dt else None
         return Counterexample(
             labelled(failure.states, names.states),
             labelled(failure.inputs[rows], names.inputs),
-            labelled(failure.signals[rows, len(names.free) :], names.disturbances),
+            labelled(pushes, names.disturbances),
             labelled(failure.start[len(names.states) :], names.parameters),
             failure.step,
             names.states,
             labelled(failure.outputs, tuple(map(name_of, equations.outputs))),
+            at_sample if failure.time is None else failure.time,
         )
 
     def _area(self, condition: Any) -> tuple[set[str], Any]:

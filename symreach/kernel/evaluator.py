@@ -99,13 +99,21 @@ class Evaluator:
 
     def on_intervals(self, inputs: Interval) -> tuple[Interval, Array]:
         """The outputs, and the pieces that may be undefined or unbounded."""
+        outputs, unbounded, trouble = self.ranges(inputs)
+        return outputs, unbounded | (trouble >= 0)
+
+    def ranges(self, inputs: Interval) -> tuple[Interval, Array, Array]:
+        """The outputs where they are defined; the pieces that are unbounded; and in each piece the
+        first node that may be undefined, or -1."""
         store = Store.of(inputs, self.schedule.size)
-        unsure = np.zeros_like(store.empty)
+        trouble = np.full(len(store.empty), -1)
         for index, reader in enumerate(self._args):
             undefined = self._ranges(index, reader.interval(store), None, store).may_be_undefined
-            if undefined is not None:
-                unsure |= undefined.any(axis=0)
-        return self._output_ranges(store), store.unbounded | unsure
+            if undefined is not None and (fresh := undefined.any(axis=0) & (trouble < 0)).any():
+                trouble[fresh] = self.schedule.groups[index].variables[
+                    undefined.argmax(axis=0)[fresh]
+                ]
+        return self._output_ranges(store), store.unbounded, trouble
 
     def on_models(
         self, inputs: TaylorModels, basis: Basis, limits: Sequence[Interval | None] | None = None

@@ -215,6 +215,37 @@ class Lookup:
             ]
         )
 
+    def slope_range(self, a: int, args: Sequence[Interval]) -> Interval:
+        """Of the function itself along one axis, which is linear between its own points.
+
+        Those are within a float of the grid's, so it takes in the cells next to the box's ends.
+        """
+        widths, padded = self._padded
+        runs = widths[a].reshape([-1 if b == a else 1 for b in range(len(widths))])
+        rises = np.diff(padded, axis=a)
+        rises_within = Interval.around(rises, rises, EPS) + Interval(
+            -4 * self.slack, 4 * self.slack
+        )
+        slopes = rises_within / Interval.around(runs, runs, EPS)
+        ends = np.broadcast_arrays(
+            *(
+                np.nextafter(end, side)
+                for x in args
+                for end, side in ((x.lo, -np.inf), (x.hi, np.inf))
+            )
+        )
+        cells = [self._locate(i // 2, end.ravel())[0] for i, end in enumerate(ends)]
+        distinct, places = np.unique(np.array(cells), axis=1, return_inverse=True)
+        found = np.empty((2, distinct.shape[1]))
+        for i, own in enumerate(distinct.T.reshape(-1, len(args), 2)):
+            window = tuple(slice(low, high + 1 + (b != a)) for b, (low, high) in enumerate(own))
+            found[:, i] = slopes.lo[window].min(), slopes.hi[window].max()
+        lo, hi = found[:, places.ravel()].reshape(2, *ends[0].shape)
+        level = ends[2 * a] <= self.axes[a][0]
+        return Interval(
+            np.where(level, np.minimum(lo, 0.0), lo), np.where(level, np.maximum(hi, 0.0), hi)
+        )
+
     def mesh_noise(self, noise: Array) -> Array:
         """How far the function is from the mesh through values with this noise, besides any sag.
 

@@ -42,6 +42,24 @@ class TaylorModels(NamedTuple):
     def first(self, count: int) -> TaylorModels:
         return TaylorModels(self.coefficients[:count], self.remainder[:count], self.bounds[:count])
 
+    def rows(self, chosen: Array | slice) -> TaylorModels:
+        return TaylorModels(self.coefficients[chosen], self.remainder[chosen], self.bounds[chosen])
+
+    def padded(self, width: int) -> TaylorModels:
+        """With at least so many columns."""
+        count, own, pieces = self.coefficients.shape
+        if own >= width:
+            return self
+        zeros = np.zeros((count, width - own, pieces))
+        return self._replace(coefficients=np.concatenate([self.coefficients, zeros], axis=1))
+
+    def above(self, other: TaylorModels) -> TaylorModels:
+        """The variables of both. A column that both have must be the same factor in each."""
+        width = max(self.coefficients.shape[1], other.coefficients.shape[1])
+        coefficients = np.concatenate([part.padded(width).coefficients for part in (self, other)])
+        remainder = np.vstack([self.remainder, other.remainder])
+        return TaylorModels(coefficients, remainder, stacked(self.bounds, other.bounds))
+
     def take(self, pieces: Array) -> TaylorModels:
         coefficients, remainder = (part.take(pieces, axis=-1) for part in self[:2])
         return TaylorModels(coefficients, remainder, self.bounds[:, pieces])

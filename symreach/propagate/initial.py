@@ -50,6 +50,12 @@ class InitialSet:
     def factors(self) -> int:
         return self.generators.shape[2]
 
+    @property
+    def whole(self) -> list[int]:
+        """The coordinates that are one whole number in each root."""
+        lo, hi = self.outer.lo, self.outer.hi
+        return list(np.flatnonzero(((lo == hi) & (lo % 1 == 0)).all(axis=0)).tolist())
+
     @staticmethod
     def of_box(outer: Interval, inner: Interval) -> InitialSet:
         radius = np.where(outer.hi > outer.lo, outer.radius, 0.0)

@@ -29,7 +29,19 @@ def enclose(problem: ReachProblem, roots: Array, choices: Array, deadline: Deadl
     From the step at which it may be undefined, or the time ran out, a column is unbounded.
     """
     start = problem.initial.enclosure(roots, choices[: problem.initial.factors])
-    paths = _run(problem, start, choices, _by_intervals(problem, start), deadline)
+    signals = [
+        problem.signals.around(choices[problem.signal_slice(k)]) for k in range(problem.steps)
+    ]
+    shape = problem.steps, len(problem.signals), len(roots)
+    ends = (np.reshape([getattr(x, end) for x in signals], shape) for end in ("lo", "hi"))
+    return enclose_from(problem, start, Interval(*ends), deadline)
+
+
+def enclose_from(
+    problem: ReachProblem, start: Interval, signals: Interval, deadline: Deadline
+) -> Interval:
+    """The same from small boxes of carried values, and signals shaped (steps, signals, count)."""
+    paths = _run(problem, start, signals, _by_intervals(problem, start), deadline)
     known = np.isfinite(paths.hi - paths.lo)
     middles = np.where(known, paths.mid, np.nan)
     spread = np.fmax.reduce(middles, axis=2) - np.fmin.reduce(middles, axis=2)
@@ -41,21 +53,21 @@ def enclose(problem: ReachProblem, roots: Array, choices: Array, deadline: Deadl
         for part in filter(len, np.array_split(blunt, batches)):
             own = start[:, part]
             stepper = _by_zonotopes(problem, own, reduced)
-            finer = _run(problem, own, choices[:, part], stepper, deadline)
+            finer = _run(problem, own, signals[..., part], stepper, deadline)
             paths.lo[..., part] = np.maximum(paths.lo[..., part], finer.lo)
             paths.hi[..., part] = np.minimum(paths.hi[..., part], finer.hi)
     return paths
 
 
 def _run(
-    problem: ReachProblem, start: Interval, choices: Array, stepper: Stepper, deadline: Deadline
+    problem: ReachProblem, start: Interval, signals: Interval, stepper: Stepper, deadline: Deadline
 ) -> Interval:
-    upper = np.full((problem.steps + 1, problem.outputs, choices.shape[1]), np.inf)
-    paths, unknown = Interval(-upper, upper), np.zeros(choices.shape[1], dtype=bool)
+    upper = np.full((problem.steps + 1, problem.outputs, start.lo.shape[1]), np.inf)
+    paths, unknown = Interval(-upper, upper), np.zeros(start.lo.shape[1], dtype=bool)
     paths.lo[0] = paths.hi[0] = 0.0
     paths.lo[0, : problem.carried], paths.hi[0, : problem.carried] = start.lo, start.hi
     for step in range(problem.steps):
-        outputs, failed = stepper(step, problem.signals.around(choices[problem.signal_slice(step)]))
+        outputs, failed = stepper(step, signals[step])
         unknown |= failed | ~(outputs.magnitude <= HUGE).all(axis=0)
         if unknown.all() or deadline.passed:
             break

@@ -89,12 +89,16 @@ class Map:
             stacked(inputs, self._clock(step, inputs.lo.shape[1]))
         )
 
+    def ranges(self, inputs: Interval) -> tuple[Interval, Array, Array]:
+        """As `Evaluator.ranges`, of a map that does not read the step."""
+        return self._evaluators[0].ranges(inputs)
+
     def pull_back(
         self, tape: StepTape, direction: Array, pieces: Array, hint: Trace, guides: Array
     ) -> majorants.AffineBound:
         near = [args.take(guides, axis=-1) for args in hint.details.args]
-        schedule, pick = self._schedule(tape.step), partial(_pick, pieces)
-        bound = majorants.pull_back(schedule, tape.details, direction, pick, near)
+        schedule, own = self._schedule(tape.step), partial(pick, pieces)
+        bound = majorants.pull_back(schedule, tape.details, direction, own, near)
         return bound.without(self._clock(tape.step, len(pieces))) if self.timed else bound
 
     def guards(self, tape: StepTape) -> Sequence[Guard]:
@@ -118,19 +122,19 @@ class Map:
     def error_sources(
         self, tape: StepTape, direction: Array, pieces: Array
     ) -> tuple[Array, list[ErrorSource]]:
-        sources, pick = [], partial(_pick, pieces)
+        sources = []
 
         def slopes_of(index: int, group: Group, own: Array) -> Array:
             record = tape.details.records[index]
-            slopes, error = pick(record.model.slopes), pick(record.error)
+            slopes, error = pick(pieces, record.model.slopes), pick(pieces, record.error)
             if isinstance(group.operation, Select):  # an open switch costs the whole error
                 slopes = np.concatenate([np.abs(slopes[:1]) + 2 * error, slopes[1:]])
             shares = np.einsum(
                 "anfp,anp->fnp",
-                np.abs(pick(record.linear)),
-                ratio(1 / len(slopes), pick(record.spread)),
+                np.abs(pick(pieces, record.linear)),
+                ratio(1 / len(slopes), pick(pieces, record.spread)),
             )
-            split = pick(jump_split(record)) if isinstance(group.operation, Jump) else None
+            split = pick(pieces, jump_split(record)) if isinstance(group.operation, Jump) else None
             sources.append(ErrorSource(group.variables, np.abs(own) * error, shares, split))
             return slopes * own
 
@@ -183,7 +187,7 @@ def at_step(step: int, what: str) -> DomainError:
     return error
 
 
-def _pick(pieces: Array, array: Array) -> Array:
+def pick(pieces: Array, array: Array) -> Array:
     return array if array.shape[-1] == 1 else array.take(pieces, axis=-1)
 
 

@@ -1,0 +1,82 @@
+"""The response of ẋ = A x + g(t) to powers of t, with proven errors, by scaling and squaring.
+
+For a length s they are E = exp(A s), and Γk = ∫ exp(A (s - σ)) σ^k dσ over [0, s]. Doubling uses
+Γk(2s) = E Γk + Σ C(k, j) s^(k - j) Γj, so the cost grows only with the logarithm of ‖A‖ s.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from symreach.common.arrays import Array
+from symreach.kernel.rounding import EPS, TINY
+
+SHORT = 1 / 64  # ‖A‖ s, from which the series is summed
+TERMS = 10
+LEFT_OUT = 1e-24  # at least Σ SHORT^j / j! over the other terms
+
+
+class Responses(NamedTuple):
+    """Each is shaped (lengths, orders + 2, n, n), for E, Γ0, Γ1 and so on."""
+
+    mid: Array
+    error: Array
+    absolute: Array  # at least the same integral of the entries' magnitudes
+
+    def take(self, chosen: Array | int) -> Responses:
+        return Responses(*(part[chosen] for part in self))
+
+
+def responses(A: Array, lengths: Array, order: int) -> Responses:
+    """Up to Γ of this order, for lengths from 0 to 1. `A` may be off by one rounding."""
+    n, norm = len(A), np.abs(A).sum(axis=1).max() * (1 + (len(A) + 2) * EPS)
+    doublings = max(0, math.ceil(math.log2(max(norm * lengths.max(), SHORT) / SHORT)))
+    s = lengths / 2.0**doublings
+    found, ranks = _series(A, s, order), np.arange(order + 1)
+    binomials = np.array([[math.comb(k, j) for j in ranks] for k in ranks], dtype=float)
+    rounding = (n + 2 * order + 12) * EPS
+    for _ in range(doublings):
+        shifts = np.zeros((len(s), order + 2, order + 2))
+        shifts[:, 1:, 1:] = binomials * s[:, None, None] ** np.maximum(ranks[:, None] - ranks, 0)
+
+        def doubled(first: Array, parts: Array, shifts: Array = shifts) -> Array:
+            return first[:, :1] @ parts + (shifts @ parts.reshape(len(shifts), -1, n * n)).reshape(
+                parts.shape
+            )
+
+        sizes = np.abs(found.mid)
+        spread = (
+            doubled(sizes + found.error, found.error + rounding * sizes)
+            + found.error[:, :1] @ sizes
+        )
+        mid, error = doubled(found.mid, found.mid), spread * (1 + rounding) + TINY
+        absolute = doubled(sizes + found.error, found.absolute) * (1 + rounding) + TINY
+        found, s = Responses(mid, error, absolute), 2 * s
+    return found
+
+
+def _series(A: Array, s: Array, order: int) -> Responses:
+    """Γk = Σ (A s)^j s^(k + 1) k! / (j + k + 1)!, where ‖A‖ s <= SHORT."""
+    n, scaled = len(A), A * s[:, None, None]
+    powers, sizes = ([np.broadcast_to(np.eye(n), scaled.shape)] for _ in range(2))
+    for _ in range(TERMS - 1):
+        powers.append(powers[-1] @ scaled)
+        sizes.append(sizes[-1] @ np.abs(scaled))
+    factorial = math.factorial
+    weights = np.array(
+        [
+            [factorial(max(k, 0)) / factorial(j + k + 1) for j in range(TERMS)]
+            for k in range(-1, order + 1)
+        ]
+    )
+    scale = (s[:, None] ** np.arange(order + 2))[..., None, None]
+
+    def summed(terms: Array) -> Array:
+        return np.asarray(np.einsum("kj,jcab->ckab", weights, terms) * scale)
+
+    roundings = (np.arange(TERMS) * (n + 3) + TERMS + order + 4)[:, None, None, None] * EPS
+    error = summed(roundings * np.array(sizes)) + LEFT_OUT * scale * A.any() + TINY
+    return Responses(summed(np.array(powers)), error, summed(np.abs(powers)) + error)

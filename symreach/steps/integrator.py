@@ -1,0 +1,336 @@
+"""Carries Taylor models along a vector field for one step, choosing its sub-steps and its order.
+
+The choices are heuristics. Whatever they are, `kernel.flow` proves each sub-step.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from symreach.common.arrays import Array
+from symreach.kernel import flow
+from symreach.kernel.exponential import Responses
+from symreach.kernel.flow import Deviation, Linear
+from symreach.kernel.interval import Interval
+from symreach.kernel.local import HUGE
+from symreach.kernel.ranges import zero_unless
+from symreach.kernel.taylor import Basis, TaylorModels, meet, reduce_order, stacked
+from symreach.steps.field import VectorField
+from symreach.steps.protocol import StepTape
+
+PICARD_TRIES = 6
+SHORTEST = 2.0**-30  # of a step
+MOST_SUBSTEPS = 4096
+FINEST = 1e-9  # of the states' size: the error that one step may always add
+ROUGH_SHARE = 30  # times as much error where a kink is crossed, which is rare along one trajectory
+QUORUM = 0.8  # of the pieces: when so many are content, the others take a larger error
+HALVINGS = 3  # for accuracy, past the first length at which Picard's test holds; twice for points
+ORDER = 8  # generators for each state that are kept of the sub-steps' errors
+
+
+class Pushes(NamedTuple):
+    """The disturbances over equal parts of a step, each shaped (parts, disturbances, pieces)."""
+
+    ranges: Interval
+    held: Interval  # a value in each range, and the most that the disturbance is off it
+    radii: Array
+
+
+class Advance(NamedTuple):
+    """x = matrix · (the sub-step's states and terms) + rest, in some pieces."""
+
+    matrix: Linear
+    rest: Interval
+    pieces: Array
+
+
+class Substep(NamedTuple):
+    terms: int  # that were Taylor models
+    kept: Array  # (their rows, pieces): which of them count
+    tape: StepTape
+    values: Interval  # of those rows
+    whole: Advance
+    partial: Advance | None  # to the middle of the instants
+    generators: Array  # of the disturbances, with their radii
+    radii: Array
+
+
+class _Trial(NamedTuple):
+    """What intervals say of a sub-step."""
+
+    length: float
+    way: Interval
+    rates: Interval
+    at_start: Interval  # (orders, n, pieces): the coefficients of g
+    on_the_way: Interval
+    last: Array  # the order of Lagrange's term
+    radii: Array
+    deviation: Deviation | None
+    failed: Array
+    trouble: Array
+
+
+class Integration:
+    """After `run`, `states` are those at the end, and `between` at the middle of any `instants`.
+
+    `share` is the error that a step may add, as a share of a piece's size.
+    """
+
+    def __init__(
+        self,
+        field: VectorField,
+        inputs: TaylorModels,
+        basis: Basis,
+        pushes: Pushes,
+        instants: Interval | None,
+        dead: Array,
+    ) -> None:
+        n, count = field.dim, len(dead)
+        self._field, self._basis, self._pushes, self._instants = field, basis, pushes, instants
+        self.unbounded = dead | ~(inputs.bounds.magnitude <= HUGE).all(axis=0)
+        self.empty, self.trouble = np.zeros(count, dtype=bool), np.full(count, -1)
+        inputs = _blanked(inputs, self.unbounded)
+        self.states, self._held = inputs.first(n), inputs.rows(slice(n, None))
+        self._width, self.substeps = inputs.coefficients.shape[1], list[Substep]()
+        self.between = _blanked(self.states, np.ones(count, dtype=bool), copy=True)
+        nothing = np.full((n, count), np.inf)
+        self.way = self.rates = Interval(nothing, -nothing)  # over the instants
+
+    def run(self, share: float) -> None:
+        done, length, rest = 0.0, 1 / len(self._pushes.radii), 0
+        longest, first_radius = length, self.states.bounds.radius.max(axis=0)
+        usual = 0.0
+        while done < 1 and not self.unbounded.all():
+            trial, excess = self._acceptable(done, length, share)
+            rest = 4 if trial.length < length else rest - 1
+            length, usual = trial.length, usual or trial.length
+            grown = self.states.bounds.radius.max(axis=0) > 10 * first_radius
+            exploding = grown & ~self._is_point() & (16 * length <= usual)
+            self.unbounded |= trial.failed | exploding | (len(self.substeps) >= MOST_SUBSTEPS)
+            self._take(done, trial, share)
+            done += length
+            if rest <= 0 and excess < 2.0**-self._field.order and not done % (2 * length):
+                length = min(2 * length, longest)
+
+    def _is_point(self) -> Array:
+        bounds = self.states.bounds
+        return np.asarray(bounds.radius.max(axis=0) <= 1e4 * FINEST * bounds.magnitude.max(axis=0))
+
+    def _acceptable(self, done: float, length: float, share: float) -> tuple[_Trial, float]:
+        """The longest sub-step that will do, and its error over what is allowed."""
+        alive, stragglers, least = ~self.unbounded, 0, 0.0
+        drift = Linear.rounded(self._field.A).on_models(self.states, Interval.of(0.0)).bounds
+        while True:
+            way, failed, trouble = self._way(done, length, drift)
+            if failed[alive].any() and stragglers < 2 and length > SHORTEST:
+                stragglers, length = stragglers + (not failed[alive].all()), length / 2
+                continue
+            trial = self._trial(done, length, way, failed, trouble)
+            if not (own := alive & ~failed).any():
+                return trial, math.inf
+            least = least or max(
+                SHORTEST, length / 2 ** (HALVINGS * (1 + self._is_point()[own].all()))
+            )
+            ratios = np.sort(self._excess(trial, trial.last, share)[own])
+            excess = float(ratios[int(QUORUM * len(ratios))])
+            if excess <= 1 or length <= least:
+                return trial, excess
+            gain = max(1, int(trial.last[own].min()))
+            length = max(least, length / 2 ** math.ceil(math.log2(min(excess, HUGE)) / gain))
+
+    def _part(self, done: float) -> int:
+        return int(done * len(self._pushes.radii))
+
+    def _way(self, done: float, length: float, drift: Interval) -> tuple[Interval, Array, Array]:
+        """A box around the sub-step; where none was found; and any node that may be undefined."""
+        field, start, found = self._field, self.states.bounds, self._field.over(length)
+        others = stacked(self._held.bounds, self._pushes.ranges[self._part(done)])
+        box, proven = start, np.zeros(len(self.unbounded), dtype=bool)
+        for tries in range(PICARD_TRIES):
+            values, unbounded, trouble = field.terms(1).ranges(stacked(box, others))
+            way = flow.swept(start, drift + values[field.dim :], found)
+            fine = ~unbounded & (way.magnitude <= HUGE).all(axis=0)
+            # With no nodes, g does not depend on the box.
+            proven = fine & (proven | flow.strictly_within(way, box) | (not field.rates.nodes))
+            if (proven | ~fine | self.unbounded).all() or tries == PICARD_TRIES - 1:
+                break
+            # A box that is proven stays as it is, and the next result is as good.
+            wider = flow.inflated(zero_unless(fine, way), start)
+            box = Interval(np.where(proven, box.lo, wider.lo), np.where(proven, box.hi, wider.hi))
+        return zero_unless(proven, way), ~proven, trouble
+
+    def _trial(
+        self, done: float, length: float, way: Interval, failed: Array, trouble: Array
+    ) -> _Trial:
+        field, n, count, part = self._field, self._field.dim, len(failed), self._part(done)
+        held = stacked(self._held.bounds, self._pushes.held[part])
+        both = (stacked(box, held) for box in (self.states.bounds, way))
+        values, singular = field.all_terms.enclose_boxes(0, _beside(*both))
+        terms, sides = values[n : n * (field.order + 2)], values[n * (field.order + 2) :, count:]
+        terms = Interval(
+            *(end.reshape(field.order + 1, n, 2 * count) for end in (terms.lo, terms.hi))
+        )
+        singular = singular[:count] | singular[count:]
+        singular |= (sides.lo < sides.hi)[field.kinks :].any(axis=0)
+        kinked = (sides.lo < sides.hi)[: field.kinks].any(axis=0) | field.is_rough
+        deviation: Deviation | None
+        radii, deviation, g = self._pushes.radii[part], None, terms[0, :, count:]
+        anywhere = stacked(way, stacked(self._held.bounds, self._pushes.ranges[part]))
+        if radii.any():
+            deviation, unsure = self._deviation(anywhere, radii, field.over(length))
+            singular |= unsure
+        if radii.any() or singular.any() or (trouble >= 0).any():
+            values, unbounded, trouble = field.terms(1).ranges(anywhere)
+            g, failed = values[n:], failed | unbounded
+            terms.lo[0, :, count:], terms.hi[0, :, count:] = g.lo, g.hi
+        if deviation:
+            deviation = Deviation(*(np.where(singular | failed, 0.0, x) for x in deviation))
+        last = np.where(singular, 0, np.where(kinked, 1, field.order))
+        rates = Linear.rounded(field.A).on_boxes(way) + g
+        at_start, on_the_way = terms[..., :count], terms[..., count:]
+        return _Trial(
+            length,
+            way,
+            rates,
+            at_start,
+            on_the_way,
+            last,
+            radii * ~singular,
+            deviation,
+            failed,
+            trouble,
+        )
+
+    def _deviation(
+        self, inputs: Interval, radii: Array, found: Responses
+    ) -> tuple[Deviation, Array]:
+        """Also the pieces for which there is no such bound."""
+        field, (size, count), n = self._field, inputs.lo.shape, self._field.dim
+        axes = np.r_[:n, size - field.disturbances : size]
+        tiled = Interval(np.tile(inputs.lo, len(axes)), np.tile(inputs.hi, len(axes)))
+        moves = Interval.of(np.repeat(np.eye(size)[:, axes], count, axis=1))
+        values, unsure = field.slopes.on_intervals(stacked(tiled, moves))
+        unsure = (
+            (unsure | (values.lo < values.hi)[n:].any(axis=0)).reshape(len(axes), count).any(axis=0)
+        )
+        slopes = values[:n].magnitude.reshape(n, len(axes), count).transpose(2, 0, 1)
+        deviation = flow.deviation(field.E, slopes[..., :n], slopes[..., n:], radii, found)
+        return deviation, unsure | ~(deviation.total <= HUGE).all(axis=0)
+
+    def _excess(self, trial: _Trial, kept: Array, share: float) -> Array:
+        """For each piece, the error with so many terms as Taylor models, over what is allowed."""
+        found, bounds = self._field.over(trial.length), self.states.bounds
+        terms = flow.taylor_terms(trial.at_start, trial.on_the_way, kept, trial.last)
+        error = (found.absolute[1:] @ terms.radius).sum(axis=0)
+        radius, size = bounds.radius, trial.way.magnitude
+        allowed = share * np.maximum(radius, 0.01 * radius.max(axis=0))
+        allowed += FINEST * np.maximum(size, 0.1 * size.max(axis=0))
+        allowed *= np.where(trial.last > 1, trial.length, ROUGH_SHARE * trial.length**0.5)
+        if trial.deviation:
+            error += found.absolute[1] @ trial.deviation.feedback
+            allowed += 0.02 * (found.absolute[1] @ trial.deviation.total).max(axis=0)
+        return np.nan_to_num((error / (allowed + 1 / HUGE)).max(axis=0), nan=np.inf)
+
+    def _term_count(self, trial: _Trial, share: float) -> int:
+        """The fewest terms that need their dependence on the start."""
+        own = ~self.unbounded
+        if not own.any() or not trial.last[own].min():
+            return 1
+        most = int(trial.last[own].max())
+        allowed = np.maximum(1.0, 2 * self._excess(trial, trial.last, share))
+        for count in range(1, most):
+            if (self._excess(trial, np.minimum(count, trial.last), share) <= allowed)[
+                own
+            ].mean() >= QUORUM:
+                return count
+        return most
+
+    def _take(self, done: float, trial: _Trial, share: float) -> None:
+        field, n, count = self._field, self._field.dim, self._term_count(trial, share)
+        self.trouble = np.where(self.trouble < 0, trial.trouble, self.trouble)
+        inputs, pushes = self.states.above(self._held), self._pushes.held[self._part(done)]
+        inputs = inputs.extended(pushes, np.full(len(pushes.lo), -1)) if len(pushes.lo) else inputs
+        values, tape = field.terms(count).enclose(0, inputs, self._basis)
+        self.empty |= tape.empty & ~self.unbounded
+        self.unbounded |= tape.unbounded
+        counted = np.minimum(count, trial.last)
+        kept = (np.arange(len(values.remainder))[:, None] // n <= counted) & ~self.unbounded
+        values = values if kept.all() else _masked(values, kept)
+        terms = flow.taylor_terms(trial.at_start, trial.on_the_way, counted, trial.last)
+        terms, found = zero_unless(~self.unbounded, terms), field.over(trial.length)
+        rest, generators = flow.remainder(terms, found), np.zeros((0, n, field.disturbances))
+        if trial.deviation:
+            generators, box = field.disturbed(trial.length)
+            for reach in (
+                flow.at_most(box, trial.radii),
+                flow.at_most(found.absolute[1], trial.deviation.drive),
+            ):
+                rest += Interval(-reach, reach)
+        whole = Advance(Linear.beside(found, slice(count + 1)), rest, np.arange(len(counted)))
+        states = whole.matrix.on_models(values, rest)
+        states = (
+            flow.with_generators(states, generators, trial.radii) if len(generators) else states
+        )
+        partial = self._partial(done, trial, values, terms) if self._instants else None
+        self.substeps.append(
+            Substep(count, kept, tape, values.bounds, whole, partial, generators, trial.radii)
+        )
+        states = states._replace(bounds=meet(states.bounds, trial.way))
+        self.empty |= (states.bounds.lo > states.bounds.hi).any(axis=0) & ~self.unbounded
+        self.unbounded |= self.empty | ~(states.radius_past(0) <= HUGE).all(axis=0)
+        keep = ORDER * n if done + trial.length < 1 else states.coefficients.shape[1]
+        self.states = reduce_order(_blanked(states, self.unbounded), self._width, keep)
+
+    def _partial(
+        self, done: float, trial: _Trial, values: TaylorModels, terms: Interval
+    ) -> Advance | None:
+        """Notes what this sub-step has of the instants."""
+        assert self._instants is not None
+        instants, end = self._instants, done + trial.length
+        meets = (instants.lo <= end) & (instants.hi >= done)
+        self.way, self.rates = (
+            known.hull(Interval(np.where(meets, new.lo, np.inf), np.where(meets, new.hi, -np.inf)))
+            for known, new in ((self.way, trial.way), (self.rates, trial.rates))
+        )
+        own = np.flatnonzero((instants.mid >= done) & ((instants.mid < end) | (end == 1)))
+        if not len(own):
+            return None
+        lengths = instants.mid[own] - done  # exact, since `done` has few bits
+        same = (lengths == lengths[0]).all()
+        found = (
+            self._field.responses(lengths[:1]).take(0) if same else self._field.responses(lengths)
+        )
+        rest = flow.remainder(terms[..., own], found)
+        if trial.deviation:
+            reach = flow.at_most(found.absolute[..., 1, :, :], trial.deviation.total[:, own])
+            rest += Interval(-reach, reach)
+        matrix = Linear.beside(found, slice(len(values.remainder) // self._field.dim))
+        models = matrix.on_models(values.take(own), rest)
+        models = flow.flattened(models, self._width, trial.way[:, own])
+        self.between.coefficients[..., own], self.between.remainder[:, own] = models[:2]
+        self.between.bounds.lo[:, own], self.between.bounds.hi[:, own] = (
+            models.bounds.lo,
+            models.bounds.hi,
+        )
+        return Advance(matrix, rest, own)
+
+
+def _beside(a: Interval, b: Interval) -> Interval:
+    return Interval(np.hstack([a.lo, b.lo]), np.hstack([a.hi, b.hi]))
+
+
+def _masked(models: TaylorModels, kept: Array) -> TaylorModels:
+    coefficients = np.where(kept[:, None], models.coefficients, 0.0)
+    return TaylorModels(
+        coefficients, np.where(kept, models.remainder, 0.0), zero_unless(kept, models.bounds)
+    )
+
+
+def _blanked(models: TaylorModels, pieces: Array, copy: bool = False) -> TaylorModels:
+    """With zeros for pieces of which nothing is known, so that they stay finite."""
+    if not (copy or pieces.any()):
+        return models
+    return _masked(models, np.broadcast_to(~pieces, models.remainder.shape))

@@ -1,0 +1,145 @@
+"""Trajectories of a vector field over one step in floats, with their gradients. They only guide."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from symreach.common.arrays import Array
+from symreach.kernel.flow import side_by_side, times
+from symreach.kernel.local import HUGE
+from symreach.steps.field import VectorField
+from symreach.steps.protocol import Trace
+
+ACCURACY = 1e-7  # of the states' size, over one step
+SHORTEST = 2.0**-44  # of a step
+MOST_SUBSTEPS = 20_000
+ESCAPED = 1e6  # times its size at the start: a solution that needs such short steps has blown up
+
+
+class StoppedError(Exception):
+    """A trajectory ends at `done`: a node is undefined, or with none it blows up."""
+
+    def __init__(self, done: float, node: int, inputs: Array, stiff: bool = False) -> None:
+        self.done, self.node, self.inputs, self.stiff = done, node, inputs, stiff
+
+
+class _Leg(NamedTuple):
+    trace: Trace
+    matrix: Array
+    part: int
+    passing: Array  # the trajectories whose instant lies in it
+    partial: Array  # for each of those, the matrix up to there
+
+
+class Orbits:
+    """`pushes` has the disturbances, shaped (parts, disturbances, trajectories)."""
+
+    def __init__(
+        self, field: VectorField, inputs: Array, pushes: Array, instants: Array | None
+    ) -> None:
+        self._field, self._held, self._pushes = field, inputs[field.dim :], pushes
+        self._instants, self._legs = instants, list[_Leg]()
+        self.states = inputs[: field.dim]
+        self.between, self.rates = self.states.copy(), np.zeros_like(self.states)
+        self._size = np.abs(self.states).max(axis=0)
+
+    def run(self) -> None:
+        done, length = 0.0, 1 / len(self._pushes)
+        while done < 1:
+            part = int(done * len(self._pushes))
+            trace = self._terms(done, part)
+            length, matrix, states, excess = self._step(done, length, part, trace.outputs)
+            self._legs.append(
+                _Leg(trace, matrix, part, *self._passing(done, length, trace.outputs))
+            )
+            self.states, done = states, done + length
+            if excess < 2.0 ** -(self._field.order + 1) and not done % (2 * length):
+                length = min(2 * length, 1 / len(self._pushes))
+
+    def _inputs(self, states: Array, part: int) -> Array:
+        return np.vstack([states, self._held, self._pushes[part]])
+
+    def _terms(self, done: float, part: int) -> Trace:
+        field, inputs = self._field, self._inputs(self.states, part)
+        found = field.all_terms.schedules[0].evaluate(inputs)
+        terms = found.outputs[: field.dim * (field.order + 2)]
+        if (singular := (found.undefined >= 0) | ~(np.abs(terms) <= HUGE).all(axis=0)).any():
+            plain = field.terms(1).schedules[0].evaluate(inputs)
+            if (plain.undefined >= 0).any():
+                raise StoppedError(done, plain.undefined.max(), inputs[:, plain.undefined.argmax()])
+            terms[:, singular] = 0.0
+            terms[: 2 * field.dim, singular] = plain.outputs[:, singular]
+        return Trace(0, inputs, terms, found)
+
+    def _step(
+        self, done: float, length: float, part: int, terms: Array
+    ) -> tuple[float, Array, Array, float]:
+        """The error is judged by how far g at the end is from its polynomial."""
+        field, n = self._field, self._field.dim
+        while True:
+            found = field.over(length)
+            matrix = side_by_side(found.mid, slice(None))
+            states = matrix @ terms
+            end = field.terms(1).schedules[0].evaluate(self._inputs(states, part))
+            expected = np.tensordot(
+                length ** np.arange(field.order + 1), terms[n:].reshape(-1, *states.shape), 1
+            )
+            error = found.absolute[1] @ np.abs(end.outputs[n:] - expected) / (field.order + 2)
+            size = np.maximum(np.abs(self.states), np.abs(states))
+            allowed = (
+                ACCURACY * max(length, 0.01) * np.maximum(size, 0.1 * size.max(axis=0)) + 1 / HUGE
+            )
+            ratios = np.nan_to_num(error / allowed, nan=np.inf).max(axis=0)
+            ratios[(end.undefined >= 0) | ~(size <= HUGE).all(axis=0)] = np.inf
+            if (excess := ratios.max(initial=0.0)) <= 1:
+                return length, matrix, states, excess
+            worst = ratios.argmax()
+            if length <= SHORTEST or len(self._legs) >= MOST_SUBSTEPS:
+                node, escaped = (
+                    end.undefined[worst],
+                    size[:, worst].max() > ESCAPED * self._size[worst],
+                )
+                if node < 0 and not escaped and len(self._legs) < MOST_SUBSTEPS and excess < np.inf:
+                    return length, matrix, states, excess
+                stiff = node < 0 and len(self._legs) >= MOST_SUBSTEPS
+                raise StoppedError(done, node, self._inputs(self.states, part)[:, worst], stiff)
+            length /= 2 ** math.ceil(min(math.log2(excess) / (field.order + 1), 3))
+
+    def _passing(self, done: float, length: float, terms: Array) -> tuple[Array, Array]:
+        field, instants, end = self._field, self._instants, done + length
+        if instants is None or not len(
+            own := np.flatnonzero((instants >= done) & ((instants < end) | (end == 1)))
+        ):
+            return np.zeros(0, dtype=int), np.zeros(0)
+        lengths = instants[own] - done
+        matrices = side_by_side(field.responses(lengths).mid, slice(None))
+        self.between[:, own] = times(matrices, terms[:, own])
+        g = terms[field.dim :, own].reshape(field.order + 1, field.dim, len(own))
+        powers = lengths ** np.arange(field.order + 1)[:, None, None]
+        self.rates[:, own] = field.A @ self.between[:, own] + (g * powers).sum(axis=0)
+        return own, matrices
+
+    def gradient(self, at_end: Array, between: Array, columns: Array) -> tuple[Array, Array]:
+        """Of at_end · states + between · those at the instants, along the inputs and pushes."""
+        field, n = self._field, self._field.dim
+        held, pushes = (
+            np.zeros((len(self._held), len(columns))),
+            np.zeros((*self._pushes.shape[:2], len(columns))),
+        )
+        for leg in reversed(self._legs):
+            weights = np.zeros((len(field.all_terms.schedules[0].outputs), len(columns)))
+            weights[: leg.matrix.shape[1]] = leg.matrix.T @ at_end
+            if len(own := np.flatnonzero(np.isin(columns, leg.passing))):
+                matrices = leg.partial[np.searchsorted(leg.passing, columns[own])]
+                weights[: leg.matrix.shape[1], own] += times(
+                    matrices.swapaxes(1, 2), between[:, own]
+                )
+            at_end, more, pushed = np.split(
+                field.all_terms.gradient(leg.trace, weights, columns), [n, n + len(held)]
+            )
+            held += more
+            pushes[leg.part] += pushed
+        return np.vstack([at_end, held]), pushes
