@@ -19,6 +19,7 @@ from symreach.errors import DomainError
 from symreach.frontend.parser import Parser
 from symreach.kernel.factors import Signals
 from symreach.kernel.interval import Interval, quietly
+from symreach.kernel.rounding import ratio
 from symreach.program.affine import Affine
 from symreach.program.conditions import TRUE, Comparison, Condition, Junction, comparisons, fold
 from symreach.program.program import Program
@@ -28,12 +29,14 @@ from symreach.propagate.initial import InitialSet
 from symreach.propagate.problem import ReachProblem
 from symreach.steps.field import VectorField
 from symreach.steps.flow import Disturbance, Flow
+from symreach.steps.integrator import Accuracy
 from symreach.steps.map import Map
 
 INSTANT = sp.Dummy("the time since the sample")  # as a share of a step
 CLOCK = sp.Dummy("steps")
 LAST_INSTANT = 1 - 2.0**-30  # of a real trajectory: at 1 the controller has already acted
 TOTAL_ERROR = 0.005  # of a piece's size, that the integrator may add over all steps
+FLOORS = 1e-9, 1e-7  # of the states' size, for each step: from a point, and from a wide set
 PARTS_PER_RADIAN = 5  # that the plant turns in a step: how often a real disturbance may switch
 MOST_PARTS = 64
 
@@ -172,11 +175,9 @@ def flow_of(
     inputs = [*equations.carried, *equations.signals]
     disturbances = [_disturbance(equations, w, inputs.index(w)) for w in roles.disturbances]
     watch = throughout and _watch(equations, roles, throughout, whole)
-    share, dt = (
-        TOTAL_ERROR / min(max(last, 10), 200),
-        float(equations.dt) if equations.has_dt else math.nan,
-    )
-    return Flow(sample, field, watch, n, len(inputs), tuple(disturbances), share, dt)
+    accuracy = Accuracy(TOTAL_ERROR / min(max(last, 10), 200), FLOORS[1])
+    dt = float(equations.dt) if equations.has_dt else math.nan
+    return Flow(sample, field, watch, n, len(inputs), tuple(disturbances), accuracy, dt)
 
 
 def _disturbance(equations: Equations, w: Any, place: int) -> Disturbance:
@@ -226,6 +227,7 @@ def flow_problem(
     equations: Equations, watches: tuple[Watch, Watch | None], start: InitialSet, steps: int
 ) -> ReachProblem:
     """With a second watch, the instant is the last carried value."""
+    width = ratio(start.outer.radius.max(), start.outer.magnitude.max())
     if watches[1]:
         instants = Range(Fraction(0), Fraction(1))
         equations = replace(equations, parameters=equations.parameters | {INSTANT: instants})
@@ -233,6 +235,8 @@ def flow_problem(
         start = start.times(InitialSet.of_box(boxes([instants])[0], boxes([real])[1]))
     flow, ranges = flow_of(equations, watches, steps, start.whole), equations.search_ranges
     middle = np.r_[start.centres[0], boxes(ranges)[1].mid]
+    floor = float(np.clip(flow.accuracy.share * width, *FLOORS))
+    flow = replace(flow, accuracy=flow.accuracy._replace(floor=floor))
     flow, like = in_parts(flow, _parts(flow, middle))
     names, n = [*map(name_of, (*equations.carried, *equations.signals))], len(equations.carried)
     signals = Signals(*boxes(ranges + [ranges[i - n] for i in like]))

@@ -41,6 +41,8 @@ def enclose_from(
     problem: ReachProblem, start: Interval, signals: Interval, deadline: Deadline
 ) -> Interval:
     """The same from small boxes of carried values, and signals shaped (steps, signals, count)."""
+    if not problem.transition.layout.is_formula:  # intervals would cost as much, and fall short
+        return _run(problem, start, signals, _by_zonotopes(problem, start, _absorbed), deadline)
     paths = _run(problem, start, signals, _by_intervals(problem, start), deadline)
     known = np.isfinite(paths.hi - paths.lo)
     middles = np.where(known, paths.mid, np.nan)

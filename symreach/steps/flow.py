@@ -26,7 +26,7 @@ from symreach.kernel.ranges import zero_unless
 from symreach.kernel.rounding import ratio
 from symreach.kernel.taylor import Basis, TaylorModels, box_models, meet
 from symreach.steps.field import VectorField
-from symreach.steps.integrator import Integration, Pushes, Substep
+from symreach.steps.integrator import Accuracy, Integration, Pushes, Substep
 from symreach.steps.map import Map, at_step, pick
 from symreach.steps.orbits import Orbits, StoppedError
 from symreach.steps.protocol import ErrorSource, Layout, Modes, Poles, StepTape, Trace
@@ -72,7 +72,7 @@ class Flow:
     moving: int
     inputs: int
     disturbances: tuple[Disturbance, ...]
-    share: float  # of a piece's size: the error that one step may add
+    accuracy: Accuracy
     dt: float  # NaN if it is not known
 
     def __getstate__(self) -> dict[str, Any]:
@@ -119,7 +119,7 @@ class Flow:
             curved = read - {int(i) for own in self.disturbances for i in own.inputs}
         guarded, discrete = layouts[0].guarded_inputs, layouts[0].discrete
         return Layout(
-            outputs, variables, nodes, depth, curved, guarded, discrete, (read,) * outputs
+            outputs, variables, nodes, depth, curved, guarded, discrete, (read,) * outputs, False
         )
 
     def _pushes(self, inputs: Interval) -> Pushes:
@@ -151,7 +151,7 @@ class Flow:
         path = Integration(self.field, inputs, basis, pushes, instants, tape.empty | tape.unbounded)
         moves = step != self.sample.last
         if moves:
-            path.run(self.share)
+            path.run(self.accuracy)
         outputs = path.states.first(self.moving).above(
             sampled.rows(slice(self.moving, self._first))
         )

@@ -24,11 +24,21 @@ from symreach.steps.protocol import StepTape
 PICARD_TRIES = 6
 SHORTEST = 2.0**-30  # of a step
 MOST_SUBSTEPS = 4096
-FINEST = 1e-9  # of the states' size: the error that one step may always add
+CURVED_SHARE = 0.2  # of what the Taylor models lose to curvature, which may be lost again
+LOOSE = 0.3  # of a piece's size: if curvature takes more in one step, it had better be split
+LOOSE_LENGTH = 1 / 4  # ... and is given up unless a sub-step this long will do
+POINT = 1e-5  # of the states' size: a narrower piece is one trajectory
 ROUGH_SHARE = 30  # times as much error where a kink is crossed, which is rare along one trajectory
 QUORUM = 0.8  # of the pieces: when so many are content, the others take a larger error
 HALVINGS = 3  # for accuracy, past the first length at which Picard's test holds; twice for points
 ORDER = 8  # generators for each state that are kept of the sub-steps' errors
+
+
+class Accuracy(NamedTuple):
+    """The error that one step may add: a share of a piece's width, and one of its distance from 0."""
+
+    share: float
+    floor: float
 
 
 class Pushes(NamedTuple):
@@ -74,10 +84,7 @@ class _Trial(NamedTuple):
 
 
 class Integration:
-    """After `run`, `states` are those at the end, and `between` at the middle of any `instants`.
-
-    `share` is the error that a step may add, as a share of a piece's size.
-    """
+    """After `run`, `states` are those at the end, and `between` at the middle of any `instants`."""
 
     def __init__(
         self,
@@ -99,42 +106,57 @@ class Integration:
         nothing = np.full((n, count), np.inf)
         self.way = self.rates = Interval(nothing, -nothing)  # over the instants
 
-    def run(self, share: float) -> None:
+    def run(self, accuracy: Accuracy) -> None:
+        self._accuracy, self._curved = accuracy, self._curvature_loss()
         done, length, rest = 0.0, 1 / len(self._pushes.radii), 0
         longest, first_radius = length, self.states.bounds.radius.max(axis=0)
         usual = 0.0
         while done < 1 and not self.unbounded.all():
-            trial, excess = self._acceptable(done, length, share)
+            trial, excess = self._acceptable(done, length)
             rest = 4 if trial.length < length else rest - 1
             length, usual = trial.length, usual or trial.length
             grown = self.states.bounds.radius.max(axis=0) > 10 * first_radius
             exploding = grown & ~self._is_point() & (16 * length <= usual)
             self.unbounded |= trial.failed | exploding | (len(self.substeps) >= MOST_SUBSTEPS)
-            self._take(done, trial, share)
+            self._take(done, trial)
             done += length
             if rest <= 0 and excess < 2.0**-self._field.order and not done % (2 * length):
                 length = min(2 * length, longest)
 
+    def _inputs(self, done: float) -> TaylorModels:
+        inputs, pushes = self.states.above(self._held), self._pushes.held[self._part(done)]
+        return inputs.extended(pushes, np.full(len(pushes.lo), -1)) if len(pushes.lo) else inputs
+
+    def _curvature_loss(self) -> Array:
+        """About what each state's Taylor model loses over a whole step."""
+        if not self._field.rates.nodes or self._is_point().all():
+            return np.zeros_like(self.states.remainder)
+        values = self._field.terms(1).enclose(0, self._inputs(0.0), self._basis)[0]
+        return np.nan_to_num(values.radius_past(self._width)[self._field.dim :], posinf=0.0)
+
     def _is_point(self) -> Array:
         bounds = self.states.bounds
-        return np.asarray(bounds.radius.max(axis=0) <= 1e4 * FINEST * bounds.magnitude.max(axis=0))
+        return np.asarray(bounds.radius.max(axis=0) <= POINT * bounds.magnitude.max(axis=0))
 
-    def _acceptable(self, done: float, length: float, share: float) -> tuple[_Trial, float]:
+    def _acceptable(self, done: float, length: float) -> tuple[_Trial, float]:
         """The longest sub-step that will do, and its error over what is allowed."""
         alive, stragglers, least = ~self.unbounded, 0, 0.0
         drift = Linear.rounded(self._field.A).on_models(self.states, Interval.of(0.0)).bounds
+        loose = self._curved.max(axis=0) > LOOSE * self.states.bounds.radius.max(axis=0)
         while True:
             way, failed, trouble = self._way(done, length, drift)
+            if length <= LOOSE_LENGTH:
+                alive &= ~loose
             if failed[alive].any() and stragglers < 2 and length > SHORTEST:
                 stragglers, length = stragglers + (not failed[alive].all()), length / 2
                 continue
             trial = self._trial(done, length, way, failed, trouble)
             if not (own := alive & ~failed).any():
-                return trial, math.inf
+                return trial, 1.0
             least = least or max(
                 SHORTEST, length / 2 ** (HALVINGS * (1 + self._is_point()[own].all()))
             )
-            ratios = np.sort(self._excess(trial, trial.last, share)[own])
+            ratios = np.sort(self._excess(trial, trial.last)[own])
             excess = float(ratios[int(QUORUM * len(ratios))])
             if excess <= 1 or length <= least:
                 return trial, excess
@@ -220,40 +242,38 @@ class Integration:
         deviation = flow.deviation(field.E, slopes[..., :n], slopes[..., n:], radii, found)
         return deviation, unsure | ~(deviation.total <= HUGE).all(axis=0)
 
-    def _excess(self, trial: _Trial, kept: Array, share: float) -> Array:
+    def _excess(self, trial: _Trial, kept: Array) -> Array:
         """For each piece, the error with so many terms as Taylor models, over what is allowed."""
         found, bounds = self._field.over(trial.length), self.states.bounds
         terms = flow.taylor_terms(trial.at_start, trial.on_the_way, kept, trial.last)
         error = (found.absolute[1:] @ terms.radius).sum(axis=0)
         radius, size = bounds.radius, trial.way.magnitude
-        allowed = share * np.maximum(radius, 0.01 * radius.max(axis=0))
-        allowed += FINEST * np.maximum(size, 0.1 * size.max(axis=0))
+        allowed = self._accuracy.share * np.maximum(radius, 0.01 * radius.max(axis=0))
+        allowed += CURVED_SHARE * self._curved + self._accuracy.floor * np.maximum(size, 0.1 * size.max(axis=0))
         allowed *= np.where(trial.last > 1, trial.length, ROUGH_SHARE * trial.length**0.5)
         if trial.deviation:
             error += found.absolute[1] @ trial.deviation.feedback
             allowed += 0.02 * (found.absolute[1] @ trial.deviation.total).max(axis=0)
         return np.nan_to_num((error / (allowed + 1 / HUGE)).max(axis=0), nan=np.inf)
 
-    def _term_count(self, trial: _Trial, share: float) -> int:
+    def _term_count(self, trial: _Trial) -> int:
         """The fewest terms that need their dependence on the start."""
         own = ~self.unbounded
         if not own.any() or not trial.last[own].min():
             return 1
         most = int(trial.last[own].max())
-        allowed = np.maximum(1.0, 2 * self._excess(trial, trial.last, share))
+        allowed = np.maximum(1.0, 2 * self._excess(trial, trial.last))
         for count in range(1, most):
-            if (self._excess(trial, np.minimum(count, trial.last), share) <= allowed)[
+            if (self._excess(trial, np.minimum(count, trial.last)) <= allowed)[
                 own
             ].mean() >= QUORUM:
                 return count
         return most
 
-    def _take(self, done: float, trial: _Trial, share: float) -> None:
-        field, n, count = self._field, self._field.dim, self._term_count(trial, share)
+    def _take(self, done: float, trial: _Trial) -> None:
+        field, n, count = self._field, self._field.dim, self._term_count(trial)
         self.trouble = np.where(self.trouble < 0, trial.trouble, self.trouble)
-        inputs, pushes = self.states.above(self._held), self._pushes.held[self._part(done)]
-        inputs = inputs.extended(pushes, np.full(len(pushes.lo), -1)) if len(pushes.lo) else inputs
-        values, tape = field.terms(count).enclose(0, inputs, self._basis)
+        values, tape = field.terms(count).enclose(0, self._inputs(done), self._basis)
         self.empty |= tape.empty & ~self.unbounded
         self.unbounded |= tape.unbounded
         counted = np.minimum(count, trial.last)

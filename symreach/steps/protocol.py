@@ -27,6 +27,7 @@ class Layout(NamedTuple):
     guarded_inputs: frozenset[int]  # those on which a jump depends
     discrete: tuple[int, ...]  # the carried values that are always whole numbers
     reads: tuple[frozenset[int], ...]  # for each output, the inputs on which it depends
+    is_formula: bool = True  # whether a point's step is known to within rounding
 
 
 class Trace(NamedTuple):
