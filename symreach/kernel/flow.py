@@ -107,7 +107,7 @@ def swept(start: Interval, rates: Interval, found: Responses) -> Interval:
 def inflated(box: Interval, start: Interval) -> Interval:
     """A proposal for Picard's test, with room for the rates to grow."""
     room = (
-        0.2 * np.maximum(box.hi - start.hi, start.lo - box.lo) + 64 * EPS * box.magnitude + 1e-280
+        0.25 * np.maximum(box.hi - start.hi, start.lo - box.lo) + 64 * EPS * box.magnitude + 1e-280
     )
     return Interval(box.lo - room, box.hi + room)
 

@@ -33,7 +33,7 @@ class VectorField:
     rates: Program
     disturbances: int
     whole: tuple[int, ...]  # the inputs that are whole numbers
-    order: int = 4  # of Lagrange's term
+    order: int = 6  # of Lagrange's term
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in self.__dataclass_fields__}

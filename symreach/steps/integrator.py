@@ -25,8 +25,7 @@ PICARD_TRIES = 6
 SHORTEST = 2.0**-30  # of a step
 MOST_SUBSTEPS = 4096
 CURVED_SHARE = 0.2  # of what the Taylor models lose to curvature, which may be lost again
-LOOSE = 0.3  # of a piece's size: if curvature takes more in one step, it had better be split
-LOOSE_LENGTH = 1 / 4  # ... and is given up unless a sub-step this long will do
+WIDTH_COST = 8  # a piece that needs so many times the sub-steps of its middle had better be split
 POINT = 1e-5  # of the states' size: a narrower piece is one trajectory
 ROUGH_SHARE = 30  # times as much error where a kink is crossed, which is rare along one trajectory
 QUORUM = 0.8  # of the pieces: when so many are content, the others take a larger error
@@ -79,6 +78,7 @@ class _Trial(NamedTuple):
     last: Array  # the order of Lagrange's term
     radii: Array
     deviation: Deviation | None
+    singular: Array  # where a higher term may have no bound
     failed: Array
     trouble: Array
 
@@ -107,32 +107,29 @@ class Integration:
         self.way = self.rates = Interval(nothing, -nothing)  # over the instants
 
     def run(self, accuracy: Accuracy) -> None:
-        self._accuracy, self._curved = accuracy, self._curvature_loss()
+        self._accuracy, self._least = accuracy, 0.0
+        self._curved, self._guess = self._first_look()
         done, length, rest = 0.0, 1 / len(self._pushes.radii), 0
-        longest, first_radius = length, self.states.bounds.radius.max(axis=0)
-        usual = 0.0
         while done < 1 and not self.unbounded.all():
             trial, excess = self._acceptable(done, length)
-            rest = 4 if trial.length < length else rest - 1
-            length, usual = trial.length, usual or trial.length
-            grown = self.states.bounds.radius.max(axis=0) > 10 * first_radius
-            exploding = grown & ~self._is_point() & (16 * length <= usual)
-            self.unbounded |= trial.failed | exploding | (len(self.substeps) >= MOST_SUBSTEPS)
+            length, rest = trial.length, 4 if trial.length < length else rest - 1
+            self.unbounded |= trial.failed | (len(self.substeps) >= MOST_SUBSTEPS)
             self._take(done, trial)
-            done += length
+            done, self._guess = done + length, trial.on_the_way[0]
             if rest <= 0 and excess < 2.0**-self._field.order and not done % (2 * length):
-                length = min(2 * length, longest)
+                length = min(2 * length, 1 / len(self._pushes.radii))
 
     def _inputs(self, done: float) -> TaylorModels:
         inputs, pushes = self.states.above(self._held), self._pushes.held[self._part(done)]
         return inputs.extended(pushes, np.full(len(pushes.lo), -1)) if len(pushes.lo) else inputs
 
-    def _curvature_loss(self) -> Array:
-        """About what each state's Taylor model loses over a whole step."""
+    def _first_look(self) -> tuple[Array, Interval]:
+        """About what each state's Taylor model loses over a whole step, and what g is."""
+        n, nothing = self._field.dim, np.zeros_like(self.states.remainder)
         if not self._field.rates.nodes or self._is_point().all():
-            return np.zeros_like(self.states.remainder)
+            return nothing, self._field.terms(1).ranges(self._inputs(0.0).bounds)[0][n:]
         values = self._field.terms(1).enclose(0, self._inputs(0.0), self._basis)[0]
-        return np.nan_to_num(values.radius_past(self._width)[self._field.dim :], posinf=0.0)
+        return np.nan_to_num(values.radius_past(self._width)[n:], posinf=0.0), values.bounds[n:]
 
     def _is_point(self) -> Array:
         bounds = self.states.bounds
@@ -140,37 +137,43 @@ class Integration:
 
     def _acceptable(self, done: float, length: float) -> tuple[_Trial, float]:
         """The longest sub-step that will do, and its error over what is allowed."""
-        alive, stragglers, least = ~self.unbounded, 0, 0.0
         drift = Linear.rounded(self._field.A).on_models(self.states, Interval.of(0.0)).bounds
-        loose = self._curved.max(axis=0) > LOOSE * self.states.bounds.radius.max(axis=0)
+        stragglers = 0
         while True:
-            way, failed, trouble = self._way(done, length, drift)
-            if length <= LOOSE_LENGTH:
-                alive &= ~loose
-            if failed[alive].any() and stragglers < 2 and length > SHORTEST:
-                stragglers, length = stragglers + (not failed[alive].all()), length / 2
+            way, failed, trouble = self._way(done, length, self.states.bounds, drift)
+            if WIDTH_COST * length <= 1 and (failed & ~self.unbounded).any():
+                middles = Interval.of(self.states.bounds.mid), Interval.of(drift.mid)
+                self.unbounded |= failed & ~self._way(done, WIDTH_COST * length, *middles, True)[1]
+            if (missing := failed[~self.unbounded]).any() and stragglers < 2 and length > SHORTEST:
+                stragglers, length = stragglers + (not missing.all()), length / 2
                 continue
             trial = self._trial(done, length, way, failed, trouble)
-            if not (own := alive & ~failed).any():
+            if not (own := ~(self.unbounded | failed)).any():
                 return trial, 1.0
-            least = least or max(
-                SHORTEST, length / 2 ** (HALVINGS * (1 + self._is_point()[own].all()))
-            )
+            halvings = HALVINGS * (1 + self._is_point()[own].all())
+            self._least = self._least or max(SHORTEST, length / 2**halvings)
             ratios = np.sort(self._excess(trial, trial.last)[own])
             excess = float(ratios[int(QUORUM * len(ratios))])
-            if excess <= 1 or length <= least:
+            if excess <= 1 or length <= self._least:
                 return trial, excess
-            gain = max(1, int(trial.last[own].min()))
-            length = max(least, length / 2 ** math.ceil(math.log2(min(excess, HUGE)) / gain))
+            halvings = math.ceil(math.log2(min(excess, HUGE)) / max(1, trial.last[own].min()))
+            length = max(self._least, length / 2**halvings)
 
     def _part(self, done: float) -> int:
         return int(done * len(self._pushes.radii))
 
-    def _way(self, done: float, length: float, drift: Interval) -> tuple[Interval, Array, Array]:
+    def _way(
+        self, done: float, length: float, start: Interval, drift: Interval, middle: bool = False
+    ) -> tuple[Interval, Array, Array]:
         """A box around the sub-step; where none was found; and any node that may be undefined."""
-        field, start, found = self._field, self.states.bounds, self._field.over(length)
+        field, found = self._field, self._field.over(length)
         others = stacked(self._held.bounds, self._pushes.ranges[self._part(done)])
-        box, proven = start, np.zeros(len(self.unbounded), dtype=bool)
+        others, guess = (Interval.of(x.mid) if middle else x for x in (others, self._guess))
+        way, proven = (
+            flow.swept(start, drift + guess, found),
+            np.zeros(len(self.unbounded), dtype=bool),
+        )
+        box = flow.inflated(zero_unless(way.magnitude <= HUGE, way), start)
         for tries in range(PICARD_TRIES):
             values, unbounded, trouble = field.terms(1).ranges(stacked(box, others))
             way = flow.swept(start, drift + values[field.dim :], found)
@@ -195,10 +198,9 @@ class Integration:
         terms = Interval(
             *(end.reshape(field.order + 1, n, 2 * count) for end in (terms.lo, terms.hi))
         )
-        singular = singular[:count] | singular[count:]
+        singular = np.asarray(singular[:count] | singular[count:])
         singular |= (sides.lo < sides.hi)[field.kinks :].any(axis=0)
         kinked = (sides.lo < sides.hi)[: field.kinks].any(axis=0) | field.is_rough
-        deviation: Deviation | None
         radii, deviation, g = self._pushes.radii[part], None, terms[0, :, count:]
         anywhere = stacked(way, stacked(self._held.bounds, self._pushes.ranges[part]))
         if radii.any():
@@ -211,6 +213,12 @@ class Integration:
         if deviation:
             deviation = Deviation(*(np.where(singular | failed, 0.0, x) for x in deviation))
         last = np.where(singular, 0, np.where(kinked, 1, field.order))
+        if not radii.any():  # over a wide box, a high derivative may say less than g itself
+            sizes = (
+                terms[:, :, count:].radius.max(axis=1)
+                * length ** np.arange(field.order + 1)[:, None]
+            )
+            last[sizes[0] < sizes[last, np.arange(count)] / (last + 1)] = 0
         rates = Linear.rounded(field.A).on_boxes(way) + g
         at_start, on_the_way = terms[..., :count], terms[..., count:]
         return _Trial(
@@ -222,6 +230,7 @@ class Integration:
             last,
             radii * ~singular,
             deviation,
+            singular,
             failed,
             trouble,
         )
@@ -249,7 +258,9 @@ class Integration:
         error = (found.absolute[1:] @ terms.radius).sum(axis=0)
         radius, size = bounds.radius, trial.way.magnitude
         allowed = self._accuracy.share * np.maximum(radius, 0.01 * radius.max(axis=0))
-        allowed += CURVED_SHARE * self._curved + self._accuracy.floor * np.maximum(size, 0.1 * size.max(axis=0))
+        allowed += CURVED_SHARE * self._curved + self._accuracy.floor * np.maximum(
+            size, 0.1 * size.max(axis=0)
+        )
         allowed *= np.where(trial.last > 1, trial.length, ROUGH_SHARE * trial.length**0.5)
         if trial.deviation:
             error += found.absolute[1] @ trial.deviation.feedback
@@ -259,9 +270,9 @@ class Integration:
     def _term_count(self, trial: _Trial) -> int:
         """The fewest terms that need their dependence on the start."""
         own = ~self.unbounded
-        if not own.any() or not trial.last[own].min():
+        if not own.any() or trial.singular[own].any():
             return 1
-        most = int(trial.last[own].max())
+        most = max(1, int(trial.last[own].max()))
         allowed = np.maximum(1.0, 2 * self._excess(trial, trial.last))
         for count in range(1, most):
             if (self._excess(trial, np.minimum(count, trial.last)) <= allowed)[
