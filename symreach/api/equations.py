@@ -335,15 +335,22 @@ class Equations:
 
         Those are the expressions, which are then symbols, or what `watch` reads of them.
         """
-        schedules = []
-        for moves in (True, False):
-            parser = self.loop_parser(searched)
-            self.define(parser, expressions)
-            watched = watch(parser) if watch else [parser.bound[s] for s in expressions]
-            kept = [parser.bound[symbol] for symbol in self.carried]
-            rows = self.update(parser, searched) if moves else kept
-            schedules.append(Schedule(parser.builder.finish([*rows, *watched])))
-        return schedules[0], schedules[1]
+        moving = self.watched_step(expressions, watch, searched, moves=True)
+        return moving, self.watched_step(expressions, watch, searched, moves=False)
+
+    def watched_step(
+        self,
+        expressions: Sequence[Any],
+        watch: Callable[[Parser], list[Affine]] | None = None,
+        searched: bool = True,
+        moves: bool = False,
+    ) -> Schedule:
+        parser = self.loop_parser(searched)
+        self.define(parser, expressions)
+        watched = watch(parser) if watch else [parser.bound[s] for s in expressions]
+        kept = [parser.bound[symbol] for symbol in self.carried]
+        rows = self.update(parser, searched) if moves else kept
+        return Schedule(parser.builder.finish([*rows, *watched]))
 
     def open_loop(self) -> Program:
         parser = Parser([*self.carried, *self.signals, *self.control], self.fixed)

@@ -219,7 +219,7 @@ def _parts(flow: Flow, inputs: Array) -> int:
         speeds = np.linalg.eigvals(flow.jacobian(inputs))
     except (DomainError, np.linalg.LinAlgError):
         speeds = np.linalg.eigvals(flow.field.A)
-    turn = np.abs(speeds.imag).max() + min(np.abs(speeds.real).max(), 0.5)
+    turn = np.abs(speeds.imag).max() + min(np.abs(speeds.real).max(), 0.15)
     return int(2 ** math.ceil(math.log2(min(max(PARTS_PER_RADIAN * turn, 1), MOST_PARTS))))
 
 

@@ -79,7 +79,7 @@ class ValidatedRun:
         """The inputs and the outputs at each sample; NaN where they are undefined."""
         equations = self.equations
         symbols = [*equations.inputs, *equations.outputs]
-        watch = Map(equations.watching(symbols)[1:], -1, timed=equations.time is not None)
+        watch = Map((equations.watched_step(symbols),), -1, timed=equations.time is not None)
         rows, own = np.full((len(signals), len(symbols)), np.nan), len(equations.signals)
         for step, (state, values) in enumerate(zip(carried, signals, strict=True)):
             with suppress(DomainError):

@@ -31,6 +31,9 @@ from symreach.steps.map import Map, at_step, pick
 from symreach.steps.orbits import Orbits, StoppedError
 from symreach.steps.protocol import ErrorSource, Layout, Modes, Poles, StepTape, Trace
 
+INSTANT_SHARE = 0.3  # of the error at the instant, that counts towards splitting it
+SLIGHT = 1e-4  # of a state's size: a smaller error does not make it worth splitting
+
 
 class Disturbance(NamedTuple):
     inputs: Array  # the input of the step for each part of it
@@ -110,7 +113,7 @@ class Flow:
 
     @cached_property
     def layout(self) -> Layout:
-        stages = [self.sample, self.field.all_terms, *[self.watch] * (self.watch is not None)]
+        stages = [self.sample, self.field.terms(3), *[self.watch] * (self.watch is not None)]
         layouts = [stage.layout for stage in stages if stage]
         outputs = self._first + (self.watch.layout.outputs if self.watch else 0)
         _, variables, nodes, depth = np.sum([layout[:4] for layout in layouts], axis=0).tolist()
@@ -176,9 +179,7 @@ class Flow:
             tape.trouble,
             np.where(unbounded & (trouble < 0), self._offsets[2], trouble),
         )
-        terms = np.abs(inputs.coefficients[:, basis.linear])
-        shares = ratio(terms, terms.sum(axis=1, keepdims=True))
-        shares = np.stack([shares[:n].mean(axis=0), shares[-1] * bool(self.watch)], axis=1)
+        shares = _shares(inputs, basis, n)
         details = _Tape(tape, inputs.bounds[n:], pushes, path.substeps, watch, shares)
         return outputs, StepTape(step, models.bounds, empty, unbounded, trouble, details)
 
@@ -398,6 +399,19 @@ class Flow:
         error = at_step(step + 1, f"{what} {when}, where it has come to {where}. {remedy}.")
         error.time = time if np.isfinite(time) else None
         return error
+
+
+def _shares(inputs: TaylorModels, basis: Basis, dim: int) -> Array:
+    """(factors, 2, pieces): how much each factor spreads the states, and the instant.
+
+    Parts of the instants each repeat the whole sweep, and cannot mend states that are mostly error.
+    """
+    spreads = inputs.radius_past(1)
+    shares = ratio(np.abs(inputs.coefficients[:, basis.linear]), spreads[:, None])
+    fresh = 1 - ratio(inputs.radius_past(basis.width), spreads + inputs.bounds.magnitude * SLIGHT)[
+        :dim
+    ].max(axis=0)
+    return np.stack([shares[:dim].mean(axis=0), INSTANT_SHARE * fresh**2 * shares[-1]], axis=1)
 
 
 def _through_terms(substep: Substep, at_end: Array, middle: Array, pieces: Array) -> AffineBound:

@@ -34,7 +34,7 @@ ORDER = 8  # generators for each state that are kept of the sub-steps' errors
 
 
 class Accuracy(NamedTuple):
-    """The error that one step may add: a share of a piece's width, and one of its distance from 0."""
+    """The error that one step may add: a share of a piece's width, and one of its magnitude."""
 
     share: float
     floor: float
@@ -150,7 +150,7 @@ class Integration:
             trial = self._trial(done, length, way, failed, trouble)
             if not (own := ~(self.unbounded | failed)).any():
                 return trial, 1.0
-            halvings = HALVINGS * (1 + self._is_point()[own].all())
+            halvings = HALVINGS * (1 + bool(self._is_point()[own].all()))
             self._least = self._least or max(SHORTEST, length / 2**halvings)
             ratios = np.sort(self._excess(trial, trial.last)[own])
             excess = float(ratios[int(QUORUM * len(ratios))])
@@ -198,7 +198,7 @@ class Integration:
         terms = Interval(
             *(end.reshape(field.order + 1, n, 2 * count) for end in (terms.lo, terms.hi))
         )
-        singular = np.asarray(singular[:count] | singular[count:])
+        singular = singular[:count] | singular[count:]
         singular |= (sides.lo < sides.hi)[field.kinks :].any(axis=0)
         kinked = (sides.lo < sides.hi)[: field.kinks].any(axis=0) | field.is_rough
         radii, deviation, g = self._pushes.radii[part], None, terms[0, :, count:]
