@@ -5,6 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -79,10 +80,12 @@ class Exploration:
         # A tube outlives the processes that its search used, and may be pickled.
         later = replace(self, limits=replace(self.limits, workers=None, executor=None))
         states = bounds[:count, : len(equations.dynamics)]
+        samples = Bounds(states.lo, states.hi)
         return Tube(
             sets,
             equations.signature.states,
-            bounds=Bounds(states.lo, states.hi),
+            bounds=samples,
+            between=later._between(samples) if equations.rates else None,
             simulator=Sampler(equations, self.start.states, self.steps),
             dt=float(equations.dt) if equations.has_dt else None,
             timed=equations.timed,
@@ -94,6 +97,32 @@ class Exploration:
             ),
             **found,
         )
+
+    def _between(self, samples: Bounds) -> Quantities:
+        equations = self.equations
+        symbols = (*equations.dynamics, *equations.outputs, *equations.control)
+        names, known = tuple(map(name_of, symbols)), {}
+        if not self.steps:
+            known = dict.fromkeys(names, Bounds(np.zeros(0), np.zeros(0)))
+        for p, span in equations.parameters.items():
+            known[name_of(p)] = Bounds(*(np.full(self.steps, end) for end in span.outer))
+        names += tuple(map(name_of, equations.parameters))
+        return Quantities(names, known, partial(self._with_ends, samples), outputs=())
+
+    def _with_ends(
+        self, samples: Bounds, names: tuple[str, ...], time_limit: float | None
+    ) -> dict[str, Bounds]:
+        """A state's row also holds its bounds at both samples: an update acts at the second."""
+        found = self._bounds_of(names, time_limit, between=True)
+        for name, low, high in zip(
+            self.equations.signature.states, samples.lower.T, samples.upper.T, strict=True
+        ):
+            if name in found:
+                found[name] = Bounds(
+                    np.min([found[name].lower, low[:-1], low[1:]], axis=0),
+                    np.max([found[name].upper, high[:-1], high[1:]], axis=0),
+                )
+        return found
 
     def _bounds_of(
         self, names: tuple[str, ...], time_limit: float | None, between: bool = False

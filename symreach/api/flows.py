@@ -114,6 +114,7 @@ class Roles(NamedTuple):
 def rates_program(equations: Equations, roles: Roles) -> Program:
     """The change in one step's time."""
     parser = roles.parser(equations)
+    parser.finds_kinks = True
     if CLOCK in roles.moving:
         parser.bound[equations.time] = parser.bound[CLOCK] * equations.dt
     length = (
@@ -143,7 +144,7 @@ def _sample(
     return tuple(schedules)
 
 
-def _watch(equations: Equations, roles: Roles, throughout: Watch, whole: tuple[int, ...]) -> Map:
+def watch_map(equations: Equations, roles: Roles, throughout: Watch, whole: tuple[int, ...]) -> Map:
     timed = equations.time is not None
     parser = roles.parser(equations, *[sp.Dummy("step")] * timed)
     if timed:
@@ -174,7 +175,7 @@ def flow_of(
     field = VectorField(rates_program(equations, roles), len(roles.disturbances), whole)
     inputs = [*equations.carried, *equations.signals]
     disturbances = [_disturbance(equations, w, inputs.index(w)) for w in roles.disturbances]
-    watch = throughout and _watch(equations, roles, throughout, whole)
+    watch = throughout and watch_map(equations, roles, throughout, whole)
     accuracy = Accuracy(TOTAL_ERROR / min(max(last, 10), 200), FLOORS[1])
     dt = float(equations.dt) if equations.has_dt else math.nan
     return Flow(sample, field, watch, n, len(inputs), tuple(disturbances), accuracy, dt)

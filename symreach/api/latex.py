@@ -56,11 +56,20 @@ def latex_of(equations: Equations) -> str:
         low, high = (show(round_off(end)) for end in span)
         return f"&= {low}" if span.low == span.high else rf"&\in [{low},\ {high}]"
 
-    lines = [rf"{{{show(x)}}}^{{+}} &= {show(row)}" for x, row in equations.dynamics.items()]
+    rates = equations.rates
+    lines = [
+        rf"\frac{{d{{{show(x)}}}}}{{dt}} &= {show(rates[x])}"
+        if x in rates
+        else rf"{{{show(x)}}}^{{+}} &= {show(row)}"
+        for x, row in equations.dynamics.items()
+    ]
     lines += [
         f"{show(s)} &= {show(value)}"
         for s, value in (*equations.stages, *equations.definitions.items())
     ]
+    if rates:
+        length = round_off(equations.dt) if equations.has_dt else equations.length
+        lines.append(rf"\Delta t &= {show(length)}")
     ranges = equations.inputs | equations.disturbances | equations.parameters
     lines += [f"{show(s)} {limits(s, span)}" for s, span in ranges.items() if span]
     if len(lines) > 2 * MOST_ROWS:

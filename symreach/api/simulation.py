@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from symreach.api.equations import Equations
+from symreach.api.solutions import solutions
 from symreach.common.arrays import Array
 from symreach.common.ranges import name_of
 from symreach.errors import ModelError
@@ -18,6 +19,8 @@ from symreach.sets import HybridZonotope
 from symreach.sets.arguments import numbers_of
 from symreach.sets.hybrid_zonotope import check_keys
 from symreach.steps.map import Map
+
+FINE_POINTS = 32
 
 
 def _by_name(given: Any, names: tuple[str, ...], what: str) -> dict[str, Array]:
@@ -49,19 +52,18 @@ def _fitted(value: Array, shape: tuple[int, ...], name: str) -> Array:
         ) from None
 
 
-@quietly
-def simulate(
-    equations: Equations,
-    schedules: tuple[Schedule, ...],
-    x0: Any,
-    steps: int,
-    given: tuple[Any, Any, Any],
-    seed: Any,
-) -> Array:
-    """The states; or with two schedules, what they watch.
+class Drawn(NamedTuple):
+    """What decides some trajectories."""
 
-    `given` has the inputs, the disturbances and the parameters.
-    """
+    carried: Array  # (states and parameters, trajectories)
+    signals: list[Array]  # each (steps, parts of a step, trajectories)
+    single: bool  # whether one state was given, and not a list of them
+
+
+def _drawn(
+    equations: Equations, x0: Any, steps: int, given: tuple[Any, Any, Any], seed: Any
+) -> Drawn:
+    """`given` has the inputs, the disturbances and the parameters."""
     signature, random = equations.signature, np.random.default_rng(seed)
     values = _by_name(x0, signature.states, "x0")
     check_keys(list(values), signature.states, "x0", "value")
@@ -93,17 +95,57 @@ def simulate(
             random.choice(sets[name], size) if name in sets else random.uniform(*ranges[name], size)
         )
 
+    def in_parts(name: str) -> Array:
+        rows = len(np.atleast_1d(values.get(name, 0)))
+        divided = equations.rates and name in signature.disturbances and steps and not rows % steps
+        parts = max(rows // steps, 1) if divided else 1
+        return series(name, (steps * parts, count)).reshape(steps, parts, count)
+
     states = np.array([series(name, (count,)) for name in signature.carried])
+    return Drawn(states, list(map(in_parts, signature.signals)), not shape)
+
+
+@quietly
+def simulate(
+    equations: Equations,
+    schedules: tuple[Schedule, ...],
+    x0: Any,
+    steps: int,
+    given: tuple[Any, Any, Any],
+    seed: Any,
+) -> Array:
+    """The states; or with two schedules, what they watch."""
     taken = steps + len(schedules) - 1
-    signals = [series(name, (taken, count)) for name in signature.signals]
+    states, signals, single = _drawn(equations, x0, taken, given, seed)
+    if equations.rates:
+        paths = solutions(equations, states, signals, steps, None, 1)
+        return paths[:, 0] if single else paths
+    signature, count = equations.signature, states.shape[1]
     transition = Map(schedules, steps, timed=equations.time is not None)
     paths, n = np.zeros((taken + 1, count, transition.layout.outputs)), len(states)
     paths[0, :, :n] = states.T
     for step in range(taken):
-        inputs = np.vstack([paths[step, :, :n].T, *(signal[step] for signal in signals)])
+        inputs = np.vstack([paths[step, :, :n].T, *(signal[step, 0] for signal in signals)])
         paths[step + 1] = transition.simulate(step, inputs).outputs.T
     shown = paths[1:, :, n:] if taken > steps else paths[..., : len(signature.states)].copy()
-    return shown if shape else shown[:, 0]
+    return shown[:, 0] if single else shown
+
+
+def _symbols(equations: Equations, names: Sequence[str] | None) -> list[Any]:
+    symbols = {name_of(symbol): symbol for symbol in equations.declared}
+    return [symbols[name] for name in names or equations.signature.states]
+
+
+@quietly
+def retraced(
+    equations: Equations, start: Array, given: tuple[Any, Any, Any], steps: int, names: list[str]
+) -> Array:
+    """One solution at `FINE_POINTS` of each step, for a counterexample's plot."""
+    states, signals, _ = _drawn(equations, start, steps, given, 0)
+    signals = [np.concatenate([signal, signal[-1:, ::-1]]) for signal in signals]
+    return solutions(equations, states, signals, steps, _symbols(equations, names), FINE_POINTS)[
+        :, 0
+    ]
 
 
 @dataclass(frozen=True)
@@ -114,9 +156,13 @@ class Sampler:
     initial: HybridZonotope
     steps: int
 
-    def __call__(self, count: int, names: Sequence[str] | None = None) -> Array:
+    @quietly
+    def __call__(self, count: int, names: Sequence[str] | None = None, points: int = 1) -> Array:
+        """Of a differential equation, at so many `points` of each step."""
         equations, starts = self.equations, self.initial.sample(count, seed=0)
-        symbols = {name_of(symbol): symbol for symbol in equations.declared}
-        shown = [symbols[name] for name in names or equations.signature.states]
+        shown = _symbols(equations, names)
+        if equations.rates:
+            states, signals, _ = _drawn(equations, starts, self.steps + 1, (None, None, None), 0)
+            return solutions(equations, states, signals, self.steps, shown, points)
         schedules = equations.watching(shown, searched=False)
         return simulate(equations, schedules, starts, self.steps, (None, None, None), 0)

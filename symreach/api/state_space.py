@@ -26,8 +26,10 @@ class SampledPlant(NamedTuple):
     dt: Any  # None if a step has no length
 
 
-def sampled(plant: Any, x: Any, u: Any, y: Any, dt: Any) -> SampledPlant:
-    """x⁺ = A x + B u and y = C x + D u, in the user's symbols."""
+def sampled(plant: Any, x: Any, u: Any, y: Any, dt: Any, method: str) -> SampledPlant:
+    """x⁺ = A x + B u and y = C x + D u, in the user's symbols. With "exact" the first is ẋ."""
+    if method not in ("zoh", "exact"):
+        raise ModelError(f"method must be 'zoh' or 'exact', not {method!r}.")
     A, B, C, D = _matrices(plant)
     states, inputs = _named(x, "x", len(A), "state"), _named(u, "u", B.shape[1], "input")
     outputs = [] if y is None else _named(y, "y", len(C), "output")
@@ -36,11 +38,13 @@ def sampled(plant: Any, x: Any, u: Any, y: Any, dt: Any) -> SampledPlant:
     if dt is not None and read_number(dt, "dt") <= 0:
         raise ModelError(f"dt must be positive, not {dt}.")
     if not _is_continuous(plant):
+        if method == "exact":
+            raise ModelError('The plant is discrete, and method="exact" is for a continuous one.')
         step, dt = np.hstack([A, B]), _own_step(plant.dt, dt)
     elif dt is None:
         raise ModelError("The plant is continuous. Give dt=, the time between samples.")
     else:
-        step = _held(A, B, float(dt))
+        step = np.hstack([A, B]) if method == "exact" else _held(A, B, float(dt))
     return SampledPlant(_rows(states, step, terms), _rows(outputs, np.hstack([C, D]), terms), dt)
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
 from functools import cached_property, partial
@@ -15,6 +15,7 @@ import numpy as np
 from symreach.api.bracket import Bracket
 from symreach.api.bracketing import bracketed, horizon_of
 from symreach.api.compiling import compile_model
+from symreach.api.continuity import check_rates
 from symreach.api.discretize import discretized
 from symreach.api.equations import Declarations, Equations, check_symbols, rows_of, table
 from symreach.api.exploring import Exploration
@@ -131,6 +132,8 @@ class System:
             equations.parser_of([*equations.carried, *equations.signals, *equations.control]),
             equations.outputs,
         )
+        if equations.rates:
+            check_rates(equations)
 
     @classmethod
     def discretize(
@@ -149,7 +152,7 @@ class System:
         updates: Table[Variable, Formula] | None = None,
         substeps: int = 1,
     ) -> System:
-        """The system that a Runge-Kutta method makes of ẋ = rhs.
+        """The system that samples ẋ = rhs, exactly or by a Runge-Kutta method.
 
         Parameters
         ----------
@@ -158,30 +161,36 @@ class System:
         dt
             The length of a step: a positive number, or a formula in the parameters.
         method
-            "euler" or "rk4".
+            "exact" is the differential equation itself, with a proven error. "euler" and "rk4"
+            replace it by the formulas of that method.
         control, inputs, disturbances, parameters, states, outputs, time
-            As for `System`. Inputs and disturbances are held over the step.
+            As for `System`. Inputs and laws are held over the step. So are disturbances, except
+            that with "exact" one in `rhs` may change at any instant.
         updates
             `{state: next state}` for states of the controller, which change only at the samples.
             They come after the other states.
         substeps
-            How many steps of the method to take within each step, under the same held inputs.
+            How many steps of "euler" or "rk4" to take within each step, under the same inputs.
 
         Returns
         -------
         System
-            Its guarantees are about the discretised model, not about the differential equation.
+            With "exact", its guarantees are about the differential equation, also between samples.
+            Otherwise they are about the discretised model alone.
 
         Raises
         ------
         ModelError
-            If `dt` is not positive or `method` is unknown, and as for `System`.
+            If `dt` is not positive or `method` is unknown; with "exact", if a rate can jump within
+            a step; and as for `System`.
 
         Examples
         --------
         >>> x = sp.Symbol("x")
         >>> sr.System.discretize({x: -x}, 0.5).simulate([8], 2).tolist()
         [[8.0], [4.0], [2.0]]
+        >>> sr.System.discretize({x: -x}, 0.5, method="exact").simulate([8], 2).round(4).tolist()
+        [[8.0], [4.8522], [2.943]]
         """
         rates, discrete = rows_of(rhs, states), table(updates, "updates")
         check_symbols({"rhs": rates, "updates": discrete})
@@ -208,6 +217,7 @@ class System:
         outputs: Table[Variable, Formula] | None = None,
         time: Variable | None = None,
         updates: Table[Variable, Formula] | None = None,
+        method: str = "zoh",
     ) -> System:
         """The system around a linear plant ẋ or x⁺ = A x + B u, with y = C x + D u.
 
@@ -227,17 +237,21 @@ class System:
             As for `System`. The outputs come besides `y`.
         updates
             `{state: next state}` for states of the controller. They come after `x`.
+        method
+            "zoh" samples a continuous plant's matrices in floats, with `u` held over each step.
+            "exact" keeps its differential equation, as in `discretize`: then inputs and laws are
+            held, and the states, time and disturbances that `u` reads are not.
 
         Returns
         -------
         System
-            A continuous plant is sampled with `u` held over each step. The guarantees are about
-            the sampled matrices as computed in floats, and about the samples only.
+            With "zoh", the guarantees are about the sampled matrices, and about the samples only.
 
         Raises
         ------
         ModelError
-            If the plant is no StateSpace, a size or `dt` does not fit it, and as for `System`.
+            If the plant is no StateSpace, a size, `dt` or `method` does not fit it, and as for
+            `System`.
 
         Examples
         --------
@@ -248,12 +262,14 @@ class System:
         >>> loop.simulate([8], 2).round(6).tolist()
         [[8.0], [4.0], [2.0]]
         """
-        linear = sampled(plant, x, u, y, dt)
+        linear = sampled(plant, x, u, y, dt, method)
         discrete, further = table(updates, "updates"), table(outputs, "outputs")
         check_symbols({"x": linear.dynamics, "updates": discrete})
         check_symbols({"y": linear.outputs, "outputs": further})
-        return cls(
-            linear.dynamics | discrete,
+        make: Callable[..., System] = partial(cls, linear.dynamics | discrete)
+        if method == "exact":
+            make = partial(cls.discretize, linear.dynamics, method=method, updates=discrete)
+        return make(
             control=control,
             inputs=inputs,
             disturbances=disturbances,
@@ -284,6 +300,8 @@ class System:
     ) -> Array:
         """Trajectories of the system's own formulas, in floats; they prove nothing.
 
+        With `method="exact"` the differential equation is solved to about nine digits.
+
         Parameters
         ----------
         x0
@@ -292,7 +310,8 @@ class System:
             How many steps to take.
         inputs, disturbances
             `{symbol: number, (steps,) or (steps, m) array}`, or one array with a last axis for the
-            symbols. What is not given, and has no law, is drawn evenly from its range.
+            symbols. What is not given, and has no law, is drawn evenly from its range. With
+            `method="exact"` a disturbance may have k × steps rows, each held for 1 / k of a step.
         parameters
             Likewise for the uncertain parameters, with no axis for the steps.
         seed
@@ -308,7 +327,7 @@ class System:
         ModelError
             If a state has no value, or a shape does not fit.
         DomainError
-            If a trajectory leaves the domain of a function.
+            If a trajectory leaves the domain of a function, or a solution blows up.
 
         Examples
         --------
@@ -423,14 +442,16 @@ class System:
         Returns
         -------
         Tube
-            The sets of steps 0 to `steps`, with `gap` and `converged`.
+            The sets of steps 0 to `steps`, with `gap` and `converged`. With `method="exact"`,
+            its `bounds(between=True)` cover the times between them.
 
         Raises
         ------
         ModelError
             If the initial set or an option cannot be used.
         DomainError
-            If a trajectory leaves the domain of a function, or a law the range of its input.
+            If a trajectory leaves the domain of a function or a law the range of its input, or a
+            solution blows up.
 
         Warns
         -----
@@ -479,9 +500,10 @@ class System:
             constant: then they are its last coordinates.
         safe
             A SymPy condition, or a list of them, that must hold at every step. Step 0 counts.
-            It may read any symbol of the system, as in `Implies(t >= 3, abs(y) < 0.1)`.
+            It may read any symbol of the system, as in `Implies(t >= 3, abs(y) < 0.1)`. With
+            `method="exact"` it must hold between the samples too.
         goal
-            Likewise, but each trajectory must meet it at some step.
+            Likewise, but each trajectory must meet it at some step: only the samples count.
         time_limit, memory_limit
             Seconds, and bytes for the regions kept; None for no limit. At either, the verdict is
             "unknown".
@@ -505,7 +527,8 @@ class System:
             If there is no condition, the initial set or an option cannot be used, or a claim about
             all time has a model or condition that reads the time.
         DomainError
-            If a trajectory leaves the domain of a function, or a law the range of its input.
+            If a trajectory leaves the domain of a function or a law the range of its input, or a
+            solution blows up.
 
         Examples
         --------
@@ -656,11 +679,18 @@ class System:
 
     def __repr__(self) -> str:
         equations = self._equations
-        lines = [f"{name_of(x)}⁺ = {row}" for x, row in equations.dynamics.items()]
+        rates = equations.rates
+        lines = [
+            f"d{name_of(x)}/dt = {rates[x]}" if x in rates else f"{name_of(x)}⁺ = {row}"
+            for x, row in equations.dynamics.items()
+        ]
         lines += [
             f"{s} = {value}" for s, value in (*equations.stages, *equations.definitions.items())
         ]
-        if equations.time is not None:
+        if rates:
+            length = round_off(equations.dt) if equations.has_dt else equations.length
+            lines.append(f"sampled every {length}")
+        elif equations.time is not None:
             lines.append(f"{name_of(equations.time)} = {round_off(equations.dt)} × step")
         for role, ranges in (
             ("input", equations.inputs),

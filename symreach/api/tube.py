@@ -75,7 +75,9 @@ class Tube(Summarised, Sequence[HybridZonotope]):
         dt: float | None = None,
         timed: bool = False,
         quantities: Quantities | None = None,
+        between: Quantities | None = None,
     ) -> None:
+        self._between = between  # with a row for each interval, and the states among them
         self.dt, self._timed, self._quantities = dt, timed, quantities or Quantities()
         self.names, self.gap, self.converged = names, gap, converged
         self._sets, self._bounds, self._domain, self._simulator = sets, bounds, domain, simulator
@@ -133,6 +135,7 @@ class Tube(Summarised, Sequence[HybridZonotope]):
         self,
         coordinates: Coordinates | None = None,
         *,
+        between: bool = False,
         time_limit: float | None = TIME_LIMIT,
         solver: str = "auto",
     ) -> Bounds:
@@ -143,6 +146,9 @@ class Tube(Summarised, Sequence[HybridZonotope]):
         coordinates
             States, outputs, inputs with a law and parameters, by name or symbol; by default the
             states. An input takes a search of its own the first time that it is asked for.
+        between
+            For a system with `method="exact"`: row k then holds all times from step k to step
+            k + 1. Each coordinate takes a search the first time.
         time_limit
             Seconds for all steps together, or None for no limit.
         solver
@@ -151,12 +157,12 @@ class Tube(Summarised, Sequence[HybridZonotope]):
         Returns
         -------
         Bounds
-            `lower` and `upper`, each shaped (steps + 1, coordinates).
+            `lower` and `upper`, each shaped (steps + 1, coordinates); with `between`, one row less.
 
         Raises
         ------
         ModelError
-            If a coordinate is unknown.
+            If a coordinate is unknown, or `between` is asked of a tube that has only samples.
 
         Warns
         -----
@@ -172,6 +178,14 @@ class Tube(Summarised, Sequence[HybridZonotope]):
         """
         names = list(self.names) if coordinates is None else self._named(coordinates)
         bounds, query = self._bounds, query_of(time_limit, solver)
+        if between:
+            if self._between is None:
+                raise ModelError(
+                    "This tube knows only its samples. between=True needs one from reach or "
+                    'verify, of a system made with discretize(..., method="exact").'
+                )
+            rows = self._between.bounds(names, time_limit)
+            return Bounds(*np.stack([rows[name] for name in names], axis=-1))
         others = [name for name in names if name not in self.names]
         if bounds is None and len(others) < len(names):
             answers = axis_supports(self._sets, len(self.names), query)
@@ -198,7 +212,7 @@ class Tube(Summarised, Sequence[HybridZonotope]):
         Returns
         -------
         Tube
-            Outer. It has this tube's `gap`, `dt`, outputs and inputs.
+            Outer. It has this tube's `gap`, `dt`, outputs, inputs and bounds between samples.
 
         Raises
         ------
@@ -349,6 +363,9 @@ class Tube(Summarised, Sequence[HybridZonotope]):
         **style: object,
     ) -> Axes | list[Axes]:
         """Draw the bounds against the step or the time, with the limits of a model's domain.
+
+        With `method="exact"` the band is that of `bounds(between=True)`, which gets up to 10 s if
+        it is not yet known, and each sample's bounds are a bar.
 
         Parameters
         ----------

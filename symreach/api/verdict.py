@@ -63,10 +63,18 @@ class Counterexample(Summarised):
     _names: tuple[str, ...]
     outputs: Array = field(default_factory=lambda: np.zeros((0, 0)))
     time: float | None = None
+    _retraced: Callable[[list[str]], Array] | None = None  # named values, also between samples
 
     def _summary(self) -> tuple[str, list[tuple[str, ...]]]:
         rows = [(str(k), *(f"{x:.9g}" for x in self.states[k])) for k in sorted({0, self.step})]
-        return f"Counterexample that fails at step {self.step}", [("step", *self._names), *rows]
+        when = f"step {self.step}"
+        if self.time is not None:
+            when = (
+                f"time {self.time:.6g}, from {when}"
+                if self._retraced
+                else f"{when}, time {self.time:.6g}"
+            )
+        return f"Counterexample that fails at {when}", [("step", *self._names), *rows]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -126,7 +134,8 @@ class Verdict(Summarised):
     ) -> Axes:
         """Draw the tube, the unsafe and goal regions, and the counterexample or the invariant.
 
-        Since `tube` can be far too coarse to look at, up to 10 s go to a tighter one.
+        Since `tube` can be far too coarse to look at, up to 10 s go to a tighter one. With
+        `method="exact"`, a picture against time shows the bounds between samples.
 
         Parameters
         ----------

@@ -16,6 +16,7 @@ from symreach.api.equations import Equations
 from symreach.api.exploring import Exploration, problem_of
 from symreach.api.flows import ConditionWatch, flow_problem, numbered
 from symreach.api.replay import Replay
+from symreach.api.simulation import retraced
 from symreach.api.starting import Start
 from symreach.api.validated_run import ValidatedRun
 from symreach.api.verdict import Areas, Counterexample, Verdict
@@ -176,6 +177,11 @@ class Question:
             failure.signals[rows, len(names.free) :] if failure.pushes is None else failure.pushes
         )
         at_sample = float(failure.step * equations.dt) if equations.has_dt else None
+        steps, path = len(failure.states) - 1, None
+        if equations.rates:
+            free = dict(zip(names.free, failure.signals[:steps].T, strict=False))
+            given = free, pushes, failure.start[len(names.states) :]
+            path = partial(retraced, equations, failure.states[0], given, steps)
         return Counterexample(
             labelled(failure.states, names.states),
             labelled(failure.inputs[rows], names.inputs),
@@ -185,6 +191,7 @@ class Question:
             names.states,
             labelled(failure.outputs, tuple(map(name_of, equations.outputs))),
             at_sample if failure.time is None else failure.time,
+            path,
         )
 
     def _area(self, condition: Any) -> tuple[set[str], Any]:

@@ -19,7 +19,7 @@ from symreach.frontend.formulas import formula, is_variable
 from symreach.frontend.indexing import Argmax, Entry
 from symreach.frontend.layers import apply_network
 from symreach.frontend.networks import NetworkOutput
-from symreach.frontend.piecewise import Case, piecewise
+from symreach.frontend.piecewise import Case, as_kinks, piecewise
 from symreach.frontend.splines import NoTableError, Spline
 from symreach.frontend.tables import Interpolation
 from symreach.program import functions
@@ -66,6 +66,7 @@ class Parser:
         self.bound = {symbol: Affine.variable(i) for i, symbol in enumerate(inputs)}
         self.bound |= {symbol: Affine.number(value) for symbol, value in (values or {}).items()}
         self.differences: list[Affine] = []  # the two sides of each comparison read, subtracted
+        self.finds_kinks = False  # in a Piecewise: an integrator has no use for its conditions
         self._place = ""
         self._known: dict[tuple[Any, Any], Any] = {}
 
@@ -305,6 +306,12 @@ class Parser:
 
     def _piecewise(self, whole: Any) -> Affine:
         origin = Origin(whole, whole, self._place)
+        if self.finds_kinks and self._is_total(whole):
+            with suppress(ModelError):  # of a constant in a case that never applies
+                read = [(self._condition(when), self._form(value)) for value, when in whole.args]
+                self.builder.origin = origin
+                if (kinked := as_kinks(self.builder, read)) is not None:
+                    return kinked
         with suppress(NoTableError):
             spline = Spline(whole, self.bound)
             # A table reads both its arguments everywhere, so neither may need the other's guard.
@@ -319,6 +326,11 @@ class Parser:
             for value, when in whole.args
         ]
         return piecewise(self.builder, cases, origin)
+
+    def _is_total(self, whole: Any) -> bool:
+        """Whether each case of a Piecewise can be read outside its branch."""
+        nested = (sp.Piecewise, Interpolation, Entry, NetworkOutput, sp.nan)
+        return not self._hazards(whole) and not any(case.has(*nested) for case in whole.args)
 
     def _entry(self, entry: Any) -> Affine:
         index, *values = entry.args

@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
+import math
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import partial, reduce
-from itertools import groupby
+from itertools import groupby, pairwise
 from operator import and_, or_
 from typing import NamedTuple
 
 from symreach.program.affine import Affine
-from symreach.program.builder import Builder, Built
+from symreach.program.builder import Builder, Built, Limit
 from symreach.program.conditions import (
     FALSE,
     TRUE,
@@ -53,6 +54,30 @@ def piecewise(builder: Builder, cases: Sequence[Case], origin: Origin) -> Affine
     if always_holds(any_of(conditions[case] for case in earlier)):
         del conditions[last]
     return tree.by_order(0, len(tree.cases))
+
+
+def as_kinks(builder: Builder, cases: Sequence[tuple[Condition, Affine]]) -> Affine | None:
+    """As a sum of clips, if the cases compare one quantity, differ by lines in it, and meet."""
+    conditions = dict(enumerate(when for when, _ in cases))
+    directions = {c.form.direction for whole in conditions.values() for c in comparisons(whole)}
+    if len(directions) != 1 or not always_holds(any_of(conditions.values())):
+        return None
+    line = Thresholds.of(z := directions.pop(), conditions)
+    edges = [-c.form.constant / c.form.lead for cut in line.cuts for c in comparisons(cut)]
+    values = [cases[owner][1] for owner in line.owners]
+    base = min(range(len(values)), key=lambda place: len(values[place].terms))
+    rises = [value - values[base] for value in values]
+    if any(rise.terms and rise.direction != z for rise in rises):
+        return None
+    lines = [(rise.lead / z.lead if rise.terms else Fraction(0), rise.constant) for rise in rises]
+    for edge, ((a, b), (c, d)) in zip(edges, pairwise(lines), strict=True):
+        if a * edge + b != c * edge + d:
+            return None
+    result, ends = values[base], list[Limit]([-math.inf, *edges, math.inf])
+    for place, (low, high) in enumerate(pairwise(ends)):
+        if slope := lines[place][0]:
+            result += (builder.clip(z, low, high) - edges[place - (place > base)]) * slope
+    return result
 
 
 @dataclass(frozen=True)

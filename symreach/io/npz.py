@@ -8,6 +8,7 @@ import math
 import re
 import zipfile
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from typing import IO, Any
 
 import numpy as np
@@ -18,7 +19,7 @@ from symreach.api.model import Model
 from symreach.api.quantities import Quantities
 from symreach.api.tube import Tube
 from symreach.common.arrays import Array
-from symreach.errors import FormatError
+from symreach.errors import DomainError, FormatError
 from symreach.io import records
 from symreach.io.limits import MOST_BYTES
 from symreach.sets import Bounds, HybridZonotope, bulk
@@ -27,7 +28,7 @@ from symreach.sets.paved import Paved
 
 VERSION = 3
 MOST_FACTORS = 100_000  # of a set of cells whose matrices are saved beside its pieces
-SEARCH_TIME = 2.0  # seconds for the bounds of inputs that were not asked for before a save
+SEARCH_TIME = 2.0  # seconds for the bounds of inputs, and between samples, if not yet asked for
 BLOCKS, PARTS = ("Gc", "Gb", "Ac", "Ab"), ("data", "indices", "indptr", "shape")
 
 Entries = Iterator[tuple[str, Any]]
@@ -71,27 +72,27 @@ def _unless_plain(structure: LazySet) -> LazySet | None:
     return None if isinstance(structure, Plain) else structure
 
 
-def _quantity_entries(quantities: Quantities) -> Entries:
+def _quantity_entries(prefix: str, quantities: Quantities) -> Entries:
     if not (names := quantities.names):
         return
     quantities.find([name for name in names if name not in quantities.known], SEARCH_TIME)
     lower, upper = np.stack([quantities.known[name] for name in names], axis=-1)
-    yield from (("quantities/names", names), ("quantities/lower", lower))
-    yield "quantities/upper", upper
-    yield "quantities/tight", [name not in quantities.loose for name in names]
-    yield "quantities/output", [name in (quantities.outputs or ()) for name in names]
+    yield from ((f"{prefix}names", names), (f"{prefix}lower", lower))
+    yield f"{prefix}upper", upper
+    yield f"{prefix}tight", [name not in quantities.loose for name in names]
+    yield f"{prefix}output", [name in (quantities.outputs or ()) for name in names]
 
 
-def _read_quantities(arrays: Mapping[str, Array]) -> Quantities | None:
-    if "quantities/names" not in arrays:
+def _read_quantities(arrays: Mapping[str, Array], prefix: str) -> Quantities | None:
+    if f"{prefix}names" not in arrays:
         return None
-    names = arrays["quantities/names"]
-    columns = map(Bounds, arrays["quantities/lower"].T, arrays["quantities/upper"].T)
+    names = arrays[f"{prefix}names"]
+    columns = map(Bounds, arrays[f"{prefix}lower"].T, arrays[f"{prefix}upper"].T)
     return Quantities(
         tuple(names.tolist()),
         dict(zip(names.tolist(), columns, strict=True)),
-        outputs=tuple(names[arrays["quantities/output"]].tolist()),
-        loose=dict.fromkeys(names[~arrays["quantities/tight"]].tolist(), 0.0),
+        outputs=tuple(names[arrays[f"{prefix}output"]].tolist()),
+        loose=dict.fromkeys(names[~arrays[f"{prefix}tight"]].tolist(), 0.0),
     )
 
 
@@ -148,7 +149,10 @@ def _entries(thing: Saved) -> Entries:
         yield from zip(("domain_lower", "domain_upper"), thing._domain or (), strict=False)
         if thing.dt is not None:
             yield from (("dt", float(thing.dt)), ("timed", thing._timed))
-        yield from _quantity_entries(thing._quantities)
+        yield from _quantity_entries("quantities/", thing._quantities)
+        # A solution may end after it has broken a claim. The verdict's samples are still saved.
+        with suppress(DomainError):
+            yield from _quantity_entries("between/", thing._between or Quantities())
         for step, part in enumerate(thing):
             yield from _set_entries(f"step{step}/", part)
         root = [_unless_plain(part._structure) for part in thing]
@@ -273,7 +277,8 @@ def read(stream: IO[bytes], size: int) -> Saved:
         gap=arrays.get("gap"),
         dt=float(arrays["dt"]) if "dt" in arrays else None,
         timed=bool(arrays.get("timed", False)),
-        quantities=_read_quantities(arrays),
+        quantities=_read_quantities(arrays, "quantities/"),
+        between=_read_quantities(arrays, "between/"),
         converged=bool(arrays["converged"]) if "converged" in arrays else None,
         domain=Bounds(arrays["domain_lower"], arrays["domain_upper"])
         if "domain_lower" in arrays

@@ -9,14 +9,17 @@ import numpy as np
 
 from symreach.api.tube import Tube
 from symreach.common.arrays import Array
-from symreach.errors import ModelError
+from symreach.errors import DomainError, ModelError
 from symreach.plot.axes import Clock, axes_for, label, legend
 from symreach.plot.labels import typeset
 from symreach.plot.notes import mark, warn
+from symreach.sets import Bounds
 from symreach.sets.arguments import numbers_of, whole_number
 
 MOST_SHOWN = 10  # unasked: the colours repeat after this
 PANEL_HEIGHT = 1.6  # inches
+BETWEEN_TIME = 10.0  # seconds for the bounds between samples
+POINTS = 400  # along a solution of a differential equation, or at least its samples
 
 
 def clock_of(tube: Tube, time: bool | None) -> Clock:
@@ -41,8 +44,8 @@ def finite_steps(tube: Tube, ax: Any, widths: Array | None = None) -> int:
     return int(unbounded[0])
 
 
-def paths_of(tube: Tube, trajectories: Any, names: list[str]) -> Array:
-    """Shaped (steps + 1, count, names)."""
+def paths_of(tube: Tube, trajectories: Any, names: list[str], points: int = 1) -> Array:
+    """Shaped (steps × points + 1, count, names)."""
     others = [name for name in names if name not in tube.names]
     if isinstance(trajectories, numbers.Integral):
         if tube._simulator is None:
@@ -50,8 +53,8 @@ def paths_of(tube: Tube, trajectories: Any, names: list[str]) -> Array:
                 "This tube does not have its system's formulas. Pass an array from System.simulate."
             )
         count = 20 if trajectories is True else whole_number(int(trajectories), "trajectories", 0)
-        if others:
-            return tube._simulator(count, tuple(names))
+        if others or points > 1:
+            return tube._simulator(count, tuple(names), points)
         paths = tube._simulator(count)
     elif others:
         raise ModelError(
@@ -95,8 +98,9 @@ def plot_bounds(
     clock, shared = clock_of(tube, time), ax is None
     if not panels and np.ndim(ax):
         raise ModelError("Several axes in ax need panels=True.")
-    paths = None if trajectories is None else paths_of(tube, trajectories, names)
+    paths, points = _paths(tube, trajectories, names)
     lower, upper = tube.bounds(names)
+    between = _between(tube, names)
     axes = _panels(ax, len(names)) if panels else [axes_for(ax, 2)]
     for place, ax in enumerate(axes):
         columns = [place] if panels else list(range(len(names)))
@@ -106,11 +110,16 @@ def plot_bounds(
         for i in columns:
             own = {"color": f"C{i % 10}", "alpha": 0.3, "label": typeset(names[i])} | style
             at, ends = clock.at(np.arange(count)), (lower[:count, i], upper[:count, i])
-            ax.fill_between(at, *ends, **own)
-            ax.plot(at, np.column_stack(ends), color=own["color"], linewidth=1)
+            if between is None:
+                ax.fill_between(at, *ends, **own)
+                ax.plot(at, np.column_stack(ends), color=own["color"], linewidth=1)
+            else:
+                stairs = (np.repeat(end[: max(count - 1, 0), i], 2) for end in between)
+                ax.fill_between(np.repeat(at, 2)[1:-1], *stairs, **({"linewidth": 0} | own))
+                ax.vlines(at, *ends, color=own["color"], linewidth=1)
             if paths is not None and paths.size:
                 ax.plot(
-                    clock.at(np.arange(len(paths))),
+                    clock.at(np.arange(len(paths)) / points),
                     paths[..., i],
                     color=own["color"],
                     linewidth=0.4,
@@ -132,5 +141,27 @@ def plot_bounds(
     return axes if panels else axes[0]
 
 
+def _paths(tube: Tube, trajectories: Any, names: list[str]) -> tuple[Array | None, int]:
+    """And how many rows they have for each step."""
+    if trajectories is None:
+        return None, 1
+    points = 1
+    if tube._between and isinstance(trajectories, numbers.Integral):
+        points = max(POINTS // len(tube), 1)
+    return paths_of(tube, trajectories, names, points), points
+
+
+def _between(tube: Tube, names: list[str]) -> Bounds | None:
+    if tube._between is None:
+        return None
+    try:
+        return tube.bounds(names, between=True, time_limit=BETWEEN_TIME)
+    except DomainError as error:  # past a violation
+        warn(f"Only the samples are drawn. {error}")
+        return None
+
+
 def _is_loose(tube: Tube, name: str) -> bool:
+    if tube._between and name in tube._between.loose:
+        return True
     return tube._bounds is None if name in tube.names else name in tube._quantities.loose

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -9,11 +10,11 @@ import numpy as np
 from symreach.api.verdict import Counterexample, Verdict
 from symreach.common import hooks
 from symreach.common.arrays import Array
-from symreach.errors import ModelError
+from symreach.errors import DomainError, ModelError
 from symreach.plot.axes import Clock, legend
 from symreach.plot.bounds import clock_of, plot_bounds
 from symreach.plot.sets import plot_set
-from symreach.plot.tubes import plot_sets, trace
+from symreach.plot.tubes import plot_sets
 from symreach.sets import HybridZonotope
 
 GRID = 400
@@ -34,17 +35,13 @@ def plot_verdict(verdict: Verdict, coordinates: Any, *, ax: Any, **style: Any) -
     tube = verdict._tube_to_draw() if verdict._tube_to_draw else verdict.tube
     clock = clock_of(tube, style.get("time"))
     draw: Any = plot_sets
-    if len(names) == 1 and (others or names[0] in _followed(verdict)):
+    if len(names) == 1 and (others or names[0] in _followed(verdict) or tube._between):
         draw = plot_bounds
     ax = draw(tube, names, ax, **style)
     if verdict.invariant is not None and not others:
         _underlay(ax, verdict.invariant, names)
     if found := verdict.counterexample:
-        path = np.column_stack([_series(found, name) for name in names])
-        trace(ax, path, clock, color="crimson", linewidth=1.2, label="counterexample")
-        if found.step < len(path):  # no input is applied at the last step
-            spot = [[clock.at(found.step)]] * (len(names) == 1) + list(path[found.step, :, None])
-            ax.plot(*spot, marker="X", markersize=9, color="crimson", markeredgecolor="white")
+        _draw_counterexample(ax, found, names, clock, tube.dt)
     if len(names) < 3:
         ax.margins(0.02 if draw is plot_bounds else 0.12, 0.12)
         ax.autoscale_view()
@@ -53,6 +50,25 @@ def plot_verdict(verdict: Verdict, coordinates: Any, *, ax: Any, **style: Any) -
     if ax.get_legend_handles_labels()[0]:
         legend(ax)
     return ax
+
+
+def _draw_counterexample(
+    ax: Any, found: Counterexample, names: list[str], clock: Clock, dt: float | None
+) -> None:
+    path = np.column_stack([_series(found, name) for name in names])
+    steps, points, fails = len(found.states) - 1, 1, float(found.step)
+    if found._retraced and steps:
+        with suppress(DomainError):  # it may end after it has failed
+            path = found._retraced(names)
+            points = (len(path) - 1) // steps
+        if dt and found.time is not None:
+            fails = min(found.time / dt, steps)
+    at, timed = np.arange(len(path)) / points, len(names) == 1
+    line = {"linewidth": 1.2, "marker": ".", "markevery": points, "label": "counterexample"}
+    ax.plot(*[clock.at(at)] * timed, *path.T, color="crimson", **line)
+    if len(at) and fails <= at[-1]:  # no input is applied at the last step
+        spot = [[clock.at(fails)]] * timed + [[np.interp(fails, at, x)] for x in path.T]
+        ax.plot(*spot, marker="X", markersize=9, color="crimson", markeredgecolor="white")
 
 
 def _underlay(ax: Any, invariant: HybridZonotope, names: list[str]) -> None:
@@ -104,7 +120,9 @@ def _shade(ax: Any, verdict: Verdict, names: list[str], clock: Clock) -> None:
     limits = ax.get_xlim(), ax.get_ylim()
     across, up = (np.linspace(low, high, GRID) for low, high in limits)
     steps = np.zeros(GRID, dtype=int)
-    if len(names) == 1:
+    if len(names) == 1 and verdict.tube._between:
+        steps = np.clip(across / clock.at(1), 0, len(verdict.tube) - 1)
+    elif len(names) == 1:
         count = len(verdict.tube)
         steps = np.repeat(np.arange(count), 2)
         across = clock.at(steps + np.tile([-0.5, 0.5], count))
