@@ -57,13 +57,12 @@ class Drawn(NamedTuple):
 
     carried: Array  # (states and parameters, trajectories)
     signals: list[Array]  # each (steps, parts of a step, trajectories)
+    readings: list[Array]  # of each signal at the samples, (steps, trajectories)
     single: bool  # whether one state was given, and not a list of them
 
 
-def _drawn(
-    equations: Equations, x0: Any, steps: int, given: tuple[Any, Any, Any], seed: Any
-) -> Drawn:
-    """`given` has the inputs, the disturbances and the parameters."""
+def _drawn(equations: Equations, x0: Any, steps: int, given: tuple[Any, ...], seed: Any) -> Drawn:
+    """`given` has the inputs, the disturbances, the parameters and the disturbances' readings."""
     signature, random = equations.signature, np.random.default_rng(seed)
     values = _by_name(x0, signature.states, "x0")
     check_keys(list(values), signature.states, "x0", "value")
@@ -72,7 +71,7 @@ def _drawn(
         raise ModelError(
             f"x0 must be one state or an array shaped (count, {len(signature.states)})."
         )
-    inputs, disturbances, parameters = given
+    inputs, disturbances, parameters, readings = given
     with_laws = (
         inputs is not None
         and not isinstance(inputs, Mapping)
@@ -102,7 +101,13 @@ def _drawn(
         return series(name, (steps * parts, count)).reshape(steps, parts, count)
 
     states = np.array([series(name, (count,)) for name in signature.carried])
-    return Drawn(states, list(map(in_parts, signature.signals)), not shape)
+    signals = list(map(in_parts, signature.signals))
+    read = _by_name(readings, signature.disturbances, "readings")
+    at_samples = [
+        _fitted(read[name], (steps, count), name) if name in read else signal[:, 0]
+        for name, signal in zip(signature.signals, signals, strict=True)
+    ]
+    return Drawn(states, signals, at_samples, not shape)
 
 
 @quietly
@@ -111,21 +116,21 @@ def simulate(
     schedules: tuple[Schedule, ...],
     x0: Any,
     steps: int,
-    given: tuple[Any, Any, Any],
+    given: tuple[Any, ...],
     seed: Any,
 ) -> Array:
     """The states; or with two schedules, what they watch."""
     taken = steps + len(schedules) - 1
-    states, signals, single = _drawn(equations, x0, taken, given, seed)
+    states, signals, readings, single = _drawn(equations, x0, taken, given, seed)
     if equations.rates:
-        paths = solutions(equations, states, signals, steps, None, 1)
+        paths = solutions(equations, states, signals, readings, steps, None, 1)
         return paths[:, 0] if single else paths
     signature, count = equations.signature, states.shape[1]
     transition = Map(schedules, steps, timed=equations.time is not None)
     paths, n = np.zeros((taken + 1, count, transition.layout.outputs)), len(states)
     paths[0, :, :n] = states.T
     for step in range(taken):
-        inputs = np.vstack([paths[step, :, :n].T, *(signal[step, 0] for signal in signals)])
+        inputs = np.vstack([paths[step, :, :n].T, *(signal[step] for signal in readings)])
         paths[step + 1] = transition.simulate(step, inputs).outputs.T
     shown = paths[1:, :, n:] if taken > steps else paths[..., : len(signature.states)].copy()
     return shown[:, 0] if single else shown
@@ -138,14 +143,15 @@ def _symbols(equations: Equations, names: Sequence[str] | None) -> list[Any]:
 
 @quietly
 def retraced(
-    equations: Equations, start: Array, given: tuple[Any, Any, Any], steps: int, names: list[str]
+    equations: Equations, start: Array, given: tuple[Any, ...], steps: int, names: list[str]
 ) -> Array:
     """One solution at `FINE_POINTS` of each step, for a counterexample's plot."""
-    states, signals, _ = _drawn(equations, start, steps, given, 0)
+    states, signals, readings, _ = _drawn(equations, start, steps, given, 0)
     signals = [np.concatenate([signal, signal[-1:, ::-1]]) for signal in signals]
-    return solutions(equations, states, signals, steps, _symbols(equations, names), FINE_POINTS)[
-        :, 0
-    ]
+    readings = [np.concatenate([reading, reading[-1:]]) for reading in readings]
+    return solutions(
+        equations, states, signals, readings, steps, _symbols(equations, names), FINE_POINTS
+    )[:, 0]
 
 
 @dataclass(frozen=True)
@@ -162,7 +168,7 @@ class Sampler:
         equations, starts = self.equations, self.initial.sample(count, seed=0)
         shown = _symbols(equations, names)
         if equations.rates:
-            states, signals, _ = _drawn(equations, starts, self.steps + 1, (None, None, None), 0)
-            return solutions(equations, states, signals, self.steps, shown, points)
+            states, signals, readings, _ = _drawn(equations, starts, self.steps + 1, (None,) * 4, 0)
+            return solutions(equations, states, signals, readings, self.steps, shown, points)
         schedules = equations.watching(shown, searched=False)
-        return simulate(equations, schedules, starts, self.steps, (None, None, None), 0)
+        return simulate(equations, schedules, starts, self.steps, (None,) * 4, 0)

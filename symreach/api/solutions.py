@@ -21,14 +21,15 @@ def solutions(
     equations: Equations,
     carried: Array,
     signals: Sequence[Array],
+    readings: Sequence[Array],
     steps: int,
     shown: Sequence[Any] | None,
     points: int,
 ) -> Array:
     """The states, or what is `shown`, at so many `points` of each step and at the last sample.
 
-    Each signal is shaped (samples, parts of a step, trajectories); the controller reads the first
-    part. What is shown needs signals at the last sample too.
+    Each signal is shaped (samples, parts of a step, trajectories), and has `readings` at the
+    samples themselves. What is shown needs both at the last sample too.
     """
     roles, n, count = Roles.of(equations, shown), len(equations.rates), carried.shape[1]
     sampled = [symbol for symbol in roles.held if symbol is not INSTANT]
@@ -41,7 +42,7 @@ def solutions(
     parts = math.lcm(points, *(push.shape[1] for push in pushes))
     solver, rows = Solver(rates, count), []
     for step in range(steps + (watch is not None)):
-        after = sample.simulate(step, np.vstack([carried, *(s[step, 0] for s in signals)])).outputs
+        after = sample.simulate(step, np.vstack([carried, *(s[step] for s in readings)])).outputs
         moving = np.vstack([carried[:n], *[np.full(count, step)] * (CLOCK in roles.moving)])
         for part in range(parts if step < steps else 1):
             instant = [np.full(count, part / parts)] * (watch is not None)

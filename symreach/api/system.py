@@ -297,6 +297,7 @@ class System:
         disturbances: Values | None = None,
         parameters: Values | None = None,
         seed: Seed | None = None,
+        readings: Values | None = None,
     ) -> Array:
         """Trajectories of the system's own formulas, in floats; they prove nothing.
 
@@ -316,6 +317,9 @@ class System:
             Likewise for the uncertain parameters, with no axis for the steps.
         seed
             Of the values drawn.
+        readings
+            With `method="exact"`: the disturbances at the very samples, where laws and updates read
+            them. By default each is the value that is held from that sample on.
 
         Returns
         -------
@@ -336,12 +340,14 @@ class System:
         >>> system.simulate({x: 0}, 2, inputs={u: [1, -0.5]}).tolist()
         [[0.0], [1.0], [0.5]]
         """
+        if readings is not None and not self._equations.rates:
+            raise ModelError('readings= is for method="exact". Give disturbances= alone.')
         return simulate(
             self._equations,
             (self._loop,),
             x0,
             step_count(steps),
-            (inputs, disturbances, parameters),
+            (inputs, disturbances, parameters, readings),
             seed,
         )
 

@@ -46,6 +46,10 @@ class Counterexample(Summarised):
         Shaped (steps + 1, outputs).
     time
         At which it fails, if the system has a `dt`. With `method="exact"` that may be after `step`.
+    readings
+        With `method="exact"`, the disturbances as laws and updates read them at the samples, shaped
+        (steps, disturbances); otherwise None. `System.simulate` needs them only for a disturbance
+        that the rates read too.
 
     Examples
     --------
@@ -63,6 +67,7 @@ class Counterexample(Summarised):
     _names: tuple[str, ...]
     outputs: Array = field(default_factory=lambda: np.zeros((0, 0)))
     time: float | None = None
+    readings: Array | None = None
     _retraced: Callable[[list[str]], Array] | None = None  # named values, also between samples
 
     def _summary(self) -> tuple[str, list[tuple[str, ...]]]:

@@ -177,10 +177,13 @@ class Question:
             failure.signals[rows, len(names.free) :] if failure.pushes is None else failure.pushes
         )
         at_sample = float(failure.step * equations.dt) if equations.has_dt else None
-        steps, path = len(failure.states) - 1, None
+        steps, path, readings = len(failure.states) - 1, None, None
         if equations.rates:
-            free = dict(zip(names.free, failure.signals[:steps].T, strict=False))
-            given = free, pushes, failure.start[len(names.states) :]
+            values = _values(equations, failure.signals[:steps])
+            free = dict(zip(names.free, values.T, strict=False))
+            readings = labelled(values[:, len(names.free) :], names.disturbances)
+            pushes = _as_read(equations, pushes, readings)
+            given = free, pushes, failure.start[len(names.states) :], readings
             path = partial(retraced, equations, failure.states[0], given, steps)
         return Counterexample(
             labelled(failure.states, names.states),
@@ -191,6 +194,7 @@ class Question:
             names.states,
             labelled(failure.outputs, tuple(map(name_of, equations.outputs))),
             at_sample if failure.time is None else failure.time,
+            readings,
             path,
         )
 
@@ -209,6 +213,24 @@ class Question:
         return {names[i] for i in used if i < len(names)}, partial(
             _holds, Schedule(program), read, names
         )
+
+
+def _values(equations: Equations, places: Array) -> Array:
+    """Of the signals at the samples, from where a search has put them."""
+    values = places[:, : len(equations.signals)].copy()
+    for i, signal in enumerate(equations.signals):
+        if signal in equations.finite:
+            values[:, i] = [float(equations.value_at(signal, place)) for place in places[:, i]]
+    return values
+
+
+def _as_read(equations: Equations, pushes: Array, readings: Array) -> Array:
+    """Noise that only the controller passes on to the states is given as it was read."""
+    in_rates = equations.behind(equations.rates.values(), equations.control)
+    sampled = equations.behind([*equations.control, *equations.dynamics.values()])
+    noise = [w in sampled and w not in in_rates for w in equations.disturbances]
+    held = np.repeat(np.asarray(readings), len(pushes) // max(len(readings), 1), axis=0)
+    return np.where(noise, held, pushes)
 
 
 def _forms(*conditions: Condition) -> list[Affine]:

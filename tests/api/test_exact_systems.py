@@ -126,6 +126,16 @@ def test_a_counterexample_replays_and_is_drawn_at_its_time():
     assert mark.get_ydata()[0] > 1.079
 
 
+def test_a_counterexample_replays_when_the_controller_reads_its_disturbance():
+    noisy = exact({x: u}, control={u: -y}, outputs={y: x + w}, disturbances={w: (-1, 1)})
+    found = noisy.verify({x: 0}, 1, safe=y < 1.9).counterexample
+    assert np.allclose(noisy.simulate([0], 1, disturbances=found.disturbances), found.states)
+    cancelled = exact({x: u + w}, control={u: -w}, disturbances={w: {-1, 1}})
+    found = cancelled.verify({x: 0}, 1, safe=x < 1.9).counterexample
+    replayed = cancelled.simulate([0], 1, disturbances=found.disturbances, readings=found.readings)
+    assert np.allclose([replayed, found.states], [[0], [2]])
+
+
 DECLARED = {
     "time": t,
     "control": {u: sp.sign(x)},
