@@ -33,6 +33,7 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 # From a count, and names if not the states are meant, to an array (steps + 1, count, names).
+# That of a differential equation also takes a number of points for each step.
 Simulator = Callable[..., Array]
 
 

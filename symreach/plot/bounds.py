@@ -53,8 +53,10 @@ def paths_of(tube: Tube, trajectories: Any, names: list[str], points: int = 1) -
                 "This tube does not have its system's formulas. Pass an array from System.simulate."
             )
         count = 20 if trajectories is True else whole_number(int(trajectories), "trajectories", 0)
-        if others or points > 1:
+        if points > 1:
             return tube._simulator(count, tuple(names), points)
+        if others:
+            return tube._simulator(count, tuple(names))
         paths = tube._simulator(count)
     elif others:
         raise ModelError(
