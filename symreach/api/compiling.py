@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from symreach.api.compiling_flows import discretised
 from symreach.api.equations import Equations, boxes
 from symreach.api.graphs import between_values
 from symreach.api.model import Model
@@ -29,10 +30,13 @@ from symreach.compiler.translate import (
 from symreach.errors import ModelError
 from symreach.kernel.edges import without_margin
 from symreach.kernel.interval import Interval
+from symreach.kernel.rounding import upper_bound
 from symreach.program.ranges import Range, hull_of, read_choices, read_range, read_values
 from symreach.sets import HybridZonotope, as_set, box
 from symreach.sets.hybrid_zonotope import is_described
 from symreach.sets.ranges import corner_ranges, is_corners
+
+LEAST_MESH_SHARE = 0.1  # of a tolerance, where the band of a flow takes the rest
 
 
 def _extent(
@@ -119,15 +123,10 @@ def _plainest(domain: Any, names: tuple[str, ...]) -> Any:
     return domain
 
 
-def compile_model(equations: Equations, domain: Any, options: Options) -> Model:
-    time = [] if equations.time is None else [equations.time]
-    domain, ranges = _taken(domain, [*equations.inputs, *time])
-    times = ranges.pop(equations.time, None)
-    equations, horizon = _timeless(_narrowed(equations, ranges), times)
-    signature, n = equations.signature, len(equations.dynamics)
-    domain = _plainest(domain, signature.states)
-    states = as_set(domain, signature.states, n, "The domain")
-    extent, misses = _extent(domain, states, signature.states)
+def _variables(
+    equations: Equations, extent: Interval, misses: BoxTest | None, options: Options
+) -> tuple[Translator | None, Interval, list[int]]:
+    """The law, the box of all variables, and the inputs whose law may leave their range."""
     others = boxes([*equations.uncertain.values(), *equations.signals.values()])[0]
     lower, upper = np.r_[extent.lo, others.lo], np.r_[extent.hi, others.hi]
     law, unsure, free = None, [], len(lower)
@@ -139,13 +138,42 @@ def compile_model(equations: Equations, domain: Any, options: Options) -> Model:
             lower, upper = np.append(lower, low), np.append(upper, high)
             if given[0] < low or given[1] > high:
                 unsure.append(i)
-    translator = Translator(equations.open_loop(), lower, upper, options.products, misses)
+    return law, Interval(lower, upper), unsure
+
+
+def _banded(compiled: Compiled, band: Array) -> Compiled:
+    """With each output widened. Its edge is twice `band` from a true value, at the most."""
+    if not band.any():
+        return compiled
+    rows = compiled.pipeline.outputs
+    rows = replace(rows, error=upper_bound(rows.errors + band, 2))
+    errors = upper_bound(compiled.errors + 2 * band, 2)
+    return compiled._replace(pipeline=replace(compiled.pipeline, outputs=rows), errors=errors)
+
+
+def compile_model(equations: Equations, domain: Any, options: Options) -> Model:
+    time = [] if equations.time is None else [equations.time]
+    domain, ranges = _taken(domain, [*equations.inputs, *time])
+    times, clock = ranges.pop(equations.time, None), equations.time
+    equations, horizon = _timeless(_narrowed(equations, ranges), times)
+    signature, n = equations.signature, len(equations.dynamics)
+    domain = _plainest(domain, signature.states)
+    states = as_set(domain, signature.states, n, "The domain")
+    extent, misses = _extent(domain, states, signature.states)
+    law, variables, unsure = _variables(equations, extent, misses, options)
+    program, band = equations.open_loop(), np.zeros(len(equations.carried))
+    if equations.rates:
+        equations, program, band = discretised(equations, clock, variables, misses, options.tol)
+        law, variables, unsure = _variables(equations, extent, misses, options)
+    free = len(variables.lo) - len(equations.control)
+    translator = Translator(program, variables.lo, variables.hi, options.products, misses)
 
     def attempt(options: Options) -> tuple[Compiled, Pipeline | None]:
         tol = DEFAULT_SHARE * translator.sizes
         if options.tol is not None:
             tol[:n] = options.tol
-        dynamics = translator.compile(replace(options, tol=tol))
+        meshes = np.maximum(tol - 2 * band, LEAST_MESH_SHARE * tol)
+        dynamics = _banded(translator.compile(replace(options, tol=meshes)), band)
         if not law:
             return dynamics, None
         law_options = replace(options, tol=_law_tolerances(law, free, dynamics, tol))
@@ -162,7 +190,7 @@ def compile_model(equations: Equations, domain: Any, options: Options) -> Model:
         read = program.inputs_behind({v for form in program.outputs[free:] for v in form.terms})
         pipeline = _with_values(pipeline, {i: finite[i] for i in read if i in finite})
     return Model(
-        signature,
+        equations.signature,
         _with_values(dynamics.pipeline, finite),
         pipeline,
         states._structure,
