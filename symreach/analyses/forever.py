@@ -26,8 +26,10 @@ from symreach.search.options import Limits
 from symreach.search.pool import WorkerPool
 from symreach.search.progress import Progress
 from symreach.sets.lazy import LazySet
+from symreach.steps.flow import Flow
 
 FIRST_STEPS, MOST_STEPS = 256, 2**18  # of the simulations
+FIRST_FLOW_STEPS = 16  # each of which costs as much as many steps of a map
 STEP_BYTES = 1024  # about what one step of a counterexample takes
 FIRST_WORK = 6000  # of a proof in its first turn, in cells
 GROWTH = 4  # of the steps, the work and the domain's margin, from one turn to the next
@@ -63,6 +65,7 @@ class Setting:
 
     problem: ReachProblem
     states: int
+    carried: int  # with the parameters, but without the instant at which a flow is watched
     games: Games
     allowed: Interval
     limits: Limits
@@ -131,7 +134,8 @@ class _Attempt:
                 listed[axis], room = lo[axis] + np.arange(count), room // int(count)
         game = setting.games(self.claim, Interval(lo, hi), listed)
         if own := self.straggler:
-            game = replace(game, signals=Signals(own.signal_box, own.signal_box), places={})
+            held = own.signal_box[: len(game.signals)]  # any others repeat these within a step
+            game = replace(game, signals=Signals(held, held), places={})
             initial = InitialSet.of_box(own.start_box, own.start_box)
         return Certificate(game, initial, cloud, edges, setting.limits)
 
@@ -141,11 +145,12 @@ def forever(setting: Setting, wanted: Specification, replay: Replay) -> Outcome:
     problem, limits = setting.problem, setting.limits
     scout = Scout(problem, wanted, replay, limits)
     # Parameters that may change at each step give an invariant of the states alone, so go first.
-    dims = sorted({setting.states, problem.carried})
+    dims = sorted({setting.states, setting.carried})
     asked: dict[Claim, bool] = {"safe": wanted.safe != TRUE, "goal": wanted.goal != TRUE}
     pending = {c: [_Attempt(setting, c, dim) for dim in dims] for c in asked if asked[c]}
     most = int(max(1, min(MOST_STEPS, limits.memory / STEP_BYTES)))
-    steps, invariant, never = min(FIRST_STEPS, most), None, None
+    first = FIRST_FLOW_STEPS if isinstance(problem.transition, Flow) else FIRST_STEPS
+    steps, invariant, never = min(first, most), None, None
     span, spreading = np.full(problem.carried, np.nan), np.zeros(problem.carried, dtype=bool)
     pool = WorkerPool(limits.workers, limits.executor, Deadline(limits.deadline.remaining))
     with pool, Progress(limits.progress) as progress:
@@ -154,7 +159,7 @@ def forever(setting: Setting, wanted: Specification, replay: Replay) -> Outcome:
                 return Outcome("violated", failure=failure)
             before, span = span, scout.seen.box.hi - scout.seen.box.lo
             spreading = span > DRIFTING * before
-            drifting = steps < most and (steps == FIRST_STEPS or bool(spreading.any()))
+            drifting = steps < most and (steps == first or bool(spreading.any()))
             working = False
             for claim, attempts in list(pending.items()):
                 hopeless = scout.escapes if claim == "safe" else not scout.all_arrive
@@ -196,7 +201,7 @@ def _against_goal(setting: Setting, scout: Scout, last: _Attempt | None) -> _Att
         return None
     if last and last.straggler and all(map(np.array_equal, found[:2], last.straggler[:2])):
         return replace(last, straggler=found)
-    return _Attempt(setting, "never", setting.problem.carried, found)
+    return _Attempt(setting, "never", setting.carried, found)
 
 
 def _shown(problem: ReachProblem, own: Straggler, replay: Replay) -> Failure | None:

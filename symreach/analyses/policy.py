@@ -14,6 +14,7 @@ from symreach.kernel.induction import by_choice
 from symreach.kernel.interval import Interval, quietly
 from symreach.kernel.subdivision import Subdivision
 from symreach.kernel.tolerances import tolerance
+from symreach.program.conditions import TRUE
 from symreach.propagate.lanes import Aim, Play
 from symreach.search import moves
 from symreach.search.options import Options
@@ -24,6 +25,7 @@ from symreach.sets.unions import ZonotopeUnion
 
 PARTS = 32  # into which the inputs' box is cut
 TABLE_CELLS = 16_000  # that may be added, so that large cells allow more
+FLOW_CELLS = 128  # the same where each step is integrated, and watched all the way
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,7 +92,8 @@ def tabulate(
     allowed = np.zeros((before, parts.lo.shape[1]), dtype=bool)
     cells = search.tree.cells[search.won[search.tree.cells]]
     allowed[cells] = _working(search, cells, parts, options)
-    while (room := TABLE_CELLS - (len(search.tree) - before) // 2) > 0:
+    most = TABLE_CELLS if game.between == TRUE else FLOW_CELLS
+    while (room := most - (len(search.tree) - before) // 2) > 0:
         cells = search.tree.cells[search.won[search.tree.cells]]
         cells = cells[~allowed[cells].all(axis=1)]
         sizes = search.tree.widths[cells][:, game.continuous].prod(axis=1)

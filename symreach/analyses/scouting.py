@@ -20,6 +20,7 @@ from symreach.search.evolution import evolve, starts
 from symreach.search.excursions import Cloud, Flock, GivenSignals, RandomSignals, Stretch
 from symreach.search.options import Limits
 from symreach.search.trajectories import ascend, simulate
+from symreach.steps.flow import Flow
 
 FLOCK = 96  # trajectories that are followed all the way
 WIDE = 1024  # fresh ones in each turn, for a few steps
@@ -71,7 +72,10 @@ class Scout:
     def _fresh(self, count: int) -> Flock:
         roots, factors = starts(self._problem, count, self._random)
         factors[:, 0] = 0
-        signals = RandomSignals(len(self._problem.varying), count, self._random)
+        names = [
+            self._problem.names[self._problem.carried + i] for i in self._problem.signals.varying
+        ]
+        signals = RandomSignals(names, count, self._random)
         return Flock(self._problem, roots, factors, signals)
 
     def turn(self, steps: int) -> Failure | None:
@@ -178,6 +182,9 @@ class Scout:
 
     def _replayed(self, flock: Flock, column: int, step: int) -> Failure | None:
         start, error = flock.starts[:, column], self._problem.initial.error
+        if isinstance(self._problem.transition, Flow):  # it may fail on the way to the next sample
+            failure = self._replay(start, error, self._signals(flock, column, step + 2))
+            return failure if failure and failure.unsafe else None
         for steps in (step + 1, step + CHAOTIC)[: 1 + (step < CHAOTIC)]:
             failure = self._replay(start, error, self._signals(flock, column, steps))
             if failure and failure.unsafe:

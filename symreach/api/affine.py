@@ -37,6 +37,8 @@ def exact_answer(
     limits: Limits,
 ) -> Polytopic | None:
     """The invariant set, or with a target the basin; None if that is a job for a subdivision."""
+    if equations.rates:  # limits that hold between samples make no polytope
+        return None
     try:
         question = _question(equations, domain, safe, target, steps)
     except _NotPolytopicError:

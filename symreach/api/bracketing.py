@@ -16,7 +16,7 @@ from symreach.analyses.policy import tabulate
 from symreach.api.affine import exact_answer
 from symreach.api.bracket import Bracket
 from symreach.api.equations import Equations
-from symreach.api.games import game_of, read_domain, read_target, refuse_time
+from symreach.api.games import game_of, read_domain, read_target, refuse_time, staying
 from symreach.api.model import step_count
 from symreach.api.options import amount
 from symreach.api.verifying import read_condition
@@ -55,7 +55,7 @@ def bracketed(
     target = read_target(equations, *targets) if targets else None
     sides, within = read_domain(equations, domain)
     safe = sp.And(safe, within)
-    game = game_of(equations, sides, safe, target, steps)
+    game = game_of(equations, sides, (safe, target, staying(equations, sides, safe)), steps)
     free = list(equations.signals)[: game.controls]
     result = partial(
         Bracket,

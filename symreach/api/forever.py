@@ -12,7 +12,6 @@ import sympy as sp
 from symreach.analyses.forever import MOST_STEPS, Claim, Setting, forever
 from symreach.api.exploring import Exploration
 from symreach.api.games import game_of, refuse_time
-from symreach.api.replay import Replay
 from symreach.api.starting import Start
 from symreach.api.verdict import Verdict
 from symreach.api.verifying import Question
@@ -43,9 +42,10 @@ def verify_forever(question: Question, start: Start, limits: Limits) -> Verdict:
         return first
     problem, wanted = question.posed(start, 2 * MOST_STEPS)  # a last step that is never reached
     allowed = _limits_of(question)
-    setting = Setting(problem, len(equations.dynamics), partial(_game, question), allowed, limits)
+    dims = len(equations.dynamics), len(equations.carried)
+    setting = Setting(problem, *dims, partial(_game, question), allowed, limits)
     try:
-        outcome = forever(setting, wanted, Replay(equations, question.safe, question.goal, start))
+        outcome = forever(setting, wanted, question.replay(problem, wanted, start))
     except DomainError as error:
         # A trajectory often stops being defined just after it has stopped being safe.
         if error.step and question.safe is not sp.true:
@@ -55,7 +55,7 @@ def verify_forever(question: Question, start: Start, limits: Limits) -> Verdict:
         raise
     verdict = replace(first, status=outcome.status, message=outcome.reason, step=None)
     if failure := outcome.failure:
-        message = f"a real trajectory breaks {question.safe} at step {failure.step}."
+        message = question.breach(failure)
         if not failure.unsafe:
             held = ", with its signals held," * bool(equations.signals)
             message = (
@@ -108,4 +108,5 @@ def _game(question: Question, claim: Claim, box: Interval, listed: dict[int, Arr
     ]
     safe = {"safe": question.safe, "goal": sp.true, "never": sp.Not(question.goal)}[claim]
     target = question.goal if claim == "goal" else None
-    return replace(game_of(equations, sides, safe, target, np.inf), controls=0)
+    between = question.safe if claim == "safe" else sp.true  # a goal counts only at the samples
+    return replace(game_of(equations, sides, (safe, target, between), np.inf), controls=0)

@@ -5,12 +5,13 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from fractions import Fraction
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import sympy as sp
 
 from symreach.api.equations import Equations, boxes
+from symreach.api.flows import INSTANT, ConditionWatch, Watch, flow_of, numbered
 from symreach.api.reading import Description
 from symreach.common.ranges import name_of
 from symreach.errors import ModelError, SolverError
@@ -18,13 +19,15 @@ from symreach.frontend.constants import formula_of
 from symreach.frontend.parser import Parser
 from symreach.kernel.factors import Signals
 from symreach.program.affine import Affine
-from symreach.program.conditions import Condition, comparisons
+from symreach.program.conditions import TRUE, Condition, all_of, comparisons
 from symreach.program.ranges import OpenRange, Range, hull_of, read_open_range
 from symreach.propagate.game import WATCHING, Game
 from symreach.sets import HybridZonotope, as_set
 from symreach.sets.arguments import query_of
 from symreach.sets.ranges import corner_ranges, is_corners
 from symreach.steps.map import Map
+from symreach.steps.protocol import ForwardStep
+from symreach.steps.throughout import PARTS, Throughout
 
 MOST_PIECES = 200  # of a set that is given as a domain or a target
 MOST_COMBINATIONS = 20_000  # of the values of the listed states
@@ -90,8 +93,8 @@ def _as_conditions(given: HybridZonotope, states: list[Any], what: str) -> list[
     return [box] if condition is sp.true else [box, condition]
 
 
-def _within(x: Any, sides: list[OpenRange]) -> Any:
-    def between(side: OpenRange) -> Any:
+def _within(x: Any, sides: Sequence[OpenRange | Range]) -> Any:
+    def between(side: OpenRange | Range) -> Any:
         ends = (x >= formula_of(side.low) if side.low is not None else True,)
         return sp.And(*ends, x <= formula_of(side.high) if side.high is not None else True)
 
@@ -141,27 +144,80 @@ def _listed(sides: Sides, names: tuple[str, ...]) -> dict[int, Any]:
     return listed
 
 
-def game_of(equations: Equations, sides: Sides, safe: Any, target: Any, steps: float) -> Game:
-    """`target` is None if there is none. The uncertain parameters become the last signals."""
-    parameters, read = equations.uncertain, list[Condition]()
+def staying(equations: Equations, sides: Sides, safe: Any) -> Any:
+    """That a flow is safe and in the domain."""
+    flowing = zip(equations.rates, sides, strict=False)
+    return sp.And(safe, *(_within(x, own) for x, own in flowing))
+
+
+class _Step(NamedTuple):
+    transition: ForwardStep
+    conditions: list[Condition]  # as they were given
+    watched: dict[Affine, int]
+    flowing: frozenset[int] = frozenset()
+
+
+def _map_step(equations: Equations, safe: Any, target: Any, whole: list[int]) -> _Step:
+    read = list[Condition]()
+
+    def watch(parser: Parser) -> list[Affine]:
+        read[:] = parser.read_condition(safe, "safe"), parser.read_condition(target, "the target")
+        return [comparison.form for part in read for comparison in comparisons(part)]
+
+    schedules = equations.watching([safe, target], watch)
+    forms = [comparison.form for part in read for comparison in comparisons(part)]
+    watched = {form: i for i, form in enumerate(forms, len(equations.dynamics))}
+    step = Map.of(schedules, WATCHING, whole, equations.time is not None)
+    return _Step(step, [*read, TRUE], watched)
+
+
+def _flow_step(
+    equations: Equations, conditions: tuple[Any, Any, Any], whole: list[int], constant: list[Any]
+) -> _Step:
+    safe, target, between = map(ConditionWatch, conditions, ("safe", "the target", "safe"))
+    sampled = Watch(
+        conditions[:2], lambda parser: safe.watch.read(parser) + target.watch.read(parser)
+    )
+    dim, step = (
+        len(equations.dynamics),
+        flow_of(equations, (sampled, None), WATCHING, whole, constant),
+    )
+    transition: ForwardStep = step
+    if conditions[2] is not sp.true:
+        instants = {INSTANT: Range(Fraction(0), Fraction(1))}
+        timed = replace(equations, parameters=equations.parameters | instants)
+        watching = flow_of(timed, (sampled, between.watch), WATCHING, whole, constant)
+        (condition,), rows = numbered([between.found], 0)
+        if rows:
+            step, transition = watching, Throughout(watching, dim, condition, rows)
+    read, watched = numbered([safe.found, target.found, *[between.found] * PARTS], dim)
+    first = step.inputs - len(equations.signals)
+    flowing = frozenset(int(own.inputs[0]) - first for own in step.disturbances)
+    return _Step(transition, [*read[:2], all_of(read[2:])], watched, flowing)
+
+
+def game_of(
+    equations: Equations, sides: Sides, conditions: tuple[Any, Any, Any], steps: float
+) -> Game:
+    """From what is safe at the samples, the target or None, and what a flow must keep between them.
+
+    The uncertain parameters become the last signals.
+    """
+    parameters, (safe, target, between) = equations.uncertain, conditions
     equations = replace(
         equations,
         disturbances=equations.disturbances | parameters,
         parameters={p: span for p, span in equations.parameters.items() if p not in parameters},
     )
-    conditions = {"safe": safe} if target is None else {"safe": safe, "the target": target}
-
-    def watch(parser: Parser) -> list[Affine]:
-        read[:] = (parser.read_condition(value, what) for what, value in conditions.items())
-        return [comparison.form for part in read for comparison in comparisons(part)]
-
-    schedules = equations.watching(list(conditions.values()), watch)
-    forms = [comparison.form for part in read for comparison in comparisons(part)]
     listed = _listed(sides, equations.signature.states)
     whole = [axis for axis, values in listed.items() if not (values % 1).any()]
-    signals = list(equations.signals)
+    signals, goal = list(equations.signals), sp.true if target is None else target
+    if equations.rates:
+        step = _flow_step(equations, (safe, goal, between), whole, list(parameters))
+    else:
+        step = _map_step(equations, safe, goal, whole)
     return Game(
-        Map.of(schedules, WATCHING, whole, equations.time is not None),
+        step.transition,
         *boxes(map(hull_of, sides)),
         listed=listed,
         signals=Signals(*boxes(equations.search_ranges)),
@@ -172,8 +228,10 @@ def game_of(equations: Equations, sides: Sides, safe: Any, target: Any, steps: f
             for i, s in enumerate(signals)
             if s in equations.finite
         },
-        safe=read[0],
-        target=None if target is None else read[1],
-        watched={form: len(sides) + i for i, form in enumerate(forms)},
+        safe=step.conditions[0],
+        target=None if target is None else step.conditions[1],
+        watched=step.watched,
         steps=steps,
+        between=step.conditions[2],
+        flowing=step.flowing,
     )

@@ -13,7 +13,7 @@ import numpy as np
 from symreach.common.arrays import Array
 from symreach.kernel.guards import Guard
 from symreach.kernel.taylor import Basis, TaylorModels
-from symreach.steps.protocol import Modes, Transition
+from symreach.steps.protocol import ForwardStep, Modes
 
 OPEN_KINK = 1e-6  # of its argument's range: a kink that errs less is not split
 MOST_JUMPS = 3  # at which `enclose_cases` divides one piece
@@ -66,7 +66,7 @@ class Enclosed(NamedTuple):
 
 
 def enclose_cases(
-    transition: Transition, step: int, inputs: TaylorModels, basis: Basis, wanted: Array
+    transition: ForwardStep, step: int, inputs: TaylorModels, basis: Basis, wanted: Array
 ) -> Enclosed:
     """The `wanted` pieces are divided at their open jumps."""
     sources, cases, parts = np.arange(len(wanted)), np.zeros((0, 4, len(wanted))), []

@@ -12,8 +12,8 @@ from symreach.kernel.factors import Signals
 from symreach.kernel.interval import LARGEST, Interval
 from symreach.kernel.subdivision import Ceilings, Subdivision
 from symreach.program.affine import Affine
-from symreach.program.conditions import Condition
-from symreach.steps.protocol import Transition
+from symreach.program.conditions import TRUE, Condition
+from symreach.steps.protocol import ForwardStep
 
 MOVING, WATCHING = (
     0,
@@ -25,7 +25,7 @@ MOVING, WATCHING = (
 class Game:
     """Without a target, a state wins if it can stay in the domain and safe for ever."""
 
-    transition: Transition
+    transition: ForwardStep
     outer: Interval  # the floats around the domain, and those within it
     inner: Interval
     listed: dict[int, Array]  # the states that have only some values
@@ -35,8 +35,10 @@ class Game:
     places: dict[int, Array]  # the signals that have only some values: a place for each
     safe: Condition
     target: Condition | None
-    watched: dict[Affine, int]  # the output that is each comparison of those two
+    watched: dict[Affine, int]  # the output that is each comparison of the conditions
     steps: float = np.inf
+    between: Condition = TRUE  # what must hold on the way to the next sample
+    flowing: frozenset[int] = frozenset()  # signals that may change within a step, unless a point
 
     @property
     def dim(self) -> int:

@@ -19,7 +19,7 @@ from symreach.kernel.induction import by_choice
 from symreach.kernel.interval import Interval
 from symreach.kernel.margins import Margins
 from symreach.kernel.taylor import Basis, TaylorModels, reduce_order
-from symreach.program.conditions import Comparison, Condition, all_of, conjuncts, holds
+from symreach.program.conditions import TRUE, Comparison, Condition, all_of, conjuncts, holds
 from symreach.propagate.cases import enclose_cases
 from symreach.propagate.game import MOVING, WATCHING, Game, Side
 
@@ -280,33 +280,40 @@ class Play:
         forks.alive &= ~arrived
 
     def _judge(self, step: int, forks: _Forks, outputs: TaylorModels) -> None:
-        """By the conditions. To arrive, a state must be safe too."""
+        """By the conditions. To arrive, a state must be safe too, but need not stay so."""
         game = self._game
-
-        def truth(condition: Condition) -> tuple[Array, Array]:
-            """Where it holds surely, and where it may."""
-            ends = np.stack([outputs.bounds.lo, outputs.bounds.hi])
-            surely, maybe = np.broadcast_to(holds(condition, game.watched, ends), ends[:, 0].shape)
-            return surely, maybe
-
-        surely, maybe = truth(game.safe)
-        self._gain(forks, False, ~maybe, -np.inf)
-        forks.alive &= maybe
-        self._note_open(forks, outputs, maybe & ~surely)
-        if self._doubting:
-            parts, marked = conjuncts(game.safe), np.zeros(outputs.remainder.shape, dtype=bool)
-            for part in parts:
-                if isinstance(part, Comparison):
-                    marked[game.watched[part.form]] |= ~truth(part)[0]
-            self._doubt(forks, outputs, marked, Interval.of(np.zeros(len(marked))), 1.0)
-            surely = truth(all_of(part for part in parts if not isinstance(part, Comparison)))[0]
-        self._end(forks, True, ~surely)
+        self._require(game.safe, forks, outputs)
         if game.target is not None:
-            surely, maybe = truth(game.target)
+            surely, maybe = self._truth(game.target, outputs)
             self._gain(forks, True, surely, step)
             self._gain(forks, False, ~maybe, -step - 1)
             self._end(forks, False, maybe)
             forks.alive &= ~surely
+        if game.between != TRUE:
+            self._require(game.between, forks, outputs)
+
+    def _truth(self, condition: Condition, outputs: TaylorModels) -> tuple[Array, Array]:
+        """Where it holds surely, and where it may."""
+        ends = np.stack([outputs.bounds.lo, outputs.bounds.hi])
+        found = holds(condition, self._game.watched, ends)
+        surely, maybe = np.broadcast_to(found, ends[:, 0].shape)
+        return surely, maybe
+
+    def _require(self, condition: Condition, forks: _Forks, outputs: TaylorModels) -> None:
+        """What breaks it has lost."""
+        surely, maybe = self._truth(condition, outputs)
+        self._gain(forks, False, ~maybe, -np.inf)
+        forks.alive &= maybe
+        self._note_open(forks, outputs, maybe & ~surely)
+        if self._doubting:
+            parts, marked = conjuncts(condition), np.zeros(outputs.remainder.shape, dtype=bool)
+            for part in parts:
+                if isinstance(part, Comparison):
+                    marked[self._game.watched[part.form]] |= ~self._truth(part, outputs)[0]
+            self._doubt(forks, outputs, marked, Interval.of(np.zeros(len(marked))), 1.0)
+            others = all_of(part for part in parts if not isinstance(part, Comparison))
+            surely = self._truth(others, outputs)[0]
+        self._end(forks, True, ~surely)
 
     def _note_open(self, forks: _Forks, outputs: TaylorModels, doubtful: Array) -> None:
         """The spread of the comparisons that are open."""

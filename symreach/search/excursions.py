@@ -105,15 +105,21 @@ class Flock:
 
 
 class RandomSignals:
-    """Half are held for ever, and the rest change at all rates. Most keep to the corners."""
+    """Half are held for ever, and the rest change at all rates. Most keep to the corners.
 
-    def __init__(self, varying: int, count: int, random: np.random.Generator) -> None:
+    Signals of one name are the parts of a step for one disturbance, and are held at one value.
+    """
+
+    def __init__(self, names: list[str], count: int, random: np.random.Generator) -> None:
+        varying = len(names)
         self._random, self._shape, kinds = random, (varying, count), np.arange(count) % 8
         self.held = (kinds < 4) | (varying == 0)
         self._rates = np.where(self.held, 0.0, SLOWEST ** (random.random(count) ** 2))
         self._cornered = kinds % 4 > 0
         self._history = self._drawn(1)
         self._history[..., 0] = 0
+        first = self._history[:, [names.index(name) for name in names]]
+        self._history = np.where(self.held, first, self._history)
 
     def _drawn(self, steps: int) -> Array:
         values = self._random.integers(-LEVELS, LEVELS + 1, (steps, *self._shape), dtype=np.int8)

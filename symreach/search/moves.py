@@ -86,12 +86,13 @@ def points(game: Game, signals: range, count: int, most: int) -> Interval:
 
 
 def parts(game: Game, signals: range, most: int) -> Interval:
-    """About `most` boxes that cover these signals."""
-    sides, room = [], most * MOST_REPLIES
-    wide = [i for i in signals if i in game.signals.varying and i not in game.places]
+    """About `most` boxes that cover these signals. One that may change within a step stays whole,
+    since it need not keep to one part."""
+    sides, room, cut = [], most * MOST_REPLIES, [i for i in signals if i not in game.flowing]
+    wide = [i for i in cut if i in game.signals.varying and i not in game.places]
     count = int(round(most ** (1 / max(1, len(wide))), 6))
     for i in signals:
-        if i in game.places and (room := room // len(game.places[i])):
+        if i in cut and i in game.places and (room := room // len(game.places[i])):
             sides.append(Interval.of(game.places[i]))
             continue
         span = game.signals.outer[i]

@@ -21,10 +21,11 @@ from symreach.errors import DomainError
 from symreach.kernel import flow, majorants
 from symreach.kernel.guards import Guard
 from symreach.kernel.interval import Interval
+from symreach.kernel.local import HUGE
 from symreach.kernel.majorants import AffineBound
 from symreach.kernel.ranges import zero_unless
 from symreach.kernel.rounding import ratio
-from symreach.kernel.taylor import Basis, TaylorModels, box_models, meet
+from symreach.kernel.taylor import Basis, TaylorModels, box_models, meet, stacked
 from symreach.steps.field import VectorField
 from symreach.steps.integrator import Accuracy, Integration, Pushes, Substep
 from symreach.steps.map import Map, at_step, pick
@@ -200,7 +201,12 @@ class Flow:
             rates, way = (zero_unless(~path.unbounded, x) for x in (path.rates, path.way))
             states = path.between
         middle = states.above(instant)
-        spread, rest = flow.around_instant(rates, instant.bounds.clip(0.0, 1.0)[0])
+        instants = instant.bounds.clip(0.0, 1.0)[0]
+        spread, rest = flow.around_instant(rates, instants)
+        if path and (instants.lo < instants.hi).any():
+            near = meet(spread.on_boxes(middle.bounds) + rest, way)
+            rates = self._rates_within(near, inputs.bounds[n:], pushes, rates)
+            spread, rest = flow.around_instant(rates, instants)
         states = spread.on_models(middle, rest) if path else states
         states = states._replace(bounds=meet(states.bounds, way))
         states = states.above(inputs.rows(slice(n, None)))
@@ -212,6 +218,21 @@ class Flow:
         return watched, _Watch(
             tape._replace(empty=tape.empty | crossed), middle.bounds, spread, rest
         )
+
+    def _rates_within(
+        self, states: Interval, held: Interval, pushes: Pushes, known: Interval
+    ) -> Interval:
+        """Over a box that holds the states at some instants. What is `known` is of whole sub-steps,
+        and does not shrink with the instants."""
+        anywhere = Interval(pushes.ranges.lo.min(axis=0), pushes.ranges.hi.max(axis=0))
+        inputs = stacked(states, stacked(held, anywhere))
+        fine = np.asarray(((inputs.lo <= inputs.hi) & (inputs.magnitude <= HUGE)).all(axis=0))
+        inputs, n = zero_unless(fine, inputs), self.field.dim
+        values, unbounded, trouble = self.field.terms(1).ranges(inputs)
+        found = flow.Linear.rounded(self.field.A).on_boxes(inputs[:n]) + values[n:]
+        found = meet(found, known)
+        fine &= ~unbounded & (trouble < 0) & (found.lo <= found.hi).all(axis=0)
+        return Interval(np.where(fine, found.lo, known.lo), np.where(fine, found.hi, known.hi))
 
     def enclose_boxes(self, step: int, inputs: Interval) -> tuple[Interval, Array]:
         models, tape = self.enclose(step, box_models(inputs.lo, inputs.hi), Basis(0, 0))

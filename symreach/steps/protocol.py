@@ -76,16 +76,26 @@ class Poles(NamedTuple):
     sides: Array  # which stretch between poles each argument is in; NaN outside its branch
 
 
-class Transition(Protocol):
+class ForwardStep(Protocol):
+    """All that a game needs of a step. `simulate` only guides."""
+
     @property
     def layout(self) -> Layout: ...
-
-    # What proves:
 
     def enclose(
         self, step: int, models: TaylorModels, basis: Basis, modes: Modes | None = None
     ) -> tuple[TaylorModels, StepTape]:
         """The outputs, at each point of the inputs that meets the modes and is defined."""
+
+    def guards(self, tape: StepTape) -> Sequence[Guard]:
+        """Each after those that it depends on."""
+
+    def simulate(self, step: int, inputs: Array) -> Trace:
+        """A trajectory that is undefined raises a DomainError."""
+
+
+class Transition(ForwardStep, Protocol):
+    # What proves:
 
     def enclose_boxes(self, step: int, inputs: Interval) -> tuple[Interval, Array]:
         """The outputs by intervals alone, and the pieces that may be undefined or unbounded."""
@@ -95,13 +105,7 @@ class Transition(Protocol):
     ) -> AffineBound:
         """On direction · outputs in each of `pieces`; tight at those columns of `hint`."""
 
-    def guards(self, tape: StepTape) -> Sequence[Guard]:
-        """Each after those that it depends on."""
-
     # What only guides:
-
-    def simulate(self, step: int, inputs: Array) -> Trace:
-        """A trajectory that is undefined raises a DomainError."""
 
     def gradient(self, trace: Trace, direction: Array, columns: Array) -> Array:
         """Of direction · outputs along the inputs, at these columns of the trace."""
