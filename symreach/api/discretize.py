@@ -73,6 +73,12 @@ def discretized(
     if method == "exact":
         if count > 1:
             raise ModelError('method="exact" picks its own sub-steps. Leave substeps out.')
+        varying = {*moving, *equations.disturbances}
+        if names := sorted(map(name_of, equations.behind([dt], equations.control) & varying)):
+            raise ModelError(
+                f'With method="exact", dt cannot read {names[0]}, which changes within a step. To '
+                f"take its value at the sample, let dt be a symbol with the law {dt} in control=."
+            )
         still = {x: x for x in moving}
         return replace(equations, dynamics=equations.dynamics | still, rates=rates, length=dt)
     stepper, values = _Stepper(equations, rates), {x: x for x in moving}

@@ -241,6 +241,7 @@ class Lookup:
             window = tuple(slice(low, high + 1 + (b != a)) for b, (low, high) in enumerate(own))
             found[:, i] = slopes.lo[window].min(), slopes.hi[window].max()
         lo, hi = found[:, places.ravel()].reshape(2, *ends[0].shape)
+        lo, hi = np.where(ends[2 * a + 1] < self.axes[a][0], 0.0, [lo, hi])
         level = ends[2 * a] <= self.axes[a][0]
         return Interval(
             np.where(level, np.minimum(lo, 0.0), lo), np.where(level, np.maximum(hi, 0.0), hi)

@@ -171,15 +171,11 @@ class Flow:
             )
             outputs, seen = outputs.above(watched), watch.tape
             empty, unbounded = empty | seen.empty & ~unbounded, unbounded | seen.unbounded
-            trouble = np.where(
-                (trouble < 0) & (seen.trouble >= 0), seen.trouble + self._offsets[1], trouble
-            )
+            fresh = (trouble < 0) & (seen.trouble >= 0) & ~path.unbounded
+            trouble = np.where(fresh, seen.trouble + self._offsets[1], trouble)
         unbounded = tape.unbounded | unbounded & ~empty
-        trouble = np.where(
-            empty & ~unbounded,
-            tape.trouble,
-            np.where(unbounded & (trouble < 0), self._offsets[2], trouble),
-        )
+        # An empty piece keeps its trouble: its solutions may all have left a domain.
+        trouble = np.where(unbounded & (trouble < 0), self._offsets[2], trouble)
         shares = _shares(inputs, basis, n)
         details = _Tape(tape, inputs.bounds[n:], pushes, path.substeps, watch, shares)
         return outputs, StepTape(step, models.bounds, empty, unbounded, trouble, details)

@@ -113,6 +113,8 @@ class Integration:
         while done < 1 and not self.unbounded.all():
             trial, excess = self._acceptable(done, length)
             length, rest = trial.length, 4 if trial.length < length else rest - 1
+            fresh = (self.trouble < 0) & ~self.unbounded  # the others' states are blank
+            self.trouble = np.where(fresh, trial.trouble, self.trouble)
             self.unbounded |= trial.failed | (len(self.substeps) >= MOST_SUBSTEPS)
             self._take(done, trial)
             done, self._guess = done + length, trial.on_the_way[0]
@@ -207,8 +209,8 @@ class Integration:
             deviation, unsure = self._deviation(anywhere, radii, field.over(length))
             singular |= unsure
         if radii.any() or singular.any() or (trouble >= 0).any():
-            values, unbounded, trouble = field.terms(1).ranges(anywhere)
-            g, failed = values[n:], failed | unbounded
+            values, unbounded, closer = field.terms(1).ranges(anywhere)
+            g, trouble, failed = values[n:], np.where(failed, trouble, closer), failed | unbounded
             terms.lo[0, :, count:], terms.hi[0, :, count:] = g.lo, g.hi
         if deviation:
             deviation = Deviation(*(np.where(singular | failed, 0.0, x) for x in deviation))
@@ -283,7 +285,6 @@ class Integration:
 
     def _take(self, done: float, trial: _Trial) -> None:
         field, n, count = self._field, self._field.dim, self._term_count(trial)
-        self.trouble = np.where(self.trouble < 0, trial.trouble, self.trouble)
         values, tape = field.terms(count).enclose(0, self._inputs(done), self._basis)
         self.empty |= tape.empty & ~self.unbounded
         self.unbounded |= tape.unbounded

@@ -10,12 +10,16 @@ import numpy as np
 from symreach.common.arrays import Array
 from symreach.kernel.flow import side_by_side, times
 from symreach.kernel.local import HUGE
+from symreach.program.operations import Within
 from symreach.steps.field import VectorField
 from symreach.steps.protocol import Trace
 
 ACCURACY = 1e-7  # of the states' size, over one step
 SHORTEST = 2.0**-44  # of a step
 MOST_SUBSTEPS = 20_000
+CAREFUL_SUBSTEPS = 32  # later ones are coarser: each trajectory meets a kink at its own time
+COARSEST = 1e-2
+PROBES = np.arange(1, 8) / 8  # of a sub-step
 ESCAPED = 1e6  # times its size at the start: a solution that needs such short steps has blown up
 
 
@@ -45,6 +49,8 @@ class Orbits:
         self.states = inputs[: field.dim]
         self.between, self.rates = self.states.copy(), np.zeros_like(self.states)
         self._size = np.abs(self.states).max(axis=0)
+        operations = (node.operation for node in field.rates.nodes)
+        self._has_gaps = any(isinstance(own, Within) and own.is_partial for own in operations)
 
     def run(self) -> None:
         done, length = 0.0, 1 / len(self._pushes)
@@ -56,7 +62,8 @@ class Orbits:
                 _Leg(trace, matrix, part, *self._passing(done, length, trace.outputs))
             )
             self.states, done = states, done + length
-            if excess < 2.0 ** -(self._field.order + 1) and not done % (2 * length):
+            order = self._field.order if len(self._legs) < CAREFUL_SUBSTEPS else 1
+            if excess < 2.0 ** -(order + 1) and not done % (2 * length):
                 length = min(2 * length, 1 / len(self._pushes))
 
     def _inputs(self, states: Array, part: int) -> Array:
@@ -79,6 +86,7 @@ class Orbits:
     ) -> tuple[float, Array, Array, float]:
         """The error is judged by how far g at the end is from its polynomial."""
         field, n = self._field, self._field.dim
+        accuracy = min(ACCURACY * max(1, len(self._legs) / CAREFUL_SUBSTEPS) ** 8, COARSEST)
         while True:
             found = field.over(length)
             matrix = side_by_side(found.mid, slice(None))
@@ -89,11 +97,12 @@ class Orbits:
             )
             error = found.absolute[1] @ np.abs(end.outputs[n:] - expected) / (field.order + 2)
             size = np.maximum(np.abs(self.states), np.abs(states))
-            allowed = (
-                ACCURACY * max(length, 0.01) * np.maximum(size, 0.1 * size.max(axis=0)) + 1 / HUGE
-            )
+            least = 0.1 * np.maximum(size.max(axis=0), 0.1 * self._size)  # it may come to rest at 0
+            allowed = accuracy * max(length, 0.01) * np.maximum(size, least) + 1 / HUGE
             ratios = np.nan_to_num(error / allowed, nan=np.inf).max(axis=0)
             ratios[(end.undefined >= 0) | ~(size <= HUGE).all(axis=0)] = np.inf
+            if self._has_gaps:
+                ratios[self._undefined_within(length, part, terms)] = np.inf
             if (excess := ratios.max(initial=0.0)) <= 1:
                 return length, matrix, states, excess
             worst = ratios.argmax()
@@ -107,6 +116,12 @@ class Orbits:
                 stiff = node < 0 and len(self._legs) >= MOST_SUBSTEPS
                 raise StoppedError(done, node, self._inputs(self.states, part)[:, worst], stiff)
             length /= 2 ** math.ceil(min(math.log2(excess) / (field.order + 1), 3))
+
+    def _undefined_within(self, length: float, part: int, terms: Array) -> Array:
+        """No derivative warns of a gap in a Piecewise, so a long sub-step may pass over it."""
+        plain, found = self._field.terms(1).schedules[0], self._field.responses(length * PROBES)
+        probes = side_by_side(found.mid, slice(None)) @ terms
+        return np.any([plain.evaluate(self._inputs(x, part)).undefined >= 0 for x in probes], 0)
 
     def _passing(self, done: float, length: float, terms: Array) -> tuple[Array, Array]:
         field, instants, end = self._field, self._instants, done + length
