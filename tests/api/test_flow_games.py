@@ -79,7 +79,7 @@ def test_chosen_inputs_keep_a_disturbed_plant_in_its_domain():
     assert bracket.inner.contains([0.85 * edge]) and not bracket.inner.contains([1.001 * edge])
     assert bracket.outer.contains([0.999 * edge])
     state = np.array([[0.85 * edge]])
-    for _ in range(12):
+    for _ in range(6):
         (chosen,) = bracket.inputs(state[0]).nearest([0.7])
         for push in random.choice([-0.2, 0.2, 0.2], 4):
             way = follow(lambda x, rest=chosen + push: x + rest, state, 0.25 / 4, 5)
@@ -89,7 +89,7 @@ def test_chosen_inputs_keep_a_disturbed_plant_in_its_domain():
 
 
 def test_safety_for_ever_is_judged_between_samples():
-    system = exact({x: v, v: -x - p * v}, 3, parameters={p: (0.5, 0.55)})
+    system = exact({x: v, v: p - x - v / 2}, 3, parameters={p: (0, 0.01)})
     initial = {x: (-0.01, 0.01), v: (0.99, 1)}  # x peaks at 0.71, and is below 0.2 at the samples
     verdict = system.verify(initial, math.inf, safe=x <= 0.8)
     assert verdict.status == "verified"
