@@ -10,7 +10,7 @@ import sympy as sp
 from flint import arb, arb_mat, ctx
 from scipy.linalg import expm
 
-from symreach.kernel import flow
+from symreach.kernel import exponential, flow
 from symreach.kernel.exponential import responses
 from symreach.kernel.interval import Interval
 from symreach.kernel.taylor import TaylorModels
@@ -74,6 +74,17 @@ def test_responses_hold_the_exponential_of_a_larger_matrix(name, monkeypatch):
             assert abs(entry - arb(found.mid[c, k, i, j])) <= arb(found.error[c, k, i, j])
             assert abs(entry) <= arb(found.absolute[c, k, i, j])
     assert found.error.max() < 1e-11 * max(1, np.abs(A).max()) * np.abs(found.mid).max()
+
+
+def test_squaring_covers_its_own_rounding(monkeypatch):
+    first = np.random.default_rng(0).normal(size=(1, 2, 3, 3))  # taken as an exact E and Γ0
+    given = exponential.Responses(first, 0 * first, np.abs(first))
+    monkeypatch.setattr(exponential, "_series", lambda *_: given)
+    found = over(np.eye(3), 3 * exponential.SHORT, order=0)
+    E, integral = exactly(first[0])
+    for _ in range(2):
+        E, integral = E @ E, E @ integral + integral
+    assert (abs(np.array([E, integral]) - exactly(found.mid)) <= found.error).all()
 
 
 @pytest.mark.parametrize("name", MILD)

@@ -168,6 +168,15 @@ def test_a_piece_that_leaves_a_domain_on_the_way_is_in_trouble():
 
 
 @quietly
+def test_no_bound_is_given_past_a_blow_up():
+    system = sr.System.discretize({x: x**2}, 1, method="exact")
+    box, watches = Interval(np.zeros(1), np.ones(1)), (Watch.of([]), None)
+    flow = flow_problem(system._equations, watches, InitialSet.of_box(box, box), 3).transition
+    start = Interval(np.array([[0.1]]), np.array([[1.01]]))  # x(1) = x / (1 - x)
+    assert flow.enclose_boxes(0, start)[1].all()
+
+
+@quietly
 def test_a_stiff_linear_system_costs_one_substep():
     system = sr.System.discretize({x: -1e6 * (x - v), v: -v}, 1, method="exact")
     box, watches = Interval(np.ones(2), np.full(2, 2.0)), (Watch.of([]), None)
