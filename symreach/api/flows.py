@@ -36,6 +36,7 @@ INSTANT = sp.Dummy("the time since the sample")  # as a share of a step
 CLOCK = sp.Dummy("steps")
 LAST_INSTANT = 1 - 2.0**-30  # of a real trajectory: at 1 the controller has already acted
 TOTAL_ERROR = 0.005  # of a piece's size, that the integrator may add over all steps
+LOST_SHARE = 100  # times as much of the error that it has; with signals the two look alike
 FLOORS = 1e-9, 1e-7  # of the states' size, for each step: from a point, and from a wide set
 PARTS_PER_RADIAN = 5  # that the plant turns in a step: how often a real disturbance may switch
 MOST_PARTS = 64
@@ -236,8 +237,9 @@ def flow_problem(
         start = start.times(InitialSet.of_box(boxes([instants])[0], boxes([real])[1]))
     flow, ranges = flow_of(equations, watches, steps, start.whole), equations.search_ranges
     middle = np.r_[start.centres[0], boxes(ranges)[1].mid]
+    lost = 0.0 if any(span.low < span.high for span in ranges) else LOST_SHARE * flow.accuracy.share
     floor = float(np.clip(flow.accuracy.share * width, *FLOORS))
-    flow = replace(flow, accuracy=flow.accuracy._replace(floor=floor))
+    flow = replace(flow, accuracy=Accuracy(flow.accuracy.share, floor, lost))
     flow, like = in_parts(flow, _parts(flow, middle))
     names, n = [*map(name_of, (*equations.carried, *equations.signals))], len(equations.carried)
     signals = Signals(*boxes(ranges + [ranges[i - n] for i in like]))

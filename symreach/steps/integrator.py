@@ -38,6 +38,7 @@ class Accuracy(NamedTuple):
 
     share: float
     floor: float
+    lost: float = 0.0  # and a share of what its models have lost already
 
 
 class Pushes(NamedTuple):
@@ -108,7 +109,8 @@ class Integration:
 
     def run(self, accuracy: Accuracy) -> None:
         self._accuracy, self._least = accuracy, 0.0
-        self._curved, self._guess = self._first_look()
+        curved, self._guess = self._first_look()
+        self._spare = CURVED_SHARE * curved + accuracy.lost * self.states.radius_past(self._basis.width)
         done, length, rest = 0.0, 1 / len(self._pushes.radii), 0
         while done < 1 and not self.unbounded.all():
             trial, excess = self._acceptable(done, length)
@@ -246,9 +248,8 @@ class Integration:
         tiled = Interval(np.tile(inputs.lo, len(axes)), np.tile(inputs.hi, len(axes)))
         moves = Interval.of(np.repeat(np.eye(size)[:, axes], count, axis=1))
         values, unsure = field.slopes.on_intervals(stacked(tiled, moves))
-        unsure = (
-            (unsure | (values.lo < values.hi)[n:].any(axis=0)).reshape(len(axes), count).any(axis=0)
-        )
+        unsure |= (values.lo < values.hi)[n:].any(axis=0)
+        unsure = np.asarray(unsure.reshape(len(axes), count).any(axis=0))
         slopes = values[:n].magnitude.reshape(n, len(axes), count).transpose(2, 0, 1)
         deviation = flow.deviation(field.E, slopes[..., :n], slopes[..., n:], radii, found)
         return deviation, unsure | ~(deviation.total <= HUGE).all(axis=0)
@@ -260,7 +261,7 @@ class Integration:
         error = (found.absolute[1:] @ terms.radius).sum(axis=0)
         radius, size = bounds.radius, trial.way.magnitude
         allowed = self._accuracy.share * np.maximum(radius, 0.01 * radius.max(axis=0))
-        allowed += CURVED_SHARE * self._curved + self._accuracy.floor * np.maximum(
+        allowed += self._spare + self._accuracy.floor * np.maximum(
             size, 0.1 * size.max(axis=0)
         )
         allowed *= np.where(trial.last > 1, trial.length, ROUGH_SHARE * trial.length**0.5)
