@@ -25,6 +25,11 @@ NARROWEST = 1e-250  # a radius beside which TINY is far below one rounding
 # An argument this far past a closed edge, relative to its terms, is taken to be on the edge:
 # sqrt(1 - sin(x)**2 - cos(x)**2) is no error.
 EDGE_SLACK = 1e-13
+WIDE = 2e-3  # of a function's range: a parabola that may err by more is fitted again
+NINE = np.linspace(-1, 1, 9)
+FIT = np.polynomial.polynomial.polyfit(NINE, np.eye(9), 2, w=np.where(np.abs(NINE) == 1, 1.1, 1))[
+    1:
+]
 SQUARE = power(Fraction(2))
 
 
@@ -112,10 +117,44 @@ def _interpolate(model: LocalModel, function: Smooth) -> None:
     cubic = (CUBIC_PEAK * function.third(x) + TINY) * radius * radius * radius
     model.error = cubic + shift + noise
     model.value, model.slopes, model.curvature = middle, slope[None], curvature
-    useful = (model.error < 0.5 * (model.image.hi - model.image.lo)) & (np.abs(curvature) < HUGE)
+    height = model.image.hi - model.image.lo
+    if (wide := (cubic > WIDE * height) & (cubic < 100 * height) & (radius > 1 / HUGE)).any():
+        _refit(model, function, wide, cubic[wide], noise[wide])
+    useful = (model.error < 0.5 * height) & (np.abs(model.curvature) < HUGE)
     useful &= radius > NARROWEST
     if not useful.all():
         model.flatten(~useful)
+
+
+def _refit(model: LocalModel, function: Smooth, chosen: Array, cubic: Array, noise: Array) -> None:
+    """A parabola fitted to nine points, with the error that is measured there.
+
+    On each quarter of the range, the residual is within cubic / 64 of the parabola through its
+    three points. That passes the greatest of them by at most an eighth of their second difference.
+    """
+    assert model.curvature is not None
+    x, centre, radius = model.args[0][chosen], model.centre[0][chosen], model.radius[0][chosen]
+    values = function.formula(np.minimum(np.maximum(centre + radius * NINE[:, None], x.lo), x.hi))
+    slope, bend = FIT @ values
+    rest = values - NINE[:, None] * (slope + bend * NINE[:, None])
+    top, bottom = rest.max(axis=0), rest.min(axis=0)
+    sag = np.abs(rest[:-2:2] - 2 * rest[1::2] + rest[2::2]).max(axis=0) / 8
+    # Each point is a few roundings off its place. The residual's slope is bounded by its size and
+    # its third derivative, generously.
+    steepest = 16 * (top - bottom + noise) + 256 * cubic
+    shift = (
+        8
+        * EPS
+        * (np.abs(centre) / radius + 1)
+        * (steepest + 4 * (np.abs(slope) + 2 * np.abs(bend)))
+    )
+    error = (0.5 * (top - bottom) + sag + cubic / 63 + 2 * (shift + noise)) * (1 + 8 * EPS)
+    better = (error < model.error[chosen]) & (radius > 1e-9 * np.abs(centre))
+    fitted = 0.5 * (top + bottom), slope / radius, bend / radius / radius, error
+    for old, new in zip(
+        (model.value, model.slopes[0], model.curvature, model.error), fitted, strict=True
+    ):
+        old[chosen] = np.where(better, new, old[chosen])
 
 
 def corners(operation: Kinked, x: Interval) -> Array:

@@ -110,7 +110,9 @@ class Integration:
     def run(self, accuracy: Accuracy) -> None:
         self._accuracy, self._least = accuracy, 0.0
         curved, self._guess = self._first_look()
-        self._spare = CURVED_SHARE * curved + accuracy.lost * self.states.radius_past(self._basis.width)
+        self._spare = CURVED_SHARE * curved + accuracy.lost * self.states.radius_past(
+            self._basis.width
+        )
         done, length, rest = 0.0, 1 / len(self._pushes.radii), 0
         while done < 1 and not self.unbounded.all():
             trial, excess = self._acceptable(done, length)
@@ -261,9 +263,7 @@ class Integration:
         error = (found.absolute[1:] @ terms.radius).sum(axis=0)
         radius, size = bounds.radius, trial.way.magnitude
         allowed = self._accuracy.share * np.maximum(radius, 0.01 * radius.max(axis=0))
-        allowed += self._spare + self._accuracy.floor * np.maximum(
-            size, 0.1 * size.max(axis=0)
-        )
+        allowed += self._spare + self._accuracy.floor * np.maximum(size, 0.1 * size.max(axis=0))
         allowed *= np.where(trial.last > 1, trial.length, ROUGH_SHARE * trial.length**0.5)
         if trial.deviation:
             error += found.absolute[1] @ trial.deviation.feedback
