@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -45,6 +45,7 @@ def _pick(choose: Any, neutral: float, parts: list[tuple[Array, Array]]) -> tupl
 
 @dataclass(frozen=True)
 class Specification(Goal):
+    wants_all: ClassVar[bool] = False
     safe: Condition
     goal: Condition
     watched: dict[Affine, int]

@@ -24,16 +24,29 @@ class Bounding:
 
     `polynomials` and `rest` are the outputs' Taylor models, as (steps + 1, outputs, ..., regions).
     `peaks` has, for each objective and region, the factors near which its bound is attained.
+    Only the first `taped` steps keep their tapes; for `useless`, see `Sweep`.
     """
 
-    def __init__(self, problem: ReachProblem, regions: Regions, order: int) -> None:
+    def __init__(
+        self,
+        problem: ReachProblem,
+        regions: Regions,
+        order: int,
+        taped: float = np.inf,
+        useless: Array | None = None,
+    ) -> None:
         self.problem, self.regions, self.order = problem, regions, order
-        self.sweep = Sweep(problem, regions, order)
+        self.sweep, self._taped = Sweep(problem, regions, order, useless=useless), taped
 
     @property
     def empty(self) -> Array:
         """The regions that are proven to hold no trajectory."""
         return self.sweep.empty | (self.regions.lower > self.regions.upper).any(axis=(0, 1))
+
+    @property
+    def traceable(self) -> Array:
+        """For each region, the last step from which a backward pass can start."""
+        return np.minimum(self.sweep.horizon, len(self.swept.tapes))
 
     def forward(self, deadline: Deadline) -> bool:
         """False if time ran out first."""
@@ -52,8 +65,10 @@ class Bounding:
             lower[rows], upper[rows] = models.bounds.lo, models.bounds.hi
             if tape is None:
                 start = models
-            else:
+            elif step <= self._taped:
                 tapes.append(tape)
+            if (self.sweep.horizon < step).all():
+                break
         self.swept = Swept(given, start, tapes, self.sweep.cuts.boxes())
         self._take_in(Interval(lower, upper))
         return True
@@ -86,7 +101,7 @@ class Bounding:
     def can_go_back(self, objectives: Array) -> Array:
         """(objectives, regions)."""
         steps = self.problem.objectives(objectives).steps[:, None]
-        return (steps > 0) & (steps <= self.sweep.horizon)
+        return (steps > 0) & (steps <= self.traceable)
 
     def backward(self, targets: Targets, hints: Sequence[Trace]) -> BackwardBounds:
         """For targets that `can_go_back`."""

@@ -24,6 +24,7 @@ REMAINDER_STEPS = 6  # before remainders, which grow like intervals, become gene
 REMAINDER_GROWTH = 50  # times, after which they do so at once, over a long horizon
 FEW_STEPS = 100  # over which boxing the errors costs less than absorbing them
 USELESS = 1e4  # times its interval: a model so wide is replaced by the interval
+MOSTLY = 0.7  # of a model's radius
 SLIVER = 1e-6  # of a value: an interval narrower than this says nothing against its model
 
 
@@ -38,7 +39,8 @@ class Sweep:
     """Iterate over it for the steps. Its attributes are complete once that is done.
 
     `order` is the number of generators kept for each carried value. `cap` gives, from a step's
-    models, a cap of their factors to which the sweep keeps.
+    models, a cap of their factors to which the sweep keeps. A region ends where its models are
+    mostly error, and that passes `useless` in some carried value.
     """
 
     def __init__(
@@ -47,7 +49,9 @@ class Sweep:
         regions: Regions,
         order: int,
         cap: Callable[[int, TaylorModels], Cap] | None = None,
+        useless: Array | None = None,
     ) -> None:
+        self._useless = useless
         self._problem, self._regions, self._order, self._cap = problem, regions, order, cap
         self.cuts = FactorCuts(problem.basis.factors, len(regions))
         self.empty = self.cuts.empty
@@ -97,9 +101,19 @@ class Sweep:
         if (fresh := (tape.trouble >= 0) & sound & (self.trouble[0] < 0)).any():
             self.trouble[0, fresh], self.trouble[1, fresh] = step, tape.trouble[fresh]
         self.horizon[tape.unbounded & sound] = step
+        if self._useless is not None:
+            self._give_up(step, outputs.first(problem.carried), self._useless)
         for guard in problem.transition.guards(tape) if modes else ():
             self._cut_at(guard, self.horizon > step)
         return self._within_known(step, outputs), tape
+
+    def _give_up(self, step: int, models: TaylorModels, useless: Array) -> None:
+        """What may be undefined at the later steps stays as it was known before."""
+        errors = models.radius_past(self._problem.basis.width)
+        lost = (errors > useless[:, None]) & (errors > MOSTLY * models.radius_past(1))
+        if (lost := lost.any(axis=0) & (self.horizon > step)).any():
+            self.horizon[lost], unknown = step, lost & (self.trouble[0] < 0)
+            self.trouble[:, unknown] = self._regions.trouble[:, unknown]
 
     def _with_signals(self, step: int, models: TaylorModels) -> TaylorModels:
         problem, signals = self._problem, self._problem.signals

@@ -85,7 +85,9 @@ def trouble(evidence: Evidence) -> Array:
     bounding = evidence.bounding
     problem, (steps, nodes) = bounding.problem, bounding.regions.trouble
     scores = np.zeros((problem.basis.factors, len(steps)))
-    for step in np.unique(steps[evidence.stuck & (steps >= 0)]):
+    for step in np.unique(
+        steps[evidence.stuck & (steps >= 0) & (steps < len(bounding.swept.tapes))]
+    ):
         own = np.flatnonzero(evidence.stuck & (steps == step))
         nothing = np.zeros((problem.outputs, len(own)))
         for source in problem.transition.error_sources(bounding.swept.tapes[step], nothing, own)[1]:
@@ -124,14 +126,16 @@ def _strays(bounding: Bounding, allowed: Array | None, options: Options) -> Arra
 
 def _evidence(bounding: Bounding, gaps: Array, strays: Array, options: Options) -> Evidence:
     """Each region's worst bound; or its worst shape; or all that feeds its trouble."""
-    problem, count, horizon = bounding.problem, gaps.shape[1], bounding.sweep.horizon
+    problem, count, horizon = bounding.problem, gaps.shape[1], bounding.traceable
     loose, troubled_at = gaps.max(axis=0) > 1, bounding.regions.trouble[0]
     by_shape = np.repeat(strays[:, None], 2, axis=1).reshape(-1, count)
     worst = np.minimum(np.where(loose, gaps, by_shape), options.far_off).argmax(axis=0)
     objectives = problem.objectives(worst)
     troubled = troubled_at >= 0
     stuck = troubled & ((objectives.steps > troubled_at) | ~loose) | (objectives.steps > horizon)
-    steps = np.where(stuck, np.where(troubled, troubled_at, horizon), objectives.steps)
+    steps = np.where(
+        stuck, np.where(troubled, np.minimum(troubled_at, horizon), horizon), objectives.steps
+    )
     columns = np.arange(count)
     sizes = np.abs(bounding.polynomials[steps, :, 1:, columns]).sum(axis=2)
     sizes += bounding.rest[steps, :, columns]
@@ -162,7 +166,7 @@ def _split_open_jumps(bounding: Bounding, guard: Array, stuck: Array) -> None:
     """An open jump may be all that carries an argument across a pole, however small the region."""
     steps, widths = bounding.regions.trouble[0], bounding.regions.high - bounding.regions.low
     stuck = stuck & (steps >= 0) & (guard[0] < 0) & (widths.min(axis=0, initial=0.0) < 0.1)
-    for step in np.unique(steps[stuck]):
+    for step in np.unique(steps[stuck & (steps < len(bounding.swept.tapes))]):
         for found in bounding.problem.transition.guards(bounding.swept.tapes[step]):
             is_open = (found.record.model.error > 0) & found.is_jump
             is_open &= found.nodes[:, None] < bounding.regions.trouble[1]

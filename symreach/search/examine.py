@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -36,6 +37,8 @@ class Task:
     ascents: int  # rounds of local ascent
     cutoffs: int  # bounds to take on in one sweep of cutoff tightening; 0 for none
     validate: bool  # whether a trajectory counts only once it is enclosed
+    taped: float = math.inf  # these two are as for `Bounding`
+    useless: Array | None = None
     evolve: bool = False  # whether to run an evolutionary search from those tried
 
 
@@ -47,7 +50,7 @@ def examine(
     problem, order = task.problem, task.order
     if not problem.tracks_signals:  # for a few regions, more generators cost next to nothing
         order = max(order, task.options.most_generators // problem.carried // len(task.regions))
-    bounding = Bounding(problem, task.regions, order)
+    bounding = Bounding(problem, task.regions, order, task.taped, task.useless)
     if not bounding.forward(Deadline(None) if must_finish else deadline):
         return None
     examination = _Examination(task, bounding, deadline)

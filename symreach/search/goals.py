@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -17,6 +17,7 @@ class Goal(ABC):
     """Immutable, so that a task can take a copy. Bounds are (steps + 1, outputs, regions)."""
 
     attained: Extremes
+    wants_all: ClassVar[bool] = True  # whether every bound is of use, and not only a proof
 
     @property
     def least(self) -> Array:

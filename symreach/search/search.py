@@ -55,13 +55,23 @@ class Agenda(NamedTuple):
         return float(self.gaps[~self.extra].max(initial=0.0))
 
 
-def task_sizes(problem: ReachProblem, order: int, options: Options) -> tuple[int, int]:
-    """How many regions a sweep carries for free, and how many one task should take."""
+def _tape_entries(problem: ReachProblem) -> int:
+    """Of one step of one region."""
+    layout, basis = problem.transition.layout, problem.basis
+    return layout.nodes * (24 + 2 * basis.factors) + problem.outputs * (5 * basis.width + 20)
+
+
+def task_sizes(
+    problem: ReachProblem, order: int, options: Options, least: int = 1
+) -> tuple[int, int]:
+    """How many regions a sweep carries for free, and how many one task should take.
+
+    It takes the `least` even if it cannot keep the tapes of all their steps.
+    """
     layout, basis = problem.transition.layout, problem.basis
     columns = basis.width + (order + 1) * problem.carried + layout.nodes // 2
     table = layout.variables * columns / (layout.depth + 1)
-    each_step = layout.nodes * (24 + 2 * basis.factors) + problem.outputs * (5 * basis.width + 20)
-    by_record = options.record_entries / ((problem.steps + 1) * each_step)
+    by_record = max(least, options.record_entries / ((problem.steps + 1) * _tape_entries(problem)))
     most = max(1, int(min(options.task_entries / table, by_record)))
     return min(most, max(2, int(options.free_entries / table))), most
 
@@ -74,6 +84,8 @@ class Search(Generic[AnyGoal]):
         self.stopped_by: Cause | None = None
         self._examined = self._rounds = 0
         self._signals = len(problem.varying) > 0
+        # Without signals, splitting alone mends any region, so the hopeless need no more work.
+        self._impatient = not (self._signals or goal.wants_all)
         self._set_order(self.options.order_with_signals if self._signals else self.options.order)
         self._shape_budget = self.options.shape_rounds * self._free
         self._trouble_budget = self.options.trouble_regions
@@ -96,7 +108,8 @@ class Search(Generic[AnyGoal]):
 
     def _set_order(self, order: int) -> None:
         self.order = order
-        self._free, self._most = task_sizes(self.problem, order, self.options)
+        least = self.options.least_task if self._impatient else 1
+        self._free, self._most = task_sizes(self.problem, order, self.options, least)
 
     @quietly
     def run(self) -> None:
@@ -156,7 +169,8 @@ class Search(Generic[AnyGoal]):
         slow = self._rounds > 1 and not worst < share * min(before, options.hopeless)
         # Cutoff tightening needs bounds that are already near.
         self._stalled |= slow and self._signals and (self._can_merge or worst < options.hopeless)
-        self._stalled |= self._examined > options.patience * self._free
+        far = self._impatient and not jumps and worst > options.near
+        self._stalled |= self._examined > options.patience * self._free and not far
         self._worst = worst
         if (
             worst
@@ -327,6 +341,11 @@ class Search(Generic[AnyGoal]):
         )
         parts = np.array_split(np.arange(len(regions)), min(count, len(regions)) or 1)
         seed = self.limits.seed
+        if self._impatient and rounds > 1:
+            each = _tape_entries(self.problem) * max(1, len(parts[0]))
+            ranges = (self.goal.greatest - self.goal.least).max(axis=0)[: self.problem.carried]
+            useless = np.where(ranges > 0, ranges, np.inf)
+            task = partial(task, taped=max(1, options.record_entries // each), useless=useless)
         return [task(regions=regions[part], seed=(seed, rounds, i)) for i, part in enumerate(parts)]
 
     def _learn(
