@@ -69,10 +69,8 @@ class ValidatedRun:
             [not (isinstance(x, Fraction) and x == to_float(x)) for x in exact],
             (0, len(near) - count),
         )
-        box = Interval(
-            np.where(off, np.nextafter(near, -np.inf), near),
-            np.where(off, np.nextafter(near, np.inf), near),
-        )
+        around = Interval.around(near, near)
+        box = Interval(np.where(off, around.lo, near), np.where(off, around.hi, near))
         return box + Interval(-error, error) if error.any() else box
 
     def _watched(self, carried: Array, signals: Array) -> tuple[Array, Array]:

@@ -65,6 +65,9 @@ class RowReader:
         self._denominators = np.tile(denominators, 2)[self._whole, None].astype(float)
         weights, self.used, self.count = rows.weights, rows.used, len(rows)
         self.weights, self.absolute = weights, np.abs(weights)
+        # A slice is not copied.
+        in_a_run = len(self.used) and self.used[-1] - self.used[0] == len(self.used) - 1
+        self._run = slice(self.used[0], self.used[-1] + 1) if in_a_run else self.used
         self.constant = rows.constant[:, None]
         up, down = np.maximum(weights, 0), np.maximum(-weights, 0)
         self.ends, self.used_ends = (
@@ -109,7 +112,7 @@ class RowReader:
 
     def models(self, table: Array, remainder: Array, columns: int) -> tuple[Array, Array]:
         pieces = table.shape[2]
-        used = table[self.used, :columns].reshape(len(self.used), columns * pieces)
+        used = table[self._run, :columns].reshape(len(self.used), columns * pieces)
         coefficients = (self.weights @ used).reshape(self.count, columns, pieces)
         coefficients[:, 0] += self.constant
         return coefficients, self.absolute @ remainder[self.used] + self.constant_remainder

@@ -25,7 +25,7 @@ from symreach.kernel.local import HUGE
 from symreach.kernel.majorants import AffineBound
 from symreach.kernel.ranges import zero_unless
 from symreach.kernel.rounding import ratio
-from symreach.kernel.taylor import Basis, TaylorModels, box_models, meet, stacked
+from symreach.kernel.taylor import Basis, TaylorModels, box_models, meet, reduce_order, stacked
 from symreach.steps.field import VectorField
 from symreach.steps.integrator import Accuracy, Integration, Pushes, Substep
 from symreach.steps.map import Map, at_step, pick
@@ -33,6 +33,7 @@ from symreach.steps.orbits import Orbits, StoppedError
 from symreach.steps.protocol import ErrorSource, Layout, Modes, Poles, StepTape, Trace
 
 INSTANT_SHARE = 0.3  # of the error at the instant, that counts towards splitting it
+LAW_ORDER = 12  # generators that are kept of the laws' errors, for each law but one
 SLIGHT = 1e-4  # of a state's size: a smaller error does not make it worth splitting
 
 
@@ -150,6 +151,7 @@ class Flow:
     ) -> tuple[TaylorModels, StepTape]:
         own = models if len(models.remainder) == self._sampled else models.first(self._sampled)
         sampled, tape = self.sample.enclose(step, own, basis, modes)
+        sampled = _lean(sampled, models.coefficients.shape[1])
         inputs, pushes, n = sampled.rows(self._rows), self._pushes(models.bounds), self.field.dim
         instants = inputs.bounds[-1].clip(0.0, 1.0) if self.watch else None
         path = Integration(self.field, inputs, basis, pushes, instants, tape.empty | tape.unbounded)
@@ -416,6 +418,15 @@ class Flow:
         error = at_step(step + 1, f"{what} {when}, where it has come to {where}. {remedy}.")
         error.time = time if np.isfinite(time) else None
         return error
+
+
+def _lean(models: TaylorModels, width: int) -> TaylorModels:
+    """A network leaves a column for each neuron on a few rows, and each would go through the flow."""
+    touched = np.count_nonzero(models.coefficients[:, width:].any(axis=(1, 2)))
+    keep = LAW_ORDER * (touched - 1)
+    if not touched or models.coefficients.shape[1] <= width + 2 * keep + len(models.remainder):
+        return models
+    return reduce_order(models, width, keep)
 
 
 def _shares(inputs: TaylorModels, basis: Basis, dim: int) -> Array:
