@@ -24,6 +24,7 @@ class Accuracy(NamedTuple):
     atol: Array  # for each output: NaN for the default, and infinite if it does not matter
     names: tuple[str, ...]
     states: int  # the first outputs, which make the sets
+    noise: float = 0.0  # of the largest state: what an integrator may add, which no split removes
 
 
 @dataclass(frozen=True)
@@ -46,6 +47,7 @@ class Tolerance(Goal):
         # By default a state need not be known better than to a hundredth of rtol of its widest.
         default = 0.01 * rtol * widths.max(axis=0) + RESOLUTION * size
         default += RESOLUTION / 1000 * size.max() * (size == 0)
+        default += self.accuracy.noise * size[: self.accuracy.states].max()
         return (
             np.where(np.isnan(atol), default, atol + RESOLUTION / 100 * size)
             + 1 / HUGE

@@ -30,7 +30,10 @@ from symreach.propagate.problem import ReachProblem
 from symreach.search.options import Limits
 from symreach.sets import Bounds
 from symreach.sets.lazy import LazySet
+from symreach.steps.flow import Flow
 from symreach.steps.map import Map
+
+NOISE = 8  # times an integrator's errors: they count on both sides, in bounds and in trajectories
 
 
 def problem_of(
@@ -155,7 +158,9 @@ class Exploration:
 
     def _search(self, problem: ReachProblem, watched: list[Any], atol: Array) -> Reached:
         names = (*problem.names[: problem.carried], *map(name_of, watched))
-        accuracy = Accuracy(self.rtol, atol, names, len(self.equations.dynamics))
+        flow = problem.transition
+        noise = NOISE * flow.accuracy.floor * problem.steps if isinstance(flow, Flow) else 0.0
+        accuracy = Accuracy(self.rtol, atol, names, len(self.equations.dynamics), noise)
         return reach(problem, accuracy, self.steps, self.limits)
 
     def _watched(self, symbols: list[Any], bounds: Interval) -> dict[str, Bounds]:

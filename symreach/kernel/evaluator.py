@@ -31,6 +31,8 @@ from symreach.program.lattices import Lattices
 from symreach.program.operations import Jump, Kinked, Select, Smooth
 from symreach.program.schedule import Group, Ratios, Schedule
 
+WIDE_LAYER = 24
+
 
 class NodeRecord(NamedTuple):
     """What happened at one group of nodes."""
@@ -57,6 +59,7 @@ class _Table:
 
     def __init__(self, inputs: TaylorModels, size: int, terms: int) -> None:
         count, self.columns, pieces = inputs.coefficients.shape
+        self._newest = np.zeros(0, dtype=int), np.zeros((0, pieces))
         self.cap = inputs.cap if isinstance(inputs, CappedModels) else None
         self.coefficients = np.zeros((size, self.columns + size - count, pieces))
         self.coefficients[:count, : self.columns] = inputs.coefficients
@@ -66,7 +69,16 @@ class _Table:
         self.remainder[:count] = inputs.remainder + self.rounding * inputs.radius_past(0)
 
     def read(self, reader: RowReader) -> tuple[Array, Array]:
-        return reader.models(self.coefficients, self.remainder, self.columns)
+        """The newest error columns are a diagonal matrix, which needs no full product."""
+        owners, errors = self._newest
+        if len(owners) < WIDE_LAYER:
+            return reader.models(self.coefficients, self.remainder, self.columns)
+        older = self.columns - len(owners)
+        coefficients, remainder = reader.models(self.coefficients, self.remainder, older)
+        result = np.empty((len(coefficients), self.columns, errors.shape[1]))
+        result[:, :older] = coefficients
+        np.multiply(reader.on(owners)[..., None], errors, out=result[:, older:])
+        return result, remainder
 
     def write(
         self, variables: Array, result: Array, error: Array, remainder: Array, curved: bool
@@ -79,7 +91,7 @@ class _Table:
             wide = np.flatnonzero(has_column)
         owners = variables[wide]
         self.coefficients[owners, self.columns + np.arange(len(owners))] = error[wide]
-        self.columns += len(owners)
+        self.columns, self._newest = self.columns + len(owners), (owners, error[wide])
         self.remainder[variables] = remainder
 
 

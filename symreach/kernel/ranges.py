@@ -110,6 +110,13 @@ class RowReader:
             return None
         return np.tile(self.absolute, 2) @ store.infinite[self.used_ends] > 0
 
+    def on(self, variables: Array) -> Array:
+        """The weights on these."""
+        if not len(self.used):
+            return np.zeros((self.count, len(variables)))
+        places = np.minimum(np.searchsorted(self.used, variables), len(self.used) - 1)
+        return np.asarray(self.weights[:, places] * (self.used[places] == variables))
+
     def models(self, table: Array, remainder: Array, columns: int) -> tuple[Array, Array]:
         pieces = table.shape[2]
         used = table[self._run, :columns].reshape(len(self.used), columns * pieces)

@@ -13,6 +13,7 @@ from symreach.kernel.interval import Interval
 from symreach.kernel.quadratic import model_ranges, peak_within
 from symreach.propagate.backward import BackwardBounds, Swept, Targets, backward_bounds
 from symreach.propagate.cutoff import Caps, Effort, tighten
+from symreach.propagate.funnel import Funnel
 from symreach.propagate.problem import ReachProblem
 from symreach.propagate.regions import Regions
 from symreach.propagate.sweep import Sweep
@@ -48,10 +49,10 @@ class Bounding:
         """For each region, the last step from which a backward pass can start."""
         return np.minimum(self.sweep.horizon, len(self.swept.tapes))
 
-    def forward(self, deadline: Deadline) -> bool:
-        """False if time ran out first."""
+    def forward(self, deadline: Deadline, funnel: Funnel | None = None) -> bool:
+        """False if time ran out first. It ends at a funnel, which must have been proven."""
         given, width, tapes = self.regions, self.problem.basis.width, []
-        shape = (self.problem.steps + 1, self.problem.outputs)
+        shape, taken = (self.problem.steps + 1, self.problem.outputs), np.zeros(len(given), bool)
         self.polynomials = np.zeros((*shape, width, len(given)))
         self.rest, lower, upper = np.zeros((3, *shape, len(given)))
         for step, (models, tape) in enumerate(self.sweep):
@@ -67,10 +68,23 @@ class Bounding:
                 start = models
             elif step <= self._taped:
                 tapes.append(tape)
-            if (self.sweep.horizon < step).all():
+            if funnel and step == funnel.step:
+                taken = funnel.takes(models.bounds[: self.problem.carried]) & (
+                    self.sweep.horizon >= step
+                )
+                self.sweep.end(step, ~taken)
+                self.sweep.horizon[taken] = step
+            if (self.sweep.horizon < step + (funnel is not None and step == funnel.step)).all():
                 break
         self.swept = Swept(given, start, tapes, self.sweep.cuts.boxes())
         self._take_in(Interval(lower, upper))
+        if funnel and taken.any():
+            self.regions.lower[..., taken] = np.maximum(
+                self.regions.lower[..., taken], funnel.bounds.lo[..., None]
+            )
+            self.regions.upper[..., taken] = np.minimum(
+                self.regions.upper[..., taken], funnel.bounds.hi[..., None]
+            )
         return True
 
     def _take_in(self, bounds: Interval) -> None:

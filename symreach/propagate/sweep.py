@@ -108,11 +108,14 @@ class Sweep:
         return self._within_known(step, outputs), tape
 
     def _give_up(self, step: int, models: TaylorModels, useless: Array) -> None:
-        """What may be undefined at the later steps stays as it was known before."""
         errors = models.radius_past(self._problem.basis.width)
         lost = (errors > useless[:, None]) & (errors > MOSTLY * models.radius_past(1))
-        if (lost := lost.any(axis=0) & (self.horizon > step)).any():
-            self.horizon[lost], unknown = step, lost & (self.trouble[0] < 0)
+        self.end(step, np.asarray(lost.any(axis=0)))
+
+    def end(self, step: int, regions: Array) -> None:
+        """What may be undefined at the later steps stays as it was known before."""
+        if (regions := regions & (self.horizon > step)).any():
+            self.horizon[regions], unknown = step, regions & (self.trouble[0] < 0)
             self.trouble[:, unknown] = self._regions.trouble[:, unknown]
 
     def _with_signals(self, step: int, models: TaylorModels) -> TaylorModels:

@@ -13,6 +13,7 @@ from symreach.kernel.interval import quietly
 from symreach.propagate.backward import BackwardBounds, Targets
 from symreach.propagate.bounding import Bounding
 from symreach.propagate.cutoff import Effort
+from symreach.propagate.funnel import Funnel
 from symreach.propagate.problem import ReachProblem
 from symreach.propagate.regions import Regions
 from symreach.propagate.validated import enclose
@@ -37,8 +38,9 @@ class Task:
     ascents: int  # rounds of local ascent
     cutoffs: int  # bounds to take on in one sweep of cutoff tightening; 0 for none
     validate: bool  # whether a trajectory counts only once it is enclosed
-    taped: float = math.inf  # these two are as for `Bounding`
+    taped: float = math.inf  # these three are as for `Bounding`
     useless: Array | None = None
+    funnel: Funnel | None = None
     evolve: bool = False  # whether to run an evolutionary search from those tried
 
 
@@ -51,7 +53,7 @@ def examine(
     if not problem.tracks_signals:  # for a few regions, more generators cost next to nothing
         order = max(order, task.options.most_generators // problem.carried // len(task.regions))
     bounding = Bounding(problem, task.regions, order, task.taped, task.useless)
-    if not bounding.forward(Deadline(None) if must_finish else deadline):
+    if not bounding.forward(Deadline(None) if must_finish else deadline, task.funnel):
         return None
     examination = _Examination(task, bounding, deadline)
     examination.run()
@@ -80,11 +82,20 @@ class _Examination:
         task = self._task
         if self._bounding.swept.cuts:
             self._bounding.within_cuts(~(self.gaps() <= 1))
+        if (
+            task.funnel and not task.ascents
+        ):  # the whole horizon would cost more than the bounds did
+            return
         evolving = self._deadline if task.evolve else None
         if (tried := self._falsifier.first_batch(self.gaps(), task.samples, evolving)) is None:
             return
         self._see(tried)
-        open_ = np.flatnonzero(self.gaps().max(axis=1) > 1)[::-1] if task.ascents else np.zeros(0)
+        open_ = (
+            np.flatnonzero(self.gaps().max(axis=1) > 1)[::-1] if task.ascents else np.zeros(0, int)
+        )
+        if task.useless is not None and task.ascents and not task.cutoffs:  # only a failure counts
+            margins = (self.goal.cutoffs - self.goal.attained.values.ravel())[open_]
+            open_ = open_[np.sort(np.argsort(margins)[: task.options.nearest_bounds])]
         for first in range(0, len(open_), self._size):
             if self._is_over:
                 return

@@ -38,6 +38,7 @@ class Options:
     first_samples: int = 256  # random trajectories in the first round
     samples: int = 64  # in each later task, if there are signals
     ascents: int = 5  # rounds of local ascent
+    nearest_bounds: int = 16  # that they go for, in a proof without signals
 
     # When splitting has stalled, and what is tried then.
     stall: float = 0.6  # with signals: a round that leaves more than this of the worst gap
@@ -49,6 +50,13 @@ class Options:
     grids: tuple[int, ...] = (16, 28, 48, 84, 144)  # cells along each axis, for merging in turn
     merging_progress: float = 0.85  # a finer grid that leaves more of the gap is the last
     methods: tuple[str, ...] = ("merge", "merge", "cutoff", "split", "merge", "merge", "merge")
+
+    # A funnel, for a proof without signals over many steps.
+    funnel_steps: int = 150  # from so many on
+    funnel_rounds: int = 2  # of splitting, before one is sought
+    funnel_places: tuple[float, ...] = (0.1, 0.14, 0.18, 0.22, 0.27, 0.35, 0.5)  # of the horizon
+    contracted: float = 0.3  # of their greatest spread: where the trajectories are near enough
+    funnel_room: float = 0.6  # of their spread, on each side
 
     # Where jumps keep the bounds open, these go first. Each returns, larger, while it helps.
     jump_methods: tuple[str, ...] = ("cluster", "evolve")

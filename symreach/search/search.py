@@ -18,7 +18,8 @@ import numpy as np
 
 from symreach.common.arrays import Array
 from symreach.common.deadline import Deadline
-from symreach.kernel.interval import quietly
+from symreach.kernel.interval import Interval, quietly
+from symreach.propagate.funnel import Funnel, funnels
 from symreach.propagate.merging import (
     Flowpipe,
     MergedSweep,
@@ -72,7 +73,8 @@ def task_sizes(
     columns = basis.width + (order + 1) * problem.carried + layout.nodes // 2
     table = layout.variables * columns / (layout.depth + 1)
     by_record = max(least, options.record_entries / ((problem.steps + 1) * _tape_entries(problem)))
-    most = max(1, int(min(options.task_entries / table, by_record)))
+    by_table = options.task_entries / table
+    most = max(1, int(min(max(by_table, min(least, 4 * by_table)), by_record)))
     return min(most, max(2, int(options.free_entries / table))), most
 
 
@@ -93,6 +95,8 @@ class Search(Generic[AnyGoal]):
         self._can_merge = len(self._plane) <= 2
         self._grids = list(self.options.grids) if self._can_merge else []
         self._methods = [name for name in self.options.methods if name != "merge" or self._grids]
+        self._funnel: Funnel | None = None
+        self._seeks_funnel = self._impatient and problem.steps >= self.options.funnel_steps
         self._turns: Counter[str] = Counter()
         self._failures: Counter[str] = Counter()
         self._first = list(self.options.jump_methods) * (
@@ -124,6 +128,7 @@ class Search(Generic[AnyGoal]):
             "cluster": partial(self._while_it_helps, "cluster", self._cluster),
             "evolve": partial(self._while_it_helps, "evolve", self._evolve),
             "cutoff": self._cut_off,
+            "funnel": self._find_funnel,
         }
         with self._pool, Progress(limits.progress) as progress:
             if not self._examined:
@@ -172,6 +177,8 @@ class Search(Generic[AnyGoal]):
         far = self._impatient and not jumps and worst > options.near
         self._stalled |= self._examined > options.patience * self._free and not far
         self._worst = worst
+        if self._seeks_funnel and self._rounds > self.options.funnel_rounds and not jumps:
+            return "funnel"
         if (
             worst
             and self._first
@@ -224,6 +231,39 @@ class Search(Generic[AnyGoal]):
         self._trouble_budget -= int((extra[parent] & (children.trouble[0] >= 0)).sum())
         tasks = self._tasks(children)
         self.cover.refine(chosen, self._learn(tasks, list(self._pool.run(examine, tasks))))
+
+    def _find_funnel(self, _: Agenda) -> None:
+        """The earliest box around the trajectories seen from which the rest is proven."""
+        problem, n, self._seeks_funnel = self.problem, self.problem.carried, False
+        seen = Interval(self.goal.least, self.goal.greatest)
+        steps = (np.array(self.options.funnel_places) * problem.steps).astype(int)
+        widths, constant = (
+            seen.radius[:, :n],
+            (seen.radius[:, :n] == seen.radius[0, :n]).all(axis=0),
+        )
+        steps = steps[
+            (widths[steps] <= self.options.contracted * widths.max(axis=0))[:, ~constant].all(
+                axis=1
+            )
+        ]
+        if not len(steps) or not np.isfinite(widths).all():
+            return
+        room = self.options.funnel_room * np.array(
+            [widths[k : k + k // 4 + 1].max(axis=0) for k in steps]
+        )
+        mouths = seen[steps, :n] + Interval(-room, room)
+        whole = self.cover.bounds[steps, :n]
+        mouths = Interval(np.maximum(mouths.lo, whole.lo).T, np.minimum(mouths.hi, whole.hi).T)
+        for funnel in funnels(problem, steps, mouths, self.limits.deadline):
+            earlier = np.arange(problem.steps + 1)[:, None] <= funnel.step
+            hoped = Interval(
+                np.where(earlier, seen.lo, funnel.bounds.lo),
+                np.where(earlier, seen.hi, funnel.bounds.hi),
+            )
+            gaps = self.goal.gaps(hoped[..., None]).reshape(problem.steps + 1, -1)
+            if not (gaps[funnel.step + 1 :] > 1).any():
+                self._funnel = funnel
+                return
 
     def _merge(self, agenda: Agenda) -> None:
         """All trajectories at once, as pieces that are merged on the next finer grid."""
@@ -328,6 +368,7 @@ class Search(Generic[AnyGoal]):
         if len(regions) > 4 * self._free:
             count += count % 2  # so that two workers are both busy
         now_and_then = rounds % 4 == 0 and self.problem.initial.factors > 2
+        now_and_then &= not self._impatient or rounds.bit_count() == 1
         task = partial(
             Task,
             problem=self.problem,
@@ -345,8 +386,16 @@ class Search(Generic[AnyGoal]):
             each = _tape_entries(self.problem) * max(1, len(parts[0]))
             ranges = (self.goal.greatest - self.goal.least).max(axis=0)[: self.problem.carried]
             useless = np.where(ranges > 0, ranges, np.inf)
-            task = partial(task, taped=max(1, options.record_entries // each), useless=useless)
-        return [task(regions=regions[part], seed=(seed, rounds, i)) for i, part in enumerate(parts)]
+            task = partial(
+                task,
+                taped=max(1, options.record_entries // each),
+                useless=useless,
+                funnel=self._funnel,
+            )
+        tasks = [task(regions=regions[own], seed=(seed, rounds, i)) for i, own in enumerate(parts)]
+        if self._impatient and not self._stalled:
+            tasks[1:] = [replace(task, ascents=0) for task in tasks[1:]]
+        return tasks
 
     def _learn(
         self, tasks: list[Task], results: list[tuple[Regions, Goal] | None]

@@ -421,9 +421,9 @@ class Flow:
 
 
 def _lean(models: TaylorModels, width: int) -> TaylorModels:
-    """A network leaves a column for each neuron on a few rows, and each would go through the flow."""
+    """A network leaves a column for each neuron on a few rows; each would go through the flow."""
     touched = np.count_nonzero(models.coefficients[:, width:].any(axis=(1, 2)))
-    keep = LAW_ORDER * (touched - 1)
+    keep = LAW_ORDER * int(touched - 1)
     if not touched or models.coefficients.shape[1] <= width + 2 * keep + len(models.remainder):
         return models
     return reduce_order(models, width, keep)
