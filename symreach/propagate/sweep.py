@@ -40,7 +40,7 @@ class Sweep:
 
     `order` is the number of generators kept for each carried value. `cap` gives, from a step's
     models, a cap of their factors to which the sweep keeps. A region ends where its models are
-    mostly error, and that passes `useless` in some carried value.
+    mostly error, and that passes `useless` in about half of the carried values.
     """
 
     def __init__(
@@ -110,13 +110,14 @@ class Sweep:
     def _give_up(self, step: int, models: TaylorModels, useless: Array) -> None:
         errors = models.radius_past(self._problem.basis.width)
         lost = (errors > useless[:, None]) & (errors > MOSTLY * models.radius_past(1))
-        self.end(step, np.asarray(lost.any(axis=0)))
+        self.end(step, lost.sum(axis=0) > max(0, 0.5 * np.isfinite(useless).sum() - 1))
 
     def end(self, step: int, regions: Array) -> None:
         """What may be undefined at the later steps stays as it was known before."""
         if (regions := regions & (self.horizon > step)).any():
             self.horizon[regions], unknown = step, regions & (self.trouble[0] < 0)
-            self.trouble[:, unknown] = self._regions.trouble[:, unknown]
+            steps, nodes = self._regions.trouble[:, unknown]
+            self.trouble[:, unknown] = np.where(steps < 0, -1, np.maximum(steps, step)), nodes
 
     def _with_signals(self, step: int, models: TaylorModels) -> TaylorModels:
         problem, signals = self._problem, self._problem.signals

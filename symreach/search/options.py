@@ -17,7 +17,7 @@ class Options:
     task_entries: int = 250_000  # in one step's table
     record_entries: int = 10_000_000  # that a task may keep of all its steps
     batch_entries: int = 4_000_000  # of one batch of trajectories or backward bounds
-    least_task: int = 96  # regions, for a proof without signals; it may keep fewer steps' tapes
+    least_task: int = 160  # regions, for a proof without signals; it may keep fewer steps' tapes
     round_tasks: int = 8  # in one round of splitting
 
     # Generators kept for each carried value.
@@ -44,7 +44,7 @@ class Options:
     stall: float = 0.6  # with signals: a round that leaves more than this of the worst gap
     stall_if_merging: float = 0.25  # the same, where there is merging to turn to
     hopeless: float = 1e4  # a fall from a gap above this is no progress to count on
-    near: float = 2.0  # for a proof without signals, splitting goes on until the gap is below this
+    near: float = 2.0  # for a proof without signals, splitting cannot stall above this gap
     patience: int = 12  # rounds' worth of free regions, after which it has stalled anyway
     cutoff_within: float = 1000  # the greatest gap that cutoff tightening takes on
     grids: tuple[int, ...] = (16, 28, 48, 84, 144)  # cells along each axis, for merging in turn

@@ -174,7 +174,7 @@ class Search(Generic[AnyGoal]):
         slow = self._rounds > 1 and not worst < share * min(before, options.hopeless)
         # Cutoff tightening needs bounds that are already near.
         self._stalled |= slow and self._signals and (self._can_merge or worst < options.hopeless)
-        far = self._impatient and not jumps and worst > options.near
+        far = self._impatient and not jumps and (worst > options.near or not self.is_stagnant)
         self._stalled |= self._examined > options.patience * self._free and not far
         self._worst = worst
         if self._seeks_funnel and self._rounds > self.options.funnel_rounds and not jumps:
