@@ -19,9 +19,11 @@ from symreach.api.continuity import check_rates
 from symreach.api.discretize import discretized
 from symreach.api.equations import Declarations, Equations, check_symbols, rows_of, table
 from symreach.api.exploring import Exploration
+from symreach.api.filtering import Filter
 from symreach.api.forever import verify_forever
 from symreach.api.latex import latex_of, round_off
 from symreach.api.model import Model, step_count
+from symreach.api.observer import Observer, estimated
 from symreach.api.options import absolute_tolerances, amount, mesh_options, search_limits
 from symreach.api.simulation import Sampler, simulate
 from symreach.api.starting import Start, starting
@@ -671,6 +673,99 @@ class System:
         limits = search_limits(time_limit, memory_limit, workers, executor, progress, seed)
         given = domain, safe, [target]
         return _warned(*bracketed(self._equations, given, horizon_of(steps), rtol, limits))
+
+    def estimate(
+        self,
+        initial: SetLike,
+        measured: Values,
+        *,
+        inputs: Values | None = None,
+        rtol: float = 0.05,
+        time_limit: float | None = None,
+        memory_limit: float | None = MEMORY_LIMIT,
+        workers: int | None = None,
+        executor: Executor | None = None,
+        progress: bool | None = None,
+        seed: int = 0,
+    ) -> Tube:
+        """The states that fit a record of measurements; outer.
+
+        Parameters
+        ----------
+        initial
+            A set of states; `{state: range, number or set of values}`; or a bounded condition.
+        measured
+            `{output: values}`, a DataFrame with such columns, or an array with a column for each
+            output. There is a value for each step from 0, and NaN where there is none.
+        inputs
+            Likewise for the inputs with no law; the last step's may be left out. One that is not
+            given may be anywhere in its range.
+        rtol
+            What linearising a piece may add, as a share of the noise.
+        time_limit, memory_limit
+            Seconds after which the other steps are coarse, and bytes for one step's pieces.
+        workers, executor, seed
+            Taken as for `reach`, but without effect: each step needs the last, and draws nothing.
+        progress
+            As for `reach`.
+
+        Returns
+        -------
+        Tube
+            `tube[k]` holds every state that fits the data up to step k. If none does, that is
+            proven, and `tube.conflict` is the step. `tube.bounds([p])` narrows for a parameter.
+
+        Raises
+        ------
+        ModelError
+            If there is no output, or a name, a length or a value cannot be used.
+        DomainError
+            If the estimate has no finite bounds.
+
+        Warns
+        -----
+        LooseResultWarning
+            If a limit kept the pieces coarser than `rtol` asks. The sets are sound.
+
+        Examples
+        --------
+        >>> x, y, v = sp.symbols("x y v")
+        >>> system = sr.System({x: x + 1}, outputs={y: x + v}, disturbances={v: (-1, 1)})
+        >>> tube = system.estimate({x: (0, 10)}, {y: [5, 7.5, 20]})
+        >>> tube.bounds().lower[:2, 0].round(6).tolist(), tube.conflict
+        ([4.0, 6.5], 2)
+        """
+        limits = search_limits(time_limit, memory_limit, workers, executor, progress, seed)
+        source = Filter.of(self._equations, initial, amount(rtol, "rtol"), limits.memory)
+        return _warned(*estimated(source, measured, inputs, limits))
+
+    def observer(self, initial: SetLike, *, rtol: float = 0.05) -> Observer:
+        """The same as `estimate`, for measurements that come one at a time.
+
+        Parameters
+        ----------
+        initial, rtol
+            As for `estimate`.
+
+        Returns
+        -------
+        Observer
+            Call its `update` and `predict` in turn. Each costs the same for ever.
+
+        Raises
+        ------
+        ModelError
+            If there is no output, or an argument cannot be used.
+
+        Examples
+        --------
+        >>> x, y, v = sp.symbols("x y v")
+        >>> system = sr.System({x: x + 1}, outputs={y: x + v}, disturbances={v: (-1, 1)})
+        >>> observer = system.observer({x: (0, 10)})
+        >>> [4.5] in observer.update({y: 5}), [4.5] in observer.predict()
+        (True, False)
+        """
+        return Observer(Filter.of(self._equations, initial, amount(rtol, "rtol"), MEMORY_LIMIT))
 
     def _sketch(self, start: Start, coarse: Tube) -> Tube:
         """A tube that is tight enough for a picture, if one is quick to find."""

@@ -37,6 +37,12 @@ if TYPE_CHECKING:
 Simulator = Callable[..., Array]
 
 
+def conflict_text(step: int, faults: Sequence[str]) -> str:
+    if not faults:
+        return f"no state is left at step {step}"
+    return f"no state fits the measurement of {' and '.join(faults)} at step {step}"
+
+
 class Tube(Summarised, Sequence[HybridZonotope]):
     """A sequence of outer sets: `tube[k]` holds every state that can be reached at step k.
 
@@ -54,6 +60,9 @@ class Tube(Summarised, Sequence[HybridZonotope]):
         that real trajectories were seen to attain. Otherwise None.
     converged
         From `System.reach`: whether every gap is within the tolerance. Otherwise None.
+    conflict
+        From `System.estimate`: the first step at which no state fits the data. The sets from there
+        on are empty. Otherwise None.
 
     Examples
     --------
@@ -77,7 +86,10 @@ class Tube(Summarised, Sequence[HybridZonotope]):
         timed: bool = False,
         quantities: Quantities | None = None,
         between: Quantities | None = None,
+        conflict: int | None = None,
+        faults: tuple[str, ...] = (),
     ) -> None:
+        self.conflict, self._faults = conflict, faults
         self._between = between  # with a row for each interval, and the states among them
         self.dt, self._timed, self._quantities = dt, timed, quantities or Quantities()
         self.names, self.gap, self.converged = names, gap, converged
@@ -468,6 +480,8 @@ class Tube(Summarised, Sequence[HybridZonotope]):
         headline = f"Tube of {steps} step{'s' * (steps != 1)} over ({', '.join(self.names)})"
         if self.converged is not None:
             headline += ", converged" if self.converged else ", not converged"
+        if self.conflict is not None:
+            return f"{headline}: {conflict_text(self.conflict, self._faults)}", []
         if self._bounds is None:
             return headline, []
         columns = {"lower": self._bounds.lower, "upper": self._bounds.upper, "gap": self.gap}

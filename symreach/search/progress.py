@@ -34,6 +34,13 @@ class Progress:
         distance = math.log(max(gap, 1.0))
         if math.isfinite(distance):
             self._first = max(self._first, distance)
+        share = max(0.0, 1 - distance / self._first) if self._first else 0.0
+        self._draw(share, f"{regions:,} regions, gap {gap:.3g} × tolerance")
+
+    def count(self, done: int, steps: int) -> None:
+        self._draw(done / steps, f"step {done:,} of {steps:,}")
+
+    def _draw(self, share: float, text: str) -> None:
         if time.monotonic() < self._from:
             return
         if self._bar is None:
@@ -47,5 +54,5 @@ class Progress:
                 leave=False,
                 bar_format="{l_bar}{bar}| {elapsed}{postfix}",
             )
-        self._bar.n = round(100 * max(0.0, 1 - distance / self._first)) if self._first else 0
-        self._bar.set_postfix_str(f"{regions:,} regions, gap {gap:.3g} × tolerance")
+        self._bar.n = round(100 * share)
+        self._bar.set_postfix_str(text)

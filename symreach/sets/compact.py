@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from abc import abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -33,8 +34,34 @@ def compact(given: LazySet, box: Interval, stray: Array) -> LazySet:
     return given
 
 
+class Deferred(LazySet):
+    """A set that stands for the one that it makes on first need."""
+
+    @cached_property
+    @abstractmethod
+    def made(self) -> LazySet: ...
+
+    def build(self) -> Matrices:
+        return self.made.matrices
+
+    def support(self, directions: Array, query: Query) -> Answer:
+        return self.made.support(directions, query)
+
+    def pieces(self, limit: int, query: Query) -> list[Convex]:
+        return self.made.pieces(limit, query)
+
+    def cover(self, limit: int, query: Query) -> Cover:
+        return self.made.cover(limit, query)
+
+    def some_pieces(self, count: int, random: np.random.Generator, query: Query) -> list[Convex]:
+        return self.made.some_pieces(count, random, query)
+
+    def shadow(self, coordinates: list[int], limit: int, query: Query) -> Cover:
+        return self.made.shadow(coordinates, limit, query)
+
+
 @dataclass(frozen=True, eq=False)
-class Compact(LazySet):
+class Compact(Deferred):
     """The set `made`, which holds `fine`: the part of `union` within `box`."""
 
     fine: LazySet
@@ -58,12 +85,6 @@ class Compact(LazySet):
         fineness += tolerance(widths, np.abs(shapes.points).max(axis=0))
         return Boxed.of(cut_to(coalesced(shapes, fineness), self.box), self.box)
 
-    def build(self) -> Matrices:
-        return self.made.matrices
-
-    def support(self, directions: Array, query: Query) -> Answer:
-        return self.made.support(directions, query)
-
     def contains(self, points: Array, query: Query) -> Answer:
         if self.dim == 2 and "made" not in vars(self):
             answer = self.fine.contains(points, query)
@@ -71,23 +92,14 @@ class Compact(LazySet):
                 return answer
         return self.made.contains(points, query)
 
-    def pieces(self, limit: int, query: Query) -> list[Convex]:
-        return self.made.pieces(limit, query)
-
-    def cover(self, limit: int, query: Query) -> Cover:
-        return self.made.cover(limit, query)
-
     def shadow(self, coordinates: list[int], limit: int, query: Query) -> Cover:
         """In the plane the two sets differ by about a pixel, so the one at hand is drawn."""
         at_hand = self.dim == 2 and self.union.count <= limit
         return (self.fine if at_hand else self.made).shadow(coordinates, limit, query)
 
-    def some_pieces(self, count: int, random: np.random.Generator, query: Query) -> list[Convex]:
-        return self.made.some_pieces(count, random, query)
-
 
 def resolved(given: LazySet) -> LazySet:
-    return given.made if isinstance(given, Compact) else given
+    return given.made if isinstance(given, Deferred) else given
 
 
 def _groups(shapes: Polytopes) -> Array:

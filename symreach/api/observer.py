@@ -1,0 +1,253 @@
+"""Estimates a system's state from measurements: one at a time, or from a whole record."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from symreach.analyses.estimate import hull, predicted, settled
+from symreach.analyses.estimated_sets import EstimatedSet
+from symreach.api.filtering import Filter, columns_of, sample_of, table_of
+from symreach.api.model import step_count
+from symreach.api.quantities import Quantities
+from symreach.api.tube import Tube, conflict_text
+from symreach.common.arrays import Array
+from symreach.common.display import Summarised
+from symreach.common.ranges import name_of
+from symreach.common.types import Values
+from symreach.errors import ModelError
+from symreach.kernel.constrained import CutZonotopes
+from symreach.kernel.interval import Interval
+from symreach.search.options import Limits
+from symreach.search.progress import Progress
+from symreach.sets import Bounds, HybridZonotope
+
+HURRIED_PIECES = 8  # once the time limit has passed
+
+
+class Observer(Summarised):
+    """The states that fit the data so far. `System.observer` makes one; it keeps no history.
+
+    Attributes
+    ----------
+    step
+        How many times `predict` has been called.
+    conflict
+        The first step at which no state fitted the data, or None. All sets from there are empty.
+
+    Examples
+    --------
+    >>> x, y, v = sp.symbols("x y v")
+    >>> system = sr.System({x: x / 2}, outputs={y: x + v}, disturbances={v: (-1, 1)})
+    >>> observer = system.observer({x: (0, 10)})
+    >>> observer.update({y: 5}).bounds().upper.round(6).tolist(), observer.step
+    ([6.0], 0)
+    """
+
+    def __init__(self, source: Filter) -> None:
+        self._filter, self._estimate, self._faults = source, source.start, tuple[str, ...]()
+        self._inputs = np.full(len(source.equations.signature.free), np.nan)
+        self.step = 0
+        self.conflict: int | None = None
+
+    @property
+    def states(self) -> HybridZonotope:
+        """The present estimate; outer."""
+        names = self._filter.equations.signature.states
+        return HybridZonotope._of(self._set(slice(len(names))), names)
+
+    @property
+    def parameters(self) -> HybridZonotope:
+        """The values of the uncertain parameters that fit the data so far; outer."""
+        signature = self._filter.equations.signature
+        if not signature.parameters:
+            raise ModelError("This system has no parameter with a range.")
+        rows = slice(len(signature.states), len(signature.carried))
+        return HybridZonotope._of(self._set(rows), signature.parameters)
+
+    def _set(self, rows: slice) -> EstimatedSet:
+        pieces = self._estimate.pieces
+        return EstimatedSet(
+            pieces._replace(models=pieces.models.rows(rows)), self._filter.problem.normals
+        )
+
+    def update(self, measured: Values, *, inputs: Values | None = None) -> HybridZonotope:
+        """Keep the states that fit the measurements of the present step.
+
+        Parameters
+        ----------
+        measured
+            `{output: value}`, a row of a DataFrame, or a value for each output. One that is NaN or
+            left out says nothing.
+        inputs
+            Likewise the free inputs of this step, if an output reads them. `predict` keeps them.
+
+        Returns
+        -------
+        HybridZonotope
+            Outer. It is empty if no state fits, and `conflict` is then set.
+
+        Raises
+        ------
+        ModelError
+            If a name is unknown or a value cannot be used. The observer is then as it was.
+
+        Examples
+        --------
+        >>> x, y, v = sp.symbols("x y v")
+        >>> system = sr.System({x: x}, outputs={y: x + v}, disturbances={v: (-1, 1)})
+        >>> observer = system.observer({x: (0, 10)})
+        >>> observer.update({y: 20}).is_empty(), observer.conflict
+        (True, 0)
+        """
+        self._update(
+            sample_of(measured, self._filter.outputs, "measured", "output"), self._read(inputs)
+        )
+        return self.states
+
+    def predict(self, inputs: Values | None = None) -> HybridZonotope:
+        """Go on to the next step.
+
+        Parameters
+        ----------
+        inputs
+            `{input: value}` for those with no law. One that is NaN or left out may be anywhere in
+            its range.
+
+        Returns
+        -------
+        HybridZonotope
+            Outer: every state that the last estimate can step to.
+
+        Raises
+        ------
+        ModelError
+            If a name is unknown, or a value outside its range. The observer is then as it was.
+        DomainError
+            If the estimate has no finite bounds.
+
+        Examples
+        --------
+        >>> x, y, u = sp.symbols("x y u")
+        >>> system = sr.System({x: x + u}, outputs={y: x}, inputs={u: (-5, 5)})
+        >>> system.observer({x: (0, 1)}).predict({u: 2}).bounds().upper.round(6).tolist()
+        [3.0]
+        """
+        self._predict(self._read(inputs))
+        return self.states
+
+    def _read(self, inputs: Any) -> Array:
+        values = sample_of(inputs, self._filter.equations.signature.free, "inputs", "free input")
+        return np.where(np.isnan(values), self._inputs, values)
+
+    def _update(self, readings: Array, inputs: Array) -> None:
+        signals = self._filter.with_inputs(inputs, self.step)
+        if self.conflict is None:
+            self._estimate, self._faults = self._filter.update(
+                self.step, self._estimate, signals, readings
+            )
+            self._note_conflict()
+        self._inputs = inputs
+
+    def _predict(self, inputs: Array) -> None:
+        signals = self._filter.with_inputs(inputs, self.step)
+        self._estimate = predicted(self._filter.problem, self.step, self._estimate, signals)
+        self.step, self._inputs = self.step + 1, np.full_like(inputs, np.nan)
+        self._note_conflict()
+
+    def _note_conflict(self) -> None:
+        if self.conflict is None and not self._estimate.pieces.size:
+            self.conflict = self.step
+
+    def _summary(self) -> tuple[str, list[tuple[str, ...]]]:
+        names = self._filter.equations.signature.carried
+        headline = f"Observer at step {self.step}"
+        if self.conflict is not None:
+            return f"{headline}: {conflict_text(self.conflict, self._faults)}", []
+        bounds = self._set(slice(len(names))).box
+        rows = [
+            (name, f"{low:.6g}", f"{high:.6g}")
+            for name, low, high in zip(names, bounds.lo, bounds.hi, strict=True)
+        ]
+        return headline, [("", "lower", "upper"), *rows]
+
+
+def estimated(source: Filter, measured: Any, inputs: Any, limits: Limits) -> tuple[Tube, str]:
+    """The tube, and any warning."""
+    equations, free = source.equations, source.equations.signature.free
+    columns = columns_of(measured, source.outputs, "measured", "output")
+    if not (count := max((len(values) for values in columns.values() if values.ndim), default=0)):
+        raise ModelError(
+            "measured needs a sequence of values for some output, one for each step from 0."
+        )
+    step_count(count - 1)
+    readings = table_of(columns, source.outputs, [count], "measured")
+    given = columns_of(inputs, free, "inputs", "free input")
+    given = {name: np.full(count, x) if not x.ndim else x for name, x in given.items()}
+    known = table_of(given, free, [count, count - 1], "inputs")
+    signals = [source.with_inputs(row, step) for step, row in enumerate(known)]
+    observer, steps, warning = Observer(source), list[CutZonotopes](), ""
+    crowded: list[int] = []
+    with Progress(limits.progress) as progress:
+        for step in range(count):
+            if limits.deadline.passed and not warning and not source.problem.is_affine:
+                warning = (
+                    f"The time limit was reached at step {step}, and later sets are coarse. "
+                    "They are sound. Raise time_limit, or loosen rtol."
+                )
+                observer._filter = replace(
+                    source, problem=replace(source.problem, most_pieces=HURRIED_PIECES)
+                )
+            if step:
+                observer._predict(known[step - 1])
+            observer._update(readings[step], known[step])
+            observer._estimate = settled(source.problem, observer._estimate)
+            crowded += [step] * observer._estimate.loose
+            steps.append(observer._estimate.pieces)
+            progress.count(step + 1, count)
+    if 10 * len(crowded) > count and not warning:
+        warning = (
+            f"The estimate wanted more than its {source.problem.most_pieces} pieces at "
+            f"{len(crowded)} steps, from step {crowded[0]}. It is sound but may be wide. "
+            "A smaller rtol allows more."
+        )
+    hulls, n = [hull(pieces.models.bounds) for pieces in steps], len(equations.dynamics)
+    lower, upper = np.array([x.lo for x in hulls]), np.array([x.hi for x in hulls])
+    parameters = {
+        name_of(p): Bounds(*(np.full(count, end) for end in span.outer))
+        for p, span in equations.parameters.items()
+    }
+    parameters |= {
+        name_of(p): Bounds(lower[:, i], upper[:, i]) for i, p in enumerate(equations.uncertain, n)
+    }
+    names = tuple(map(name_of, (*equations.outputs, *equations.control, *equations.parameters)))
+    compute = partial(_quantities, source, list(zip(steps, signals, strict=True)))
+    return Tube(
+        [
+            EstimatedSet(own._replace(models=own.models.first(n)), source.problem.normals)
+            for own in steps
+        ],
+        equations.signature.states,
+        bounds=Bounds(lower[:, :n], upper[:, :n]),
+        dt=float(equations.dt) if equations.has_dt else None,
+        timed=equations.timed,
+        quantities=Quantities(
+            names, parameters, compute, outputs=tuple(map(name_of, equations.uncertain))
+        ),
+        conflict=observer.conflict,
+        faults=observer._faults,
+    ), warning
+
+
+def _quantities(
+    source: Filter,
+    steps: Sequence[tuple[CutZonotopes, Interval]],
+    names: tuple[str, ...],
+    _: float | None,
+) -> dict[str, Bounds]:
+    found = source.ranges(names, steps)
+    return {name: Bounds(found.lo[:, i], found.hi[:, i]) for i, name in enumerate(names)}
