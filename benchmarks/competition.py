@@ -8,6 +8,7 @@ files that you trust.
 
 from __future__ import annotations
 
+import importlib
 import json
 import statistics
 import sys
@@ -54,6 +55,7 @@ def row(path: Path) -> list[Any]:
 def main(folder: str, *names: str) -> None:
     paths = sorted(path for name in names or "*" for path in Path(folder).glob(f"{name}.json"))
     flows = [path for path in paths if "rates" in json.loads(path.read_text())]
+    importlib.import_module("onnx")  # so that the first instance does not pay for it
     rows = table(["Instance", "Expected", "Exact", "Seconds", "RK4", "Seconds"], map(row, flows))
     ratios = [r[3] / r[5] for r in rows if r[2] == r[4] != "unknown"]
     conclude(

@@ -23,7 +23,8 @@ from symreach.program.schedule import Schedule
 from symreach.program.series import ZERO, Series
 from symreach.steps.map import Map
 
-MOST_CACHED = 512  # lengths whose responses are kept
+MOST_CACHED = 32  # batches of lengths whose responses are kept
+CACHED_ENTRIES = 2_000_000
 MOST_PARTS = 32  # of a sub-step, each with a factor for each disturbance
 PARTS_PER_RADIAN = 50  # that the linear part turns, which keeps their loss near 1 %
 
@@ -109,13 +110,16 @@ class VectorField:
         return Evaluator(Schedule(series.finish([*moves, *series.jumps])), set(self.whole))
 
     def responses(self, lengths: Array) -> Responses:
-        distinct, places = np.unique(lengths, return_inverse=True)
-        if (key := distinct.tobytes()) in self._cache:
-            return self._cache[key].take(places)
-        found = responses(self.A, distinct, self.order)
-        if len(distinct) <= 8 and len(self._cache) < MOST_CACHED:
-            self._cache[key] = found
-        return found.take(places)
+        """A batch asks for the same lengths at every step, so the latest are kept."""
+        recent, key = self._cache.setdefault("recent", {}), lengths.tobytes()
+        found = recent.pop(key, None) or responses(self.A, lengths, self.order)
+        recent[key] = found
+        if (
+            len(recent) > MOST_CACHED
+            or sum(own.mid.size for own in recent.values()) > CACHED_ENTRIES
+        ):
+            del recent[next(iter(recent))]
+        return found
 
     def over(self, length: float) -> Responses:
         if length not in self._cache:

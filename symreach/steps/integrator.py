@@ -24,7 +24,7 @@ from symreach.steps.protocol import StepTape
 PICARD_TRIES = 6
 SHORTEST = 2.0**-30  # of a step
 MOST_SUBSTEPS = 4096
-CURVED_SHARE = 0.2  # of what the Taylor models lose to curvature, which may be lost again
+CURVED_SHARE = 0.05  # of what the Taylor models lose to curvature, which may be lost again
 WIDTH_COST = 8  # a piece that needs so many times the sub-steps of its middle had better be split
 POINT = 1e-5  # of the states' size: a narrower piece is one trajectory
 ROUGH_SHARE = 30  # times as much error where a kink is crossed, which is rare along one trajectory
@@ -158,7 +158,7 @@ class Integration:
                 return trial, 1.0
             halvings = HALVINGS * (1 + bool(self._is_point()[own].all()))
             self._least = self._least or max(SHORTEST, length / 2**halvings)
-            ratios = np.sort(self._excess(trial, trial.last)[own])
+            ratios = np.sort(self._excess(trial)[-1, own])
             excess = float(ratios[int(QUORUM * len(ratios))])
             if excess <= 1 or length <= self._least:
                 return trial, excess
@@ -256,11 +256,13 @@ class Integration:
         deviation = flow.deviation(field.E, slopes[..., :n], slopes[..., n:], radii, found)
         return deviation, unsure | ~(deviation.total <= HUGE).all(axis=0)
 
-    def _excess(self, trial: _Trial, kept: Array) -> Array:
-        """For each piece, the error with so many terms as Taylor models, over what is allowed."""
+    def _excess(self, trial: _Trial) -> Array:
+        """(terms, pieces): the error with so many terms as Taylor models, over what is allowed."""
         found, bounds = self._field.over(trial.length), self.states.bounds
-        terms = flow.taylor_terms(trial.at_start, trial.on_the_way, kept, trial.last)
-        error = (found.absolute[1:] @ terms.radius).sum(axis=0)
+        terms = flow.taylor_terms(trial.at_start, trial.on_the_way, np.zeros(1), trial.last)
+        left = np.cumsum((found.absolute[1:] @ terms.radius)[::-1], axis=0)[::-1]
+        kept = np.minimum(np.arange(len(left))[:, None], trial.last)
+        error = np.take_along_axis(left, kept[:, None], axis=0)
         radius, size = bounds.radius, trial.way.magnitude
         allowed = self._accuracy.share * np.maximum(radius, 0.01 * radius.max(axis=0))
         allowed += self._spare + self._accuracy.floor * np.maximum(size, 0.1 * size.max(axis=0))
@@ -268,21 +270,16 @@ class Integration:
         if trial.deviation:
             error += found.absolute[1] @ trial.deviation.feedback
             allowed += 0.02 * (found.absolute[1] @ trial.deviation.total).max(axis=0)
-        return np.nan_to_num((error / (allowed + 1 / HUGE)).max(axis=0), nan=np.inf)
+        return np.nan_to_num((error / (allowed + 1 / HUGE)).max(axis=1), nan=np.inf)
 
     def _term_count(self, trial: _Trial) -> int:
         """The fewest terms that need their dependence on the start."""
         own = ~self.unbounded
         if not own.any() or trial.singular[own].any():
             return 1
-        most = max(1, int(trial.last[own].max()))
-        allowed = np.maximum(1.0, 2 * self._excess(trial, trial.last))
-        for count in range(1, most):
-            if (self._excess(trial, np.minimum(count, trial.last)) <= allowed)[
-                own
-            ].mean() >= QUORUM:
-                return count
-        return most
+        excess = self._excess(trial)[1:, own]
+        enough = (excess <= np.maximum(1.0, 2 * excess[-1])).mean(axis=1) >= QUORUM
+        return 1 + int(enough.argmax())
 
     def _take(self, done: float, trial: _Trial) -> None:
         field, n, count = self._field, self._field.dim, self._term_count(trial)
