@@ -4,6 +4,7 @@ from symreach import plot as _plot  # noqa: F401  (gives objects their .plot met
 from symreach.api.bracket import Bracket
 from symreach.api.graphs import graph, region
 from symreach.api.model import Model
+from symreach.api.observer import Observer
 from symreach.api.system import System
 from symreach.api.tube import Tube
 from symreach.api.verdict import Verdict
@@ -31,6 +32,7 @@ __all__ = [
     "Model",
     "ModelError",
     "Network",
+    "Observer",
     "SolverError",
     "SymreachError",
     "System",

@@ -46,8 +46,9 @@ def conflict_text(step: int, faults: Sequence[str]) -> str:
 class Tube(Summarised, Sequence[HybridZonotope]):
     """A sequence of outer sets: `tube[k]` holds every state that can be reached at step k.
 
-    `System.reach`, `Model.reach`, `Model.backward` and `load` make one; its constructor is for them
-    alone. In a tube from `Model.backward`, k counts the steps back from the target.
+    `System.reach`, `System.estimate`, `Model.reach`, `Model.backward` and `load` make one; its
+    constructor is for them alone. In a tube from `Model.backward`, k counts the steps back from the
+    target. In one from `System.estimate`, `tube[k]` holds the states that fit the data up to k.
 
     Attributes
     ----------
@@ -225,7 +226,8 @@ class Tube(Summarised, Sequence[HybridZonotope]):
         Returns
         -------
         Tube
-            Outer. It has this tube's `gap`, `dt`, outputs, inputs and bounds between samples.
+            Outer. It has this tube's `gap`, `dt`, `conflict`, outputs, inputs and bounds between
+            samples.
 
         Raises
         ------
@@ -255,8 +257,9 @@ class Tube(Summarised, Sequence[HybridZonotope]):
                 Interval(lower[k], upper[k]),
                 query.share(min(1.0, 3 / (len(self) - k))),
             )
-            for k, part in enumerate(map(resolved, self._sets))
+            for k, part in enumerate(map(resolved, self._sets[: self.conflict]))
         ]
+        smaller._sets += self._sets[len(smaller._sets) :]  # empty, after a conflict
         return smaller
 
     def to_frame(

@@ -146,6 +146,8 @@ def _entries(thing: Saved) -> Entries:
         yield "tight", thing._bounds is not None
         if thing.gap is not None:
             yield from (("gap", thing.gap), ("converged", thing.converged))
+        if thing.conflict is not None:
+            yield from (("conflict", thing.conflict), ("faults", np.array(thing._faults, str)))
         yield from zip(("domain_lower", "domain_upper"), thing._domain or (), strict=False)
         if thing.dt is not None:
             yield from (("dt", float(thing.dt)), ("timed", thing._timed))
@@ -279,6 +281,8 @@ def read(stream: IO[bytes], size: int) -> Saved:
         timed=bool(arrays.get("timed", False)),
         quantities=_read_quantities(arrays, "quantities/"),
         between=_read_quantities(arrays, "between/"),
+        conflict=int(arrays["conflict"]) if "conflict" in arrays else None,
+        faults=tuple(arrays["faults"].tolist()) if "faults" in arrays else (),
         converged=bool(arrays["converged"]) if "converged" in arrays else None,
         domain=Bounds(arrays["domain_lower"], arrays["domain_upper"])
         if "domain_lower" in arrays

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from symreach.api.tube import Tube
+from symreach.api.tube import Tube, conflict_text
 from symreach.common.arrays import Array
 from symreach.errors import DomainError, ModelError
 from symreach.plot.axes import Clock, axes_for, label, legend
@@ -42,6 +42,17 @@ def finite_steps(tube: Tube, ax: Any, widths: Array | None = None) -> int:
     mark(ax, f"no finite bounds at step {unbounded[0]}")
     warn(f"The picture ends before step {unbounded[0]}, for which no finite bounds were proven.")
     return int(unbounded[0])
+
+
+def mark_conflict(tube: Tube, ax: Any, clock: Clock | None) -> None:
+    """With a `clock` along the axes, the steps whose sets are empty are shaded too."""
+    if tube.conflict is None:
+        return
+    mark(ax, conflict_text(tube.conflict, tube._faults).replace("$", r"\$"))
+    if clock is not None:
+        first, last = clock.at(tube.conflict), clock.at(len(tube) - 1)
+        ax.axvspan(first, last, color="firebrick", alpha=0.08, linewidth=0)
+        ax.axvline(first, color="firebrick", linewidth=1)
 
 
 def paths_of(tube: Tube, trajectories: Any, names: list[str], points: int = 1) -> Array:
@@ -130,6 +141,7 @@ def plot_bounds(
                 ax.axhline(
                     end[tube.names.index(names[i])], color=own["color"], linestyle="--", linewidth=1
                 )
+        mark_conflict(tube, ax, clock)
         if tube._domain:
             ax.plot([], [], color="grey", linestyle="--", linewidth=1, label="domain")
         label(ax, [clock.name, names[place] if len(columns) == 1 else "bounds"])

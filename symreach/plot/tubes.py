@@ -11,7 +11,7 @@ from symreach.common import hooks
 from symreach.common.arrays import Array, within
 from symreach.errors import SolverError
 from symreach.plot.axes import Clock, axes_for, label, shown, whole_ticks
-from symreach.plot.bounds import clock_of, finite_steps, paths_of, plot_bounds
+from symreach.plot.bounds import clock_of, finite_steps, mark_conflict, paths_of, plot_bounds
 from symreach.plot.notes import flag_cover
 from symreach.plot.sets import MOST_PIECES, MOST_SOLIDS, PICTURE_TIME, outlines_of
 from symreach.plot.shapes import bars, fill, solids
@@ -74,6 +74,7 @@ def plot_sets(
             ax, bars(outlines, at, clock.at(0.35)) if len(indices) == 1 else outlines, own
         )
         style.pop("label", None)  # one entry in a legend
+    mark_conflict(tube, ax, clock if len(indices) == 1 else None)
     if len(indices) == 1:
         clock.ticks(ax.xaxis)
     elif by_step and colorbar:

@@ -22,7 +22,8 @@ def results():
     bar, network = sr.box(start), sr.Network([[[1]]], [[0]])
     parts = (model.leaves[0], verdict.tube, verdict.counterexample, bar.bounds())
     bracket = sr.System({x: x / 2}).invariant(start)
-    things = (system, model, verdict, bracket, bar, network, sr.DomainError(), *parts)
+    observer = sr.System({x: x}, outputs={sp.Symbol("y"): x}).observer(start)
+    things = (system, model, verdict, bracket, observer, bar, network, sr.DomainError(), *parts)
     return {type(thing).__name__: thing for thing in things}
 
 

@@ -50,7 +50,7 @@ def test_links_lead_somewhere(page):
 def test_the_manual_names_everything_public():
     manual = "".join(page.read_text("utf-8") for page in PAGES)
     classes = (sr.HybridZonotope, sr.System, sr.Model, sr.Verdict, sr.Network, sr.Bracket)
-    members = [m for kind in classes for m in dir(kind) if not m.startswith("_")]
+    members = [m for kind in (*classes, sr.Observer) for m in dir(kind) if not m.startswith("_")]
     assert not [word for word in (*sr.__all__, *members) if not re.search(rf"\b{word}\b", manual)]
 
 
