@@ -1,4 +1,4 @@
-"""Sound reachable sets of nonlinear discrete-time systems, from SymPy formulas."""
+"""Sound reachable sets of nonlinear maps and differential equations, from SymPy formulas."""
 
 from symreach import plot as _plot  # noqa: F401  (gives objects their .plot methods)
 from symreach.api.bracket import Bracket
