@@ -14,22 +14,20 @@ from typing import NamedTuple
 import numpy as np
 
 from symreach.common.arrays import Array
-from symreach.errors import DomainError
-from symreach.kernel.constrained import CutZonotopes, composed, lean
+from symreach.kernel.constrained import CutZonotopes
 from symreach.kernel.interval import Interval, quietly
-from symreach.kernel.local import HUGE
-from symreach.kernel.ranges import zero_unless
 from symreach.kernel.rounding import ratio
-from symreach.kernel.taylor import Basis, TaylorModels, affine_models, box_models, meet
-from symreach.propagate.cases import enclose_cases
+from symreach.kernel.taylor import affine_models
 from symreach.propagate.initial import InitialSet
+from symreach.propagate.linearising import Linearised, halved, linearised, sliced, unbounded_error
 from symreach.search.templates import groups_of, polytopes
-from symreach.steps.map import at_step
 from symreach.steps.protocol import Transition
 
 MOST_PASSES = 60  # of linearising, in one update or prediction
 CONTRACTED = 0.7  # of its width: a piece that a cut leaves so narrow is linearised again whole
-SLICES = 32  # cells in all, along the axes that outputs read, that intervals test first
+MOST_UPDATES = 8  # in one step, before their cuts are merged
+EXTENT = 0.1  # of an estimate's width: counts as noise, so a step with none is not halved for ever
+RESOLVED = 1e-12  # of a value: a smaller error is not worth halving for
 GOLDEN = 0.618034
 
 
@@ -66,14 +64,7 @@ class Estimate(NamedTuple):
     merged: int = 1  # how many pieces the last merging left
     loose: bool = False  # whether some piece wanted halving, but there were too many
     tight: bool = False  # whether the intervals are the least
-
-
-class _Linearised(NamedTuple):
-    pieces: CutZonotopes  # divided at their jumps
-    values: TaylorModels  # on their factors, and then some more
-    unbounded: Array
-    errors: Array  # (values, pieces): due to curvature, and due to the signals
-    noise: Array
+    updates: int = 0  # since the last prediction or merging
 
 
 @quietly
@@ -88,249 +79,144 @@ def initial_estimate(initial: InitialSet) -> Estimate:
     return Estimate(pieces.tightened()[0], merged=count)
 
 
-def _inputs(boxes: Interval, signals: Interval) -> TaylorModels:
-    models, varies = box_models(boxes.lo, boxes.hi), signals.hi > signals.lo
-    if not len(varies):
-        return models
-    ranges = Interval(
-        *(np.repeat(end[:, None], boxes.lo.shape[1], 1) for end in (signals.lo, signals.hi))
-    )
-    return models.extended(ranges, np.where(varies, len(boxes.lo) + np.cumsum(varies), -1))
-
-
-def _linearised(
-    transition: Transition, step: int, pieces: CutZonotopes, signals: Interval, rows: Array
-) -> _Linearised:
-    inputs, dim = _inputs(pieces.models.bounds, signals), len(pieces.models.remainder)
-    found = enclose_cases(transition, step, inputs, Basis(dim, 0), np.ones(pieces.size, bool))
-    local, unbounded = found.outputs.rows(rows), found.unbounded
-    if found.sources is not None or found.empty.any():
-        left = np.flatnonzero(~found.empty | unbounded)
-        pieces = pieces.take(left if found.sources is None else found.sources[left])
-        local, unbounded = local.take(left), unbounded[left]
-    unbounded = unbounded | ~(local.radius_past(0) <= HUGE).all(axis=0)
-    if unbounded.any():
-        local.coefficients[..., unbounded] = local.remainder[:, unbounded] = 0.0
-        local = local._replace(bounds=zero_unless(~unbounded, local.bounds))
-    errors = local.radius_past(inputs.coefficients.shape[1])
-    noise = np.abs(local.coefficients[:, 1 + dim : inputs.coefficients.shape[1]]).sum(axis=1)
-    return _Linearised(pieces, composed(local, pieces.models), unbounded, errors, noise)
-
-
-def _halved(
-    transition: Transition,
-    step: int,
-    pieces: CutZonotopes,
-    signals: Interval,
-    rows: Array,
-    scales: Array,
-) -> tuple[CutZonotopes, Array]:
-    """Each along the axis that lowers its errors most, in units of the `scales`: the halves of the
-    pieces for which one does, and which those are. Only the intervals are cut."""
-    boxes, count = pieces.models.bounds, pieces.size
-    axes = np.flatnonzero((boxes.radius > 0).any(axis=1))
-    lo, hi = (np.tile(end, 1 + len(axes)) for end in (boxes.lo, boxes.hi))
-    for i, axis in enumerate(axes, 1):
-        own = slice(i * count, (i + 1) * count)
-        lo[axis, own], hi[axis, own] = (
-            boxes.mid[axis] + side * boxes.radius[axis] / 2 for side in (-1, 1)
-        )
-    inputs = _inputs(Interval(lo, hi), signals)
-    local, tape = transition.enclose(step, inputs, Basis(len(lo), 0))
-    errors = local.rows(rows).radius_past(inputs.coefficients.shape[1])
-    losses = np.nan_to_num(ratio(errors, np.tile(scales, 1 + len(axes))).max(axis=0), nan=np.inf)
-    before, *after = np.where(tape.unbounded, np.inf, losses).reshape(-1, count)
-    if not len(axes):
-        return pieces.take(axes), np.zeros(count, dtype=bool)
-    gains = np.nan_to_num(1 - np.array(after) / before, nan=0.0)
-    # A jump, a pole or a saturated range shows no gain until it is left behind.
-    curved = np.isin(axes, list(transition.layout.curved_inputs | transition.layout.guarded_inputs))
-    widths = ratio(boxes.radius, boxes.magnitude.max(axis=1, keepdims=True))[axes]
-    blind = 0.02 * ratio(widths, widths.max(axis=0)) * (curved[:, None] | ~curved.any())
-    scores = np.where(widths > 1e-9, np.maximum(gains, 0) + blind, 0.0)
-    chosen = np.flatnonzero(helps := scores.max(axis=0) > 0)
-    halves, best = pieces.take(np.repeat(chosen, 2)), axes[scores.argmax(axis=0)][chosen]
-    places, bounds = 2 * np.arange(len(chosen)), halves.models.bounds
-    bounds.hi[best, places] = bounds.lo[best, places + 1] = boxes.mid[best, chosen]
-    return halves, helps
-
-
 @quietly
 def updated(
     problem: Estimation,
+    sensors: Transition,
     step: int,
     estimate: Estimate,
     signals: Interval,
-    rows: Array,
     readings: Interval,
 ) -> Estimate:
-    """With these outputs within the readings. It has no piece if that is proven impossible."""
-    limits, open_, done, loose = readings[:, None], estimate.pieces, [], False
-    signals = signals[: problem.signals]
-    if not open_.size or not len(rows):
+    """With the `sensors`, some of the outputs, within the readings. It has no piece if that is
+    proven impossible."""
+    if estimate.updates >= MOST_UPDATES:
+        estimate = _merged(problem, step, estimate)
+    if not estimate.pieces.size:
         return estimate
-    if problem.outputs.layout.nodes:
-        open_ = _sliced(problem.outputs, step, open_, signals, rows, limits)
-    for passes in range(MOST_PASSES):
-        if not open_.size:
-            break
-        found = _linearised(problem.outputs, step, open_, signals, rows)
-        cut, left = _cut(found, limits, boxed=not problem.is_affine).tightened()
-        errors, noise, unbounded = (
-            found.errors[:, left],
-            found.noise[:, left],
-            found.unbounded[left],
-        )
-        scales = noise + problem.rtol * found.values.bounds.radius[:, left] * (noise == 0)
-        fine = (errors <= problem.rtol * scales + 1e-12 * np.abs(limits.mid)).all(
-            axis=0
-        ) & ~unbounded
-        if fine.all() or passes == MOST_PASSES - 1:
-            done.append(cut)
-            break
-        before = found.pieces.take(left)
-        narrower = (cut.models.bounds.radius < CONTRACTED * before.models.bounds.radius).any(axis=0)
-        before = before._replace(models=before.models._replace(bounds=cut.models.bounds))
-        wanted = np.flatnonzero(~fine & ~narrower)
-        room = max(0, problem.most_pieces - cut.size - sum(part.size for part in done))
-        loose, wanted = (
-            loose or len(wanted) > room,
-            wanted[np.argsort(-ratio(errors, scales).max(axis=0)[wanted])[:room]],
-        )
-        parts, going = [before.take(np.flatnonzero(~fine & narrower))], ~fine & narrower
-        if len(wanted):
-            halves, helps = _halved(
-                problem.outputs, step, before.take(wanted), signals, rows, scales[:, wanted]
-            )
-            parts.append(halves)
-            going[wanted[helps]] = True
-        done.append(cut.take(np.flatnonzero(~going)))
-        open_ = CutZonotopes.join(parts)
-    pieces = CutZonotopes.join([part for part in done if part.size] or [open_.take(rows[:0])])
-    reserve = estimate.reserve
-    if reserve and pieces.size:
-        reserve = _cut(
-            _linearised(problem.outputs, step, reserve, signals, rows), limits, boxed=False
-        )
+    limits, signals = readings[:, None], signals[: problem.signals]
+    pieces, loose = _fitting(problem, sensors, step, estimate.pieces, signals, limits)
+    reserve = estimate.reserve if pieces.size else None
+    if reserve:
+        reserve = linearised(sensors, step, reserve, signals).cut(limits, boxed=False)
     return estimate._replace(
-        pieces=pieces, reserve=reserve if pieces.size else None, loose=loose, tight=True
+        pieces=pieces,
+        reserve=reserve,
+        loose=loose or estimate.loose,
+        tight=True,
+        updates=estimate.updates + 1,
     )
 
 
-def _cut(found: _Linearised, limits: Interval, boxed: bool) -> CutZonotopes:
-    """Nothing is learnt of a piece whose outputs are unbounded."""
-    pieces, known = found.pieces, found.values.bounds
-    values, both = lean(found.values, 1 + pieces.factors, own_columns=False), meet(known, limits)
-    missed = (both.lo > both.hi).any(axis=0) & ~found.unbounded
-    pieces = (pieces.boxed() if boxed else pieces).within(
-        values, both.unbounded_where(found.unbounded)
-    )
-    return pieces.take(np.flatnonzero(~missed)) if missed.any() else pieces
-
-
-def _sliced(
-    outputs: Transition,
+def _fitting(
+    problem: Estimation,
+    sensors: Transition,
     step: int,
     pieces: CutZonotopes,
     signals: Interval,
-    rows: Array,
     limits: Interval,
-) -> CutZonotopes:
-    """Each box without the cells of a grid that intervals rule out. That is cheaper than an LP."""
-    dim, count = pieces.models.remainder.shape
-    read = frozenset().union(*(outputs.layout.reads[row] for row in rows))
-    axes = [i for i in range(dim) if i in read and i not in outputs.layout.discrete]
-    if not axes or (side := int((SLICES**2 / count) ** (1 / len(axes)))) < 4:
-        return pieces
-    boxes, places = pieces.models.bounds, np.indices([side] * len(axes)).reshape(len(axes), -1)
-    lo, hi = (
-        np.repeat(
-            np.vstack([own, np.repeat(end[:, None], count, 1)])[..., None], places.shape[1], 2
-        )
-        for own, end in ((boxes.lo, signals.lo), (boxes.hi, signals.hi))
-    )
-    for axis, place in zip(axes, places, strict=True):
-        edges = np.linspace(boxes.lo[axis], boxes.hi[axis], side + 1, axis=1)
-        lo[axis], hi[axis] = edges[:, place], edges[:, place + 1]
-    values, unsure = outputs.enclose_boxes(
-        step, Interval(lo.reshape(len(lo), -1), hi.reshape(len(lo), -1))
-    )
-    kept = (
-        ~((values.lo[rows] > limits.hi) | (values.hi[rows] < limits.lo)).any(axis=0) | unsure
-    ).reshape(count, -1)
-    bounds = Interval(
-        lo[:dim].min(axis=2, where=kept, initial=np.inf),
-        hi[:dim].max(axis=2, where=kept, initial=-np.inf),
-    )
-    return pieces._replace(models=pieces.models._replace(bounds=bounds)).take(
-        np.flatnonzero(kept.any(axis=1))
-    )
+) -> tuple[CutZonotopes, bool]:
+    """Cuts each piece, and tries again on a smaller box where the errors were large. Also whether
+    there was no room for that."""
+    done, loose, nothing = list[CutZonotopes](), False, pieces.take(np.arange(0))
+    if sensors.layout.nodes:
+        pieces = sliced(sensors, step, pieces, signals, limits)
+    for passes_left in reversed(range(MOST_PASSES)):
+        if not pieces.size:
+            break
+        found = linearised(sensors, step, pieces, signals).near(limits)
+        cut, left = found.cut(limits, boxed=not problem.is_affine).tightened()
+        found = found if len(left) == found.pieces.size else found.take(left)
+        scales = np.where(found.noise > 0, found.noise, problem.rtol * found.values.bounds.radius)
+        excess = _excess(found, problem.rtol * scales + RESOLVED * found.values.bounds.magnitude)
+        if not (passes_left and sensors.layout.nodes and (excess > 1).any()):
+            done.append(cut)
+            break
+        before, after = found.pieces.models.bounds, cut.models.bounds
+        again = (excess > 1) & (after.radius < CONTRACTED * before.radius).any(axis=0)
+        wanted, crowded = _worst(np.where(again, 0.0, excess), problem.most_pieces, done)
+        narrowed = _with_bounds(found.pieces, cut)
+        parts, loose = [narrowed.take(np.flatnonzero(again))], loose or crowded
+        if len(wanted):
+            halves, helps = halved(sensors, step, narrowed.take(wanted), signals, scales[:, wanted])
+            parts.append(halves)
+            again[wanted[helps]] = True
+        done.append(cut.take(np.flatnonzero(~again)))
+        pieces = CutZonotopes.join(parts)
+    return CutZonotopes.join([part for part in done if part.size] or [nothing]), loose
+
+
+def _excess(found: Linearised, allowed: Array) -> Array:
+    """Each piece's errors over those allowed."""
+    return np.where(found.unbounded, np.inf, ratio(found.errors, allowed).max(axis=0))
+
+
+def _worst(excess: Array, most: int, done: list[CutZonotopes]) -> tuple[Array, bool]:
+    """The pieces to halve, and whether there is no room for some others."""
+    wanted = np.flatnonzero(excess > 1)
+    room = max(0, most - len(excess) - sum(part.size for part in done))
+    return wanted[np.argsort(-excess[wanted])[:room]], len(wanted) > room
 
 
 @quietly
 def predicted(problem: Estimation, step: int, estimate: Estimate, signals: Interval) -> Estimate:
+    """One step on."""
+    estimate = estimate if problem.is_affine else settled(problem, estimate)
+    most = min(2 * estimate.merged, problem.most_pieces // 2)
+    if (
+        estimate.age >= problem.window(len(estimate.pieces.models.remainder))
+        or estimate.pieces.size > most
+    ):
+        estimate = _merged(problem, step, estimate)
     if not estimate.pieces.size:
         return estimate
-    estimate = estimate if problem.is_affine else settled(problem, estimate)
-    estimate, rows = (
-        _merged(problem, step, estimate),
-        np.arange(len(estimate.pieces.models.remainder)),
-    )
-    open_, done, loose = estimate.pieces, list[CutZonotopes](), False
-    for passes in range(MOST_PASSES):
-        found = _linearised(problem.step, step, open_, signals, rows)
-        whole = found.values.bounds.hi.max(axis=1, initial=-np.inf) - found.values.bounds.lo.min(
-            axis=1, initial=np.inf
-        )
-        scales = found.noise + 0.1 * whole[:, None] + 1e-9 * found.values.bounds.magnitude
-        excess = np.where(
-            found.unbounded, np.inf, ratio(found.errors, problem.rtol * scales).max(axis=0)
-        )
-        wanted, going = np.flatnonzero(excess > 1), np.zeros(found.pieces.size, dtype=bool)
-        room = max(0, problem.most_pieces - len(going) - sum(part.size for part in done)) * (
-            passes < MOST_PASSES - 1
-        )
-        loose, wanted = loose or len(wanted) > room, wanted[np.argsort(-excess[wanted])[:room]]
+    pieces, loose = _images(problem, step, estimate.pieces, signals)
+    reserve = estimate.reserve
+    if reserve:
+        reserve = linearised(problem.step, step, reserve, signals).moved(boxed=False)
+    return Estimate(pieces, reserve, estimate.age + 1, estimate.merged, loose)
+
+
+def _images(
+    problem: Estimation, step: int, pieces: CutZonotopes, signals: Interval
+) -> tuple[CutZonotopes, bool]:
+    """Maps each piece, or its halves where the errors were large. Also whether there was no room
+    for that."""
+    done, loose = list[CutZonotopes](), False
+    for passes_left in reversed(range(MOST_PASSES)):
+        found = linearised(problem.step, step, pieces, signals)
+        extent = _covered(found.values.bounds)
+        scales = found.noise + EXTENT * extent + 1e-9 * found.values.bounds.magnitude
+        excess = _excess(found, problem.rtol * scales) * bool(problem.step.layout.nodes)
+        wanted, crowded = _worst(excess, problem.most_pieces if passes_left else 0, done)
+        again, loose = np.zeros(found.pieces.size, dtype=bool), loose or crowded
         if len(wanted):
-            open_, helps = _halved(
-                problem.step, step, found.pieces.take(wanted), signals, rows, scales[:, wanted]
+            pieces, helps = halved(
+                problem.step, step, found.pieces.take(wanted), signals, scales[:, wanted]
             )
-            going[wanted[helps]] = True
-        if (found.unbounded & ~going).any():
-            raise _lost(
-                problem, step, found.pieces.take(np.flatnonzero(found.unbounded & ~going)), signals
-            )
-        moved = _moved(found, boxed=not problem.is_affine)
-        done.append(moved.take(np.flatnonzero(~going)) if going.any() else moved)
-        if not going.any() or not (open_ := open_.boxed().tightened()[0]).size:
+            again[wanted[helps]] = True
+        if len(lost := np.flatnonzero(found.unbounded & ~again)):
+            raise unbounded_error(problem.step, step, found.pieces.take(lost), signals)
+        moved = found.moved(boxed=not problem.is_affine)
+        done.append(moved.take(np.flatnonzero(~again)) if again.any() else moved)
+        if not again.any():
             break
-    reserve = estimate.reserve and _moved(
-        _linearised(problem.step, step, estimate.reserve, signals, rows), boxed=False
-    )
-    return Estimate(CutZonotopes.join(done), reserve, estimate.age + 1, estimate.merged, loose)
+        pieces = pieces.boxed().tightened()[0]
+        if not pieces.size:
+            break
+    return CutZonotopes.join(done), loose
 
 
-def _moved(found: _Linearised, boxed: bool) -> CutZonotopes:
-    pieces = found.pieces.boxed() if boxed else found.pieces
-    return pieces._replace(models=lean(found.values, 1 + pieces.factors, own_columns=True))
-
-
-def _lost(problem: Estimation, step: int, pieces: CutZonotopes, signals: Interval) -> DomainError:
-    bounds = pieces.models.bounds
-    tape = problem.step.enclose(step, _inputs(bounds, signals), Basis(len(bounds.lo), 0))[1]
-    needs = (node := int(tape.trouble.max())) >= 0 and problem.step.requirement(step, node)
-    cause = f" {needs}, and the estimate comes too near to breaking that." if needs else ""
-    return at_step(
-        step + 1,
-        f"the estimate has no finite bounds.{cause} Narrow the initial set, or measure more.",
-    )
+def _covered(boxes: Interval) -> Array:
+    """How much of each axis they cover, as a column: a gap between two parts does not count."""
+    lo, hi = np.sort(boxes.lo, axis=1), np.sort(boxes.hi, axis=1)
+    lo[:, 1:] = np.maximum(lo[:, 1:], hi[:, :-1])
+    return np.asarray((hi - lo).sum(axis=1, keepdims=True))
 
 
 def _merged(problem: Estimation, step: int, estimate: Estimate) -> Estimate:
     pieces, dim = estimate.pieces, len(estimate.pieces.models.remainder)
-    if estimate.age < problem.window(dim) and pieces.size <= min(
-        2 * estimate.merged, problem.most_pieces // 2
-    ):
+    if not pieces.size:
         return estimate
     groups = groups_of(
         pieces,
@@ -365,7 +251,7 @@ def watched(transition: Transition, step: int, pieces: CutZonotopes, signals: In
     rows = np.arange(transition.layout.outputs)
     if not pieces.size:
         return Interval(np.full(len(rows), np.inf), np.full(len(rows), -np.inf))
-    found = _linearised(transition, step, pieces, signals, rows)
+    found = linearised(transition, step, pieces, signals)
     return hull(found.pieces.boxed().ranges(found.values)[0].unbounded_where(found.unbounded))
 
 

@@ -117,6 +117,7 @@ class Equations:
     timed: bool = False  # whether its plots are against time
     rates: dict[Any, Any] = field(default_factory=dict)  # of the first states, if they flow
     length: Any = None  # of a step of that flow. In `dynamics`, those states stand still.
+    output_order: tuple[Any, ...] = ()  # as they were declared
 
     @staticmethod
     def read(dynamics: dict[Any, Any], given: Declarations, dt: Any) -> Equations:
@@ -147,7 +148,16 @@ class Equations:
         roles |= {"parameters": constants, "outputs": outputs}
         check_symbols({**roles, "time": [given.time] * (given.time is not None)})
         equations = Equations(
-            dynamics, laws, inputs, noise, constants, (), finite, outputs, given.time
+            dynamics,
+            laws,
+            inputs,
+            noise,
+            constants,
+            (),
+            finite,
+            outputs,
+            given.time,
+            output_order=tuple(outputs),
         )
         return equations._with_dt(dt)._in_order()
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -24,6 +24,7 @@ from symreach.propagate.initial import InitialSet
 from symreach.steps.map import Map
 from symreach.steps.protocol import Transition
 
+MOST_SENSOR_MAPS = 256  # kept, one for each pattern of missing values
 PIECES = 20  # over rtol: the most that an estimate may have
 PIECE_BYTES = 200_000  # about what one takes while it is worked on
 
@@ -64,6 +65,7 @@ class Filter:
     problem: Estimation
     start: Estimate
     signals: Interval
+    sensors: dict[tuple[int, ...], Map] = field(default_factory=dict)
 
     @staticmethod
     def of(equations: Equations, initial: Any, rtol: float, memory: float) -> Filter:
@@ -96,7 +98,23 @@ class Filter:
 
     @cached_property
     def outputs(self) -> tuple[str, ...]:
-        return tuple(map(name_of, self.equations.outputs))
+        return tuple(map(name_of, self._symbols))
+
+    @cached_property
+    def _symbols(self) -> list[Any]:
+        """Of the outputs, in the order of an array's columns."""
+        outputs = self.equations.outputs
+        return [y for y in dict.fromkeys([*self.equations.output_order, *outputs]) if y in outputs]
+
+    def _sensors(self, rows: Array) -> Map:
+        """These outputs alone: one that was not measured need not even be defined."""
+        key = tuple(rows.tolist())
+        if key not in self.sensors:
+            if len(self.sensors) >= MOST_SENSOR_MAPS:
+                self.sensors.clear()
+            symbols = [self._symbols[row] for row in key]
+            self.sensors[key] = _watching(self.carrying, symbols, self.problem.step.layout.discrete)
+        return self.sensors[key]
 
     def with_inputs(self, values: Array, step: int) -> Interval:
         """The signals' ranges, with each free input at its value unless that is NaN."""
@@ -117,9 +135,12 @@ class Filter:
         """Also the outputs at fault, if no state is left: those that alone leave none, else all."""
 
         def fitting(rows: Array) -> Estimate:
-            return updated(self.problem, step, estimate, signals, rows, Interval.of(readings[rows]))
+            values = Interval.of(readings[rows])
+            return updated(self.problem, self._sensors(rows), step, estimate, signals, values)
 
         rows = np.flatnonzero(~np.isnan(readings))
+        if not len(rows):
+            return estimate, ()
         if (found := fitting(rows)).pieces.size:
             return found, ()
         alone = [row for row in rows if not fitting(np.array([row])).pieces.size]
@@ -140,19 +161,24 @@ class Filter:
         return Interval(np.array([x.lo for x in found]), np.array([x.hi for x in found]))
 
 
-def columns_of(given: Any, names: Sequence[str], what: str, kind: str) -> dict[str, Array]:
+def columns_of(
+    given: Any, names: Sequence[str], what: str, kind: str, record: bool = False
+) -> dict[str, Array]:
     """By name, from a mapping, a DataFrame or Series, or an array with a last axis for them."""
     if given is None:
         return {}
     if not isinstance(given, Mapping) and hasattr(given, "columns"):
         pairs = [(key, given.iloc[:, i]) for i, key in enumerate(given.columns)]
+    elif hasattr(given, "iloc") and record and name_of(given.name) in names:
+        pairs = [(given.name, given)]
     elif isinstance(given, Mapping) or (
-        hasattr(given, "iloc") and given.index.dtype.kind not in "iuf"
+        hasattr(given, "iloc") and any(isinstance(key, str | sp.Basic) for key in given.index)
     ):
         pairs = list(given.items())
     else:
         array = _numbers(given, what)
-        array = array[..., None] if len(names) == 1 and array.shape[-1:] != (1,) else array
+        if len(names) == 1 and (array.shape[-1:] != (1,) or (record and array.ndim == 1)):
+            array = array[..., None]
         if array.shape[-1:] != (len(names),):
             raise ModelError(
                 f"{what} has shape {array.shape}, but its last axis must have an entry for each "
@@ -177,16 +203,19 @@ def columns_of(given: Any, names: Sequence[str], what: str, kind: str) -> dict[s
 
 
 def _numbers(values: Any, what: str) -> Array:
-    """None and pandas's NA are NaN. Text is refused, not parsed."""
+    """None, pandas's NA and masked entries are NaN. Text and dates are refused, not parsed."""
     try:
-        array = np.asarray(
-            values.to_numpy(na_value=np.nan) if hasattr(values, "to_numpy") else values
-        )
-        if array.dtype.kind in "USc" or (
-            array.dtype == object and any(isinstance(x, str | bytes) for x in array.flat)
-        ):
+        array = np.asarray(values)
+        if array.dtype == object and not any(isinstance(x, str | bytes) for x in array.flat):
+            entries = [
+                np.nan if x is None or type(x).__name__ == "NAType" else float(x)
+                for x in array.flat
+            ]
+            array = np.reshape(entries, array.shape)
+        if array.dtype.kind not in "biuf":
             raise TypeError
-        return np.array(array.astype(float))
+        masked = values.mask if isinstance(values, np.ma.MaskedArray) else False
+        return np.where(masked, np.nan, array.astype(float))
     except (TypeError, ValueError, OverflowError):
         raise ModelError(f"{what} must be real numbers, not {values!r:.80}.") from None
 

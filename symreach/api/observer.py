@@ -179,14 +179,14 @@ class Observer(Summarised):
 def estimated(source: Filter, measured: Any, inputs: Any, limits: Limits) -> tuple[Tube, str]:
     """The tube, and any warning."""
     equations, free = source.equations, source.equations.signature.free
-    columns = columns_of(measured, source.outputs, "measured", "output")
+    columns = columns_of(measured, source.outputs, "measured", "output", record=True)
     if not (count := max((len(values) for values in columns.values() if values.ndim), default=0)):
         raise ModelError(
             "measured needs a sequence of values for some output, one for each step from 0."
         )
     step_count(count - 1)
     readings = table_of(columns, source.outputs, [count], "measured")
-    given = columns_of(inputs, free, "inputs", "free input")
+    given = columns_of(inputs, free, "inputs", "free input", record=True)
     given = {name: np.full(count, x) if not x.ndim else x for name, x in given.items()}
     known = table_of(given, free, [count, count - 1], "inputs")
     signals = [source.with_inputs(row, step) for step, row in enumerate(known)]

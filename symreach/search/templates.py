@@ -13,6 +13,7 @@ from symreach.kernel.rounding import ratio
 from symreach.sets.clusters import cluster_labels
 
 FLAT = 1e-5  # of the greatest variance: less than this is not blown up by whitening
+THIN = 1e-100
 CELL = 0.9  # of a typical piece's width: those whose middles share a cell so wide are merged
 
 
@@ -72,8 +73,11 @@ def polytopes(pieces: CutZonotopes, groups: Array, count: int) -> tuple[Array, I
     normals = np.broadcast_to(np.eye(dim), (total, dim, dim))
     limits, points = pieces.slabs(normals, groups)
     widths = np.nan_to_num((limits.hi - limits.lo)[:dim].T, neginf=0.0).clip(min=0.0)
+    # A side that is all but flat gets no normals: they would overflow.
+    widths[widths < THIN] = 0.0
     for own in (dim, count) if dim > 2 else (count,) * (dim - 1):
         fresh = _spread(dim, own) @ _whitening(points, groups, widths)
+        fresh = np.where(np.abs(fresh) < THIN**-1.5, fresh, 0.0)
         found, more = pieces.slabs(fresh, groups)
         normals, points = (
             np.concatenate([normals, fresh], axis=1),
