@@ -6,6 +6,7 @@ import numbers
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from copy import copy
 from fractions import Fraction
+from itertools import islice
 from typing import TYPE_CHECKING, Literal, overload
 
 import numpy as np
@@ -257,9 +258,9 @@ class Tube(Summarised, Sequence[HybridZonotope]):
                 Interval(lower[k], upper[k]),
                 query.share(min(1.0, 3 / (len(self) - k))),
             )
-            for k, part in enumerate(map(resolved, self._sets[: self.conflict]))
+            for k, part in enumerate(map(resolved, islice(self._sets, self.conflict)))
         ]
-        smaller._sets += self._sets[len(smaller._sets) :]  # empty, after a conflict
+        smaller._sets += [self._sets[k] for k in range(len(smaller._sets), len(self))]  # all empty
         return smaller
 
     def to_frame(

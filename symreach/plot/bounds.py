@@ -44,11 +44,12 @@ def finite_steps(tube: Tube, ax: Any, widths: Array | None = None) -> int:
     return int(unbounded[0])
 
 
-def mark_conflict(tube: Tube, ax: Any, clock: Clock | None) -> None:
+def mark_conflict(tube: Tube, ax: Any, clock: Clock | None, note: bool = True) -> None:
     """With a `clock` along the axes, the steps whose sets are empty are shaded too."""
     if tube.conflict is None:
         return
-    mark(ax, conflict_text(tube.conflict, tube._faults).replace("$", r"\$"))
+    if note:
+        mark(ax, conflict_text(tube.conflict, tube._faults).replace("$", r"\$"))
     if clock is not None:
         first, last = clock.at(tube.conflict), clock.at(len(tube) - 1)
         ax.axvspan(first, last, color="firebrick", alpha=0.08, linewidth=0)
@@ -141,7 +142,7 @@ def plot_bounds(
                 ax.axhline(
                     end[tube.names.index(names[i])], color=own["color"], linestyle="--", linewidth=1
                 )
-        mark_conflict(tube, ax, clock)
+        mark_conflict(tube, ax, clock, note=not place)
         if tube._domain:
             ax.plot([], [], color="grey", linestyle="--", linewidth=1, label="domain")
         label(ax, [clock.name, names[place] if len(columns) == 1 else "bounds"])
