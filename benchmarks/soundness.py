@@ -1,14 +1,16 @@
-"""Random systems through `reach`, `verify` and `compile`, against trajectories worked out in Arb.
+"""Random systems through every question, against trajectories worked out in Arb or by SciPy.
 
-`python -m benchmarks.soundness [COUNT [FIRST_SEED]]` fails on any escape, wrong verdict or crash.
+`python -m benchmarks.soundness [COUNT [FIRST_SEED [PROCESSES]]]` fails on any escape, wrong verdict
+or crash. The kinds take turns and the totals are printed as they grow, so a run may be cut short.
 """
 
 from __future__ import annotations
 
 import sys
+import time
 import traceback
 import warnings
-from collections import Counter
+from collections import Counter, defaultdict
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from unittest import mock
@@ -17,6 +19,7 @@ import numpy as np
 import sympy as sp
 
 import symreach as sr
+from benchmarks import soundness_kinds
 from benchmarks.measure import conclude, table
 from benchmarks.random_systems import RandomSystem, floats, outside, random_system
 from symreach.search import options
@@ -25,6 +28,14 @@ TRAJECTORIES = 50
 LIMITS = {"time_limit": None, "memory_limit": 6_000}  # a count of regions, so that runs repeat
 # Searches this short seldom stall, so half of them start with a method for that.
 METHODS = (None, "merge", None, "cluster", "cutoff", None)
+KINDS = {
+    "time and tables": soundness_kinds.timed,
+    "all time": soundness_kinds.forever,
+    "flows": soundness_kinds.flow,
+    "estimates": soundness_kinds.estimate,
+}
+FAILURES = ("wrong answers", "crashes")
+REPORT_EVERY = 200  # seeds
 
 
 def check(seed: int) -> Counter[str]:
@@ -94,19 +105,49 @@ def _check_model(case: RandomSystem, system: sr.System, paths: np.ndarray) -> st
     return "compiled"
 
 
+def kind_of(seed: int) -> str:
+    """Four seeds in 17, a prime, so that `check` still meets all of its own variants."""
+    turn, place = divmod(seed % 17, 4)
+    return list(KINDS)[turn] if place == 3 else "maps"
+
+
+def check_kind(kind: str, seed: int) -> Counter[str]:
+    """As `check`, for one of the `KINDS`."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        warnings.simplefilter("ignore", sr.LooseResultWarning)
+        return Counter(["systems", *KINDS[kind](np.random.default_rng([seed, 2]))])
+
+
 def _guarded(seed: int) -> Counter[str]:
+    kind, began = kind_of(seed), time.process_time()
     try:
-        return check(seed)
+        tally = check(seed) if kind == "maps" else check_kind(kind, seed)
     except Exception as error:
-        print(f"seed {seed}: {traceback.format_exc(limit=-2)}", flush=True)
-        return Counter(["wrong answers" if isinstance(error, AssertionError) else "crashes"])
+        print(f"seed {seed} ({kind}): {traceback.format_exc(limit=-2)}", flush=True)
+        tally = Counter(["systems", FAILURES[not isinstance(error, AssertionError)]])
+    tally["CPU ms"] = round(1000 * (time.process_time() - began))
+    return tally
 
 
-def main(count: int = 10_000, first: int = 0) -> None:
-    with ProcessPoolExecutor() as pool:
-        tally = sum(pool.map(_guarded, range(first, first + count), chunksize=10), Counter())
-    table(["Outcome", "Count"], sorted(tally.items()))
-    conclude({name: (tally[name], 0) for name in ("wrong answers", "crashes")})
+def _row(kind: str, tally: Counter[str]) -> list[object]:
+    shown = ("systems", *FAILURES, "CPU ms")
+    rest = ", ".join(f"{n} {name}" for name, n in sorted(tally.items()) if n and name not in shown)
+    seconds = tally["CPU ms"] / 1000 / tally["systems"]
+    return [kind, *(tally[name] for name in shown[:-1]), seconds, rest]
+
+
+def main(count: int = 10_000, first: int = 0, processes: int | None = None) -> None:
+    tallies: defaultdict[str, Counter[str]] = defaultdict(Counter)
+    seeds = range(first, first + count)
+    with ProcessPoolExecutor(processes) as pool:
+        for done, tally in enumerate(pool.map(_guarded, seeds, chunksize=4), 1):
+            tallies[kind_of(seeds[done - 1])].update(tally)
+            if done % REPORT_EVERY == 0 or done == count:
+                print(f"\nSeeds {first} to {seeds[done - 1]}")
+                heading = ["Kind", "Systems", "Wrong answers", "Crashes", "CPU s each", "Tried"]
+                table(heading, (_row(*item) for item in tallies.items()))
+    conclude({name: (sum(t[name] for t in tallies.values()), 0) for name in FAILURES})
 
 
 if __name__ == "__main__":

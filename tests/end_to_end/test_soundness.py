@@ -23,6 +23,12 @@ def test_a_random_system_has_no_escape_wrong_verdict_or_crash(seed):
     assert soundness.check(seed)["trajectories"] > 0
 
 
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("kind", soundness.KINDS)
+def test_a_random_plant_of_each_kind_has_no_escape_wrong_verdict_or_crash(kind, seed):
+    assert soundness.check_kind(kind, seed).keys() > {"systems"}
+
+
 def test_a_curved_branch_says_nothing_where_it_is_not_taken():
     noise, start = {w: (0, 0.01)}, {x: (-1, 1)}
     tube = sr.System({x: RAMP - x + w}, disturbances=noise).reach(start, 1)
