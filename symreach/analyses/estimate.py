@@ -20,7 +20,7 @@ from symreach.kernel.rounding import ratio
 from symreach.kernel.taylor import affine_models
 from symreach.propagate.initial import InitialSet
 from symreach.propagate.linearising import Linearised, halved, linearised, sliced, unbounded_error
-from symreach.search.templates import groups_of, polytopes
+from symreach.search.templates import THIN, groups_of, polytopes
 from symreach.steps.protocol import Transition
 
 MOST_PASSES = 60  # of linearising, in one update or prediction
@@ -148,7 +148,7 @@ def _fitting(
 
 def _excess(found: Linearised, allowed: Array) -> Array:
     """Each piece's errors over those allowed."""
-    return np.where(found.unbounded, np.inf, ratio(found.errors, allowed).max(axis=0))
+    return np.where(found.unbounded, np.inf, ratio(found.errors, allowed + THIN).max(axis=0))
 
 
 def _worst(excess: Array, most: int, done: list[CutZonotopes]) -> tuple[Array, bool]:

@@ -15,7 +15,7 @@ from symreach.kernel.ranges import zero_unless
 from symreach.kernel.rounding import ratio
 from symreach.kernel.taylor import Basis, TaylorModels, box_models, meet
 from symreach.propagate.cases import enclose_cases
-from symreach.steps.map import at_step
+from symreach.steps.map import Map, at_step
 from symreach.steps.protocol import Transition
 
 SLICES = 32  # squared, the cells that intervals test first, along the axes that outputs read
@@ -81,7 +81,22 @@ def linearised(
         local = local._replace(bounds=zero_unless(~unbounded, local.bounds))
     errors = local.radius_past(inputs.coefficients.shape[1])
     noise = np.abs(local.coefficients[:, 1 + dim : inputs.coefficients.shape[1]]).sum(axis=1)
-    return Linearised(pieces, composed(local, pieces.models), unbounded, errors, noise)
+    floor = np.minimum(errors, _irreducible(transition, step, pieces, signals))
+    values = composed(local, pieces.models)
+    return Linearised(pieces, values, unbounded, errors - floor, noise + floor)
+
+
+def _irreducible(transition: Transition, step: int, pieces: CutZonotopes, signals: Interval) -> Array:
+    """The errors at each piece's middle, which no halving lowers: those of a signal that enters
+    through a curve, or varies within the step of a flow."""
+    layout, middles = transition.layout, pieces.models.bounds.mid
+    curved = {i - len(middles) for i in layout.curved_inputs} & set(np.flatnonzero(signals.hi > signals.lo))
+    if not (pieces.size and layout.nodes and (curved or not isinstance(transition, Map))):
+        return np.zeros((1, 1))
+    inputs = _inputs(Interval.of(middles), signals)
+    local, tape = transition.enclose(step, inputs, Basis(len(middles), 0))
+    errors = local.radius_past(inputs.coefficients.shape[1])
+    return np.where(tape.unbounded | ~np.isfinite(errors), 0.0, errors)
 
 
 def halved(
@@ -165,8 +180,8 @@ def unbounded_error(
     bounds = pieces.models.bounds
     tape = transition.enclose(step, _inputs(bounds, signals), Basis(len(bounds.lo), 0))[1]
     needs = (node := int(tape.trouble.max())) >= 0 and transition.requirement(step, node)
-    cause = f" {needs}, and the estimate comes too near to breaking that." if needs else ""
+    cause = f": {needs.partition(', ')[2]}, and it comes too near to breaking that" if needs else ""
     return at_step(
         step + 1,
-        f"the estimate has no finite bounds.{cause} Narrow the initial set, or measure more.",
+        f"the estimate has no finite bounds{cause}. Narrow the initial set, or measure more.",
     )

@@ -13,7 +13,7 @@ from symreach.kernel.rounding import ratio
 from symreach.sets.clusters import cluster_labels
 
 FLAT = 1e-5  # of the greatest variance: less than this is not blown up by whitening
-THIN = 1e-100
+THIN = 1e-100  # a width or an error below this is only the allowance for underflow
 CELL = 0.9  # of a typical piece's width: those whose middles share a cell so wide are merged
 
 
