@@ -27,6 +27,7 @@ MOST_PASSES = 60  # of linearising, in one update or prediction
 CONTRACTED = 0.7  # of its width: a piece that a cut leaves so narrow is linearised again whole
 MOST_UPDATES = 8  # in one step, before their cuts are merged
 EXTENT = 0.1  # of an estimate's width: counts as noise, so a step with none is not halved for ever
+LEAST_NOISE = 1e-9  # of a value: likewise, for an estimate that is a point
 RESOLVED = 1e-12  # of a value: a smaller error is not worth halving for
 GOLDEN = 0.618034
 
@@ -186,7 +187,7 @@ def _images(
     for passes_left in reversed(range(MOST_PASSES)):
         found = linearised(problem.step, step, pieces, signals)
         extent = _covered(found.values.bounds)
-        scales = found.noise + EXTENT * extent + 1e-9 * found.values.bounds.magnitude
+        scales = found.noise + EXTENT * extent + LEAST_NOISE * found.values.bounds.magnitude
         excess = _excess(found, problem.rtol * scales) * bool(problem.step.layout.nodes)
         wanted, crowded = _worst(excess, problem.most_pieces if passes_left else 0, done)
         again, loose = np.zeros(found.pieces.size, dtype=bool), loose or crowded

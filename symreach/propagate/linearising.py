@@ -19,6 +19,7 @@ from symreach.steps.map import Map, at_step
 from symreach.steps.protocol import Transition
 
 SLICES = 32  # squared, the cells that intervals test first, along the axes that outputs read
+NARROWEST = 1e-9  # of an axis's greatest value: a narrower side is not halved
 
 
 class Linearised(NamedTuple):
@@ -86,11 +87,15 @@ def linearised(
     return Linearised(pieces, values, unbounded, errors - floor, noise + floor)
 
 
-def _irreducible(transition: Transition, step: int, pieces: CutZonotopes, signals: Interval) -> Array:
+def _irreducible(
+    transition: Transition, step: int, pieces: CutZonotopes, signals: Interval
+) -> Array:
     """The errors at each piece's middle, which no halving lowers: those of a signal that enters
     through a curve, or varies within the step of a flow."""
     layout, middles = transition.layout, pieces.models.bounds.mid
-    curved = {i - len(middles) for i in layout.curved_inputs} & set(np.flatnonzero(signals.hi > signals.lo))
+    curved = {i - len(middles) for i in layout.curved_inputs} & set(
+        np.flatnonzero(signals.hi > signals.lo)
+    )
     if not (pieces.size and layout.nodes and (curved or not isinstance(transition, Map))):
         return np.zeros((1, 1))
     inputs = _inputs(Interval.of(middles), signals)
@@ -128,7 +133,7 @@ def halved(
     curved = np.isin(axes, list(transition.layout.curved_inputs | transition.layout.guarded_inputs))
     widths = ratio(boxes.radius, boxes.magnitude.max(axis=1, keepdims=True))[axes]
     blind = 0.02 * ratio(widths, widths.max(axis=0)) * (curved[:, None] | ~curved.any())
-    scores = np.where(widths > 1e-9, np.maximum(gains, 0) + blind, 0.0)
+    scores = np.where(widths > NARROWEST, np.maximum(gains, 0) + blind, 0.0)
     chosen = np.flatnonzero(helps := scores.max(axis=0) > 0)
     halves, best = pieces.take(np.repeat(chosen, 2)), axes[scores.argmax(axis=0)][chosen]
     places, bounds = 2 * np.arange(len(chosen)), halves.models.bounds
