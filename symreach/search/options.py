@@ -44,6 +44,7 @@ class Options:
     stall: float = 0.6  # with signals: a round that leaves more than this of the worst gap
     stall_if_merging: float = 0.25  # the same, where there is merging to turn to
     hopeless: float = 1e4  # a fall from a gap above this is no progress to count on
+    still: float = 1e-4  # of the widest range: a state that moves less is no reason to give up
     near: float = 2.0  # for a proof without signals, splitting cannot stall above this gap
     patience: int = 12  # rounds' worth of free regions, after which it has stalled anyway
     cutoff_within: float = 1000  # the greatest gap that cutoff tightening takes on

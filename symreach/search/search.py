@@ -385,7 +385,9 @@ class Search(Generic[AnyGoal]):
         if self._impatient and rounds > 1:
             each = _tape_entries(self.problem) * max(1, len(parts[0]))
             ranges = (self.goal.greatest - self.goal.least).max(axis=0)[: self.problem.carried]
-            useless = np.where(ranges > 0, ranges, np.inf)
+            # It grows in the end, since there are errors that no split removes.
+            useless = np.where(ranges > options.still * ranges.max(), ranges, np.inf)
+            useless *= 4.0 ** min(max(0, rounds - options.patience), 100)
             task = partial(
                 task,
                 taped=max(1, options.record_entries // each),

@@ -436,7 +436,7 @@ def _shares(inputs: TaylorModels, basis: Basis, dim: int) -> Array:
     """
     spreads = inputs.radius_past(1)
     shares = ratio(np.abs(inputs.coefficients[:, basis.linear]), spreads[:, None])
-    fresh = 1 - ratio(inputs.radius_past(basis.width), spreads + inputs.bounds.magnitude * SLIGHT)[
+    fresh = 1 - ratio(inputs.radius_past(basis.width), spreads + inputs.bounds.magnitude[:dim].max(axis=0) * SLIGHT)[
         :dim
     ].max(axis=0)
     return np.stack([shares[:dim].mean(axis=0), INSTANT_SHARE * fresh**2 * shares[-1]], axis=1)
