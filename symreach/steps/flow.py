@@ -436,9 +436,8 @@ def _shares(inputs: TaylorModels, basis: Basis, dim: int) -> Array:
     """
     spreads = inputs.radius_past(1)
     shares = ratio(np.abs(inputs.coefficients[:, basis.linear]), spreads[:, None])
-    fresh = 1 - ratio(inputs.radius_past(basis.width), spreads + inputs.bounds.magnitude[:dim].max(axis=0) * SLIGHT)[
-        :dim
-    ].max(axis=0)
+    scales = spreads[:dim] + SLIGHT * inputs.bounds.magnitude[:dim].max(axis=0)
+    fresh = 1 - ratio(inputs.radius_past(basis.width)[:dim], scales).max(axis=0)
     return np.stack([shares[:dim].mean(axis=0), INSTANT_SHARE * fresh**2 * shares[-1]], axis=1)
 
 
