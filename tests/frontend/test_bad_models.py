@@ -80,7 +80,7 @@ def test_a_bad_range_is_refused_by_name(span):
         (lambda: sr.System({x: u}, control={u: w, w: u}), "circle"),
         (lambda: sr.System({x: u}, control={u: p}), "p in the control law of u"),
         (lambda: sr.System.discretize({x: -x}, 0), "dt must be positive"),
-        (lambda: sr.System.discretize({x: -x}, 0.1, method="rk5"), "'euler' or 'rk4'"),
+        (lambda: sr.System.discretize({x: -x}, 0.1, method="rk5"), "'euler', 'rk4' or 'exact'"),
         (lambda: pendulum().compile({x1: (0, 1)}), "no range for x2"),
         (lambda: pendulum().compile(DOMAIN | {y: (0, 1)}), "range for y"),
         (lambda: pendulum().compile(DOMAIN, tol=0.1, cells=3), "not both"),
