@@ -65,10 +65,11 @@ def facets_over(points: Array, depth: float, most: int) -> tuple[Array, Array]:
     """
     from scipy.spatial import ConvexHull
 
+    # A wide facet (Q12) is only a worse proposal, which the kernel then makes good.
     # Each coarse hull adds to the piece, so it is put off until the true one has too many vertices.
-    hull = ConvexHull(points, qhull_options=f"QJ Pp W{EXACT:f}")
+    hull = ConvexHull(points, qhull_options=f"QJ Q12 Pp W{EXACT:f}")
     while len(hull.vertices) > max(most, 2 * points.shape[1]) and depth < DEEPEST:
-        hull, depth = ConvexHull(points, qhull_options=f"QJ Pp W{depth:f}"), 2 * depth
+        hull, depth = ConvexHull(points, qhull_options=f"QJ Q12 Pp W{depth:f}"), 2 * depth
     centre, normals = points[hull.vertices].mean(axis=0), hull.equations[:, :-1]
     gauges = normals / -(normals @ centre + hull.equations[:, -1])[:, None]
     return hull.vertices, hull.simplices[((points - centre) @ gauges.T).argmax(axis=1)]
