@@ -16,11 +16,11 @@ from symreach.errors import (
     SolverError,
     SymreachError,
 )
-from symreach.frontend.custom import register_function
-from symreach.frontend.formulas import argmax, saturate
-from symreach.frontend.networks import Network
-from symreach.frontend.tables import interp
 from symreach.io import load
+from symreach.model.custom import register_function
+from symreach.model.formulas import argmax, saturate
+from symreach.model.networks import Network
+from symreach.model.tables import interp
 from symreach.sets import HybridZonotope, box, polytope, sos, zonotope
 
 __all__ = [

@@ -2,7 +2,7 @@
 
 import pytest
 
-from symreach.common import deadline
+from symreach.common import budget
 
 
 class Clock:
@@ -21,5 +21,5 @@ class Clock:
 @pytest.fixture(autouse=True)
 def clock(monkeypatch):
     """conftest.py gives it to every test."""
-    monkeypatch.setattr(deadline, "time", stand_in := Clock())
+    monkeypatch.setattr(budget, "time", stand_in := Clock())
     return stand_in

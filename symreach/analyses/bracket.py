@@ -10,7 +10,7 @@ import numpy as np
 
 from symreach.analyses.passages import Passages, all_passages
 from symreach.common.arrays import Array
-from symreach.common.deadline import Deadline
+from symreach.common.budget import Deadline
 from symreach.kernel.interval import Interval, quietly
 from symreach.kernel.subdivision import Subdivision
 from symreach.program.conditions import holds

@@ -14,7 +14,7 @@ from symreach.analyses.scouting import Scout, Straggler
 from symreach.analyses.specification import Specification
 from symreach.analyses.verify import Failure, Replay
 from symreach.common.arrays import Array
-from symreach.common.deadline import Deadline
+from symreach.common.budget import Deadline
 from symreach.kernel.factors import Signals
 from symreach.kernel.interval import Interval, quietly
 from symreach.program.conditions import TRUE

@@ -9,7 +9,7 @@ import numpy as np
 
 from symreach.analyses.passages import Passages
 from symreach.common.arrays import Array
-from symreach.common.deadline import Deadline
+from symreach.common.budget import Deadline
 from symreach.kernel.induction import by_choice
 from symreach.kernel.interval import Interval, quietly
 from symreach.kernel.subdivision import Subdivision

@@ -27,7 +27,7 @@ from symreach.analyses.pruning import (
     shadow,
 )
 from symreach.common.arrays import axis_directions
-from symreach.common.deadline import Deadline
+from symreach.common.budget import Deadline
 from symreach.kernel.halfspaces import AffineMap, Floats, Row, moved, row_of, sides, solution
 from symreach.program.ranges import Range
 from symreach.sets.lazy import LazySet

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from symreach.common.arrays import Array
-from symreach.common.deadline import Deadline
+from symreach.common.budget import Deadline
 from symreach.kernel.halfspaces import Floats, Row, eliminated, follows
 from symreach.solve import LinearProgram, Problem
 

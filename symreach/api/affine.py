@@ -5,17 +5,15 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable
 from fractions import Fraction
-from typing import Any
 
 import numpy as np
-import sympy as sp
 
 from symreach.analyses.polytopic import AffineQuestion, Limit, Polytopic, solve
-from symreach.api.equations import Equations
-from symreach.frontend.parser import Parser
 from symreach.kernel.halfspaces import row_of
+from symreach.model.problem import Problem
+from symreach.model.programs import variables_watch, watched_step
 from symreach.program.affine import Affine
-from symreach.program.conditions import Comparison, Condition, comparisons, conjuncts
+from symreach.program.conditions import Comparison, conjuncts
 from symreach.program.operations import Clip, Magnitude
 from symreach.program.program import Program
 from symreach.program.ranges import Range
@@ -28,65 +26,50 @@ class _NotPolytopicError(Exception):
     pass
 
 
-def exact_answer(
-    equations: Equations,
-    domain: list[Range],
-    safe: Any,
-    target: Any | None,
-    steps: float,
-    limits: Limits,
-) -> Polytopic | None:
+def exact_answer(problem: Problem, domain: list[Range], limits: Limits) -> Polytopic | None:
     """The invariant set, or with a target the basin; None if that is a job for a subdivision."""
-    if equations.rates:  # limits that hold between samples make no polytope
+    if problem.is_flow:  # limits that hold between samples make no polytope
         return None
     try:
-        question = _question(equations, domain, safe, target, steps)
+        question = _question(problem, domain)
     except _NotPolytopicError:
         return None
     return solve(question, limits.deadline)
 
 
-def _question(
-    equations: Equations, domain: list[Range], safe: Any, target: Any | None, steps: float
-) -> AffineQuestion:
-    free = {u: span for u, span in equations.signals.items() if u not in equations.disturbances}
+def _question(problem: Problem, domain: list[Range]) -> AffineQuestion:
+    free = {u: span for u, span in problem.signals.items() if u not in problem.disturbances}
     # A controller could learn a parameter. For all else, a finite set is as bad as its hull.
-    if free and (equations.uncertain or free.keys() & equations.finite.keys()):
+    if free and (problem.uncertain or free.keys() & problem.finite.keys()):
         raise _NotPolytopicError
-    ranged = {u: span for u in equations.control if (span := equations.inputs[u])}
-    goal = sp.true if target is None else target
-    read: list[Condition] = []
-
-    def watch(parser: Parser) -> list[Affine]:
-        read[:] = parser.read_condition(safe, "safe"), parser.read_condition(goal, "target")
-        forms = [comparison.form for condition in read for comparison in comparisons(condition)]
-        for u, span in ranged.items():
-            forms += [parser.bound[u] - span.low, span.high - parser.bound[u]]
-        return forms
-
-    program = equations.watching([safe, goal, *ranged], watch, searched=False)[0].program
+    ranged = {u: span for u in problem.control if (span := problem.inputs[u])}
+    watch = [("safe", problem.safe), ("target", problem.goal), *variables_watch(ranged)]
+    schedule, read = watched_step(problem, watch, searched=False)
+    program = schedule.program
     parts = [conjuncts(condition) for condition in read]
     strict = [part.strict for group in parts for part in group if isinstance(part, Comparison)]
     if len(strict) < sum(map(len, parts)) or not all(
         isinstance(node.operation, Magnitude | Clip) for node in program.nodes
     ):
         raise _NotPolytopicError
-    carried = len(equations.carried)
-    width = carried + len(equations.signals)
-    watched = list(zip(program.outputs[carried:], strict + [False] * 2 * len(ranged), strict=True))
+    carried = len(problem.carried)
+    width = carried + len(problem.signals)
     first, second = len(parts[0]), len(strict)
+    watched = list(zip(program.outputs[carried:], strict, strict=False))
+    for law, span in zip(program.outputs[carried + second :], ranged.values(), strict=True):
+        watched += [(law - span.low, span.open_low), (span.high - law, span.open_high)]
     wanted = _limits(program, watched[first:second], width)
     if any(any(limit.row[carried:-1]) for limit in wanted):
         raise _NotPolytopicError
     return AffineQuestion(
         domain,
-        list(equations.uncertain.values()),
+        list(problem.uncertain.values()),
         list(free.values()),
-        list(equations.disturbances.values()),
+        list(problem.disturbances.values()),
         np.array([_entries(form, width) for form in program.outputs[:carried]]),
         _limits(program, watched[:first], width),
-        None if target is None else wanted,
-        steps,
+        wanted if "goal" in problem.conditions else None,
+        problem.steps,
         _limits(program, watched[second:], width),
     )
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
@@ -10,13 +9,12 @@ import numpy as np
 from symreach.common import hooks
 from symreach.common.arrays import Array, axis_directions
 from symreach.common.display import Summarised
-from symreach.common.ranges import name_of
+from symreach.common.labels import in_order
 from symreach.common.types import Coordinate, Coordinates, Name, Number, Table, VectorLike
 from symreach.errors import ModelError
 from symreach.sets import Bounds, HybridZonotope
-from symreach.sets.arguments import names_of, query_of, vector
+from symreach.sets.arguments import query_of, vector
 from symreach.sets.base import bounds_from
-from symreach.sets.hybrid_zonotope import check_keys
 from symreach.sets.lazy import LazySet
 
 if TYPE_CHECKING:
@@ -140,11 +138,7 @@ class Bracket(Summarised):
                 f"This {self._what} has no inputs to choose, since the system has no free input. "
                 "Declare one with `inputs=`, and give it no law."
             )
-        values: Any = state
-        if isinstance(state, Mapping):
-            given = dict(zip(names_of(state, len(state)) or (), state.values(), strict=True))
-            check_keys(list(given), self._names, "The state", "value")
-            values = [given[name_of(name)] for name in self._names]
+        values = in_order(state, self._names, "The state")
         point = vector(values, f"The state ({', '.join(self._names)})", len(self._names))
         return HybridZonotope._of(self._policy.inputs(point), self._input_names)
 

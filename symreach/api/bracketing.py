@@ -9,18 +9,19 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import sympy as sp
 
 from symreach.analyses.bracket import bracket, with_passages
 from symreach.analyses.policy import tabulate
 from symreach.api.affine import exact_answer
 from symreach.api.bracket import Bracket
-from symreach.api.equations import Equations
-from symreach.api.games import game_of, read_domain, read_target, refuse_time, staying
+from symreach.api.games import game_of, refuse_time, sides_of, staying
 from symreach.api.model import step_count
 from symreach.api.options import amount
-from symreach.api.verifying import read_condition
-from symreach.common.deadline import Deadline
+from symreach.common.budget import Deadline
+from symreach.model.declarations import within_assumptions
+from symreach.model.expressions import every
+from symreach.model.problem import Problem
+from symreach.model.regions import Region
 from symreach.search.options import Limits
 from symreach.sets import Bounds, derived
 from symreach.sets.lazy import LazySet
@@ -41,32 +42,26 @@ def horizon_of(steps: Any) -> float:
     return math.inf if endless else step_count(steps)
 
 
-def bracketed(
-    equations: Equations,
-    given: tuple[Any, Any, Any],
-    steps: float,
-    rtol: Any,
-    limits: Limits,
-) -> tuple[Bracket, str]:
-    """From the domain, what is safe, and a list of the target if there is one. Also any warning."""
-    tolerance, (domain, safe, targets) = amount(rtol, "rtol"), given
-    safe = read_condition(equations, safe, "safe")
-    refuse_time(equations, [safe], "basin" if targets else "invariant")
-    target = read_target(equations, *targets) if targets else None
-    sides, within = read_domain(equations, domain)
-    safe = sp.And(safe, within)
-    game = game_of(equations, sides, (safe, target, staying(equations, sides, safe)), steps)
-    free = list(equations.signals)[: game.controls]
+def bracketed(problem: Problem, domain: Region, rtol: Any, limits: Limits) -> tuple[Bracket, str]:
+    """The basin of the problem's goal if it has one, or else its invariant set; and any warning."""
+    tolerance, has_target = amount(rtol, "rtol"), "goal" in problem.conditions
+    refuse_time(problem, "basin" if has_target else "invariant")
+    sides = sides_of(domain)
+    problem = within_assumptions(
+        problem, dict(zip(problem.states, sides, strict=True)), "the domain"
+    )
+    conditions = problem.conditions | {"safe": every(problem.safe, domain.restriction)}
+    problem = replace(problem, domain=domain, conditions=conditions)
+    game = game_of(problem, sides, staying(problem, sides))
+    free = list(problem.signals)[: game.controls]
     result = partial(
         Bracket,
-        names=equations.signature.states,
+        names=problem.signature.states,
         domain=Bounds(game.outer.lo, game.outer.hi),
-        what=NAMES[bool(targets), bool(free)],
-        input_names=equations.signature.free,
+        what=NAMES[has_target, bool(free)],
+        input_names=problem.signature.free,
     )
-    if not game.listed and (
-        exact := exact_answer(equations, [own for (own,) in sides], safe, target, steps, limits)
-    ):
+    if not game.listed and (exact := exact_answer(problem, [own for (own,) in sides], limits)):
         loose = exact.gap > tolerance
         found: dict[str, Any] = {
             "gap": exact.gap,
@@ -88,9 +83,7 @@ def bracketed(
     if free:
         inner = derived.Union((inner, passages.zonotopes)) if passages.zonotopes.count else inner
         listed = {
-            i: np.array(equations.finite[u], float)
-            for i, u in enumerate(free)
-            if u in equations.finite
+            i: np.array(problem.finite[u], float) for i, u in enumerate(free) if u in problem.finite
         }
         policy = partial(tabulate, search, passages, listed, limits.options)
     outer = Paved(tree, ~search.lost)

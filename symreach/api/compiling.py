@@ -11,11 +11,10 @@ from typing import Any
 import numpy as np
 
 from symreach.api.compiling_flows import discretised
-from symreach.api.equations import Equations, boxes
 from symreach.api.graphs import between_values
 from symreach.api.model import Model
-from symreach.api.reading import Description
 from symreach.common.arrays import Array
+from symreach.common.labels import entries_of
 from symreach.common.ranges import name_of
 from symreach.compiler.analysis import BoxTest
 from symreach.compiler.stage import Pipeline, Stage
@@ -31,10 +30,16 @@ from symreach.errors import ModelError
 from symreach.kernel.edges import without_margin
 from symreach.kernel.interval import Interval
 from symreach.kernel.rounding import upper_bound
-from symreach.program.ranges import Range, hull_of, read_choices, read_range, read_values
+from symreach.model.declarations import read_ranges, within_assumptions
+from symreach.model.expressions import Expr
+from symreach.model.problem import Problem
+from symreach.model.programs import law as law_program
+from symreach.model.programs import open_loop
+from symreach.model.regions import Region
+from symreach.model.time import as_typed
+from symreach.program.ranges import Range, boxes, hull_of, read_choices, read_range
 from symreach.sets import HybridZonotope, as_set, box
-from symreach.sets.hybrid_zonotope import is_described
-from symreach.sets.ranges import corner_ranges, is_corners
+from symreach.sets.ranges import as_ranges, is_described, labelled_ranges
 
 LEAST_MESH_SHARE = 0.1  # of a tolerance, where the band of a flow takes the rest
 
@@ -44,9 +49,7 @@ def _extent(
 ) -> tuple[Interval, BoxTest | None]:
     """The box around the domain, and for any other shape a test for boxes that miss it."""
     if isinstance(domain, Mapping):
-        given = {name_of(key): span for key, span in domain.items()}
-        spans = [given[name] for name in names] if names[0] in given else given.values()
-        sides = [read_choices(span, name) for span, name in zip(spans, names, strict=True)]
+        sides = [read_choices(span, name) for name, span in domain.items()]
         return boxes(map(hull_of, sides))[0], between_values(sides)
     lower, upper = states.bounds()
     if not np.isfinite(lower).all():
@@ -60,13 +63,13 @@ def _extent(
     return Interval(*without_margin(lower, upper)), misses
 
 
-def _taken(domain: Any, symbols: list[Any]) -> tuple[Any, dict[Any, Any]]:
+def _taken(domain: Any, names: tuple[str, ...], symbols: list[Expr]) -> tuple[Any, dict[Expr, Any]]:
     """The domain without the ranges of these symbols, and those ranges."""
-    if not (isinstance(domain, Mapping) or is_described(domain)):
+    if not (entries_of(domain) is not None or is_described(domain)):
         return domain, {}
-    wanted, taken, rest = {name_of(s): s for s in symbols}, dict[Any, Any](), []
-    for part in domain if isinstance(domain, list | tuple) else [domain]:
-        if isinstance(part, Mapping):
+    wanted, taken, rest = {s.name: s for s in symbols}, dict[Any, Any](), []
+    for part in domain if isinstance(domain, list | tuple) and is_described(domain) else [domain]:
+        if isinstance(part := labelled_ranges(part, (*names, *wanted)), Mapping):
             taken |= {wanted[name_of(k)]: v for k, v in part.items() if name_of(k) in wanted}
             if not (part := {k: v for k, v in part.items() if name_of(k) not in wanted}):
                 continue
@@ -74,32 +77,35 @@ def _taken(domain: Any, symbols: list[Any]) -> tuple[Any, dict[Any, Any]]:
     return rest[0] if len(rest) == 1 else rest or {}, taken
 
 
-def _narrowed(equations: Equations, given: dict[Any, Any]) -> Equations:
+def _narrowed(problem: Problem, given: dict[Any, Any]) -> Problem:
     """With other ranges or values for some inputs."""
-    spans = {u: hull_of(read_choices(value, name_of(u))) for u, value in given.items()}
-    finite = {s: values for s, values in equations.finite.items() if s not in given}
-    finite |= {u: found for u, value in given.items() if (found := read_values(value, name_of(u)))}
-    if limited := [name_of(u) for u in equations.control if u in finite]:
+    finite = {s: values for s, values in problem.finite.items() if s not in given}
+    spans = read_ranges(given, finite)
+    if limited := [u.name for u in problem.control if u in finite]:
         raise ModelError(
             f"{limited[0]} has a control law, so it takes a range, not a set of values."
         )
-    return replace(equations, inputs=equations.inputs | spans, finite=finite)
+    problem = replace(problem, inputs=problem.inputs | spans, finite=finite)
+    choices = {u: list(read_choices(value, u.name)) for u, value in given.items()}
+    return within_assumptions(problem, choices, "the domain")
 
 
-def _timeless(equations: Equations, given: Any) -> tuple[Equations, int | None]:
+def _timeless(problem: Problem, given: Any) -> tuple[Problem, int | None]:
     """With time as a signal over its range, and the most steps whose times lie in that."""
-    if not equations.reads_time:
-        return replace(equations, time=None), None
-    name = name_of(equations.time)
+    if problem.time is None or not problem.reads_time:
+        return replace(problem, time=None), None
+    name = problem.time.name
     if given is None:
         raise ModelError(
             f"The model reads the time {name}, so the domain needs its range: add {name}: (0, end)."
         )
     exact = read_range(given, name)
     # An end such as 0.3 is the decimal that was typed, as dt is.
-    span = hull_of([exact, Range(*(Fraction(repr(float(end))) for end in exact))])
-    horizon = math.floor(span.high / equations.dt) + 1 if span.low <= 0 <= span.high else 0
-    return equations.with_time_as_signal(span), horizon
+    span = hull_of([exact, Range(as_typed(float(exact.low)), as_typed(float(exact.high)))])
+    horizon = math.floor(span.high / problem.dt) + 1 if span.low <= 0 <= span.high else 0
+    return replace(
+        problem, disturbances=problem.disturbances | {problem.time: span}, time=None
+    ), horizon
 
 
 def _with_values(pipeline: Pipeline, finite: dict[int, tuple[Fraction, ...]]) -> Pipeline:
@@ -114,27 +120,33 @@ def _with_values(pipeline: Pipeline, finite: dict[int, tuple[Fraction, ...]]) ->
 
 def _plainest(domain: Any, names: tuple[str, ...]) -> Any:
     """As ranges, if that is all that it says."""
-    if is_corners(domain):
-        return corner_ranges(domain, names, len(names), "The domain")
-    if is_described(domain):
-        cases = Description.read(domain, names, "The domain").cases
-        if len(cases) == 1 and not cases[0].atoms:
-            return dict(zip(names, cases[0].ranges, strict=True))
+    if not is_described(domain):
+        return as_ranges(domain, names, "The domain")
+    cases = Region.read(domain, names, "The domain").cases
+    if len(cases) == 1 and not cases[0].atoms:
+        return dict(zip(names, cases[0].ranges, strict=True))
     return domain
 
 
+def _sides(problem: Problem, domain: Any, extent: Interval) -> dict[Expr, list[Range]]:
+    if isinstance(domain, Mapping):
+        return {x: list(read_choices(domain[x.name], x.name)) for x in problem.states}
+    ends = zip(problem.states, extent.lo, extent.hi, strict=True)
+    return {x: [Range(Fraction(low), Fraction(high))] for x, low, high in ends}
+
+
 def _variables(
-    equations: Equations, extent: Interval, misses: BoxTest | None, options: Options
+    problem: Problem, extent: Interval, misses: BoxTest | None, options: Options
 ) -> tuple[Translator | None, Interval, list[int]]:
     """The law, the box of all variables, and the inputs whose law may leave their range."""
-    others = boxes([*equations.uncertain.values(), *equations.signals.values()])[0]
+    others = boxes([*problem.uncertain.values(), *problem.signals.values()])[0]
     lower, upper = np.r_[extent.lo, others.lo], np.r_[extent.hi, others.hi]
     law, unsure, free = None, [], len(lower)
-    if equations.control:
-        law = Translator(equations.law(), lower, upper, options.products, misses)
-        for i, u in enumerate(equations.control, free):
+    if problem.control:
+        law = Translator(law_program(problem), lower, upper, options.products, misses)
+        for i, u in enumerate(problem.control, free):
             given = law.outputs.lo[i], law.outputs.hi[i]
-            low, high = allowed.outer if (allowed := equations.inputs[u]) else given
+            low, high = allowed.outer if (allowed := problem.inputs[u]) else given
             lower, upper = np.append(lower, low), np.append(upper, high)
             if given[0] < low or given[1] > high:
                 unsure.append(i)
@@ -151,21 +163,22 @@ def _banded(compiled: Compiled, band: Array) -> Compiled:
     return compiled._replace(pipeline=replace(compiled.pipeline, outputs=rows), errors=errors)
 
 
-def compile_model(equations: Equations, domain: Any, options: Options) -> Model:
-    time = [] if equations.time is None else [equations.time]
-    domain, ranges = _taken(domain, [*equations.inputs, *time])
-    times, clock = ranges.pop(equations.time, None), equations.time
-    equations, horizon = _timeless(_narrowed(equations, ranges), times)
-    signature, n = equations.signature, len(equations.dynamics)
+def compile_model(problem: Problem, domain: Any, options: Options) -> Model:
+    time = [] if problem.time is None else [problem.time]
+    domain, ranges = _taken(domain, problem.signature.states, [*problem.inputs, *time])
+    times, clock = ranges.pop(time[0], None) if time else None, problem.time
+    problem, horizon = _timeless(_narrowed(problem, ranges), times)
+    signature, n = problem.signature, len(problem.states)
     domain = _plainest(domain, signature.states)
-    states = as_set(domain, signature.states, n, "The domain")
+    states = as_set(domain, signature.states, n, "The domain", strict=True)
     extent, misses = _extent(domain, states, signature.states)
-    law, variables, unsure = _variables(equations, extent, misses, options)
-    program, band = equations.open_loop(), np.zeros(len(equations.carried))
-    if equations.rates:
-        equations, program, band = discretised(equations, clock, variables, misses, options.tol)
-        law, variables, unsure = _variables(equations, extent, misses, options)
-    free = len(variables.lo) - len(equations.control)
+    problem = within_assumptions(problem, _sides(problem, domain, extent), "the domain")
+    law, variables, unsure = _variables(problem, extent, misses, options)
+    program, band = open_loop(problem), np.zeros(len(problem.carried))
+    if problem.is_flow:
+        problem, program, band = discretised(problem, clock, variables, misses, options.tol)
+        law, variables, unsure = _variables(problem, extent, misses, options)
+    free = len(variables.lo) - len(problem.control)
     translator = Translator(program, variables.lo, variables.hi, options.products, misses)
 
     def attempt(options: Options) -> tuple[Compiled, Pipeline | None]:
@@ -182,15 +195,15 @@ def compile_model(equations: Equations, domain: Any, options: Options) -> Model:
     dynamics, pipeline = with_advice(attempt, options, n)
     finite = {
         i: values
-        for i, symbol in enumerate([*equations.carried, *equations.signals])
-        if len(values := equations.finite.get(symbol, ())) > 1
+        for i, symbol in enumerate([*problem.carried, *problem.signals])
+        if len(values := problem.finite.get(symbol, ())) > 1
     }
     if law and pipeline:
-        program = equations.law()
+        program = law_program(problem)
         read = program.inputs_behind({v for form in program.outputs[free:] for v in form.terms})
         pipeline = _with_values(pipeline, {i: finite[i] for i in read if i in finite})
     return Model(
-        equations.signature,
+        problem.signature,
         _with_values(dynamics.pipeline, finite),
         pipeline,
         states._structure,

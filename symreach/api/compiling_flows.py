@@ -6,23 +6,23 @@ from collections.abc import Callable
 from dataclasses import replace
 from fractions import Fraction
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-import sympy as sp
 
-from symreach.api.equations import Equations, boxes
-from symreach.api.flows import Roles, Watch, flow_of, rates_program
+from symreach.api.flows import Roles, flow_of, rates_program
 from symreach.common.arrays import Array
-from symreach.common.ranges import name_of
 from symreach.compiler.analysis import BoxTest
 from symreach.compiler.budget import LEAST_WIDTH
 from symreach.compiler.translate import DEFAULT_SHARE
 from symreach.errors import DomainError, ModelError
-from symreach.frontend.parser import Parser
 from symreach.kernel.interval import Interval, quietly
+from symreach.model.expressions import Expr, as_tree, auxiliary, number
+from symreach.model.problem import Problem
+from symreach.model.programs import open_loop_parser, update
+from symreach.model.runge_kutta import moving_rates
 from symreach.program.program import Program
-from symreach.program.ranges import Range
+from symreach.program.ranges import Range, boxes
 from symreach.propagate.stand_in import Defect, StandIn, ladder
 from symreach.steps.field import VectorField
 from symreach.steps.flow import Flow
@@ -39,50 +39,49 @@ STALLED = 0.8  # an error that twice the sub-steps leave so much of is not their
 class Discretised(NamedTuple):
     """The true next states are within `band` of the program's, for some of its disturbances."""
 
-    equations: Equations  # with the disturbances of each sub-step
-    program: Program  # as `Equations.open_loop`
+    problem: Problem  # with the disturbances of each sub-step
+    program: Program  # as `open_loop`
     band: Array
 
 
 class _Plant:
     """The rates alone. Time is a state that moves, and all else that they read is a held input."""
 
-    def __init__(self, equations: Equations, time: Any) -> None:
-        read = equations.behind([*equations.rates.values(), equations.length], equations.control)
-        rates = equations.rates | ({time: sp.S.One} if time in read else {})
-        symbols = [*equations.carried, *equations.signals, *equations.control]
+    def __init__(self, problem: Problem, time: Expr | None) -> None:
+        self._length, rates = problem.length or number(1), moving_rates(problem)
+        read = problem.behind([*rates.values(), self._length], problem.control)
+        rates |= {time: number(1)} if time and time in read else {}
+        symbols = [*problem.carried, *problem.signals, *problem.control]
         others = [s for s in symbols if s in read and s not in rates]
-        self.pushed = [w for w in others if w in equations.disturbances and equations.varies(w)]
+        self.pushed = [w for w in others if w in problem.disturbances and problem.varies(w)]
         self.given = [*rates, *(s for s in others if s not in self.pushed)]
         self.places = [symbols.index(s) for s in self.given]
-        self.equations = replace(
-            equations,
-            dynamics={x: x for x in rates},
+        self.problem = replace(
+            problem,
             rates=rates,
+            updates={},
             control={},
             inputs=dict.fromkeys(self.given[len(rates) :], Range(Fraction(0), Fraction(1))),
-            disturbances={w: equations.disturbances[w] for w in self.pushed},
-            parameters={p: equations.parameters[p] for p in equations.fixed},
+            disturbances={w: problem.disturbances[w] for w in self.pushed},
+            parameters={p: problem.parameters[p] for p in problem.fixed},
             finite={},
             outputs={},
+            assumptions={s: own for s, own in problem.assumptions.items() if s in read},
         )
-        self.spans = boxes(self.equations.disturbances.values())[0]
-        program = rates_program(self.equations, Roles.of(self.equations, None))
+        self.spans = boxes(self.problem.disturbances.values())[0]
+        program = rates_program(self.problem, Roles.of(self.problem, None))
         self.field = VectorField(program, len(self.pushed), ())
         self._flows: dict[int, Flow] = {}
 
     def flow(self, parts: int, means: bool = True) -> Flow:
         """Over one part of the step."""
-        own = self.equations
-        length = own.length / parts
+        own = self.problem
+        length = self._length / parts
         # A mean is over the length that the field takes, which for a number is dt as typed.
-        span = sp.Rational(own.dt / parts) if own.has_dt else length
-        gains = {sp.Dummy(f"the mean of {name_of(w)}"): w / span for w in self.pushed if means}
-        rates = own.rates | gains
-        own = replace(
-            own, dynamics={x: x for x in rates}, rates=rates, length=length, dt=own.dt / parts
-        )
-        return flow_of(own, (Watch.of([]), None), -1, [])
+        span = as_tree(own.dt / parts) if own.has_dt else length
+        gains = {auxiliary(f"the mean of {w.name}"): w / span for w in self.pushed if means}
+        own = replace(own, rates=own.rates | gains, length=length, dt=own.dt / parts)
+        return flow_of(own, ((), None), -1, [])[0]
 
     def defect(self, formula: StandIn) -> Defect:
         parts = formula.substeps if self.pushed else 1
@@ -136,10 +135,10 @@ def _cheapest(plant: _Plant, points: Array, allowed: Array) -> tuple[Defect, Arr
 
 @quietly
 def discretised(
-    equations: Equations, time: Any, domain: Interval, misses: BoxTest | None, tol: Array | None
+    problem: Problem, time: Expr | None, domain: Interval, misses: BoxTest | None, tol: Array | None
 ) -> Discretised:
     """`domain` has the open loop's variables, among which is any `time` that the model reads."""
-    plant, n = _Plant(equations, time), len(equations.rates)
+    plant, n = _Plant(problem, time), len(problem.rates)
     box, missing = domain[plant.places], partial(_missing, misses, domain, plant.places)
     points = _probes(box, missing)
     ends = plant.simulate(points) if points.size else box.mid[: plant.field.dim, None]
@@ -158,35 +157,35 @@ def discretised(
     if tol is not None and (band[:n] > LINEAR_SHARE * tol[:n]).any():
         worst = int((band[:n] / tol[:n]).argmax())
         raise ModelError(
-            f"tol={tol[worst]:.3g} cannot be reached for {equations.signature.states[worst]}: the "
+            f"tol={tol[worst]:.3g} cannot be reached for {problem.signature.states[worst]}: the "
             f"best formula for one step of the differential equation is proven only to within "
             f"{band[worst]:.3g}, and tol should be {1 / BAND_SHARE:g} times that. Raise tol, "
             f"shorten dt, or narrow the domain{' or the disturbances' * bool(plant.pushed)}."
         )
-    band = np.pad(band[:n], (0, len(equations.carried) - n))
-    return Discretised(*_open_loop(equations, plant, defect.formula), band)
+    band = np.pad(band[:n], (0, len(problem.carried) - n))
+    return Discretised(*_open_loop(problem, plant, defect.formula), band)
 
 
-def _unproven(symbols: list[Any], lost: Interval) -> str:
+def _unproven(symbols: list[Expr], lost: Interval) -> str:
     where = "somewhere in the domain"
     if lost.lo.size:
         sides = zip(symbols, lost.lo.min(axis=1), lost.hi.max(axis=1), strict=True)
-        where = "from " + ", ".join(f"{name_of(s)} in [{a:.6g}, {b:.6g}]" for s, a, b in sides)
+        where = "from " + ", ".join(f"{s.name} in [{a:.6g}, {b:.6g}]" for s, a, b in sides)
     return (
         f"Within one step {where}, a solution may blow up or leave the domain of a function. "
         "Narrow the domain, shorten dt, or guard the term with Max."
     )
 
 
-def _open_loop(equations: Equations, plant: _Plant, formula: StandIn) -> tuple[Equations, Program]:
+def _open_loop(problem: Problem, plant: _Plant, formula: StandIn) -> tuple[Problem, Program]:
     """What a law or an update reads of a disturbance, at the sample, stays a variable apart."""
     means = {
-        sp.Dummy(f"the mean of {name_of(w)} in part {k + 1}"): equations.disturbances[w]
+        auxiliary(f"the mean of {w.name} in part {k + 1}"): problem.disturbances[w]
         for k in range(formula.substeps)
         for w in plant.pushed
     }
-    equations = replace(equations, disturbances=equations.disturbances | means)
-    parser = Parser([*equations.carried, *equations.signals, *equations.control], equations.fixed)
-    rows, n = equations.update(parser), len(equations.rates)
+    problem = replace(problem, disturbances=problem.disturbances | means)
+    parser = open_loop_parser(problem)
+    rows, n = update(problem, parser, kept=False), len(problem.rates)
     moved = formula.build(parser.builder, [parser.bound[s] for s in (*plant.given, *means)])
-    return equations, parser.builder.finish([*moved[:n], *rows[n:]])
+    return problem, parser.builder.finish([*moved[:n], *rows[n:]])

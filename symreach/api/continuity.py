@@ -5,16 +5,16 @@ The search for a jump is a heuristic. One that it misses costs tightness, and no
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
-import sympy as sp
 
-from symreach.api.equations import Equations
 from symreach.api.flows import CLOCK, Roles, rates_program
 from symreach.common.arrays import Array
 from symreach.errors import ModelError
 from symreach.kernel.interval import quietly
+from symreach.model.expressions import Expr, parts_of
+from symreach.model.problem import Problem
+from symreach.model.programs import variables_watch, watched_step
+from symreach.model.runge_kutta import moving_rates
 from symreach.program.operations import Jump
 from symreach.program.program import Origin
 from symreach.program.schedule import Schedule
@@ -26,18 +26,18 @@ MISMATCH = 1e-9  # of a rate: pieces with float coefficients meet only to within
 
 
 @quietly
-def check_rates(equations: Equations) -> None:
+def check_rates(problem: Problem) -> None:
     """Bisect segments down to where a comparison changes, and see whether a rate does too."""
-    roles = Roles.of(equations, None)
-    program = rates_program(equations, roles)  # a bad formula fails here
+    roles = Roles.of(problem, None)
+    program = rates_program(problem, roles)  # a bad formula fails here
     first = len(program.inputs)
     varying = {*range(len(roles.moving)), *range(first - len(roles.disturbances), first)}
     jumps = [v for v, node in enumerate(program.nodes, first) if isinstance(node.operation, Jump)]
-    cuts = [v for v in jumps if isinstance(program.node(v).origin.expression, sp.atan2)]
+    cuts = [v for v in jumps if _term(program.node(v).origin).head == "atan2"]
     jumps = [v for v in jumps if v not in cuts and varying & program.behind({v})]
     if not jumps:
         return
-    rates, (a, b) = Schedule(program), _segments(equations, roles)
+    rates, (a, b) = Schedule(program), _segments(problem, roles)
     starts, stops = rates.evaluate(a), rates.evaluate(b)
     changes = starts.values[jumps] != stops.values[jumps]
     which, own = np.nonzero(changes & (changes.cumsum(axis=1) <= SEGMENTS_PER_JUMP))
@@ -56,38 +56,43 @@ def check_rates(equations: Equations) -> None:
     found &= (left.undefined < 0) & (right.undefined < 0)
     found &= (left.values[cuts] == right.values[cuts]).all(axis=0)
     if found.any():
-        raise _refusal(equations, program.node(int(nodes[found.argmax()])).origin)
+        raise _refusal(problem, program.node(int(nodes[found.argmax()])).origin)
 
 
-def _segments(equations: Equations, roles: Roles) -> Array:
+def _segments(problem: Problem, roles: Roles) -> Array:
     """The two ends of each, as inputs of the rates. They share their held values."""
     random = np.random.default_rng(0)
     sizes = 10 ** random.uniform(-DECADES, DECADES, SEGMENTS)
-    ranges = equations.uncertain | equations.signals
+    ranges = problem.uncertain | problem.signals
 
-    def draw(symbol: Any) -> Array:
-        if symbol in equations.finite:
-            return random.choice(np.array(equations.finite[symbol], dtype=float), SEGMENTS)
+    def draw(symbol: Expr) -> Array:
+        if symbol in problem.finite:
+            return random.choice(np.array(problem.finite[symbol], dtype=float), SEGMENTS)
         if symbol in ranges:
             return random.uniform(*ranges[symbol].outer, SEGMENTS)
-        if symbol in equations.rates or symbol is CLOCK:
+        if symbol in problem.rates or symbol is CLOCK:
             return sizes * random.uniform(0 if symbol is CLOCK else -1, 1, SEGMENTS)
         return random.integers(0, 8, SEGMENTS).astype(float)  # most likely a mode
 
-    at_sample = [draw(symbol) for symbol in (*equations.carried, *equations.signals)]
-    at_sample += [np.floor(draw(CLOCK))] * (equations.time is not None)
-    sample = equations.watching(roles.held, searched=False)[1].evaluate(np.array(at_sample))
-    held = sample.outputs[len(equations.carried) :]
+    at_sample = [draw(symbol) for symbol in (*problem.carried, *problem.signals)]
+    at_sample += [np.floor(draw(CLOCK))] * (problem.time is not None)
+    sample, _ = watched_step(problem, variables_watch(roles.held), searched=False, moves=False)
+    held = sample.evaluate(np.array(at_sample)).outputs[len(problem.carried) :]
     return np.array(
         [[*map(draw, roles.moving), *held, *map(draw, roles.disturbances)] for _ in range(2)]
     )
 
 
-def _refusal(equations: Equations, origin: Origin) -> ModelError:
-    term = origin.expression
-    if isinstance(term, sp.logic.boolalg.Boolean):
-        choices = (part for rate in equations.rates.values() for part in rate.atoms(sp.Piecewise))
-        term = min((part for part in choices if part.has(term)), key=sp.count_ops, default=term)
+def _term(origin: Origin) -> Expr:
+    assert isinstance(origin.expression, Expr)
+    return origin.expression
+
+
+def _refusal(problem: Problem, origin: Origin) -> ModelError:
+    term = _term(origin)
+    if term.is_condition:
+        parts = (part for rate in moving_rates(problem).values() for part in parts_of(rate))
+        term = next((p for p in parts if p.head == "Piecewise" and term in parts_of(p)), term)
     return ModelError(
         f'{term!s:.200} in {origin.place} can jump within a step, and method="exact" needs rates '
         "that are continuous between samples. Move it to a law in control= or to updates=, which "

@@ -12,18 +12,20 @@ import numpy as np
 
 from symreach.analyses.reach import Reached, reach
 from symreach.analyses.tolerance import Accuracy
-from symreach.api.equations import Equations, boxes
-from symreach.api.flows import Watch, flow_problem
+from symreach.api.flows import flow_problem
+from symreach.api.options import MEMORY_LIMIT, absolute_tolerances, search_limits
 from symreach.api.quantities import Quantities
 from symreach.api.simulation import Sampler
-from symreach.api.starting import Start
 from symreach.api.tube import Tube
 from symreach.common.arrays import Array
-from symreach.common.deadline import Deadline
-from symreach.common.ranges import name_of
-from symreach.errors import LooseResultWarning
+from symreach.common.budget import Deadline
+from symreach.errors import DomainError, LooseResultWarning
 from symreach.kernel.factors import Signals
 from symreach.kernel.interval import Interval
+from symreach.model.expressions import Expr
+from symreach.model.problem import Problem, names_of
+from symreach.model.programs import variables_watch, watching
+from symreach.program.ranges import boxes
 from symreach.program.schedule import Schedule
 from symreach.propagate.initial import InitialSet
 from symreach.propagate.problem import ReachProblem
@@ -33,35 +35,39 @@ from symreach.sets.lazy import LazySet
 from symreach.steps.flow import Flow
 from symreach.steps.map import Map
 
+SKETCH_SECONDS, SKETCH_RTOL = 10, 0.02
 NOISE = 8  # times an integrator's errors: they count on both sides, in bounds and in trajectories
 
 
-def problem_of(
-    equations: Equations, schedules: tuple[Schedule, ...], start: InitialSet, steps: int
+def map_problem(
+    problem: Problem, schedules: tuple[Schedule, ...], start: InitialSet, steps: int
 ) -> ReachProblem:
     """A second schedule is for one more step. Row k + 1 has what is watched at step k."""
-    transition = Map.of(schedules, steps, start.whole, equations.time is not None)
-    signals = Signals(*boxes(equations.search_ranges))
-    names = tuple(map(name_of, (*equations.carried, *equations.signals)))
+    transition = Map.of(schedules, steps, start.whole, problem.time is not None)
+    signals = Signals(*boxes(problem.search_ranges))
+    names = names_of((*problem.carried, *problem.signals))
     return ReachProblem(transition, start, signals, steps + len(schedules) - 1, names)
 
 
 @dataclass(frozen=True)
 class Exploration:
-    """A system from a set over some steps."""
+    """The searches of a problem with a last step."""
 
-    equations: Equations
-    start: Start
-    steps: int
+    problem: Problem
+    roots: InitialSet
     limits: Limits
     rtol: float = 0.01
 
-    def reach(self, loop: Schedule, atol: Array) -> tuple[Tube, str]:
+    @property
+    def steps(self) -> int:
+        return int(self.problem.steps)
+
+    def reach(self, atol: Array, loop: Schedule | None = None) -> tuple[Tube, str]:
         """The tube and any warning. `atol` is for each state and output, NaN for the default."""
-        equations, n = self.equations, len(self.equations.dynamics)
-        outputs = list(equations.outputs)
-        atol = np.insert(atol, n, [np.inf] * len(equations.uncertain))
-        found = self._search(self._problem(outputs, loop), outputs, atol)
+        problem, n = self.problem, len(self.problem.states)
+        outputs = list(problem.outputs)
+        atol = np.insert(atol, n, [np.inf] * len(problem.uncertain))
+        found = self._search(self._task(outputs, loop), outputs, atol)
         rows = slice(self.steps + 1)
         tube = self.tube(
             found.sets,
@@ -76,40 +82,40 @@ class Exploration:
         self, sets: Sequence[LazySet], bounds: Interval, known: dict[str, Bounds], **found: Any
     ) -> Tube:
         """From sets and bounds that may have one row too many."""
-        equations, count = self.equations, self.steps + 1
-        for p, span in equations.parameters.items():
-            known[name_of(p)] = Bounds(*(np.full(count, end) for end in span.outer))
-        symbols = (*equations.outputs, *equations.control, *equations.parameters)
+        problem, count = self.problem, self.steps + 1
+        for p, span in problem.parameters.items():
+            known[p.name] = Bounds(*(np.full(count, end) for end in span.outer))
+        symbols = (*problem.outputs, *problem.control, *problem.parameters)
         # A tube outlives the processes that its search used, and may be pickled.
         later = replace(self, limits=replace(self.limits, workers=None, executor=None))
-        states = bounds[:count, : len(equations.dynamics)]
+        states = bounds[:count, : len(problem.states)]
         samples = Bounds(states.lo, states.hi)
         return Tube(
             sets,
-            equations.signature.states,
+            problem.signature.states,
             bounds=samples,
-            between=later._between(samples) if equations.rates else None,
-            simulator=Sampler(equations, self.start.states, self.steps),
-            dt=float(equations.dt) if equations.has_dt else None,
-            timed=equations.timed,
+            between=later._between(samples) if problem.is_flow else None,
+            simulator=Sampler(problem, self.roots, self.steps),
+            dt=float(problem.dt) if problem.has_dt else None,
+            timed=problem.timed,
             quantities=Quantities(
-                tuple(map(name_of, symbols)),
+                names_of(symbols),
                 known,
                 later._bounds_of,
-                outputs=tuple(map(name_of, equations.outputs)),
+                outputs=names_of(problem.outputs),
             ),
             **found,
         )
 
     def _between(self, samples: Bounds) -> Quantities:
-        equations = self.equations
-        symbols = (*equations.dynamics, *equations.outputs, *equations.control)
-        names, known = tuple(map(name_of, symbols)), {}
+        problem = self.problem
+        symbols = (*problem.states, *problem.outputs, *problem.control)
+        names, known = names_of(symbols), {}
         if not self.steps:
             known = dict.fromkeys(names, Bounds(np.zeros(0), np.zeros(0)))
-        for p, span in equations.parameters.items():
-            known[name_of(p)] = Bounds(*(np.full(self.steps, end) for end in span.outer))
-        names += tuple(map(name_of, equations.parameters))
+        for p, span in problem.parameters.items():
+            known[p.name] = Bounds(*(np.full(self.steps, end) for end in span.outer))
+        names += names_of(problem.parameters)
         return Quantities(names, known, partial(self._with_ends, samples), outputs=())
 
     def _with_ends(
@@ -118,7 +124,7 @@ class Exploration:
         """A state's row also holds its bounds at both samples: an update acts at the second."""
         found = self._bounds_of(names, time_limit, between=True)
         for name, low, high in zip(
-            self.equations.signature.states, samples.lower.T, samples.upper.T, strict=True
+            self.problem.signature.states, samples.lower.T, samples.upper.T, strict=True
         ):
             if name in found:
                 found[name] = Bounds(
@@ -131,39 +137,50 @@ class Exploration:
         self, names: tuple[str, ...], time_limit: float | None, between: bool = False
     ) -> dict[str, Bounds]:
         """By a search that refines them alone. With `between`, over each step of a flow."""
-        equations = self.equations
-        symbols = [s for s in (*equations.dynamics, *equations.definitions) if name_of(s) in names]
+        problem = self.problem
+        symbols = [s for s in (*problem.states, *problem.definitions) if s.name in names]
         limits = replace(self.limits, deadline=Deadline(time_limit))
         own = replace(self, limits=limits, rtol=self.rtol or Exploration.rtol)
         if between:
-            problem = flow_problem(
-                equations, (Watch.of([]), Watch.of(symbols)), self.start.roots, self.steps
-            )
-            problem = replace(problem, steps=self.steps)
+            task, _ = flow_problem(problem, ((), variables_watch(symbols)), self.roots, self.steps)
+            task = replace(task, steps=self.steps)
         else:
-            problem = self._problem(symbols)
+            task = self._task(symbols)
         found = own._search(
-            problem, symbols, np.repeat([np.inf, np.nan], [problem.carried, len(symbols)])
+            task, symbols, np.repeat([np.inf, np.nan], [task.carried, len(symbols)])
         )
         if found.warning:
             warnings.warn(found.warning, LooseResultWarning, stacklevel=2)
         return self._watched(symbols, found.bounds)
 
-    def _problem(self, watched: list[Any], loop: Schedule | None = None) -> ReachProblem:
-        equations, roots = self.equations, self.start.roots
-        if equations.rates:
-            return flow_problem(equations, (Watch.of(watched), None), roots, self.steps)
-        schedules = (loop,) if loop and not watched else equations.watching(watched)
-        return problem_of(equations, schedules, roots, self.steps)
+    def _task(self, watched: list[Expr], loop: Schedule | None = None) -> ReachProblem:
+        problem, roots = self.problem, self.roots
+        watch = variables_watch(watched)
+        if problem.is_flow:
+            return flow_problem(problem, (watch, None), roots, self.steps)[0]
+        schedules = (loop,) if loop and not watched else watching(problem, watch)[0]
+        return map_problem(problem, schedules, roots, self.steps)
 
-    def _search(self, problem: ReachProblem, watched: list[Any], atol: Array) -> Reached:
-        names = (*problem.names[: problem.carried], *map(name_of, watched))
-        flow = problem.transition
-        noise = NOISE * flow.accuracy.floor * problem.steps if isinstance(flow, Flow) else 0.0
-        accuracy = Accuracy(self.rtol, atol, names, len(self.equations.dynamics), noise)
-        return reach(problem, accuracy, self.steps, self.limits)
+    def _search(self, task: ReachProblem, watched: list[Expr], atol: Array) -> Reached:
+        names = (*task.names[: task.carried], *names_of(watched))
+        flow = task.transition
+        noise = NOISE * flow.accuracy.floor * task.steps if isinstance(flow, Flow) else 0.0
+        accuracy = Accuracy(self.rtol, atol, names, len(self.problem.states), noise)
+        return reach(task, accuracy, self.steps, self.limits)
 
-    def _watched(self, symbols: list[Any], bounds: Interval) -> dict[str, Bounds]:
+    def _watched(self, symbols: list[Expr], bounds: Interval) -> dict[str, Bounds]:
         """They are the last outputs."""
-        columns = enumerate(map(name_of, symbols), bounds.lo.shape[1] - len(symbols))
+        columns = enumerate(names_of(symbols), bounds.lo.shape[1] - len(symbols))
         return {name: Bounds(bounds.lo[1:, i], bounds.hi[1:, i]) for i, name in columns}
+
+
+def sketch(problem: Problem, roots: InitialSet, coarse: Tube) -> Tube:
+    """A tube that is tight enough for a picture, if one is quick to find."""
+    limits = search_limits(SKETCH_SECONDS, MEMORY_LIMIT, None, None, None, 0)
+    exploration = Exploration(replace(problem, steps=len(coarse) - 1), roots, limits, SKETCH_RTOL)
+    try:
+        fine, _ = exploration.reach(absolute_tolerances(None, problem))
+    except DomainError:  # past a violation
+        return coarse
+    widths = [np.subtract(*tube.bounds()[::-1]) for tube in (fine, coarse)]
+    return fine if np.mean(widths[0] <= widths[1]) >= 0.5 else coarse

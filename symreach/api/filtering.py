@@ -8,17 +8,28 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import sympy as sp
 
 from symreach.analyses.estimate import Estimate, Estimation, initial_estimate, updated, watched
-from symreach.api.equations import Equations, boxes
-from symreach.api.flows import Watch, flow_of, in_parts
+from symreach.api.flows import flow_of, in_parts
 from symreach.api.starting import starting
 from symreach.common.arrays import Array
+from symreach.common.labels import (
+    by_step,
+    in_step_order,
+    is_missing,
+    named,
+    names_any,
+    own_names,
+    rows_in_order,
+)
 from symreach.common.ranges import name_of
 from symreach.errors import ModelError
 from symreach.kernel.constrained import CutZonotopes
 from symreach.kernel.interval import Interval
+from symreach.model.expressions import Expr, auxiliary, variable
+from symreach.model.problem import Problem, names_of
+from symreach.model.programs import Watched, loop_parser, variables_watch, watched_step
+from symreach.program.ranges import boxes
 from symreach.program.schedule import Schedule
 from symreach.propagate.initial import InitialSet
 from symreach.steps.map import Map
@@ -29,82 +40,70 @@ PIECES = 20  # over rtol: the most that an estimate may have
 PIECE_BYTES = 200_000  # about what one takes while it is worked on
 
 
-def _with_shared_noise(equations: Equations) -> tuple[Equations, list[Any]]:
+def _with_shared_noise(problem: Problem) -> tuple[Problem, list[Expr]]:
     """A disturbance that both an output and the step read becomes a state, drawn anew each step.
     What a reading says of it then counts in the step too."""
-    steps = [
-        *equations.dynamics.values(),
-        *(row for _, row in equations.stages),
-        *equations.control,
-    ]
-    both = equations.behind(equations.outputs) & equations.behind(steps)
-    both -= equations.behind(equations.rates.values(), equations.control)
-    shared = [w for w in equations.disturbances if w in both and equations.varies(w)]
-    fresh = {w: sp.Dummy(f"the next {name_of(w)}") for w in shared}
-    disturbances = {fresh.get(w, w): span for w, span in equations.disturbances.items()}
-    rows = equations.dynamics | {p: p for p in equations.uncertain} | fresh
-    parameters = {p: equations.parameters[p] for p in equations.fixed}
+    both = problem.behind(problem.outputs) & problem.behind(problem.formulas)
+    if problem.is_flow:
+        both -= problem.behind(problem.rates.values(), problem.control)
+    shared = [w for w in problem.disturbances if w in both and problem.varies(w)]
+    fresh = {w: auxiliary(f"the next {w}") for w in shared}
+    disturbances = {fresh.get(w, w): span for w, span in problem.disturbances.items()}
+    declared = {fresh[w]: own for w, own in problem.assumptions.items() if w in fresh}
+    carrying = problem.with_parameters_as_states()
     return replace(
-        equations, dynamics=rows, disturbances=disturbances, parameters=parameters, finite={}
+        carrying,
+        updates=carrying.updates | fresh,
+        disturbances=disturbances,
+        finite={},
+        assumptions=problem.assumptions | declared,
     ), shared
 
 
-def _watching(equations: Equations, symbols: Sequence[Any], whole: tuple[int, ...]) -> Map:
-    parser = equations.loop_parser(searched=False)
-    equations.define(parser, symbols)
-    program = parser.builder.finish([parser.bound[symbol] for symbol in symbols])
-    return Map((Schedule(program),), -1, whole, equations.time is not None)
+def _watching(problem: Problem, symbols: Sequence[Expr], whole: tuple[int, ...]) -> Map:
+    parser = loop_parser(problem, searched=False)
+    program = parser.builder.finish(Watched.read(problem, parser, variables_watch(symbols)).forms)
+    return Map((Schedule(program),), -1, whole, problem.time is not None)
 
 
 @dataclass(frozen=True, eq=False)
 class Filter:
     """The carried values are the states, the uncertain parameters, and any shared noise."""
 
-    equations: Equations  # as they were given
-    carrying: Equations
-    problem: Estimation
+    problem: Problem  # as they were given
+    carrying: Problem
+    estimation: Estimation
     start: Estimate
     signals: Interval
     sensors: dict[tuple[int, ...], Map] = field(default_factory=dict)
 
     @staticmethod
-    def of(equations: Equations, initial: Any, rtol: float, memory: float) -> Filter:
-        if not equations.outputs:
+    def of(problem: Problem, initial: Any, rtol: float, memory: float) -> Filter:
+        if not problem.outputs:
             raise ModelError(
                 "This system has nothing to measure. Declare each sensor with its noise, as in "
                 "outputs={y: x + v}, disturbances={v: (-0.1, 0.1)}."
             )
-        roots, (carrying, shared) = (
-            starting(equations, initial).roots,
-            _with_shared_noise(equations),
-        )
+        problem, roots = starting(problem, initial)
+        carrying, shared = _with_shared_noise(problem)
         if shared:
-            roots = roots.times(
-                InitialSet.of_box(*boxes(equations.disturbances[w] for w in shared))
-            )
+            roots = roots.times(InitialSet.of_box(*boxes(problem.disturbances[w] for w in shared)))
         step: Transition
         ranges, first = list(carrying.signals.values()), len(carrying.carried)
-        if equations.rates:
-            step, like = in_parts(flow_of(carrying, (Watch.of([]), None), -1, roots.whole), 1)
+        if problem.is_flow:
+            step, like = in_parts(flow_of(carrying, ((), None), -1, roots.whole)[0], 1)
             ranges += [ranges[i - first] for i in like]
         else:
-            step = Map.of(
-                (carrying.closed_loop(searched=False),), -1, roots.whole, equations.time is not None
-            )
-        outputs = _watching(carrying, list(equations.outputs), step.layout.discrete)
+            loop, _ = watched_step(carrying, searched=False)
+            step = Map.of((loop,), -1, roots.whole, problem.time is not None)
+        outputs = _watching(carrying, list(problem.outputs), step.layout.discrete)
         most = max(4, int(min(PIECES / rtol, memory / PIECE_BYTES)))
-        problem = Estimation(step, outputs, rtol, most, len(carrying.signals))
-        return Filter(equations, carrying, problem, initial_estimate(roots), boxes(ranges)[0])
+        estimation = Estimation(step, outputs, rtol, most, len(carrying.signals))
+        return Filter(problem, carrying, estimation, initial_estimate(roots), boxes(ranges)[0])
 
     @cached_property
     def outputs(self) -> tuple[str, ...]:
-        return tuple(map(name_of, self._symbols))
-
-    @cached_property
-    def _symbols(self) -> list[Any]:
-        """Of the outputs, in the order of an array's columns."""
-        outputs = self.equations.outputs
-        return [y for y in dict.fromkeys([*self.equations.output_order, *outputs]) if y in outputs]
+        return names_of(self.problem.outputs)
 
     def _sensors(self, rows: Array) -> Map:
         """These outputs alone: one that was not measured need not even be defined."""
@@ -112,8 +111,10 @@ class Filter:
         if key not in self.sensors:
             if len(self.sensors) >= MOST_SENSOR_MAPS:
                 self.sensors.clear()
-            symbols = [self._symbols[row] for row in key]
-            self.sensors[key] = _watching(self.carrying, symbols, self.problem.step.layout.discrete)
+            symbols = [variable(self.outputs[row]) for row in key]
+            self.sensors[key] = _watching(
+                self.carrying, symbols, self.estimation.step.layout.discrete
+            )
         return self.sensors[key]
 
     def with_inputs(self, values: Array, step: int) -> Interval:
@@ -122,7 +123,7 @@ class Filter:
         if (outside := (values < lo[:count]) | (values > hi[:count])).any():
             i = int(outside.argmax())
             raise ModelError(
-                f"The input {self.equations.signature.free[i]} is {values[i]:g} at step {step}, "
+                f"The input {self.problem.signature.free[i]} is {values[i]:g} at step {step}, "
                 f"outside its declared range [{lo[i]:g}, {hi[i]:g}]."
             )
         known = np.flatnonzero(~np.isnan(values))
@@ -136,7 +137,7 @@ class Filter:
 
         def fitting(rows: Array) -> Estimate:
             values = Interval.of(readings[rows])
-            return updated(self.problem, self._sensors(rows), step, estimate, signals, values)
+            return updated(self.estimation, self._sensors(rows), step, estimate, signals, values)
 
         rows = np.flatnonzero(~np.isnan(readings))
         if not len(rows):
@@ -150,9 +151,8 @@ class Filter:
         self, names: Sequence[str], steps: Sequence[tuple[CutZonotopes, Interval]]
     ) -> Interval:
         """(steps, names), of outputs and laws."""
-        symbols = {name_of(symbol): symbol for symbol in self.equations.definitions}
         watch = _watching(
-            self.carrying, [symbols[name] for name in names], self.problem.step.layout.discrete
+            self.carrying, list(map(variable, names)), self.estimation.step.layout.discrete
         )
         own = len(self.carrying.signals)
         found = [
@@ -162,21 +162,24 @@ class Filter:
 
 
 def columns_of(
-    given: Any, names: Sequence[str], what: str, kind: str, record: bool = False
+    given: Any, names: Sequence[str], what: str, kind: str, dt: float | None = None
 ) -> dict[str, Array]:
-    """By name, from a mapping, a DataFrame or Series, or an array with a last axis for them."""
+    """By name, from labelled input or an array with a last axis for them.
+
+    With `dt` it is a record, whose rows are steps.
+    """
     if given is None:
         return {}
-    if not isinstance(given, Mapping) and hasattr(given, "columns"):
-        pairs = [(key, given.iloc[:, i]) for i, key in enumerate(given.columns)]
-    elif hasattr(given, "iloc") and record and name_of(given.name) in names:
-        pairs = [(given.name, given)]
-    elif isinstance(given, Mapping) or (
-        hasattr(given, "iloc") and any(isinstance(key, str | sp.Basic) for key in given.index)
-    ):
-        pairs = list(given.items())
+    record, is_series = dt is not None, hasattr(given, "iloc") and not hasattr(given, "columns")
+    if is_series and record and name_of(given.name) in names:
+        given = {given.name: given}
+    elif is_series and record and len(names) == 1 and not names_any(given, names):
+        given = {names[0]: given}
+    if isinstance(given, Mapping) or own_names(given):
+        values = named(given, names, what, kind)
     else:
-        array = _numbers(given, what)
+        ordered = in_step_order(given, what, dt) if record else given
+        array = _numbers(rows_in_order(ordered, names, what), what)
         if len(names) == 1 and (array.shape[-1:] != (1,) or (record and array.ndim == 1)):
             array = array[..., None]
         if array.shape[-1:] != (len(names),):
@@ -184,18 +187,10 @@ def columns_of(
                 f"{what} has shape {array.shape}, but its last axis must have an entry for each "
                 f"{kind}: {', '.join(names) or 'there is none'}."
             )
-        pairs = [(name, array[..., i]) for i, name in enumerate(names)]
+        values = {name: array[..., i] for i, name in enumerate(names)}
     columns: dict[str, Array] = {}
-    for key, values in pairs:
-        name = name_of(key) if name_of(key) in names else name_of(key).strip("\ufeff \t")
-        if name not in names:
-            raise ModelError(
-                f"{what} has {name!r:.80}, which is no {kind}. "
-                f"It takes {', '.join(names) or 'none'}."
-            )
-        if name in columns:
-            raise ModelError(f"{what} has {name} twice.")
-        columns[name] = _numbers(values, f"{name} in {what}")
+    for name, column in (by_step(values, what, dt) if record else values).items():
+        columns[name] = _numbers(column, f"{name} in {what}")
         if (infinite := np.isinf(columns[name])).any():
             where = f" at step {infinite.argmax()}" * bool(infinite.ndim)
             raise ModelError(f"{name} in {what} is infinite{where}. Write NaN for a missing value.")
@@ -207,10 +202,7 @@ def _numbers(values: Any, what: str) -> Array:
     try:
         array = np.asarray(values)
         if array.dtype == object and not any(isinstance(x, str | bytes) for x in array.flat):
-            entries = [
-                np.nan if x is None or type(x).__name__ == "NAType" else float(x)
-                for x in array.flat
-            ]
+            entries = [np.nan if is_missing(x) else float(x) for x in array.flat]
             array = np.reshape(entries, array.shape)
         if array.dtype.kind not in "biuf":
             raise TypeError

@@ -3,27 +3,27 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from fractions import Fraction
-from itertools import count
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-import sympy as sp
 
-from symreach.api.equations import Equations, boxes
 from symreach.common.arrays import Array
-from symreach.common.ranges import name_of
 from symreach.errors import DomainError
-from symreach.frontend.parser import Parser
 from symreach.kernel.factors import Signals
 from symreach.kernel.interval import Interval, quietly
 from symreach.kernel.rounding import ratio
+from symreach.model.expressions import Expr, auxiliary, number
+from symreach.model.parser import Parser
+from symreach.model.problem import Problem, names_of
+from symreach.model.programs import STEP, Watch, Watched, define, loop_parser, update
+from symreach.model.runge_kutta import moving_rates
 from symreach.program.affine import Affine
-from symreach.program.conditions import TRUE, Comparison, Condition, Junction, comparisons, fold
-from symreach.program.program import Program
-from symreach.program.ranges import Range
+from symreach.program.conditions import Condition
+from symreach.program.program import Origin, Program
+from symreach.program.ranges import Range, boxes
 from symreach.program.schedule import Schedule
 from symreach.propagate.initial import InitialSet
 from symreach.propagate.problem import ReachProblem
@@ -32,8 +32,9 @@ from symreach.steps.flow import Disturbance, Flow
 from symreach.steps.integrator import Accuracy
 from symreach.steps.map import Map
 
-INSTANT = sp.Dummy("the time since the sample")  # as a share of a step
-CLOCK = sp.Dummy("steps")
+INSTANT = auxiliary("the time since the sample")  # as a share of a step
+CLOCK = auxiliary("steps")
+WHOLE_STEP = Range(Fraction(0), Fraction(1))
 LAST_INSTANT = 1 - 2.0**-30  # of a real trajectory: at 1 the controller has already acted
 TOTAL_ERROR = 0.005  # of a piece's size, that the integrator may add over all steps
 LOST_SHARE = 100  # times as much of the error that it has; with signals the two look alike
@@ -42,152 +43,123 @@ PARTS_PER_RADIAN = 5  # that the plant turns in a step: how often a real disturb
 MOST_PARTS = 64
 
 
-class Watch(NamedTuple):
-    """Some expressions, and what to read of them from a parser that knows their symbols."""
-
-    expressions: Sequence[Any]
-    read: Callable[[Parser], list[Affine]]
-
-    @staticmethod
-    def of(symbols: Sequence[Any]) -> Watch:
-        return Watch(symbols, lambda parser: [parser.bound[symbol] for symbol in symbols])
-
-
-class ConditionWatch:
-    """Watches the comparisons of a condition, and keeps the last reading of it."""
-
-    def __init__(self, condition: Any, what: str) -> None:
-        self._condition, self._what = condition, what
-        self.watch = Watch([condition], self._read)
-        self.found: Condition = TRUE
-
-    def _read(self, parser: Parser) -> list[Affine]:
-        self.found = parser.read_condition(self._condition, self._what)
-        return [comparison.form for comparison in comparisons(self.found)]
-
-
-def numbered(
-    conditions: Sequence[Condition], first: int
-) -> tuple[list[Condition], dict[Affine, int]]:
-    """Conditions of different programs, on the outputs that watch them, from the `first` on."""
-    numbers = count(first)
-    found = [
-        fold(
-            condition,
-            lambda comparison: Comparison(Affine.variable(next(numbers)), comparison.strict),
-            lambda parts: Junction(True, tuple(parts)),
-            lambda parts: Junction(False, tuple(parts)),
-        )
-        for condition in conditions
-    ]
-    return found, {Affine.variable(i): i for i in range(first, next(numbers))}
-
-
 class Roles(NamedTuple):
     """The symbols that a field reads, in the order of its inputs."""
 
-    moving: list[Any]
-    held: list[Any]
-    disturbances: list[Any]
+    moving: list[Expr]
+    held: list[Expr]
+    disturbances: list[Expr]
 
     @staticmethod
-    def of(equations: Equations, seen: Sequence[Any] | None, constant: Sequence[Any] = ()) -> Roles:
+    def of(problem: Problem, seen: Sequence[Expr] | None, constant: Sequence[Expr] = ()) -> Roles:
         """`seen` is what is watched between samples. The `constant` disturbances are held."""
-        read = equations.behind(
-            [*equations.rates.values(), equations.length, *(seen or ())], equations.control
+        read = problem.behind(
+            [*problem.rates.values(), problem.length or number(1), *(seen or ())], problem.control
         )
         pushed = [
-            w
-            for w in equations.disturbances
-            if w in read and w not in constant and equations.varies(w)
+            w for w in problem.disturbances if w in read and w not in constant and problem.varies(w)
         ]
-        others = (*equations.carried, *equations.signals, *equations.control)
-        held = [s for s in others if s in read and s not in (*equations.rates, *pushed, INSTANT)]
-        timed = equations.time in equations.behind(equations.rates.values(), equations.control)
+        others = (*problem.carried, *problem.signals, *problem.control)
+        held = [s for s in others if s in read and s not in (*problem.rates, *pushed, INSTANT)]
+        timed = problem.time in problem.behind(problem.rates.values(), problem.control)
         return Roles(
-            [*equations.rates, *[CLOCK] * timed], held + [INSTANT] * (seen is not None), pushed
+            [*problem.rates, *[CLOCK] * timed], held + [INSTANT] * (seen is not None), pushed
         )
 
-    def parser(self, equations: Equations, *more: Any) -> Parser:
-        return Parser([*self.moving, *self.held, *self.disturbances, *more], equations.fixed)
+    def parser(self, problem: Problem, *more: Expr) -> Parser:
+        symbols = [*self.moving, *self.held, *self.disturbances, *more]
+        return Parser(symbols, problem.fixed, problem.assumptions)
 
 
-def rates_program(equations: Equations, roles: Roles) -> Program:
+def rates_program(problem: Problem, roles: Roles) -> Program:
     """The change in one step's time."""
-    parser = roles.parser(equations)
+    parser = roles.parser(problem)
     parser.finds_kinks = True
-    if CLOCK in roles.moving:
-        parser.bound[equations.time] = parser.bound[CLOCK] * equations.dt
-    length = (
-        Affine.number(equations.dt) if equations.has_dt else parser.read(equations.length, "dt")
-    )
-    rates = [parser.read(rate, f"the rate of {name_of(x)}") for x, rate in equations.rates.items()]
-    rates = [parser.builder.multiply(length, rate) for rate in rates]
+    if problem.time is not None and CLOCK in roles.moving:
+        parser.bound[problem.time] = parser.bound[CLOCK] * problem.dt
+    length = Affine.number(problem.dt)
+    if problem.length and not problem.has_dt:
+        define(problem, parser, [problem.length])
+        length = parser.read(problem.length, "dt")
+    rates = []
+    for i, (x, formula) in enumerate(moving_rates(problem).items()):
+        rate = parser.read(formula, f"the rate of {x}")
+        rates.append(parser.builder.multiply(length, rate))
+        if x in problem.assumptions and problem.domain is None:  # which lies within them
+            parser.builder.origin = Origin(x, x, "the solution")
+            parser.checks.require_of_solution(i, rates[-1], problem.assumptions[x])
     return parser.builder.finish(rates + [Affine.number(1)] * (CLOCK in roles.moving))
 
 
 def _sample(
-    equations: Equations, roles: Roles, sampled: Watch, seen: Sequence[Any]
-) -> tuple[Schedule, ...]:
+    problem: Problem, roles: Roles, sampled: Watch, seen: Sequence[Expr]
+) -> tuple[tuple[Schedule, ...], list[Condition]]:
     """A step, and a last one that stands still and knows only the laws that are watched."""
     schedules = []
     for moves in (True, False):
-        parser = equations.loop_parser(searched=True)
-        equations.define(parser, [*sampled.expressions, *(() if moves else seen)])
-        watched, kept = sampled.read(parser), [parser.bound[s] for s in equations.carried]
-        rows = equations.update(parser, checked=True) if moves else kept
+        parser = loop_parser(problem, searched=True)
+        watched, conditions = Watched.read(problem, parser, sampled)
+        define(problem, parser, () if moves else seen)
+        rows = [parser.bound[s] for s in problem.carried]
+        if moves:
+            rows = update(problem, parser, checked=True, kept=problem.domain is None)
         if CLOCK in roles.moving:
-            parser.bound[CLOCK] = parser.bound[equations.time] * (1 / equations.dt)
+            parser.bound[CLOCK] = parser.bound[STEP]
         known = parser.bound if moves else parser.bound | {INSTANT: Affine.number(0)}
-        given = (*roles.moving[len(equations.rates) :], *roles.held)
+        given = (*roles.moving[len(problem.rates) :], *roles.held)
         held = [known.get(symbol, Affine.number(0)) for symbol in given]
         schedules.append(Schedule(parser.builder.finish([*rows, *watched, *held])))
-    return tuple(schedules)
+    return tuple(schedules), conditions
 
 
-def watch_map(equations: Equations, roles: Roles, throughout: Watch, whole: tuple[int, ...]) -> Map:
-    timed = equations.time is not None
-    parser = roles.parser(equations, *[sp.Dummy("step")] * timed)
-    if timed:
-        steps = Affine.variable(len(parser.builder.inputs) - 1) + parser.bound[INSTANT]
-        parser.bound[equations.time] = steps * equations.dt
-    equations.define(parser, throughout.expressions)
-    return Map((Schedule(parser.builder.finish(throughout.read(parser))),), -1, whole, timed)
+def watch_map(
+    problem: Problem, roles: Roles, throughout: Watch, whole: tuple[int, ...]
+) -> tuple[Map, list[Condition]]:
+    timed = problem.time is not None
+    parser = roles.parser(problem, *[STEP] * timed)
+    if problem.time is not None:
+        parser.bound[problem.time] = (parser.bound[STEP] + parser.bound[INSTANT]) * problem.dt
+    forms, conditions = Watched.read(problem, parser, throughout)
+    return Map((Schedule(parser.builder.finish(forms)),), -1, whole, timed), conditions
+
+
+def with_instant(problem: Problem) -> Problem:
+    return replace(problem, parameters=problem.parameters | {INSTANT: WHOLE_STEP})
 
 
 def flow_of(
-    equations: Equations,
+    problem: Problem,
     watches: tuple[Watch, Watch | None],
     last: int,
     start_whole: list[int],
-    constant: Sequence[Any] = (),
-) -> Flow:
-    """It watches the first at the samples, and any second at `INSTANT`, which must be declared.
+    constant: Sequence[Expr] = (),
+) -> tuple[Flow, list[Condition]]:
+    """It watches the first at the samples, and any second at an instant; see `with_instant`.
 
     Each disturbance that can vary is given one part; see `in_parts`.
     """
-    (sampled, throughout), n = watches, len(equations.rates)
-    seen = list(throughout.expressions) if throughout else None
-    roles = Roles.of(equations, seen, constant)
-    schedules = _sample(equations, roles, sampled, seen or [])
-    sample = Map.of(schedules, last, [i for i in start_whole if i >= n], equations.time is not None)
-    discrete = [equations.carried[i] for i in sample.discrete]
+    (sampled, throughout), n = watches, len(problem.rates)
+    seen = [item for _, item in throughout] if throughout else None
+    roles = Roles.of(problem, seen, constant)
+    schedules, conditions = _sample(problem, roles, sampled, seen or [])
+    sample = Map.of(schedules, last, [i for i in start_whole if i >= n], problem.time is not None)
+    discrete = [problem.carried[i] for i in sample.discrete]
     whole = tuple(i for i, s in enumerate(roles.held, len(roles.moving)) if s in discrete)
-    field = VectorField(rates_program(equations, roles), len(roles.disturbances), whole)
-    inputs = [*equations.carried, *equations.signals]
-    disturbances = [_disturbance(equations, w, inputs.index(w)) for w in roles.disturbances]
-    watch = throughout and watch_map(equations, roles, throughout, whole)
+    field = VectorField(rates_program(problem, roles), len(roles.disturbances), whole)
+    inputs = [*problem.carried, *problem.signals]
+    disturbances = tuple(_disturbance(problem, w, inputs.index(w)) for w in roles.disturbances)
+    watch, more = watch_map(problem, roles, throughout, whole) if throughout else (None, [])
     accuracy = Accuracy(TOTAL_ERROR / min(max(last, 10), 200), FLOORS[1])
-    dt = float(equations.dt) if equations.has_dt else math.nan
-    return Flow(sample, field, watch, n, len(inputs), tuple(disturbances), accuracy, dt)
+    dt = float(problem.dt) if problem.has_dt else math.nan
+    return Flow(sample, field, watch, n, len(inputs), disturbances, accuracy, dt), conditions + more
 
 
-def _disturbance(equations: Equations, w: Any, place: int) -> Disturbance:
-    values = equations.finite.get(w)
+def _disturbance(problem: Problem, w: Expr, place: int) -> Disturbance:
+    values = problem.finite.get(w)
     listed = values and boxes(Range(value, value) for value in values)[0]
     return Disturbance(
         np.array([place]),
-        Interval(*map(np.float64, equations.disturbances[w].outer)),
+        Interval(*map(np.float64, problem.disturbances[w].outer)),
         listed or None,
     )
 
@@ -226,22 +198,21 @@ def _parts(flow: Flow, inputs: Array) -> int:
 
 
 def flow_problem(
-    equations: Equations, watches: tuple[Watch, Watch | None], start: InitialSet, steps: int
-) -> ReachProblem:
+    problem: Problem, watches: tuple[Watch, Watch | None], start: InitialSet, steps: int
+) -> tuple[ReachProblem, list[Condition]]:
     """With a second watch, the instant is the last carried value."""
     width = ratio(start.outer.radius.max(), start.outer.magnitude.max())
     if watches[1]:
-        instants = Range(Fraction(0), Fraction(1))
-        equations = replace(equations, parameters=equations.parameters | {INSTANT: instants})
-        real = instants._replace(high=Fraction(LAST_INSTANT))
-        start = start.times(InitialSet.of_box(boxes([instants])[0], boxes([real])[1]))
-    flow, ranges = flow_of(equations, watches, steps, start.whole), equations.search_ranges
+        problem, real = with_instant(problem), Range(Fraction(0), Fraction(LAST_INSTANT))
+        start = start.times(InitialSet.of_box(boxes([WHOLE_STEP])[0], boxes([real])[1]))
+    flow, conditions = flow_of(problem, watches, steps, start.whole)
+    ranges = problem.search_ranges
     middle = np.r_[start.centres[0], boxes(ranges)[1].mid]
     lost = 0.0 if any(span.low < span.high for span in ranges) else LOST_SHARE * flow.accuracy.share
     floor = float(np.clip(flow.accuracy.share * width, *FLOORS))
     flow = replace(flow, accuracy=Accuracy(flow.accuracy.share, floor, lost))
     flow, like = in_parts(flow, _parts(flow, middle))
-    names, n = [*map(name_of, (*equations.carried, *equations.signals))], len(equations.carried)
+    names, n = names_of((*problem.carried, *problem.signals)), len(problem.carried)
     signals = Signals(*boxes(ranges + [ranges[i - n] for i in like]))
-    watching = bool(watches[0].expressions or watches[1])
-    return ReachProblem(flow, start, signals, steps + watching, (*names, *(names[i] for i in like)))
+    names += tuple(names[i] for i in like)
+    return ReachProblem(flow, start, signals, steps + any(watches), names), conditions

@@ -7,22 +7,31 @@ from fractions import Fraction
 from functools import partial
 
 import numpy as np
-import sympy as sp
 
 from symreach.analyses.forever import MOST_STEPS, Claim, Setting, forever
 from symreach.api.exploring import Exploration
 from symreach.api.games import game_of, refuse_time
-from symreach.api.starting import Start
 from symreach.api.verdict import Verdict
-from symreach.api.verifying import Question
+from symreach.api.verifying import (
+    areas,
+    breach,
+    claim,
+    counterexample,
+    posed,
+    replay_of,
+    verdict_of,
+)
 from symreach.common.arrays import Array
-from symreach.common.deadline import Deadline
-from symreach.common.ranges import name_of
+from symreach.common.budget import Deadline
 from symreach.errors import DomainError
 from symreach.kernel.interval import Interval
+from symreach.model.expressions import TRUE, tree
+from symreach.model.problem import Problem, names_of
+from symreach.model.programs import Watched, parser_of
 from symreach.program.conditions import Comparison, conjuncts
 from symreach.program.ranges import Range
 from symreach.propagate.game import Game
+from symreach.propagate.initial import InitialSet
 from symreach.search.options import Limits
 from symreach.sets import HybridZonotope
 
@@ -31,56 +40,57 @@ TUBE_MEMORY = 2**20  # bytes for the search over those steps, which must not hol
 TUBE_SHARE = 0.2  # of the time limit, likewise
 
 
-def verify_forever(question: Question, start: Start, limits: Limits) -> Verdict:
-    equations, safety = question.equations, replace(question, goal=sp.true)
-    refuse_time(equations, [question.safe, question.goal], "verify with steps=math.inf")
+def verify_forever(problem: Problem, roots: InitialSet, limits: Limits) -> Verdict:
+    refuse_time(problem, "verify with steps=math.inf")
+
+    def safety(steps: int, limits: Limits) -> Verdict:
+        shorter = replace(problem.asking(safe=problem.safe), steps=steps)
+        return replace(verdict_of(Exploration(shorter, roots, limits)), _areas=areas(problem))
+
     brief = Deadline(TUBE_SHARE * limits.deadline.remaining)
     brief_limits = replace(limits, deadline=brief, memory=min(limits.memory, TUBE_MEMORY))
-    first = safety.answer(Exploration(equations, start, TUBE_STEPS, brief_limits))
-    first = replace(first, _areas=question.areas)
+    first = safety(TUBE_STEPS, brief_limits)
     if first.status == "violated":
         return first
-    problem, wanted = question.posed(start, 2 * MOST_STEPS)  # a last step that is never reached
-    allowed = _limits_of(question)
-    dims = len(equations.dynamics), len(equations.carried)
-    setting = Setting(problem, *dims, partial(_game, question), allowed, limits)
+    task, wanted = posed(problem, roots, 2 * MOST_STEPS)  # a last step that is never reached
+    allowed = _limits_of(problem)
+    dims = len(problem.states), len(problem.carried)
+    setting = Setting(task, *dims, partial(_game, problem), allowed, limits)
     try:
-        outcome = forever(setting, wanted, question.replay(problem, wanted, start))
+        outcome = forever(setting, wanted, replay_of(problem, task, wanted))
     except DomainError as error:
         # A trajectory often stops being defined just after it has stopped being safe.
-        if error.step and question.safe is not sp.true:
-            earlier = safety.answer(Exploration(equations, start, error.step, limits))
+        if error.step and problem.safe is not TRUE:
+            earlier = safety(error.step, limits)
             if earlier.status == "violated":
-                return replace(earlier, _areas=question.areas)
+                return earlier
         raise
     verdict = replace(first, status=outcome.status, message=outcome.reason, step=None)
     if failure := outcome.failure:
-        message = question.breach(failure)
+        message = breach(problem, failure)
         if not failure.unsafe:
-            held = ", with its signals held," * bool(equations.signals)
+            held = ", with its signals held," * bool(problem.signals)
             message = (
-                f"a real trajectory{held} is proven never to meet {question.goal}. Its first "
+                f"a real trajectory{held} is proven never to meet {problem.goal}. Its first "
                 f"{failure.step} steps are given."
             )
-        found = question.counterexample(failure)
+        found = counterexample(problem, failure)
         return replace(verdict, message=message, counterexample=found, step=failure.step)
     if outcome.status == "unknown":
         return verdict
     invariant = None
     if (structure := outcome.invariant) is not None:
-        names = tuple(map(name_of, equations.carried))[: structure.dim]
+        names = names_of(problem.carried)[: structure.dim]
         invariant = HybridZonotope._of(structure, names)
-    return replace(verdict, message=question.claim(None), invariant=invariant)
+    return replace(verdict, message=claim(problem, None), invariant=invariant)
 
 
-def _limits_of(question: Question) -> Interval:
+def _limits_of(problem: Problem) -> Interval:
     """The limits that `safe` plainly sets on each carried value. They only guide the search."""
-    equations = question.equations
-    count = len(equations.carried)
+    count = len(problem.carried)
     lo, hi = np.full(count, -np.inf), np.full(count, np.inf)
-    parser = equations.parser_of([*equations.carried, *equations.signals])
-    equations.define(parser, [question.safe])
-    for part in conjuncts(parser.read_condition(question.safe, "safe")):
+    parser = parser_of(problem, [*problem.carried, *problem.signals])
+    for part in conjuncts(*Watched.read(problem, parser, [("safe", problem.safe)]).conditions):
         if isinstance(part, Comparison) and len(part.form.terms) == 1:
             ((axis, weight),) = part.form.terms.items()
             end = -part.form.constant / weight
@@ -91,22 +101,20 @@ def _limits_of(question: Question) -> Interval:
     return Interval(lo, hi)
 
 
-def _game(question: Question, claim: Claim, box: Interval, listed: dict[int, Array]) -> Game:
+def _game(problem: Problem, kind: Claim, box: Interval, listed: dict[int, Array]) -> Game:
     """Free inputs are disturbances in it."""
-    equations = question.equations
-    if len(box.lo) > len(equations.dynamics):
-        equations = replace(
-            equations,
-            dynamics=equations.dynamics | {p: p for p in equations.uncertain},
-            parameters={p: equations.parameters[p] for p in equations.fixed},
-        )
+    if len(box.lo) > len(problem.states):
+        problem = problem.with_parameters_as_states()
     sides = [
         [Range(Fraction(x), Fraction(x)) for x in listed[axis]]
         if axis in listed
         else [Range(Fraction(low), Fraction(high))]
         for axis, (low, high) in enumerate(zip(box.lo, box.hi, strict=True))
     ]
-    safe = {"safe": question.safe, "goal": sp.true, "never": sp.Not(question.goal)}[claim]
-    target = question.goal if claim == "goal" else None
-    between = question.safe if claim == "safe" else sp.true  # a goal counts only at the samples
-    return replace(game_of(equations, sides, (safe, target, between), np.inf), controls=0)
+    claims = {
+        "safe": {"safe": problem.safe},
+        "goal": {"goal": problem.goal},
+        "never": {"safe": tree("Not", problem.goal)},
+    }
+    between = problem.safe if kind == "safe" else TRUE  # a goal counts only at the samples
+    return replace(game_of(problem.asking(**claims[kind]), sides, between), controls=0)

@@ -2,29 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from fractions import Fraction
 from typing import Any, NamedTuple
 
 import numpy as np
-import sympy as sp
 
-from symreach.api.equations import Equations, boxes
-from symreach.api.flows import INSTANT, ConditionWatch, Watch, flow_of, numbered
-from symreach.api.reading import Description
-from symreach.common.ranges import name_of
+from symreach.api.flows import flow_of, with_instant
 from symreach.errors import ModelError, SolverError
-from symreach.frontend.constants import formula_of
-from symreach.frontend.parser import Parser
 from symreach.kernel.factors import Signals
+from symreach.model import expressions
+from symreach.model.expressions import Expr, every, number, some, tree
+from symreach.model.problem import Problem
+from symreach.model.programs import numbered, outputs_of, watching
+from symreach.model.regions import Region, within
 from symreach.program.affine import Affine
-from symreach.program.conditions import TRUE, Condition, all_of, comparisons
-from symreach.program.ranges import OpenRange, Range, hull_of, read_open_range
+from symreach.program.conditions import TRUE, Condition, all_of
+from symreach.program.ranges import ExtendedRange, Range, boxes, hull_of
 from symreach.propagate.game import WATCHING, Game
 from symreach.sets import HybridZonotope, as_set
 from symreach.sets.arguments import query_of
-from symreach.sets.ranges import corner_ranges, is_corners
+from symreach.sets.ranges import as_ranges, is_described
 from symreach.steps.map import Map
 from symreach.steps.protocol import ForwardStep
 from symreach.steps.throughout import PARTS, Throughout
@@ -35,43 +34,27 @@ MOST_COMBINATIONS = 20_000  # of the values of the listed states
 Sides = list[list[Range]]  # for each state: one range, or one of no width for each of its values
 
 
-def refuse_time(equations: Equations, conditions: Sequence[Any], what: str) -> None:
-    reads = equations.time is not None and equations.time in equations.behind(conditions)
-    if reads or equations.reads_time:
+def refuse_time(problem: Problem, what: str) -> None:
+    reads = problem.time in problem.behind(problem.conditions.values())
+    if reads or problem.reads_time:
         raise ModelError(
             f"{what} is about all time, but {'a condition' if reads else 'the model'} reads "
-            f"{name_of(equations.time)}. Make what changes a state, such as a counter with Mod, "
+            f"{problem.time}. Make what changes a state, such as a counter with Mod, "
             "or a disturbance; or use verify with a finite number of steps."
         )
 
 
-def _described(equations: Equations, given: Any, what: str) -> Description:
-    names, states = equations.signature.states, list(equations.dynamics)
-    if is_corners(given):
-        given = corner_ranges(given, names, len(names), what)
-    if isinstance(given, HybridZonotope):
-        given = _as_conditions(as_set(given, names, len(names), what), states, what)
-    elif not isinstance(given, Mapping | list | tuple | sp.Basic):
-        as_set(given, names, len(names), what)  # for its error
-    found = Description.read(given, names, what)
-    condition = found.condition.xreplace(dict(zip(found.symbols, states, strict=True)))
-    ends = _open_ends(given, dict(zip(names, states, strict=True)))
-    return replace(found, symbols=states, condition=sp.And(condition, *ends))
+def read_region(problem: Problem, given: Any, what: str) -> Region:
+    """It may be unbounded, and may leave some states free."""
+    names = problem.signature.states
+    if not is_described(given):
+        given = as_ranges(given, names, what, whole=False)
+    if isinstance(given, Mapping) or is_described(given):
+        return Region.read(given, names, what)
+    return _of_set(as_set(given, names, len(names), what, strict=True), problem.states, what)
 
 
-def _open_ends(given: Any, states: dict[str, Any]) -> Iterator[Any]:
-    """Ranges are read as closed, but a trajectory that rests on an open end is not within."""
-    for part in given if isinstance(given, list | tuple) else [given]:
-        for key, side in part.items() if isinstance(part, Mapping) else ():
-            if isinstance(side, sp.Interval):
-                x, (low, high) = states[name_of(key)], read_open_range(side, name_of(key))
-                if side.left_open and low is not None:
-                    yield x > formula_of(low)
-                if side.right_open and high is not None:
-                    yield x < formula_of(high)
-
-
-def _as_conditions(given: HybridZonotope, states: list[Any], what: str) -> list[Any]:
+def _of_set(given: HybridZonotope, states: list[Expr], what: str) -> Region:
     """Its box, and the facets of its pieces."""
     try:
         hulls = [piece.hull for piece in given._pieces(query_of(60.0), MOST_PIECES)]
@@ -82,47 +65,29 @@ def _as_conditions(given: HybridZonotope, states: list[Any], what: str) -> list[
     if not (hulls := [hull for hull in hulls if len(hull.vertices)]):
         raise ModelError(f"{what} is empty.")
     corners = np.vstack([hull.vertices for hull in hulls])
-    box = dict(zip(states, zip(corners.min(axis=0), corners.max(axis=0), strict=True), strict=True))
+    ends = zip(corners.min(axis=0), corners.max(axis=0), strict=True)
+    sides = tuple((ExtendedRange(Fraction(low), Fraction(high)),) for low, high in ends)
 
-    def facets(normals: Any, offsets: Any) -> Any:
-        rows = sp.Matrix(normals.tolist()).applyfunc(sp.Rational) * sp.Matrix(states)
+    def facet(normal: Any, offset: float) -> Expr:
+        terms = (x * Fraction(weight) for x, weight in zip(states, normal, strict=True) if weight)
+        return tree("<=", tree("Add", *terms), number(Fraction(offset)))
+
+    def facets(normals: Any, offsets: Any) -> Expr:
         needed = (np.count_nonzero(normals, axis=1) > 1) | (len(hulls) > 1)
-        return sp.And(*(rows[i] <= sp.Rational(offsets[i]) for i in np.flatnonzero(needed)))
+        return every(*map(facet, normals[needed], offsets[needed]))
 
-    condition = sp.Or(*(facets(hull.normals, hull.offsets) for hull in hulls))
-    return [box] if condition is sp.true else [box, condition]
-
-
-def _within(x: Any, sides: Sequence[OpenRange | Range]) -> Any:
-    def between(side: OpenRange | Range) -> Any:
-        ends = (x >= formula_of(side.low) if side.low is not None else True,)
-        return sp.And(*ends, x <= formula_of(side.high) if side.high is not None else True)
-
-    return sp.Or(*map(between, sides))
+    condition = some(*(facets(hull.normals, hull.offsets) for hull in hulls))
+    return Region(tuple(states), sides, condition, what)
 
 
-def read_target(equations: Equations, given: Any) -> Any:
-    """As a condition on the states. It may be unbounded, and may leave some states free."""
-    found = _described(equations, given, "The target")
-    return sp.And(found.condition, *map(_within, found.symbols, found.sides))
-
-
-def read_domain(equations: Equations, given: Any) -> tuple[Sides, Any]:
-    """The box around it, and the condition that picks it out of that box."""
-    found = _described(equations, given, "The domain")
-    if not all(found.sides):
+def sides_of(domain: Region) -> Sides:
+    """The box around it, or for a state that has only some values, those."""
+    if not all(domain.choices):
         raise ModelError("The domain is empty.")
-    if found.condition is not sp.true or not all(s.is_closed for own in found.sides for s in own):
-        if not found.cases:
-            raise ModelError("The domain is empty.")
-        columns = zip(*(case.ranges for case in found.cases), strict=True)
-        sides = [sorted(set(column)) for column in columns]
-    else:
-        sides = [sorted(side.closed(0, 0) for side in own) for own in found.sides]
-    points = [all(side.low == side.high for side in own) for own in sides]
     return [
-        own if flat else [hull_of(own)] for own, flat in zip(sides, points, strict=True)
-    ], found.condition
+        sorted(own) if all(side.low == side.high for side in own) else [hull_of(own)]
+        for own in domain.choices
+    ]
 
 
 def _listed(sides: Sides, names: tuple[str, ...]) -> dict[int, Any]:
@@ -144,10 +109,9 @@ def _listed(sides: Sides, names: tuple[str, ...]) -> dict[int, Any]:
     return listed
 
 
-def staying(equations: Equations, sides: Sides, safe: Any) -> Any:
+def staying(problem: Problem, sides: Sides) -> Expr:
     """That a flow is safe and in the domain."""
-    flowing = zip(equations.rates, sides, strict=False)
-    return sp.And(safe, *(_within(x, own) for x, own in flowing))
+    return every(problem.safe, *map(within, problem.rates, sides))
 
 
 class _Step(NamedTuple):
@@ -157,81 +121,62 @@ class _Step(NamedTuple):
     flowing: frozenset[int] = frozenset()
 
 
-def _map_step(equations: Equations, safe: Any, target: Any, whole: list[int]) -> _Step:
-    read = list[Condition]()
-
-    def watch(parser: Parser) -> list[Affine]:
-        read[:] = parser.read_condition(safe, "safe"), parser.read_condition(target, "the target")
-        return [comparison.form for part in read for comparison in comparisons(part)]
-
-    schedules = equations.watching([safe, target], watch)
-    forms = [comparison.form for part in read for comparison in comparisons(part)]
-    watched = {form: i for i, form in enumerate(forms, len(equations.dynamics))}
-    step = Map.of(schedules, WATCHING, whole, equations.time is not None)
-    return _Step(step, [*read, TRUE], watched)
+def _map_step(problem: Problem, whole: list[int]) -> _Step:
+    schedules, read = watching(problem, [("safe", problem.safe), ("the target", problem.goal)])
+    step = Map.of(schedules, WATCHING, whole, problem.time is not None)
+    return _Step(step, [*read, TRUE], outputs_of(read, len(problem.states)))
 
 
-def _flow_step(
-    equations: Equations, conditions: tuple[Any, Any, Any], whole: list[int], constant: list[Any]
-) -> _Step:
-    safe, target, between = map(ConditionWatch, conditions, ("safe", "the target", "safe"))
-    sampled = Watch(
-        conditions[:2], lambda parser: safe.watch.read(parser) + target.watch.read(parser)
-    )
-    dim, step = (
-        len(equations.dynamics),
-        flow_of(equations, (sampled, None), WATCHING, whole, constant),
-    )
+def _flow_step(problem: Problem, between: Expr, whole: list[int], constant: list[Expr]) -> _Step:
+    sampled, dim = [("safe", problem.safe), ("the target", problem.goal)], len(problem.states)
+    step, read = flow_of(problem, (sampled, None), WATCHING, whole, constant)
     transition: ForwardStep = step
-    if conditions[2] is not sp.true:
-        instants = {INSTANT: Range(Fraction(0), Fraction(1))}
-        timed = replace(equations, parameters=equations.parameters | instants)
-        watching = flow_of(timed, (sampled, between.watch), WATCHING, whole, constant)
-        (condition,), rows = numbered([between.found], 0)
+    kept: Condition = TRUE
+    if between is not expressions.TRUE:
+        watches = sampled, [("safe", between)]
+        timed, (*_, kept) = flow_of(with_instant(problem), watches, WATCHING, whole, constant)
+        (condition,), rows = numbered([kept], 0)
         if rows:
-            step, transition = watching, Throughout(watching, dim, condition, rows)
-    read, watched = numbered([safe.found, target.found, *[between.found] * PARTS], dim)
-    first = step.inputs - len(equations.signals)
+            step, transition = timed, Throughout(timed, dim, condition, rows)
+    read, watched = numbered([*read, *[kept] * PARTS], dim)
+    first = step.inputs - len(problem.signals)
     flowing = frozenset(int(own.inputs[0]) - first for own in step.disturbances)
     return _Step(transition, [*read[:2], all_of(read[2:])], watched, flowing)
 
 
-def game_of(
-    equations: Equations, sides: Sides, conditions: tuple[Any, Any, Any], steps: float
-) -> Game:
-    """From what is safe at the samples, the target or None, and what a flow must keep between them.
+def game_of(problem: Problem, sides: Sides, between: Expr) -> Game:
+    """Any goal is the target. `between` is what a flow must keep between the samples.
 
     The uncertain parameters become the last signals.
     """
-    parameters, (safe, target, between) = equations.uncertain, conditions
-    equations = replace(
-        equations,
-        disturbances=equations.disturbances | parameters,
-        parameters={p: span for p, span in equations.parameters.items() if p not in parameters},
+    parameters = problem.uncertain
+    problem = replace(
+        problem,
+        disturbances=problem.disturbances | parameters,
+        parameters={p: span for p, span in problem.parameters.items() if p not in parameters},
     )
-    listed = _listed(sides, equations.signature.states)
+    listed, signals = _listed(sides, problem.signature.states), list(problem.signals)
     whole = [axis for axis, values in listed.items() if not (values % 1).any()]
-    signals, goal = list(equations.signals), sp.true if target is None else target
-    if equations.rates:
-        step = _flow_step(equations, (safe, goal, between), whole, list(parameters))
+    if problem.is_flow:
+        step = _flow_step(problem, between, whole, list(parameters))
     else:
-        step = _map_step(equations, safe, goal, whole)
+        step = _map_step(problem, whole)
     return Game(
         step.transition,
         *boxes(map(hull_of, sides)),
         listed=listed,
-        signals=Signals(*boxes(equations.search_ranges)),
-        controls=len(signals) - len(equations.disturbances),
+        signals=Signals(*boxes(problem.search_ranges)),
+        controls=len(signals) - len(problem.disturbances),
         parameters=len(parameters),
         places={
-            i: np.arange(len(equations.finite[s])) + 0.5
+            i: np.arange(len(problem.finite[s])) + 0.5
             for i, s in enumerate(signals)
-            if s in equations.finite
+            if s in problem.finite
         },
         safe=step.conditions[0],
-        target=None if target is None else step.conditions[1],
+        target=step.conditions[1] if "goal" in problem.conditions else None,
         watched=step.watched,
-        steps=steps,
+        steps=problem.steps,
         between=step.conditions[2],
         flowing=step.flowing,
     )

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import sympy as sp
 
-from symreach.api.equations import boxes, table
 from symreach.api.options import mesh_options
 from symreach.common.arrays import Array
 from symreach.common.ranges import name_of
@@ -18,13 +17,21 @@ from symreach.compiler.analysis import BoxTest
 from symreach.compiler.stage import Pipeline
 from symreach.compiler.translate import Compiled, Options, Translator, with_advice
 from symreach.errors import ModelError
-from symreach.frontend.parser import Parser
+from symreach.model.assumptions import Assumption
+from symreach.model.declarations import table
+from symreach.model.expressions import TRUE, Expr, variable
+from symreach.model.parser import Parser
+from symreach.model.problem import names_of
+from symreach.model.reader import Reader, constant
 from symreach.program.affine import Affine
 from symreach.program.conditions import Comparison, conjuncts
 from symreach.program.program import Program
-from symreach.program.ranges import Range, hull_of, read_choices
+from symreach.program.ranges import Range, boxes, hull_of, read_choices
 from symreach.propagate.compiled import Graph, Iteration
-from symreach.sets import HybridZonotope, as_set
+from symreach.sets import HybridZonotope
+from symreach.sets.ranges import product_of
+
+Sides = Mapping[Expr, Sequence[Range]]  # for each variable, ranges of which it lies in one
 
 
 def between_values(sides: Sequence[Sequence[Range]]) -> BoxTest | None:
@@ -41,18 +48,15 @@ def between_values(sides: Sequence[Sequence[Range]]) -> BoxTest | None:
     return misses if finite else None
 
 
-def _translator(program: Program, domain: dict[Any, Any], options: Options) -> Translator:
-    sides = [read_choices(span, name_of(symbol)) for symbol, span in domain.items()]
+def _translator(program: Program, domain: Sides, options: Options) -> Translator:
+    sides = list(domain.values())
     box = boxes(map(hull_of, sides))[0]
     return Translator(program, box.lo, box.hi, options.products, between_values(sides))
 
 
-def _over(domain: dict[Any, Any], pipeline: Pipeline, values: list[str]) -> HybridZonotope:
-    start = as_set(domain, None, None, "The domain")
-    iteration = Iteration(
-        pipeline.with_inputs_shown(range(start.dim)), np.arange(start.dim), start._structure
-    )
-    names = [name_of(symbol) for symbol in domain]
+def _over(domain: Sides, pipeline: Pipeline, values: list[str]) -> HybridZonotope:
+    start, names = product_of(list(domain.values())), list(names_of(domain))
+    iteration = Iteration(pipeline.with_inputs_shown(range(start.dim)), np.arange(start.dim), start)
     for text in values:
         while text in names:
             text += "'"
@@ -60,10 +64,14 @@ def _over(domain: dict[Any, Any], pipeline: Pipeline, values: list[str]) -> Hybr
     return HybridZonotope._of(Graph(iteration), tuple(names))
 
 
-def _domain(domain: Any) -> dict[Any, Any]:
+def _domain(domain: Any) -> tuple[Reader, Sides]:
     if not (ranges := table(domain, "the domain")):
         raise ModelError("The domain needs the range of at least one symbol.")
-    return ranges
+    sides = {}
+    for symbol, value in ranges.items():
+        sides[variable(name_of(symbol))] = choices = read_choices(value, name_of(symbol), constant)
+        Assumption.of(symbol).over(choices, "the domain")
+    return Reader(ranges), sides
 
 
 def graph(
@@ -115,7 +123,7 @@ def graph(
     >>> [1, 1] in parabola, [1, 1.2] in parabola
     (True, False)
     """
-    ranges = _domain(domain)
+    reader, ranges = _domain(domain)
     formulas = (
         list(expr)
         if isinstance(expr, list | tuple | sp.MatrixBase | sp.Tuple | np.ndarray)
@@ -129,7 +137,9 @@ def graph(
         if len(formulas) == 1
         else [f"expression {i + 1}" for i in range(len(formulas))]
     )
-    program = parser.builder.finish(list(map(parser.read, formulas, places)))
+    program = parser.builder.finish(
+        list(map(parser.read, map(reader.read, formulas, places), places))
+    )
     texts = [
         text if len(text := program.text(form)) <= 40 else f"f{i + 1}"
         for i, form in enumerate(program.outputs)
@@ -178,15 +188,16 @@ def region(
     >>> [1.5] in ends, [0] in ends
     (True, False)
     """
-    return region_over(condition, _domain(domain), tol, cells)[0]
+    reader, ranges = _domain(domain)
+    return region_over(reader.read(condition, "the condition"), ranges, tol, cells)[0]
 
 
 def region_over(
-    condition: Any, ranges: dict[Any, Any], tol: Number | None = None, cells: int | None = None
+    condition: Expr, ranges: Sides, tol: Number | None = None, cells: int | None = None
 ) -> tuple[HybridZonotope, bool]:
     """As `region`, and whether the set is exact."""
-    if condition is sp.true and tol is None and cells is None:
-        return as_set(ranges, None, None, "The domain"), True
+    if condition is TRUE and tol is None and cells is None:
+        return HybridZonotope._of(product_of(list(ranges.values())), names_of(ranges)), True
     parser = Parser(list(ranges))
     parts = conjuncts(parser.read_condition(condition, "the condition"))
     # Each of these has to be at least zero. Only a disjunction needs binaries of its own.

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from symreach.api.leaf import HEADING, Leaf, leaves_of
-from symreach.api.signature import Signature
 from symreach.api.tube import Simulator, Tube
 from symreach.common import hooks
 from symreach.common.arrays import Array, axis_directions
@@ -19,6 +18,7 @@ from symreach.common.labelled import labelled
 from symreach.compiler.stage import Pipeline
 from symreach.errors import DomainError, ModelError, SolverError
 from symreach.kernel.edges import edge_tolerance
+from symreach.model.signature import Signature
 from symreach.propagate.compiled import Graph, Iteration, Successor, recognised
 from symreach.sets import Bounds, HybridZonotope, as_set, matrices
 from symreach.sets.arguments import query_of, whole_number
@@ -146,7 +146,7 @@ class Model(Summarised):
 
     def _states(self, thing: Any, what: str) -> HybridZonotope:
         names = self._signature.states
-        return as_set(thing, names, len(names), what).rename(names)
+        return as_set(thing, names, len(names), what, strict=True).rename(names)
 
     @cached_property
     def _reachable_box(self) -> Bounds:
@@ -228,7 +228,7 @@ class Model(Summarised):
         states, query, signature = self._states(R, "R"), query_of(time_limit), self._signature
         if U is None:
             return self._steps(states, 1, check, query, lambda _: "The set R")[1]
-        inputs = as_set(U, signature.inputs, len(signature.inputs), "U")
+        inputs = as_set(U, signature.inputs, len(signature.inputs), "U", strict=True)
         if check:
             self._check_states(states._structure, "The set R", query)
             _check(
@@ -449,7 +449,9 @@ class Model(Summarised):
         2.0
         """
         names, carried = self._signature.states, self._signature.carried
-        target = as_set(T, names, len(names), "The target", lambda: self._reachable_box)
+        target = as_set(
+            T, names, len(names), "The target", lambda: self._reachable_box, strict=True
+        )
         target = target.rename(names)
         update, n = self._graph(self._loop, carried, carried), len(carried)
         sets, current = [target._structure], self._with_parameters(target)

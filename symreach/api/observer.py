@@ -17,11 +17,11 @@ from symreach.api.quantities import Quantities
 from symreach.api.tube import Tube, conflict_text
 from symreach.common.arrays import Array
 from symreach.common.display import Summarised
-from symreach.common.ranges import name_of
 from symreach.common.types import Values
 from symreach.errors import ModelError
 from symreach.kernel.constrained import CutZonotopes
 from symreach.kernel.interval import Interval
+from symreach.model.problem import names_of
 from symreach.search.options import Limits
 from symreach.search.progress import Progress
 from symreach.sets import Bounds, HybridZonotope
@@ -50,20 +50,20 @@ class Observer(Summarised):
 
     def __init__(self, source: Filter) -> None:
         self._filter, self._estimate, self._faults = source, source.start, tuple[str, ...]()
-        self._inputs = np.full(len(source.equations.signature.free), np.nan)
+        self._inputs = np.full(len(source.problem.signature.free), np.nan)
         self.step = 0
         self.conflict: int | None = None
 
     @property
     def states(self) -> HybridZonotope:
         """The present estimate; outer."""
-        names = self._filter.equations.signature.states
+        names = self._filter.problem.signature.states
         return HybridZonotope._of(self._set(slice(len(names))), names)
 
     @property
     def parameters(self) -> HybridZonotope:
         """The values of the uncertain parameters that fit the data so far; outer."""
-        signature = self._filter.equations.signature
+        signature = self._filter.problem.signature
         if not signature.parameters:
             raise ModelError("This system has no parameter with a range.")
         rows = slice(len(signature.states), len(signature.carried))
@@ -72,7 +72,7 @@ class Observer(Summarised):
     def _set(self, rows: slice) -> EstimatedSet:
         pieces = self._estimate.pieces
         return EstimatedSet(
-            pieces._replace(models=pieces.models.rows(rows)), self._filter.problem.normals
+            pieces._replace(models=pieces.models.rows(rows)), self._filter.estimation.normals
         )
 
     def update(self, measured: Values, *, inputs: Values | None = None) -> HybridZonotope:
@@ -141,7 +141,7 @@ class Observer(Summarised):
         return self.states
 
     def _read(self, inputs: Any) -> Array:
-        values = sample_of(inputs, self._filter.equations.signature.free, "inputs", "free input")
+        values = sample_of(inputs, self._filter.problem.signature.free, "inputs", "free input")
         return np.where(np.isnan(values), self._inputs, values)
 
     def _update(self, readings: Array, inputs: Array) -> None:
@@ -155,7 +155,7 @@ class Observer(Summarised):
 
     def _predict(self, inputs: Array) -> None:
         signals = self._filter.with_inputs(inputs, self.step)
-        self._estimate = predicted(self._filter.problem, self.step, self._estimate, signals)
+        self._estimate = predicted(self._filter.estimation, self.step, self._estimate, signals)
         self.step, self._inputs = self.step + 1, np.full_like(inputs, np.nan)
         self._note_conflict()
 
@@ -164,7 +164,7 @@ class Observer(Summarised):
             self.conflict = self.step
 
     def _summary(self) -> tuple[str, list[tuple[str, ...]]]:
-        names = self._filter.equations.signature.carried
+        names = self._filter.problem.signature.carried
         headline = f"Observer at step {self.step}"
         if self.conflict is not None:
             return f"{headline}: {conflict_text(self.conflict, self._faults)}", []
@@ -178,15 +178,15 @@ class Observer(Summarised):
 
 def estimated(source: Filter, measured: Any, inputs: Any, limits: Limits) -> tuple[Tube, str]:
     """The tube, and any warning."""
-    equations, free = source.equations, source.equations.signature.free
-    columns = columns_of(measured, source.outputs, "measured", "output", record=True)
+    problem, free = source.problem, source.problem.signature.free
+    columns = columns_of(measured, source.outputs, "measured", "output", dt=float(problem.dt))
     if not (count := max((len(values) for values in columns.values() if values.ndim), default=0)):
         raise ModelError(
             "measured needs a sequence of values for some output, one for each step from 0."
         )
     step_count(count - 1)
     readings = table_of(columns, source.outputs, [count], "measured")
-    given = columns_of(inputs, free, "inputs", "free input", record=True)
+    given = columns_of(inputs, free, "inputs", "free input", dt=float(problem.dt))
     given = {name: np.full(count, x) if not x.ndim else x for name, x in given.items()}
     known = table_of(given, free, [count, count - 1], "inputs")
     signals = [source.with_inputs(row, step) for step, row in enumerate(known)]
@@ -194,50 +194,48 @@ def estimated(source: Filter, measured: Any, inputs: Any, limits: Limits) -> tup
     crowded: list[int] = []
     with Progress(limits.progress) as progress:
         for step in range(count):
-            if limits.deadline.passed and not warning and not source.problem.is_affine:
+            if limits.deadline.passed and not warning and not source.estimation.is_affine:
                 warning = (
                     f"The time limit was reached at step {step}, and later sets are coarse. "
                     "They are sound. Raise time_limit, or loosen rtol."
                 )
                 observer._filter = replace(
-                    source, problem=replace(source.problem, most_pieces=HURRIED_PIECES)
+                    source, estimation=replace(source.estimation, most_pieces=HURRIED_PIECES)
                 )
             if step:
                 observer._predict(known[step - 1])
             observer._update(readings[step], known[step])
-            observer._estimate = settled(source.problem, observer._estimate)
+            observer._estimate = settled(source.estimation, observer._estimate)
             crowded += [step] * observer._estimate.loose
             steps.append(observer._estimate.pieces)
             progress.count(step + 1, count)
     if 10 * len(crowded) > count and not warning:
         warning = (
-            f"The estimate wanted more than its {source.problem.most_pieces} pieces at "
+            f"The estimate wanted more than its {source.estimation.most_pieces} pieces at "
             f"{len(crowded)} steps, from step {crowded[0]}. It is sound but may be wide. "
             "A smaller rtol allows more."
         )
-    hulls, n = [hull(pieces.models.bounds) for pieces in steps], len(equations.dynamics)
+    hulls, n = [hull(pieces.models.bounds) for pieces in steps], len(problem.states)
     lower, upper = np.array([x.lo for x in hulls]), np.array([x.hi for x in hulls])
     parameters = {
-        name_of(p): Bounds(*(np.full(count, end) for end in span.outer))
-        for p, span in equations.parameters.items()
+        p.name: Bounds(*(np.full(count, end) for end in span.outer))
+        for p, span in problem.parameters.items()
     }
     parameters |= {
-        name_of(p): Bounds(lower[:, i], upper[:, i]) for i, p in enumerate(equations.uncertain, n)
+        p.name: Bounds(lower[:, i], upper[:, i]) for i, p in enumerate(problem.uncertain, n)
     }
-    names = tuple(map(name_of, (*equations.outputs, *equations.control, *equations.parameters)))
+    names = names_of((*problem.outputs, *problem.control, *problem.parameters))
     compute = partial(_quantities, source, list(zip(steps, signals, strict=True)))
     return Tube(
         [
-            EstimatedSet(own._replace(models=own.models.first(n)), source.problem.normals)
+            EstimatedSet(own._replace(models=own.models.first(n)), source.estimation.normals)
             for own in steps
         ],
-        equations.signature.states,
+        problem.signature.states,
         bounds=Bounds(lower[:, :n], upper[:, :n]),
-        dt=float(equations.dt) if equations.has_dt else None,
-        timed=equations.timed,
-        quantities=Quantities(
-            names, parameters, compute, outputs=tuple(map(name_of, equations.uncertain))
-        ),
+        dt=float(problem.dt) if problem.has_dt else None,
+        timed=problem.timed,
+        quantities=Quantities(names, parameters, compute, outputs=names_of(problem.uncertain)),
         conflict=observer.conflict,
         faults=observer._faults,
     ), warning

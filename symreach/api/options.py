@@ -7,15 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from symreach.api.equations import Equations
 from symreach.common.arrays import Array
-from symreach.common.deadline import Deadline
-from symreach.common.ranges import name_of, read_number
+from symreach.common.budget import Deadline
+from symreach.common.labels import by_name, names_any
+from symreach.common.ranges import read_number
 from symreach.compiler.translate import PRODUCTS, Options
 from symreach.errors import ModelError
+from symreach.model.problem import Problem, names_of
 from symreach.search.options import Limits
 from symreach.sets.arguments import whole_number
-from symreach.sets.hybrid_zonotope import check_keys
+
+TIME_LIMIT = 60.0
+MEMORY_LIMIT = 2**30
 
 
 def amount(value: Any, what: str, *, zero: bool = False) -> float:
@@ -26,11 +29,9 @@ def amount(value: Any, what: str, *, zero: bool = False) -> float:
 
 
 def per_row(value: Any, names: tuple[str, ...], what: str, *, zero: bool = False) -> Array:
-    """One number for all rows, a list, or a mapping by symbol."""
-    if isinstance(value, Mapping):
-        by_name = {name_of(key): entry for key, entry in value.items()}
-        check_keys(list(by_name), names, what, "value")
-        value = [by_name[name] for name in names]
+    """One number for all rows, a list, or labelled input."""
+    if (named := by_name(value, names, what)) is not None:
+        value = list(named.values())
     entries = (
         list(value) if isinstance(value, list | tuple) or np.ndim(value) else [value] * len(names)
     )
@@ -39,14 +40,14 @@ def per_row(value: Any, names: tuple[str, ...], what: str, *, zero: bool = False
     return np.array([amount(entry, what, zero=zero) for entry in entries])
 
 
-def absolute_tolerances(atol: Any, equations: Equations) -> Array:
+def absolute_tolerances(atol: Any, problem: Problem) -> Array:
     """For each state, then each output; NaN for the default, which outputs may be left to."""
-    states, outputs = equations.signature.states, tuple(map(name_of, equations.outputs))
+    states, outputs = problem.signature.states, names_of(problem.outputs)
     names, result = (*states, *outputs), np.full(len(states) + len(outputs), np.nan)
     if atol is None:
         return result
-    if isinstance(atol, Mapping):
-        given = (*states, *(name for name in outputs if name in map(name_of, atol)))
+    if isinstance(atol, Mapping) or names_any(atol, names):
+        given = (*states, *(name for name in outputs if names_any(atol, [name])))
     else:
         given = states if np.shape(atol) == (len(states),) else names
     result[list(map(names.index, given))] = per_row(atol, given, "atol", zero=True)

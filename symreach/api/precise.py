@@ -1,4 +1,4 @@
-"""SymPy formulas at a point, in exact fractions where possible and otherwise in narrow intervals.
+"""Formulas at a point, in exact fractions where possible and otherwise in narrow intervals.
 
 It shares no code with the rest, but for the enclosures of functions that it has no rule for.
 Truth values are True, False or None for unknown.
@@ -16,22 +16,23 @@ from typing import Any, NamedTuple
 
 import mpmath
 import numpy as np
-import sympy as sp
 from mpmath import libmp
 
 from symreach.api.precise_networks import PreciseNetworks
-from symreach.common.ranges import GOOD_BITS
-from symreach.frontend.indexing import Entry
-from symreach.frontend.networks import NetworkOutput
-from symreach.frontend.parser import USER_FUNCTIONS
-from symreach.frontend.tables import Interpolation, TableData
 from symreach.kernel.interval import Interval
+from symreach.model.expressions import Expr, as_tree, tree
+from symreach.model.table_data import TableData
 from symreach.program.functions import FUNCTIONS
 from symreach.program.ranges import Range
 
 GUARD_BITS = 20  # mpmath's functions are taken to be right but for these last bits
 SHARP = 1e-12  # of a value: known this well, it is not worked out again with more digits
 HIGHEST_EXACT_POWER = 100
+LISTED_BITS = 1300  # that are right of a constant that is known by its digits alone
+ZERO_AT = dict.fromkeys(("sin", "tan", "asin", "atan", "sinh", "tanh", "asinh", "atanh", "erf"), 0)
+ZERO_AT |= dict.fromkeys(("log", "acos", "acosh"), 1)
+ONE_AT_ZERO = ("cos", "cosh", "exp", "sinc")
+SIGNS = {"<": [-1], "<=": [-1, 0], "==": [0], "!=": [-1, 1], ">=": [0, 1], ">": [1]}
 MONOTONE = ("exp", "log", "asin", "acos", "atan", "sinh", "tanh", "asinh", "acosh", "atanh", "erf")
 INVERTED = {"sec": "cos", "csc": "sin", "sech": "cosh", "csch": "sinh", "coth": "tanh"}
 OF_INVERSE = {
@@ -76,6 +77,13 @@ def _signs(x: Number) -> tuple[int, int]:
     return libmp.mpf_sign(x.lo), libmp.mpf_sign(x.hi)
 
 
+def _whole_root(number: int, degree: int) -> int:
+    """Of a positive number; 0 if it has none."""
+    with mpmath.workprec(number.bit_length() + GUARD_BITS):
+        root = int(mpmath.nint(mpmath.root(number, degree)))
+    return root if root**degree == number else 0
+
+
 def _negated(truth: bool | None) -> bool | None:
     return None if truth is None else not truth
 
@@ -83,47 +91,50 @@ def _negated(truth: bool | None) -> bool | None:
 class Precise:
     def __init__(self, bits: int) -> None:
         self.bits = bits
-        self._constants: dict[Any, Number] = {}
+        self._constants: dict[Expr, Any] = {}
         self._networks = PreciseNetworks(self)
 
-    def value(self, expression: Any, known: dict[Any, Any]) -> Any:
-        """A number or a truth value. `known` has the symbols, and gains each subexpression."""
-        if (result := known.get(expression)) is None:
-            known[expression] = result = self._work_out(expression, known)
-        return result
+    def value(self, expression: Expr, known: dict[Any, Any]) -> Any:
+        """A number or a truth value. `known` has the variables, and gains each subexpression."""
+        store = known if expression.variables else self._constants
+        if expression not in store:
+            store[expression] = self._work_out(expression, known)
+        return store[expression]
 
-    def _work_out(self, expression: Any, known: dict[Any, Any]) -> Any:
-        if isinstance(expression, sp.logic.boolalg.Boolean):
+    def exact(self, number: Fraction) -> Number:
+        """An irrational one is worked out from its formula."""
+        return self.value(as_tree(number), {})
+
+    def _work_out(self, expression: Expr, known: dict[Any, Any]) -> Any:
+        head, data = expression.head, expression.data
+        if expression.value is not None:
+            return expression.value
+        if expression.is_condition:
             return self._truth(expression, known)
-        if isinstance(expression, sp.Piecewise):
-            return self._piecewise(expression.args, known)
-        if isinstance(expression, NetworkOutput):
-            if (key := (expression.network._digest, expression.inputs)) not in known:
-                inputs = [self.value(x, known) for x in expression.inputs]
-                known[key] = self._networks.outputs(expression.network, inputs)
-            return known[key][expression.index]
-        if isinstance(expression, Interpolation):
-            return self._table(expression.data, [self.value(x, known) for x in expression.inputs])
-        if isinstance(expression, Entry):
+        if head == "Piecewise":
+            return self._piecewise(expression.cases, known)
+        if head == "Entry":
             return self._entry(expression.args, known)
+        if head == "Constant":
+            return self._irrational(data)
         if not expression.args:
-            return self._constant(expression)
+            raise UndefinedError
         args = [self.value(arg, known) for arg in expression.args]
-        if function := USER_FUNCTIONS.get(expression.func):
-            return self._registered(function, args[0])
-        return self.apply(expression.func.__name__, *args)
+        if head == "Network":
+            if (key := (data[0]._digest, expression.args)) not in known:
+                known[key] = self._networks.outputs(data[0], args)
+            return known[key][data[1]]
+        if head == "Table":
+            return self._table(data, args)
+        return (
+            self._registered(data[0], args[0]) if head == "Registered" else self.apply(head, *args)
+        )
 
-    def _constant(self, number: Any) -> Number:
-        if number not in self._constants:
-            if not number.is_finite:
-                raise UndefinedError
-            if number.is_Number:
-                exact = sp.Rational(number)
-                self._constants[number] = Fraction(exact.p, exact.q)
-            else:
-                digits = number._to_mpmath(self.bits + GUARD_BITS)._mpf_
-                self._constants[number] = self.widened(Span(digits, digits), self.bits)
-        return self._constants[number]
+    def _irrational(self, data: Any) -> Span:
+        if not isinstance(data, str):
+            return self.widened(data[1], min(self.bits, LISTED_BITS))
+        digits = {"pi": libmp.mpf_pi, "E": libmp.mpf_e}[data](self.bits + GUARD_BITS)
+        return self.widened(Span(digits, digits), self.bits)
 
     def _piecewise(self, cases: Sequence[Any], known: dict[Any, Any]) -> Number:
         """Only the branches that may be taken are computed."""
@@ -151,47 +162,50 @@ class Precise:
 
         return self.hull([Fraction(i) for i in range(len(scores)) if may_win(i)])
 
-    def _difference(self, lhs: Any, rhs: Any, known: dict[Any, Any]) -> Number:
+    def _difference(self, lhs: Expr, rhs: Expr, known: dict[Any, Any]) -> Number:
         """Equal terms cancel exactly, also where one of them is the winner of a Max or Min."""
         weights: dict[int, Fraction] = defaultdict(Fraction)
         values, pending = {}, [(lhs, Fraction(1)), (rhs, Fraction(-1))]
         while pending:
             term, weight = pending.pop()
             value = self.value(term, known)
-            rivals = term.args if isinstance(term, sp.Max | sp.Min) else ()
-            if winners := [rival for rival in rivals if known.get(rival) is value]:
+            rivals = term.args if term.head in ("Max", "Min") else ()
+            if winners := [rival for rival in rivals if self.value(rival, known) is value]:
                 pending.append((winners[0], weight))
-            elif term.is_Add:
+            elif term.head == "Add":
                 pending += [(part, weight) for part in term.args]
-            elif term.is_Mul and len(term.args) == 2 and term.args[0].is_Number:
-                pending.append((term.args[1], weight * self.value(term.args[0], known)))
+            elif term.head == "Mul" and len(term.args) == 2 and (scale := term.args[0].value):
+                pending.append((term.args[1], weight * scale))
             else:
                 values[id(value)] = value
                 weights[id(value)] += weight
         return reduce(self.add, (self.multiply(weights[key], x) for key, x in values.items()))
 
-    def _truth(self, condition: Any, known: dict[Any, Any]) -> bool | None:
-        parts = (self.value(part, known) for part in condition.args)
-        if not condition.args:
-            return bool(condition)
-        if isinstance(condition, sp.And):
-            return self._all_are(True, condition.args, known)
-        if isinstance(condition, sp.Or):
-            return _negated(self._all_are(False, condition.args, known))
-        if isinstance(condition, sp.Not):
-            return _negated(next(parts))
-        if isinstance(condition, sp.ITE) and (test := next(parts)) is not None:
-            return self.value(condition.args[1 if test else 2], known)
-        if not isinstance(condition, sp.Rel):
-            return self.value(condition.to_nnf(simplify=False), known)
-        if {condition.lhs, condition.rhs} & {sp.oo, -sp.oo}:
-            low = high = 1 if condition.lhs is sp.oo or condition.rhs is -sp.oo else -1
-        else:
-            low, high = _signs(self.subtract(*parts))
-            if low < high:
-                low, high = _signs(self._difference(condition.lhs, condition.rhs, known))
-        wanted = {"<": [-1], "<=": [-1, 0], "==": [0], "!=": [-1, 1], ">=": [0, 1], ">": [1]}
-        answers = {sign in wanted[condition.rel_op] for sign in range(low, high + 1)}
+    def _truth(self, condition: Expr, known: dict[Any, Any]) -> bool | None:
+        head, args = condition.head, condition.args
+        parts = (self.value(part, known) for part in args)
+        match head:
+            case "And":
+                return self._all_are(True, args, known)
+            case "Or":
+                return _negated(self._all_are(False, args, known))
+            case "Implies":
+                return _negated(self._all_are(False, [tree("Not", args[0]), args[1]], known))
+            case "Not":
+                return _negated(next(parts))
+            case "ITE":
+                test = next(parts)
+                answers = set(parts) if test is None else {self.value(args[2 - test], known)}
+            case "Xor" | "Equivalent":
+                truths = list(parts)
+                if None in truths:
+                    return None
+                return sum(truths) % 2 == 1 if head == "Xor" else len(set(truths)) == 1
+            case _:
+                low, high = _signs(self.subtract(*parts))
+                if low < high:
+                    low, high = _signs(self._difference(args[0], args[1], known))
+                answers = {sign in SIGNS[head] for sign in range(low, high + 1)}
         return answers.pop() if len(answers) == 1 else None
 
     def _all_are(self, wanted: bool, parts: Sequence[Any], known: dict[Any, Any]) -> bool | None:
@@ -209,12 +223,11 @@ class Precise:
         return None if None in answers else True
 
     def within(self, value: float, allowed: Range | None) -> Number:
-        """A range such as [1/3, 1/3] holds no float, so its end stands in for the nearest one."""
-        if allowed is None or allowed.low <= value <= allowed.high:
+        """A range such as [1/3, 1/3] holds no float, so a point of it stands in for the nearest."""
+        if allowed is None or value in allowed:
             return Fraction(value)
-        end = Fraction(allowed.low)
-        irrational = end.denominator.bit_count() == 1  # then these are only its leading bits
-        return self.widened(end, GOOD_BITS - 10) if irrational else end
+        end = allowed.low if value <= allowed.low else allowed.high
+        return self.exact(end if end in allowed else (allowed.low + allowed.high) / 2)
 
     def span(self, x: Number) -> Span:
         if isinstance(x, Span):
@@ -310,14 +323,13 @@ class Precise:
             return Fraction(0)
         if isinstance(base, Fraction) and isinstance(exponent, Fraction) and base > 0:
             ratio, degree = base.as_integer_ratio(), exponent.denominator
-            roots = [sp.integer_nthroot(n, degree) for n in ratio if degree < HIGHEST_EXACT_POWER]
-            if roots and all(exact for _, exact in roots):
-                root = Fraction(int(roots[0][0]), int(roots[1][0]))
-                return self._power(root, Fraction(exponent.numerator))
+            roots = [_whole_root(n, degree) for n in ratio if degree < HIGHEST_EXACT_POWER]
+            if roots and all(roots):
+                return self._power(Fraction(*roots), Fraction(exponent.numerator))
         return self.apply("exp", self.multiply(exponent, self.apply("log", base)))
 
     def _angle(self, y: Number, x: Number) -> Number:
-        pi = self._constant(sp.pi)
+        pi = self.value(tree("Constant", data="pi"), {})
         if math.prod(_signs(x)) <= 0:
             quarter = self.multiply(pi, Fraction(_signs(y)[0], 2))
             return self.subtract(quarter, self.apply("atan", self.multiply(x, self._inverse(y))))
@@ -326,7 +338,7 @@ class Precise:
         return angle if _signs(x)[0] > 0 else self.add(angle, turn)
 
     def apply(self, name: str, *args: Number) -> Number:
-        """The SymPy function of this name."""
+        """The function that has this name in SymPy."""
         x, zero, one = args[0], Fraction(0), Fraction(1)
         match name:
             case "Add" | "Mul":
@@ -351,15 +363,11 @@ class Precise:
                 return self._modulo(x, args[1] if name == "Mod" else one)
             case "atan2":
                 return self._angle(*args)
-            case "re" | "conjugate" | "UnevaluatedExpr":
-                return x
-            case "im":
-                return zero
         return self._elementary(name, x)
 
     def _elementary(self, name: str, x: Number) -> Number:
-        if x in (0, 1) and (exact := getattr(sp, name)(int(x))).is_Integer:
-            return Fraction(int(exact))
+        if x == ZERO_AT.get(name) or (x == 0 and name in ONE_AT_ZERO):
+            return Fraction(name in ONE_AT_ZERO)
         if name in INVERTED:
             return self._inverse(self.apply(INVERTED[name], x))
         if name in OF_INVERSE:
@@ -409,4 +417,4 @@ class Precise:
             [x, x] if isinstance(x, Fraction) else [Fraction(*libmp.to_rational(end)) for end in x]
             for x in args
         ]
-        return self.hull(list(map(self._short, table.extremes(box))))
+        return self.hull(list(map(self.exact, table.extremes(box))))

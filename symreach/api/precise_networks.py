@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from fractions import Fraction
 from typing import Any
 
 import numpy as np
 from mpmath import libmp
 
-from symreach.frontend.networks import Combination, Layer, Network
+from symreach.model.networks import Combination, Layer, Network
 
 Number = Any  # as in `precise`, which imports this module
 ZERO, HALF, ONE = Fraction(0), Fraction(1, 2), Fraction(1)
@@ -21,7 +22,34 @@ class PreciseNetworks:
         self._weights: dict[int, tuple[Any, Any, int]] = {}
 
     def outputs(self, network: Network, values: list[Number]) -> list[Number]:
-        return network._wiring.run(values, self._layer)
+        if not network._wiring.is_guarded:
+            return network._wiring.run(values, self._layer)
+        known: dict[Any, Number] = {}
+
+        def remember(key: Any, compute: Callable[[], Number]) -> Number:
+            return known[key] if key in known else known.setdefault(key, compute())
+
+        return network._wiring.on_demand(values, self._entry, remember)
+
+    def _entry(
+        self, layer: Layer | Combination, place: int, read: Callable[[int], Number]
+    ) -> Number:
+        """One value of a layer, from only those that it needs."""
+        if isinstance(layer, Layer):
+            weights = enumerate(layer.weights[place].tolist())
+            terms = (self._in.multiply(Fraction(w), read(i)) for i, w in weights if w)
+            total = self._in.apply("Add", Fraction(layer.biases[place]), *terms)
+            if layer.divisors is not None:
+                total = self._in.multiply(total, 1 / Fraction(layer.divisors[place]))
+            return self._activate(layer, place, total)
+        operands, own = layer.operands_of(place)
+        if layer.activation == "pick":
+            return self._in.hull([read(i) for i in self._picked(read(operands[0]), operands[1:])])
+        return self._combine(layer, list(map(read, operands)))[own]
+
+    def _picked(self, index: Number, options: list[Any]) -> list[Any]:
+        sides = (self._in.signs(self._in.subtract(index, Fraction(k))) for k in range(len(options)))
+        return [x for x, (low, high) in zip(options, sides, strict=True) if low <= 0 <= high]
 
     def _layer(self, layer: Layer | Combination, values: list[Number]) -> list[Number]:
         if isinstance(layer, Combination):
@@ -94,9 +122,7 @@ class PreciseNetworks:
                 ]
                 return [self._in.hull(possible)]
             case "pick":
-                sides = (signs(subtract(group[0], Fraction(k))) for k in range(len(group) - 1))
-                options = zip(group[1:], sides, strict=True)
-                return [self._in.hull([x for x, (low, high) in options if low <= 0 <= high])]
+                return [self._in.hull(self._picked(group[0], group[1:]))]
         return [apply(SYMPY_NAMES.get(name, name), *group)]
 
     def _log_sum_exp(self, group: list[Number]) -> Number:

@@ -8,33 +8,37 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from symreach.api.equations import Equations
 from symreach.api.solutions import solutions
+from symreach.api.starting import initial_states
 from symreach.common.arrays import Array
-from symreach.common.ranges import name_of
+from symreach.common.labels import by_name, by_step, check_keys, rows_in_order
 from symreach.errors import ModelError
 from symreach.kernel.interval import quietly
+from symreach.model.expressions import Expr, variable
+from symreach.model.problem import Problem
+from symreach.model.programs import variables_watch, watching
 from symreach.program.schedule import Schedule
+from symreach.propagate.initial import InitialSet
 from symreach.sets import HybridZonotope
 from symreach.sets.arguments import numbers_of
-from symreach.sets.hybrid_zonotope import check_keys
 from symreach.steps.map import Map
 
 FINE_POINTS = 32
 
 
-def _by_name(given: Any, names: tuple[str, ...], what: str) -> dict[str, Array]:
-    """From a mapping by symbol, or an array with one entry of its last axis for each name."""
+def _by_name(
+    given: Any, names: tuple[str, ...], what: str, dt: float | None = None
+) -> dict[str, Array]:
+    """From labelled input, or an array with one entry of its last axis for each name.
+
+    With `dt`, its rows are steps.
+    """
     if given is None:
         return {}
-    if isinstance(given, Mapping):
-        values = {
-            name_of(key): numbers_of(value, f"The value of {name_of(key)}")
-            for key, value in given.items()
-        }
-        check_keys(list(values), [name for name in names if name in values], what, "value")
-        return values
-    array = np.atleast_1d(numbers_of(given, what))
+    if (values := by_name(given, names, what, whole=False)) is not None:
+        values = values if dt is None else by_step(values, what, dt)
+        return {name: numbers_of(value, f"The value of {name}") for name, value in values.items()}
+    array = np.atleast_1d(numbers_of(rows_in_order(given, names, what), what))
     if array.shape[-1] != len(names):
         raise ModelError(
             f"{what} has shape {array.shape}, but its last axis must have {len(names)} entries: "
@@ -61,9 +65,9 @@ class Drawn(NamedTuple):
     single: bool  # whether one state was given, and not a list of them
 
 
-def _drawn(equations: Equations, x0: Any, steps: int, given: tuple[Any, ...], seed: Any) -> Drawn:
+def _drawn(problem: Problem, x0: Any, steps: int, given: tuple[Any, ...], seed: Any) -> Drawn:
     """`given` has the inputs, the disturbances, the parameters and the disturbances' readings."""
-    signature, random = equations.signature, np.random.default_rng(seed)
+    signature, random = problem.signature, np.random.default_rng(seed)
     values = _by_name(x0, signature.states, "x0")
     check_keys(list(values), signature.states, "x0", "value")
     shape = max((value.shape for value in values.values()), key=len)
@@ -71,21 +75,19 @@ def _drawn(equations: Equations, x0: Any, steps: int, given: tuple[Any, ...], se
         raise ModelError(
             f"x0 must be one state or an array shaped (count, {len(signature.states)})."
         )
-    inputs, disturbances, parameters, readings = given
+    (inputs, disturbances, parameters, readings), dt = given, float(problem.dt)
     with_laws = (
         inputs is not None
         and not isinstance(inputs, Mapping)
         and np.shape(inputs)[-1:] == (len(signature.inputs),)
     )
-    values |= _by_name(inputs, signature.inputs if with_laws else signature.free, "inputs")
-    values |= _by_name(disturbances, signature.disturbances, "disturbances")
+    values |= _by_name(inputs, signature.inputs if with_laws else signature.free, "inputs", dt)
+    values |= _by_name(disturbances, signature.disturbances, "disturbances", dt)
     values |= _by_name(parameters, signature.parameters, "parameters")
     count = shape[0] if shape else 1
-    ranges = {
-        name_of(s): span.inner for s, span in (equations.uncertain | equations.signals).items()
-    }
+    ranges = {s.name: span.inner for s, span in (problem.uncertain | problem.signals).items()}
 
-    sets = {name_of(s): np.array(found, dtype=float) for s, found in equations.finite.items()}
+    sets = {s.name: np.array(found, dtype=float) for s, found in problem.finite.items()}
 
     def series(name: str, size: tuple[int, ...]) -> Array:
         if name in values:
@@ -96,13 +98,13 @@ def _drawn(equations: Equations, x0: Any, steps: int, given: tuple[Any, ...], se
 
     def in_parts(name: str) -> Array:
         rows = len(np.atleast_1d(values.get(name, 0)))
-        divided = equations.rates and name in signature.disturbances and steps and not rows % steps
+        divided = problem.is_flow and name in signature.disturbances and steps and not rows % steps
         parts = max(rows // steps, 1) if divided else 1
         return series(name, (steps * parts, count)).reshape(steps, parts, count)
 
     states = np.array([series(name, (count,)) for name in signature.carried])
     signals = list(map(in_parts, signature.signals))
-    read = _by_name(readings, signature.disturbances, "readings")
+    read = _by_name(readings, signature.disturbances, "readings", dt)
     at_samples = [
         _fitted(read[name], (steps, count), name) if name in read else signal[:, 0]
         for name, signal in zip(signature.signals, signals, strict=True)
@@ -112,7 +114,7 @@ def _drawn(equations: Equations, x0: Any, steps: int, given: tuple[Any, ...], se
 
 @quietly
 def simulate(
-    equations: Equations,
+    problem: Problem,
     schedules: tuple[Schedule, ...],
     x0: Any,
     steps: int,
@@ -121,12 +123,12 @@ def simulate(
 ) -> Array:
     """The states; or with two schedules, what they watch."""
     taken = steps + len(schedules) - 1
-    states, signals, readings, single = _drawn(equations, x0, taken, given, seed)
-    if equations.rates:
-        paths = solutions(equations, states, signals, readings, steps, None, 1)
+    states, signals, readings, single = _drawn(problem, x0, taken, given, seed)
+    if problem.is_flow:
+        paths = solutions(problem, states, signals, readings, steps, None, 1)
         return paths[:, 0] if single else paths
-    signature, count = equations.signature, states.shape[1]
-    transition = Map(schedules, steps, timed=equations.time is not None)
+    signature, count = problem.signature, states.shape[1]
+    transition = Map(schedules, steps, timed=problem.time is not None)
     paths, n = np.zeros((taken + 1, count, transition.layout.outputs)), len(states)
     paths[0, :, :n] = states.T
     for step in range(taken):
@@ -136,21 +138,20 @@ def simulate(
     return shown[:, 0] if single else shown
 
 
-def _symbols(equations: Equations, names: Sequence[str] | None) -> list[Any]:
-    symbols = {name_of(symbol): symbol for symbol in equations.declared}
-    return [symbols[name] for name in names or equations.signature.states]
+def _symbols(problem: Problem, names: Sequence[str] | None) -> list[Expr]:
+    return list(map(variable, names)) if names else problem.states
 
 
 @quietly
 def retraced(
-    equations: Equations, start: Array, given: tuple[Any, ...], steps: int, names: list[str]
+    problem: Problem, start: Array, given: tuple[Any, ...], steps: int, names: list[str]
 ) -> Array:
     """One solution at `FINE_POINTS` of each step, for a counterexample's plot."""
-    states, signals, readings, _ = _drawn(equations, start, steps, given, 0)
+    states, signals, readings, _ = _drawn(problem, start, steps, given, 0)
     signals = [np.concatenate([signal, signal[-1:, ::-1]]) for signal in signals]
     readings = [np.concatenate([reading, reading[-1:]]) for reading in readings]
     return solutions(
-        equations, states, signals, readings, steps, _symbols(equations, names), FINE_POINTS
+        problem, states, signals, readings, steps, _symbols(problem, names), FINE_POINTS
     )[:, 0]
 
 
@@ -158,17 +159,20 @@ def retraced(
 class Sampler:
     """Random trajectories from a set, for a tube's plot."""
 
-    equations: Equations
-    initial: HybridZonotope
+    problem: Problem
+    initial: HybridZonotope | InitialSet  # roots are made into a set only when they are drawn from
     steps: int
 
     @quietly
     def __call__(self, count: int, names: Sequence[str] | None = None, points: int = 1) -> Array:
         """Of a differential equation, at so many `points` of each step."""
-        equations, starts = self.equations, self.initial.sample(count, seed=0)
-        shown = _symbols(equations, names)
-        if equations.rates:
-            states, signals, readings, _ = _drawn(equations, starts, self.steps + 1, (None,) * 4, 0)
-            return solutions(equations, states, signals, readings, self.steps, shown, points)
-        schedules = equations.watching(shown, searched=False)
-        return simulate(equations, schedules, starts, self.steps, (None,) * 4, 0)
+        problem, initial = self.problem, self.initial
+        if isinstance(initial, InitialSet):
+            initial = initial_states(problem, initial)
+        starts = initial.sample(count, seed=0)
+        shown = _symbols(problem, names)
+        if problem.is_flow:
+            states, signals, readings, _ = _drawn(problem, starts, self.steps + 1, (None,) * 4, 0)
+            return solutions(problem, states, signals, readings, self.steps, shown, points)
+        schedules, _ = watching(problem, variables_watch(shown), searched=False)
+        return simulate(problem, schedules, starts, self.steps, (None,) * 4, 0)

@@ -4,26 +4,27 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
-from symreach.api.equations import Equations
-from symreach.api.flows import CLOCK, INSTANT, Roles, Watch, rates_program, watch_map
+from symreach.api.flows import CLOCK, INSTANT, Roles, rates_program, watch_map
 from symreach.api.solvers import EndedError, Solver
 from symreach.common.arrays import Array
 from symreach.errors import DomainError
+from symreach.model.expressions import Expr
+from symreach.model.problem import Problem
+from symreach.model.programs import variables_watch, watching
 from symreach.program.schedule import Schedule
 from symreach.steps.map import Map, at_step
 
 
 def solutions(
-    equations: Equations,
+    problem: Problem,
     carried: Array,
     signals: Sequence[Array],
     readings: Sequence[Array],
     steps: int,
-    shown: Sequence[Any] | None,
+    shown: Sequence[Expr] | None,
     points: int,
 ) -> Array:
     """The states, or what is `shown`, at so many `points` of each step and at the last sample.
@@ -31,14 +32,13 @@ def solutions(
     Each signal is shaped (samples, parts of a step, trajectories), and has `readings` at the
     samples themselves. What is shown needs both at the last sample too.
     """
-    roles, n, count = Roles.of(equations, shown), len(equations.rates), carried.shape[1]
+    roles, n, count = Roles.of(problem, shown), len(problem.rates), carried.shape[1]
     sampled = [symbol for symbol in roles.held if symbol is not INSTANT]
-    sample = Map(
-        equations.watching(sampled, searched=False), steps, timed=equations.time is not None
-    )
-    rates = Schedule(rates_program(equations, roles))
-    watch = None if shown is None else watch_map(equations, roles, Watch.of(shown), ())
-    pushes = [signals[list(equations.signals).index(w)] for w in roles.disturbances]
+    schedules, _ = watching(problem, variables_watch(sampled), searched=False)
+    sample = Map(schedules, steps, timed=problem.time is not None)
+    rates = Schedule(rates_program(problem, roles))
+    watch = None if shown is None else watch_map(problem, roles, variables_watch(shown), ())[0]
+    pushes = [signals[list(problem.signals).index(w)] for w in roles.disturbances]
     parts = math.lcm(points, *(push.shape[1] for push in pushes))
     solver, rows = Solver(rates, count), []
     for step in range(steps + (watch is not None)):
@@ -52,26 +52,26 @@ def solutions(
                 rows.append(
                     watch.simulate(step, np.vstack([moving, held])).outputs
                     if watch
-                    else np.vstack([moving[:n], carried[n : len(equations.dynamics)]])
+                    else np.vstack([moving[:n], carried[n : len(problem.states)]])
                 )
             if step < steps:
                 try:
                     moving = solver.advance(moving, held, 1 / parts)
                 except EndedError as end:
-                    raise _ended(equations, rates, end, step, part / parts) from None
+                    raise _ended(problem, rates, end, step, part / parts) from None
         carried = np.vstack([moving[:n], after[n : len(carried)]])
-    rows += [carried[: len(equations.dynamics)]] * (watch is None)
+    rows += [carried[: len(problem.states)]] * (watch is None)
     return np.stack([row.T for row in rows])
 
 
 def _ended(
-    equations: Equations, rates: Schedule, end: EndedError, step: int, share: float
+    problem: Problem, rates: Schedule, end: EndedError, step: int, share: float
 ) -> DomainError:
     program, steps = rates.program, step + share + end.time
-    time = steps * float(equations.dt) if equations.has_dt else None
+    time = steps * float(problem.dt) if problem.has_dt else None
     when = f"after {steps:.6g} steps" if time is None else f"at time {time:.6g}"
     if end.node < 0:
-        read = list(range(len(equations.rates)))
+        read = list(range(len(problem.rates)))
         what = f"a solution or its rate blows up {when}"
     else:
         read = program.inputs_behind({end.node})

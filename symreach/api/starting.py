@@ -1,64 +1,111 @@
-"""The initial set of a search, from what the user gave."""
+"""The initial set: as it was given, as the roots of a search, and as exact points for a replay."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import replace
+from fractions import Fraction
 from typing import Any
 
-import sympy as sp
-
-from symreach.api.equations import Equations, boxes
+from symreach.api.described import closure
 from symreach.api.precise import Number, Precise, UndefinedError
-from symreach.api.reading import Case, Description
 from symreach.common.arrays import Array
-from symreach.common.ranges import name_of
 from symreach.errors import ModelError
-from symreach.frontend.parser import Parser
+from symreach.kernel.edges import without_margin
+from symreach.model.declarations import within_assumptions
+from symreach.model.expressions import TRUE, every
+from symreach.model.parser import Parser
+from symreach.model.problem import Problem
+from symreach.model.reader import constant
+from symreach.model.regions import Case, Region
 from symreach.program.affine import Affine
 from symreach.program.conditions import comparisons
-from symreach.program.ranges import Range, read_choices
+from symreach.program.ranges import ExtendedRange, Range, boxes, read_choices
 from symreach.propagate.initial import InitialSet
 from symreach.propagate.paving import Part, paving, pieces_of
 from symreach.sets import HybridZonotope, as_set
 from symreach.sets.arguments import query_of
 from symreach.sets.derived import Derived
-from symreach.sets.hybrid_zonotope import is_described
 from symreach.sets.lazy import LazySet
-from symreach.sets.ranges import corner_ranges, is_corners
+from symreach.sets.ranges import as_ranges, is_described, product_of
 from symreach.sets.unions import Listed
 
 MOST_ROOTS = 20_000
 WHAT = "The initial set"
 
-Sides = list[Sequence[Range]]  # for each coordinate, ranges of which it lies in one
+Sides = Sequence[Sequence[Range]]  # for each coordinate, ranges of which it lies in one
 
 
-@dataclass(frozen=True)
-class Start:
-    states: HybridZonotope
-    roots: InitialSet  # of the states, then the uncertain parameters
-    sides: Sides  # of each of those; none where they were not given as such
-    description: Description | None = None  # if the states must meet a condition
+def starting(problem: Problem, initial: Any) -> tuple[Problem, InitialSet]:
+    """The problem from this set; and its roots, in the states and the uncertain parameters."""
+    given = _read(problem, initial)
+    roots = _of_set(given) if isinstance(given, HybridZonotope) else _of_region(given)
+    if problem.assumptions:
+        sides = given.choices if isinstance(given, Region) else _around(roots)
+        ranges = dict(zip(problem.states, sides, strict=True))
+        problem = within_assumptions(problem, ranges, "the initial set")
+    if parameters := list(map(problem.choices, problem.uncertain)):
+        _check_count(len(roots.centres) * math.prod(map(len, parameters)))
+        roots = roots.times(_of_sides(parameters))
+    return replace(problem, initial=given), roots
 
-    def exact(self, arithmetic: Precise, values: Array) -> list[Number] | None:
-        """A real start at or next to these floats from `roots`; None if there may be none."""
-        point = [
-            arithmetic.within(value, _nearest(side, value))
-            for value, side in zip(values.tolist(), self.sides, strict=True)
-        ]
-        if not self.description:
-            return point
-        known = dict(zip(self.description.symbols, point, strict=False))
-        try:
-            return point if arithmetic.value(self.description.condition, known) else None
-        except UndefinedError:
-            return None
+
+def initial_states(problem: Problem, roots: InitialSet) -> HybridZonotope:
+    """The initial set, or one close around it."""
+    initial, names = problem.initial, problem.signature.states
+    if isinstance(initial, HybridZonotope):
+        return initial
+    if initial and initial.is_box:
+        return HybridZonotope._of(product_of(initial.choices), names)
+    pieces = Listed(tuple(pieces_of(roots)), len(problem.carried))
+    return HybridZonotope._of(pieces, problem.signature.carried).project(names)
+
+
+def exact_start(
+    problem: Problem, arithmetic: Precise, values: Array, is_exact: bool
+) -> list[Number] | None:
+    """A real start at or next to these floats from the roots; None if there may be none.
+
+    Roots that are not exact have a real start near them, but floats cannot name it.
+    """
+    region = problem.initial if isinstance(problem.initial, Region) else None
+    sides = region.choices if region and is_exact else [[]] * len(problem.states)
+    sides = [*sides, *map(problem.choices, problem.uncertain)]
+    point = [
+        arithmetic.within(value, _nearest(side, value))
+        for value, side in zip(values.tolist(), sides, strict=True)
+    ]
+    if not (region and is_exact):
+        return point
+    try:
+        known = dict(zip(problem.carried, point, strict=True))
+        return point if arithmetic.value(region.membership, known) else None
+    except UndefinedError:
+        return None
+
+
+def _read(problem: Problem, initial: Any) -> Region | HybridZonotope:
+    names = problem.signature.states
+    if is_described(initial):
+        return Region.read(initial, names, WHAT)
+    if not isinstance(ranges := as_ranges(initial, names, WHAT), Mapping):
+        return as_set(initial, names, len(names), WHAT, strict=True)
+    sides = tuple(
+        tuple(
+            ExtendedRange(span.low, span.high, *span.opens)
+            for span in read_choices(value, name, constant)
+        )
+        for name, value in ranges.items()
+    )
+    return Region(tuple(problem.states), sides, TRUE, WHAT)
 
 
 def _nearest(side: Sequence[Range], value: float) -> Range | None:
-    return min(side, key=lambda span: max(span.low - value, value - span.high), default=None)
+    def distance(span: Range) -> tuple[bool, Fraction]:
+        return value not in span, max(span.low - Fraction(value), Fraction(value) - span.high)
+
+    return min(side, key=distance, default=None)
 
 
 def _check_count(count: int) -> None:
@@ -67,6 +114,14 @@ def _check_count(count: int) -> None:
             f"The initial set and the parameters have {count:,} combinations of values or pieces, "
             f"and the limit is {MOST_ROOTS:,}. Give some of them as ranges."
         )
+
+
+def _around(roots: InitialSet) -> list[list[Range]]:
+    lower, upper = without_margin(roots.outer.lo.T, roots.outer.hi.T)
+    return [
+        [Range(Fraction(low), Fraction(high)) for low, high in zip(lows, highs, strict=True)]
+        for lows, highs in zip(lower, upper, strict=True)
+    ]
 
 
 def _of_sides(sides: Sides) -> InitialSet:
@@ -85,59 +140,36 @@ def _has_sums(structure: LazySet) -> bool:
     return structure.sizes[1] > 0
 
 
-def _of_set(states: HybridZonotope) -> Start:
+def _of_set(states: HybridZonotope) -> InitialSet:
     pieces = states._pieces(query_of(60.0), MOST_ROOTS)
-    roots = InitialSet.of_pieces(pieces, rounded=_has_sums(states._structure))
-    return Start(states, roots, [()] * states.dim)
+    return InitialSet.of_pieces(pieces, rounded=_has_sums(states._structure))
 
 
-def _part(case: Case, symbols: list[Any]) -> Part:
-    parser = Parser(symbols)
-    condition = parser.read_condition(sp.And(*case.atoms), "the initial set")
+def _part(case: Case, region: Region) -> Part:
+    parser = Parser(region.variables)
+    condition = parser.read_condition(every(*case.atoms), "the initial set")
     forms = [c.form for c in comparisons(condition)] or [Affine.variable(0)]
     return Part.of(*boxes(case.ranges), condition, parser.builder.finish(forms))
 
 
-def _of_description(description: Description, names: tuple[str, ...]) -> Start:
-    if not (cases := description.cases):
+def _of_region(region: Region) -> InitialSet:
+    if not all(region.choices):
         raise ModelError("The initial set is empty.")
-    parts = [_part(case, description.symbols) for case in cases]
+    if region.is_box:
+        return _of_sides(region.choices)
+    names = [x.name for x in region.variables]
+    for assumption in region.assumptions:
+        assumption.over(region.choices[names.index(assumption.name)], "the initial set")
+    parts = [_part(case, region) for case in region.cases]
     if roots := paving(parts):
-        states = HybridZonotope._of(Listed(tuple(pieces_of(roots)), len(names)), names)
-        sides: Sides = list(zip(*(case.ranges for case in cases), strict=True))
-        return Start(states, roots, sides, description)
+        return roots
     # A flat set, such as Eq(x + y, 1), has no point that floats can prove.
-    states, exact = description.whole()
+    states, exact = closure(region)
     strict = any(c.strict for part in parts for c in comparisons(part.condition))
+    strict |= any(any(span.opens) for case in region.cases for span in case.ranges)
     if not exact or strict or any(part.has_jumps for part in parts):
         raise ModelError(
             "No point was found that meets the conditions of the initial set: it is empty, or has "
             "no thickness. Loosen them, or pass the outer set that region gives."
         )
     return _of_set(states)
-
-
-def _of_states(initial: Any, names: tuple[str, ...]) -> Start:
-    if is_described(initial):
-        return _of_description(Description.read(initial, names, WHAT), names)
-    if is_corners(initial):
-        initial = corner_ranges(initial, names, len(names), WHAT)
-    states = as_set(initial, names, len(names), WHAT)
-    if not isinstance(initial, Mapping):
-        return _of_set(states)
-    given = {name_of(key): span for key, span in initial.items()}
-    sides: Sides = [read_choices(given[name], name) for name in states.names or given]
-    return Start(states, _of_sides(sides), sides)
-
-
-def starting(equations: Equations, initial: Any) -> Start:
-    start = _of_states(initial, equations.signature.states)
-    if not equations.uncertain:
-        return start
-    sides: Sides = [
-        [Range(v, v) for v in equations.finite.get(p, ())] or [span]
-        for p, span in equations.uncertain.items()
-    ]
-    _check_count(len(start.roots.centres) * math.prod(map(len, sides)))
-    roots = start.roots.times(_of_sides(sides))
-    return Start(start.states, roots, [*start.sides, *sides], start.description)

@@ -10,30 +10,30 @@ from dataclasses import replace
 from functools import cached_property, partial
 from typing import TypeVar
 
-import numpy as np
-
 from symreach.api.bracket import Bracket
 from symreach.api.bracketing import bracketed, horizon_of
 from symreach.api.compiling import compile_model
 from symreach.api.continuity import check_rates
-from symreach.api.discretize import discretized
-from symreach.api.equations import Declarations, Equations, check_symbols, rows_of, table
-from symreach.api.exploring import Exploration
+from symreach.api.exploring import Exploration, sketch
 from symreach.api.filtering import Filter
 from symreach.api.forever import verify_forever
-from symreach.api.latex import latex_of, round_off
+from symreach.api.games import read_region
 from symreach.api.model import Model, step_count
 from symreach.api.observer import Observer, estimated
-from symreach.api.options import absolute_tolerances, amount, mesh_options, search_limits
+from symreach.api.options import (
+    MEMORY_LIMIT,
+    TIME_LIMIT,
+    absolute_tolerances,
+    amount,
+    mesh_options,
+    search_limits,
+)
 from symreach.api.simulation import Sampler, simulate
-from symreach.api.starting import Start, starting
-from symreach.api.state_space import sampled
+from symreach.api.starting import starting
 from symreach.api.tube import Tube
 from symreach.api.verdict import Verdict
-from symreach.api.verifying import Question
+from symreach.api.verifying import verdict_of
 from symreach.common.arrays import Array
-from symreach.common.display import printable
-from symreach.common.ranges import name_of
 from symreach.common.types import (
     Conditions,
     Dynamics,
@@ -47,14 +47,14 @@ from symreach.common.types import (
     Values,
     Variable,
 )
-from symreach.errors import DomainError, LooseResultWarning, ModelError
-from symreach.frontend.formulas import formula
+from symreach.errors import LooseResultWarning, ModelError
+from symreach.model.declarations import Source, check_symbols, read_system, rows_of, table
+from symreach.model.display import system_latex, system_text
+from symreach.model.problem import Problem
+from symreach.model.programs import define, parser_of, watched_step
+from symreach.model.state_space import sampled
 from symreach.program.schedule import Schedule
 from symreach.sets.hybrid_zonotope import SetLike
-
-TIME_LIMIT = 60.0
-MEMORY_LIMIT = 2**30
-
 
 Result = TypeVar("Result")
 
@@ -119,23 +119,24 @@ class System:
         time: Variable | None = None,
         dt: Formula | None = None,
     ) -> None:
-        given = Declarations(control, inputs, disturbances, parameters, outputs, time)
-        equations = Equations.read(rows_of(dynamics, states), given, dt)
-        if dt is not None and not equations.has_dt:
-            raise ModelError(f"dt must be a number, not {dt}.")
-        self._adopt(replace(equations, timed=equations.has_dt))
+        given = {
+            "dynamics": rows_of(dynamics, states),
+            "control": control,
+            "inputs": inputs,
+            "disturbances": disturbances,
+            "parameters": parameters,
+            "outputs": outputs,
+        }
+        self._adopt(*read_system(given, time, dt))
 
-    def _adopt(self, equations: Equations) -> None:
-        self._equations = equations
-        self._checked_loop = equations.closed_loop(
-            searched=True
-        )  # so that a bad formula fails here
-        equations.define(
-            equations.parser_of([*equations.carried, *equations.signals, *equations.control]),
-            equations.outputs,
-        )
-        if equations.rates:
-            check_rates(equations)
+    def _adopt(self, problem: Problem, source: Source) -> None:
+        """Every formula is parsed here, so that a bad one fails at once."""
+        self._problem, self._source = problem, source
+        self._checked_loop, _ = watched_step(problem)
+        parser = parser_of(problem, [*problem.carried, *problem.signals, *problem.control])
+        define(problem, parser, problem.outputs)
+        if problem.is_flow:
+            check_rates(problem)
 
     @classmethod
     def discretize(
@@ -194,13 +195,17 @@ class System:
         >>> sr.System.discretize({x: -x}, 0.5, method="exact").simulate([8], 2).round(4).tolist()
         [[8.0], [4.8522], [2.943]]
         """
-        rates, discrete = rows_of(rhs, states), table(updates, "updates")
-        check_symbols({"rhs": rates, "updates": discrete})
-        discrete = {m: formula(row, f"the update of {name_of(m)}") for m, row in discrete.items()}
-        given = Declarations(control, inputs, disturbances, parameters, outputs, time)
-        equations = Equations.read(rates | discrete, given, formula(dt, "dt"))
+        given = {
+            "rhs": rows_of(rhs, states),
+            "updates": updates,
+            "control": control,
+            "inputs": inputs,
+            "disturbances": disturbances,
+            "parameters": parameters,
+            "outputs": outputs,
+        }
         system = object.__new__(cls)
-        system._adopt(discretized(equations, list(rates), dt, method, substeps))
+        system._adopt(*read_system(given, time, dt, method, substeps))
         return system
 
     @classmethod
@@ -284,11 +289,11 @@ class System:
     @property
     def states(self) -> tuple[Variable, ...]:
         """The states' symbols, in the order of every array and set."""
-        return tuple(self._equations.dynamics)
+        return tuple(self._source.reader.symbols[name] for name in self._problem.signature.states)
 
     @cached_property
     def _loop(self) -> Schedule:
-        return self._equations.closed_loop(searched=False)
+        return watched_step(self._problem, searched=False)[0]
 
     def simulate(
         self,
@@ -342,10 +347,10 @@ class System:
         >>> system.simulate({x: 0}, 2, inputs={u: [1, -0.5]}).tolist()
         [[0.0], [1.0], [0.5]]
         """
-        if readings is not None and not self._equations.rates:
+        if readings is not None and not self._problem.is_flow:
             raise ModelError('readings= is for method="exact". Give disturbances= alone.')
         return simulate(
-            self._equations,
+            self._problem,
             (self._loop,),
             x0,
             step_count(steps),
@@ -400,10 +405,10 @@ class System:
         >>> bool(model.error[x] <= 0.05)
         True
         """
-        options = mesh_options(self._equations.signature.states, tol, cells, error, products)
+        options = mesh_options(self._problem.signature.states, tol, cells, error, products)
         return replace(
-            compile_model(self._equations, domain, options),
-            _simulate=partial(Sampler, self._equations),
+            compile_model(self._problem, domain, options),
+            _simulate=partial(Sampler, self._problem),
         )
 
     def reach(
@@ -475,12 +480,12 @@ class System:
         (True, [8.0, 4.0, 2.0])
         """
         limits = search_limits(time_limit, memory_limit, workers, executor, progress, seed)
-        equations, count = self._equations, step_count(steps)
-        relative, absolute = amount(rtol, "rtol", zero=True), absolute_tolerances(atol, equations)
+        problem = replace(self._problem, steps=step_count(steps))
+        relative, absolute = amount(rtol, "rtol", zero=True), absolute_tolerances(atol, problem)
         if not relative and not (absolute > 0).all():
             raise ModelError("With rtol=0, atol must be positive.")
-        exploration = Exploration(equations, starting(equations, initial), count, limits, relative)
-        return _warned(*exploration.reach(self._checked_loop, absolute))
+        exploration = Exploration(*starting(problem, initial), limits, relative)
+        return _warned(*exploration.reach(absolute, self._loop_of(exploration.problem)))
 
     def verify(
         self,
@@ -548,13 +553,14 @@ class System:
         True
         """
         limits = search_limits(time_limit, memory_limit, workers, executor, progress, seed)
-        question = Question.read(self._equations, safe, goal)
-        count, start = horizon_of(steps), starting(self._equations, initial)
-        if math.isinf(count):
-            verdict = verify_forever(question, start, limits)
+        if safe is None and goal is None:
+            raise ModelError("verify needs a condition: give safe=, goal= or both.")
+        problem, roots = starting(self._asked(steps, safe=safe, goal=goal), initial)
+        if math.isinf(problem.steps):
+            verdict = verify_forever(problem, roots, limits)
         else:
-            verdict = question.answer(Exploration(self._equations, start, int(count), limits))
-        return replace(verdict, _tube_to_draw=partial(self._sketch, start, verdict.tube))
+            verdict = verdict_of(Exploration(problem, roots, limits))
+        return replace(verdict, _tube_to_draw=partial(sketch, problem, roots, verdict.tube))
 
     def invariant(
         self,
@@ -610,7 +616,10 @@ class System:
         (True, False)
         """
         limits = search_limits(time_limit, memory_limit, workers, executor, progress, seed)
-        return _warned(*bracketed(self._equations, (domain, safe, []), math.inf, rtol, limits))
+        problem = self._asked(math.inf, safe=safe)
+        return _warned(
+            *bracketed(problem, read_region(problem, domain, "The domain"), rtol, limits)
+        )
 
     def basin(
         self,
@@ -671,8 +680,12 @@ class System:
         (True, False)
         """
         limits = search_limits(time_limit, memory_limit, workers, executor, progress, seed)
-        given = domain, safe, [target]
-        return _warned(*bracketed(self._equations, given, horizon_of(steps), rtol, limits))
+        problem = self._asked(steps, safe=safe)
+        goal = read_region(problem, target, "The target").membership
+        problem = problem.asking(safe=problem.safe, goal=goal)
+        return _warned(
+            *bracketed(problem, read_region(problem, domain, "The domain"), rtol, limits)
+        )
 
     def estimate(
         self,
@@ -736,7 +749,7 @@ class System:
         ([4.0, 6.5], 2)
         """
         limits = search_limits(time_limit, memory_limit, workers, executor, progress, seed)
-        source = Filter.of(self._equations, initial, amount(rtol, "rtol"), limits.memory)
+        source = Filter.of(self._problem, initial, amount(rtol, "rtol"), limits.memory)
         return _warned(*estimated(source, measured, inputs, limits))
 
     def observer(self, initial: SetLike, *, rtol: float = 0.05) -> Observer:
@@ -765,50 +778,18 @@ class System:
         >>> [4.5] in observer.update({y: 5}), [4.5] in observer.predict()
         (True, False)
         """
-        return Observer(Filter.of(self._equations, initial, amount(rtol, "rtol"), MEMORY_LIMIT))
+        return Observer(Filter.of(self._problem, initial, amount(rtol, "rtol"), MEMORY_LIMIT))
 
-    def _sketch(self, start: Start, coarse: Tube) -> Tube:
-        """A tube that is tight enough for a picture, if one is quick to find."""
-        limits, equations = search_limits(10, MEMORY_LIMIT, None, None, None, 0), self._equations
-        exploration = Exploration(equations, start, len(coarse) - 1, limits, rtol=0.02)
-        try:
-            fine = exploration.reach(self._checked_loop, absolute_tolerances(None, equations))[0]
-        except DomainError:  # past a violation
-            return coarse
-        widths = [np.subtract(*tube.bounds()[::-1]) for tube in (fine, coarse)]
-        return fine if np.mean(widths[0] <= widths[1]) >= 0.5 else coarse
+    def _asked(self, steps: float, **conditions: Conditions | None) -> Problem:
+        read = {what: self._source.condition(given, what) for what, given in conditions.items()}
+        return replace(self._problem, steps=horizon_of(steps), conditions=read)
+
+    def _loop_of(self, problem: Problem) -> Schedule | None:
+        """The step that is at hand, unless the initial set has changed the checks in it."""
+        return self._checked_loop if problem.assumptions == self._problem.assumptions else None
 
     def __repr__(self) -> str:
-        equations = self._equations
-        rates = equations.rates
-        lines = [
-            f"d{name_of(x)}/dt = {rates[x]}" if x in rates else f"{name_of(x)}⁺ = {row}"
-            for x, row in equations.dynamics.items()
-        ]
-        lines += [
-            f"{s} = {value}" for s, value in (*equations.stages, *equations.definitions.items())
-        ]
-        if rates:
-            length = round_off(equations.dt) if equations.has_dt else equations.length
-            lines.append(f"sampled every {length}")
-        elif equations.time is not None:
-            lines.append(f"{name_of(equations.time)} = {round_off(equations.dt)} × step")
-        for role, ranges in (
-            ("input", equations.inputs),
-            ("disturbance", equations.disturbances),
-            ("parameter", equations.parameters),
-        ):
-            for symbol, span in ranges.items():
-                if values := equations.finite.get(symbol):
-                    listed = ", ".join(str(round_off(value)) for value in values)
-                    lines.append(f"{role} {name_of(symbol)} in {{{listed}}}")
-                elif span:
-                    low, high = map(round_off, span)
-                    lines.append(
-                        f"{role} {name_of(symbol)} "
-                        + (f"= {low}" if span.low == span.high else f"in [{low}, {high}]")
-                    )
-        return "\n  ".join(["System", *map(printable, lines)])
+        return system_text(self._problem, self._source)
 
     def _repr_latex_(self) -> str:
-        return latex_of(self._equations)
+        return system_latex(self._problem, self._source)

@@ -25,6 +25,17 @@ class _Labelled(np.ndarray):
     def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
         return np.asarray(array)[()] if return_scalar else np.asarray(array)
 
+    def __reduce__(self) -> Any:
+        return labelled, (np.asarray(self), self.names)
+
+    def __reduce_ex__(self, _: Any) -> Any:
+        return self.__reduce__()
+
+    def copy(self, *_: Any, **__: Any) -> Any:
+        return labelled(self, self.names)
+
+    __copy__ = __deepcopy__ = copy
+
     def __repr__(self) -> str:
         return repr(np.asarray(self))
 

@@ -6,10 +6,13 @@ import numbers
 from fractions import Fraction
 from typing import Any
 
+import numpy as np
+
 from symreach.errors import ModelError
 
 GOOD_BITS = 200  # of an irrational constant, far below one rounding of a float
 DIGITS = 300, 400  # it is worked out twice, and the difference shows how much has cancelled
+SIMPLE = 10**20  # the greatest denominator of a ratio that it may turn out to be
 
 
 def name_of(key: Any) -> str:
@@ -24,12 +27,18 @@ def name_of(key: Any) -> str:
 def read_number(value: Any, what: str) -> Fraction:
     """A finite real from Python, NumPy or SymPy; exact unless it is irrational."""
     try:
-        if isinstance(value, numbers.Rational):
-            exact = Fraction(int(value.numerator), int(value.denominator))
-        elif hasattr(value, "evalf"):
-            exact = _binary_fraction(value) if value.is_Float else _irrational(value)
-        elif isinstance(value, str | bytes | complex):
+        if isinstance(value, str | bytes | complex | np.complexfloating | np.timedelta64):
             raise TypeError
+        if isinstance(value, Fraction):  # it may be an irrational's, which keeps its formula
+            exact = value
+        elif isinstance(value, numbers.Rational):
+            exact = Fraction(int(value.numerator), int(value.denominator))
+        elif getattr(value, "is_Float", False):
+            exact = binary_value(value)
+        elif hasattr(value, "evalf"):
+            exact = leading_bits(*(binary_value(value.evalf(n, maxn=n)) for n in DIGITS))[0]
+        elif hasattr(value, "as_integer_ratio"):  # a long double or a Decimal is no float
+            exact = Fraction(*value.as_integer_ratio())
         else:
             exact = Fraction(float(value))
         float(exact)
@@ -38,18 +47,25 @@ def read_number(value: Any, what: str) -> Fraction:
     return exact
 
 
-def _irrational(value: Any) -> Fraction:
-    """The nearest float, and the leading bits of what is left, so that its side is right."""
-    rough, fine = (_binary_fraction(value.evalf(n, maxn=n)) for n in DIGITS)
+def leading_bits(rough: Fraction, fine: Fraction) -> tuple[Fraction, bool]:
+    """From a constant worked out to each of `DIGITS`: a fraction on its side of every float, and
+    whether that is its value. OverflowError at a pole."""
     noise = abs(fine - rough) + abs(fine) / 10 ** DIGITS[0]
-    near = Fraction(0) if abs(fine) <= noise else Fraction(float(fine))
-    if abs(rest := fine - near) <= noise:
-        return near
+    if noise * 2**GOOD_BITS > abs(fine) > 1:
+        raise OverflowError
+    if abs(fine) <= noise:
+        return Fraction(0), True
+    near = Fraction(float(fine))
+    for simple in (near, fine.limit_denominator(SIMPLE)):
+        if abs(fine - simple) <= noise:
+            return simple, True
+    rest = fine - near
     unit = Fraction(2) ** (rest.numerator.bit_length() - rest.denominator.bit_length() - GOOD_BITS)
-    return near + round(rest / unit) * unit
+    return near + round(rest / unit) * unit, False
 
 
-def _binary_fraction(digits: Any) -> Fraction:
+def binary_value(digits: Any) -> Fraction:
+    """Of a SymPy Float."""
     if digits.is_zero:
         return Fraction(0)
     sign, mantissa, exponent, _ = digits._mpf_

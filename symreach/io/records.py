@@ -14,10 +14,10 @@ from scipy import sparse
 
 from symreach.analyses.policy import CellPolicy
 from symreach.api.model import Model
-from symreach.api.signature import Signature
 from symreach.common.arrays import Array
 from symreach.compiler.stage import Pipeline, Stage
 from symreach.kernel.subdivision import Subdivision
+from symreach.model.signature import Signature
 from symreach.program.affine import Rows
 from symreach.propagate.compiled import Graph, Iteration, Precursor, Successor, recognised
 from symreach.sets import derived

@@ -37,12 +37,13 @@ def upper_bound(value: Any, count: int) -> Any:
     return value * (1 + count * EPS)
 
 
-def round_down(value: Fraction) -> float:
+def round_down(value: Fraction, strictly: bool = False) -> float:
     """The greatest float that is at most `value`, which must be within the range of floats."""
     nearest = float(value)
-    return nearest if nearest <= value else math.nextafter(nearest, -math.inf)
+    is_below = nearest < value if strictly else nearest <= value
+    return nearest if is_below else math.nextafter(nearest, -math.inf)
 
 
-def round_up(value: Fraction) -> float:
+def round_up(value: Fraction, strictly: bool = False) -> float:
     """The least float that is at least `value`."""
-    return 0.0 - round_down(-value)
+    return 0.0 - round_down(-value, strictly)

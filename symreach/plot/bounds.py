@@ -9,6 +9,7 @@ import numpy as np
 
 from symreach.api.tube import Tube, conflict_text
 from symreach.common.arrays import Array
+from symreach.common.labels import in_order
 from symreach.errors import DomainError, ModelError
 from symreach.plot.axes import Clock, axes_for, label, legend
 from symreach.plot.labels import typeset
@@ -76,7 +77,7 @@ def paths_of(tube: Tube, trajectories: Any, names: list[str], points: int = 1) -
             "Pass the number of trajectories to simulate."
         )
     else:
-        paths = numbers_of(trajectories, "trajectories")
+        paths = numbers_of(in_order(trajectories, tube.names, "trajectories"), "trajectories")
     if paths.ndim not in (2, 3) or paths.shape[-1] != len(tube.names):
         raise ModelError(
             f"trajectories has shape {paths.shape}, but (steps + 1, count, "

@@ -21,6 +21,7 @@ from symreach.sets import HybridZonotope, bulk, slices
 from symreach.sets.arguments import indices_of, query_of, vector
 from symreach.sets.boxes import rectangles
 from symreach.sets.paved import Paved
+from symreach.sets.ranges import labelled_ranges
 
 INNER, UNDECIDED, OUTSIDE = "#2c7bb6", "#fdae42", "#ececec"
 RIM = 0.4  # points, around the outer set, so that no part of it is too thin to see
@@ -96,7 +97,7 @@ def _plane(
 ) -> tuple[list[int], Array]:
     """The states to draw, and a point with the values of the others."""
     names, dim, (lower, upper) = bracket.names, len(bracket.names), bracket._domain
-    if not isinstance(at := {} if at is None else at, Mapping):
+    if not isinstance(at := {} if at is None else labelled_ranges(at, names), Mapping):
         raise ModelError(f"at must be {{state: value}}, not {at!r:.80}.")
     fixed = indices_of(list(at), names, dim) if at else []
     if coordinates is None:

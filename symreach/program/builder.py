@@ -76,8 +76,12 @@ class Builder:
             values[variable] = self._add(replace(node, args=args, branch=branch))
         return [form.substitute(values.__getitem__) for form in program.outputs]
 
+    @property
+    def so_far(self) -> Program:
+        return Program(self.inputs, tuple(self.nodes), ())
+
     def inputs_behind(self, variables: set[int]) -> set[int]:
-        return set(Program(self.inputs, tuple(self.nodes), ()).inputs_behind(variables))
+        return set(self.so_far.inputs_behind(variables))
 
     def _node(self, variable: int) -> Node | None:
         return self.nodes[variable - len(self.inputs)] if variable >= len(self.inputs) else None
@@ -282,8 +286,11 @@ class Builder:
             and all(map(math.isfinite, inner.operation.kinks))
         ):
             ends = [x.lead * Fraction(kink) + x.constant for kink in inner.operation.kinks]
-            if allowed.low <= min(ends) and max(ends) <= allowed.high:
+            if all(end in allowed for end in ends):
                 return x
+        for end, side, is_open in zip(allowed, (1, -1), allowed.opens, strict=True):
+            if is_open:
+                self.require((x - end) * side, Domain(low=0.0, closed=False))
         return self.apply(Within(Domain(*allowed.outer), checked=True), x)
 
     def require(self, x: Affine, domain: Domain) -> None:
@@ -391,5 +398,5 @@ class Builder:
     def remainder(self, x: Affine, period: Fraction = Fraction(1)) -> Affine:
         """x - period · floor(x / period). Unscaled, so that whole numbers stay whole."""
         part = x - self.jump(Floor(), x * (1 / period)) * period
-        span = Domain(*Range(*sorted((Fraction(0), period))).outer)
+        span = Domain(*Range(min(Fraction(0), period), max(Fraction(0), period)).outer)
         return part if part.is_constant else self.apply(Within(span), part)

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from symreach.common.arrays import Array
-from symreach.common.deadline import Deadline
+from symreach.common.budget import Deadline
 from symreach.kernel.interval import Interval
 from symreach.kernel.quadratic import model_ranges, peak_within
 from symreach.propagate.backward import BackwardBounds, Swept, Targets, backward_bounds

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from symreach.common.arrays import Array
-from symreach.common.deadline import Deadline
+from symreach.common.budget import Deadline
 from symreach.kernel.caps import Cap
 from symreach.kernel.factors import FACTOR_ERROR
 from symreach.kernel.majorants import choices_past

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from symreach.common.arrays import Array
-from symreach.common.deadline import Deadline
+from symreach.common.budget import Deadline
 from symreach.errors import ContradictionError
 from symreach.kernel.interval import Interval
 from symreach.propagate.problem import ReachProblem

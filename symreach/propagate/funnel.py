@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from symreach.common.arrays import Array
-from symreach.common.deadline import Deadline
+from symreach.common.budget import Deadline
 from symreach.kernel.absorption import absorbed
 from symreach.kernel.interval import Interval
 from symreach.kernel.local import HUGE

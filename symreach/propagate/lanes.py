@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from symreach.common.arrays import Array
-from symreach.common.deadline import Deadline
+from symreach.common.budget import Deadline
 from symreach.kernel.absorption import absorbed
 from symreach.kernel.induction import by_choice
 from symreach.kernel.interval import Interval

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from symreach.common.arrays import Array, ragged_range
-from symreach.common.deadline import Deadline
+from symreach.common.budget import Deadline
 from symreach.kernel.guards import Guard
 from symreach.kernel.interval import Interval
 from symreach.kernel.local import HUGE

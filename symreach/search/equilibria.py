@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from symreach.common.arrays import Array
-from symreach.common.deadline import Deadline
+from symreach.common.budget import Deadline
 from symreach.errors import DomainError
 from symreach.propagate.game import MOVING, Game
 

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from symreach.common.arrays import Array, axis_directions
-from symreach.common.deadline import Deadline
+from symreach.common.budget import Deadline
 from symreach.kernel.rounding import ratio
 from symreach.propagate.extremes import Extremes
 from symreach.propagate.merging import continuous_axes

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from symreach.common.arrays import Array
-from symreach.common.deadline import Deadline
+from symreach.common.budget import Deadline
 from symreach.kernel.interval import quietly
 from symreach.propagate.backward import BackwardBounds, Targets
 from symreach.propagate.bounding import Bounding

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from symreach.common.arrays import Array
-from symreach.common.deadline import Deadline
+from symreach.common.budget import Deadline
 from symreach.propagate.bounding import Bounding
 from symreach.propagate.extremes import Extremes
 from symreach.search.evolution import evolve

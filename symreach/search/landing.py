@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from symreach.common.arrays import Array
-from symreach.common.deadline import Deadline
+from symreach.common.budget import Deadline
 from symreach.kernel.factors import FactorCuts
 from symreach.kernel.induction import by_choice
 from symreach.kernel.interval import Interval, quietly

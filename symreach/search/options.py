@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import Any
 
-from symreach.common.deadline import Deadline
+from symreach.common.budget import Deadline
 
 
 @dataclass(frozen=True)

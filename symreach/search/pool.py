@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError, Executor, Future, wait
 from typing import Any, TypeVar
 
-from symreach.common.deadline import Deadline
+from symreach.common.budget import Deadline
 from symreach.errors import ModelError, SymreachError
 from symreach.sets.arguments import whole_number
 

@@ -17,7 +17,7 @@ from typing import Generic, Literal, NamedTuple, TypeVar
 import numpy as np
 
 from symreach.common.arrays import Array
-from symreach.common.deadline import Deadline
+from symreach.common.budget import Deadline
 from symreach.kernel.interval import Interval, quietly
 from symreach.propagate.funnel import Funnel, funnels
 from symreach.propagate.merging import (

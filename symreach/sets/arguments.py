@@ -10,7 +10,8 @@ import numpy as np
 from scipy import sparse
 
 from symreach.common.arrays import Array
-from symreach.common.deadline import Deadline
+from symreach.common.budget import Deadline
+from symreach.common.labels import in_order
 from symreach.common.ranges import name_of
 from symreach.errors import ModelError
 from symreach.sets.lazy import Query
@@ -46,9 +47,9 @@ def vector(value: Any, what: str, length: int | None = None, *, infinite: bool =
     return array.ravel()
 
 
-def matrix(value: Any, what: str, columns: int) -> Array:
-    """Dense, with `columns` columns; a flat list is one row."""
-    array = np.atleast_2d(numbers_of(value, what))
+def matrix(value: Any, what: str, columns: int, names: Names) -> Array:
+    """Dense, with `columns` columns, which may be labelled; a flat list is one row."""
+    array = np.atleast_2d(numbers_of(in_order(value, names, what), what))
     if array.ndim != 2 or array.shape[1] != columns:
         raise ModelError(f"{what} has shape {array.shape}, but the set has dimension {columns}.")
     return array

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from symreach.common import hooks
 from symreach.common.arrays import Array, axis_directions
+from symreach.common.labels import in_order
 from symreach.common.types import Coordinates, MatrixLike, Seed, VectorLike
 from symreach.errors import LooseResultWarning, ModelError
 from symreach.sets import arguments, bulk, geometry
@@ -87,6 +88,9 @@ class Queries:
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError("A HybridZonotope is immutable; its operations return new sets.")
+
+    def _vector(self, given: Any, what: str) -> Array:
+        return vector(in_order(given, self._names, what), what, self.dim)
 
     def _columns(self, matrix: Any, binary: bool) -> Any:
         chosen = matrix[:, np.flatnonzero(self._structure.matrices.binary == binary)]
@@ -185,7 +189,7 @@ class Queries:
         >>> round(sr.box([0, 0], [1, 2]).support([1, 1]), 6)
         3.0
         """
-        direction = vector(d, f"The direction for a set of dimension {self.dim}", self.dim)
+        direction = self._vector(d, f"The direction for a set of dimension {self.dim}")
         answer = self._structure.support(direction[None], query_of(time_limit, solver))
         return float(sound(answer, "the support may be too large")[0])
 
@@ -253,8 +257,8 @@ class Queries:
         >>> sr.box([0, 0], [1, 1]).contains([[0.5, 1], [2, 0]]).tolist()
         [True, False]
         """
-        array = arguments.numbers_of(points, "The points")
-        rows = arguments.matrix(array, "The array of points", self.dim)
+        array = arguments.numbers_of(in_order(points, self._names, "The points"), "The points")
+        rows = arguments.matrix(array, "The array of points", self.dim, None)
         query = query_of(time_limit, solver)
         if not len(rows):
             return np.zeros(0, dtype=bool)
@@ -263,7 +267,7 @@ class Queries:
 
     def __contains__(self, point: VectorLike) -> bool:
         """Whether one point lies in the set. False is a proof."""
-        return bool(self.contains(vector(point, "The point", self.dim)))
+        return bool(self.contains(self._vector(point, "The point")))
 
     def is_empty(self, *, time_limit: float | None = TIME_LIMIT, solver: str = "auto") -> bool:
         """Whether the set has no point.
@@ -454,7 +458,7 @@ class Queries:
         >>> sr.box([0, 0], [1, 1]).nearest([3, 0.5]).round(6).tolist()
         [1.0, 0.5]
         """
-        target = vector(point, f"The point for a set of dimension {self.dim}", self.dim)
+        target = self._vector(point, f"The point for a set of dimension {self.dim}")
         query = query_of(time_limit)
         if (found := bulk.nearest(self._structure, target, query)) is not None:
             return found

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from symreach.common.arrays import Array, axis_directions
-from symreach.common.deadline import Deadline
+from symreach.common.budget import Deadline
 from symreach.kernel import zonotopes
 from symreach.kernel.interval import Interval
 from symreach.kernel.polytopes import Polytopes

@@ -129,10 +129,14 @@ def _area(shapes: Polygons, query: Query) -> float:
 def nearest(given: LazySet, target: Array, query: Query) -> Array | None:
     """Only pieces whose boxes are nearer than the best point so far are searched."""
     best, distance = None, np.inf
-    for part in [given] if isinstance(given, ZonotopeUnion) else parts_of(given) or []:
-        box = boxes_of(part)
+    parts = [given] if isinstance(given, ZonotopeUnion) else parts_of(given) or []
+    if not (boxes := [(part, box) for part in parts if len((box := boxes_of(part)).lo)]):
+        return None
+    ends = np.vstack([box.lo for _, box in boxes]), np.vstack([box.hi for _, box in boxes])
+    remoteness = geometry.remoteness_from(target, *ends)
+    for part, box in boxes:
         points = np.clip(target, box.lo, box.hi)
-        at_least = np.linalg.norm(points - target, axis=1)
+        at_least = remoteness(points)
         for k in np.argsort(at_least):
             if at_least[k] >= distance:
                 break
@@ -142,7 +146,7 @@ def nearest(given: LazySet, target: Array, query: Query) -> Array | None:
                 best, distance = points[k], at_least[k]
                 break
             point = geometry.nearest_in(part._piece_at(k), target)
-            if point is not None and (here := float(np.linalg.norm(point - target))) < distance:
+            if point is not None and (here := float(remoteness(point))) < distance:
                 best, distance = point, here
     return best
 

@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from symreach.common.arrays import Array
+from symreach.common.labels import in_order, own_names
 from symreach.common.ranges import name_of
 from symreach.common.types import BoxLike, MatrixLike, Name, VectorLike
 from symreach.errors import ModelError
 from symreach.kernel.tolerances import trusted_box
 from symreach.sets import arguments, matrices
-from symreach.sets.arguments import names_of, numbers_of, vector
+from symreach.sets.arguments import Names, names_of, numbers_of, vector
 from symreach.sets.convex import ConstrainedZonotope
 from symreach.sets.hybrid_zonotope import HybridZonotope, as_set
 from symreach.sets.lazy import Plain
@@ -24,6 +25,13 @@ from symreach.solve.unbounded import extent
 
 def _named(whole: Matrices, names: Iterable[Any] | None) -> HybridZonotope:
     return HybridZonotope._of(Plain(whole), names_of(names, whole.dim))
+
+
+def _names(names: Iterable[Any] | None, *given: Any) -> Names:
+    """Those that were passed, or else any labels of the arguments."""
+    if names is None:
+        return next(filter(None, map(own_names, given)), None)
+    return tuple(map(name_of, [names] if isinstance(names, str) else names))
 
 
 def box(
@@ -61,10 +69,12 @@ def box(
     >>> [0.5, 3] in sr.box([0, 2], [1, 4])
     True
     """
-    if isinstance(lower, Mapping) and upper is None:
+    if upper is None and not is_corners(lower) and (isinstance(lower, Mapping) or own_names(lower)):
         return as_set(lower, None, None, "The box")
     if upper is None and is_corners(lower):
-        return as_set(lower, None, None, "The box").rename(names)
+        lower, upper = cast(Any, lower)
+    names = _names(names, lower, upper)
+    lower, upper = in_order(lower, names, "lower"), in_order(upper, names, "upper")
     count = len(vector(lower, "lower"))
     vector(upper, f"upper, for a lower of {count} entries,", count)
     labels = names_of(names, count)
@@ -102,7 +112,11 @@ def zonotope(
     >>> round(sr.zonotope([[1, 1], [0, 1]], [0, 0]).volume(), 6)
     4.0
     """
-    return HybridZonotope(G, None, c, names=names)
+    names = _names(names, c)
+    if hasattr(G, "columns"):  # its index labels the coordinates
+        names = _names(names, generators := cast(Any, G).T)
+        G = np.transpose(in_order(generators, names, "G"))
+    return HybridZonotope(G, None, in_order(c, names, "c"), names=names)
 
 
 def polytope(
@@ -144,9 +158,9 @@ def polytope(
         H, vertices = None, H
     if (H is None) == (vertices is None) or (H is None) != (h is None):
         raise ModelError("polytope takes either H and h, or vertices.")
-    rows = np.atleast_2d(
-        numbers_of(H if vertices is None else vertices, "H" if vertices is None else "vertices")
-    )
+    given, what = (H, "H") if vertices is None else (vertices, "vertices")
+    names = _names(names, given)
+    rows = np.atleast_2d(numbers_of(in_order(given, names, what), what))
     if rows.ndim != 2 or not rows.size:
         raise ModelError(f"polytope needs a matrix with at least one row, not shape {rows.shape}.")
     if vertices is not None:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from symreach.common.arrays import Array, axis_directions, within
-from symreach.common.deadline import Deadline
+from symreach.common.budget import Deadline
 from symreach.kernel import supports, zonotopes
 from symreach.kernel.interval import Interval
 from symreach.kernel.polygons import convex_hulls

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import math
+import sys
+from collections.abc import Callable
 from itertools import combinations, islice
 
 import numpy as np
 
 from symreach.common.arrays import Array, overlaps
-from symreach.common.deadline import Deadline
+from symreach.common.budget import Deadline
 from symreach.errors import SolverError
 from symreach.kernel.polygons import convex_hulls
 from symreach.kernel.tolerances import FLAT
@@ -18,6 +20,7 @@ from symreach.sets.difference import difference
 from symreach.sets.lazy import Query, boxes_of
 from symreach.sets.unions import Listed
 
+FAR = 1e7  # times a piece's width: from farther off, only the direction of a target counts
 LEAST_GAIN = 1e-14  # of a piece's width: the search for a nearest point stops at a smaller step
 MOST_ENTRIES, BATCH_ENTRIES = 100_000_000, 1_000_000  # of the determinants for a zonotope's volume
 
@@ -102,15 +105,29 @@ def sample(pieces: list[Convex], count: int, random: np.random.Generator) -> Arr
 
 def nearest(pieces: list[Convex], target: Array) -> Array:
     lower, upper = boxes_of(pieces, len(target))
-    at_least = np.linalg.norm(np.clip(target, lower, upper) - target, axis=1)
-    best, distance = target, np.inf
+    remoteness = remoteness_from(target, lower, upper)
+    at_least = remoteness(np.clip(target, lower, upper))
+    best, least = None, np.inf
     for k in np.argsort(at_least).tolist():
-        if at_least[k] >= distance:
+        if at_least[k] >= least:
             break
         point = nearest_in(pieces[k], target)
-        if point is not None and (here := float(np.linalg.norm(point - target))) < distance:
-            best, distance = point, here
+        if point is not None and (here := float(remoteness(point))) < least:
+            best, least = point, here
+    if best is None:
+        raise SolverError("No point of the set was found: it is empty, or too thin for the solver.")
     return best
+
+
+def remoteness_from(target: Array, lower: Array, upper: Array) -> Callable[[Array], Array]:
+    """A function that rises with the distance from `target`, for points in these boxes.
+
+    The distances themselves overflow for a far target, or all round to one number.
+    """
+    origin = np.clip(target, lower.min(axis=0), upper.max(axis=0))
+    scale = max(np.abs(target - origin).max(), np.abs(upper - lower).max(), sys.float_info.min)
+    pull = 2 * ((target - origin) / scale)
+    return lambda points: ((points - origin) * ((points - origin) / scale - pull)).sum(axis=-1)
 
 
 def nearest_in(piece: Convex, target: Array) -> Array | None:
@@ -118,6 +135,9 @@ def nearest_in(piece: Convex, target: Array) -> Array | None:
     from scipy.optimize import nnls
 
     lower, upper = piece.box
+    origin, reach = np.clip(target, lower, upper), FAR * (upper - lower).max()
+    if (distance := np.abs(target - origin).max()) > reach:
+        target = origin + (target - origin) / distance * reach
     point, corners = None, np.zeros((0, len(target)))
     direction = target - 0.5 * (lower + upper)
     for _ in range(100 + 20 * len(target)):

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from symreach.common.arrays import Array, axis_directions
-from symreach.common.deadline import Deadline
+from symreach.common.budget import Deadline
 from symreach.errors import SolverError
 from symreach.kernel.tolerances import FLAT, NOISE, position_noise
 from symreach.solve import Optimum

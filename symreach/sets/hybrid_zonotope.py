@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import numbers
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, TypeAlias, cast
 
@@ -10,8 +9,9 @@ import numpy as np
 
 from symreach.common import hooks
 from symreach.common.arrays import Array, axis_directions
-from symreach.common.deadline import Deadline
+from symreach.common.budget import Deadline
 from symreach.common.display import Summarised
+from symreach.common.labels import check_keys, in_order, names_any
 from symreach.common.ranges import name_of
 from symreach.common.types import (
     BoxLike,
@@ -24,7 +24,7 @@ from symreach.common.types import (
     VectorLike,
 )
 from symreach.errors import ModelError
-from symreach.program.ranges import read_choices, read_open_range, read_values
+from symreach.program.ranges import read_choices, read_extended_range, read_values
 from symreach.sets import arguments, difference, geometry, reduction
 from symreach.sets.arguments import Names, indices_of, query_of, vector, whole_number
 from symreach.sets.base import TIME_LIMIT, Bounds, Queries, bounds_from
@@ -40,7 +40,14 @@ from symreach.sets.derived import (
 )
 from symreach.sets.lazy import LazySet, Plain
 from symreach.sets.modelling import add_to_model
-from symreach.sets.ranges import corner_ranges, is_corners, product_of
+from symreach.sets.ranges import (
+    corner_ranges,
+    is_corners,
+    is_described,
+    is_numbered,
+    labelled_ranges,
+    product_of,
+)
 from symreach.sets.unions import Listed
 
 if TYPE_CHECKING:
@@ -136,7 +143,7 @@ class HybridZonotope(Queries, Summarised):
 
     def __rmatmul__(self, M: MatrixLike) -> HybridZonotope:
         """`M @ Z` is {M x : x in Z}, with no names; exact."""
-        return self._map(arguments.matrix(M, "The matrix", self.dim), 0.0, None)
+        return self._map(arguments.matrix(M, "The matrix", self.dim, self._names), 0.0, None)
 
     def __mul__(self, factor: Number) -> HybridZonotope:
         """`factor * Z` is {factor x : x in Z}, for a number; exact."""
@@ -154,7 +161,8 @@ class HybridZonotope(Queries, Summarised):
         identity = np.eye(self.dim)
         is_box = is_corners(other) and np.size(cast(Any, other)[0]) == self.dim
         if not (is_box or is_described(other) or isinstance(other, HybridZonotope | Mapping)):
-            return self._map(identity, vector(other, "The shift", self.dim), self._names)
+            shift = vector(in_order(other, self._names, "The shift"), "The shift", self.dim)
+            return self._map(identity, shift, self._names)
         other = self._alike(other)
         both = _derive(CartesianProduct(self._structure, other._structure), None)
         return both._map(np.hstack([identity, identity]), 0.0, self._names or other._names)
@@ -245,8 +253,10 @@ class HybridZonotope(Queries, Summarised):
         2.0
         """
         names, what = self._names, "The other set"
-        if is_corners(Y):
+        if is_corners(Y := labelled_ranges(Y, names)):
+            is_named = R is None and any(names_any(side, names) for side in Y)
             Y = corner_ranges(Y, None, None, what)
+            Y = Y if is_named else dict(enumerate(Y.values()))
         if not (is_described(Y) or (isinstance(Y, Mapping) and _is_open(Y))):
             other = as_set(Y, None, None, what)
         elif R is None:
@@ -255,7 +265,7 @@ class HybridZonotope(Queries, Summarised):
             image = self.__rmatmul__(R)
             other = as_set(Y, None, image.dim, what, image._frame)
         if R is not None:
-            R = arguments.matrix(R, "R", self.dim)
+            R = arguments.matrix(R, "R", self.dim, names)
             if len(R) != other.dim:
                 raise ModelError(
                     f"R has shape {R.shape}, but the other set has dimension {other.dim}."
@@ -295,7 +305,7 @@ class HybridZonotope(Queries, Summarised):
         >>> round(sr.box([0, 0], [1, 1]).intersect_halfspaces([[1, 1]], [1]).volume(), 6)
         0.5
         """
-        H = arguments.matrix(H, "H", self.dim)
+        H = arguments.matrix(H, "H", self.dim, self._names)
         h = vector(h, f"h, for H of shape {H.shape},", len(H), infinite=True)
         return _derive(Clipped(self._structure, H, h), self._names)
 
@@ -374,7 +384,7 @@ class HybridZonotope(Queries, Summarised):
         >>> round(triangle.slice({0: 0.5}).support([1]), 6)
         1.5
         """
-        if not isinstance(values, Mapping):
+        if not isinstance(values := labelled_ranges(values, self._names), Mapping):
             raise ModelError(f"slice needs {{coordinate: value}}, not {values!r}.")
         fixed = indices_of(list(values), self._names, self.dim)
         level = dict(enumerate(values.values()))
@@ -652,28 +662,16 @@ def _derive(structure: Derived, names: Names) -> HybridZonotope:
     return HybridZonotope._of(kept, names)
 
 
-def is_described(thing: Any) -> bool:
-    """Whether it is a condition, or a list of conditions and ranges."""
-    if isinstance(thing, list | tuple):
-        return any(isinstance(part, Mapping) or is_described(part) for part in thing)
-    kinds = ("is_Relational", "is_Boolean")
-    return any(getattr(thing, kind, False) is True for kind in kinds)
-
-
-def _is_numbered(ranges: Mapping[Any, Any]) -> bool:
-    return all(isinstance(key, numbers.Integral) for key in ranges)
-
-
 def _is_open(ranges: Mapping[Any, Any]) -> bool:
     pairs = ((value, name_of(key)) for key, value in ranges.items())
-    return not all(read_values(*pair) or read_open_range(*pair).is_closed for pair in pairs)
+    return not all(read_values(*pair) or read_extended_range(*pair).is_bounded for pair in pairs)
 
 
 def _box_of(ranges: Mapping[Any, Any]) -> HybridZonotope:
     if not ranges:
         raise ModelError("A set needs the range of at least one coordinate.")
     sides = [read_choices(value, name_of(key)) for key, value in ranges.items()]
-    names = None if _is_numbered(ranges) else arguments.names_of(ranges, len(ranges))
+    names = None if is_numbered(ranges) else arguments.names_of(ranges, len(ranges))
     return HybridZonotope._of(product_of(sides), names)
 
 
@@ -681,7 +679,7 @@ def _closed(
     ranges: Mapping[Any, Any], names: Names, frame: Callable[[], Bounds], what: str
 ) -> Mapping[Any, Any]:
     """With the frame's ends for those that are infinite, and for the names that are left out."""
-    if names and not _is_numbered(ranges):
+    if names and not is_numbered(ranges):
         given = dict(
             zip(arguments.names_of(ranges, len(ranges)) or (), ranges.values(), strict=True)
         )
@@ -695,7 +693,7 @@ def _closed(
     return {
         key: value
         if read_values(value, name_of(key))
-        else read_open_range(value, name_of(key)).closed(low, high)
+        else read_extended_range(value, name_of(key)).bounded(low, high)
         for (key, value), low, high in zip(ranges.items(), lower, upper, strict=True)
     }
 
@@ -708,12 +706,15 @@ def as_set(
     frame: Callable[[], Bounds] | None = None,
     *,
     exact: bool = False,
+    strict: bool = False,
 ) -> HybridZonotope:
     """A set from any `SetLike`, with its coordinates in the order of `names` if it has them.
 
     With `frame`, it may be unbounded, and the result agrees with it within that box. Unless
-    `exact`, a curved condition gives an outer set.
+    `exact`, a curved condition gives an outer set. A set with other names is read by position; if
+    `strict`, only where that moves none of `names`.
     """
+    thing = labelled_ranges(thing, names)
     if is_described(thing):
         thing, is_exact = hooks.described(thing, names, frame and frame(), what)
         if exact and not is_exact:
@@ -736,15 +737,13 @@ def as_set(
             return result.project(names)
         if isinstance(thing, Mapping):
             check_keys(result._names, names, what)
+        pairs = zip(result._names, names, strict=False)
+        moved = any(own in names and own != name for own, name in pairs)
+        if strict and moved and result.dim == dim:
+            raise ModelError(
+                f"{what} is over ({', '.join(result._names)}), but ({', '.join(names)}) is needed. "
+                "Give it those names with rename."
+            )
     if dim is not None and result.dim != dim:
         raise ModelError(f"{what} has dimension {result.dim}, but {dim} is needed.")
     return result
-
-
-def check_keys(given: Sequence[str], needed: Sequence[str], what: str, kind: str = "range") -> None:
-    if missing := [name for name in needed if name not in given]:
-        raise ModelError(f"{what} gives no {kind} for {', '.join(missing)}.")
-    if extra := [name for name in given if name not in needed]:
-        raise ModelError(
-            f"{what} gives a {kind} for {', '.join(extra)}, but takes only {', '.join(needed)}."
-        )

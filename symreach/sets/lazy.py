@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from symreach.common.arrays import Array, within
-from symreach.common.deadline import Deadline
+from symreach.common.budget import Deadline
 from symreach.errors import SolverError
 from symreach.kernel.supports import box_supports
 from symreach.kernel.tolerances import tolerance

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from symreach.common.labels import by_name
 from symreach.errors import ModelError
 from symreach.sets.matrices import Matrices
 
@@ -51,6 +53,17 @@ def _modeller(model: Any) -> Modeller:
     )
 
 
+def _entries(point: Any, names: Sequence[str] | None) -> list[Any]:
+    """From a sequence, labelled input, or Gurobi's tupledict or MVar."""
+    if isinstance(point, Mapping) and all(isinstance(key, Integral | tuple) for key in point):
+        return [point[key] for key in sorted(point)]
+    if (values := by_name(point, names, "The point")) is not None:
+        return list(values.values())
+    if type(point).__name__ in ("MVar", "MLinExpr"):
+        return [point[place].item() for place in np.ndindex(point.shape)]
+    return list(point)
+
+
 def add_to_model(
     whole: Matrices, model: Any, point: Sequence[Any] | None, names: Sequence[str] | None
 ) -> list[Any]:
@@ -59,7 +72,7 @@ def add_to_model(
         # Two variables may not have one name, and a model may hold several sets.
         taken = modeller.names()
         point = [modeller.free("" if name in taken else name) for name in names or [""] * whole.dim]
-    if len(point := list(point)) != whole.dim:
+    if len(point := _entries(point, names)) != whole.dim:
         raise ModelError(
             f"The point has {len(point)} entries, but the set has dimension {whole.dim}."
         )

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from symreach.common.arrays import Array
-from symreach.common.deadline import Deadline
+from symreach.common.budget import Deadline
 from symreach.kernel.interval import Interval
 from symreach.kernel.subdivision import Subdivision
 from symreach.kernel.supports import box_supports

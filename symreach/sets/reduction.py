@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from symreach.common.arrays import Array
-from symreach.common.deadline import Deadline
+from symreach.common.budget import Deadline
 from symreach.kernel.rounding import ratio
 from symreach.kernel.tolerances import IMPLIED, NOISE, PINNED, ROW_SLACK
 from symreach.sets import matrices

@@ -10,7 +10,7 @@ from typing import Self
 import numpy as np
 
 from symreach.common.arrays import Array, axis_directions, overlaps, within
-from symreach.common.deadline import Deadline
+from symreach.common.budget import Deadline
 from symreach.errors import SolverError
 from symreach.kernel import supports, zonotopes
 from symreach.kernel.interval import LARGEST, Interval

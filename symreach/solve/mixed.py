@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from symreach.common.arrays import Array
-from symreach.common.deadline import Deadline
+from symreach.common.budget import Deadline
 from symreach.kernel.duality import Problem
 from symreach.kernel.tolerances import trusted_bound
 from symreach.solve.linear import model_of

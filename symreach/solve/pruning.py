@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from symreach.common.arrays import Array
-from symreach.common.deadline import Deadline
+from symreach.common.budget import Deadline
 from symreach.kernel.duality import Problem
 from symreach.solve.tree import Subproblem, Tree
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from symreach.common.arrays import Array
-from symreach.common.deadline import Deadline
+from symreach.common.budget import Deadline
 from symreach.kernel.duality import Problem
 from symreach.solve.branching import Branching
 from symreach.solve.linear import LinearProgram

@@ -11,7 +11,7 @@ from scipy.optimize import linprog
 import symreach as sr
 from symreach.analyses import polytopic
 from symreach.api.affine import exact_answer
-from symreach.common.deadline import Deadline
+from symreach.common.budget import Deadline
 from symreach.program.ranges import read_range
 from symreach.search.options import Limits
 
@@ -23,7 +23,8 @@ ROAD = [(-10, 10), (-6, 6)]
 def ask(system, domain, safe=sp.true, target=None, steps=math.inf, deadline=None):
     limits = Limits(deadline or Deadline(None), 1e9, None, None, False, 0)
     ranges = [read_range(side, "a state") for side in domain]
-    return exact_answer(system._equations, ranges, safe, target, steps, limits)
+    goal = {} if target is None else {"goal": target}
+    return exact_answer(system._asked(steps, safe=safe, **goal), ranges, limits)
 
 
 def public(lazy):

@@ -77,7 +77,7 @@ def test_inputs_reads_a_state_in_any_form_and_makes_its_policy_once():
         ("ab", "real numbers"),
         ({x: 0}, "no value for y"),
         ({x: 0, y: 0, z: 0}, "value for z"),
-        ({x: (0, 1), y: 0}, "real numbers"),
+        ({x: (0, 1), y: 0}, "must be a vector"),
     ],
 )
 def test_a_bad_state_is_a_model_error(state, shown):

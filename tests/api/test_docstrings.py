@@ -64,8 +64,8 @@ def test_no_argument_or_result_is_typed_any():
 @pytest.mark.parametrize("name", SHOWN)
 def test_an_example_prints_what_is_shown(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("symreach.frontend.custom.USER_FUNCTIONS", registered := {})
-    monkeypatch.setattr("symreach.frontend.parser.USER_FUNCTIONS", registered)
+    monkeypatch.setattr("symreach.model.custom.USER_FUNCTIONS", registered := {})
+    monkeypatch.setattr("symreach.model.reader.USER_FUNCTIONS", registered)
     scope = {"sr": sr, "sp": sp, "np": np}
     session = doctest.DocTestParser().get_doctest(NAMED[name].__doc__, scope, name, None, 0)
     outcome = doctest.DocTestRunner(verbose=False, optionflags=doctest.ELLIPSIS).run(session)

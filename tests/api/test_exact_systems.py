@@ -198,7 +198,7 @@ def test_kinks_and_jumps_of_held_values_are_accepted(term):
     ids=str,
 )
 def test_only_pieces_that_meet_exactly_become_kinks(term, kinked):
-    equations = exact({x: term, v: 0})._equations
+    equations = exact({x: term, v: 0})._problem
     program = rates_program(equations, Roles.of(equations, None))
     assert any(isinstance(node.operation, Jump) for node in program.nodes) != kinked
     points = np.random.default_rng(0).uniform(-3, 3, (2, 200))

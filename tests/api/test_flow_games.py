@@ -8,7 +8,7 @@ import sympy as sp
 from scipy.integrate import solve_ivp
 
 import symreach as sr
-from symreach.api.games import game_of, read_domain, staying
+from symreach.api.games import game_of, read_region, sides_of, staying
 from symreach.kernel.interval import Interval
 from symreach.search import moves
 
@@ -59,9 +59,9 @@ def test_a_basin_does_not_jump_over_what_is_unsafe():
 def test_a_disturbance_may_switch_within_a_step(values):
     # Held at either value, w brings x to rest near 0.3. In time with the swing, it does more.
     system = exact({x: v, v: -4 * x - v + 1.2 * w}, 6, disturbances={w: values})
-    equations, domain = system._equations, {x: (-0.7, 0.7), v: (-3, 3)}
-    sides, _ = read_domain(equations, domain)
-    game = game_of(equations, sides, (sp.true, None, staying(equations, sides, sp.true)), math.inf)
+    problem, domain = system._asked(math.inf), {x: (-0.7, 0.7), v: (-3, 3)}
+    sides = sides_of(read_region(problem, domain, "The domain"))
+    game = game_of(problem, sides, staying(problem, sides))
     tried = moves.winning(game, moves.choices(game, 2), 2, closed=True)
     lanes = tried.lanes(Interval.of(np.zeros((1, 2))), closed=True)
     inputs = lanes.start.extended(lanes.first, np.array([-1]))

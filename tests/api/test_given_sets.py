@@ -9,7 +9,7 @@ import sympy as sp
 
 import symreach as sr
 from symreach.api.precise import Precise
-from symreach.api.starting import starting
+from symreach.api.starting import exact_start, initial_states, starting
 from symreach.program.ranges import read_range
 
 x, y, m, u, p, t = sp.symbols("x y m u p t")
@@ -50,12 +50,14 @@ def test_graph_and_region_take_values():
 
 def test_each_combination_of_values_is_an_exact_root():
     system = sr.System({x: x + p, m: m}, parameters={p: {-1, 0, 1}})
-    start = starting(system._equations, {x: (0, 1), m: {0.1, Fraction(1, 3)}})
-    outer = start.roots.outer
+    problem, roots = starting(system._problem, {x: (0, 1), m: {0.1, Fraction(1, 3)}})
+    outer = roots.outer
     assert len(outer.lo) == 6
     assert (outer.lo[:, 2] == outer.hi[:, 2]).all()
     assert sorted(outer.lo[outer.lo[:, 1] == outer.hi[:, 1], 1]) == [0.1] * 3
-    assert start.exact(Precise(200), np.array([0.5, 1 / 3, 1.0]))[1] == Fraction(1, 3)
+    assert exact_start(problem, Precise(200), np.array([0.5, 1 / 3, 1.0]), True)[1] == Fraction(
+        1, 3
+    )
 
 
 def test_the_search_starts_only_at_the_values():
@@ -83,7 +85,7 @@ def test_too_many_combinations_are_refused():
     ],
 )
 def test_a_coordinate_that_is_one_number_stays_that_number(given, values):
-    roots = starting(STILL._equations, given).roots
+    roots = starting(STILL._problem, given)[1]
     assert sorted(roots.outer.lo[:, 1]) == sorted(roots.outer.hi[:, 1]) == values
     assert roots.error[1] == 0
 
@@ -171,8 +173,8 @@ def test_a_disc_converges_and_its_gap_is_honest():
 
 
 def test_roots_hold_the_set_and_starts_lie_in_it():
-    start = starting(STILL._equations, [x**2 + y**2 < 1, x**2 + y**2 > 0.25, x > 0])
-    roots, random = start.roots, np.random.default_rng(0)
+    problem, roots = starting(STILL._problem, [x**2 + y**2 < 1, x**2 + y**2 > 0.25, x > 0])
+    random = np.random.default_rng(0)
     chosen = np.repeat(np.arange(len(roots.centres)), 4)
     for a, b in roots.states(chosen, random.choice([-1.0, 1.0], (2, len(chosen)))).T.tolist():
         assert a > 0 and 0.25 < Fraction(a) ** 2 + Fraction(b) ** 2 < 1
@@ -181,7 +183,7 @@ def test_roots_hold_the_set_and_starts_lie_in_it():
     factors = (edge[:, None] - roots.centres) / roots.generators.sum(axis=2)
     cut = ((roots.normals * factors[:, :, None]).sum(axis=3) <= roots.offsets).all(axis=2)
     assert (cut & (np.abs(factors) <= 1).all(axis=2)).any(axis=1).all()
-    assert start.exact(Precise(200), np.array([1.0, 0.0])) is None
+    assert exact_start(problem, Precise(200), np.array([1.0, 0.0]), True) is None
 
 
 def test_a_counterexample_meets_the_initial_condition():
@@ -247,7 +249,6 @@ def test_an_irrational_value_is_not_lost():
 
 
 def test_a_start_from_conditions_is_pickled_and_sampled():
-    start = starting(STILL._equations, x**2 + y**2 <= 1)
-    roots = pickle.loads(pickle.dumps(start.roots))
+    problem, roots = pickle.loads(pickle.dumps(starting(STILL._problem, x**2 + y**2 <= 1)))
     assert (roots.states(np.array([0]), np.ones((2, 1))) ** 2).sum() <= 1
-    assert (start.states.sample(5, seed=0) ** 2).sum(axis=1).max() <= 1.01
+    assert (initial_states(problem, roots).sample(5, seed=0) ** 2).sum(axis=1).max() <= 1.01

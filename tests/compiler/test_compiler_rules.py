@@ -10,18 +10,18 @@ import sympy as sp
 from examples import KINKED, PAIRED, SMOOTH, random_points, x, y
 from flint import arb, fmpq
 from oracles import holds, in_arb
+from trees import SympyParser, tree_of
 
 from symreach.compiler.analysis import analyse
 from symreach.compiler.bands import Patch, cell_errors, even_simplices
 from symreach.compiler.curvature import estimate_curvature
 from symreach.compiler.meshes import adaptive_mesh, even_mesh
 from symreach.compiler.translate import Options, Translator
-from symreach.frontend.parser import Parser
 from symreach.kernel.interval import Interval, quietly
 
 
 def program_of(formulas, symbols):
-    parser = Parser(symbols)
+    parser = SympyParser(symbols)
     return parser.builder.finish([parser.read(formula, "the test") for formula in formulas])
 
 
@@ -185,8 +185,8 @@ def test_ranges_hold_wherever_a_nested_branch_is_taken(seed):
         point = {x: a, y: b}
         assert found.outputs.lo[0] <= float(in_arb(formula, point)) <= found.outputs.hi[0]
         argument = next(arg for arg, guards in terms if all(holds(g, point) for g in guards))
-        sign = 1 if argument in ranges else -1  # SymPy takes a sign out of atan
-        span = ranges[sign * argument]
+        sign = 1 if tree_of(argument) in ranges else -1  # SymPy takes a sign out of atan
+        span = ranges[tree_of(sign * argument)]
         assert span.lo[0] <= float(in_arb(sign * argument, point)) <= span.hi[0]
 
 

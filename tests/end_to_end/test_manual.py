@@ -23,8 +23,8 @@ def name(path):
 @pytest.mark.parametrize("page", [p for p in PAGES if BLOCK.search(p.read_text("utf-8"))], ids=name)
 def test_the_code_on_a_page_runs_and_prints_what_is_shown(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("symreach.frontend.custom.USER_FUNCTIONS", registered := {})
-    monkeypatch.setattr("symreach.frontend.parser.USER_FUNCTIONS", registered)
+    monkeypatch.setattr("symreach.model.custom.USER_FUNCTIONS", registered := {})
+    monkeypatch.setattr("symreach.model.reader.USER_FUNCTIONS", registered)
     scope, runner = {}, doctest.DocTestRunner(verbose=False, optionflags=doctest.ELLIPSIS)
     for kind, code in BLOCK.findall(page.read_text("utf-8")):
         if kind == "python":

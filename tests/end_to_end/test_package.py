@@ -19,7 +19,7 @@ LAYERS = [
     {"propagate"},
     {"steps"},
     {"compiler"},
-    {"frontend"},
+    {"model"},
     {"sets"},
     {"solve"},
     {"program", "kernel"},
@@ -59,7 +59,7 @@ def test_imports_point_one_way():
 
 
 def test_only_the_front_knows_sympy():
-    assert {part for part, module in imports() if module[0] == "sympy"} == {"frontend", "api"}
+    assert {part for part, module in imports() if module[0] == "sympy"} == {"model", "api"}
 
 
 MARGINS = {"EPS", "TINY", "LIBRARY_ERROR", "HULL_ERROR", "finfo", "nextafter", "spacing", "ulp"}

@@ -1,11 +1,14 @@
 """Small systems that once got a false answer, a slice of the random ones, and the last defence."""
 
+from fractions import Fraction
+
 import numpy as np
 import pytest
 import sympy as sp
 from examples import u, w, x, y
 from flint import arb
 from oracles import in_arb
+from trees import precise_value
 
 import symreach as sr
 from benchmarks import soundness
@@ -167,8 +170,8 @@ exp log erf erfc sinc sqrt"""
 def test_the_replay_encloses_each_function(formula):
     for a, b in np.random.default_rng(0).uniform((0.01, -1), 1, (10, 2)).tolist():
         arithmetic = Precise(100)
-        exact = {s: arithmetic.value(sp.Rational(v), {}) for s, v in ((x, a), (y, b))}
-        found, true = arithmetic.value(formula, exact), in_arb(formula, {x: a, y: b})
+        exact = {s: Fraction(v) for s, v in ((x, a), (y, b))}
+        found, true = precise_value(formula, exact, 100), in_arb(formula, {x: a, y: b})
         lower, upper = (
             arb((-1) ** s * int(m)) * arb(2) ** e for s, m, e, _ in arithmetic.span(found)
         )

@@ -47,7 +47,7 @@ def test_a_table_is_an_ordinary_sympy_object():
 def test_typed_points_are_exact():
     f, tenth = sr.interp(x, [0, 0.1], [1, 2], "previous"), sp.Rational(1, 10)
     assert f.subs(x, tenth) == 1  # the float 0.1 is above 1/10
-    assert f.as_typed(lambda p: Fraction(repr(p))).subs(x, tenth) == 2
+    assert f.data.as_typed(lambda p: Fraction(repr(p)), [True]).at([Fraction(1, 10)]) == 2
 
 
 @pytest.mark.parametrize(

@@ -139,7 +139,7 @@ def test_noise_in_an_output_is_the_same_as_in_the_step_that_follows():
         ({"time": x}, "x is declared twice: in dynamics and in time"),
         ({"time": "t"}, "not a SymPy symbol"),
         ({"time": t, "dt": 0}, "dt must be positive"),
-        ({"time": t, "dt": p, "parameters": {p: (1, 2)}}, "dt must be a finite real number"),
+        ({"time": t, "dt": p, "parameters": {p: (1, 2)}}, "dt must be a number, not p"),
         ({"outputs": {y: y + x}}, "output y reads itself"),
         ({"outputs": {y: u}, "control": {u: y}}, "in a circle"),
         ({"outputs": {y: m}}, "m in the output y is not declared"),

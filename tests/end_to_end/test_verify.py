@@ -148,9 +148,9 @@ def test_a_condition_that_python_or_sympy_has_already_settled_is_refused():
     with pytest.raises(sr.ModelError, match=r"already True.*Ne\(a, b\)"):
         sr.System({x: x / 2}).verify(start, 3, safe=x != 1)
     draining = sr.System({level: level - 1})
-    with pytest.raises(sr.ModelError, match="declared positive"):
-        draining.verify({level: (0.5, 1)}, 3, safe=level > 0)
-    verdict = draining.verify({level: (0.5, 1)}, 3, safe=(level > 0) & (level < 2))
-    assert verdict.message.startswith("h < 2 holds") and "h was not checked" in verdict.message
+    for safe in (level > 0, (level > 0) & (level < 2)):
+        with pytest.raises(sr.DomainError, match="positive, as h was declared"):
+            draining.verify({level: (0.5, 1)}, 3, safe=safe)
+    verdict = draining.verify({level: (4, 5)}, 3, safe=level > 0)
     with pytest.raises(TypeError, match="status"):
         assert verdict == "verified"

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from exact_geometry import FRAMES, cloud, exact, holds, hull, signs
 
-from symreach.common.deadline import Deadline
+from symreach.common.budget import Deadline
 from symreach.kernel.interval import Interval
 from symreach.kernel.polygons import HULL_ERROR, convex_hulls, zonogons
 from symreach.kernel.rounding import EPS

@@ -5,8 +5,8 @@ from fractions import Fraction
 
 import numpy as np
 import sympy as sp
+from trees import SympyParser
 
-from symreach.frontend.parser import Parser
 from symreach.kernel.evaluator import Evaluator
 from symreach.kernel.interval import Interval
 from symreach.program.affine import Affine
@@ -18,7 +18,7 @@ def test_rows_keep_their_sign_and_hold_their_exact_range():
     constants = [Fraction(0), Fraction(1, 10**400), Fraction(-1, 10**400)]
     rows = list(itertools.product(weights[:2], weights, constants))
     forms = [Affine({0: a, 1: b}, c) for a, b, c in rows]
-    evaluator = Evaluator(Schedule(Parser(sp.symbols("x y")).builder.finish(forms)))
+    evaluator = Evaluator(Schedule(SympyParser(sp.symbols("x y")).builder.finish(forms)))
     sides = list(itertools.combinations_with_replacement([-1.0, -5e-324, 0.0, 5e-324, 1.0], 2))
     boxes = np.array(list(itertools.product(sides, sides)))
     found = evaluator.on_intervals(Interval(boxes[..., 0].T, boxes[..., 1].T))[0]

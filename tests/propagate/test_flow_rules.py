@@ -10,7 +10,7 @@ from examples import w, x, y, z
 from scipy.optimize import linprog
 
 import symreach as sr
-from symreach.common.deadline import Deadline
+from symreach.common.budget import Deadline
 from symreach.propagate.compiled.general import General
 from symreach.propagate.compiled.planar import Planar, _merged
 from symreach.sets.convex import ConstrainedZonotope, Polygon

@@ -11,9 +11,10 @@ import sympy as sp
 from scipy.integrate import solve_ivp
 
 import symreach as sr
-from symreach.api.flows import Watch, flow_problem
+from symreach.api.flows import flow_problem
 from symreach.kernel.interval import Interval, quietly
 from symreach.kernel.taylor import Basis, box_models
+from symreach.model.programs import variables_watch
 from symreach.propagate.initial import InitialSet
 
 x, v, p, w, t = sp.symbols("x v p w t")
@@ -71,8 +72,8 @@ def step_of(name):
         time=t,
     )
     box = Interval(-np.ones(3), np.ones(3))
-    watches = Watch.of([]), Watch.of([x, v])
-    return flow_problem(system._equations, watches, InitialSet.of_box(box, box), 10)
+    watches = (), variables_watch(system._problem.states)
+    return flow_problem(system._problem, watches, InitialSet.of_box(box, box), 10)[0]
 
 
 def solver(case):
@@ -159,8 +160,8 @@ def test_float_runs_and_their_gradients_match_the_solver(name):
 @quietly
 def test_a_piece_that_leaves_a_domain_on_the_way_is_in_trouble():
     system = sr.System.discretize({x: v, v: 2, p: sp.sqrt(x)}, 1, method="exact")
-    box, watches = Interval(-np.ones(3), np.ones(3)), (Watch.of([]), None)
-    flow = flow_problem(system._equations, watches, InitialSet.of_box(box, box), 3).transition
+    box, watches = Interval(-np.ones(3), np.ones(3)), ((), None)
+    flow = flow_problem(system._problem, watches, InitialSet.of_box(box, box), 3)[0].transition
     starts = np.array([[0.2, 0.5], [-1, -1], [0, 0]])  # x falls by 1/4, and comes back
     tape = flow.enclose(0, box_models(starts, starts + 0.01), Basis(3, 0))[1]
     assert "sqrt(x)" in flow.requirement(0, tape.trouble[0])
@@ -170,8 +171,8 @@ def test_a_piece_that_leaves_a_domain_on_the_way_is_in_trouble():
 @quietly
 def test_no_bound_is_given_past_a_blow_up():
     system = sr.System.discretize({x: x**2}, 1, method="exact")
-    box, watches = Interval(np.zeros(1), np.ones(1)), (Watch.of([]), None)
-    flow = flow_problem(system._equations, watches, InitialSet.of_box(box, box), 3).transition
+    box, watches = Interval(np.zeros(1), np.ones(1)), ((), None)
+    flow = flow_problem(system._problem, watches, InitialSet.of_box(box, box), 3)[0].transition
     start = Interval(np.array([[0.1]]), np.array([[1.01]]))  # x(1) = x / (1 - x)
     assert flow.enclose_boxes(0, start)[1].all()
 
@@ -179,8 +180,8 @@ def test_no_bound_is_given_past_a_blow_up():
 @quietly
 def test_a_stiff_linear_system_costs_one_substep():
     system = sr.System.discretize({x: -1e6 * (x - v), v: -v}, 1, method="exact")
-    box, watches = Interval(np.ones(2), np.full(2, 2.0)), (Watch.of([]), None)
-    flow = flow_problem(system._equations, watches, InitialSet.of_box(box, box), 3).transition
+    box, watches = Interval(np.ones(2), np.full(2, 2.0)), ((), None)
+    flow = flow_problem(system._problem, watches, InitialSet.of_box(box, box), 3)[0].transition
     found, tape = flow.enclose(0, box_models(box.lo[:, None], box.hi[:, None]), Basis(2, 0))
     assert len(tape.details.substeps) == 1
     true = np.outer([1e6 / (1e6 - 1), 1], [1, 2]) / np.e

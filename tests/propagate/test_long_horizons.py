@@ -8,9 +8,9 @@ import sympy as sp
 from scipy.linalg import block_diag
 
 import symreach as sr
-from symreach.api.exploring import problem_of
+from symreach.api.exploring import map_problem
 from symreach.api.starting import starting
-from symreach.common.deadline import Deadline
+from symreach.common.budget import Deadline
 from symreach.kernel import absorption
 from symreach.kernel.absorption import absorbed, stretched
 from symreach.kernel.taylor import TaylorModels
@@ -45,8 +45,8 @@ def problem_for(matrix, spread, noise):
     x, w = sp.symbols(f"x:{len(matrix)}"), sp.Symbol("w")
     rows = sp.Matrix(matrix) * sp.Matrix(x) + sp.ones(len(x), 1) * w
     system = sr.System(dict(zip(x, rows, strict=True)), disturbances={w: noise})
-    start = starting(system._equations, dict.fromkeys(x, (1 - spread, 1 + spread))).roots
-    return problem_of(system._equations, (system._checked_loop,), start, STEPS)
+    start = starting(system._problem, dict.fromkeys(x, (1 - spread, 1 + spread)))[1]
+    return map_problem(system._problem, (system._checked_loop,), start, STEPS)
 
 
 def supports(directions, generators):

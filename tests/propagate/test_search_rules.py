@@ -12,9 +12,9 @@ from scipy.optimize import linprog
 
 import symreach as sr
 from benchmarks.random_systems import TieError, floats, outside, random_system
-from symreach.api.exploring import problem_of
+from symreach.api.exploring import map_problem
 from symreach.api.starting import starting
-from symreach.common.deadline import Deadline
+from symreach.common.budget import Deadline
 from symreach.kernel.caps import Cap, within
 from symreach.kernel.cut_boxes import CutBoxes, dual_bound
 from symreach.kernel.evaluator import Evaluator
@@ -56,10 +56,10 @@ class Case:
     def __init__(self, seed, count=120, steps=4, **options):
         self.random, self.given = np.random.default_rng(seed), random_system(seed, **options)
         system = self.given.system()
-        start = starting(system._equations, self.given.states).roots
+        start = starting(system._problem, self.given.states)[1]
         self.steps = min(steps, self.given.steps)
-        self.problem = problem = problem_of(
-            system._equations, (system._checked_loop,), start, self.steps
+        self.problem = problem = map_problem(
+            system._problem, (system._checked_loop,), start, self.steps
         )
         choices = np.clip(self.random.uniform(-1.4, 1.4, (problem.choices, count)), -1, 1)
         starts = start.states(np.zeros(count, dtype=int), choices[: start.factors])
@@ -325,8 +325,8 @@ def test_cuts_at_any_guards_leave_each_trajectory_in_a_region_that_bounds_it(see
 def test_cuts_at_a_guard_within_a_branch_keep_what_does_not_take_the_branch():
     x = sp.Symbol("x")
     system = sr.System({x: sp.Piecewise((sp.sign(sp.sin(x) - 0.5), x > 0), (0, True))})
-    start = starting(system._equations, {x: (-1, -0.5)}).roots
-    problem = problem_of(system._equations, (system._checked_loop,), start, 1)
+    start = starting(system._problem, {x: (-1, -0.5)})[1]
+    problem = map_problem(system._problem, (system._checked_loop,), start, 1)
     (sign,) = (
         g.variables[0] for g in problem.transition.schedules[0].groups if g.operation.name == "sign"
     )
@@ -357,8 +357,8 @@ def test_states_that_only_follow_are_left_out_of_the_plane():
     rows = {c: c / 2 + a * b, a: a * b, d: d + c, b: sp.sin(a) - b}
     for last, axes in ((rows[b], [1, 3]), (rows[b] + d, [0, 1, 2, 3])):
         system = sr.System(rows | {b: last})
-        start = starting(system._equations, dict.fromkeys(rows, (0, 1))).roots
-        problem = problem_of(system._equations, (system._checked_loop,), start, 1)
+        start = starting(system._problem, dict.fromkeys(rows, (0, 1)))[1]
+        problem = map_problem(system._problem, (system._checked_loop,), start, 1)
         assert driving_axes(problem, 2) == axes
 
 

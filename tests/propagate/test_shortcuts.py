@@ -10,9 +10,9 @@ from flint import arb
 
 import symreach as sr
 from benchmarks.random_systems import outside
-from symreach.api.exploring import problem_of
+from symreach.api.exploring import map_problem
 from symreach.api.starting import starting
-from symreach.common.deadline import Deadline
+from symreach.common.budget import Deadline
 from symreach.kernel import local
 from symreach.kernel.interval import Interval
 from symreach.program.functions import FUNCTIONS, power
@@ -64,8 +64,8 @@ def test_a_refitted_parabola_holds_its_function_on_wide_ranges(name, monkeypatch
 def quarters(rows, start, steps):
     """The problem, and its start cut in four along the first state."""
     system = sr.System(rows)
-    roots = starting(system._equations, start).roots
-    problem = problem_of(system._equations, (system._checked_loop,), roots, steps)
+    roots = starting(system._problem, start)[1]
+    problem = map_problem(system._problem, (system._checked_loop,), roots, steps)
     parts = np.ones((problem.basis.factors, 1), dtype=int)
     parts[0] = 4
     return problem, Regions.roots_of(problem).split(parts)[0]

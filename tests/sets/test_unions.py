@@ -7,7 +7,7 @@ from itertools import product
 import numpy as np
 import pytest
 
-from symreach.common.deadline import Deadline
+from symreach.common.budget import Deadline
 from symreach.io import records
 from symreach.sets.convex import ConstrainedZonotope
 from symreach.sets.lazy import Plain, Query

@@ -9,7 +9,7 @@ from oracles import milp_support, random_set
 from scipy import sparse
 
 import symreach as sr
-from symreach.common.deadline import Deadline
+from symreach.common.budget import Deadline
 from symreach.sets import reduction
 from symreach.sets.disaggregation import disaggregated
 from symreach.sets.lazy import Plain

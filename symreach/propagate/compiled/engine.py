@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from symreach.common.arrays import Array
-from symreach.common.deadline import Deadline
+from symreach.common.budget import Deadline
 from symreach.compiler.stage import Pipeline
 from symreach.kernel.interval import Interval
 from symreach.propagate.compiled.cells import Cells

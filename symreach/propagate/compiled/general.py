@@ -8,7 +8,7 @@ from itertools import islice, product
 import numpy as np
 
 from symreach.common.arrays import Array, axis_directions
-from symreach.common.deadline import Deadline
+from symreach.common.budget import Deadline
 from symreach.kernel.cells import covering_map, map_rounding, passed_on
 from symreach.kernel.rounding import upper_bound
 from symreach.kernel.rows import mapped_remainder

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from symreach.common.arrays import Array
-from symreach.common.deadline import Deadline
+from symreach.common.budget import Deadline
 from symreach.compiler.lift import lift
 from symreach.compiler.stage import Pipeline
 from symreach.propagate.compiled.cells import Cells, cells_of

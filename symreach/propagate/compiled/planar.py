@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from symreach.common.arrays import Array
-from symreach.common.deadline import Deadline
+from symreach.common.budget import Deadline
 from symreach.kernel.cells import clip_margin
 from symreach.kernel.polygons import Polygons
 from symreach.kernel.polytopes import NEGLIGIBLE, Polytopes

@@ -14,7 +14,7 @@ from functools import cached_property
 import numpy as np
 
 from symreach.common.arrays import Array, overlaps
-from symreach.common.deadline import Deadline
+from symreach.common.budget import Deadline
 from symreach.kernel.interval import Interval
 from symreach.kernel.polytopes import Polytopes
 from symreach.kernel.preimages import preimages

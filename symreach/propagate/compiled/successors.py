@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from symreach.common.arrays import Array, axis_directions
-from symreach.common.deadline import Deadline
+from symreach.common.budget import Deadline
 from symreach.propagate.compiled.iteration import Iteration, successor
 from symreach.propagate.compiled.pointwise import Pointwise
 from symreach.sets import matrices

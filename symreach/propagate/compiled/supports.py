@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from symreach.common.arrays import Array
-from symreach.common.deadline import Deadline
+from symreach.common.budget import Deadline
 from symreach.kernel.interval import Interval, quietly
 from symreach.kernel.relaxation import Forms, factors_past, range_past
 from symreach.kernel.rounding import ratio

@@ -1,1 +1,0 @@
-"""SymPy formulas and network files to a program."""

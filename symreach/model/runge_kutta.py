@@ -1,0 +1,86 @@
+"""One step of a problem as formulas: its updates, and Euler's method or RK4 along its rates."""
+
+from __future__ import annotations
+
+from fractions import Fraction
+from typing import NamedTuple
+
+from symreach.model.expressions import Expr, as_tree, auxiliary, substituted, tree
+from symreach.model.problem import Problem
+
+Values = dict[Expr, Expr]  # for each state
+
+
+class Stage(NamedTuple):
+    """An intermediate value. Written out, the formulas would grow with each."""
+
+    variable: Expr
+    formula: Expr
+    state: Expr  # whose update it serves
+
+
+class StepFormulas(NamedTuple):
+    stages: list[Stage]  # each after those that it reads
+    next_states: Values
+
+
+def assumed(problem: Problem, symbol: Expr, value: Expr) -> Expr:
+    """A value for a variable, with the check of its assumption."""
+    assumption = problem.assumptions.get(symbol)
+    return tree("Assumed", value, data=assumption) if assumption else value
+
+
+def moving_rates(problem: Problem) -> Values:
+    """With the outputs written out: unlike a law, an output is not held over the step."""
+    outputs: Values = {}
+    for symbol, formula in problem.definitions.items():
+        if symbol in problem.outputs:
+            outputs[symbol] = assumed(problem, symbol, substituted(formula, outputs))
+    return {x: substituted(rate, outputs) for x, rate in problem.rates.items()}
+
+
+def step_formulas(problem: Problem) -> StepFormulas:
+    """The states of a flow stand still in them."""
+    states = {x: x for x in problem.rates}
+    stepper, count = _Stepper(problem), problem.substeps
+    for done in range(count * (problem.method in ("euler", "rk4"))):
+        start = stepper.point(states, f"t{done}") if done else states
+        method = stepper.euler if problem.method == "euler" else stepper.rk4
+        states = method(start, Fraction(done, count))
+    return StepFormulas(stepper.stages, states | problem.updates)
+
+
+class _Stepper:
+    """A `share` is how far a point lies through the whole step."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.stages: list[Stage] = []
+        self._problem, self._rates = problem, moving_rates(problem)
+        self._span = Fraction(1, problem.substeps)
+        self._h = as_tree(problem.length or 1) * self._span
+
+    def _named(self, values: Values, suffix: str) -> Values:
+        names = {x: auxiliary(f"{x.name}_{suffix}, stage {len(self.stages)}") for x in values}
+        self.stages += [Stage(names[x], values[x], x) for x in values]
+        return names
+
+    def point(self, values: Values, suffix: str) -> Values:
+        return self._named({x: assumed(self._problem, x, v) for x, v in values.items()}, suffix)
+
+    def _rates_at(self, point: Values, share: Fraction) -> Values:
+        time, changes = self._problem.time, dict(point)
+        if time is not None and share:
+            changes[time] = time + share * self._problem.dt
+        return {x: substituted(rate, changes) for x, rate in self._rates.items()}
+
+    def euler(self, start: Values, share: Fraction) -> Values:
+        return {x: start[x] + self._h * rate for x, rate in self._rates_at(start, share).items()}
+
+    def rk4(self, start: Values, share: Fraction) -> Values:
+        slopes = [self._named(self._rates_at(start, share), "k1")]
+        for number, part in enumerate((Fraction(1, 2), Fraction(1, 2), Fraction(1)), 2):
+            moved = {x: start[x] + self._h * part * slopes[-1][x] for x in start}
+            rates = self._rates_at(self.point(moved, f"s{number}"), share + part * self._span)
+            slopes.append(self._named(rates, f"k{number}"))
+        a, b, c, d = slopes
+        return {x: start[x] + self._h * ((a[x] + b[x] * 2 + c[x] * 2 + d[x]) / 6) for x in start}
