@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections import deque
 from copy import copy
 from typing import NamedTuple
 
@@ -10,7 +11,7 @@ import numpy as np
 
 from symreach.analyses.passages import Passages, all_passages
 from symreach.common.arrays import Array
-from symreach.common.budget import Deadline
+from symreach.common.budget import OutOfBudgetError
 from symreach.kernel.interval import Interval, quietly
 from symreach.kernel.subdivision import Subdivision
 from symreach.program.conditions import holds
@@ -40,25 +41,40 @@ class Bracketed(NamedTuple):
 def bracket(game: Game, rtol: float, limits: Limits) -> Bracketed:
     options = limits.options
     search = Refinement(game, Subdivision.of(game.outer, game.listed), options, game.controls > 0)
+    rounds = deque[Refinement](maxlen=2)  # since a limit may cut the last short
+    try:
+        with limits.enforced(options.grace):
+            cause = _refine(search, rtol, limits, rounds)
+    except OutOfBudgetError as error:
+        cause = error.cause
+        rounds.append(search)
+    carving = (_carved(found, rtol, limits) for found in reversed(rounds))
+    best = min(carving, key=lambda found: found.gap) if cause else rounds[-1]
+    return Bracketed(best, best.gap, _shortfall(best, cause, rtol) if best.gap > rtol else "")
+
+
+def _refine(search: Refinement, rtol: float, limits: Limits, rounds: deque[Refinement]) -> str:
+    """The cause of its stopping, or nothing if the last of `rounds` meets the tolerance."""
+    game, options = search.game, limits.options
     if not game.controls and math.isinf(game.steps):
         for point in resting_points(game, np.random.default_rng(limits.seed), limits.deadline):
             search.surround(point)
-    pool = WorkerPool(limits.workers, limits.executor, Deadline(limits.deadline.remaining))
+    pool = WorkerPool(limits.workers, limits.executor, limits.deadline)
     axes, cause, undecided = max(1, len(game.continuous)), "", math.inf
     with pool, Progress(limits.progress) as progress:
         halvings = _halvings(search, math.inf, limits)
         search.split(search.coarse, halvings)
-        rounds: list[Refinement] = []  # the last two, since a limit may cut the last short
         while not cause:
             search.examine(search.open, pool)
             _check_defined(game, search)
-            rounds = [*rounds[-1:], copy(search)]
+            rounds.append(copy(search))
             before, undecided, gap = undecided, search.volume(search.undecided), search.gap
             if (
                 gap <= rtol * options.carving_gain
                 and (best := _carved(search, rtol, limits)).gap <= rtol
             ):
-                return Bracketed(best, best.gap, "")
+                rounds.append(best)
+                return ""
             progress.show(gap / rtol, search.examined)
             headway = options.headway * (1 + (gap < 0.5))  # coarse cells make little in any case
             stalled = undecided > before * 2 ** (-headway * halvings / axes)
@@ -68,21 +84,23 @@ def bracket(game: Game, rtol: float, limits: Limits) -> Bracketed:
             cause = _limit_reached(search, halvings, limits)
             if not cause and not search.split(search.coarse, halvings):
                 cause = "thin"
-    best = min((_carved(found, rtol, limits) for found in rounds), key=lambda found: found.gap)
-    return Bracketed(best, best.gap, _shortfall(best, cause, rtol) * (best.gap > rtol))
+    return cause
 
 
 def _carved(search: Refinement, rtol: float, limits: Limits) -> Refinement:
     room = limits.memory * len(search.tree) / search.bytes_for(0) / 4
     most = len(search.tree) + limits.options.carved_parts * len(search.open)
-    return carved(search, rtol, int(min(room, most)))
+    return carved(search, rtol, int(min(room, most)), limits.deadline.later(limits.options.grace))
 
 
 def with_passages(found: Bracketed, rtol: float, limits: Limits) -> tuple[Bracketed, Passages]:
     """Tracing the winning cells may withdraw some, which widens the gap."""
     search = found.refinement
-    passages, gap = all_passages(search, limits.options), search.gap
-    cause = _shortfall(search, "untraced", rtol) if gap > max(rtol, found.gap) else ""
+    with limits.enforced(limits.options.last_grace):
+        passages = all_passages(search, limits.options, limits.last_deadline)
+    gap = search.gap
+    why = "time" if limits.last_deadline.passed else "untraced"
+    cause = _shortfall(search, why, rtol) if gap > max(rtol, found.gap) else ""
     return Bracketed(search, gap, cause or found.warning), passages
 
 

@@ -29,6 +29,10 @@ MOST_UPDATES = 8  # in one step, before their cuts are merged
 EXTENT = 0.1  # of an estimate's width: counts as noise, so a step with none is not halved for ever
 LEAST_NOISE = 1e-9  # of a value: likewise, for an estimate that is a point
 RESOLVED = 1e-12  # of a value: a smaller error is not worth halving for
+# Pieces around a point such as the origin of a bearing are halved even when there is no room.
+SINGULAR_PASSES, SINGULAR_PIECES = 24, 4
+BLURRED = 1e9  # times a sensor's noise: rounding in so wide a piece hides what a reading says
+MOST_RESTARTS = 10  # of one update, each of which gains about 13 digits
 GOLDEN = 0.618034
 
 
@@ -97,6 +101,12 @@ def updated(
         return estimate
     limits, signals = readings[:, None], signals[: problem.signals]
     pieces, loose = _fitting(problem, sensors, step, estimate.pieces, signals, limits)
+    for _ in range(MOST_RESTARTS):
+        if not _is_blurred(sensors, step, pieces, signals):
+            break
+        fresh = CutZonotopes.between(*polytopes(pieces, np.arange(pieces.size), 1))
+        estimate = Estimate(fresh, merged=estimate.merged)
+        pieces, loose = _fitting(problem, sensors, step, fresh, signals, limits)
     reserve = estimate.reserve if pieces.size else None
     if reserve:
         reserve = linearised(sensors, step, reserve, signals).cut(limits, boxed=False)
@@ -107,6 +117,14 @@ def updated(
         tight=True,
         updates=estimate.updates + 1,
     )
+
+
+def _is_blurred(sensors: Transition, step: int, pieces: CutZonotopes, signals: Interval) -> bool:
+    """Whether the cuts have left next to nothing of some zonotope."""
+    if not (pieces.models.radius_past(1) > BLURRED * pieces.models.bounds.radius).any():
+        return False
+    found = linearised(sensors, step, pieces, signals)
+    return bool(((found.values.radius_past(1) > BLURRED * found.noise) & (found.noise > 0)).any())
 
 
 def _fitting(
@@ -128,14 +146,17 @@ def _fitting(
         found = linearised(sensors, step, pieces, signals).near(limits)
         cut, left = found.cut(limits, boxed=not problem.is_affine).tightened()
         found = found if len(left) == found.pieces.size else found.take(left)
-        scales = np.where(found.noise > 0, found.noise, problem.rtol * found.values.bounds.radius)
-        excess = _excess(found, problem.rtol * scales + RESOLVED * found.values.bounds.magnitude)
+        scales = np.where(found.noise > 0, found.noise, problem.rtol * found.extents.radius)
+        excess = _excess(found, problem.rtol * scales + RESOLVED * found.extents.magnitude)
         if not (passes_left and sensors.layout.nodes and (excess > 1).any()):
             done.append(cut)
             break
         before, after = found.pieces.models.bounds, cut.models.bounds
         again = (excess > 1) & (after.radius < CONTRACTED * before.radius).any(axis=0)
         wanted, crowded = _worst(np.where(again, 0.0, excess), problem.most_pieces, done)
+        if crowded and MOST_PASSES - passes_left < SINGULAR_PASSES:
+            singular = np.flatnonzero(found.troubled & (excess > 1) & ~again)
+            wanted = np.union1d(wanted, singular[:SINGULAR_PIECES])
         narrowed = _with_bounds(found.pieces, cut)
         parts, loose = [narrowed.take(np.flatnonzero(again))], loose or crowded
         if len(wanted):
@@ -143,7 +164,7 @@ def _fitting(
             parts.append(halves)
             again[wanted[helps]] = True
         done.append(cut.take(np.flatnonzero(~again)))
-        pieces = CutZonotopes.join(parts)
+        pieces = CutZonotopes.join(parts).distinct()  # the cases of a jump may have the same box
     return CutZonotopes.join([part for part in done if part.size] or [nothing]), loose
 
 
@@ -186,8 +207,8 @@ def _images(
     done, loose = list[CutZonotopes](), False
     for passes_left in reversed(range(MOST_PASSES)):
         found = linearised(problem.step, step, pieces, signals)
-        extent = _covered(found.values.bounds)
-        scales = found.noise + EXTENT * extent + LEAST_NOISE * found.values.bounds.magnitude
+        extent = _covered(found.extents)
+        scales = found.noise + EXTENT * extent + LEAST_NOISE * found.extents.magnitude
         excess = _excess(found, problem.rtol * scales) * bool(problem.step.layout.nodes)
         wanted, crowded = _worst(excess, problem.most_pieces if passes_left else 0, done)
         again, loose = np.zeros(found.pieces.size, dtype=bool), loose or crowded
@@ -196,10 +217,11 @@ def _images(
                 problem.step, step, found.pieces.take(wanted), signals, scales[:, wanted]
             )
             again[wanted[helps]] = True
-        if len(lost := np.flatnonzero(found.unbounded & ~again)):
-            raise unbounded_error(problem.step, step, found.pieces.take(lost), signals)
-        moved = found.moved(boxed=not problem.is_affine)
-        done.append(moved.take(np.flatnonzero(~again)) if again.any() else moved)
+        kept = found.take(np.flatnonzero(~again)) if again.any() else found
+        if (moved := kept.moved(boxed=not problem.is_affine)) is None:
+            lost = kept.pieces.take(np.flatnonzero(kept.unbounded))
+            raise unbounded_error(problem.step, step, lost, signals)
+        done.append(moved)
         if not again.any():
             break
         pieces = pieces.boxed().tightened()[0]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Literal, NamedTuple
 
@@ -14,7 +15,7 @@ from symreach.analyses.scouting import Scout, Straggler
 from symreach.analyses.specification import Specification
 from symreach.analyses.verify import Failure, Replay
 from symreach.common.arrays import Array
-from symreach.common.budget import Deadline
+from symreach.common.budget import OutOfBudgetError
 from symreach.kernel.factors import Signals
 from symreach.kernel.interval import Interval, quietly
 from symreach.program.conditions import TRUE
@@ -152,8 +153,9 @@ def forever(setting: Setting, wanted: Specification, replay: Replay) -> Outcome:
     first = FIRST_FLOW_STEPS if isinstance(problem.transition, Flow) else FIRST_STEPS
     steps, invariant, never = min(first, most), None, None
     span, spreading = np.full(problem.carried, np.nan), np.zeros(problem.carried, dtype=bool)
-    pool = WorkerPool(limits.workers, limits.executor, Deadline(limits.deadline.remaining))
-    with pool, Progress(limits.progress) as progress:
+    pool = WorkerPool(limits.workers, limits.executor, limits.deadline)
+    # Each part of it changes what it knows only once it has finished.
+    with pool, Progress(limits.progress) as progress, suppress(OutOfBudgetError):
         while pending and not limits.deadline.passed:
             if failure := scout.turn(steps):
                 return Outcome("violated", failure=failure)

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from symreach.common.arrays import Array
-from symreach.common.budget import Deadline
+from symreach.common.budget import Deadline, OutOfBudgetError, spend
 from symreach.kernel.induction import by_choice
 from symreach.kernel.interval import Interval, quietly
 from symreach.propagate.game import Side
@@ -73,6 +73,7 @@ def passages_of(search: Refinement, cells: Array, options: Options, deadline: De
     keys = np.column_stack([search.finenesses[cells], search.inputs[cells]])
     plans, which = np.unique(keys, axis=0, return_inverse=True)
     for index, (fineness, *inputs) in enumerate(plans):
+        spend()
         held = moves.real(game, range(game.controls), np.reshape(inputs, (-1, 1)))
         tried, group = moves.winning(game, held, int(fineness), True), cells[which.ravel() == index]
         for own in np.array_split(group, -(-len(group) // batch_size(game, tried, options))):
@@ -82,13 +83,17 @@ def passages_of(search: Refinement, cells: Array, options: Options, deadline: De
     return Passages.join(parts, game.dim)
 
 
-def all_passages(search: Refinement, options: Options) -> Passages:
+def all_passages(search: Refinement, options: Options, deadline: Deadline) -> Passages:
     """Of every winning cell. Enclosures vary with the batch, so a cell's way may not be found
     again. It is then split, and at last withdrawn, with all the cells whose ways needed it."""
     while True:
         cells, parts = search.tree.cells[search.won[search.tree.cells]], []
         for attempt in range(1 + MOST_RETRIES):
-            parts.append(passages_of(search, cells, options, Deadline(None)))
+            try:
+                parts.append(passages_of(search, cells, options, deadline))
+            except OutOfBudgetError:
+                failed = np.arange(len(search.tree))
+                break
             if not len(failed := parts[-1].failed):
                 return Passages.join(parts, search.game.dim)._replace(failed=failed)
             if attempt < MOST_RETRIES:

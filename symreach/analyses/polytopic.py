@@ -18,9 +18,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from symreach.analyses.pruning import (
-    Budget,
     ExhaustedError,
     Polyhedron,
+    WorkLimit,
     met,
     no_point,
     pruned,
@@ -36,12 +36,16 @@ from symreach.sets.polyhedra import Halfspaces, PolytopicPolicy, cut_box, deepes
 NONE = Fraction(0)
 MARGIN = Fraction(1, 2**30)  # the added disturbance, in a box a few times as wide as the domain
 WIDE_MARGIN = Fraction(1, 2**10)  # it ends an iteration much sooner
+# Irrational data come as their leading 200 bits. Each limit and each step is then moved by this
+# share of its terms, outwards for the outer set and inwards for the inner one.
+LEEWAY = Fraction(1, 2**120)
 CLOSE_GAP = 1e-4  # up to this undecided share, the answer counts as exact
 POINT = 1e-7  # an outer set no wider than this is a point but for the tolerance of its iteration
 MOST_STEPS = 1000
 WORK = 30_000  # for one iteration, in small LPs
 FEW_STATES = 4  # with more, a subdivision is hopeless: work harder, and return whatever is found
 MORE_WORK = 4
+GRACE = 1.0  # seconds, for the check that the laws stay in their ranges
 TIME_SHARE = 0.5  # with few states, the rest is left for a subdivision
 
 
@@ -73,6 +77,7 @@ class AffineQuestion:
     target: list[Limit] | None  # it reads no input and no disturbance
     steps: float
     required: list[Limit]  # no answer is given unless `safe` implies these
+    is_rational: bool = True
 
 
 class _Run(NamedTuple):
@@ -100,6 +105,7 @@ class _System:
 
     def __init__(self, question: AffineQuestion, deadline: Deadline) -> None:
         self.question, self.deadline = question, deadline
+        self._leeway = NONE if question.is_rational else LEEWAY
         self.ranges = [*question.states, *question.parameters, *question.inputs]
         self.n, self.width = len(question.states), len(self.ranges)
         self.dim = self.n + len(question.parameters)
@@ -129,12 +135,20 @@ class _System:
             for r, c, s in zip(self.ranges, centre, scale, strict=True)
         ]
 
-    def budget(self) -> Budget:
-        return Budget(WORK * (MORE_WORK if self.n > FEW_STATES else 1), self.deadline)
+    def budget(self) -> WorkLimit:
+        return WorkLimit(WORK * (MORE_WORK if self.n > FEW_STATES else 1), self.deadline)
 
     def rows(self, limits: Sequence[Limit], inward: bool) -> list[Row]:
         """For every disturbance. A strict limit is moved inward, or else closed."""
-        rows = self.frame.preimages([limit.row for limit in limits])
+        rows = [limit.row for limit in limits]
+        if not self.question.is_rational:
+            sizes = [max(map(abs, span)) for span in (*self.ranges, *self.question.disturbances)]
+            moves = (np.abs(np.array(row, dtype=object)) @ [*sizes, 1] * LEEWAY for row in rows)
+            rows = [
+                row_of([*row[:-1], row[-1] + (-move if inward else move)])
+                for row, move in zip(rows, moves, strict=True)
+            ]
+        rows = self.frame.preimages(rows)
         return [
             row_of(moved((*row[:-1], row[-1] - (not any(row))), -MARGIN, self.width))
             if inward and limit.strict
@@ -144,16 +158,23 @@ class _System:
 
     def allowed(self, inward: bool) -> list[Row]:
         """On states, parameters and inputs."""
-        ends = (end for r in self.local for end in (r.high, -r.low))
+        # More values of a parameter are on the safe side for both sets.
+        shrinks = (inward and not self.n <= i < self.dim for i in range(self.width))
+        moves = (-self._leeway if own else self._leeway for own in shrinks)
+        pairs = zip(self.local, moves, strict=True)
+        ends = (end + move for r, move in pairs for end in (r.high, -r.low))
         axes = sides(self.width, range(self.width))
         box = [row_of([*side[:-1], end]) for side, end in zip(axes, ends, strict=True)]
         return box + self.rows(self.question.safe, inward)
 
     def step(self, margin: Fraction) -> AffineMap:
         noise = np.hstack([self.update.noise, _diagonal([margin] * self.n, self.dim)])
-        return replace(self.update, noise=noise) if margin else self.update
+        if margin:
+            return replace(self.update, noise=noise)
+        terms = np.abs(np.column_stack([self.update.matrix, self.update.offset, self.update.noise]))
+        return replace(self.update, leeway=self._leeway and LEEWAY * (1 + math.ceil(terms.sum())))
 
-    def projected(self, rows: Sequence[Row], budget: Budget) -> list[Row]:
+    def projected(self, rows: Sequence[Row], budget: WorkLimit) -> list[Row]:
         return shadow(rows, self.width, self.dim, budget)
 
     def lifted(self, rows: Sequence[Row]) -> list[Row]:
@@ -233,11 +254,13 @@ class _System:
             _diagonal([1] * self.n, self.dim), offset, _diagonal(radii, self.dim, self.n)
         )
 
-    def states(self, run: _Run) -> list[Row]:
+    def states(self, run: _Run, inward: bool) -> list[Row]:
         """Those that are in the result with every value of the parameters."""
-        rows = self._parameters.preimages(run.layers[-1])
+        rows = replace(self._parameters, leeway=self._leeway * (not inward)).preimages(
+            run.layers[-1]
+        )
         try:
-            return pruned(rows, self.n, Budget(math.inf, self.deadline))
+            return pruned(rows, self.n, WorkLimit(math.inf, self.deadline))
         except ExhaustedError:
             return rows
 
@@ -272,7 +295,7 @@ class _System:
         (H, h, _), ones = Floats.of(inner, self.n), np.ones(self.n)
         centre, depth = deepest(-ones, ones, (H, h))
         try:
-            polyhedron = Polyhedron(outer, self.n, Budget(math.inf, self.deadline))
+            polyhedron = Polyhedron(outer, self.n, WorkLimit(math.inf, self.deadline))
             if depth <= 0:
                 ends = [polyhedron.support(d)[0] - d @ centre for d in axis_directions(self.n)]
                 return float(max(ends) > POINT)
@@ -298,10 +321,14 @@ class _Inner(NamedTuple):
 def solve(question: AffineQuestion, deadline: Deadline) -> Polytopic | None:
     """None if a subdivision is likely to do better, or the answer may not be one polytope."""
     if len(question.states) <= FEW_STATES:
-        deadline = Deadline(TIME_SHARE * deadline.remaining)
+        deadline = deadline.share(TIME_SHARE)
     system = _System(question, deadline)
-    checks = Polyhedron(system.allowed(False), system.width, Budget(math.inf, Deadline(None)))
-    if not checks.implies(system.rows(question.required, False)):
+    work = WorkLimit(math.inf, deadline.later(GRACE))
+    try:
+        checks = Polyhedron(system.allowed(False), system.width, work)
+        if not checks.implies(system.rows(question.required, True)):
+            return None
+    except ExhaustedError:
         return None
     iterate = system.invariant if question.target is None else system.controllable
     first = iterate(NONE, False)
@@ -311,7 +338,7 @@ def solve(question: AffineQuestion, deadline: Deadline) -> Polytopic | None:
         return None
     # A target that can be kept is reached only from states that can stay for ever.
     whole = first if first.exact or question.target is None else system.invariant(NONE, False)
-    outer = system.states(whole)
+    outer = system.states(whole, False)
     best = _inner(system, first, outer)
     if best.gap > CLOSE_GAP and system.n <= FEW_STATES:
         return None
@@ -332,7 +359,7 @@ def _inner(system: _System, first: _Run, outer: list[Row]) -> _Inner:
     if not first.settled:
         margins = [NONE, WIDE_MARGIN]
     best = _Inner(float(outer != empty), empty, _Run([no_point(system.dim)]), NONE)
-    for margin in [*margins, None]:
+    for margin in [*margins, None] if question.is_rational else filter(None, margins):
         if best.gap <= CLOSE_GAP:
             break
         if margin is None:
@@ -342,7 +369,7 @@ def _inner(system: _System, first: _Run, outer: list[Row]) -> _Inner:
         if run is None or not run.layers or (run is first and strict):
             continue
         if is_basin or run.exact or (margin and run.settled):
-            rows = outer if run is first and run.exact else system.states(run)
+            rows = outer if run is first and run.exact else system.states(run, True)
             gap = system.gap(rows, outer)
             if gap < best.gap or best.rows == empty:
                 best = _Inner(gap, rows, run, margin or NONE)

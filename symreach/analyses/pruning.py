@@ -24,7 +24,7 @@ class ExhaustedError(Exception):
 
 
 @dataclass
-class Budget:
+class WorkLimit:
     work: float
     deadline: Deadline
 
@@ -37,7 +37,7 @@ class Budget:
 class Polyhedron:
     """Rows in a solver. If they are `removable`, each has a slack that can switch it off."""
 
-    def __init__(self, rows: Sequence[Row], dim: int, budget: Budget, removable: bool = False):
+    def __init__(self, rows: Sequence[Row], dim: int, budget: WorkLimit, removable: bool = False):
         bits = sum(value.bit_length() for row in rows for value in row)
         budget.spend(bits / BITS_PER_UNIT)
         self.rows, self.dim, self.budget = rows, dim, budget
@@ -115,7 +115,7 @@ def no_point(dim: int) -> list[Row]:
     return [(0,) * dim + (-1,)]
 
 
-def pruned(rows: Iterable[Row], dim: int, budget: Budget) -> list[Row]:
+def pruned(rows: Iterable[Row], dim: int, budget: WorkLimit) -> list[Row]:
     """The same set, without the rows that are proven redundant; `no_point` if proven empty."""
     distinct = [row for row in dict.fromkeys(rows) if sum(map(abs, row[:-1])) > row[-1]]
     polyhedron = Polyhedron(distinct, dim, budget, removable=True)
@@ -127,7 +127,7 @@ def pruned(rows: Iterable[Row], dim: int, budget: Budget) -> list[Row]:
     return [row for row, on in zip(distinct, polyhedron.on, strict=True) if on]
 
 
-def met(kept: list[Row], rows: Iterable[Row], dim: int, budget: Budget) -> list[Row]:
+def met(kept: list[Row], rows: Iterable[Row], dim: int, budget: WorkLimit) -> list[Row]:
     """`pruned` for many rows of which few matter. Each LP has only those found to matter so far."""
     waiting = list(dict.fromkeys(rows))
     H, low, _ = Floats.of(waiting, dim)
@@ -150,7 +150,7 @@ def met(kept: list[Row], rows: Iterable[Row], dim: int, budget: Budget) -> list[
     return pruned(kept, dim, budget)
 
 
-def shadow(rows: Sequence[Row], dim: int, onto: int, budget: Budget) -> list[Row]:
+def shadow(rows: Sequence[Row], dim: int, onto: int, budget: WorkLimit) -> list[Row]:
     """Rows, some redundant, of just the projection on the first coordinates."""
     for width in range(dim, onto, -1):
         rows = rows if width == dim else met([], rows, width, budget)

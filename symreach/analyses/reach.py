@@ -12,12 +12,15 @@ from symreach.analyses.shapes import sets_of
 from symreach.analyses.shortfall import diagnosis, open_requirement
 from symreach.analyses.tolerance import Accuracy, Tolerance
 from symreach.common.arrays import Array
+from symreach.common.budget import enforced
 from symreach.kernel.interval import Interval, quietly
 from symreach.propagate.extremes import Extremes
 from symreach.propagate.problem import ReachProblem
 from symreach.search.options import Limits
 from symreach.search.search import Search
 from symreach.sets.lazy import LazySet
+
+GLANCE = 0.1  # of the time limit, for one step of one trajectory before the search
 
 
 class Reached(NamedTuple):
@@ -31,9 +34,11 @@ class Reached(NamedTuple):
 @quietly
 def reach(problem: ReachProblem, accuracy: Accuracy, steps: int, limits: Limits) -> Reached:
     """The problem has one step more than `steps` if it watches anything."""
+    with enforced(limits.deadline.share(GLANCE)):
+        accuracy = accuracy.fitted_to(problem)
     search = Search(problem, Tolerance.of(accuracy, Extremes.none(problem)), limits)
     search.run()
-    proven = search.goal.attained.proven(problem, limits.with_grace())
+    proven = search.goal.attained.proven(problem, limits.last_deadline)
     search.goal = replace(search.goal, attained=proven)
     if not search.stopped_by and np.greater(*_gaps(search)).any():
         search.distrust_floats()
@@ -41,15 +46,11 @@ def reach(problem: ReachProblem, accuracy: Accuracy, steps: int, limits: Limits)
     bounds = search.cover.bounds
     search.goal.attained.check_within(bounds)
     gap, allowed = _gaps(search)
-    converged = bool((gap <= allowed).all())
-    notes = [] if converged else [_what_is_loose(search)]
+    notes = [] if (gap <= allowed).all() else [_what_is_loose(search)]
     if requirement := open_requirement(search):
-        notes.append(
-            f"{requirement} The tube holds every trajectory that is defined. "
-            "Guard the term with Piecewise or Max."
-        )
+        notes.append(f"{requirement} The tube holds every trajectory as far as it is defined.")
     sets = sets_of(search, accuracy.states, steps)
-    return Reached(sets, bounds, gap, converged, " ".join(notes))
+    return Reached(sets, bounds, gap, not notes, " ".join(notes))
 
 
 def _gaps(search: Search[Tolerance]) -> tuple[Array, Array]:

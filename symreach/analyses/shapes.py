@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from symreach.common.arrays import Array
+from symreach.common.budget import Deadline, enforced
 from symreach.kernel.interval import Interval, quietly
 from symreach.kernel.taylor import TaylorModels, reduce_order
 from symreach.propagate.merging import Flowpipe
@@ -34,9 +35,13 @@ class _Swept(Sequence[LazySet]):
         sweep: tuple[int, int],
         states: int,
         last: int,
+        memory: float,
     ) -> None:
         self._problem, self._regions, self._states, self._last = problem, regions, states, last
-        self._order, self._size = sweep
+        (self._order, self._size), self._memory = sweep, memory
+        # A sweep that was cut short by a limit is not taken up again without one.
+        finite = np.isfinite(regions.hull.radius[:, :states]).all(axis=1)
+        self._finite = 1 + int(np.flatnonzero(finite).max(initial=-1))
         self._keep = (8 if len(problem.varying) else 2) * states + min(
             problem.initial.factors, 2 * states
         )
@@ -47,10 +52,15 @@ class _Swept(Sequence[LazySet]):
 
     def __getitem__(self, step: Any) -> Any:
         row = range(len(self))[step]
+        if row not in self._made and row >= self._finite:
+            hull = self._regions.hull[row, : self._states]
+            self._made[row] = Unbounded(hull.lo, hull.hi)
         if row not in self._made:
             each = len(self._regions) * self._states * (self._keep + self._states + 3)
             count = max(1, KEPT_ENTRIES // each)
-            self._make(range(row - row % count, min(row - row % count + count, len(self))))
+            first = row - row % count
+            with enforced(Deadline(None), self._memory):
+                self._make(range(first, min(first + count, len(self), self._finite)))
         return self._made[row]
 
     @quietly
@@ -64,7 +74,7 @@ class _Swept(Sequence[LazySet]):
                 if row in rows:
                     box = Interval(chunk.lower[row, :n], chunk.upper[row, :n])
                     parts[row].append(
-                        self._zonotopes(models, box, sweep.horizon < row)[:, :, ~sweep.empty]
+                        self._zonotopes(models, box, sweep.horizon < row)[:, :, ~sweep.status.empty]
                     )
         for row, tables in parts.items():
             table = np.concatenate(tables, axis=2).transpose(2, 0, 1)
@@ -130,7 +140,14 @@ def sets_of(search: Search, states: int, last: int) -> Sequence[LazySet]:
         sets = _Merged(search.flowpipe, bounds, states, last)
     else:
         size = task_sizes(search.problem, search.order, search.options)[1]
-        sets = _Swept(search.problem, search.cover.regions, (search.order, size), states, last)
+        sets = _Swept(
+            search.problem,
+            search.cover.regions,
+            (search.order, size),
+            states,
+            last,
+            search.limits.memory,
+        )
     return _Compact(
         sets, bounds, np.full_like(bounds.lo, np.inf) if stray is None else stray[:, :states]
     )

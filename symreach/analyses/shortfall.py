@@ -67,7 +67,12 @@ def _holder(search: Search) -> tuple[str, str]:
 def open_requirement(search: Search) -> str | None:
     """What could not be shown of the functions' domains."""
     problem, troubles = search.problem, search.cover.troubles
-    for step, node in np.unique(troubles[:, troubles[0] >= 0], axis=1).T.tolist():
-        if requirement := problem.transition.requirement(step, node):
-            return f"{requirement}; no trajectory was found to break that, but it was not proven."
-    return None
+    if problem.transition.layout.is_total or not (troubles := troubles[:, troubles[0] >= 0]).size:
+        return None
+    for step, node in np.unique(troubles, axis=1).T.tolist():
+        if node >= 0 and (requirement := problem.transition.requirement(step, node)):
+            return (
+                f"{requirement}; no trajectory was found to break that, but it was not proven. "
+                "Guard the term with Piecewise or Max."
+            )
+    return f"From step {troubles[0].min()} on, the model was not proven to be defined."

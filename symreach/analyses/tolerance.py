@@ -9,13 +9,18 @@ from typing import NamedTuple
 import numpy as np
 
 from symreach.common.arrays import Array
+from symreach.common.budget import OutOfBudgetError
+from symreach.errors import DomainError
 from symreach.kernel.interval import Interval
 from symreach.kernel.local import HUGE
 from symreach.propagate.extremes import Extremes
+from symreach.propagate.problem import ReachProblem
 from symreach.search.goals import Goal
-from symreach.search.trajectories import Batch
+from symreach.search.trajectories import Batch, take_step, too_large
+from symreach.steps.flow import Flow
 
 SHAPE = 4  # times the tolerance on the bounds: how far a piece may stray from the true set
+NOISE = 8  # times an integrator's errors: they count on both sides, in bounds and in trajectories
 RESOLUTION = 1e-9  # of a state's size: no tolerance is finer, since rounding would never meet it
 
 
@@ -24,7 +29,28 @@ class Accuracy(NamedTuple):
     atol: Array  # for each output: NaN for the default, and infinite if it does not matter
     names: tuple[str, ...]
     states: int  # the first outputs, which make the sets
-    noise: float = 0.0  # of the largest state: what an integrator may add, which no split removes
+    noise: Array | float = 0.0  # of each one's size: what an integrator adds, and no split removes
+    # About how much each output reads of each carried value in one step; last, of the signals.
+    slopes: Array | None = None
+
+    def fitted_to(self, problem: ReachProblem) -> Accuracy:
+        step, noise = problem.transition, np.zeros(problem.outputs)
+        if isinstance(step, Flow):
+            floors = np.broadcast_to(step.accuracy.floor, (step.field.dim, 1))[: step.moving, 0]
+            noise[: step.moving] = NOISE * floors * problem.steps
+            noise[problem.carried :] = NOISE * floors.min() * problem.steps
+        if not problem.steps:
+            return self._replace(noise=noise)
+        n, corner = problem.carried, np.ones((problem.choices, 1))
+        start = problem.initial.states(np.zeros(1, dtype=int), corner[: problem.initial.factors])
+        try:
+            trace = take_step(problem, 0, start, corner[problem.signal_slice(0)])
+            slopes = step.gradient(trace, np.eye(problem.outputs), np.zeros(problem.outputs, int))
+        except (DomainError, OutOfBudgetError):  # the search meets either again
+            return self._replace(noise=noise)
+        slopes = np.abs(np.nan_to_num(slopes[: len(trace.inputs)].T, posinf=0.0, neginf=0.0))
+        of_signals = slopes[:, n:] @ problem.signals.outer.magnitude
+        return self._replace(noise=noise, slopes=np.column_stack([slopes[:, :n], of_signals]))
 
 
 @dataclass(frozen=True)
@@ -45,14 +71,16 @@ class Tolerance(Goal):
         widths = np.maximum(self.greatest - self.least, 0.0)
         size = np.maximum(np.maximum(-self.least, self.greatest), 0.0).max(axis=0)
         # By default a state need not be known better than to a hundredth of rtol of its widest.
-        default = 0.01 * rtol * widths.max(axis=0) + RESOLUTION * size
-        default += RESOLUTION / 1000 * size.max() * (size == 0)
-        default += self.accuracy.noise * size[: self.accuracy.states].max()
-        return (
-            np.where(np.isnan(atol), default, atol + RESOLUTION / 100 * size)
-            + 1 / HUGE
-            + rtol * widths
-        )
+        default = 0.01 * rtol * widths.max(axis=0) + (RESOLUTION + self.accuracy.noise) * size
+        if (slopes := self.accuracy.slopes) is not None:
+            # One that has no width may be a difference, whose errors are those of its terms.
+            floors = (RESOLUTION / 1000 + self.accuracy.noise) * size
+            blur = (
+                slopes[:, :-1] @ floors[: slopes.shape[1] - 1] + RESOLUTION / 1000 * slopes[:, -1]
+            )
+            default += blur * (widths.max(axis=0) <= blur)
+        given = atol + RESOLUTION / 100 * size
+        return np.where(np.isnan(atol), default, given) + 1 / HUGE + rtol * widths
 
     @property
     def stray(self) -> Array:
@@ -79,6 +107,8 @@ class Tolerance(Goal):
         return ratio.reshape(-1, count) if count else np.zeros((share.size, 0))
 
     def seeing(self, batch: Batch) -> Tolerance:
+        if (beyond := ~(np.abs(batch.paths) <= HUGE).all(axis=(1, 2))).any():  # in what is watched
+            raise too_large(int(beyond.argmax()) - 1)
         return replace(self, attained=self.attained.joined(batch.extremes))
 
     def joined(self, other: Tolerance) -> Tolerance:

@@ -12,6 +12,7 @@ from symreach.analyses.shapes import sets_of
 from symreach.analyses.shortfall import diagnosis, open_requirement
 from symreach.analyses.specification import Specification, Suspect
 from symreach.common.arrays import Array
+from symreach.common.budget import OutOfBudgetError
 from symreach.errors import ContradictionError
 from symreach.kernel.interval import Interval, quietly
 from symreach.propagate.problem import ReachProblem
@@ -19,6 +20,7 @@ from symreach.search.options import Limits
 from symreach.search.search import Search
 from symreach.sets.lazy import LazySet
 
+MOST_BORDERLINE = 4
 REPLAYED = 1e-8  # of its size: a replayed trajectory this near its bounds raises no alarm
 
 
@@ -59,10 +61,12 @@ def verify(
         search.run()
         if (suspect := search.goal.suspect) is None:
             break
-        failure = _replayed(problem, suspect, replay)
+        failure = _replayed(search, [suspect], replay)
         search.goal = replace(search.goal, suspect=None, needed=-2 * suspect.margin)
     bounds, seen = search.cover.bounds, search.goal.attained
-    strays = seen.proven(problem, limits.with_grace(), seen.beyond(bounds))
+    if not failure and search.stopped_by in ("resolution", "threshold"):
+        failure = _replayed(search, _borderline(search.goal, bounds), replay)
+    strays = seen.proven(problem, limits.last_deadline, seen.beyond(bounds))
     strays.check_within(bounds)
     found = sets_of(search, states, problem.steps - 1), bounds[:-1, :states]
     if failure:
@@ -73,18 +77,36 @@ def verify(
     return Answer("unknown", *found, step, None, reason) if reason else Answer("verified", *found)
 
 
-def _replayed(problem: ReachProblem, suspect: Suspect, replay: Replay) -> Failure | None:
-    choice, initial = suspect.choice[:, None], problem.initial
-    start = initial.states(np.array([suspect.root]), choice[: initial.factors])[:, 0]
-    own = (choice[problem.signal_slice(step)] for step in range(problem.steps))
-    signals = np.reshape(
-        list(map(problem.signals.values, own)), (problem.steps, len(problem.signals))
-    )
-    return replay(start, initial.error, signals)
+def _borderline(wanted: Specification, bounds: Interval) -> list[Suspect]:
+    """The trajectories that come nearest to the open bounds. Floats may hide that they fail."""
+    seen, is_open = wanted.attained, wanted.gaps(bounds[..., None])[:, 0] > 1
+    is_open &= np.isfinite(values := seen.values.ravel())
+    witnesses = seen.witnesses.ravel()[is_open][np.argsort(-values[is_open], kind="stable")]
+    chosen = list(dict.fromkeys(witnesses.tolist()))[:MOST_BORDERLINE]
+    return [Suspect(0.0, int(seen.roots[i]), seen.choices[:, i]) for i in chosen]
+
+
+def _replayed(
+    search: Search[Specification], suspects: Sequence[Suspect], replay: Replay
+) -> Failure | None:
+    """The first that is proven to fail."""
+    problem, initial = search.problem, search.problem.initial
+    try:
+        for suspect in suspects:
+            choice = suspect.choice[:, None]
+            start = initial.states(np.array([suspect.root]), choice[: initial.factors])[:, 0]
+            own = (choice[problem.signal_slice(step)] for step in range(problem.steps))
+            shape = problem.steps, len(problem.signals)
+            signals = np.reshape(list(map(problem.signals.values, own)), shape)
+            if failure := replay(start, initial.error, signals):
+                return failure
+    except OutOfBudgetError as error:
+        search.stopped_by = error.cause
+    return None
 
 
 def _check_within(states: Array, bounds: Interval) -> None:
-    spare = REPLAYED * np.abs(states).max()
+    spare, bounds = REPLAYED * np.abs(states).max(axis=0), bounds[: len(states)]
     if (outside := (states - spare > bounds.hi) | (states + spare < bounds.lo)).any():
         step, state = np.argwhere(outside)[0]
         raise ContradictionError(
@@ -110,5 +132,5 @@ def _what_is_open(search: Search[Specification]) -> tuple[int | None, str]:
             )
     if requirement := open_requirement(search):
         steps = search.cover.troubles[0]
-        return int(steps[steps >= 0].min()), f"{requirement} Guard the term with Piecewise or Max."
+        return int(steps[steps >= 0].min()), requirement
     return None, ""

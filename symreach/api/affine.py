@@ -5,11 +5,13 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable
 from fractions import Fraction
+from itertools import chain
 
 import numpy as np
 
 from symreach.analyses.polytopic import AffineQuestion, Limit, Polytopic, solve
 from symreach.kernel.halfspaces import row_of
+from symreach.model.constants import is_irrational
 from symreach.model.problem import Problem
 from symreach.model.programs import variables_watch, watched_step
 from symreach.program.affine import Affine
@@ -61,6 +63,9 @@ def _question(problem: Problem, domain: list[Range]) -> AffineQuestion:
     wanted = _limits(program, watched[first:second], width)
     if any(any(limit.row[carried:-1]) for limit in wanted):
         raise _NotPolytopicError
+    forms = [*program.outputs, *(arg for node in program.nodes for arg in node.args)]
+    spans = [*domain, *problem.uncertain.values(), *problem.signals.values(), *ranged.values()]
+    numbers = chain(*spans, *((form.constant, *form.terms.values()) for form in forms))
     return AffineQuestion(
         domain,
         list(problem.uncertain.values()),
@@ -71,6 +76,7 @@ def _question(problem: Problem, domain: list[Range]) -> AffineQuestion:
         wanted if "goal" in problem.conditions else None,
         problem.steps,
         _limits(program, watched[second:], width),
+        not any(map(is_irrational, numbers)),
     )
 
 

@@ -14,14 +14,12 @@ from symreach.analyses.bracket import bracket, with_passages
 from symreach.analyses.policy import tabulate
 from symreach.api.affine import exact_answer
 from symreach.api.bracket import Bracket
-from symreach.api.games import game_of, refuse_time, sides_of, staying
+from symreach.api.games import game_of, read_region, refuse_time, sides_of, staying
 from symreach.api.model import step_count
 from symreach.api.options import amount
-from symreach.common.budget import Deadline
 from symreach.model.declarations import within_assumptions
 from symreach.model.expressions import every
 from symreach.model.problem import Problem
-from symreach.model.regions import Region
 from symreach.search.options import Limits
 from symreach.sets import Bounds, derived
 from symreach.sets.lazy import LazySet
@@ -42,17 +40,20 @@ def horizon_of(steps: Any) -> float:
     return math.inf if endless else step_count(steps)
 
 
-def bracketed(problem: Problem, domain: Region, rtol: Any, limits: Limits) -> tuple[Bracket, str]:
+def bracketed(problem: Problem, given: Any, rtol: Any, limits: Limits) -> tuple[Bracket, str]:
     """The basin of the problem's goal if it has one, or else its invariant set; and any warning."""
     tolerance, has_target = amount(rtol, "rtol"), "goal" in problem.conditions
     refuse_time(problem, "basin" if has_target else "invariant")
-    sides = sides_of(domain)
+    with limits.enforced(limits.options.last_grace):
+        domain = read_region(problem, given, "The domain")
+        sides = sides_of(domain)
     problem = within_assumptions(
         problem, dict(zip(problem.states, sides, strict=True)), "the domain"
     )
     conditions = problem.conditions | {"safe": every(problem.safe, domain.restriction)}
     problem = replace(problem, domain=domain, conditions=conditions)
-    game = game_of(problem, sides, staying(problem, sides))
+    with limits.enforced(limits.options.last_grace):
+        game = game_of(problem, sides, staying(problem, sides))
     free = list(problem.signals)[: game.controls]
     result = partial(
         Bracket,
@@ -70,7 +71,7 @@ def bracketed(problem: Problem, domain: Region, rtol: Any, limits: Limits) -> tu
         }
         warning = f"The polytope was not finished, and {100 * exact.gap:.3g} % of it is undecided."
         return result(exact.inner, exact.outer, converged=not loose, **found), warning * loose
-    share = Deadline(limits.deadline.remaining * (SEARCH_SHARE if free else 1))
+    share = limits.deadline.share(SEARCH_SHARE if free else 1)
     solved = bracket(game, tolerance, replace(limits, deadline=share))
     if free:
         solved, passages = with_passages(solved, tolerance, limits)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from symreach.analyses.reach import Reached, reach
+from symreach.analyses.shortfall import CAUSES
 from symreach.analyses.tolerance import Accuracy
 from symreach.api.flows import flow_problem
 from symreach.api.options import MEMORY_LIMIT, absolute_tolerances, search_limits
@@ -18,7 +19,7 @@ from symreach.api.quantities import Quantities
 from symreach.api.simulation import Sampler
 from symreach.api.tube import Tube
 from symreach.common.arrays import Array
-from symreach.common.budget import Deadline
+from symreach.common.budget import Deadline, OutOfBudgetError
 from symreach.errors import DomainError, LooseResultWarning
 from symreach.kernel.factors import Signals
 from symreach.kernel.interval import Interval
@@ -32,11 +33,10 @@ from symreach.propagate.problem import ReachProblem
 from symreach.search.options import Limits
 from symreach.sets import Bounds
 from symreach.sets.lazy import LazySet
-from symreach.steps.flow import Flow
+from symreach.sets.unions import Unbounded
 from symreach.steps.map import Map
 
 SKETCH_SECONDS, SKETCH_RTOL = 10, 0.02
-NOISE = 8  # times an integrator's errors: they count on both sides, in bounds and in trajectories
 
 
 def map_problem(
@@ -67,7 +67,7 @@ class Exploration:
         problem, n = self.problem, len(self.problem.states)
         outputs = list(problem.outputs)
         atol = np.insert(atol, n, [np.inf] * len(problem.uncertain))
-        found = self._search(self._task(outputs, loop), outputs, atol)
+        found = self._search(partial(self._task, outputs, loop), outputs, atol)
         rows = slice(self.steps + 1)
         tube = self.tube(
             found.sets,
@@ -141,17 +141,16 @@ class Exploration:
         symbols = [s for s in (*problem.states, *problem.definitions) if s.name in names]
         limits = replace(self.limits, deadline=Deadline(time_limit))
         own = replace(self, limits=limits, rtol=self.rtol or Exploration.rtol)
-        if between:
-            task, _ = flow_problem(problem, ((), variables_watch(symbols)), self.roots, self.steps)
-            task = replace(task, steps=self.steps)
-        else:
-            task = self._task(symbols)
-        found = own._search(
-            task, symbols, np.repeat([np.inf, np.nan], [task.carried, len(symbols)])
-        )
+        posing = partial(own._between_task if between else own._task, symbols)
+        carried = len(problem.carried) + between
+        found = own._search(posing, symbols, np.repeat([np.inf, np.nan], [carried, len(symbols)]))
         if found.warning:
             warnings.warn(found.warning, LooseResultWarning, stacklevel=2)
-        return self._watched(symbols, found.bounds)
+        return self._watched(symbols, found.bounds[: self.steps + 2 - between])
+
+    def _between_task(self, watched: list[Expr]) -> ReachProblem:
+        task, _ = flow_problem(self.problem, ((), variables_watch(watched)), self.roots, self.steps)
+        return replace(task, steps=self.steps)
 
     def _task(self, watched: list[Expr], loop: Schedule | None = None) -> ReachProblem:
         problem, roots = self.problem, self.roots
@@ -161,12 +160,28 @@ class Exploration:
         schedules = (loop,) if loop and not watched else watching(problem, watch)[0]
         return map_problem(problem, schedules, roots, self.steps)
 
-    def _search(self, task: ReachProblem, watched: list[Expr], atol: Array) -> Reached:
-        names = (*task.names[: task.carried], *names_of(watched))
-        flow = task.transition
-        noise = NOISE * flow.accuracy.floor * task.steps if isinstance(flow, Flow) else 0.0
-        accuracy = Accuracy(self.rtol, atol, names, len(self.problem.states), noise)
-        return reach(task, accuracy, self.steps, self.limits)
+    def _search(
+        self, posing: Callable[[], ReachProblem], watched: list[Expr], atol: Array
+    ) -> Reached:
+        try:
+            with self.limits.enforced(self.limits.options.last_grace):
+                task = posing()
+                names = (*task.names[: task.carried], *names_of(watched))
+                accuracy = Accuracy(self.rtol, atol, names, len(self.problem.states))
+                return reach(task, accuracy, self.steps, self.limits)
+        except OutOfBudgetError as error:
+            sets, bounds = self.unreached(len(atol))
+            cause, remedy = CAUSES[error.cause]
+            warning = f"{cause} No step was bounded. {remedy}."
+            return Reached(sets, bounds, bounds.hi - bounds.lo, False, warning)
+
+    def unreached(self, outputs: int) -> tuple[list[LazySet], Interval]:
+        """The sets and the bounds when a limit has left no room for any step."""
+        upper = np.full((self.steps + 2, outputs), np.inf)
+        lower, start, n = -upper, self.roots.outer, len(self.problem.states)
+        lower[0, :n], upper[0, :n] = start.lo.min(axis=0)[:n], start.hi.max(axis=0)[:n]
+        first, later = (Unbounded(lower[k, :n], upper[k, :n]) for k in (0, 1))
+        return [first, *[later] * self.steps], Interval(lower, upper)
 
     def _watched(self, symbols: list[Expr], bounds: Interval) -> dict[str, Bounds]:
         """They are the last outputs."""

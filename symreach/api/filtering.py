@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -148,17 +148,15 @@ class Filter:
         return found, tuple(self.outputs[row] for row in alone or rows)
 
     def ranges(
-        self, names: Sequence[str], steps: Sequence[tuple[CutZonotopes, Interval]]
-    ) -> Interval:
-        """(steps, names), of outputs and laws."""
+        self, names: Sequence[str], steps: Iterable[tuple[CutZonotopes, Interval]]
+    ) -> Iterator[Interval]:
+        """Of outputs and laws, at each step."""
         watch = _watching(
             self.carrying, list(map(variable, names)), self.estimation.step.layout.discrete
         )
         own = len(self.carrying.signals)
-        found = [
-            watched(watch, k, pieces, signals[:own]) for k, (pieces, signals) in enumerate(steps)
-        ]
-        return Interval(np.array([x.lo for x in found]), np.array([x.hi for x in found]))
+        for step, (pieces, signals) in enumerate(steps):
+            yield watched(watch, step, pieces, signals[:own])
 
 
 def columns_of(

@@ -38,7 +38,7 @@ WHOLE_STEP = Range(Fraction(0), Fraction(1))
 LAST_INSTANT = 1 - 2.0**-30  # of a real trajectory: at 1 the controller has already acted
 TOTAL_ERROR = 0.005  # of a piece's size, that the integrator may add over all steps
 LOST_SHARE = 100  # times as much of the error that it has; with signals the two look alike
-FLOORS = 1e-9, 1e-7  # of the states' size, for each step: from a point, and from a wide set
+FLOORS = 1e-9, 1e-7  # of a state's size, for each step: from a point, and from a wide range
 PARTS_PER_RADIAN = 5  # that the plant turns in a step: how often a real disturbance may switch
 MOST_PARTS = 64
 
@@ -159,6 +159,7 @@ def _disturbance(problem: Problem, w: Expr, place: int) -> Disturbance:
     listed = values and boxes(Range(value, value) for value in values)[0]
     return Disturbance(
         np.array([place]),
+        place,
         Interval(*map(np.float64, problem.disturbances[w].outer)),
         listed or None,
     )
@@ -201,16 +202,28 @@ def flow_problem(
     problem: Problem, watches: tuple[Watch, Watch | None], start: InitialSet, steps: int
 ) -> tuple[ReachProblem, list[Condition]]:
     """With a second watch, the instant is the last carried value."""
-    width = ratio(start.outer.radius.max(), start.outer.magnitude.max())
+    hull = Interval(start.outer.lo.min(axis=0), start.outer.hi.max(axis=0))
+    widths = ratio(hull.radius, hull.magnitude)
+    widths = np.where(hull.magnitude > 0, widths, widths.max())
     if watches[1]:
-        problem, real = with_instant(problem), Range(Fraction(0), Fraction(LAST_INSTANT))
+        # Just at the sample, a disturbance is what the controller reads, and cannot differ from it.
+        watched = problem.behind((item for _, item in watches[1]), problem.control)
+        is_read = (
+            watched
+            & problem.behind([*problem.control, *problem.updates.values()])
+            & problem.disturbances.keys()
+        )
+        first = Fraction(1 - LAST_INSTANT if is_read else 0)
+        problem, real = with_instant(problem), Range(first, Fraction(LAST_INSTANT))
         start = start.times(InitialSet.of_box(boxes([WHOLE_STEP])[0], boxes([real])[1]))
     flow, conditions = flow_of(problem, watches, steps, start.whole)
     ranges = problem.search_ranges
     middle = np.r_[start.centres[0], boxes(ranges)[1].mid]
     lost = 0.0 if any(span.low < span.high for span in ranges) else LOST_SHARE * flow.accuracy.share
-    floor = float(np.clip(flow.accuracy.share * width, *FLOORS))
-    flow = replace(flow, accuracy=Accuracy(flow.accuracy.share, floor, lost))
+    clock = (0, flow.field.dim - flow.moving)
+    widths, sizes = (np.pad(x[: flow.moving], clock)[:, None] for x in (widths, hull.magnitude))
+    floors = np.clip(0.01 * flow.accuracy.share * widths, *FLOORS)
+    flow = replace(flow, accuracy=Accuracy(flow.accuracy.share, floors, lost, sizes))
     flow, like = in_parts(flow, _parts(flow, middle))
     names, n = names_of((*problem.carried, *problem.signals)), len(problem.carried)
     signals = Signals(*boxes(ranges + [ranges[i - n] for i in like]))

@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from symreach.analyses.forever import MOST_STEPS, Claim, Setting, forever
+from symreach.analyses.forever import CAUSES, MOST_STEPS, Claim, Outcome, Setting, forever
 from symreach.api.exploring import Exploration
 from symreach.api.games import game_of, refuse_time
 from symreach.api.verdict import Verdict
@@ -22,7 +22,7 @@ from symreach.api.verifying import (
     verdict_of,
 )
 from symreach.common.arrays import Array
-from symreach.common.budget import Deadline
+from symreach.common.budget import OutOfBudgetError
 from symreach.errors import DomainError
 from symreach.kernel.interval import Interval
 from symreach.model.expressions import TRUE, tree
@@ -47,17 +47,13 @@ def verify_forever(problem: Problem, roots: InitialSet, limits: Limits) -> Verdi
         shorter = replace(problem.asking(safe=problem.safe), steps=steps)
         return replace(verdict_of(Exploration(shorter, roots, limits)), _areas=areas(problem))
 
-    brief = Deadline(TUBE_SHARE * limits.deadline.remaining)
+    brief = limits.deadline.share(TUBE_SHARE)
     brief_limits = replace(limits, deadline=brief, memory=min(limits.memory, TUBE_MEMORY))
     first = safety(TUBE_STEPS, brief_limits)
     if first.status == "violated":
         return first
-    task, wanted = posed(problem, roots, 2 * MOST_STEPS)  # a last step that is never reached
-    allowed = _limits_of(problem)
-    dims = len(problem.states), len(problem.carried)
-    setting = Setting(task, *dims, partial(_game, problem), allowed, limits)
     try:
-        outcome = forever(setting, wanted, replay_of(problem, task, wanted))
+        outcome = _outcome(problem, roots, limits)
     except DomainError as error:
         # A trajectory often stops being defined just after it has stopped being safe.
         if error.step and problem.safe is not TRUE:
@@ -83,6 +79,19 @@ def verify_forever(problem: Problem, roots: InitialSet, limits: Limits) -> Verdi
         names = names_of(problem.carried)[: structure.dim]
         invariant = HybridZonotope._of(structure, names)
     return replace(verdict, message=claim(problem, None), invariant=invariant)
+
+
+def _outcome(problem: Problem, roots: InitialSet, limits: Limits) -> Outcome:
+    allowed, dims = _limits_of(problem), (len(problem.states), len(problem.carried))
+    try:
+        with limits.enforced(limits.options.last_grace):
+            task, wanted = posed(
+                problem, roots, 2 * MOST_STEPS
+            )  # a last step that is never reached
+            setting = Setting(task, *dims, partial(_game, problem), allowed, limits)
+            return forever(setting, wanted, replay_of(problem, task, wanted))
+    except OutOfBudgetError as error:
+        return Outcome("unknown", reason=f"the search could not begin. {CAUSES[error.cause]}.")
 
 
 def _limits_of(problem: Problem) -> Interval:

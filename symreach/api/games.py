@@ -10,8 +10,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from symreach.api.flows import flow_of, with_instant
+from symreach.api.starting import SECONDS_FOR_PIECES
+from symreach.common.budget import current_deadline
 from symreach.errors import ModelError, SolverError
 from symreach.kernel.factors import Signals
+from symreach.kernel.local import HUGE
 from symreach.model import expressions
 from symreach.model.expressions import Expr, every, number, some, tree
 from symreach.model.problem import Problem
@@ -22,7 +25,7 @@ from symreach.program.conditions import TRUE, Condition, all_of
 from symreach.program.ranges import ExtendedRange, Range, boxes, hull_of
 from symreach.propagate.game import WATCHING, Game
 from symreach.sets import HybridZonotope, as_set
-from symreach.sets.arguments import query_of
+from symreach.sets.lazy import Query
 from symreach.sets.ranges import as_ranges, is_described
 from symreach.steps.map import Map
 from symreach.steps.protocol import ForwardStep
@@ -57,7 +60,10 @@ def read_region(problem: Problem, given: Any, what: str) -> Region:
 def _of_set(given: HybridZonotope, states: list[Expr], what: str) -> Region:
     """Its box, and the facets of its pieces."""
     try:
-        hulls = [piece.hull for piece in given._pieces(query_of(60.0), MOST_PIECES)]
+        hulls = [
+            piece.hull
+            for piece in given._pieces(Query(current_deadline(SECONDS_FOR_PIECES)), MOST_PIECES)
+        ]
     except SolverError as error:
         raise ModelError(
             f"{what} is too intricate a set. Give it as a condition. {error}"
@@ -84,6 +90,12 @@ def sides_of(domain: Region) -> Sides:
     """The box around it, or for a state that has only some values, those."""
     if not all(domain.choices):
         raise ModelError("The domain is empty.")
+    for x, own in zip(domain.variables, domain.choices, strict=True):
+        if max(abs(end) for side in own for end in side) > HUGE:
+            raise ModelError(
+                f"The domain lets {x} pass {HUGE:g}, beyond which nothing can be proven. Give it "
+                "the range that matters, or rescale it."
+            )
     return [
         sorted(own) if all(side.low == side.high for side in own) else [hull_of(own)]
         for own in domain.choices

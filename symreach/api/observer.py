@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -16,15 +17,20 @@ from symreach.api.model import step_count
 from symreach.api.quantities import Quantities
 from symreach.api.tube import Tube, conflict_text
 from symreach.common.arrays import Array
+from symreach.common.budget import Deadline, OutOfBudgetError, enforced, spend
 from symreach.common.display import Summarised
 from symreach.common.types import Values
-from symreach.errors import ModelError
+from symreach.errors import LooseResultWarning, ModelError
 from symreach.kernel.constrained import CutZonotopes
 from symreach.kernel.interval import Interval
 from symreach.model.problem import names_of
-from symreach.search.options import Limits
+from symreach.program.ranges import boxes
+from symreach.propagate.linearising import undefined_error
+from symreach.search.options import DEFAULTS, Limits
 from symreach.search.progress import Progress
 from symreach.sets import Bounds, HybridZonotope
+from symreach.sets.lazy import LazySet
+from symreach.sets.unions import Unbounded
 
 HURRIED_PIECES = 8  # once the time limit has passed
 
@@ -51,6 +57,7 @@ class Observer(Summarised):
     def __init__(self, source: Filter) -> None:
         self._filter, self._estimate, self._faults = source, source.start, tuple[str, ...]()
         self._inputs = np.full(len(source.problem.signature.free), np.nan)
+        self._has_warned = False
         self.step = 0
         self.conflict: int | None = None
 
@@ -155,7 +162,17 @@ class Observer(Summarised):
 
     def _predict(self, inputs: Array) -> None:
         signals = self._filter.with_inputs(inputs, self.step)
-        self._estimate = predicted(self._filter.estimation, self.step, self._estimate, signals)
+        estimation, before = self._filter.estimation, self._estimate
+        self._estimate = predicted(estimation, self.step, before, signals)
+        if not self._has_warned and (
+            error := undefined_error(estimation.step, self.step, before.pieces, signals)
+        ):
+            self._has_warned, cause = True, str(error).partition(", but a real")[0]
+            message = (
+                f"{cause}, which fails within the estimate. It holds the trajectories that stay "
+                "defined, and says nothing of the others."
+            )
+            warnings.warn(message, LooseResultWarning, stacklevel=3)
         self.step, self._inputs = self.step + 1, np.full_like(inputs, np.nan)
         self._note_conflict()
 
@@ -190,33 +207,17 @@ def estimated(source: Filter, measured: Any, inputs: Any, limits: Limits) -> tup
     given = {name: np.full(count, x) if not x.ndim else x for name, x in given.items()}
     known = table_of(given, free, [count, count - 1], "inputs")
     signals = [source.with_inputs(row, step) for step, row in enumerate(known)]
-    observer, steps, warning = Observer(source), list[CutZonotopes](), ""
-    crowded: list[int] = []
-    with Progress(limits.progress) as progress:
-        for step in range(count):
-            if limits.deadline.passed and not warning and not source.estimation.is_affine:
-                warning = (
-                    f"The time limit was reached at step {step}, and later sets are coarse. "
-                    "They are sound. Raise time_limit, or loosen rtol."
-                )
-                observer._filter = replace(
-                    source, estimation=replace(source.estimation, most_pieces=HURRIED_PIECES)
-                )
-            if step:
-                observer._predict(known[step - 1])
-            observer._update(readings[step], known[step])
-            observer._estimate = settled(source.estimation, observer._estimate)
-            crowded += [step] * observer._estimate.loose
-            steps.append(observer._estimate.pieces)
-            progress.count(step + 1, count)
-    if 10 * len(crowded) > count and not warning:
-        warning = (
-            f"The estimate wanted more than its {source.estimation.most_pieces} pieces at "
-            f"{len(crowded)} steps, from step {crowded[0]}. It is sound but may be wide. "
-            "A smaller rtol allows more."
-        )
-    hulls, n = [hull(pieces.models.bounds) for pieces in steps], len(problem.states)
-    lower, upper = np.array([x.lo for x in hulls]), np.array([x.hi for x in hulls])
+    observer, n = Observer(source), len(problem.states)
+    steps, warning = _filtered(observer, readings, known, limits)
+    upper = np.full((count, len(problem.carried)), np.inf)
+    lower, uncertain = -upper, boxes(problem.uncertain.values())[0]
+    lower[:, n:], upper[:, n:] = uncertain.lo, uncertain.hi
+    sets: list[LazySet] = [Unbounded(lower[0, :n].copy(), upper[0, :n].copy())] * count
+    for step, pieces in enumerate(steps):
+        found = hull(pieces.models.bounds)[: len(problem.carried)]
+        lower[step], upper[step] = found.lo, found.hi
+        states = pieces._replace(models=pieces.models.first(n))
+        sets[step] = EstimatedSet(states, source.estimation.normals)
     parameters = {
         p.name: Bounds(*(np.full(count, end) for end in span.outer))
         for p, span in problem.parameters.items()
@@ -225,12 +226,9 @@ def estimated(source: Filter, measured: Any, inputs: Any, limits: Limits) -> tup
         p.name: Bounds(lower[:, i], upper[:, i]) for i, p in enumerate(problem.uncertain, n)
     }
     names = names_of((*problem.outputs, *problem.control, *problem.parameters))
-    compute = partial(_quantities, source, list(zip(steps, signals, strict=True)))
+    compute = partial(_quantities, source, steps, signals)
     return Tube(
-        [
-            EstimatedSet(own._replace(models=own.models.first(n)), source.estimation.normals)
-            for own in steps
-        ],
+        sets,
         problem.signature.states,
         bounds=Bounds(lower[:, :n], upper[:, :n]),
         dt=float(problem.dt) if problem.has_dt else None,
@@ -241,11 +239,58 @@ def estimated(source: Filter, measured: Any, inputs: Any, limits: Limits) -> tup
     ), warning
 
 
+def _filtered(
+    observer: Observer, readings: Array, inputs: Array, limits: Limits
+) -> tuple[list[CutZonotopes], str]:
+    """The estimate at each step that the limits let it reach, and any warning."""
+    source, count = observer._filter, len(readings)
+    estimation, steps, crowded, warning = source.estimation, list[CutZonotopes](), list[int](), ""
+    try:
+        with Progress(limits.progress) as progress, limits.enforced(limits.options.last_grace):
+            for step in range(count):
+                if limits.deadline.passed and not warning and not estimation.is_affine:
+                    warning = (
+                        f"The time limit was reached at step {step}, and later sets are coarse. "
+                        "They are sound. Raise time_limit, or loosen rtol."
+                    )
+                    hurried = replace(estimation, most_pieces=HURRIED_PIECES)
+                    observer._filter = replace(source, estimation=hurried)
+                spend()
+                if step:
+                    observer._predict(inputs[step - 1])
+                observer._update(readings[step], inputs[step])
+                observer._estimate = settled(estimation, observer._estimate)
+                crowded += [step] * observer._estimate.loose
+                steps.append(observer._estimate.pieces)
+                progress.count(step + 1, count)
+    except OutOfBudgetError as error:
+        warning = (
+            f"The {error.cause} limit was reached, and the bounds are infinite from step "
+            f"{len(steps)} on. Raise {error.cause}_limit, or loosen rtol."
+        )
+    if 10 * len(crowded) > count and not warning:
+        warning = (
+            f"The estimate wanted more than its {estimation.most_pieces} pieces at "
+            f"{len(crowded)} steps, from step {crowded[0]}. It is sound but may be wide. "
+            "A smaller rtol allows more."
+        )
+    return steps, warning
+
+
 def _quantities(
     source: Filter,
-    steps: Sequence[tuple[CutZonotopes, Interval]],
+    steps: Sequence[CutZonotopes],
+    signals: Sequence[Interval],
     names: tuple[str, ...],
-    _: float | None,
+    time_limit: float | None,
 ) -> dict[str, Bounds]:
-    found = source.ranges(names, steps)
-    return {name: Bounds(found.lo[:, i], found.hi[:, i]) for i, name in enumerate(names)}
+    upper = np.full((len(signals), len(names)), np.inf)
+    lower, ranges = -upper, source.ranges(names, zip(steps, signals, strict=False))
+    try:
+        with enforced(Deadline(time_limit).later(DEFAULTS.grace)):
+            for step, found in enumerate(ranges):
+                lower[step], upper[step] = found.lo, found.hi
+    except OutOfBudgetError:
+        message = "The time limit was reached, and the later bounds are infinite. Raise time_limit."
+        warnings.warn(message, LooseResultWarning, stacklevel=2)
+    return {name: Bounds(lower[:, i], upper[:, i]) for i, name in enumerate(names)}

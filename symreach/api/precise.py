@@ -19,6 +19,7 @@ import numpy as np
 from mpmath import libmp
 
 from symreach.api.precise_networks import PreciseNetworks
+from symreach.common.budget import spend
 from symreach.kernel.interval import Interval
 from symreach.model.expressions import Expr, as_tree, tree
 from symreach.model.table_data import TableData
@@ -106,6 +107,7 @@ class Precise:
         return self.value(as_tree(number), {})
 
     def _work_out(self, expression: Expr, known: dict[Any, Any]) -> Any:
+        spend()
         head, data = expression.head, expression.data
         if expression.value is not None:
             return expression.value

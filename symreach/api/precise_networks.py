@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from mpmath import libmp
 
+from symreach.common.budget import spend
 from symreach.model.networks import Combination, Layer, Network
 
 Number = Any  # as in `precise`, which imports this module
@@ -52,6 +53,7 @@ class PreciseNetworks:
         return [x for x, (low, high) in zip(options, sides, strict=True) if low <= 0 <= high]
 
     def _layer(self, layer: Layer | Combination, values: list[Number]) -> list[Number]:
+        spend()
         if isinstance(layer, Combination):
             groups = ([values[place] for place in row] for row in layer.operands.tolist())
             return [y for group in groups for y in self._combine(layer, group)]

@@ -1,26 +1,33 @@
 """Solutions of a differential equation in floats. It shares nothing with the validated integrator.
 
 Dormand and Prince's method of order 8 runs on SciPy's coefficients, with a step length for each
-trajectory, so that one trajectory's kink does not hold up the others. SciPy's LSODA takes those
-that it does not finish: the stiff ones, and those that end.
+trajectory, so that one trajectory's kink does not hold up the others. SciPy's implicit methods
+take those that it does not finish: the stiff ones, and those that end. Each state is measured
+against a scale in its own unit, never against another state.
 """
 
 from __future__ import annotations
 
 import warnings
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
+from symreach.api.pulses import POINTS, PulseDetector
+from symreach.api.scales import Scaler
 from symreach.common.arrays import Array
 from symreach.program.schedule import Schedule
 
 RTOL = 1e-11  # of a state, in one sub-step
-ATOL = 1e-14  # of the greatest size that a trajectory has had
-LEAST_SIZE = 1e-100  # so that no tolerance underflows
-EDGE = 1e-9  # of that size: a state no farther outside a domain is taken to be on its edge
+ATOL = 1e-14  # of its scale: the greatest size that it has had, or that of its rate's terms
+EDGE = 1e-9  # of a state's greatest size: a state no farther outside a domain is taken to be on its edge
 STALLED = 1e-15  # of the time so far: a sub-step so short gets nowhere
-MOST_EXPLICIT = 250  # sub-steps
+MOST_EXPLICIT = 250  # sub-steps, besides those that a pulse asks for
+MOST_TRIES = 5000
+RESCALE = 8  # sub-steps, after which the scales are found again
+SHORT = 1e-4  # of the span: an implicit sub-step so short is not searched for a new pulse
+VERY_STIFF = 1e6  # a decay rate in steps, from which Radau takes the place of LSODA
 MOST_IMPLICIT = 200_000
 LARGEST = 1e100
 BISECTIONS = 40
@@ -38,92 +45,155 @@ class Solver:
 
     def __init__(self, rates: Schedule, count: int) -> None:
         self._rates, self._stiff = rates, np.zeros(count, dtype=bool)
-        self._lengths, self._sizes = np.ones(count), np.zeros(count)
+        self._lengths, self._sizes = np.ones(count), np.zeros((len(rates.outputs), count))
+        self._pulses, self._scaler = PulseDetector(rates), Scaler(rates)
 
     def advance(self, start: Array, held: Array, span: float) -> Array:
-        self._sizes = np.maximum(self._sizes, np.abs(start).max(axis=0))
+        self._sizes = np.maximum(self._sizes, np.abs(start))
         states, finished = self._explicit(start, held, span)
         self._stiff = ~finished
         if len(rest := np.flatnonzero(~finished)):
-            sizes = np.where(self._sizes[rest] > 0, self._sizes[rest], 1.0)
-            states[:, rest] = self._implicit(
-                start[:, rest], held[:, rest], span, np.maximum(sizes, LEAST_SIZE)
-            )
+            run = _ImplicitRun(self, held[:, rest], self._sizes[:, rest], span)
+            states[:, rest] = run.end_from(start[:, rest])
         return states
 
     def _explicit(self, start: Array, held: Array, span: float) -> tuple[Array, Array]:
         from scipy.integrate import DOP853
 
         states, left, going = start.copy(), np.full(start.shape[1], span), ~self._stiff
-        for _ in range(MOST_EXPLICIT):
-            if not len(own := np.flatnonzero(going)):
+        scales, effort = self._sizes.copy(), np.zeros(len(left), dtype=int)
+        for tries in range(MOST_TRIES):
+            if not len(own := np.flatnonzero(going & (effort < MOST_EXPLICIT))):
                 break
             x, given, length = states[:, own], held[:, own], np.fmin(self._lengths, left)[own]
+            if not tries % RESCALE:
+                scales[:, own] = self._scaler.scales(x, given, self._sizes[:, own], span)[0]
             slopes, outside = np.zeros((len(DOP853.E5), *x.shape)), np.zeros(len(own), dtype=bool)
             for stage, weights in enumerate([*DOP853.A, DOP853.B]):
                 end = x + length * np.tensordot(weights, slopes[:-1], 1)
                 found = self._rates.evaluate(np.vstack([end, given]))
                 slopes[stage], outside = found.outputs, outside | (found.undefined >= 0)
             size = np.maximum(np.abs(x), np.abs(end))
-            allowed = RTOL * size + ATOL * np.maximum(self._sizes[own], LEAST_SIZE)
+            allowed = RTOL * size + ATOL * scales[:, own]
             error = (length * np.abs(np.tensordot(DOP853.E5, slopes, 1)) / allowed).max(axis=0)
             error = np.where(outside | ~(size < LARGEST).all(axis=0), np.inf, error)
-            taken = error <= 1
-            longer = length * np.fmin(np.fmax(0.9 * error ** (-1 / 6), 0.2), 5.0)
+            taken, missed = error <= 1, np.zeros(len(own), dtype=bool)
+            if taken.any():
+                path = _hermite(x, end, length * slopes[0], length * slopes[-1])[..., taken]
+                missed[taken] = self._pulses.suspects(
+                    path, given[:, taken], allowed[:, taken], length[taken]
+                )
+            taken &= ~missed
+            factor = np.fmin(np.fmax(0.9 * error ** (-1 / 6), 0.2), 5.0)
+            longer = length * np.where(missed, 0.25, factor)
             last = taken & (length == left[own])
             self._lengths[own] = np.where(last, np.maximum(longer, self._lengths[own]), longer)
             states[:, own[taken]] = end[:, taken]
             left[own[taken]] -= length[taken]
             going[own[last]] = False
+            effort[own] += np.where(missed, -1, 1)
         return states, left == 0
 
-    def _implicit(self, start: Array, held: Array, span: float, sizes: Array) -> Array:
-        """As one system, whose Jacobian is banded."""
-        from scipy.integrate import LSODA
 
-        n, tried = len(start), list[EndedError]()
+def _hermite(start: Array, end: Array, first: Array, last: Array) -> Array:
+    """The cubic with these ends and slopes, at `POINTS`."""
+    s, rise = POINTS[:, None], (end - start)[:, None]
+    bend = (1 - s) * (first[:, None] - rise) - s * (last[:, None] - rise)
+    return start[:, None] + s * rise + s * (1 - s) * bend
 
-        def inputs(flat: Array) -> Array:
-            return np.vstack([flat.reshape(-1, n).T, held])
 
-        def rates(time: float, flat: Array) -> Array:
-            found = self._rates.evaluate(at := inputs(flat))
-            if found.undefined[worst := found.undefined.argmax()] >= 0:
-                tried[:] = [EndedError(time, int(found.undefined[worst]), at[:, worst])]
-            return found.outputs.T.ravel()
+class _ImplicitRun:
+    """Some trajectories as one system, whose Jacobian is banded."""
 
-        def ended(time: float, flat: Array) -> EndedError | None:
-            return self._outside(time, inputs(flat), n, sizes)
+    def __init__(self, solver: Solver, held: Array, sizes: Array, span: float) -> None:
+        self._rates, self._pulses, self._scaler = solver._rates, solver._pulses, solver._scaler
+        self._held, self._span = held, span
+        self._sizes, self._scales, self._n = sizes, sizes, len(sizes)
+        self._tried: EndedError | None = None  # the last point outside a domain
 
-        if end := ended(0.0, start.T.ravel()):
+    def _inputs(self, flat: Array) -> Array:
+        return np.vstack([flat.reshape(-1, self._n).T, self._held])
+
+    def _slopes(self, time: float, flat: Array) -> Array:
+        found = self._rates.evaluate(at := self._inputs(flat))
+        if found.undefined[worst := found.undefined.argmax()] >= 0:
+            self._tried = EndedError(time, int(found.undefined[worst]), at[:, worst])
+        return found.outputs.T.ravel()
+
+    def _scales_at(self, flat: Array) -> tuple[Array, Array]:
+        states = self._inputs(flat)[: self._n]
+        return self._scaler.scales(states, self._held, self._sizes, self._span)
+
+    def _solver(self, time: float, flat: Array, until: float) -> Any:
+        from scipy import sparse
+        from scipy.integrate import LSODA, Radau
+
+        scales, decay = self._scales_at(flat)
+        self._scales, n = np.maximum(self._scales, scales), self._n
+        options: dict[str, Any] = {"rtol": RTOL, "atol": ATOL * self._scales.T.ravel()}
+        if decay.max() <= VERY_STIFF:
+            return LSODA(self._slopes, time, flat, until, lband=n - 1, uband=n - 1, **options)
+        blocks = sparse.block_diag([np.ones((n, n))] * self._held.shape[1])
+        return Radau(self._slopes, time, flat, until, jac_sparsity=blocks, **options)
+
+    def end_from(self, start: Array) -> Array:
+        solver = self._solver(0.0, start.T.ravel(), self._span)
+        if end := self._outside(0.0, solver.y):
             raise end
-        options = {"rtol": RTOL, "atol": np.repeat(ATOL * sizes, n), "lband": n - 1, "uband": n - 1}
-        solver = LSODA(rates, 0.0, start.T.ravel(), span, **options)
-        for _ in range(MOST_IMPLICIT):
-            time, before = solver.t, inputs(solver.y)
+        suspected = 0.0  # the time up to which there may be a pulse
+        for tries in range(MOST_IMPLICIT):
+            time, before = solver.t, solver.y.copy()
             with warnings.catch_warnings(action="ignore"):  # a failure is raised below
                 solver.step()
-            if solver.status == "failed" or not (np.abs(solver.y) < LARGEST).all():
+            failed = solver.status == "failed" or not (np.abs(solver.y) < LARGEST).all()
+            stalled = failed or solver.t - time <= STALLED * time
+            is_due = stalled or not tries % RESCALE**2
+            if is_due and (self._scales_at(before)[0] > RESCALE**2 * self._scales).any():
+                solver = self._solver(time, before, solver.t_bound)
+                continue
+            if solver.status == "failed" and solver.t_bound - time > EDGE * self._span:
+                solver = self._solver(time, before, time + (solver.t_bound - time) / 16)
+                continue
+            if failed:
                 break
-            if tried and (end := ended(solver.t, solver.y)):
+            is_long = solver.t - time > SHORT * self._span
+            if (is_long or time < suspected) and self._has_missed(solver, time):
+                suspected = max(suspected, solver.t)
+                solver = self._solver(time, before, time + (solver.t - time) / 4)
+                continue
+            if self._tried and (end := self._outside(solver.t, solver.y)):
                 path = solver.dense_output()
-                raise _first(lambda at, path=path: ended(at, path(at)), time, end)  # type: ignore[misc]
+                raise _first(lambda at, path=path: self._outside(at, path(at)), time, end)  # type: ignore[misc]
+            if solver.status == "finished" and solver.t_bound == self._span:
+                return self._inputs(solver.y)[: self._n]
             if solver.status == "finished":
-                return inputs(solver.y)[:n]
-            if solver.t - time <= STALLED * time:
+                solver = self._solver(solver.t, solver.y, self._span)
+            elif stalled:
                 break
-        if tried and abs(tried[0].time - time) <= EDGE * span:
-            raise tried[0]
-        speeds = np.nan_to_num(np.abs(self._rates.evaluate(before).outputs), nan=np.inf)
-        raise EndedError(time, -1, before[:, speeds.max(axis=0).argmax()])
+        if self._tried and abs(self._tried.time - time) <= EDGE * self._span:
+            raise self._tried
+        inputs = self._inputs(before)
+        speeds = np.nan_to_num(np.abs(self._rates.evaluate(inputs).outputs), nan=np.inf)
+        raise EndedError(time, -1, inputs[:, speeds.max(axis=0).argmax()])
 
-    def _outside(self, time: float, inputs: Array, n: int, sizes: Array) -> EndedError | None:
+    def _has_missed(self, solver: Any, time: float) -> bool:
+        if not self._rates.groups or solver.t <= time:
+            return False
+        points = solver.dense_output()(time + POINTS * (solver.t - time))
+        path = points.reshape(-1, self._n, len(POINTS)).transpose(1, 2, 0)
+        tolerance = RTOL * np.abs(path).max(axis=1) + ATOL * self._scales
+        lengths = np.full(path.shape[2], solver.t - time)
+        return bool(self._pulses.suspects(path, self._held, tolerance, lengths).any())
+
+    def _outside(self, time: float, flat: Array) -> EndedError | None:
         """A solution that comes to rest on an edge, as a tank that drains, is computed past it."""
+        inputs, n = self._inputs(flat), self._n
         nodes = self._rates.evaluate(inputs).undefined
+        room = EDGE * np.vstack([np.maximum(self._sizes, np.abs(inputs[:n])), 0 * self._held])
         for move in (*np.eye(n, len(inputs)), *-np.eye(n, len(inputs)), *_together(inputs, n)):
             if (nodes < 0).all():
                 return None
-            near = self._rates.evaluate(inputs + move.reshape(len(inputs), -1) * EDGE * sizes)
+            near = self._rates.evaluate(inputs + move[:, None] * room)
             nodes = np.where(near.undefined < 0, -1, nodes)
         worst = nodes.argmax()
         return EndedError(time, int(nodes[worst]), inputs[:, worst]) if nodes[worst] >= 0 else None

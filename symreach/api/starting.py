@@ -11,6 +11,7 @@ from typing import Any
 from symreach.api.described import closure
 from symreach.api.precise import Number, Precise, UndefinedError
 from symreach.common.arrays import Array
+from symreach.common.budget import current_deadline
 from symreach.errors import ModelError
 from symreach.kernel.edges import without_margin
 from symreach.model.declarations import within_assumptions
@@ -25,13 +26,13 @@ from symreach.program.ranges import ExtendedRange, Range, boxes, read_choices
 from symreach.propagate.initial import InitialSet
 from symreach.propagate.paving import Part, paving, pieces_of
 from symreach.sets import HybridZonotope, as_set
-from symreach.sets.arguments import query_of
 from symreach.sets.derived import Derived
-from symreach.sets.lazy import LazySet
+from symreach.sets.lazy import LazySet, Query
 from symreach.sets.ranges import as_ranges, is_described, product_of
 from symreach.sets.unions import Listed
 
 MOST_ROOTS = 20_000
+SECONDS_FOR_PIECES = 60.0  # of a set, where there is no time limit
 WHAT = "The initial set"
 
 Sides = Sequence[Sequence[Range]]  # for each coordinate, ranges of which it lies in one
@@ -141,7 +142,7 @@ def _has_sums(structure: LazySet) -> bool:
 
 
 def _of_set(states: HybridZonotope) -> InitialSet:
-    pieces = states._pieces(query_of(60.0), MOST_ROOTS)
+    pieces = states._pieces(Query(current_deadline(SECONDS_FOR_PIECES)), MOST_ROOTS)
     return InitialSet.of_pieces(pieces, rounded=_has_sums(states._structure))
 
 

@@ -54,6 +54,8 @@ from symreach.model.problem import Problem
 from symreach.model.programs import define, parser_of, watched_step
 from symreach.model.state_space import sampled
 from symreach.program.schedule import Schedule
+from symreach.propagate.initial import InitialSet
+from symreach.search.options import Limits
 from symreach.sets.hybrid_zonotope import SetLike
 
 Result = TypeVar("Result")
@@ -63,6 +65,11 @@ def _warned(result: Result, warning: str) -> Result:
     if warning:
         warnings.warn(warning, LooseResultWarning, stacklevel=3)
     return result
+
+
+def _starting(problem: Problem, initial: SetLike, limits: Limits) -> tuple[Problem, InitialSet]:
+    with limits.enforced(limits.options.last_grace):
+        return starting(problem, initial)
 
 
 class System:
@@ -484,7 +491,7 @@ class System:
         relative, absolute = amount(rtol, "rtol", zero=True), absolute_tolerances(atol, problem)
         if not relative and not (absolute > 0).all():
             raise ModelError("With rtol=0, atol must be positive.")
-        exploration = Exploration(*starting(problem, initial), limits, relative)
+        exploration = Exploration(*_starting(problem, initial, limits), limits, relative)
         return _warned(*exploration.reach(absolute, self._loop_of(exploration.problem)))
 
     def verify(
@@ -555,7 +562,7 @@ class System:
         limits = search_limits(time_limit, memory_limit, workers, executor, progress, seed)
         if safe is None and goal is None:
             raise ModelError("verify needs a condition: give safe=, goal= or both.")
-        problem, roots = starting(self._asked(steps, safe=safe, goal=goal), initial)
+        problem, roots = _starting(self._asked(steps, safe=safe, goal=goal), initial, limits)
         if math.isinf(problem.steps):
             verdict = verify_forever(problem, roots, limits)
         else:
@@ -617,9 +624,7 @@ class System:
         """
         limits = search_limits(time_limit, memory_limit, workers, executor, progress, seed)
         problem = self._asked(math.inf, safe=safe)
-        return _warned(
-            *bracketed(problem, read_region(problem, domain, "The domain"), rtol, limits)
-        )
+        return _warned(*bracketed(problem, domain, rtol, limits))
 
     def basin(
         self,
@@ -681,11 +686,10 @@ class System:
         """
         limits = search_limits(time_limit, memory_limit, workers, executor, progress, seed)
         problem = self._asked(steps, safe=safe)
-        goal = read_region(problem, target, "The target").membership
+        with limits.enforced(limits.options.last_grace):
+            goal = read_region(problem, target, "The target").membership
         problem = problem.asking(safe=problem.safe, goal=goal)
-        return _warned(
-            *bracketed(problem, read_region(problem, domain, "The domain"), rtol, limits)
-        )
+        return _warned(*bracketed(problem, domain, rtol, limits))
 
     def estimate(
         self,
@@ -716,7 +720,8 @@ class System:
         rtol
             What linearising a piece may add, as a share of the noise.
         time_limit, memory_limit
-            Seconds after which the other steps are coarse, and bytes for one step's pieces.
+            Seconds, and bytes for one step's pieces. Past the time limit the steps are coarse, and
+            those that two more seconds do not reach have infinite bounds.
         workers, executor, seed
             Taken as for `reach`, but without effect: each step needs the last, and draws nothing.
         progress
@@ -749,7 +754,8 @@ class System:
         ([4.0, 6.5], 2)
         """
         limits = search_limits(time_limit, memory_limit, workers, executor, progress, seed)
-        source = Filter.of(self._problem, initial, amount(rtol, "rtol"), limits.memory)
+        with limits.enforced(limits.options.last_grace):
+            source = Filter.of(self._problem, initial, amount(rtol, "rtol"), limits.memory)
         return _warned(*estimated(source, measured, inputs, limits))
 
     def observer(self, initial: SetLike, *, rtol: float = 0.05) -> Observer:

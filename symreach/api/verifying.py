@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from symreach.analyses.shortfall import CAUSES
 from symreach.analyses.specification import Specification
-from symreach.analyses.verify import Failure, verify
+from symreach.analyses.verify import Answer, Failure, verify
 from symreach.api.exploring import Exploration, map_problem
 from symreach.api.flows import flow_problem
 from symreach.api.replay import Replay
@@ -17,6 +18,7 @@ from symreach.api.simulation import retraced
 from symreach.api.validated_run import ValidatedRun
 from symreach.api.verdict import Areas, Counterexample, Verdict
 from symreach.common.arrays import Array
+from symreach.common.budget import OutOfBudgetError
 from symreach.common.labelled import labelled
 from symreach.errors import DomainError
 from symreach.kernel.interval import quietly
@@ -37,8 +39,9 @@ def verdict_of(exploration: Exploration) -> Verdict:
         return _searched(exploration)
     except DomainError as error:
         # A trajectory often stops being defined just after it has stopped being safe.
-        if error.step and problem.safe is not TRUE:
-            shorter = replace(problem.asking(safe=problem.safe), steps=error.step - 1)
+        if error.step and problem.steps and problem.safe is not TRUE:
+            steps = min(error.step, problem.steps) - 1
+            shorter = replace(problem.asking(safe=problem.safe), steps=steps)
             try:
                 earlier = verdict_of(replace(exploration, problem=shorter))
             except DomainError:
@@ -73,10 +76,16 @@ def breach(problem: Problem, failure: Failure) -> str:
 
 
 def _searched(exploration: Exploration) -> Verdict:
-    problem = exploration.problem
-    task, wanted = posed(problem, exploration.roots, exploration.steps)
-    replay = replay_of(problem, task, wanted)
-    answer = verify(task, wanted, exploration.limits, replay, len(problem.states))
+    problem, limits = exploration.problem, exploration.limits
+    try:
+        with limits.enforced(limits.options.last_grace):
+            task, wanted = posed(problem, exploration.roots, exploration.steps)
+            replay = replay_of(problem, task, wanted)
+            answer = verify(task, wanted, limits, replay, len(problem.states))
+    except OutOfBudgetError as error:
+        cause, remedy = CAUSES[error.cause]
+        reason = f"no step was bounded. {cause} {remedy}."
+        answer = Answer("unknown", *exploration.unreached(len(problem.states)), 0, None, reason)
     message, found = answer.reason or claim(problem, exploration.steps), None
     if failure := answer.failure:
         found = counterexample(problem, failure)

@@ -1,12 +1,25 @@
-"""A time limit that is handed down through nested calls."""
+"""The time and the memory that a call may take.
+
+A search reads its `Deadline` to choose what to do next. Under `enforced`, the innermost loops call
+`spend`, which stops whatever is running once the budget is gone. Whoever catches that keeps what
+was proven before, so no loop needs to know who called it.
+"""
 
 from __future__ import annotations
 
 import math
 import numbers
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from copy import copy
+from typing import Literal, NamedTuple
 
-from symreach.errors import ModelError
+from symreach.errors import ModelError, SolverError
+
+OVERHEAD = 2**27  # bytes that one computation may hold whatever the memory limit
+SHARE = 0.4  # of the limit, that it may hold besides. The rest is for what a search keeps.
 
 
 class Deadline:
@@ -23,8 +36,72 @@ class Deadline:
 
     @property
     def passed(self) -> bool:
-        return time.monotonic() >= self._end
+        return self._end < math.inf and time.monotonic() >= self._end
+
+    def later(self, seconds: float) -> Deadline:
+        """Another one, which does not expire with this."""
+        other = copy(self)
+        other._end += seconds
+        return other
+
+    def share(self, part: float) -> Deadline:
+        """When this part of the remaining time is over."""
+        return self.later((part - 1) * self.remaining if self._end < math.inf else 0.0)
 
     def expire(self) -> None:
         """Tell all who share it to stop."""
         self._end = -math.inf
+
+
+class OutOfBudgetError(SolverError):
+    def __init__(self, cause: Literal["time", "memory"]) -> None:
+        super().__init__(cause)
+        self.cause = cause
+
+    def __str__(self) -> str:
+        return (
+            f"The {self.cause} limit was reached before there was any result to give. "
+            f"Raise {self.cause}_limit."
+        )
+
+
+class Budget(NamedTuple):
+    deadline: Deadline
+    memory: float  # bytes
+
+
+_CURRENT: ContextVar[Budget | None] = ContextVar("budget", default=None)
+
+
+@contextmanager
+def enforced(deadline: Deadline, memory: float | None = None) -> Iterator[None]:
+    """Within it, `spend` consults these. By default the memory stays as it is."""
+    token = _CURRENT.set(Budget(deadline, memory_limit() if memory is None else memory))
+    try:
+        yield
+    finally:
+        _CURRENT.reset(token)
+
+
+def memory_limit() -> float:
+    return budget.memory if (budget := _CURRENT.get()) else math.inf
+
+
+def current_deadline(seconds: float) -> Deadline:
+    """The one that is enforced; if there is none, so many seconds from now."""
+    budget = _CURRENT.get()
+    return budget.deadline if budget and budget.deadline.remaining < math.inf else Deadline(seconds)
+
+
+def fits(nbytes: float) -> bool:
+    """Whether one computation may hold so much."""
+    return nbytes <= OVERHEAD + SHARE * memory_limit()
+
+
+def spend(nbytes: float = 0.0) -> None:
+    """Before a bounded amount of work, which will hold so much memory."""
+    if budget := _CURRENT.get():
+        if budget.deadline.passed:
+            raise OutOfBudgetError("time")
+        if nbytes and not fits(nbytes):
+            raise OutOfBudgetError("memory")

@@ -154,7 +154,7 @@ def _halve(lower: Array, upper: Array, weights: Array) -> tuple[Array, Array]:
 
 def _culprits(schedule: Schedule, tape: Tape, spans: dict[int, tuple[float, float]]) -> Array:
     """For each box the first node that may be undefined or unbounded, or -1. Fills `spans`."""
-    culprit = np.full(len(tape.unbounded), -1)
+    culprit = np.full(len(tape.status.unbounded), -1)
     for group, (ranges, *_) in zip(schedule.groups, tape.records, strict=True):
         undefined = ranges.may_be_undefined
         trouble = ranges.unbounded if undefined is None else undefined | ranges.unbounded

@@ -119,9 +119,12 @@ def _chords(
 
 
 def _triangulate(points: Array) -> Array:
-    from scipy.spatial import Delaunay
+    from scipy.spatial import Delaunay, QhullError
 
-    corners = np.sort(Delaunay(points).simplices, axis=1)
+    try:
+        corners = np.sort(Delaunay(points).simplices, axis=1)
+    except QhullError:  # the points are too close for it
+        raise TooFineError(4.0) from None
     u, v = (points[corners[:, k]] - points[corners[:, 0]] for k in (1, 2))
     areas = np.abs(u[:, 0] * v[:, 1] - u[:, 1] * v[:, 0])
     if areas.sum() != 2:  # exact, since the points are dyadic: the triangles tile the square

@@ -57,6 +57,22 @@ class CutZonotopes(NamedTuple):
         models = TaylorModels.join([part.models for part in parts])
         return CutZonotopes(models, np.concatenate(normals), np.concatenate(offsets))
 
+    def distinct(self) -> CutZonotopes:
+        """Each piece once."""
+        models, bounds = self.models, self.models.bounds
+        parts = (
+            models.coefficients,
+            models.remainder,
+            bounds.lo,
+            bounds.hi,
+            self.normals.T,
+            self.offsets.T,
+        )
+        first: dict[bytes, int] = {}
+        for i in range(self.size):
+            first.setdefault(b"".join(part[..., i].tobytes() for part in parts), i)
+        return self if len(first) == self.size else self.take(np.array([*first.values()]))
+
     def _padded(self, cuts: int, factors: int) -> tuple[Array, Array]:
         count, own, width = self.normals.shape
         normals, offsets = np.zeros((count, cuts, factors)), np.ones((count, cuts))

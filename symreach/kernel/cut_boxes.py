@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from symreach.common.arrays import Array
+from symreach.common.budget import spend
 from symreach.kernel.rounding import EPS, TINY
 
 BATCH_ENTRIES = 2_000_000
@@ -33,7 +34,10 @@ class CutBoxes:
         """For each row, over its owner's box: a proven upper bound, and a point near the best."""
         bounds, points = np.empty(len(owners)), np.empty(directions.shape)
         each = self.normals[0].size + self.factors**2
-        for part in np.array_split(np.arange(len(owners)), 1 + len(owners) * each // BATCH_ENTRIES):
+        for part in np.array_split(
+            np.arange(len(owners)),
+            1 + min(len(owners) * each // BATCH_ENTRIES, max(len(owners) - 1, 0)),
+        ):
             problem = directions[part], self.normals[owners[part]], self.offsets[owners[part]]
             multipliers, points[part] = dual_simplex(*problem)
             bounds[part] = dual_bound(*problem, multipliers)
@@ -63,6 +67,7 @@ def dual_simplex(directions: Array, normals: Array, offsets: Array) -> tuple[Arr
     edges = point[:, None] * np.eye(f)  # the inverse of the basis, transposed
     multipliers, points, open_ = np.zeros(limits.shape), point.copy(), np.arange(count)
     for pivots_left in reversed(range(6 * f + 10)):
+        spend()
         own = np.arange(len(open_))
         violations = (rows @ point[..., None])[..., 0] - limits
         entering = violations.argmax(axis=1)

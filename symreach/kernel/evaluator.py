@@ -12,11 +12,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from symreach.common.arrays import Array
+from symreach.common.budget import spend
 from symreach.kernel.caps import CappedModels
 from symreach.kernel.interval import Interval
 from symreach.kernel.local import LocalModel, local_model, select_model
 from symreach.kernel.ranges import NodeRanges, RowReader, Store, node_ranges, zero_unless
 from symreach.kernel.rounding import EPS
+from symreach.kernel.status import Status
 from symreach.kernel.taylor import (
     Arguments,
     Basis,
@@ -32,6 +34,7 @@ from symreach.program.operations import Jump, Kinked, Select, Smooth
 from symreach.program.schedule import Group, Ratios, Schedule
 
 WIDE_LAYER = 24
+RECORD_ENTRIES = 24  # of each node in each piece, besides those for its factors
 
 
 class NodeRecord(NamedTuple):
@@ -50,8 +53,14 @@ class NodeRecord(NamedTuple):
 class Tape(NamedTuple):
     records: list[NodeRecord]
     variables: Interval
-    empty: Array  # these two are as in `Store`
-    unbounded: Array
+    status: Status
+    nbytes: int  # about what it holds
+
+
+def table_bytes(inputs: TaylorModels, size: int) -> int:
+    """What a program of this size holds as it runs: its table, and the rows read from it."""
+    count, columns, pieces = inputs.coefficients.shape
+    return 12 * size * (columns + size - count) * pieces
 
 
 class _Table:
@@ -59,6 +68,7 @@ class _Table:
 
     def __init__(self, inputs: TaylorModels, size: int, terms: int) -> None:
         count, self.columns, pieces = inputs.coefficients.shape
+        spend(table_bytes(inputs, size))
         self._newest = np.zeros(0, dtype=int), np.zeros((0, pieces))
         self.cap = inputs.cap if isinstance(inputs, CappedModels) else None
         self.coefficients = np.zeros((size, self.columns + size - count, pieces))
@@ -111,21 +121,15 @@ class Evaluator:
 
     def on_intervals(self, inputs: Interval) -> tuple[Interval, Array]:
         """The outputs, and the pieces that may be undefined or unbounded."""
-        outputs, unbounded, trouble = self.ranges(inputs)
-        return outputs, unbounded | (trouble >= 0)
+        outputs, status = self.ranges(inputs)
+        return outputs, ~status.is_defined
 
-    def ranges(self, inputs: Interval) -> tuple[Interval, Array, Array]:
-        """The outputs where they are defined; the pieces that are unbounded; and in each piece the
-        first node that may be undefined, or -1."""
+    def ranges(self, inputs: Interval) -> tuple[Interval, Status]:
+        """The outputs where they are defined."""
         store = Store.of(inputs, self.schedule.size)
-        trouble = np.full(len(store.empty), -1)
         for index, reader in enumerate(self._args):
-            undefined = self._ranges(index, reader.interval(store), None, store).may_be_undefined
-            if undefined is not None and (fresh := undefined.any(axis=0) & (trouble < 0)).any():
-                trouble[fresh] = self.schedule.groups[index].variables[
-                    undefined.argmax(axis=0)[fresh]
-                ]
-        return self._output_ranges(store), store.unbounded, trouble
+            self._ranges(index, reader.interval(store), None, store)
+        return store.status.settled(self._output_ranges(store)), store.status
 
     def on_models(
         self, inputs: TaylorModels, basis: Basis, limits: Sequence[Interval | None] | None = None
@@ -138,7 +142,9 @@ class Evaluator:
                 self._node(index, limits[index] if limits else None, basis, table, store)
             )
         outputs = TaylorModels(*table.read(self._outputs), self._output_ranges(store))
-        return outputs.narrowed(), Tape(records, store.variables, store.empty, store.unbounded)
+        outputs = outputs._replace(bounds=store.status.settled(outputs.narrowed().bounds))
+        nbytes = 8 * size * (RECORD_ENTRIES + 2 * basis.factors) * store.ends.shape[1]
+        return outputs, Tape(records, store.variables, store.status, nbytes)
 
     def _node(
         self, index: int, limit: Interval | None, basis: Basis, table: _Table, store: Store
@@ -168,13 +174,14 @@ class Evaluator:
     def _ranges(
         self, index: int, args: Interval, limit: Interval | None, store: Store
     ) -> NodeRanges:
+        spend()
         active = self._active[index]
         indicator = active.interval(store) if active else None
         return node_ranges(self.schedule.groups[index], args, indicator, limit, store)
 
     def _output_ranges(self, store: Store) -> Interval:
         if (overflows := self._outputs.overflows(store)) is not None:
-            store.unbounded |= overflows.any(axis=0)
+            store.status.lose(overflows.any(axis=0))
         return self._outputs.interval(store)
 
 

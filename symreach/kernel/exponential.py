@@ -16,6 +16,8 @@ from symreach.kernel.rounding import EPS, TINY
 
 SHORT = 1 / 64  # ‖A‖ s, from which the series is summed
 TERMS = 10
+UNBALANCED = 8  # times: the least fall of ‖A‖ for which the states are scaled
+WIDEST = 2.0**200  # between the units of two states
 LEFT_OUT = 1e-24  # at least Σ SHORT^j / j! over the other terms
 
 
@@ -32,6 +34,33 @@ class Responses(NamedTuple):
 
 def responses(A: Array, lengths: Array, order: int) -> Responses:
     """Up to Γ of this order, for lengths from 0 to 1. `A` may be off by one rounding."""
+    if (units := balancing_units(A)) is None:
+        return _by_squaring(A, lengths, order)
+    # Each response to D⁻¹ A D is D⁻¹ R D. Powers of two round nothing, unless they underflow.
+    back = units[:, None] / units
+    mid, error, absolute = _by_squaring(A / back, lengths, order)
+    return Responses(mid * back, error * back + TINY, absolute * back + TINY)
+
+
+def balancing_units(A: Array) -> Array | None:
+    """Powers of two for the states, in which ‖A‖ is near the spectral radius of |A|.
+
+    None if it is near already. The error grows with ‖A‖, so it would depend on the user's units.
+    """
+    sizes, units = np.abs(A), np.ones(len(A))
+    norm = sizes.sum(axis=1).max()
+    if norm <= UNBALANCED or not np.isfinite(norm):
+        return None
+    radius = max(np.abs(np.linalg.eigvals(sizes)).max(), 1.0)
+    for _ in range(len(A) + 8):
+        units = np.minimum(1 + sizes @ units / (2 * radius), WIDEST)
+    units = np.ldexp(1.0, np.frexp(units)[1])
+    balanced = sizes / (units[:, None] / units)
+    is_exact = ((balanced > 1 / WIDEST**2) | (sizes == 0)).all()
+    return units if is_exact and UNBALANCED * balanced.sum(axis=1).max() < norm else None
+
+
+def _by_squaring(A: Array, lengths: Array, order: int) -> Responses:
     n, norm = len(A), np.abs(A).sum(axis=1).max() * (1 + (len(A) + 2) * EPS)
     doublings = max(0, math.ceil(math.log2(max(norm * lengths.max(), SHORT) / SHORT)))
     s = lengths / 2.0**doublings

@@ -42,11 +42,15 @@ def moved(row: Row, distance: Fraction, axes: int) -> Row:
 
 @dataclass(frozen=True, eq=False)
 class AffineMap:
-    """z → matrix z + offset + noise w, with w in [-1, 1]. The arrays hold exact rationals."""
+    """z → matrix z + offset + noise w, with w in [-1, 1]. The arrays hold exact rationals.
+
+    An image counts as meeting a row that it misses by `leeway` along each axis.
+    """
 
     matrix: Any
     offset: Any
     noise: Any
+    leeway: Fraction = Fraction(0)
 
     @cached_property
     def _whole(self) -> tuple[Any, int]:
@@ -60,6 +64,7 @@ class AffineMap:
         if not rows:
             return []
         (table, common), width = self._whole, self.matrix.shape[1]
+        rows = [moved(row, self.leeway, len(row) - 1) for row in rows] if self.leeway else rows
         given = np.array(rows, dtype=object)
         terms = given[:, :-1] @ table
         limits = given[:, -1] * common - terms[:, width] - np.abs(terms[:, width + 1 :]).sum(axis=1)

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from symreach.common.arrays import Array
+from symreach.common.budget import spend
 from symreach.kernel.subdivision import Subdivision
 
 
@@ -58,6 +59,7 @@ def by_choice(lanes: Array) -> Array:
 
 
 def _choices(lanes: Array, links: Links, found: Array) -> Array:
+    spend()
     lanes = lanes.copy()
     np.minimum.at(lanes.reshape(-1), links.lanes, found)
     return by_choice(lanes)

@@ -24,7 +24,7 @@ CUBIC_PEAK = 0.06416  # max |d (d² - 1)| / 6 on [-1, 1], rounded up
 NARROWEST = 1e-250  # a radius beside which TINY is far below one rounding
 # An argument this far past a closed edge, relative to its terms, is taken to be on the edge:
 # sqrt(1 - sin(x)**2 - cos(x)**2) is no error.
-EDGE_SLACK = 1e-13
+EDGE_SLACK = 32 * EPS
 WIDE = 2e-3  # of a function's range: a parabola that may err by more is fitted again
 NINE = np.linspace(-1, 1, 9)
 FIT = np.polynomial.polynomial.polyfit(NINE, np.eye(9), 2, w=np.where(np.abs(NINE) == 1, 1.1, 1))[

@@ -11,15 +11,20 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from symreach.common.arrays import Array
+from symreach.common.budget import spend
 from symreach.kernel.interval import Interval
 from symreach.kernel.local import HUGE
 from symreach.kernel.rounding import EPS, TINY
+from symreach.kernel.status import Status
 from symreach.kernel.taylor import meet
 from symreach.program.affine import Rows
 from symreach.program.operations import Jump, Kinked, Select
 from symreach.program.schedule import Group
+
+LARGE_BLOCK, SPARSE = 50_000, 30  # entries, and entries for each term, from which rows stay sparse
 
 
 @dataclass
@@ -27,8 +32,7 @@ class Store:
     """The intervals of all variables as (-lo, hi), so that both ends round the same way."""
 
     ends: Array
-    empty: Array  # pieces in which no point meets what is assumed
-    unbounded: Array  # pieces with a pole or an unbounded output; their results mean nothing
+    status: Status
     infinite: Array | None = None  # the ends past HUGE, which are stored as 0
 
     @staticmethod
@@ -36,7 +40,7 @@ class Store:
         count, pieces = inputs.lo.shape
         ends = np.empty((2 * size, pieces))
         ends[:count], ends[size : size + count] = -inputs.lo, inputs.hi
-        return Store(ends, np.zeros(pieces, dtype=bool), np.zeros(pieces, dtype=bool))
+        return Store(ends, Status(pieces))
 
     @property
     def variables(self) -> Interval:
@@ -63,31 +67,36 @@ class RowReader:
         `homogeneous` row is exactly 0."""
         self._whole = np.flatnonzero(np.tile(denominators, 2))
         self._denominators = np.tile(denominators, 2)[self._whole, None].astype(float)
-        weights, self.used, self.count = rows.weights, rows.used, len(rows)
-        self.weights, self.absolute = weights, np.abs(weights)
+        self.used, self.count, terms = rows.used, len(rows), np.diff(rows.matrix.indptr)
+        is_sparse = len(rows) * len(self.used) > max(LARGE_BLOCK, SPARSE * terms.sum())
+        spend(0 if is_sparse else 100 * len(rows) * len(self.used))
+        weights: Any = rows.matrix[:, self.used] if is_sparse else rows.weights
+        self.weights: Any = weights
+        self.absolute: Any = abs(weights)
         # A slice is not copied.
         in_a_run = len(self.used) and self.used[-1] - self.used[0] == len(self.used) - 1
         self._run = slice(self.used[0], self.used[-1] + 1) if in_a_run else self.used
         self.constant = rows.constant[:, None]
-        up, down = np.maximum(weights, 0), np.maximum(-weights, 0)
-        self.ends, self.used_ends = (
-            np.block([[up, down], [down, up]]),
-            np.r_[self.used, size + self.used],
-        )
+        up, down = weights * (weights > 0), -weights * (weights < 0)
+        blocks = [[up, down], [down, up]]
+        self.ends = sparse.csr_array(sparse.bmat(blocks)) if is_sparse else np.block(blocks)
+        self.used_ends = np.r_[self.used, size + self.used]
         self.end_constant = np.concatenate([-self.constant, self.constant])
         # ±x + c has one rounding, and none if c is 0: a bound that is met exactly stays so.
         plain = (self.absolute.sum(axis=1) == 1) & ((weights != 0).sum(axis=1) == 1) & rows.exact
         rounding = np.tile(np.where(plain, 0.0, 2 * rows.rounding), 2)[:, None]
-        self.end_rounding = rounding * self.ends
+        self.end_rounding = (
+            sparse.csr_array(self.ends * rounding) if is_sparse else rounding * self.ends
+        )
         self.end_floor = rounding * np.abs(self.end_constant) + TINY * (rounding > 0)
         self.own_rounding = np.tile(np.where(plain & (rows.constant != 0), EPS, 0.0), 2)[:, None]
         self.constant_remainder = rows.rounding[:, None] * np.abs(self.constant) + TINY
         self._signed = np.tile(homogeneous & ~plain, 2)[:, None]
         self._has_signed = bool(self._signed.any())
-        self.terms = int(np.diff(rows.matrix.indptr).max(initial=0))
+        self.terms = int(terms.max(initial=0))
 
     def interval(self, store: Store, known: Interval | None = None) -> Interval:
-        """Within any `known` ranges. Ends that cross prove that there is no such point."""
+        """Within any `known` ranges. Where ends cross, no point is both defined and as assumed."""
         used = store.ends[self.used_ends]
         result = self.ends @ used + self.end_constant
         result += (
@@ -108,14 +117,17 @@ class RowReader:
         """Where a row reads an unbounded variable, which has no model."""
         if store.infinite is None:
             return None
-        return np.tile(self.absolute, 2) @ store.infinite[self.used_ends] > 0
+        return self.absolute @ sum(np.split(store.infinite[self.used_ends], 2)) > 0
 
     def on(self, variables: Array) -> Array:
         """The weights on these."""
         if not len(self.used):
             return np.zeros((self.count, len(variables)))
         places = np.minimum(np.searchsorted(self.used, variables), len(self.used) - 1)
-        return np.asarray(self.weights[:, places] * (self.used[places] == variables))
+        chosen = self.weights[:, places]
+        return (chosen.toarray() if sparse.issparse(chosen) else chosen) * (
+            self.used[places] == variables
+        )
 
     def models(self, table: Array, remainder: Array, columns: int) -> tuple[Array, Array]:
         pieces = table.shape[2]
@@ -159,7 +171,7 @@ def node_ranges(
     if indicator is not None:
         live, taken = (indicator.hi > 0.5) & ~impossible, indicator.lo > 0.5
         impossible &= group.unconditional
-    store.empty |= impossible.any(axis=0) & ~store.unbounded
+    store.status.exclude(impossible.any(axis=0))
     asked, undefined = x, None
     if operation.is_partial:
         used, size = group.args.used, len(store.ends) // 2
@@ -167,7 +179,10 @@ def node_ranges(
         undefined = operation.may_be_undefined(
             [_off_holes(group, x[0]), *(x[i] for i in range(1, operation.arity))], slack
         )
-        undefined &= ~(store.unbounded | store.empty) & (True if live is None else live)
+        undefined &= store.status.has_numbers & (True if live is None else live)
+        if undefined.any():
+            first = group.variables[undefined.argmax(axis=0)]
+            store.status.suspect(np.where(undefined.any(axis=0), first, -1))
         if operation.arity == 1:
             x = x.clip(operation.domain.low, operation.domain.high)
     image = values or operation.enclose(*(x[i] for i in range(operation.arity)))
@@ -180,7 +195,7 @@ def node_ranges(
         store.put(group.variables, image, overflows=False)
         return NodeRanges(x, asked, image, None, live, taken, undefined, unbounded)
     if undefined is not None:
-        store.unbounded |= (unbounded & undefined).any(axis=0)
+        store.status.lose((unbounded & undefined).any(axis=0))
     store.put(group.variables, zero_unless(fine | unbounded, image), bool(unbounded.any()))
     return NodeRanges(x, asked, zero_unless(fine, image), ~fine, live, taken, undefined, unbounded)
 

@@ -42,6 +42,8 @@ class Lookup:
     axes: tuple[Array, ...]
     values: Array
     slack: float = 0.0
+    shifts: tuple[Array, ...] = ()  # how far above each of these points the function's own may lie
+    has_jumps: bool = False  # at its points, by no more than the slack
 
     @staticmethod
     def rounded(axes: Sequence[Interval], values: Interval, slack: float) -> Lookup:
@@ -50,11 +52,12 @@ class Lookup:
         With its points moved, a table is the same table of an argument that has moved no farther.
         """
         near = Lookup(tuple(axis.lo for axis in axes), values.lo)
+        shifts, has_jumps = tuple(axis.hi - axis.lo for axis in axes), slack > 0
         slack += (values.hi - values.lo).max()
         for axis, slopes in zip(axes, near._slopes, strict=True):
             if shift := (axis.hi - axis.lo).max():
                 slack += shift * slopes.max() + TINY
-        return Lookup(near.axes, near.values, float(upper_bound(slack, 8)))
+        return Lookup(near.axes, near.values, float(upper_bound(slack, 8)), shifts, has_jumps)
 
     @cached_property
     def _padded(self) -> tuple[list[Array], Array]:
@@ -215,18 +218,24 @@ class Lookup:
             ]
         )
 
+    @quietly
     def slope_range(self, a: int, args: Sequence[Interval]) -> Interval:
         """Of the function itself along one axis, which is linear between its own points.
 
-        Those are within a float of the grid's, so it takes in the cells next to the box's ends.
+        Each of those is less than a float above the grid's. So a box can meet no other cells of the
+        function than those of the grid that it meets once it is a float wider. A cell's slope is
+        its rise, which is off by at most twice the slack, over its run, which is off by the shifts
+        of its ends. Where the function may jump, it has no slope.
         """
         widths, padded = self._padded
-        runs = widths[a].reshape([-1 if b == a else 1 for b in range(len(widths))])
+        shifts = self.shifts[a] if self.shifts else np.zeros(len(widths[a]))
+        runs = Interval.around(widths[a], widths[a], EPS) + Interval(-shifts, np.r_[shifts[1:], 0])
+        runs = runs[tuple(slice(None) if b == a else None for b in range(len(widths)))]
         rises = np.diff(padded, axis=a)
         rises_within = Interval.around(rises, rises, EPS) + Interval(
             -4 * self.slack, 4 * self.slack
         )
-        slopes = rises_within / Interval.around(runs, runs, EPS)
+        slopes = (rises_within / runs).unbounded_where(runs.lo <= 0)
         ends = np.broadcast_arrays(
             *(
                 np.nextafter(end, side)
@@ -243,9 +252,11 @@ class Lookup:
         lo, hi = found[:, places.ravel()].reshape(2, *ends[0].shape)
         lo, hi = np.where(ends[2 * a + 1] < self.axes[a][0], 0.0, [lo, hi])
         level = ends[2 * a] <= self.axes[a][0]
+        first = self.axes[a].searchsorted(ends[2 * a], "left")
+        last = self.axes[a].searchsorted(ends[2 * a + 1], "right")
         return Interval(
             np.where(level, np.minimum(lo, 0.0), lo), np.where(level, np.maximum(hi, 0.0), hi)
-        )
+        ).unbounded_where((first < last) & self.has_jumps)
 
     def mesh_noise(self, noise: Array) -> Array:
         """How far the function is from the mesh through values with this noise, besides any sag.

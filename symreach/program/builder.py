@@ -8,6 +8,7 @@ from dataclasses import replace
 from fractions import Fraction
 from typing import TypeVar
 
+from symreach.common.budget import spend
 from symreach.program import functions
 from symreach.program.affine import Affine, as_fraction
 from symreach.program.conditions import (
@@ -94,6 +95,7 @@ class Builder:
 
     def _add(self, node: Node) -> Affine:
         if node not in self._known:
+            spend()
             self._known[node] = Affine.variable(len(self.inputs) + len(self.nodes))
             self.nodes.append(node)
         return self._known[node]

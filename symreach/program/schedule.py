@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from symreach.common.arrays import Array
+from symreach.common.budget import spend
 from symreach.kernel.interval import Interval
 from symreach.kernel.local import EDGE_SLACK
 from symreach.program.affine import Affine, Rows
@@ -109,6 +110,10 @@ class Schedule:
         ]
         self.outputs = Ratios.of(program.outputs, self.size)
 
+    @property
+    def is_total(self) -> bool:
+        return not any(group.operation.is_partial for group in self.groups)
+
     def evaluate(self, inputs: Array) -> Evaluation:
         """The true function in floats. A node outside its branch is given the value 0."""
         result = self._evaluate(inputs, saturate=False)
@@ -116,6 +121,7 @@ class Schedule:
         return result if np.isfinite(result.values).all() else self._evaluate(inputs, saturate=True)
 
     def _evaluate(self, inputs: Array, saturate: bool) -> Evaluation:
+        spend()
         values = np.empty((self.size, inputs.shape[1]))
         values[: self.inputs] = inputs
         undefined = np.full(inputs.shape[1], -1)
@@ -142,6 +148,7 @@ class Schedule:
 
         `slopes_of` turns the weights on a group's nodes into those on their arguments.
         """
+        spend()
         adjoint = np.zeros((self.size, direction.shape[1]))
         adjoint[self.outputs.used] = self.outputs.weights.T @ direction
         for index in reversed(range(len(self.groups))):
@@ -159,6 +166,7 @@ class Schedule:
 
 
 def _group(program: Program, variables: list[int]) -> Group:
+    spend()
     nodes = [program.node(variable) for variable in variables]
     operation = nodes[0].operation
     pairs = [(node, node.args[i]) for i in range(operation.arity) for node in nodes]

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from symreach.common.arrays import Array
-from symreach.common.budget import Deadline
+from symreach.common.budget import Deadline, OutOfBudgetError, fits, spend
 from symreach.kernel.interval import Interval
 from symreach.kernel.quadratic import model_ranges, peak_within
 from symreach.propagate.backward import BackwardBounds, Swept, Targets, backward_bounds
@@ -16,7 +17,7 @@ from symreach.propagate.cutoff import Caps, Effort, tighten
 from symreach.propagate.funnel import Funnel
 from symreach.propagate.problem import ReachProblem
 from symreach.propagate.regions import Regions
-from symreach.propagate.sweep import Sweep
+from symreach.propagate.sweep import StepResult, Sweep
 from symreach.steps.protocol import Trace
 
 
@@ -42,22 +43,22 @@ class Bounding:
     @property
     def empty(self) -> Array:
         """The regions that are proven to hold no trajectory."""
-        return self.sweep.empty | (self.regions.lower > self.regions.upper).any(axis=(0, 1))
+        return self.regions.empty
 
     @property
     def traceable(self) -> Array:
         """For each region, the last step from which a backward pass can start."""
         return np.minimum(self.sweep.horizon, len(self.swept.tapes))
 
-    def forward(self, deadline: Deadline, funnel: Funnel | None = None) -> bool:
-        """False if time ran out first. It ends at a funnel, which must have been proven."""
-        given, width, tapes = self.regions, self.problem.basis.width, []
+    def forward(self, funnel: Funnel | None = None, partial: bool = False) -> None:
+        """It ends at a funnel, which must have been proven. If `partial`, it also ends when the
+        budget does, and the later steps keep the bounds that they had."""
+        given, width, tapes, held = self.regions, self.problem.basis.width, [], 0
         shape, taken = (self.problem.steps + 1, self.problem.outputs), np.zeros(len(given), bool)
+        spend(16 * math.prod(shape) * (width + 3) * len(given))
         self.polynomials = np.zeros((*shape, width, len(given)))
         self.rest, lower, upper = np.zeros((3, *shape, len(given)))
-        for step, (models, tape) in enumerate(self.sweep):
-            if deadline.passed:
-                return False
+        for step, (models, tape) in enumerate(self._steps(partial)):
             rows = step, slice(len(models.remainder))
             self.polynomials[rows], self.rest[rows] = (
                 models.coefficients[:, :width],
@@ -66,14 +67,14 @@ class Bounding:
             lower[rows], upper[rows] = models.bounds.lo, models.bounds.hi
             if tape is None:
                 start = models
-            elif step <= self._taped:
+            elif step <= self._taped and fits(2 * (held := held + tape.nbytes)):
                 tapes.append(tape)
             if funnel and step == funnel.step:
                 taken = funnel.takes(models.bounds[: self.problem.carried]) & (
                     self.sweep.horizon >= step
                 )
                 self.sweep.end(step, ~taken)
-                self.sweep.horizon[taken] = step
+                self.sweep.end(step, taken, is_defined=True)
             if (self.sweep.horizon < step + (funnel is not None and step == funnel.step)).all():
                 break
         self.swept = Swept(given, start, tapes, self.sweep.cuts.boxes())
@@ -85,7 +86,17 @@ class Bounding:
             self.regions.upper[..., taken] = np.minimum(
                 self.regions.upper[..., taken], funnel.bounds.hi[..., None]
             )
-        return True
+
+    def _steps(self, partial: bool) -> Iterator[StepResult]:
+        done = -1
+        try:
+            for result in self.sweep:
+                yield result
+                done += 1
+        except OutOfBudgetError:
+            if not partial:
+                raise
+            self.sweep.end(done, np.ones(len(self.regions), dtype=bool))
 
     def _take_in(self, bounds: Interval) -> None:
         given, basis = self.regions, self.problem.basis
@@ -96,6 +107,7 @@ class Bounding:
         lower = np.where(self.sound, np.fmax(bounds.lo, ranges.lo), given.lower)
         upper = np.where(self.sound, np.fmin(bounds.hi, ranges.hi), given.upper)
         box, trouble = self.sweep.contracted(), self.sweep.trouble
+        lower[0, :, self.sweep.status.empty], upper[0, :, self.sweep.status.empty] = np.inf, -np.inf
         self.regions = replace(
             given, low=box.lo, high=box.hi, lower=lower, upper=upper, trouble=trouble
         )

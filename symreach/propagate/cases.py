@@ -72,9 +72,9 @@ def enclose_cases(
     sources, cases, parts = np.arange(len(wanted)), np.zeros((0, 4, len(wanted))), []
     for splits in range(MOST_JUMPS + 1):
         outputs, tape = transition.enclose(step, inputs, basis, modes_at(cases, step))
-        flags = tape.empty, tape.unbounded, tape.trouble >= 0
+        flags = tape.status.empty, tape.status.unbounded, tape.status.trouble >= 0
         guards = [g for g in transition.guards(tape) if g.is_jump and splits < MOST_JUMPS]
-        chosen = first_open(guards, wanted[sources] & ~tape.empty)
+        chosen = first_open(guards, wanted[sources] & ~tape.status.empty)
         if not splits and not (chosen[0] >= 0).any():
             return Enclosed(outputs, *flags, None)
         done, parents = np.flatnonzero(chosen[0] < 0), np.flatnonzero(chosen[0] >= 0)

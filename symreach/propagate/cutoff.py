@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from symreach.common.arrays import Array
-from symreach.common.budget import Deadline
+from symreach.common.budget import Deadline, spend
 from symreach.kernel.caps import Cap
 from symreach.kernel.factors import FACTOR_ERROR
 from symreach.kernel.majorants import choices_past
@@ -112,6 +112,7 @@ def _one_pass(
     """Thinner caps, the bound within each, and which stayed bounded. None if time ran out."""
     regions, steps = caps.contracted(problem), problem.objectives(caps.targets.objectives).steps
     sweep, tapes, n = Sweep(problem, regions, order, caps.at), [], problem.carried
+    held = 0
     for models, tape in islice(sweep, steps.max() + 1):
         if deadline.passed:
             return None
@@ -119,9 +120,11 @@ def _one_pass(
             start = models
         else:
             tapes.append(tape)
+            spend(held := held + tape.nbytes)
     for step, tape in enumerate(tapes):
         regions.lower[step, :n], regions.upper[step, :n] = tape.inputs.lo[:n], tape.inputs.hi[:n]
     targets = caps.targets._replace(regions=np.arange(len(regions)))
     found = backward_bounds(problem, Swept(regions, start, tapes), targets, hints)
-    bounds = np.where(sweep.empty, -np.inf, np.where(sweep.horizon >= steps, found.bound, np.inf))
+    bounds = np.where(sweep.horizon >= steps, found.bound, np.inf)
+    bounds[sweep.status.empty] = -np.inf
     return Caps(regions, targets, caps.cutoffs, found), bounds, sweep.horizon == problem.steps

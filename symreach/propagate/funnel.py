@@ -49,7 +49,7 @@ def funnels(
         inputs = models.extended(fixed, np.full(len(fixed.lo), -1)) if len(fixed.lo) else models
         outputs, tape = problem.transition.enclose(step, inputs, basis)
         begun = steps <= step
-        failed |= begun & (tape.unbounded | tape.empty | (tape.trouble >= 0))
+        failed |= begun & ~tape.status.is_defined
         failed |= begun & ~(outputs.bounds.magnitude <= HUGE).all(axis=0)
         lower[step + 1][:, begun], upper[step + 1][:, begun] = (
             outputs.bounds.lo[:, begun],

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from symreach.common.arrays import Array
+from symreach.common.budget import spend
 from symreach.kernel.polytopes import Polytopes
 from symreach.kernel.rounding import ratio
 
@@ -24,7 +25,26 @@ def thinned(shapes: Polytopes, most: int, depth: float) -> Polytopes:
     large = np.flatnonzero(shapes.counts > most)
     if not len(large) or shapes.dim < 2:
         return shapes
-    crowded = shapes.take(large)
+    result = _thinned_if_possible(shapes.take(large), most, depth)
+    places = np.arange(len(shapes))
+    places[large] = len(shapes) + np.arange(len(large))
+    return Polytopes.join([shapes, result]).take(places)
+
+
+def _thinned_if_possible(crowded: Polytopes, most: int, depth: float) -> Polytopes:
+    """A piece for which nothing can be proposed stays as it is."""
+    from scipy.spatial import QhullError
+
+    try:
+        return _all_thinned(crowded, most, depth)
+    except (QhullError, np.linalg.LinAlgError):
+        if len(crowded) == 1:
+            return crowded
+    halves = np.array_split(np.arange(len(crowded)), 2)
+    return Polytopes.join([_thinned_if_possible(crowded.take(own), most, depth) for own in halves])
+
+
+def _all_thinned(crowded: Polytopes, most: int, depth: float) -> Polytopes:
     local = _whitened(crowded)
     parts = [facets_over(own, depth, most) for own in np.split(local, crowded.starts[1:])]
     facets = np.vstack([part[1] for part in parts]) + crowded.starts[crowded.owner, None]
@@ -35,11 +55,7 @@ def thinned(shapes: Polytopes, most: int, depth: float) -> Polytopes:
         crowded.points[kept], np.array([len(part[0]) for part in parts]), crowded.margins
     )
     result = crowded.replaced_by(*_covering(inner, local, kept, facets, crowded.owner))
-    if shapes.dim == 2:
-        result = result.merged(np.arange(len(large)))
-    places = np.arange(len(shapes))
-    places[large] = len(shapes) + np.arange(len(large))
-    return Polytopes.join([shapes, result]).take(places)
+    return result.merged(np.arange(len(crowded))) if crowded.dim == 2 else result
 
 
 def _means(shapes: Polytopes, values: Array) -> Array:
@@ -65,6 +81,7 @@ def facets_over(points: Array, depth: float, most: int) -> tuple[Array, Array]:
     """
     from scipy.spatial import ConvexHull
 
+    spend()
     # A wide facet (Q12) is only a worse proposal, which the kernel then makes good.
     # Each coarse hull adds to the piece, so it is put off until the true one has too many vertices.
     hull = ConvexHull(points, qhull_options=f"QJ Q12 Pp W{EXACT:f}")

@@ -8,6 +8,7 @@ from typing import Protocol
 import numpy as np
 
 from symreach.common.arrays import Array
+from symreach.common.budget import spend
 from symreach.errors import ModelError
 from symreach.kernel.factors import INSET, START_ERROR, framed, on_factors, or_whole, rows_as_cuts
 from symreach.kernel.interval import Interval, quietly
@@ -230,6 +231,7 @@ def _own_factors(piece: ConstrainedZonotope) -> tuple[Array, Array, Array, Array
 
 
 def _root(piece: ConstrainedZonotope) -> tuple[Array, ...] | None:
+    spend()
     if piece.is_empty:
         return None
     dim = len(piece.centre)

@@ -20,7 +20,7 @@ from symreach.kernel.interval import Interval
 from symreach.kernel.margins import Margins
 from symreach.kernel.taylor import Basis, TaylorModels, reduce_order
 from symreach.program.conditions import TRUE, Comparison, Condition, all_of, conjuncts, holds
-from symreach.propagate.cases import enclose_cases
+from symreach.propagate.cases import Enclosed, enclose_cases
 from symreach.propagate.game import MOVING, WATCHING, Game, Side
 
 MOST_FORKS = 8  # into which the jumps may divide one lane
@@ -252,8 +252,8 @@ class Play:
         inputs = self._with_signals(step, forks)
         found = enclose_cases(game.transition, MOVING, inputs, basis, room)
         outputs, known = found.outputs, ~found.unbounded
-        if game.target is not None and (found.troubled | ~known).any():
-            self._judge_at_rest(step, forks, inputs, game.target)
+        if (found.troubled | ~known).any():
+            self._judge_at_rest(step, forks, inputs, found)
         if found.sources is not None:
             self._forked[forks.lanes[np.bincount(found.sources) > 1]] = True
             forks = _taken(forks, found.sources)
@@ -267,17 +267,23 @@ class Play:
         return forks
 
     def _judge_at_rest(
-        self, step: int, forks: _Forks, inputs: TaylorModels, target: Condition
+        self, step: int, forks: _Forks, inputs: TaylorModels, found: Enclosed
     ) -> None:
-        """What is in the target has arrived, even if no further step is defined there."""
-        game = self._game
+        """What is unsafe has lost, and what is in the target has arrived, even if no further step
+        is defined there. What else may be undefined has not lost by that, unless an input could be
+        to blame: it stays open, so that the error is found."""
+        game, troubled = self._game, np.zeros(len(forks.lanes), dtype=bool)
+        troubled[found.troubled if found.sources is None else found.sources[found.troubled]] = True
         outputs, tape = game.transition.enclose(WATCHING, inputs, self._lanes.basis)
-        arrived = ~(tape.empty | tape.unbounded | (tape.trouble >= 0))
-        ends = np.stack([outputs.bounds.lo, outputs.bounds.hi])
-        for condition in (game.safe, target):
-            arrived &= np.broadcast_to(holds(condition, game.watched, ends), ends[:, 0].shape)[0]
-        self._gain(forks, True, arrived, step)
-        forks.alive &= ~arrived
+        defined, (safe, maybe_safe) = tape.status.is_defined, self._truth(game.safe, outputs)
+        self._gain(forks, False, defined & ~maybe_safe, -np.inf)
+        may_arrive = ~defined
+        if game.target is not None:
+            surely, maybe = self._truth(game.target, outputs)
+            self._gain(forks, True, arrived := defined & safe & surely, step)
+            forks.alive &= ~arrived
+            may_arrive |= maybe
+        self._end(forks, False, troubled & (may_arrive | (not game.controls)))
 
     def _judge(self, step: int, forks: _Forks, outputs: TaylorModels) -> None:
         """By the conditions. To arrive, a state must be safe too, but need not stay so."""

@@ -26,6 +26,7 @@ class Linearised(NamedTuple):
     pieces: CutZonotopes  # divided at their jumps
     values: TaylorModels  # on their factors, and then some more
     unbounded: Array
+    troubled: Array  # it may be undefined
     errors: Array  # (values, pieces): due to curvature
     noise: Array  # likewise, due to the signals
 
@@ -34,6 +35,7 @@ class Linearised(NamedTuple):
             self.pieces.take(chosen),
             self.values.take(chosen),
             self.unbounded[chosen],
+            self.troubled[chosen],
             self.errors[:, chosen],
             self.noise[:, chosen],
         )
@@ -41,7 +43,7 @@ class Linearised(NamedTuple):
     def near(self, limits: Interval) -> Linearised:
         """Without the pieces whose intervals miss the limits."""
         both = meet(self.values.bounds, limits)
-        missed = (both.lo > both.hi).any(axis=0) & ~self.unbounded
+        missed = (both.lo > both.hi).any(axis=0)
         return self.take(np.flatnonzero(~missed)) if missed.any() else self
 
     def cut(self, limits: Interval, boxed: bool) -> CutZonotopes:
@@ -50,8 +52,15 @@ class Linearised(NamedTuple):
         values = lean(self.values, 1 + pieces.factors, own_columns=False)
         return pieces.within(values, meet(values.bounds, limits).unbounded_where(self.unbounded))
 
-    def moved(self, boxed: bool) -> CutZonotopes:
-        """Each piece's image."""
+    @property
+    def extents(self) -> Interval:
+        """To guide the search: the values' bounds, but zero where there are none."""
+        return zero_unless(~self.unbounded, self.values.bounds)
+
+    def moved(self, boxed: bool) -> CutZonotopes | None:
+        """Each piece's image; None if one has no bounds."""
+        if self.unbounded.any():
+            return None
         pieces = self.pieces.boxed() if boxed else self.pieces
         return pieces._replace(models=lean(self.values, 1 + pieces.factors, own_columns=True))
 
@@ -71,20 +80,24 @@ def linearised(
 ) -> Linearised:
     inputs, dim = _inputs(pieces.models.bounds, signals), len(pieces.models.remainder)
     found = enclose_cases(transition, step, inputs, Basis(dim, 0), np.ones(pieces.size, bool))
-    local, unbounded = found.outputs, found.unbounded
+    if found.sources is not None and found.troubled.any():
+        # Each case of such a piece would stay open, and be divided again after every halving.
+        wanted = ~np.isin(np.arange(pieces.size), found.sources[found.troubled])
+        found = enclose_cases(transition, step, inputs, Basis(dim, 0), wanted)
+    local, unbounded, troubled = found.outputs, found.unbounded, found.troubled
     if found.sources is not None or found.empty.any():
-        left = np.flatnonzero(~found.empty | unbounded)
+        left = np.flatnonzero(~found.empty)
         pieces = pieces.take(left if found.sources is None else found.sources[left])
-        local, unbounded = local.take(left), unbounded[left]
+        local, unbounded, troubled = local.take(left), unbounded[left], troubled[left]
     unbounded = unbounded | ~(local.radius_past(0) <= HUGE).all(axis=0)
     if unbounded.any():
         local.coefficients[..., unbounded] = local.remainder[:, unbounded] = 0.0
-        local = local._replace(bounds=zero_unless(~unbounded, local.bounds))
+        local = local._replace(bounds=local.bounds.unbounded_where(unbounded))
     errors = local.radius_past(inputs.coefficients.shape[1])
     noise = np.abs(local.coefficients[:, 1 + dim : inputs.coefficients.shape[1]]).sum(axis=1)
     floor = np.minimum(errors, _irreducible(transition, step, pieces, signals))
     values = composed(local, pieces.models)
-    return Linearised(pieces, values, unbounded, errors - floor, noise + floor)
+    return Linearised(pieces, values, unbounded, troubled, errors - floor, noise + floor)
 
 
 def _irreducible(
@@ -101,7 +114,7 @@ def _irreducible(
     inputs = _inputs(Interval.of(middles), signals)
     local, tape = transition.enclose(step, inputs, Basis(len(middles), 0))
     errors = local.radius_past(inputs.coefficients.shape[1])
-    return np.where(tape.unbounded | ~np.isfinite(errors), 0.0, errors)
+    return np.where(tape.status.unbounded | ~np.isfinite(errors), 0.0, errors)
 
 
 def halved(
@@ -125,7 +138,7 @@ def halved(
     local, tape = transition.enclose(step, inputs, Basis(len(lo), 0))
     errors = local.radius_past(inputs.coefficients.shape[1])
     losses = np.nan_to_num(ratio(errors, np.tile(scales, 1 + len(axes))).max(axis=0), nan=np.inf)
-    before, *after = np.where(tape.unbounded, np.inf, losses).reshape(-1, count)
+    before, *after = np.where(tape.status.unbounded, np.inf, losses).reshape(-1, count)
     if not len(axes):
         return pieces.take(axes), np.zeros(count, dtype=bool)
     gains = np.nan_to_num(1 - np.array(after) / before, nan=0.0)
@@ -184,9 +197,23 @@ def unbounded_error(
 ) -> DomainError:
     bounds = pieces.models.bounds
     tape = transition.enclose(step, _inputs(bounds, signals), Basis(len(bounds.lo), 0))[1]
-    needs = (node := int(tape.trouble.max())) >= 0 and transition.requirement(step, node)
+    needs = (node := int(tape.status.trouble.max())) >= 0 and transition.requirement(step, node)
     cause = f": {needs.partition(', ')[2]}, and it comes too near to breaking that" if needs else ""
     return at_step(
         step + 1,
         f"the estimate has no finite bounds{cause}. Narrow the initial set, or measure more.",
     )
+
+
+def undefined_error(
+    transition: Transition, step: int, pieces: CutZonotopes, signals: Interval
+) -> DomainError | None:
+    """If the step fails at the middle of some piece."""
+    if transition.layout.is_total or not pieces.size:
+        return None
+    middles = _inputs(Interval.of(pieces.models.bounds.mid), Interval.of(signals.mid)).bounds
+    try:
+        transition.simulate(step, middles.mid)
+    except DomainError as error:
+        return error
+    return None

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from symreach.common.arrays import Array, ragged_range
-from symreach.common.budget import Deadline
+from symreach.common.budget import Deadline, OutOfBudgetError
 from symreach.kernel.guards import Guard
 from symreach.kernel.interval import Interval
 from symreach.kernel.local import HUGE
@@ -145,7 +145,7 @@ class MergedSweep:
                 if step == steps or deadline.passed:
                     break
                 pieces = self._advance(step, pieces)
-        except TooLargeError:
+        except (TooLargeError, OutOfBudgetError):
             pass
         return result
 
@@ -193,8 +193,8 @@ class MergedSweep:
             outputs, tape = self._problem.transition.enclose(
                 step, inputs, self._basis, modes_at(pieces.cases, step)
             )
-            empty = tape.empty | (box.lo > box.hi).any(axis=1)
-            if (tape.unbounded & ~empty).any():
+            empty = tape.status.empty | (box.lo > box.hi).any(axis=1)
+            if (tape.status.unbounded & ~empty).any():
                 raise TooLargeError
             frames = box[:, self._axes]
             guards = self._problem.transition.guards(tape) if splits < MOST_SPLITS else []

@@ -132,7 +132,7 @@ def _cuts(part: Part, lower: Array, upper: Array) -> _Cuts:
     n, wide = lower.shape[1], upper > lower
     start = box_models(lower.T, upper.T)
     models, tape = part.forms.enclose(0, start, Basis(n, 0))
-    known, parts = ~(tape.unbounded | (tape.trouble >= 0)), conjuncts(part.condition)
+    known, parts = tape.status.is_defined, conjuncts(part.condition)
     simple = [c for c in parts if isinstance(c, Comparison)]
     rows = [part.rows[c.form] for c in simple]
     error = upper_bound(models.radius_past(1 + n)[rows], models.coefficients.shape[1])

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from symreach.common.arrays import Array, ragged_range
+from symreach.common.budget import spend
 from symreach.kernel.interval import Interval
 from symreach.kernel.taylor import meet
 from symreach.propagate.cases import padded, split_cases
@@ -27,7 +28,7 @@ class Regions:
     cases: Array  # see `propagate.cases`
     lower: Array  # (steps + 1, outputs, regions): proven bounds
     upper: Array
-    trouble: Array  # (2, regions): the first step, or -1, and node that may be undefined
+    trouble: Array  # (2, regions): the first step that may be undefined, and its node; or -1
     # The search's advice on how to split each:
     scores: Array  # (tracked factors, regions): how much of its looseness is due to each
     guard: Array  # (3, regions): a step, or -1; a jump; the greatest value on its lower side
@@ -36,16 +37,22 @@ class Regions:
     @staticmethod
     def roots_of(problem: ReachProblem) -> Regions:
         count = len(problem.initial.centres)
-        ones = np.ones((problem.choices, count))
-        everything = np.full((problem.steps + 1, problem.outputs, count), np.inf)
+        spend(16 * count * (problem.choices + (problem.steps + 1) * problem.outputs))
+        ones, start = np.ones((problem.choices, count)), problem.initial.outer
+        upper = np.full((problem.steps + 1, problem.outputs, count), np.inf)
+        lower, trouble = -upper, np.full((2, count), -1)
+        lower[0] = upper[0] = 0.0
+        lower[0, : problem.carried], upper[0, : problem.carried] = start.lo.T, start.hi.T
+        if problem.steps and not problem.transition.layout.is_total:
+            trouble[0] = 0  # until a sweep has shown otherwise
         return Regions(
             roots=np.arange(count),
             low=-ones,
             high=ones,
             cases=np.zeros((0, 4, count)),
-            lower=-everything,
-            upper=everything,
-            trouble=np.full((2, count), -1),
+            lower=lower,
+            upper=upper,
+            trouble=trouble,
             scores=ones[: problem.basis.factors],
             guard=np.full((3, count), -1.0),
             stray=np.zeros(count),
@@ -86,10 +93,32 @@ class Regions:
         arrays = (replace(part, cases=padded(part.cases, most))._arrays() for part in parts)
         return Regions(*(np.concatenate(column, axis=-1) for column in zip(*arrays, strict=True)))
 
+    @property
+    def empty(self) -> Array:
+        """Those that are proven to hold no trajectory, defined or not.
+
+        A row's bounds hold of the trajectories that are defined up to there. Where they cross
+        after a step that may be undefined, the trajectories may all have ended at that step.
+        """
+        crossed, steps = (self.lower > self.upper).any(axis=1), self.trouble[0]
+        rows = np.arange(len(self.lower))[:, None]
+        return (crossed & ((rows <= steps) | (steps < 0))).any(axis=0)
+
+    def without_empty(self, earlier: Interval) -> Regions:
+        """The only place where a region is dropped. In the others, crossed bounds get `earlier`."""
+        crossed = (self.lower > self.upper).any(axis=1, keepdims=True)
+        if not crossed.any():
+            return self
+        lower, upper = (
+            np.where(crossed, earlier.lo, self.lower),
+            np.where(crossed, earlier.hi, self.upper),
+        )
+        return replace(self, lower=lower, upper=upper)[~self.empty]
+
     def within(self, bounds: Interval) -> Regions:
-        """Under bounds that hold for every trajectory. A region that misses them holds none."""
+        """Under bounds that hold for every trajectory, as far as it is defined."""
         both = meet(self.bounds, bounds[..., None])
-        return replace(self, lower=both.lo, upper=both.hi)[(both.lo <= both.hi).all(axis=(0, 1))]
+        return replace(self, lower=both.lo, upper=both.hi).without_empty(self.bounds)
 
     def split(self, parts: Array) -> tuple[Regions, Array]:
         """Children that cover each region, and the parent of each.
@@ -116,11 +145,16 @@ class Cover:
         self.open = Regions.roots_of(problem)
         self._proven = self.open.hull  # for all regions at once
         self._closed: list[Regions] = []
+        self._all: Regions | None = None
         self._closed_hull, self._closed_bytes = self.open[:0].hull, 0
 
     @property
     def regions(self) -> Regions:
-        return Regions.join([self.open, *self._closed]).within(self._proven)
+        """All of them. They are kept until the cover changes, as a copy is large."""
+        if self._all is None:
+            parts = [part for part in (self.open, *self._closed) if len(part)] or [self.open]
+            self._all = (Regions.join(parts) if parts[1:] else parts[0]).within(self._proven)
+        return self._all
 
     @property
     def bounds(self) -> Interval:
@@ -137,12 +171,12 @@ class Cover:
     def prove(self, bounds: Interval) -> None:
         """Take in bounds that hold for every trajectory."""
         self._proven = meet(self._proven, bounds)
-        self.open = self.open.within(self._proven)
+        self.open, self._all = self.open.within(self._proven), None
 
     def refine(self, chosen: Array, parts: Sequence[Regions]) -> None:
         """Put in place of some open regions others that cover them."""
-        others = self.open[np.setdiff1d(np.arange(len(self.open)), chosen)]
-        self.open = Regions.join([others, *parts])
+        others = self.open[np.delete(np.arange(len(self.open)), chosen)]
+        self.open, self._all = Regions.join([others, *parts]), None
 
     def close(self, done: Array) -> None:
         if done.any():

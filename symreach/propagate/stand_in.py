@@ -151,7 +151,7 @@ class Defect:
         minus = Linear.rounded(np.hstack([np.eye(n), -np.eye(n)]))
         difference = minus.on_models(states.above(values), Interval.of(np.zeros((n, count))))
         sizes = difference.bounds.magnitude
-        unknown = lost | tape.empty | tape.unbounded | (tape.trouble >= 0) | np.isnan(sizes).any(0)
+        unknown = lost | ~tape.status.is_defined | np.isnan(sizes).any(0)
         weights = np.repeat(1 / allowed[:, None], count, axis=1)
         terms = (np.abs(difference.coefficients) * weights[:, None]).sum(axis=0)
         scores = terms[basis.linear].copy()
@@ -177,7 +177,7 @@ class Defect:
             found, tape = flow.enclose(
                 0, given.extended(spans, nowhere) if pushes else given, basis
             )
-            lost |= tape.empty | tape.unbounded | (tape.trouble >= 0)
+            lost |= ~tape.status.is_defined
             states, inputs = found.first(n), inputs.above(found.rows(slice(n, n + pushes)))
         return states, inputs, lost
 

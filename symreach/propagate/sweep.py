@@ -14,6 +14,7 @@ from symreach.kernel.factors import FactorCuts
 from symreach.kernel.guards import Guard
 from symreach.kernel.interval import Interval
 from symreach.kernel.local import HUGE
+from symreach.kernel.status import Status
 from symreach.kernel.taylor import TaylorModels, affine_models, meet, reduce_order
 from symreach.propagate.cases import modes_at
 from symreach.propagate.problem import ReachProblem
@@ -54,11 +55,10 @@ class Sweep:
         self._useless = useless
         self._problem, self._regions, self._order, self._cap = problem, regions, order, cap
         self.cuts = FactorCuts(problem.basis.factors, len(regions))
-        self.empty = self.cuts.empty
-        self.horizon = np.full(
-            len(regions), problem.steps
-        )  # past it a region's models mean nothing
-        self.trouble = np.full((2, len(regions)), -1)
+        self.status = Status(len(regions))
+        self.horizon = np.full(len(regions), problem.steps)  # past it, models mean nothing
+        self._trouble_steps = np.full(len(regions), -1)
+        self._proven = np.zeros(len(regions), dtype=bool)  # to be defined past the horizon
         self._case_steps = set(np.unique(regions.cases[:, 0]).tolist())
 
     def __iter__(self) -> Iterator[StepResult]:
@@ -85,26 +85,25 @@ class Sweep:
             initial.normals[roots].transpose(1, 2, 0), initial.offsets[roots].T, strict=True
         ):
             self.cuts.add_on_choices(normals, offsets, box)
+        self.status.exclude(self.cuts.empty)
         centres, generators = initial.centres[roots].T, initial.generators[roots].transpose(1, 2, 0)
         bounds = Interval(outer.lo.T, outer.hi.T)
         return affine_models(centres, generators, box, bounds, self._problem.basis.width)
 
     def _step(self, step: int, models: TaylorModels) -> tuple[TaylorModels, StepTape]:
-        problem, sound = self._problem, self.horizon > step
+        problem, status = self._problem, self.status
         if self._cap:
             models, empty = within(models, self._cap(step, models))
-            self.empty |= empty & sound
+            status.exclude(empty)
         modes = modes_at(self._regions.cases, step) if step in self._case_steps else None
         inputs = self._with_signals(step, models)
         outputs, tape = problem.transition.enclose(step, inputs, problem.basis, modes)
-        self.empty |= tape.empty & sound
-        if (fresh := (tape.trouble >= 0) & sound & (self.trouble[0] < 0)).any():
-            self.trouble[0, fresh], self.trouble[1, fresh] = step, tape.trouble[fresh]
-        self.horizon[tape.unbounded & sound] = step
+        status.follow(tape.status)
+        self._trouble_steps[(status.trouble >= 0) & (self._trouble_steps < 0)] = step
         if self._useless is not None:
             self._give_up(step, outputs.first(problem.carried), self._useless)
         for guard in problem.transition.guards(tape) if modes else ():
-            self._cut_at(guard, self.horizon > step)
+            self._cut_at(guard)
         return self._within_known(step, outputs), tape
 
     def _give_up(self, step: int, models: TaylorModels, useless: Array) -> None:
@@ -112,12 +111,19 @@ class Sweep:
         lost = (errors > useless[:, None]) & (errors > MOSTLY * models.radius_past(1))
         self.end(step, lost.sum(axis=0) > max(0, 0.5 * np.isfinite(useless).sum() - 1))
 
-    def end(self, step: int, regions: Array) -> None:
-        """What may be undefined at the later steps stays as it was known before."""
-        if (regions := regions & (self.horizon > step)).any():
-            self.horizon[regions], unknown = step, regions & (self.trouble[0] < 0)
-            steps, nodes = self._regions.trouble[:, unknown]
-            self.trouble[:, unknown] = np.where(steps < 0, -1, np.maximum(steps, step)), nodes
+    def end(self, step: int, regions: Array | np.bool_, is_defined: bool = False) -> None:
+        """From this step on, nothing is found of these; unless it is that they stay defined."""
+        self._proven |= regions & is_defined
+        self.status.lose(regions)
+        self.horizon[self.status.unbounded & (self.horizon > step)] = step
+
+    @property
+    def trouble(self) -> Array:
+        """As in `Regions`. Past a region's horizon, it is as it was known before."""
+        steps, nodes = self._regions.trouble
+        before = np.stack([np.where(steps < 0, -1, np.maximum(steps, self.horizon)), nodes])
+        unknown = (self.horizon < self._problem.steps) & ~self._proven & (self._trouble_steps < 0)
+        return np.where(unknown, before, np.stack([self._trouble_steps, self.status.trouble]))
 
     def _with_signals(self, step: int, models: TaylorModels) -> TaylorModels:
         problem, signals = self._problem, self._problem.signals
@@ -130,24 +136,26 @@ class Sweep:
             signals.ranges(self._regions.low[own], self._regions.high[own]), columns
         )
 
-    def _cut_at(self, guard: Guard, sound: Array) -> None:
+    def _cut_at(self, guard: Guard) -> None:
+        """A trajectory that is undefined before a guard takes neither case, and must not be cut."""
         if guard.assumed is None:
             return
         for sign, ends in ((1, guard.assumed.hi), (-1, guard.assumed.lo)):
-            limited = np.isfinite(ends) & sound
+            limited = np.isfinite(ends) & self.status.is_defined
             for place in np.flatnonzero(limited.any(axis=1)):
                 pieces = np.flatnonzero(limited[place])
                 places, signs = np.full(len(pieces), place), np.full(len(pieces), sign)
                 self.cuts.add(*guard.halfspaces(places, pieces, signs, ends[place, pieces]), pieces)
+        self.status.exclude(self.cuts.empty)
 
     def _within_known(self, step: int, outputs: TaylorModels) -> TaylorModels:
         """Meet the bounds known before; put a plain box where a model has grown useless."""
         coefficients, remainder, _ = outputs
-        bounds, sound = meet(outputs.bounds, self._regions.bounds[step + 1]), self.horizon > step
+        bounds = meet(outputs.bounds, self._regions.bounds[step + 1])
         lo, hi = bounds.lo, bounds.hi
-        self.empty |= (lo > hi).any(axis=0) & sound
-        self.horizon[~((lo >= -HUGE) & (hi <= HUGE)).all(axis=0) & sound] = step
-        if (gone := (self.horizon <= step) | self.empty).any():
+        self.status.exclude((lo > hi).any(axis=0))
+        self.end(step, ~((lo >= -HUGE) & (hi <= HUGE)).all(axis=0))
+        if (gone := ~self.status.has_numbers).any():
             lo[:, gone] = hi[:, gone] = remainder[:, gone] = coefficients[:, :, gone] = 0.0
         models = TaylorModels(coefficients, remainder, bounds)
         if step % 2:
@@ -160,7 +168,7 @@ class Sweep:
         low, high, tracked = self._regions.low.copy(), self._regions.high.copy(), len(self.cuts.low)
         own = self._regions.box[:tracked]
         left = self.cuts.contract(own)
-        self.empty |= (left.lo > left.hi).any(axis=0)
+        self.status.exclude((left.lo > left.hi).any(axis=0) & self.status.is_defined)
         # The bounds are still those of the whole box, so what is left must stay fit to split.
         room = np.maximum(own.radius / 16, 4 * NARROWEST)
         low[:tracked] = np.maximum(own.lo, np.minimum(left.lo, left.hi - room))

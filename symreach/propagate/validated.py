@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from symreach.common.arrays import Array
-from symreach.common.budget import Deadline
+from symreach.common.budget import Deadline, OutOfBudgetError
 from symreach.kernel.absorption import absorbed
 from symreach.kernel.interval import Interval
 from symreach.kernel.local import HUGE
@@ -47,7 +47,10 @@ def enclose_from(
     known = np.isfinite(paths.hi - paths.lo)
     middles = np.where(known, paths.mid, np.nan)
     spread = np.fmax.reduce(middles, axis=2) - np.fmin.reduce(middles, axis=2)
-    allowed = SHARP * np.fmax(np.fmax.reduce(spread), SHARP * np.fmax.reduce(np.abs(middles), None))
+    allowed = SHARP * np.fmax(
+        np.fmax.reduce(spread), SHARP * np.fmax.reduce(np.abs(middles), (0, 2))
+    )
+    allowed += 1 / HUGE
     size, n = problem.transition.layout.variables, problem.carried
     for reduced in (_boxed, _absorbed) if problem.steps <= FEW_STEPS else (_absorbed,):
         blunt = np.flatnonzero(~(paths.hi - paths.lo <= allowed[:, None]).all(axis=(0, 1)))
@@ -69,7 +72,10 @@ def _run(
     paths.lo[0] = paths.hi[0] = 0.0
     paths.lo[0, : problem.carried], paths.hi[0, : problem.carried] = start.lo, start.hi
     for step in range(problem.steps):
-        outputs, failed = stepper(step, signals[step])
+        try:
+            outputs, failed = stepper(step, signals[step])
+        except OutOfBudgetError:
+            break
         unknown |= failed | ~(outputs.magnitude <= HUGE).all(axis=0)
         if unknown.all() or deadline.passed:
             break
@@ -101,7 +107,7 @@ def _by_zonotopes(
         )
         outputs, tape = problem.transition.enclose(step, inputs, basis)
         states = reduced(step, outputs.first(n))
-        return outputs.bounds, tape.unbounded | (tape.trouble >= 0)
+        return outputs.bounds, ~tape.status.is_defined
 
     return advance
 

@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from symreach.common.arrays import Array
+from symreach.common.budget import Deadline
 from symreach.kernel.interval import Interval
 from symreach.kernel.margins import factors_within
 from symreach.propagate.lanes import Doubts
@@ -17,7 +18,7 @@ from symreach.search.refinement import Refinement, check_consistent
 WORTH = 0.5  # of a margin's error: a part that spreads it less is not cut
 
 
-def carved(search: Refinement, rtol: float, most_nodes: int) -> Refinement:
+def carved(search: Refinement, rtol: float, most_nodes: int, deadline: Deadline) -> Refinement:
     """A copy with more decided. It is no start for further rounds: its open cells are too many."""
     search, whole = copy(search), search.tree
     search.sides = [replace(side, values=side.values.copy()) for side in search.sides]
@@ -27,6 +28,8 @@ def carved(search: Refinement, rtol: float, most_nodes: int) -> Refinement:
     cells, provisional = sources, search.provisional
     doubt = np.arange(len(part))  # with `part`, the pairs that are still in doubt
     while len(cells) and search.gap > rtol and len(search.tree) + 2 * len(cells) <= most_nodes:
+        if deadline.passed:
+            break
         tree, own = search.tree, doubts.take(doubt)
         boxes = Interval(tree.lower[cells], tree.upper[cells])
         middles, radii = factors_within(boxes, Interval(whole.lower[sources], whole.upper[sources]))

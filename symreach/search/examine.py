@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from symreach.common.arrays import Array
-from symreach.common.budget import Deadline
+from symreach.common.budget import Deadline, OutOfBudgetError, enforced
 from symreach.kernel.interval import quietly
 from symreach.propagate.backward import BackwardBounds, Targets
 from symreach.propagate.bounding import Bounding
@@ -45,20 +46,24 @@ class Task:
 
 
 @quietly
-def examine(
-    task: Task, deadline: Deadline, must_finish: bool = False
-) -> tuple[Regions, Goal] | None:
-    """The regions that are not empty, and what was learnt; None if time ran out first."""
+def examine(task: Task, deadline: Deadline, grace: float = 0.0) -> tuple[Regions, Goal]:
+    """The regions that are not empty, and what was learnt.
+
+    With `grace`, the sweep has so much more time, and keeps the steps that it finishes.
+    """
     problem, order = task.problem, task.order
     if not problem.tracks_signals:  # for a few regions, more generators cost next to nothing
         order = max(order, task.options.most_generators // problem.carried // len(task.regions))
     bounding = Bounding(problem, task.regions, order, task.taped, task.useless)
-    if not bounding.forward(Deadline(None) if must_finish else deadline, task.funnel):
-        return None
-    examination = _Examination(task, bounding, deadline)
-    examination.run()
-    goal = examination.goal
-    return advised(bounding, examination.gaps(), goal.stray, task.options)[~bounding.empty], goal
+    with enforced(deadline.later(grace)):
+        bounding.forward(task.funnel, partial=grace > 0)
+        examination = _Examination(task, bounding, deadline)
+        with suppress(OutOfBudgetError):  # each bound is proven as it is found
+            examination.run()
+        goal, regions = examination.goal, bounding.regions
+        with suppress(OutOfBudgetError):
+            regions = advised(bounding, examination.gaps(), goal.stray, task.options)
+    return regions.without_empty(task.regions.bounds), goal
 
 
 class _Examination:

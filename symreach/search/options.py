@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from typing import Any
 
-from symreach.common.budget import Deadline
+from symreach.common.budget import Deadline, enforced
 
 
 @dataclass(frozen=True)
@@ -44,7 +45,7 @@ class Options:
     stall: float = 0.6  # with signals: a round that leaves more than this of the worst gap
     stall_if_merging: float = 0.25  # the same, where there is merging to turn to
     hopeless: float = 1e4  # a fall from a gap above this is no progress to count on
-    still: float = 1e-4  # of the widest range: a state that moves less is no reason to give up
+    still: float = 1e-4  # of its size: a state that moves less is no reason to give up
     near: float = 2.0  # for a proof without signals, splitting cannot stall above this gap
     patience: int = 12  # rounds' worth of free regions, after which it has stalled anyway
     cutoff_within: float = 1000  # the greatest gap that cutoff tightening takes on
@@ -108,7 +109,9 @@ class Options:
     thin: float = 1e-5  # of the domain, along each state: an open set so small is given up
 
     stagnant: float = 0.9  # with more of the gap left by the last 3/4 of the work, time won't help
-    grace: float = 5.0  # seconds past the time limit in which to enclose the extreme trajectories
+    # Seconds past the time limit. A call has 3 to end in.
+    grace: float = 1.0  # for a first sweep, and for concluding from what was found
+    last_grace: float = 2.0  # for proving what the trajectories that were found attain
 
 
 DEFAULTS = Options()
@@ -126,5 +129,9 @@ class Limits:
     seed: int
     options: Options = field(default_factory=lambda: DEFAULTS)
 
-    def with_grace(self) -> Deadline:
-        return Deadline(self.deadline.remaining + self.options.grace)
+    def enforced(self, grace: float = 0.0) -> AbstractContextManager[None]:
+        return enforced(self.deadline.later(grace), self.memory)
+
+    @property
+    def last_deadline(self) -> Deadline:
+        return self.deadline.later(self.options.last_grace)

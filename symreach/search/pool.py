@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError, Executor, Future, wait
 from typing import Any, TypeVar
 
-from symreach.common.budget import Deadline
+from symreach.common.budget import Deadline, OutOfBudgetError, enforced, memory_limit
 from symreach.errors import ModelError, SymreachError
 from symreach.sets.arguments import whole_number
 
@@ -37,8 +37,9 @@ def _processes(count: int) -> Executor:
     )
 
 
-def _remotely(work: Work[Task, Result], task: Task, seconds: float) -> Result:
-    return work(task, Deadline(seconds))  # clocks differ between machines
+def _remotely(work: Work[Task, Result], task: Task, seconds: float, memory: float) -> Result:
+    with enforced(deadline := Deadline(seconds), memory):  # clocks differ between machines
+        return work(task, deadline)
 
 
 def _is_deserted(executor: Any) -> bool:
@@ -66,14 +67,14 @@ class WorkerPool:
             workers = os.cpu_count()
         self._workers = 1 if workers is None else whole_number(workers, "workers", 1)
         self._executor: Executor | None = executor
-        self._deadline, self._futures = deadline, list[Future[Any] | None]()
+        self.deadline, self._futures = deadline.later(0), list[Future[Any] | None]()
         self._broken = self._deserted = False
 
     def __enter__(self) -> WorkerPool:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._deadline.expire()
+        self.deadline.expire()
         for future in filter(None, self._futures):
             future.cancel()
 
@@ -84,13 +85,20 @@ class WorkerPool:
             self._executor, self._broken = _processes(self._workers), False
         self._futures = [None if alone else self._submit(work, task) for task in tasks]
         for task, future in zip(tasks, self._futures, strict=True):
-            yield self._result(work, task, future)
+            try:
+                yield self._result(work, task, future)
+            except OutOfBudgetError as error:
+                if error.cause == "memory":
+                    raise
+                yield None
 
     def _submit(self, work: Work[Task, Result], task: Task) -> Future[Result] | None:
         if self._executor is None or self._broken:
             return None
         try:
-            return self._executor.submit(_remotely, work, task, self._deadline.remaining)
+            return self._executor.submit(
+                _remotely, work, task, self.deadline.remaining, memory_limit()
+            )
         except Exception:  # broken or shut down, which each kind says in its own way
             self._broken = True
             return None
@@ -98,7 +106,7 @@ class WorkerPool:
     def _result(
         self, work: Work[Task, Result], task: Task, future: Future[Result] | None
     ) -> Result | None:
-        while future and not future.done() and not self._deadline.passed:
+        while future and not future.done() and not self.deadline.passed:
             # Later tasks are still offered, since a cluster may start workers on demand.
             wait([future], timeout=0 if self._deserted else POLL)
             self._deserted = not future.done() and _is_deserted(self._executor)
@@ -111,4 +119,5 @@ class WorkerPool:
                 raise
             except (Exception, CancelledError):
                 pass  # its worker died; a fault of ours shows again below
-        return None if self._deadline.passed else work(task, self._deadline)
+        with enforced(self.deadline):
+            return None if self.deadline.passed else work(task, self.deadline)

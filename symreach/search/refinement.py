@@ -9,6 +9,7 @@ from functools import partial
 import numpy as np
 
 from symreach.common.arrays import Array
+from symreach.common.budget import enforced
 from symreach.errors import ContradictionError
 from symreach.kernel.induction import by_choice, coinductive, inductive
 from symreach.kernel.interval import Interval
@@ -117,7 +118,8 @@ class Refinement:
         inputs = moves.choices(self.game, self.fineness)
         while len(cells) and (found := self._survey(cells, inputs, horizon, pool)):
             before = (self.won | self.lost)[found.cells]
-            self._conclude(found, inputs)
+            with enforced(pool.deadline.later(self._options.grace)):
+                self._conclude(found, inputs)
             decided = (self.won | self.lost)[found.cells] & ~before
             needed.append(found.ended[decided & self.won[found.cells]])
             self.horizon, cells = max(self.horizon, horizon), self._waiting(found, horizon, decided)

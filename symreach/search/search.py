@@ -9,7 +9,8 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from typing import Generic, Literal, NamedTuple, TypeVar
@@ -17,7 +18,7 @@ from typing import Generic, Literal, NamedTuple, TypeVar
 import numpy as np
 
 from symreach.common.arrays import Array
-from symreach.common.budget import Deadline
+from symreach.common.budget import OutOfBudgetError
 from symreach.kernel.interval import Interval, quietly
 from symreach.propagate.funnel import Funnel, funnels
 from symreach.propagate.merging import (
@@ -119,9 +120,7 @@ class Search(Generic[AnyGoal]):
     def run(self) -> None:
         """Until the goal is met or decided, or a limit is reached. It can be called again."""
         limits = self.limits
-        self._pool = WorkerPool(
-            limits.workers, limits.executor, Deadline(limits.deadline.remaining)
-        )
+        self._pool = WorkerPool(limits.workers, limits.executor, limits.deadline)
         methods: dict[str, Callable[[Agenda], None]] = {
             "split": self._split,
             "merge": self._merge,
@@ -130,7 +129,7 @@ class Search(Generic[AnyGoal]):
             "cutoff": self._cut_off,
             "funnel": self._find_funnel,
         }
-        with self._pool, Progress(limits.progress) as progress:
+        with self._pool, Progress(limits.progress) as progress, self._until_spent():
             if not self._examined:
                 self._first_sweep()
             while not self.goal.is_decided and len((agenda := self._agenda()).gaps):
@@ -140,6 +139,15 @@ class Search(Generic[AnyGoal]):
                     self.stopped_by = cause
                     break
                 methods[self._next_method(agenda)](agenda)
+
+    @contextmanager
+    def _until_spent(self) -> Iterator[None]:
+        """The cover changes only once a method has finished, so any can be broken off."""
+        try:
+            with self.limits.enforced():
+                yield
+        except OutOfBudgetError as error:
+            self.stopped_by = error.cause
 
     def distrust_floats(self) -> None:
         """Open all regions again; from now on a trajectory counts only once it is enclosed.
@@ -152,7 +160,7 @@ class Search(Generic[AnyGoal]):
     def _limit_reached(self) -> Cause | None:
         if self.limits.deadline.passed:
             return "time"
-        if self.cover.nbytes > self.limits.memory / 3:
+        if self.cover.nbytes > self.limits.memory / 4:
             return "memory"
         if self._examined > self.options.patience * self._free and self.goal.is_tied(
             self.cover.open.bounds
@@ -206,10 +214,13 @@ class Search(Generic[AnyGoal]):
     # The methods.
 
     def _first_sweep(self) -> None:
-        """Whatever the time limit, so that there is something to return."""
+        """It may pass the time limit a little, so that there is something to return."""
         tasks = self._tasks(self.cover.open)
         tasks = [replace(task, ascents=0) for task in tasks] if self._jumps_first else tasks
-        results = [examine(task, self.limits.deadline, must_finish=True) for task in tasks]
+        results: list[tuple[Regions, Goal] | None] = [None] * len(tasks)
+        with self._until_spent():
+            for i, task in enumerate(tasks):
+                results[i] = examine(task, self.limits.deadline, self.options.grace)
         self.cover.refine(np.arange(len(self.cover.open)), self._learn(tasks, results))
         if not np.isfinite(self.goal.attained.values).any():  # so that there is a check on it
             random = np.random.default_rng(self.limits.seed)
@@ -385,8 +396,9 @@ class Search(Generic[AnyGoal]):
         if self._impatient and rounds > 1:
             each = _tape_entries(self.problem) * max(1, len(parts[0]))
             ranges = (self.goal.greatest - self.goal.least).max(axis=0)[: self.problem.carried]
+            sizes = np.abs(self.goal.attained.values).max(axis=(0, 1))[: self.problem.carried]
             # It grows in the end, since there are errors that no split removes.
-            useless = np.where(ranges > options.still * ranges.max(), ranges, np.inf)
+            useless = np.where(ranges > options.still * sizes, ranges, np.inf)
             useless *= 4.0 ** min(max(0, rounds - options.patience), 100)
             task = partial(
                 task,
@@ -428,7 +440,7 @@ class Search(Generic[AnyGoal]):
         if specks.any() and problem.tracks_signals:
             speck = self.cover.open[specks][:1]
             step, node = speck.trouble[:, 0].tolist()
-            if problem.transition.requirement(step, node):
+            if node >= 0 and problem.transition.requirement(step, node):
                 signals = problem.signals.values(speck.low[problem.signal_slice(step)])
                 inputs = np.vstack([speck.bounds.mid[step, : problem.carried], signals])[:, 0]
                 how = "comes within rounding of breaking that"

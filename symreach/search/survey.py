@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from symreach.common.arrays import Array
-from symreach.common.budget import Deadline
+from symreach.common.budget import Deadline, OutOfBudgetError
 from symreach.kernel.induction import Links, by_choice
 from symreach.kernel.interval import Interval, quietly
 from symreach.propagate.game import Game, Side
@@ -76,7 +76,13 @@ def survey(task: Survey, deadline: Deadline) -> Findings | None:
     size = min(batch_size(task.sides[0].game, moves, task.options) for moves in task.moves)
     surveyor, found = _Surveyor(task), []
     for cells in np.array_split(task.cells, -(-len(task.cells) // size)):
-        if (findings := surveyor.examine(cells, deadline)) is None:
+        try:
+            findings = surveyor.examine(cells, deadline)
+        except OutOfBudgetError as error:
+            if error.cause == "memory":
+                raise
+            break
+        if findings is None:
             break
         found.append(findings)
     return Findings.join(found) if found else None

@@ -8,6 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from symreach.common.arrays import Array
+from symreach.common.budget import spend
+from symreach.errors import DomainError
 from symreach.kernel.interval import Interval
 from symreach.kernel.local import HUGE
 from symreach.propagate.backward import reverse_pass
@@ -41,13 +43,17 @@ def take_step(problem: ReachProblem, step: int, states: Array, choices: Array) -
         np.vstack([states, problem.signals.values(choices)]) if len(problem.signals) else states
     )
     trace = problem.transition.simulate(step, inputs)
-    if not np.abs(trace.outputs).max() <= HUGE:
-        raise at_step(
-            step + 1,
-            f"a real trajectory grows past {HUGE:g}. "
-            "Take fewer steps, narrow the initial set, or rescale the variables.",
-        )
+    if not np.abs(trace.outputs[: problem.carried]).max() <= HUGE:
+        raise too_large(step + 1)
     return trace
+
+
+def too_large(step: int) -> DomainError:
+    return at_step(
+        step,
+        f"a real trajectory grows past {HUGE:g}. "
+        "Take fewer steps, narrow the initial set, or rescale the variables.",
+    )
 
 
 def _traces(problem: ReachProblem, roots: Array, choices: Array, last: int) -> Iterator[Trace]:
@@ -61,12 +67,14 @@ def simulate(
     problem: ReachProblem, roots: Array, choices: Array, traced: bool = False, poles: bool = False
 ) -> Batch:
     """With `poles`, look for one between trajectories that pass it on either side."""
+    spend(held := 8 * (problem.steps + 1) * problem.outputs * len(roots))
     paths, traces = np.zeros((problem.steps + 1, problem.outputs, len(roots))), []
     paths[0, : problem.carried] = problem.initial.states(roots, choices[: problem.initial.factors])
     for trace in _traces(problem, roots, choices, problem.steps):
         paths[trace.step + 1] = trace.outputs
         if traced:
             traces.append(trace)
+            spend(held := held + trace.nbytes)
         if poles:
             _seek_poles(problem, trace, roots, choices)
     return Batch(roots, choices, paths, traces)

@@ -37,7 +37,7 @@ class Query(NamedTuple):
 
     def share(self, part: float) -> Query:
         """With this part of the time that is left."""
-        return self._replace(deadline=Deadline(part * self.deadline.remaining))
+        return self._replace(deadline=self.deadline.share(part))
 
 
 class Answer(NamedTuple):

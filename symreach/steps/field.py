@@ -81,6 +81,19 @@ class VectorField:
             self._cache["terms", count] = Map((Schedule(program),), -1, self.whole)
         return self._cache["terms", count]
 
+    def within_a_step(self, states: Array, g: Array) -> Array:
+        """About how large each state gets, or how wide, from the same of the states and of g.
+
+        It gives a state that starts at 0 a scale in its own unit.
+        """
+        whole = self.over(1.0)
+        settled = np.abs(whole.mid[0]) @ states + whole.absolute[1] @ g
+        return np.maximum(states, np.fmin(settled, states + np.abs(self.A) @ states + g))
+
+    def size_of(self, count: int) -> int:
+        """Of the program for so many terms."""
+        return self.terms(count).schedules[0].size
+
     @cached_property
     def _highest(self) -> tuple[Schedule, int, bool]:
         series, forms = self._expansion(self.order)

@@ -10,6 +10,7 @@ is one number, it is held there. Any wider range stands for all that the disturb
 from __future__ import annotations
 
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -25,9 +26,10 @@ from symreach.kernel.local import HUGE
 from symreach.kernel.majorants import AffineBound
 from symreach.kernel.ranges import zero_unless
 from symreach.kernel.rounding import ratio
+from symreach.kernel.status import Status
 from symreach.kernel.taylor import Basis, TaylorModels, box_models, meet, reduce_order, stacked
 from symreach.steps.field import VectorField
-from symreach.steps.integrator import Accuracy, Integration, Pushes, Substep
+from symreach.steps.integrator import Accuracy, Integration, Pushes, Substep, blanked
 from symreach.steps.map import Map, at_step, pick
 from symreach.steps.orbits import Orbits, StoppedError
 from symreach.steps.protocol import ErrorSource, Layout, Modes, Poles, StepTape, Trace
@@ -39,6 +41,7 @@ SLIGHT = 1e-4  # of a state's size: a smaller error does not make it worth split
 
 class Disturbance(NamedTuple):
     inputs: Array  # the input of the step for each part of it
+    sampled: int  # the input for its value at the sample itself
     span: Interval
     values: Interval | None  # if it has only some; its signals are then places among them
 
@@ -123,18 +126,41 @@ class Flow:
         if self.field.rates.nodes or self.watch:
             curved = read - {int(i) for own in self.disturbances for i in own.inputs}
         guarded, discrete = layouts[0].guarded_inputs, layouts[0].discrete
+        total = all(
+            own.layout.is_total for own in (self.sample, self.field.terms(1), self.watch) if own
+        )
         return Layout(
-            outputs, variables, nodes, depth, curved, guarded, discrete, (read,) * outputs, False
+            outputs,
+            variables,
+            nodes,
+            depth,
+            curved,
+            guarded,
+            discrete,
+            (read,) * outputs,
+            False,
+            total,
         )
 
-    def _pushes(self, inputs: Interval) -> Pushes:
+    def _at_sample(self, inputs: Interval) -> Pushes:
+        """No time passes in the last step, so a disturbance is what the controller reads of it."""
+        lo, hi = np.zeros((2, 1, len(self.disturbances), inputs.lo.shape[1]))
+        for j, own in enumerate(self.disturbances):
+            lo[0, j], hi[0, j] = inputs.lo[own.sampled], inputs.hi[own.sampled]
+            if own.values is not None:
+                lo[0, j], hi[0, j] = _at(own.values, lo[0, j]).lo, _at(own.values, hi[0, j]).hi
+        return Pushes(Interval(lo, hi), Interval(lo, hi), np.zeros_like(lo))
+
+    def _pushes(self, step: int, inputs: Interval) -> Pushes:
+        if step == self.sample.last:
+            return self._at_sample(inputs)
         count = len(self.disturbances[0].inputs) if self.disturbances else 1
         lo, hi, radii = np.zeros((3, count, len(self.disturbances), inputs.lo.shape[1]))
-        for j, (rows, span, values) in enumerate(self.disturbances):
+        for j, (rows, _, span, values) in enumerate(self.disturbances):
             given = inputs[rows]
             held = given.lo == given.hi
             if values is not None:
-                given = values[np.clip(np.ceil(given.lo) - 1, 0, len(values.lo) - 1).astype(int)]
+                given = _at(values, given.lo)
             lo[:, j], hi[:, j] = (
                 np.where(held, given.lo, span.lo),
                 np.where(held, given.hi, span.hi),
@@ -151,36 +177,33 @@ class Flow:
     ) -> tuple[TaylorModels, StepTape]:
         own = models if len(models.remainder) == self._sampled else models.first(self._sampled)
         sampled, tape = self.sample.enclose(step, own, basis, modes)
-        sampled = _lean(sampled, models.coefficients.shape[1])
-        inputs, pushes, n = sampled.rows(self._rows), self._pushes(models.bounds), self.field.dim
+        sampled = _lean(blanked(sampled, tape.status.unbounded), models.coefficients.shape[1])
+        inputs, pushes, n = (
+            sampled.rows(self._rows),
+            self._pushes(step, models.bounds),
+            self.field.dim,
+        )
         instants = inputs.bounds[-1].clip(0.0, 1.0) if self.watch else None
-        path = Integration(self.field, inputs, basis, pushes, instants, tape.empty | tape.unbounded)
+        path = Integration(self.field, inputs, basis, pushes, instants, ~tape.status.has_numbers)
         moves = step != self.sample.last
         if moves:
             path.run(self.accuracy)
         outputs = path.states.first(self.moving).above(
             sampled.rows(slice(self.moving, self._first))
         )
-        empty, unbounded = tape.empty | path.empty, tape.unbounded | path.unbounded
-        trouble = np.where(
-            (tape.trouble < 0) & (path.trouble >= 0), path.trouble + self._offsets[0], tape.trouble
-        )
-        watch = None
+        status, watch = copy(tape.status), None
+        status.follow(path.status, self._offsets[0])
         if self.watch:
-            width = outputs.coefficients.shape[1]
+            wide = inputs.padded(outputs.coefficients.shape[1])
             watched, watch = self._watched(
-                step, path if moves else None, inputs.padded(width), pushes, basis
+                step, path if moves else None, wide, pushes, basis, status
             )
-            outputs, seen = outputs.above(watched), watch.tape
-            empty, unbounded = empty | seen.empty & ~unbounded, unbounded | seen.unbounded
-            fresh = (trouble < 0) & (seen.trouble >= 0) & ~path.unbounded
-            trouble = np.where(fresh, seen.trouble + self._offsets[1], trouble)
-        unbounded = tape.unbounded | unbounded & ~empty
-        # An empty piece keeps its trouble: its solutions may all have left a domain.
-        trouble = np.where(unbounded & (trouble < 0), self._offsets[2], trouble)
-        shares = _shares(inputs, basis, n)
+            outputs = outputs.above(watched)
+        outputs = outputs._replace(bounds=status.settled(outputs.bounds))
+        status.blame(self._offsets[2])
+        shares, nbytes = _shares(inputs, basis, n), tape.nbytes + path.nbytes
         details = _Tape(tape, inputs.bounds[n:], pushes, path.substeps, watch, shares)
-        return outputs, StepTape(step, models.bounds, empty, unbounded, trouble, details)
+        return outputs, StepTape(step, models.bounds, status, details, nbytes)
 
     def _watched(
         self,
@@ -189,14 +212,15 @@ class Flow:
         inputs: TaylorModels,
         pushes: Pushes,
         basis: Basis,
+        status: Status,
     ) -> tuple[TaylorModels, _Watch]:
-        """Without a path, at the sample itself."""
+        """Without a path, at the sample itself. It adds its findings to `status`."""
         assert self.watch is not None
         n, count = self.field.dim, inputs.remainder.shape[1]
         instant, states = inputs.rows(slice(-1, None)), inputs.first(n)
         rates, way = Interval.of(np.zeros((n, count))), states.bounds
         if path:
-            rates, way = (zero_unless(~path.unbounded, x) for x in (path.rates, path.way))
+            rates, way = (zero_unless(path.status.has_numbers, x) for x in (path.rates, path.way))
             states = path.between
         middle = states.above(instant)
         instants = instant.bounds.clip(0.0, 1.0)[0]
@@ -211,11 +235,10 @@ class Flow:
         if self.disturbances:
             columns = states.coefficients.shape[1] + np.arange(len(self.disturbances))
             states = states.extended(pushes.ranges[0], columns)
+        status.exclude((states.bounds.lo > states.bounds.hi).any(axis=0))
         watched, tape = self.watch.enclose(step, states, basis)
-        crossed = (states.bounds.lo > states.bounds.hi).any(axis=0)
-        return watched, _Watch(
-            tape._replace(empty=tape.empty | crossed), middle.bounds, spread, rest
-        )
+        status.follow(tape.status, self._offsets[1])
+        return watched, _Watch(tape, middle.bounds, spread, rest)
 
     def _rates_within(
         self, states: Interval, held: Interval, pushes: Pushes, known: Interval
@@ -226,15 +249,15 @@ class Flow:
         inputs = stacked(states, stacked(held, anywhere))
         fine = np.asarray(((inputs.lo <= inputs.hi) & (inputs.magnitude <= HUGE)).all(axis=0))
         inputs, n = zero_unless(fine, inputs), self.field.dim
-        values, unbounded, trouble = self.field.terms(1).ranges(inputs)
+        values, status = self.field.terms(1).ranges(inputs)
         found = flow.Linear.rounded(self.field.A).on_boxes(inputs[:n]) + values[n:]
         found = meet(found, known)
-        fine &= ~unbounded & (trouble < 0) & (found.lo <= found.hi).all(axis=0)
+        fine &= status.is_defined & (found.lo <= found.hi).all(axis=0)
         return Interval(np.where(fine, found.lo, known.lo), np.where(fine, found.hi, known.hi))
 
     def enclose_boxes(self, step: int, inputs: Interval) -> tuple[Interval, Array]:
         models, tape = self.enclose(step, box_models(inputs.lo, inputs.hi), Basis(0, 0))
-        return models.bounds, tape.unbounded | tape.empty | (tape.trouble >= 0)
+        return models.bounds, ~tape.status.is_defined
 
     def pull_back(
         self, tape: StepTape, direction: Array, pieces: Array, hint: Trace, guides: Array
@@ -296,10 +319,12 @@ class Flow:
 
     def simulate(self, step: int, inputs: Array) -> Trace:
         sample, n = self.sample.simulate(step, inputs[: self._sampled]), self.field.dim
-        start, pushes = sample.outputs[self._rows], self._pushes(Interval.of(inputs)).held.mid
+        start, pushes = sample.outputs[self._rows], self._pushes(step, Interval.of(inputs)).held.mid
         orbits, watch, outputs = None, None, sample.outputs[: self._first].copy()
         if step != self.sample.last:
-            orbits = Orbits(self.field, start, pushes, start[-1] if self.watch else None)
+            orbits = Orbits(
+                self.field, start, pushes, start[-1] if self.watch else None, self.accuracy.sizes
+            )
             try:
                 orbits.run()
             except StoppedError as stop:
@@ -309,7 +334,8 @@ class Flow:
             states = orbits.between if orbits else start[:n]
             watch = self.watch.simulate(step, np.vstack([states, start[n:], pushes[0]]))
             outputs = np.vstack([outputs, watch.outputs])
-        return Trace(step, inputs, outputs, _Trace(sample, orbits, watch))
+        nbytes = sum(part.nbytes for part in (sample, orbits, watch) if part)
+        return Trace(step, inputs, outputs, _Trace(sample, orbits, watch), nbytes)
 
     def gradient(self, trace: Trace, direction: Array, columns: Array) -> Array:
         (sample, orbits, watch), n, size = trace.details, self.field.dim, len(self._rows)
@@ -324,7 +350,7 @@ class Flow:
         on_sample = self._on_sample(direction, (weights + seen)[:size])
         result = self._on_inputs(self.sample.gradient(sample, on_sample, columns))
         for j, own in enumerate(self.disturbances):
-            result[own.inputs[: len(pushes)]] += pushes[:, j]
+            result[own.inputs[: len(pushes)] if orbits else [own.sampled]] += pushes[:, j]
         return result
 
     def error_sources(
@@ -364,7 +390,7 @@ class Flow:
     def jacobian(self, inputs: Array) -> Array:
         """Of the field, at the start of a step."""
         sample = self.sample.simulate(0, inputs[: self._sampled, None]).outputs[self._rows]
-        start = np.vstack([sample, self._pushes(Interval.of(inputs[:, None])).held.mid[0]])
+        start = np.vstack([sample, self._pushes(0, Interval.of(inputs[:, None])).held.mid[0]])
         terms, n = self.field.terms(1), self.field.dim
         slopes = terms.gradient(terms.simulate(0, start), np.eye(2 * n, n, -n), np.zeros(n, int))
         return np.asarray(self.field.A + slopes[:n].T)
@@ -420,6 +446,10 @@ class Flow:
         return error
 
 
+def _at(values: Interval, places: Array) -> Interval:
+    return values[np.clip(np.ceil(places) - 1, 0, len(values.lo) - 1).astype(int)]
+
+
 def _lean(models: TaylorModels, width: int) -> TaylorModels:
     """A network leaves a column for each neuron on a few rows; each would go through the flow."""
     touched = np.count_nonzero(models.coefficients[:, width:].any(axis=(1, 2)))
@@ -436,7 +466,7 @@ def _shares(inputs: TaylorModels, basis: Basis, dim: int) -> Array:
     """
     spreads = inputs.radius_past(1)
     shares = ratio(np.abs(inputs.coefficients[:, basis.linear]), spreads[:, None])
-    scales = spreads[:dim] + SLIGHT * inputs.bounds.magnitude[:dim].max(axis=0)
+    scales = spreads[:dim] + SLIGHT * inputs.bounds.magnitude[:dim]
     fresh = 1 - ratio(inputs.radius_past(basis.width)[:dim], scales).max(axis=0)
     return np.stack([shares[:dim].mean(axis=0), INSTANT_SHARE * fresh**2 * shares[-1]], axis=1)
 

@@ -11,12 +11,16 @@ from typing import NamedTuple
 import numpy as np
 
 from symreach.common.arrays import Array
+from symreach.common.budget import fits, spend
 from symreach.kernel import flow
+from symreach.kernel.evaluator import table_bytes
 from symreach.kernel.exponential import Responses
 from symreach.kernel.flow import Deviation, Linear
 from symreach.kernel.interval import Interval
 from symreach.kernel.local import HUGE
 from symreach.kernel.ranges import zero_unless
+from symreach.kernel.rounding import ratio
+from symreach.kernel.status import Status
 from symreach.kernel.taylor import Basis, TaylorModels, meet, reduce_order, stacked
 from symreach.steps.field import VectorField
 from symreach.steps.protocol import StepTape
@@ -26,7 +30,7 @@ SHORTEST = 2.0**-30  # of a step
 MOST_SUBSTEPS = 4096
 CURVED_SHARE = 0.05  # of what the Taylor models lose to curvature, which may be lost again
 WIDTH_COST = 8  # a piece that needs so many times the sub-steps of its middle had better be split
-POINT = 1e-5  # of the states' size: a narrower piece is one trajectory
+POINT = 1e-5  # of each state's size: a narrower piece is one trajectory
 ROUGH_SHARE = 30  # times as much error where a kink is crossed, which is rare along one trajectory
 QUORUM = 0.8  # of the pieces: when so many are content, the others take a larger error
 HALVINGS = 3  # for accuracy, past the first length at which Picard's test holds; twice for points
@@ -34,11 +38,15 @@ ORDER = 8  # generators for each state that are kept of the sub-steps' errors
 
 
 class Accuracy(NamedTuple):
-    """The error that one step may add: a share of a piece's width, and one of its magnitude."""
+    """The error that one step may add: to a state: a share of its width, and one of its size.
+
+    No state is measured against another, so their units do not matter. Arrays are columns.
+    """
 
     share: float
-    floor: float
+    floor: Array | float
     lost: float = 0.0  # and a share of what its models have lost already
+    sizes: Array | float = 0.0  # that the states are known to have had
 
 
 class Pushes(NamedTuple):
@@ -98,12 +106,12 @@ class Integration:
     ) -> None:
         n, count = field.dim, len(dead)
         self._field, self._basis, self._pushes, self._instants = field, basis, pushes, instants
-        self.unbounded = dead | ~(inputs.bounds.magnitude <= HUGE).all(axis=0)
-        self.empty, self.trouble = np.zeros(count, dtype=bool), np.full(count, -1)
-        inputs = _blanked(inputs, self.unbounded)
+        self.status, self.nbytes = Status(count), 0
+        self.status.lose(dead | ~(inputs.bounds.magnitude <= HUGE).all(axis=0))
+        inputs = blanked(inputs, self._ended)
         self.states, self._held = inputs.first(n), inputs.rows(slice(n, None))
         self._width, self.substeps = inputs.coefficients.shape[1], list[Substep]()
-        self.between = _blanked(self.states, np.ones(count, dtype=bool), copy=True)
+        self.between = blanked(self.states, np.ones(count, dtype=bool), copy=True)
         nothing = np.full((n, count), np.inf)
         self.way = self.rates = Interval(nothing, -nothing)  # over the instants
 
@@ -114,16 +122,20 @@ class Integration:
             self._basis.width
         )
         done, length, rest = 0.0, 1 / len(self._pushes.radii), 0
-        while done < 1 and not self.unbounded.all():
+        while done < 1 and not self._ended.all():
             trial, excess = self._acceptable(done, length)
             length, rest = trial.length, 4 if trial.length < length else rest - 1
-            fresh = (self.trouble < 0) & ~self.unbounded  # the others' states are blank
-            self.trouble = np.where(fresh, trial.trouble, self.trouble)
-            self.unbounded |= trial.failed | (len(self.substeps) >= MOST_SUBSTEPS)
+            self.status.suspect(trial.trouble)
+            self.status.lose(trial.failed | (len(self.substeps) >= MOST_SUBSTEPS))
+            spend(self.nbytes)
             self._take(done, trial)
             done, self._guess = done + length, trial.on_the_way[0]
             if rest <= 0 and excess < 2.0**-self._field.order and not done % (2 * length):
                 length = min(2 * length, 1 / len(self._pushes.radii))
+
+    @property
+    def _ended(self) -> Array:
+        return ~self.status.has_numbers
 
     def _inputs(self, done: float) -> TaylorModels:
         inputs, pushes = self.states.above(self._held), self._pushes.held[self._part(done)]
@@ -131,15 +143,22 @@ class Integration:
 
     def _first_look(self) -> tuple[Array, Interval]:
         """About what each state's Taylor model loses over a whole step, and what g is."""
-        n, nothing = self._field.dim, np.zeros_like(self.states.remainder)
-        if not self._field.rates.nodes or self._is_point().all():
-            return nothing, self._field.terms(1).ranges(self._inputs(0.0).bounds)[0][n:]
-        values = self._field.terms(1).enclose(0, self._inputs(0.0), self._basis)[0]
-        return np.nan_to_num(values.radius_past(self._width)[n:], posinf=0.0), values.bounds[n:]
+        field, n, bounds = self._field, self._field.dim, self.states.bounds
+        values, status = field.terms(1).ranges(self._inputs(0.0).bounds)
+        g = zero_unless(status.has_numbers, values[n:])
+        self._sizes = field.within_a_step(bounds.magnitude, g.magnitude)
+        self._radii = field.within_a_step(bounds.radius, g.radius)
+        if not field.rates.nodes or self._is_point().all():
+            return np.zeros_like(self.states.remainder), g
+        models, tape = field.terms(1).enclose(0, self._inputs(0.0), self._basis)
+        g = zero_unless(tape.status.has_numbers, models.bounds[n:])
+        self._radii = field.within_a_step(bounds.radius, g.radius)
+        return np.nan_to_num(models.radius_past(self._width)[n:], posinf=0.0), g
 
     def _is_point(self) -> Array:
         bounds = self.states.bounds
-        return np.asarray(bounds.radius.max(axis=0) <= POINT * bounds.magnitude.max(axis=0))
+        sizes = np.maximum(bounds.magnitude, self._sizes)
+        return np.asarray((bounds.radius <= POINT * sizes + 1 / HUGE).all(axis=0))
 
     def _acceptable(self, done: float, length: float) -> tuple[_Trial, float]:
         """The longest sub-step that will do, and its error over what is allowed."""
@@ -147,14 +166,18 @@ class Integration:
         stragglers = 0
         while True:
             way, failed, trouble = self._way(done, length, self.states.bounds, drift)
-            if WIDTH_COST * length <= 1 and (failed & ~self.unbounded).any():
+            if WIDTH_COST * length <= 1 and (failed & self.status.has_numbers).any():
                 middles = Interval.of(self.states.bounds.mid), Interval.of(drift.mid)
-                self.unbounded |= failed & ~self._way(done, WIDTH_COST * length, *middles, True)[1]
-            if (missing := failed[~self.unbounded]).any() and stragglers < 2 and length > SHORTEST:
+                self.status.lose(failed & ~self._way(done, WIDTH_COST * length, *middles, True)[1])
+            if (
+                (missing := failed[self.status.has_numbers]).any()
+                and stragglers < 2
+                and length > SHORTEST
+            ):
                 stragglers, length = stragglers + (not missing.all()), length / 2
                 continue
             trial = self._trial(done, length, way, failed, trouble)
-            if not (own := ~(self.unbounded | failed)).any():
+            if not (own := ~(self._ended | failed)).any():
                 return trial, 1.0
             halvings = HALVINGS * (1 + bool(self._is_point()[own].all()))
             self._least = self._least or max(SHORTEST, length / 2**halvings)
@@ -177,21 +200,21 @@ class Integration:
         others, guess = (Interval.of(x.mid) if middle else x for x in (others, self._guess))
         way, proven = (
             flow.swept(start, drift + guess, found),
-            np.zeros(len(self.unbounded), dtype=bool),
+            np.zeros(len(self._ended), dtype=bool),
         )
         box = flow.inflated(zero_unless(way.magnitude <= HUGE, way), start)
         for tries in range(PICARD_TRIES):
-            values, unbounded, trouble = field.terms(1).ranges(stacked(box, others))
+            values, status = field.terms(1).ranges(stacked(box, others))
             way = flow.swept(start, drift + values[field.dim :], found)
-            fine = ~unbounded & (way.magnitude <= HUGE).all(axis=0)
+            fine = status.has_numbers & (way.magnitude <= HUGE).all(axis=0)
             # With no nodes, g does not depend on the box.
             proven = fine & (proven | flow.strictly_within(way, box) | (not field.rates.nodes))
-            if (proven | ~fine | self.unbounded).all() or tries == PICARD_TRIES - 1:
+            if (proven | ~fine | self._ended).all() or tries == PICARD_TRIES - 1:
                 break
             # A box that is proven stays as it is, and the next result is as good.
             wider = flow.inflated(zero_unless(fine, way), start)
             box = Interval(np.where(proven, box.lo, wider.lo), np.where(proven, box.hi, wider.hi))
-        return zero_unless(proven, way), ~proven, trouble
+        return zero_unless(proven, way), ~proven, status.trouble
 
     def _trial(
         self, done: float, length: float, way: Interval, failed: Array, trouble: Array
@@ -213,15 +236,16 @@ class Integration:
             deviation, unsure = self._deviation(anywhere, radii, field.over(length))
             singular |= unsure
         if radii.any() or singular.any() or (trouble >= 0).any():
-            values, unbounded, closer = field.terms(1).ranges(anywhere)
-            g, trouble, failed = values[n:], np.where(failed, trouble, closer), failed | unbounded
+            values, closer = field.terms(1).ranges(anywhere)
+            g, trouble = values[n:], np.where(failed, trouble, closer.trouble)
+            failed = failed | ~closer.has_numbers
             terms.lo[0, :, count:], terms.hi[0, :, count:] = g.lo, g.hi
         if deviation:
             deviation = Deviation(*(np.where(singular | failed, 0.0, x) for x in deviation))
         last = np.where(singular, 0, np.where(kinked, 1, field.order))
         if not radii.any():  # over a wide box, a high derivative may say less than g itself
             sizes = (
-                terms[:, :, count:].radius.max(axis=1)
+                ratio(terms[:, :, count:].radius, way.radius + self._radii).max(axis=1)
                 * length ** np.arange(field.order + 1)[:, None]
             )
             last[sizes[0] < sizes[last, np.arange(count)] / (last + 1)] = 0
@@ -264,33 +288,37 @@ class Integration:
         kept = np.minimum(np.arange(len(left))[:, None], trial.last)
         error = np.take_along_axis(left, kept[:, None], axis=0)
         radius, size = bounds.radius, trial.way.magnitude
-        allowed = self._accuracy.share * np.maximum(radius, 0.01 * radius.max(axis=0))
-        allowed += self._spare + self._accuracy.floor * np.maximum(size, 0.1 * size.max(axis=0))
+        allowed = self._accuracy.share * np.maximum(radius, 0.1 * self._radii)
+        allowed += self._spare + self._accuracy.floor * np.maximum(size, 0.1 * self._sizes)
         allowed *= np.where(trial.last > 1, trial.length, ROUGH_SHARE * trial.length**0.5)
         if trial.deviation:
             error += found.absolute[1] @ trial.deviation.feedback
-            allowed += 0.02 * (found.absolute[1] @ trial.deviation.total).max(axis=0)
+            allowed += 0.02 * found.absolute[1] @ trial.deviation.total
         return np.nan_to_num((error / (allowed + 1 / HUGE)).max(axis=1), nan=np.inf)
 
     def _term_count(self, trial: _Trial) -> int:
         """The fewest terms that need their dependence on the start."""
-        own = ~self.unbounded
+        own = self.status.has_numbers
         if not own.any() or trial.singular[own].any():
             return 1
         excess = self._excess(trial)[1:, own]
         enough = (excess <= np.maximum(1.0, 2 * excess[-1])).mean(axis=1) >= QUORUM
-        return 1 + int(enough.argmax())
+        count = 1 + int(enough.argmax())
+        while count > 1 and not fits(2 * table_bytes(self.states, self._field.size_of(count))):
+            count -= 1
+        return count
 
     def _take(self, done: float, trial: _Trial) -> None:
         field, n, count = self._field, self._field.dim, self._term_count(trial)
         values, tape = field.terms(count).enclose(0, self._inputs(done), self._basis)
-        self.empty |= tape.empty & ~self.unbounded
-        self.unbounded |= tape.unbounded
+        self.status.exclude(tape.status.empty)  # its trouble is that of the box around the sub-step
+        self.status.lose(tape.status.unbounded)
+        self.nbytes += tape.nbytes
         counted = np.minimum(count, trial.last)
-        kept = (np.arange(len(values.remainder))[:, None] // n <= counted) & ~self.unbounded
+        kept = (np.arange(len(values.remainder))[:, None] // n <= counted) & self.status.has_numbers
         values = values if kept.all() else _masked(values, kept)
         terms = flow.taylor_terms(trial.at_start, trial.on_the_way, counted, trial.last)
-        terms, found = zero_unless(~self.unbounded, terms), field.over(trial.length)
+        terms, found = zero_unless(self.status.has_numbers, terms), field.over(trial.length)
         rest, generators = flow.remainder(terms, found), np.zeros((0, n, field.disturbances))
         if trial.deviation:
             generators, box = field.disturbed(trial.length)
@@ -309,10 +337,10 @@ class Integration:
             Substep(count, kept, tape, values.bounds, whole, partial, generators, trial.radii)
         )
         states = states._replace(bounds=meet(states.bounds, trial.way))
-        self.empty |= (states.bounds.lo > states.bounds.hi).any(axis=0) & ~self.unbounded
-        self.unbounded |= self.empty | ~(states.radius_past(0) <= HUGE).all(axis=0)
+        self.status.exclude((states.bounds.lo > states.bounds.hi).any(axis=0))
+        self.status.lose(~(states.radius_past(0) <= HUGE).all(axis=0))
         keep = ORDER * n if done + trial.length < 1 else states.coefficients.shape[1]
-        self.states = reduce_order(_blanked(states, self.unbounded), self._width, keep)
+        self.states = reduce_order(blanked(states, self._ended), self._width, keep)
 
     def _partial(
         self, done: float, trial: _Trial, values: TaylorModels, terms: Interval
@@ -359,7 +387,7 @@ def _masked(models: TaylorModels, kept: Array) -> TaylorModels:
     )
 
 
-def _blanked(models: TaylorModels, pieces: Array, copy: bool = False) -> TaylorModels:
+def blanked(models: TaylorModels, pieces: Array, copy: bool = False) -> TaylorModels:
     """With zeros for pieces of which nothing is known, so that they stay finite."""
     if not (copy or pieces.any()):
         return models

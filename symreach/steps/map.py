@@ -16,7 +16,9 @@ from symreach.kernel.evaluator import Evaluator, Tape
 from symreach.kernel.guards import Guard, jump_split
 from symreach.kernel.interval import Interval
 from symreach.kernel.rounding import ratio
+from symreach.kernel.status import Status
 from symreach.kernel.taylor import Basis, TaylorModels, stacked
+from symreach.model.assumptions import Declared
 from symreach.program.lattices import staying_whole
 from symreach.program.operations import Jump, Kinked, Operation, Select, Within
 from symreach.program.schedule import Group, Schedule
@@ -24,6 +26,7 @@ from symreach.steps.protocol import ErrorSource, Layout, Modes, Poles, StepTape,
 
 NUDGE = 1e-7  # of an argument, for slopes by differences, which only steer the search
 LEAST_NUDGE = 1e-11  # for an argument near zero
+REMEDIES: dict[type, str] = {Within: "saturate the law", Declared: "declare the symbol only real"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +75,8 @@ class Map:
         sizes = len(main.outputs), main.size, main.size - main.inputs, len(main.groups)
         curved = behind(Jump | Kinked | Select | Within, False)
         reads = (frozenset(main.program.inputs_behind(set(f.terms))) for f in main.program.outputs)
-        return Layout(*sizes, curved, behind(Jump, True), self.discrete, tuple(reads))
+        total = all(schedule.is_total for schedule in self.schedules)
+        return Layout(*sizes, curved, behind(Jump, True), self.discrete, tuple(reads), True, total)
 
     def enclose(
         self, step: int, models: TaylorModels, basis: Basis, modes: Modes | None = None
@@ -81,15 +85,16 @@ class Map:
         limits = [_limit(group, modes, count) for group in groups] if modes else None
         inputs = models.extended(self._clock(step, count), np.full(1, -1)) if self.timed else models
         outputs, tape = self._evaluator(step).on_models(inputs, basis, limits)
-        trouble = _first_trouble(groups, tape)
-        return outputs, StepTape(step, models.bounds, tape.empty, tape.unbounded, trouble, tape)
+        if tape.status.unbounded.any():
+            tape.status.blame(_first_overflow(groups, tape))
+        return outputs, StepTape(step, models.bounds, tape.status, tape, tape.nbytes)
 
     def enclose_boxes(self, step: int, inputs: Interval) -> tuple[Interval, Array]:
         return self._evaluator(step).on_intervals(
             stacked(inputs, self._clock(step, inputs.lo.shape[1]))
         )
 
-    def ranges(self, inputs: Interval) -> tuple[Interval, Array, Array]:
+    def ranges(self, inputs: Interval) -> tuple[Interval, Status]:
         """As `Evaluator.ranges`, of a map that does not read the step."""
         return self._evaluators[0].ranges(inputs)
 
@@ -111,7 +116,7 @@ class Map:
         if result.undefined.max(initial=-1) >= 0:
             at = int(result.undefined.argmax())
             raise self.undefined(step, int(result.undefined[at]), inputs[:, at], "breaks that")
-        return Trace(step, inputs, result.outputs, result)
+        return Trace(step, inputs, result.outputs, result, 3 * result.values.nbytes)
 
     def gradient(self, trace: Trace, direction: Array, columns: Array) -> Array:
         def slopes_of(index: int, group: Group, own: Array) -> Array:
@@ -171,8 +176,9 @@ class Map:
         program = self._schedule(step).program
         behind = [i for i in program.inputs_behind({node}) if i < len(inputs)]
         where = ", ".join(f"{program.inputs[i]} = {inputs[i]:.6g}" for i in behind)
-        is_law = type(program.node(node).operation) is Within
-        remedy = "saturate the law" if is_law else "guard the term with Piecewise or Max"
+        remedy = REMEDIES.get(
+            type(program.node(node).operation), "guard the term with Piecewise or Max"
+        )
         return at_step(
             self._number(step, node),
             f"{program.node(node).complaint()}, but a real trajectory {how}"
@@ -202,15 +208,12 @@ def _limit(group: Group, modes: Modes, count: int) -> Interval | None:
     return limit
 
 
-def _first_trouble(groups: list[Group], tape: Tape) -> Array:
-    first, any_unbounded = np.full(len(tape.empty), -1), tape.unbounded.any()
+def _first_overflow(groups: list[Group], tape: Tape) -> Array:
+    first = np.full(len(tape.status.unbounded), -1)
     for group, record in zip(groups, tape.records, strict=True):
-        trouble = record.ranges.may_be_undefined
-        if any_unbounded:
-            overflows = record.ranges.unbounded & tape.unbounded
-            trouble = overflows if trouble is None else trouble | overflows
-        if trouble is not None and (fresh := trouble.any(axis=0) & (first < 0)).any():
-            first[fresh] = group.variables[trouble.argmax(axis=0)[fresh]]
+        overflows = record.ranges.unbounded
+        if (fresh := overflows.any(axis=0) & (first < 0)).any():
+            first[fresh] = group.variables[overflows.argmax(axis=0)[fresh]]
     return first
 
 

@@ -8,17 +8,20 @@ from typing import NamedTuple
 import numpy as np
 
 from symreach.common.arrays import Array
+from symreach.common.budget import spend
 from symreach.kernel.flow import side_by_side, times
 from symreach.kernel.local import HUGE
 from symreach.program.operations import Within
 from symreach.steps.field import VectorField
 from symreach.steps.protocol import Trace
 
-ACCURACY = 1e-7  # of the states' size, over one step
+ACCURACY = 1e-7  # of each state's size, over one step
 SHORTEST = 2.0**-44  # of a step
 MOST_SUBSTEPS = 20_000
 CAREFUL_SUBSTEPS = 32  # later ones are coarser: each trajectory meets a kink at its own time
 COARSEST = 1e-2
+KEPT_BYTES = 2**24  # of traces; those of the later sub-steps are computed again for a gradient
+NUDGE = 1e-9  # of each input, to see how large the terms of g are
 PROBES = np.arange(1, 8) / 8  # of a sub-step
 ESCAPED = 1e6  # times its size at the start: a solution that needs such short steps has blown up
 
@@ -31,7 +34,8 @@ class StoppedError(Exception):
 
 
 class _Leg(NamedTuple):
-    trace: Trace
+    inputs: Array
+    trace: Trace | None  # the first legs keep theirs
     matrix: Array
     part: int
     passing: Array  # the trajectories whose instant lies in it
@@ -39,16 +43,24 @@ class _Leg(NamedTuple):
 
 
 class Orbits:
-    """`pushes` has the disturbances, shaped (parts, disturbances, trajectories)."""
+    """`pushes` has the disturbances, shaped (parts, disturbances, trajectories).
+
+    `sizes` are some that the states have had.
+    """
 
     def __init__(
-        self, field: VectorField, inputs: Array, pushes: Array, instants: Array | None
+        self,
+        field: VectorField,
+        inputs: Array,
+        pushes: Array,
+        instants: Array | None,
+        sizes: Array | float = 0.0,
     ) -> None:
         self._field, self._held, self._pushes = field, inputs[field.dim :], pushes
         self._instants, self._legs = instants, list[_Leg]()
         self.states = inputs[: field.dim]
         self.between, self.rates = self.states.copy(), np.zeros_like(self.states)
-        self._size = np.abs(self.states).max(axis=0)
+        self.nbytes, self._sizes = 0, np.maximum(self._sizes_ahead(), 0.1 * sizes)
         operations = (node.operation for node in field.rates.nodes)
         self._has_gaps = any(isinstance(own, Within) and own.is_partial for own in operations)
 
@@ -56,11 +68,14 @@ class Orbits:
         done, length = 0.0, 1 / len(self._pushes)
         while done < 1:
             part = int(done * len(self._pushes))
-            trace = self._terms(done, part)
+            inputs = self._inputs(self.states, part)
+            trace = self._terms(done, inputs)
             length, matrix, states, excess = self._step(done, length, part, trace.outputs)
-            self._legs.append(
-                _Leg(trace, matrix, part, *self._passing(done, length, trace.outputs))
-            )
+            kept = trace if self.nbytes < KEPT_BYTES else None
+            passing = self._passing(done, length, trace.outputs)
+            self._legs.append(_Leg(inputs, kept, matrix, part, *passing))
+            self.nbytes += trace.nbytes if kept else inputs.nbytes + matrix.nbytes
+            spend(self.nbytes)
             self.states, done = states, done + length
             order = self._field.order if len(self._legs) < CAREFUL_SUBSTEPS else 1
             if excess < 2.0 ** -(order + 1) and not done % (2 * length):
@@ -69,8 +84,17 @@ class Orbits:
     def _inputs(self, states: Array, part: int) -> Array:
         return np.vstack([states, self._held, self._pushes[part]])
 
-    def _terms(self, done: float, part: int) -> Trace:
-        field, inputs = self._field, self._inputs(self.states, part)
+    def _sizes_ahead(self) -> Array:
+        """Of the states within this step. Terms of g that cancel count a little, as they round."""
+        field, inputs = self._field, self._inputs(self.states, 0)
+        moved = inputs * (1 + NUDGE * np.sqrt(np.arange(1, len(inputs) + 1))[:, None])
+        found = field.terms(1).schedules[0].evaluate(np.hstack([inputs, moved]))
+        g, near = np.split(np.nan_to_num(found.outputs[field.dim :]), 2, axis=1)
+        terms = np.abs(g) + 0.001 * np.minimum(np.abs(near - g) / NUDGE, HUGE)
+        return field.within_a_step(np.abs(self.states), terms)
+
+    def _terms(self, done: float, inputs: Array) -> Trace:
+        field = self._field
         found = field.all_terms.schedules[0].evaluate(inputs)
         terms = found.outputs[: field.dim * (field.order + 2)]
         if (singular := (found.undefined >= 0) | ~(np.abs(terms) <= HUGE).all(axis=0)).any():
@@ -79,7 +103,7 @@ class Orbits:
                 raise StoppedError(done, plain.undefined.max(), inputs[:, plain.undefined.argmax()])
             terms[:, singular] = 0.0
             terms[: 2 * field.dim, singular] = plain.outputs[:, singular]
-        return Trace(0, inputs, terms, found)
+        return Trace(0, inputs, terms, found, 3 * found.values.nbytes)
 
     def _step(
         self, done: float, length: float, part: int, terms: Array
@@ -97,7 +121,7 @@ class Orbits:
             )
             error = found.absolute[1] @ np.abs(end.outputs[n:] - expected) / (field.order + 2)
             size = np.maximum(np.abs(self.states), np.abs(states))
-            least = 0.1 * np.maximum(size.max(axis=0), 0.1 * self._size)  # it may come to rest at 0
+            least = 0.1 * self._sizes  # it may come to rest at 0
             allowed = accuracy * max(length, 0.01) * np.maximum(size, least) + 1 / HUGE
             ratios = np.nan_to_num(error / allowed, nan=np.inf).max(axis=0)
             ratios[(end.undefined >= 0) | ~(size <= HUGE).all(axis=0)] = np.inf
@@ -109,7 +133,7 @@ class Orbits:
             if length <= SHORTEST or len(self._legs) >= MOST_SUBSTEPS:
                 node, escaped = (
                     end.undefined[worst],
-                    size[:, worst].max() > ESCAPED * self._size[worst],
+                    (size > ESCAPED * self._sizes)[self._sizes[:, worst] > 0, worst].any(),
                 )
                 if node < 0 and not escaped and len(self._legs) < MOST_SUBSTEPS and excess < np.inf:
                     return length, matrix, states, excess
@@ -153,7 +177,10 @@ class Orbits:
                     matrices.swapaxes(1, 2), between[:, own]
                 )
             at_end, more, pushed = np.split(
-                field.all_terms.gradient(leg.trace, weights, columns), [n, n + len(held)]
+                field.all_terms.gradient(
+                    leg.trace or self._terms(0.0, leg.inputs), weights, columns
+                ),
+                [n, n + len(held)],
             )
             held += more
             pushes[leg.part] += pushed

@@ -15,6 +15,7 @@ from symreach.errors import DomainError
 from symreach.kernel.guards import Guard
 from symreach.kernel.interval import Interval
 from symreach.kernel.majorants import AffineBound
+from symreach.kernel.status import Status
 from symreach.kernel.taylor import Basis, TaylorModels
 
 
@@ -28,6 +29,7 @@ class Layout(NamedTuple):
     discrete: tuple[int, ...]  # the carried values that are always whole numbers
     reads: tuple[frozenset[int], ...]  # for each output, the inputs on which it depends
     is_formula: bool = True  # whether a point's step is known to within rounding
+    is_total: bool = False  # whether no node can be undefined
 
 
 class Trace(NamedTuple):
@@ -37,6 +39,7 @@ class Trace(NamedTuple):
     inputs: Array
     outputs: Array
     details: Any  # the transition's own
+    nbytes: int = 0  # about what it holds
 
 
 class StepTape(NamedTuple):
@@ -44,10 +47,9 @@ class StepTape(NamedTuple):
 
     step: int
     inputs: Interval
-    empty: Array  # no point of the piece meets its modes
-    unbounded: Array  # the piece's results mean nothing
-    trouble: Array  # the first node that may be undefined or makes the piece unbounded, or -1
+    status: Status
     details: Any  # the transition's own
+    nbytes: int  # about what it holds
 
 
 class Modes(NamedTuple):
@@ -85,7 +87,10 @@ class ForwardStep(Protocol):
     def enclose(
         self, step: int, models: TaylorModels, basis: Basis, modes: Modes | None = None
     ) -> tuple[TaylorModels, StepTape]:
-        """The outputs, at each point of the inputs that meets the modes and is defined."""
+        """The outputs, at each point of the inputs that meets the modes and is defined.
+
+        Their bounds are `Status.settled`.
+        """
 
     def guards(self, tape: StepTape) -> Sequence[Guard]:
         """Each after those that it depends on."""

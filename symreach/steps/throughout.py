@@ -69,7 +69,7 @@ class Throughout:
         seen = found.rows(self._rows[-PARTS * len(self.watched) :])
         seen = flattened(seen, width, seen.bounds)
         surely, maybe = self._truth(seen.bounds)
-        own = np.flatnonzero(maybe[0] & ~surely[0] & ~(tape.empty | tape.unbounded))
+        own = np.flatnonzero(maybe[0] & ~surely[0] & tape.status.has_numbers)
         for _ in range(ZOOMS * (step != self.flow.sample.last)):
             if not len(own := own[_is_blurred(seen.take(own))]):
                 break
@@ -100,9 +100,9 @@ class Throughout:
             return np.concatenate(np.split(array, PARTS, axis=-1))
 
         bounds = Interval(as_rows(found.bounds.lo), as_rows(found.bounds.hi))
-        failed = (tape.empty | tape.unbounded | (tape.trouble >= 0)).reshape(PARTS, -1)
+        defined = tape.status.is_defined.reshape(PARTS, -1)
         models = TaylorModels(as_rows(found.coefficients), as_rows(found.remainder), bounds)
-        return models, np.asarray(~failed.any(axis=0))
+        return models, np.asarray(defined.all(axis=0))
 
     def _truth(self, seen: Interval) -> tuple[Array, Array]:
         """(parts, pieces): where the condition holds surely, and where it may."""

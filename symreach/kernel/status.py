@@ -1,0 +1,75 @@
+"""What is known of each piece besides its numbers: whether it is empty, unbounded or undefined.
+
+Enclosures hold only of the points at which the model is defined. So a piece in which no point is
+left may be one whose points have all left a domain, and it must not be dropped. `exclude` is the
+only way to become empty, and it sees to that.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from symreach.common.arrays import Array
+from symreach.kernel.interval import Interval
+
+
+class Status:
+    """Findings go in the order of the computation. Its arrays are replaced, and never changed."""
+
+    def __init__(self, count: int) -> None:
+        self._empty = self._unbounded = np.zeros(count, dtype=bool)
+        self._trouble = np.full(count, -1)
+
+    @property
+    def empty(self) -> Array:
+        """Proven to hold no point, defined or not."""
+        return self._empty
+
+    @property
+    def unbounded(self) -> Array:
+        """Nothing is known of these, and none is empty."""
+        return self._unbounded
+
+    @property
+    def trouble(self) -> Array:
+        """The first node that may be undefined, or else that made the piece unbounded; or -1."""
+        return self._trouble
+
+    @property
+    def has_numbers(self) -> Array:
+        """Whether its enclosures hold, of the points that are defined."""
+        return ~(self._empty | self._unbounded)
+
+    @property
+    def is_defined(self) -> Array:
+        """Whether it has numbers, and they hold of every point."""
+        return self.has_numbers & (self._trouble < 0)
+
+    def suspect(self, nodes: Array) -> None:
+        """These may be undefined; -1 for none."""
+        self._trouble = np.where(self.is_defined, nodes, self._trouble)
+
+    def lose(self, pieces: Array | np.bool_) -> None:
+        self._unbounded = self._unbounded | pieces & ~self._empty
+
+    def blame(self, nodes: Array | int) -> None:
+        """For the pieces that are unbounded with no known cause."""
+        self._trouble = np.where(self._unbounded & (self._trouble < 0), nodes, self._trouble)
+
+    def exclude(self, pieces: Array | np.bool_) -> None:
+        """No point of these is both defined and as assumed."""
+        if pieces.any():
+            self._empty = self._empty | pieces & self.is_defined
+            self.lose(pieces)
+
+    def follow(self, later: Status, first_node: int = 0) -> None:
+        """With the findings of the next stage, which numbers its nodes from `first_node`."""
+        if not later.is_defined.all():
+            self.suspect(np.where(later.trouble < 0, -1, later.trouble + first_node))
+            self.lose(later.unbounded)
+            self.exclude(later.empty)
+
+    def settled(self, bounds: Interval) -> Interval:
+        """The last bounds of a stage: infinite where it is unbounded, and crossed only if empty."""
+        self.exclude((bounds.lo > bounds.hi).any(axis=0))
+        return bounds.unbounded_where(self._unbounded) if self._unbounded.any() else bounds
