@@ -325,8 +325,8 @@ def solve(question: AffineQuestion, deadline: Deadline) -> Polytopic | None:
     system = _System(question, deadline)
     work = WorkLimit(math.inf, deadline.later(GRACE))
     try:
-        checks = Polyhedron(system.allowed(False), system.width, work)
-        if not checks.implies(system.rows(question.required, True)):
+        required, allowed = system.rows(question.required, True), system.allowed(False)
+        if required and not Polyhedron(allowed, system.width, work).implies(required):
             return None
     except ExhaustedError:
         return None

@@ -21,8 +21,8 @@ from symreach.program.schedule import Schedule
 
 RTOL = 1e-11  # of a state, in one sub-step
 ATOL = 1e-14  # of its scale: the greatest size that it has had, or that of its rate's terms
-EDGE = 1e-9  # of a state's greatest size: a state no farther outside a domain is taken to be on its edge
-STALLED = 1e-15  # of the time so far: a sub-step so short gets nowhere
+EDGE = 1e-9  # of its greatest size: a state no farther outside a domain is taken to be on its edge
+STALLED, STALLS = 1e-15, 20  # of the time so far: so many sub-steps so short get nowhere
 MOST_EXPLICIT = 250  # sub-steps, besides those that a pulse asks for
 MOST_TRIES = 5000
 RESCALE = 8  # sub-steps, after which the scales are found again
@@ -140,13 +140,14 @@ class _ImplicitRun:
         solver = self._solver(0.0, start.T.ravel(), self._span)
         if end := self._outside(0.0, solver.y):
             raise end
-        suspected = 0.0  # the time up to which there may be a pulse
+        stalls, suspected = 0, 0.0  # the time up to which there may be a pulse
         for tries in range(MOST_IMPLICIT):
             time, before = solver.t, solver.y.copy()
             with warnings.catch_warnings(action="ignore"):  # a failure is raised below
                 solver.step()
             failed = solver.status == "failed" or not (np.abs(solver.y) < LARGEST).all()
-            stalled = failed or solver.t - time <= STALLED * time
+            stalls = (stalls + 1) * (solver.t - time <= STALLED * time)
+            stalled = failed or stalls >= STALLS
             is_due = stalled or not tries % RESCALE**2
             if is_due and (self._scales_at(before)[0] > RESCALE**2 * self._scales).any():
                 solver = self._solver(time, before, solver.t_bound)
@@ -170,6 +171,7 @@ class _ImplicitRun:
                 solver = self._solver(solver.t, solver.y, self._span)
             elif stalled:
                 break
+        self._slopes(time, before + EDGE * self._span * np.nan_to_num(self._slopes(time, before)))
         if self._tried and abs(self._tried.time - time) <= EDGE * self._span:
             raise self._tried
         inputs = self._inputs(before)

@@ -36,7 +36,7 @@ class Deadline:
 
     @property
     def passed(self) -> bool:
-        return self._end < math.inf and time.monotonic() >= self._end
+        return time.monotonic() >= self._end
 
     def later(self, seconds: float) -> Deadline:
         """Another one, which does not expire with this."""

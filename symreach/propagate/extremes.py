@@ -13,6 +13,8 @@ from symreach.kernel.interval import Interval
 from symreach.propagate.problem import ReachProblem
 from symreach.propagate.validated import enclose
 
+LONG, EARLY = 200, 0.3  # steps, and a share of them
+
 
 @dataclass(frozen=True)
 class Extremes:
@@ -44,6 +46,14 @@ class Extremes:
     def least(self) -> Array:
         return -self.values[:, 1]
 
+    def padded(self, steps: int) -> Extremes:
+        """Up to this step, with nothing attained at those that it lacks."""
+        if not (missing := steps + 1 - len(self.values)):
+            return self
+        more = ((0, missing), (0, 0), (0, 0))
+        values = np.pad(self.values, more, constant_values=-np.inf)
+        return replace(self, values=values, witnesses=np.pad(self.witnesses, more))
+
     def joined(self, other: Extremes) -> Extremes:
         better = other.values > self.values
         if not better.any():
@@ -64,11 +74,18 @@ class Extremes:
         self, problem: ReachProblem, deadline: Deadline, wanted: Array | None = None
     ) -> Extremes:
         """What the witnesses, of the `wanted` values or of all, attain in exact arithmetic."""
-        used = np.unique(self.witnesses if wanted is None else self.witnesses[wanted])
-        if not len(used):
-            return replace(self, values=np.full_like(self.values, -np.inf))
-        roots, choices = self.roots[used], self.choices[:, used]
-        return Extremes.of(enclose(problem, roots, choices, deadline), roots, choices)
+        wanted = np.ones(self.values.shape, dtype=bool) if wanted is None else wanted
+        lasts = np.full(len(self.roots), -1)
+        np.maximum.at(lasts, self.witnesses[wanted], np.nonzero(wanted)[0])
+        found = replace(self, values=np.full_like(self.values, -np.inf))
+        # Over a long horizon, those that matter only at first need not go all the way.
+        is_early = (lasts <= EARLY * problem.steps) & (problem.steps > LONG)
+        for group in filter(np.any, (is_early & (lasts >= 0), ~is_early & (lasts >= 0))):
+            own = replace(problem, steps=int(lasts[group].max()))
+            roots, choices = self.roots[group], self.choices[:, group]
+            paths = enclose(own, roots, choices, deadline)
+            found = found.joined(Extremes.of(paths, roots, choices).padded(problem.steps))
+        return found
 
     def gap(self, bounds: Interval) -> Array:
         """How much wider the bounds are than what is attained."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -9,8 +10,10 @@ import numpy as np
 from symreach.common.arrays import Array
 from symreach.common.budget import Deadline, OutOfBudgetError
 from symreach.kernel.absorption import absorbed
+from symreach.kernel.flow import flattened
 from symreach.kernel.interval import Interval
 from symreach.kernel.local import HUGE
+from symreach.kernel.rounding import ratio
 from symreach.kernel.taylor import Basis, TaylorModels, box_models, reduce_order, stacked
 from symreach.propagate.problem import ReachProblem
 
@@ -18,6 +21,9 @@ SHARP = 1e-6  # of an output's spread: a wider enclosure is tried again with zon
 BATCH_ENTRIES = 1_500_000
 ORDER = 3
 FEW_STEPS = 200  # up to which boxing, which is cheaper, is tried first
+PROBED = 40, 80  # steps between which the growth of intervals is measured
+MOST_WRAPPING = 1e6  # over all steps, past which they are given up
+SELDOM, GROWTH = 16, 1000  # steps for which new errors may grow like intervals, and by how much
 
 # From a step and its signals: the outputs, and the trajectories of which nothing is known.
 Stepper = Callable[[int, Interval], tuple[Interval, Array]]
@@ -43,7 +49,8 @@ def enclose_from(
     """The same from small boxes of carried values, and signals shaped (steps, signals, count)."""
     if not problem.transition.layout.is_formula:  # intervals would cost as much, and fall short
         return _run(problem, start, signals, _by_zonotopes(problem, start, _absorbed), deadline)
-    paths = _run(problem, start, signals, _by_intervals(problem, start), deadline)
+    is_long = problem.steps > FEW_STEPS
+    paths = _run(problem, start, signals, _by_intervals(problem, start, is_long), deadline)
     known = np.isfinite(paths.hi - paths.lo)
     middles = np.where(known, paths.mid, np.nan)
     spread = np.fmax.reduce(middles, axis=2) - np.fmin.reduce(middles, axis=2)
@@ -52,7 +59,7 @@ def enclose_from(
     )
     allowed += 1 / HUGE
     size, n = problem.transition.layout.variables, problem.carried
-    for reduced in (_boxed, _absorbed) if problem.steps <= FEW_STEPS else (_absorbed,):
+    for reduced in (_Seldom() if is_long else _boxed, _absorbed):
         blunt = np.flatnonzero(~(paths.hi - paths.lo <= allowed[:, None]).all(axis=(0, 1)))
         batches = 1 + len(blunt) * size * (size + 3 * ORDER * n) // BATCH_ENTRIES
         for part in filter(len, np.array_split(blunt, batches)):
@@ -84,11 +91,19 @@ def _run(
     return paths
 
 
-def _by_intervals(problem: ReachProblem, states: Interval) -> Stepper:
+def _by_intervals(problem: ReachProblem, states: Interval, gives_up: bool) -> Stepper:
+    """It `gives_up` on a trajectory once zonotopes would have to do it again in any case."""
+    earlier = None
+
     def advance(step: int, signals: Interval) -> tuple[Interval, Array]:
-        nonlocal states
+        nonlocal states, earlier
         outputs, failed = problem.transition.enclose_boxes(step, stacked(states, signals))
         states = outputs[: problem.carried]
+        if gives_up and step in PROBED:
+            if earlier is not None:  # rounding alone makes the radii grow about like the steps
+                rate = np.log(ratio(states.radius, 2 * earlier)).max(axis=0) / np.ptp(PROBED)
+                failed = failed | (rate * problem.steps > math.log(MOST_WRAPPING))
+            earlier = states.radius
         return outputs, failed
 
     return advance
@@ -117,6 +132,26 @@ def _boxed(step: int, states: TaylorModels) -> TaylorModels:
     n, width, _ = states.coefficients.shape
     due = step % 4 == 0 or width > (2 * ORDER + 1) * n
     return reduce_order(states, 1, 2 * n) if due else states
+
+
+class _Seldom:
+    """Rounding errors are so small that the newest can wait before they become generators."""
+
+    def __init__(self) -> None:
+        self._width, self._waited, self._first = 0, 0, np.zeros(0)
+
+    def __call__(self, step: int, states: TaylorModels) -> TaylorModels:
+        if step:  # each run starts afresh
+            states, self._waited = flattened(states, self._width, states.bounds), self._waited + 1
+            self._first = states.remainder if self._waited == 1 else self._first
+            if (
+                self._waited < SELDOM
+                and not (states.remainder > GROWTH * self._first + 1 / HUGE).any()
+            ):
+                return states
+        states = _absorbed(step, states)
+        self._width, self._waited = states.coefficients.shape[1], 0
+        return states
 
 
 def _absorbed(step: int, states: TaylorModels) -> TaylorModels:

@@ -73,7 +73,12 @@ class _Examination:
         self._task, self._bounding, self._deadline, self.goal = task, bounding, deadline, task.goal
         each = (task.problem.steps + 1) * task.problem.transition.layout.variables
         self._size = max(16, task.options.batch_entries // each)
-        self._falsifier = Falsifier(bounding, self._size, np.random.default_rng(task.seed))
+        is_long = task.problem.steps > 2 * task.options.window_steps and task.goal.wants_all
+        self._window = (
+            2 * task.problem.outputs * task.options.window_steps if is_long else self._size
+        )
+        random = np.random.default_rng(task.seed)
+        self._falsifier = Falsifier(bounding, self._size, self._window, random)
 
     def gaps(self) -> Array:
         """(objectives, regions), normalised."""
@@ -101,13 +106,19 @@ class _Examination:
         if task.useless is not None and task.ascents and not task.cutoffs:  # only a failure counts
             margins = (self.goal.cutoffs - self.goal.attained.values.ravel())[open_]
             open_ = open_[np.sort(np.argsort(margins)[: task.options.nearest_bounds])]
-        for first in range(0, len(open_), self._size):
-            if self._is_over:
-                return
-            objectives = open_[first : first + self._size]
+        # The latest go first. Their trajectories often settle the earlier bounds on the way.
+        count = min(self._window, self._size)
+        while len(open_) and not self._is_over:
+            objectives, open_ = open_[:count], open_[count:]
             best = self._ascend(objectives)
+            if count == self._window < self._size and len(task.problem.varying) and len(open_):
+                steps = task.problem.objectives(objectives).steps
+                if (self.gaps()[open_[: 2 * count]] > 1).any():
+                    self._see(self._falsifier.repeated(best, objectives, 1 + int(np.ptp(steps))))
             if not self._is_over and (len(task.problem.varying) or task.cutoffs):
                 self._bound_backward(objectives, best)
+            if len(open_):
+                open_, count = open_[self.gaps().max(axis=1)[open_] > 1], min(2 * count, self._size)
 
     def _ascend(self, objectives: Array) -> Batch:
         """Until each objective has come to rest at its best. The last batch."""

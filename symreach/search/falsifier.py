@@ -16,11 +16,13 @@ from symreach.search.trajectories import Batch, ascend, simulate
 
 
 class Falsifier:
-    """`size` is the most trajectories in one batch."""
+    """`size` is the most trajectories in one batch, and `window` the most bounds aimed at first."""
 
-    def __init__(self, bounding: Bounding, size: int, random: np.random.Generator) -> None:
+    def __init__(
+        self, bounding: Bounding, size: int, window: int, random: np.random.Generator
+    ) -> None:
         self._bounding, self._problem = bounding, bounding.problem
-        self._size, self._random = size, random
+        self._size, self._window, self._random = size, window, random
 
     def first_batch(self, gaps: Array, samples: int, evolving: Deadline | None) -> Batch | None:
         """Where the models put each open bound, the middle of each open region, and at random."""
@@ -48,14 +50,30 @@ class Falsifier:
         """From the best of the first batch for each objective. The best batch is last."""
         tried, (steps, signs, outputs) = self._tried, self._problem.objectives(objectives)
         starts = (tried.paths[steps, outputs] * signs[:, None]).argmax(axis=1)
-        batch = simulate(self._problem, tried.roots[starts], tried.choices[:, starts], traced=True)
+        last = int(steps.max()) if goal.wants_all else None  # a condition is about all the steps
+        batch = simulate(
+            self._problem, tried.roots[starts], tried.choices[:, starts], True, last=last
+        )
         box = self._bounding.regions.box[:, self._owners[starts]]
         return ascend(self._problem, batch, objectives, box, goal.aim, rounds)
+
+    def repeated(self, best: Batch, objectives: Array, period: int) -> Batch:
+        """With the signals that lead up to each objective repeated from the start.
+
+        A system that forgets within the period then comes to the same extreme once in each.
+        """
+        problem, own = self._problem, self._problem.initial.factors
+        ends = problem.objectives(objectives).steps
+        steps = (np.arange(problem.steps)[:, None] - ends) % period + np.maximum(ends - period, 0)
+        signals = best.choices[own:].reshape(problem.steps, len(problem.varying), -1)
+        tiled = np.take_along_axis(signals, steps[:, None], axis=0).reshape(-1, len(ends))
+        return simulate(problem, best.roots, np.vstack([best.choices[:own], tiled]))
 
     def _peaks(self, gaps: Array, open_: Array) -> tuple[Array, Array]:
         """Of each open bound in the region where it is highest, and of each region's worst."""
         regions = self._bounding.regions
-        objectives = self._random.permutation(np.flatnonzero(gaps.max(axis=1) > 1))[: self._size]
+        most = min(self._size, self._window)
+        objectives = self._random.permutation(np.flatnonzero(gaps.max(axis=1) > 1))[:most]
         heights = np.stack([regions.upper, -regions.lower], axis=1).reshape(gaps.shape)
         owners = np.r_[np.where(gaps > 1, heights, -np.inf)[objectives].argmax(axis=1), open_]
         places = self._bounding.peaks[np.r_[objectives, gaps[:, open_].argmax(axis=0)], :, owners].T

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -28,13 +29,15 @@ class Batch:
 
     roots: Array
     choices: Array
-    paths: Array  # (steps + 1, outputs, count)
+    paths: Array  # (steps + 1, outputs, count), for all the steps or the first
     traces: list[Trace]  # if they were kept
+    steps: int  # of the problem
     enclosure: Interval | None = None  # of the real paths, if floats have proven misleading
 
     @property
     def extremes(self) -> Extremes:
-        return Extremes.of(self.enclosure or Interval.of(self.paths), self.roots, self.choices)
+        paths = self.enclosure or Interval.of(self.paths)
+        return Extremes.of(paths, self.roots, self.choices).padded(self.steps)
 
 
 def take_step(problem: ReachProblem, step: int, states: Array, choices: Array) -> Trace:
@@ -64,20 +67,26 @@ def _traces(problem: ReachProblem, roots: Array, choices: Array, last: int) -> I
 
 
 def simulate(
-    problem: ReachProblem, roots: Array, choices: Array, traced: bool = False, poles: bool = False
+    problem: ReachProblem,
+    roots: Array,
+    choices: Array,
+    traced: bool = False,
+    poles: bool = False,
+    last: int | None = None,
 ) -> Batch:
     """With `poles`, look for one between trajectories that pass it on either side."""
-    spend(held := 8 * (problem.steps + 1) * problem.outputs * len(roots))
-    paths, traces = np.zeros((problem.steps + 1, problem.outputs, len(roots))), []
+    last = problem.steps if last is None else last
+    spend(held := 8 * (last + 1) * problem.outputs * len(roots))
+    paths, traces = np.zeros((last + 1, problem.outputs, len(roots))), []
     paths[0, : problem.carried] = problem.initial.states(roots, choices[: problem.initial.factors])
-    for trace in _traces(problem, roots, choices, problem.steps):
+    for trace in _traces(problem, roots, choices, last):
         paths[trace.step + 1] = trace.outputs
         if traced:
             traces.append(trace)
             spend(held := held + trace.nbytes)
         if poles:
             _seek_poles(problem, trace, roots, choices)
-    return Batch(roots, choices, paths, traces)
+    return Batch(roots, choices, paths, traces, problem.steps)
 
 
 def _seek_poles(problem: ReachProblem, trace: Trace, roots: Array, choices: Array) -> None:
@@ -125,6 +134,7 @@ def ascend(
     slope changes sign, which finds the others.
     """
     moves, last = box.hi - box.lo, np.zeros_like(box.lo)
+    again = partial(simulate, problem, batch.roots, traced=True, last=len(batch.paths) - 1)
     values, targets = aim(batch.paths, objectives)
     best, chosen = values, batch.choices
     for _ in range(rounds):
@@ -133,9 +143,9 @@ def ascend(
         choices, last = np.clip(batch.choices + signs * moves, box.lo, box.hi), signs
         if (choices == batch.choices).all():
             break
-        batch = simulate(problem, batch.roots, choices, traced=True)
+        batch = again(choices)
         yield batch
         values, targets = aim(batch.paths, objectives)
         chosen, best = np.where(values > best, choices, chosen), np.maximum(values, best)
     is_best = (chosen == batch.choices).all()
-    yield batch if is_best else simulate(problem, batch.roots, chosen, traced=True)
+    yield batch if is_best else again(chosen)

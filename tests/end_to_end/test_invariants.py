@@ -293,10 +293,10 @@ def test_an_empty_answer_says_so():
 
 @pytest.mark.parametrize(
     ("limit", "cause"),
-    [({"time_limit": t}, "time") for t in (0, 20, 70, 150)] + [({"memory_limit": 1e6}, "memory")],
+    [({"time_limit": t}, "time") for t in (0, 0.1, 0.4, 1)] + [({"memory_limit": 1e6}, "memory")],
 )
 def test_both_sets_are_sound_at_a_limit(limit, cause, clock):
-    clock.tick, states = 1.0 * (cause == "time"), drawn(PLANE)
+    clock.tick, states = 0.001 * (cause == "time"), drawn(PLANE)
     with pytest.warns(sr.LooseResultWarning, match=f"Raise {cause}_limit"):
         found = pendulum().basin(CENTRE, PLANE, rtol=1e-4, **limit)
     assert not found.converged

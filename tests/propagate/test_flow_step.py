@@ -108,7 +108,7 @@ def test_solutions_lie_in_the_models_and_under_the_bounds(name, radius):
     signals = problem.signals.outer[:, None]
     signals = Interval(signals.lo.repeat(count, axis=1), signals.hi.repeat(count, axis=1))
     found, tape = flow.enclose(STEP, models.extended(signals, np.full(len(signals.lo), -1)), basis)
-    assert not (tape.empty | tape.unbounded).any()
+    assert not (tape.status.empty | tape.status.unbounded).any()
     assert np.median(found.bounds.radius) < 0.4
     hint = flow.simulate(STEP, np.vstack([centres, signals.mid]))
     directions = np.hstack([np.eye(6), -np.eye(6), rng.normal(size=(6, 20))])
@@ -164,8 +164,8 @@ def test_a_piece_that_leaves_a_domain_on_the_way_is_in_trouble():
     flow = flow_problem(system._problem, watches, InitialSet.of_box(box, box), 3)[0].transition
     starts = np.array([[0.2, 0.5], [-1, -1], [0, 0]])  # x falls by 1/4, and comes back
     tape = flow.enclose(0, box_models(starts, starts + 0.01), Basis(3, 0))[1]
-    assert "sqrt(x)" in flow.requirement(0, tape.trouble[0])
-    assert tape.trouble[1] == -1
+    assert "sqrt(x)" in flow.requirement(0, tape.status.trouble[0])
+    assert tape.status.trouble[1] == -1
 
 
 @quietly

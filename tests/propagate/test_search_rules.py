@@ -127,8 +127,8 @@ def test_a_taylor_model_holds_the_true_value_at_each_value_of_its_factors(seed):
     )
     result, tape = Evaluator(given.system()._checked_loop).on_models(inputs, basis)
     bounds = result.bounds
-    assert not tape.empty.any() and not tape.unbounded[-1]
-    for piece in np.flatnonzero(~tape.unbounded):
+    assert not tape.status.empty.any() and not tape.status.unbounded[-1]
+    for piece in np.flatnonzero(~tape.status.unbounded):
         own, found = balls(coefficients[..., piece]), balls(result.coefficients[..., piece])
         known, rest = own.shape[1], balls(result.remainder[:, piece])
         rest += np.abs(found[:, known:]).sum(axis=1)
@@ -316,7 +316,9 @@ def test_cuts_at_any_guards_leave_each_trajectory_in_a_region_that_bounds_it(see
         lower = np.where(sound, [b.lo for b in bounds], -np.inf)
         upper = np.where(sound, [b.hi for b in bounds], np.inf)
         box = sweep.contracted()
-        regions = replace(regions, low=box.lo, high=box.hi, lower=lower, upper=upper)[~sweep.empty]
+        regions = replace(regions, low=box.lo, high=box.hi, lower=lower, upper=upper)[
+            ~sweep.status.empty
+        ]
     for path, members in zip(case.paths, case.members(regions), strict=True):
         own = regions[members]
         assert not outside(path[..., None], own.lower, own.upper).any(axis=(0, 1)).all()
@@ -332,7 +334,7 @@ def test_cuts_at_a_guard_within_a_branch_keep_what_does_not_take_the_branch():
     )
     regions = replace(Regions.roots_of(problem), guard=np.array([[0.0], [sign], [0.0]]))
     sweep = Sweep(problem, split(regions, np.array([1])), 1)
-    assert len(list(sweep)) == 2 and sweep.empty.tolist() == [False, False]
+    assert len(list(sweep)) == 2 and sweep.status.empty.tolist() == [False, False]
 
 
 @pytest.mark.parametrize("seed", range(400, 450))

@@ -90,7 +90,8 @@ def test_a_funnel_bounds_just_the_regions_that_are_within_its_mouth():
         ).any()
         assert found.bounds.hi[-1, 0] < 1e-3
     bounding = Bounding(problem, regions, 2)
-    assert bounding.forward(FOREVER, funnel=first) and len(bounding.swept.tapes) == 2
+    bounding.forward(funnel=first)
+    assert len(bounding.swept.tapes) == 2
     lower, upper = bounding.regions.lower, bounding.regions.upper
     assert np.isfinite(upper[-1, 0]).tolist() == [True, True, False, False]
     for i in range(4):
@@ -111,18 +112,18 @@ def test_a_region_that_a_funnel_does_not_take_keeps_its_trouble():
     mouths = Interval(np.array([[0.25]]), np.array([[0.5]]))
     (found,) = funnels(problem, np.array([1]), mouths, FOREVER)
     bounding = Bounding(problem, replace(regions, trouble=np.tile([[3], [0]], 4)), 2)
-    bounding.forward(FOREVER, funnel=found)
+    bounding.forward(funnel=found)
     assert bounding.regions.trouble[0].tolist() == [3, 3, -1, -1]
 
 
 def test_a_region_that_is_given_up_keeps_the_bounds_and_trouble_of_its_parent():
     problem, regions = quarters({x: sp.sin(9 * x), y: sp.sqrt(y) - 0.3}, {x: (0, 1), y: 1}, 20)
     parent = Bounding(problem, Regions.roots_of(problem), 2)
-    parent.forward(FOREVER)
+    parent.forward()
     known = parent.regions[np.zeros(4, dtype=int)]
     regions = replace(known, low=regions.low, high=regions.high)
     bounding = Bounding(problem, regions, 2, useless=np.array([1e-3, np.inf]))
-    bounding.forward(FOREVER)
+    bounding.forward()
     found, horizon = bounding.regions, bounding.sweep.horizon
     assert (horizon < known.trouble[0]).all() and (found.trouble == known.trouble).all()
     assert not bounding.empty.any()
