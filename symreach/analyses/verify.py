@@ -21,6 +21,7 @@ from symreach.search.search import Search
 from symreach.sets.lazy import LazySet
 
 MOST_BORDERLINE = 4
+INTEGRATED = 1e-5  # of its size: a solution in floats may well stray so far past its bounds
 REPLAYED = 1e-8  # of its size: a replayed trajectory this near its bounds raises no alarm
 
 
@@ -66,7 +67,11 @@ def verify(
     bounds, seen = search.cover.bounds, search.goal.attained
     if not failure and search.stopped_by in ("resolution", "threshold"):
         failure = _replayed(search, _borderline(search.goal, bounds), replay)
-    strays = seen.proven(problem, limits.last_deadline, seen.beyond(bounds))
+    sizes = np.nan_to_num(np.abs(seen.values), posinf=0.0).max(axis=(0, 1))
+    room = INTEGRATED * sizes * (not problem.transition.layout.is_formula)
+    strays = seen.proven(
+        problem, limits.last_deadline, seen.beyond(Interval(bounds.lo - room, bounds.hi + room))
+    )
     strays.check_within(bounds)
     found = sets_of(search, states, problem.steps - 1), bounds[:-1, :states]
     if failure:

@@ -87,6 +87,14 @@ def _by_squaring(A: Array, lengths: Array, order: int) -> Responses:
     return found
 
 
+def _linked(A: Array) -> Array:
+    """False where every power of A from the first on is zero."""
+    linked = (A != 0).astype(float)
+    for _ in range(len(A).bit_length()):
+        linked = np.minimum(linked + linked @ linked, 1.0)
+    return linked > 0
+
+
 def _series(A: Array, s: Array, order: int) -> Responses:
     """Γk = Σ (A s)^j s^(k + 1) k! / (j + k + 1)!, where ‖A‖ s <= SHORT."""
     n, scaled = len(A), A * s[:, None, None]
@@ -107,5 +115,5 @@ def _series(A: Array, s: Array, order: int) -> Responses:
         return np.asarray(np.einsum("kj,jcab->ckab", weights, terms) * scale)
 
     roundings = (np.arange(TERMS) * (n + 3) + TERMS + order + 4)[:, None, None, None] * EPS
-    error = summed(roundings * np.array(sizes)) + LEFT_OUT * scale * A.any() + TINY
+    error = summed(roundings * np.array(sizes)) + LEFT_OUT * scale * _linked(A) + TINY
     return Responses(summed(np.array(powers)), error, summed(np.abs(powers)) + error)

@@ -22,6 +22,7 @@ CAREFUL_SUBSTEPS = 32  # later ones are coarser: each trajectory meets a kink at
 COARSEST = 1e-2
 KEPT_BYTES = 2**24  # of traces; those of the later sub-steps are computed again for a gradient
 NUDGE = 1e-9  # of each input, to see how large the terms of g are
+RESTING = 1e-3  # of what a state may come to: a smaller value gives it no scale
 PROBES = np.arange(1, 8) / 8  # of a sub-step
 ESCAPED = 1e6  # times its size at the start: a solution that needs such short steps has blown up
 
@@ -86,12 +87,24 @@ class Orbits:
 
     def _sizes_ahead(self) -> Array:
         """Of the states within this step. Terms of g that cancel count a little, as they round."""
-        field, inputs = self._field, self._inputs(self.states, 0)
-        moved = inputs * (1 + NUDGE * np.sqrt(np.arange(1, len(inputs) + 1))[:, None])
-        found = field.terms(1).schedules[0].evaluate(np.hstack([inputs, moved]))
-        g, near = np.split(np.nan_to_num(found.outputs[field.dim :]), 2, axis=1)
+        field, inputs, n = self._field, self._inputs(self.states, 0), self._field.dim
+        uneven = np.sqrt(np.linspace(0.5, 1, len(inputs)))[:, None]
+
+        def g_at(points: Array) -> Array:
+            return np.nan_to_num(field.terms(1).schedules[0].evaluate(points).outputs[n:])
+
+        g, near = np.split(g_at(np.hstack([inputs, inputs * (1 + NUDGE * uneven)])), 2, axis=1)
         terms = np.abs(g) + 0.001 * np.minimum(np.abs(near - g) / NUDGE, HUGE)
-        return field.within_a_step(np.abs(self.states), terms)
+        sizes = field.within_a_step(np.abs(self.states), terms)
+        # A state at rest may be set moving by others that are at rest too, and so on.
+        for _ in range(n if (RESTING * sizes >= np.abs(self.states)).any() else 0):
+            resting = RESTING * sizes >= np.abs(self.states)
+            moved = self._inputs(self.states + 0.1 * uneven[:n] * sizes * resting, 0)
+            later = field.within_a_step(0.1 * sizes, 0.1 * np.abs(g_at(moved)))
+            if not (woken := (RESTING * later > sizes) & (later < HUGE)).any():
+                break
+            sizes = np.where(woken, later, sizes)
+        return sizes
 
     def _terms(self, done: float, inputs: Array) -> Trace:
         field = self._field
