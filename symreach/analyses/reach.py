@@ -37,8 +37,10 @@ def reach(problem: ReachProblem, accuracy: Accuracy, steps: int, limits: Limits)
     with enforced(limits.deadline.share(GLANCE)):
         accuracy = accuracy.fitted_to(problem)
     search = Search(problem, Tolerance.of(accuracy, Extremes.none(problem)), limits)
+    if not problem.transition.layout.is_formula:
+        search.keep_time_for_a_sweep()  # enclosing the trajectories that it finds takes as long
     search.run()
-    proven = search.goal.attained.proven(problem, limits.last_deadline)
+    proven = search.goal.attained.proven(search.goal.coarsened(problem), limits.last_deadline)
     search.goal = replace(search.goal, attained=proven)
     if not search.stopped_by and np.greater(*_gaps(search)).any():
         search.distrust_floats()

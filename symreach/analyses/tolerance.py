@@ -18,9 +18,11 @@ from symreach.propagate.problem import ReachProblem
 from symreach.search.goals import Goal
 from symreach.search.trajectories import Batch, take_step, too_large
 from symreach.steps.flow import Flow
+from symreach.steps.integrator import FLOORS
 
 SHAPE = 4  # times the tolerance on the bounds: how far a piece may stray from the true set
 NOISE = 8  # times an integrator's errors: they count on both sides, in bounds and in trajectories
+SPARED = 0.5  # of the tolerance: the most that enclosing a real trajectory may take up
 RESOLUTION = 1e-9  # of a state's size: no tolerance is finer, since rounding would never meet it
 
 
@@ -81,6 +83,18 @@ class Tolerance(Goal):
             default += blur * (widths.max(axis=0) <= blur)
         given = atol + RESOLUTION / 100 * size
         return np.where(np.isnan(atol), default, given) + 1 / HUGE + rtol * widths
+
+    def coarsened(self, problem: ReachProblem) -> ReachProblem:
+        """For enclosing single trajectories: a flow may err as much as the tolerance can spare."""
+        if not isinstance(step := problem.transition, Flow):
+            return problem
+        sizes = np.maximum(-self.least, self.greatest).max(axis=0)
+        so_far = np.arange(problem.steps + 1)[:, None] * sizes
+        spare = SPARED * np.min(self.allowed / so_far, initial=np.inf, where=so_far > 0)
+        floor = np.maximum(step.accuracy.floor, min(spare, FLOORS[1]))
+        return replace(
+            problem, transition=replace(step, accuracy=step.accuracy._replace(floor=floor))
+        )
 
     @property
     def stray(self) -> Array:

@@ -29,7 +29,7 @@ from symreach.propagate.initial import InitialSet
 from symreach.propagate.problem import ReachProblem
 from symreach.steps.field import VectorField
 from symreach.steps.flow import Disturbance, Flow
-from symreach.steps.integrator import Accuracy
+from symreach.steps.integrator import FLOORS, Accuracy
 from symreach.steps.map import Map
 
 INSTANT = auxiliary("the time since the sample")  # as a share of a step
@@ -38,7 +38,6 @@ WHOLE_STEP = Range(Fraction(0), Fraction(1))
 LAST_INSTANT = 1 - 2.0**-30  # of a real trajectory: at 1 the controller has already acted
 TOTAL_ERROR = 0.005  # of a piece's size, that the integrator may add over all steps
 LOST_SHARE = 100  # times as much of the error that it has; with signals the two look alike
-FLOORS = 1e-9, 1e-7  # of a state's size, for each step: from a point, and from a wide range
 PARTS_PER_RADIAN = 5  # that the plant turns in a step: how often a real disturbance may switch
 MOST_PARTS = 64
 

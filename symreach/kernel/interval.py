@@ -147,6 +147,8 @@ class Interval:
 
     def __pow__(self, exponent: int | Fraction) -> Interval:
         """A fractional power is taken over the part that is not negative."""
+        if exponent.denominator == 1:
+            exponent = exponent.numerator  # a Fraction is slow to compare
         if exponent == 0:
             return Interval.of(np.ones_like(self.lo))
         if exponent == 1:

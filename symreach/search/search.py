@@ -140,6 +140,18 @@ class Search(Generic[AnyGoal]):
                     break
                 methods[self._next_method(agenda)](agenda)
 
+    @quietly
+    def keep_time_for_a_sweep(self) -> None:
+        """Take the first sweep now, and end so early that another fits in after the search."""
+        deadline = self.limits.deadline
+        before = deadline.remaining
+        with self._until_spent():
+            self._first_sweep()
+        if before < math.inf:
+            needed = before - deadline.remaining - self.options.last_grace
+            earlier = deadline.later(-min(max(needed, 0.0), deadline.remaining / 2))
+            self.limits = replace(self.limits, deadline=earlier)
+
     @contextmanager
     def _until_spent(self) -> Iterator[None]:
         """The cover changes only once a method has finished, so any can be broken off."""

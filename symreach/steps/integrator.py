@@ -26,6 +26,7 @@ from symreach.steps.field import VectorField
 from symreach.steps.protocol import StepTape
 
 PICARD_TRIES = 6
+FLOORS = 1e-9, 1e-7  # of a state's size, for each step: from a point, and from a wide range
 SHORTEST = 2.0**-30  # of a step
 MOST_SUBSTEPS = 4096
 CURVED_SHARE = 0.05  # of what the Taylor models lose to curvature, which may be lost again
