@@ -22,6 +22,7 @@ from symreach.program.schedule import Schedule
 RTOL = 1e-11  # of a state, in one sub-step
 ATOL = 1e-14  # of its scale: the greatest size that it has had, or that of its rate's terms
 EDGE = 1e-9  # of its greatest size: a state no farther outside a domain is taken to be on its edge
+ENDING = 1e-7  # of the span: a solution that stalls so soon before an edge has ended there
 STALLED, STALLS = 1e-15, 20  # of the time so far: so many sub-steps so short get nowhere
 MOST_EXPLICIT = 250  # sub-steps, besides those that a pulse asks for
 MOST_TRIES = 5000
@@ -171,8 +172,8 @@ class _ImplicitRun:
                 solver = self._solver(solver.t, solver.y, self._span)
             elif stalled:
                 break
-        self._slopes(time, before + EDGE * self._span * np.nan_to_num(self._slopes(time, before)))
-        if self._tried and abs(self._tried.time - time) <= EDGE * self._span:
+        self._slopes(time, before + ENDING * self._span * np.nan_to_num(self._slopes(time, before)))
+        if self._tried and abs(self._tried.time - time) <= ENDING * self._span:
             raise self._tried
         inputs = self._inputs(before)
         speeds = np.nan_to_num(np.abs(self._rates.evaluate(inputs).outputs), nan=np.inf)

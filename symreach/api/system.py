@@ -447,9 +447,10 @@ class System:
             The gap allowed, as a share of the state's width at that step.
         atol
             A number, or one for each state and, if wanted, each output. By default rtol / 100 of
-            the greatest width.
+            its own greatest width, plus what rounding and an integrator add to its own size.
         time_limit, memory_limit
-            Seconds, and bytes for the regions kept; None for no limit.
+            Seconds and bytes; None for no limit. The call ends within 3 s of the first, and steps
+            that it has not reached by then have infinite bounds.
         workers
             A number of processes, or -1 for one on each core. By default only this process works.
         executor
@@ -525,8 +526,7 @@ class System:
         goal
             Likewise, but each trajectory must meet it at some step: only the samples count.
         time_limit, memory_limit
-            Seconds, and bytes for the regions kept; None for no limit. At either, the verdict is
-            "unknown".
+            Seconds and bytes; None for no limit. At either, the verdict is "unknown".
         workers
             A number of processes, or -1 for one on each core. By default only this process works.
         executor

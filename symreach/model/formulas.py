@@ -6,6 +6,7 @@ import math
 import numbers
 from collections import Counter
 from collections.abc import Mapping
+from datetime import timedelta
 from typing import Any
 
 import numpy as np
@@ -119,6 +120,8 @@ def formula(thing: Any, place: str, range_hint: str = "") -> Any:
         return thing
     if isinstance(thing, bool) or getattr(thing, "dtype", None) == "bool":
         return sp.true if thing else sp.false
+    if isinstance(thing, timedelta | np.timedelta64):
+        raise ModelError(f"Give {place} as a number, such as of seconds, and not as {thing!r}.")
     if isinstance(thing, numbers.Number):
         exact = read_number(thing, place.capitalize())
         return sp.Float(thing) if isinstance(thing, float) else sp.Rational(exact)

@@ -43,17 +43,27 @@ def _joined(parts: list[LazySet]) -> LazySet:
 
 def is_described(thing: Any) -> bool:
     """Whether it is a condition, or a list of conditions and ranges."""
-    if isinstance(thing, list | tuple):
+    if isinstance(thing, list | tuple) and not _is_two_points(thing):
         return any(isinstance(part, Mapping) or is_described(part) for part in thing)
     kinds = ("is_Relational", "is_Boolean")
     return any(getattr(thing, kind, False) is True for kind in kinds)
+
+
+def _is_two_points(thing: Any) -> bool:
+    """Whether it is a tuple of two dicts, each with a number for the same coordinates."""
+    if not (isinstance(thing, tuple) and [isinstance(p, Mapping) for p in thing] == [True] * 2):
+        return False
+    values = (value for point in thing for value in point.values())
+    return set(map(name_of, thing[0])) == set(map(name_of, thing[1])) and all(
+        isinstance(value, numbers.Real) or getattr(value, "is_number", False) for value in values
+    )
 
 
 def is_corners(thing: Any) -> bool:
     """Whether it is `(lower, upper)`. Pairs of tuples, and lists of lists, look like ranges."""
     if not (isinstance(thing, tuple | list) and len(thing) == 2):
         return False
-    return all(
+    return _is_two_points(thing) or all(
         bool(getattr(side, "shape", ()))
         or (isinstance(side, list) and isinstance(thing, tuple))
         or (isinstance(side, tuple) and own_names(side) is not None)
