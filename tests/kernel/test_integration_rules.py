@@ -247,3 +247,37 @@ def test_series_are_the_taylor_coefficients_along_a_curve(function):
         true, f = true + float(f.subs(x, curve[0])) / factorial(k) * powers, f.diff(x)
     assert not series.is_rough
     assert found == pytest.approx(true, rel=1e-9, abs=1e-12)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_responses_hold_and_are_as_sharp_in_any_units(seed, monkeypatch):
+    monkeypatch.setattr(ctx, "prec", 600)
+    rng, n = np.random.default_rng(seed), 2 + seed % 4
+    plain = rng.normal(size=(n, n)) * (rng.random((n, n)) < 0.6)
+    units = 10.0 ** rng.choice([-9, 0, 9], n)
+    A = plain * (units[:, None] / units)
+    found = over(A, 1.0, order=0)
+    true = arb_mat(np.block([[A, np.eye(n)], [np.zeros((n, 2 * n))]]).tolist()).exp()
+    for k, i, j in np.ndindex(found.mid.shape):
+        assert abs(true[i, n * k + j].mid() - arb(found.mid[k, i, j])) <= arb(found.error[k, i, j])
+    assert (found.error * (units / units[:, None]) < 1e-9).all()
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_slopes_hold_between_points_that_are_a_few_floats_apart(seed):
+    rng, ulp = np.random.default_rng(seed), Fraction(2) ** -52
+    places = rng.integers(2, 5, 4).cumsum().tolist()
+    points = [1 + ulp * (k + Fraction(int(rng.integers(1, 10)), 10)) for k in places]
+    values = list(map(Fraction, rng.normal(size=4).tolist()))
+    lookup = _lookup([points], values, Fraction(0))
+    for (a, b), (first, second) in zip(pairwise(points), pairwise(values), strict=True):
+        inside = np.array([float((a + b) / 2)])
+        found = lookup.slope_range(0, [Interval(inside, inside)])
+        assert float(found.lo[0]) <= (second - first) / (b - a) <= float(found.hi[0])
+
+
+def test_a_table_that_may_jump_at_its_points_has_no_slope_there():
+    lookup = _lookup([[0.0, 1.0, 2.0]], [0.0, 1.0, 3.0], Fraction(1, 10**15))
+    found = lookup.slope_range(0, [Interval(np.array([0.2, 0.9]), np.array([0.8, 1.1]))])
+    assert (found.lo[0], found.hi[0]) == pytest.approx((1, 1))
+    assert (found.lo[1], found.hi[1]) == (-np.inf, np.inf)

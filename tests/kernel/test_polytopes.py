@@ -4,6 +4,7 @@ from fractions import Fraction
 
 import numpy as np
 import pytest
+import scipy.spatial
 from scipy.optimize import linprog
 from scipy.spatial import Delaunay
 
@@ -97,3 +98,14 @@ def test_containment_is_proven_only_where_a_linear_program_agrees(seed):
     assert (Polytopes.at(points).within(outer, *proposal) == true).all()
     nonsense = random.integers(-50, 50, (40, 3)), random.normal(size=(40, 3))
     assert not Polytopes.at(points).within(outer, *nonsense)[~true].any()
+
+
+def test_a_piece_stays_whole_where_qhull_fails(monkeypatch):
+    def fail(*_, **__):
+        raise scipy.spatial.QhullError
+
+    _, shapes, _, directions = piece(2, 150)
+    monkeypatch.setattr(scipy.spatial, "ConvexHull", fail)
+    found = thinned(Polytopes.join([shapes, shapes]), 10, 0.05)
+    assert found.counts.tolist() == [shapes.counts[0]] * 2
+    assert (support(found, directions) == support(shapes, directions)).all()

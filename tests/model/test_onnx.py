@@ -287,3 +287,15 @@ def test_the_layers_together_have_a_limit(load, monkeypatch):
     assert load(row().then("Relu").then("MatMul", np.eye(3))).n_outputs == 3
     with pytest.raises(sr.FormatError, match="over 20 weights in all"):
         load(row().then("Relu").then("Tanh").then("Relu"))
+
+
+def test_where_reads_only_the_branch_that_it_takes(load):
+    graph = Graph([1, 1])
+    graph.last = graph.aside(
+        "Where", graph.aside("Greater", ..., 0.0), graph.aside("Log", ...), ...
+    )
+    x = sp.Symbol("x")
+    system, starts = sr.System({x: load(graph)(x)[0]}), [[-1.25], [2.0]]
+    assert system.simulate(starts, 1)[1] == pytest.approx(run(graph, starts)[:, 0])
+    assert system.verify({x: (-1.3, -1.2)}, 1, safe=x < -1.1).status == "verified"
+    assert system.verify({x: -1.26}, 1, goal=x > -1).status == "violated"

@@ -328,6 +328,17 @@ def test_a_set_joins_a_mathopt_model():
     assert mathopt.solve(model, mathopt.SolverType.GSCIP).objective_value() == pytest.approx(1.5)
 
 
+@pytest.mark.parametrize("add", ["addVars", "addMVar"])
+def test_a_set_constrains_gurobi_s_own_containers(add):
+    gurobi = pytest.importorskip("gurobipy")
+    with gurobi.Env(params={"OutputFlag": 0}) as env, gurobi.Model(env=env) as model:
+        point = getattr(model, add)(2, lb=-100, ub=100)
+        sr.box([-2, -2], [2, 2]).add_to(model, point)
+        model.setObjective(point[0] + point[1], gurobi.GRB.MAXIMIZE)
+        model.optimize()
+        assert model.ObjVal == pytest.approx(4)
+
+
 def test_a_set_joins_a_gurobi_model():
     gurobi = pytest.importorskip("gurobipy")
     two = sr.box({x: (-3, -2), y: (-3, -2)}) | sr.box([2, 2], [3, 4])

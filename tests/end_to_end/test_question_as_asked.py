@@ -1,0 +1,167 @@
+"""Formulas, constants and ranges mean what the user wrote, whatever SymPy would make of them."""
+
+import math
+import warnings
+from datetime import timedelta
+
+import numpy as np
+import pytest
+import scipy.signal
+import sympy as sp
+from examples import p, u, w, x, y, z
+from sympy.physics.mechanics import dynamicsymbols
+
+import symreach as sr
+
+t = sp.Symbol("t")
+FEW_REGIONS = {"time_limit": None, "memory_limit": 100_000}
+
+
+def exact(rates, dt, **options):
+    return sr.System.discretize(rates, dt, method="exact", **options)
+
+
+@pytest.mark.parametrize(
+    "rate", [sp.N(-x / 3000, 3), np.float32(-1 / 3000) * x, sp.Float(-1 / 3000, 5) * x], ids=str
+)
+def test_euler_does_not_round_a_short_coefficient_into_the_state(rate):
+    verdict = sr.System.discretize({x: rate}, 1).verify({x: 1}, 1000, goal=x < 0.7)
+    assert verdict.status == "violated"
+    assert verdict.counterexample.states[-1, x] == pytest.approx(math.exp(-1 / 3), abs=1e-4)
+
+
+def test_euler_keeps_a_change_below_the_precision_of_floats():
+    system = sr.System.discretize({x: 1e-9 * x}, 1e-8)
+    assert system.verify({x: 1}, 1, safe=x <= 1).status == "violated"
+
+
+def test_an_output_goes_into_a_rate_with_its_exact_coefficient():
+    system = exact({x: 1e17 * y - 1e16 * z, z: 0}, 1, outputs={y: 0.1 * z})
+    lower, upper = system.reach({x: 0, z: 1}, 1).bounds()
+    value = float(sp.Rational(0.1) * 10**17 - 10**16)
+    assert lower[1, 0] <= value <= upper[1, 0] and upper[1, 0] - lower[1, 0] < 1e-6
+
+
+def test_a_derivative_is_a_state_apart_from_its_function():
+    q = dynamicsymbols("q")
+    r = q.diff()
+    start = [{q: 0, r: (-1, 1), z: (0, 3)}, r + z <= 1]
+    verdict = sr.System({q: q, r: r, z: z}).verify(start, 1, safe=z < 1.5)
+    assert verdict.status == "violated"
+    _, rate, height = verdict.counterexample.states[0]
+    assert rate + height <= 1 and height >= 1.5
+
+
+def test_rk4_does_not_fold_a_remainder_of_a_remainder():
+    system = sr.System.discretize({x: sp.Mod(2 * sp.Mod(sp.floor(z), 5), 7), z: 0}, 1, method="rk4")
+    verdict = system.verify({x: 0, z: 3.5}, 1, safe=x < 5)
+    assert verdict.status == "violated" and verdict.counterexample.states[1, x] == 6
+
+
+@pytest.mark.parametrize(
+    ("assumption", "update", "start"),
+    [
+        ("positive", lambda s: s - 1, (1, 2)),
+        ("nonnegative", lambda s: s - 1, (1, 2)),
+        ("negative", lambda s: s + 1, (-2, -1)),
+        ("integer", lambda s: s / 2, {1, 2}),
+        ("even", lambda s: s + 1, 2),
+    ],
+)
+def test_a_trajectory_that_breaks_an_assumption_is_an_error(assumption, update, start):
+    s = sp.Symbol("s", **{assumption: True})
+    with pytest.raises(sr.DomainError, match=assumption):
+        sr.System({s: update(s)}).verify({s: start}, 5, safe=(s > -9) & (s < 9))
+
+
+def test_an_assumption_that_holds_costs_nothing_and_one_that_is_touched_warns():
+    s = sp.Symbol("s", positive=True)
+    system = sr.System({s: s / 2 + sp.exp(-s)})
+    assert system.verify({s: (1, 2)}, 5, safe=(s > 0) & (s < 3)).status == "verified"
+    with pytest.warns(UserWarning, match="lets it be 0"):
+        assert system.verify({s: (0, 2)}, 5, safe=s < 3).status == "verified"
+    with pytest.raises(sr.DomainError, match="declared positive"):
+        system.reach({s: (-1, 2)}, 1)
+
+
+def test_a_solution_that_crosses_an_assumption_between_samples_is_an_error():
+    s = sp.Symbol("s", positive=True)
+    with pytest.raises(sr.DomainError, match="positive"):
+        exact({s: y, y: 1 - s}, 2 * sp.pi).reach({s: 3, y: 0}, 1)
+
+
+def test_an_irrational_start_is_not_lost_to_an_equation():
+    start = [{x: {0, sp.pi}}, sp.Eq(sp.sin(x), 0)]
+    assert sr.System({x: x}).verify(start, 1, safe=x < 2, **FEW_REGIONS).status != "verified"
+
+
+@pytest.mark.parametrize("spelling", ["parameter", "table"])
+def test_an_irrational_value_is_on_the_right_side_of_a_jump(spelling):
+    root = sp.sqrt(6)
+    system = sr.System({x: sp.floor(sr.interp(x, [0, 1], [root, root]) ** 2)})
+    if spelling == "parameter":
+        system = sr.System({x: sp.floor(p**2)}, parameters={p: (root, root)})
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", sr.LooseResultWarning)
+        lower, upper = system.reach({x: 0}, 1, **FEW_REGIONS).bounds()
+    assert 5 <= lower[1, 0] <= 6 <= upper[1, 0] <= 6.001
+
+
+def test_a_marginal_invariant_with_irrational_data_keeps_its_centre():
+    reach = 1 / sp.sqrt(2)
+    system = sr.System({x: sp.sqrt(2) * y, y: w}, disturbances={w: (-reach, reach)})
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", sr.LooseResultWarning)
+        bracket = system.invariant({x: (-1, 1), y: (-1, 1)}, time_limit=None, memory_limit=10**6)
+    assert bracket.outer.contains([0, 0]) and not bracket.outer.contains([0, 0.9])
+
+
+@pytest.mark.parametrize("index", [sp.Mod(x, 3), x], ids=str)
+def test_an_index_is_rounded_however_it_is_written(index):
+    system = sr.System({x: x, y: sp.Array([0, 0, 0, 9])[index]})
+    assert system.verify({x: (2.6, 2.9), y: 0}, 1, safe=y < 5).status == "violated"
+
+
+def test_an_open_end_is_no_counterexample():
+    system, start = sr.System({x: x}), {x: sp.Interval.open(0, 1)}
+    assert system.verify(start, 1, safe=x < 1, **FEW_REGIONS).status != "violated"
+    assert system.verify(start, 1, safe=x < 0.999).status == "violated"
+
+
+def test_a_law_and_a_condition_read_the_same_disturbance_at_a_sample():
+    system = exact({x: u}, 1, control={u: w}, disturbances={w: (-1, 1)})
+    assert system.verify({x: 0}, 0, safe=abs(u - w) <= 1).status == "verified"
+
+
+def test_a_tiny_rational_step_is_kept_exactly():
+    dt = sp.Rational(1, 2**24)
+    system = sr.System({x: x}, time=t, dt=dt)
+    assert system.verify({x: 0}, 1, safe=t <= dt).status == "verified"
+    assert system.verify({x: 0}, 1, safe=t < dt).status == "violated"
+
+
+def test_a_scipy_system_with_no_sample_time_is_still_discrete():
+    system = sr.System.from_state_space(scipy.signal.dlti(0.5, 1, 1, 0, dt=None), [x], [0])
+    assert system.simulate([1.0], 2)[:, 0].tolist() == [1, 0.5, 0.25]
+
+
+@pytest.mark.parametrize("dt", [np.timedelta64(100, "ns"), timedelta(milliseconds=1)])
+def test_a_duration_is_not_taken_for_its_count_of_units(dt):
+    with pytest.raises(sr.ModelError, match="dt as a number"):
+        sr.System.discretize({x: 1}, dt)
+
+
+def test_a_condition_that_is_huge_at_the_start_is_violated():
+    verdict = sr.System({x: x / 2}).verify({x: (0, 300)}, 2, safe=sp.exp(x) < 5)
+    assert verdict.status == "violated"
+    assert verdict.counterexample.states[verdict.step, x] >= math.log(5)
+
+
+def test_a_bearing_rules_out_the_other_side_of_its_cut():
+    system = sr.System(
+        {x: x, z: z}, outputs={y: sp.atan2(z, x) + w}, disturbances={w: (-0.01, 0.01)}
+    )
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", sr.LooseResultWarning)
+        lower, _ = system.estimate({x: (-2, 2), z: (-2, 2)}, {y: [math.pi / 2]}).bounds()
+    assert -0.021 <= lower[0, 0] <= -2 * math.tan(0.01)

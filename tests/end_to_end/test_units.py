@@ -1,0 +1,62 @@
+"""Each state is measured in its own unit, and a simulation misses no pulse."""
+
+import math
+
+import numpy as np
+import pytest
+import sympy as sp
+from examples import p, x, y, z
+from scipy.integrate import solve_ivp
+
+import symreach as sr
+
+t = sp.Symbol("t")
+
+
+def exact(rates, dt, **options):
+    return sr.System.discretize(rates, dt, method="exact", **options)
+
+
+def test_a_tiny_state_converges_beside_a_large_parameter():
+    tube = exact({x: 1e-6 * p / (1 + p**2) - 0.005 * x, p: 0}, 1).reach({x: 0, p: (0.5, 2)}, 10)
+    least, greatest = 1e-6 * np.array([0.4, 0.5]) * (1 - math.exp(-0.05)) / 0.005
+    lower, upper = (end[-1, 0] for end in tube.bounds())
+    assert tube.converged and lower <= least and greatest <= upper
+    assert upper - lower <= 1.011 * (greatest - least)
+
+
+def test_a_pressure_does_not_loosen_the_pendulum_beside_it():
+    system = exact({x: y, y: -sp.sin(x), z: (1e5 - z) / 10}, 0.5)
+    tube = system.reach({x: (0.99, 1.01), y: 0, z: 1e5}, 6)
+    ends = [
+        solve_ivp(lambda _, s: [s[1], -np.sin(s[0])], (0, 3), [a, 0], rtol=1e-11, atol=1e-12).y
+        for a in np.linspace(0.99, 1.01, 9)
+    ]
+    attained = np.ptp([path[:, -1] for path in ends], axis=0)
+    lower, upper = tube.bounds()
+    assert tube.converged and ((upper - lower)[-1, :2] <= 1.012 * attained).all()
+
+
+@pytest.mark.parametrize(
+    ("rate", "area"),
+    [
+        (sr.interp(t, [0, 3, 3.1, 3.2], [0, 0, 10, 0]), 1.0),
+        (100 * sp.exp(-((100 * (t - 0.43)) ** 2)), math.sqrt(math.pi)),
+        (1e4 * sp.exp(-((1e4 * (t - 2.37)) ** 2)), math.sqrt(math.pi)),
+        (1e6 * sp.Max(0, 1e-3 - abs(t - 1.61)), 1.0),
+        (1 + sr.interp(t, [4.3, 4.3001, 4.3002], [0, 1e4, 0]), 6.0),
+    ],
+    ids=["table", "bell", "needle", "tent", "on a slope"],
+)
+def test_a_simulation_does_not_step_over_a_pulse(rate, area):
+    assert exact({x: rate}, 1, time=t).simulate([0], 5)[-1, 0] == pytest.approx(area, rel=1e-5)
+
+
+def test_a_simulation_resolves_a_tiny_state_beside_a_large_one():
+    end = exact({x: -8 * x, z: -z / 100}, 1).simulate([1e-9, 1e5], 1)[-1]
+    assert end == pytest.approx([1e-9 * math.exp(-8), 1e5 * math.exp(-0.01)], rel=1e-5, abs=0)
+
+
+def test_a_very_stiff_plant_is_not_taken_to_blow_up():
+    end = exact({x: 1 - 1e10 * x - 1e10 * y, y: x}, 0.1).simulate([0, 0], 10)[-1]
+    assert end[1] == pytest.approx(1e-10 * (1 - math.exp(-1)), rel=1e-5, abs=0)
