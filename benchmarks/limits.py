@@ -49,6 +49,20 @@ def _estimate(states: int, readings: int) -> Call:
     return call, [0.0] * states, readings - 1
 
 
+def _chain_for_ever(states: int) -> Call:
+    z = sp.symbols(f"z:{states}")
+    system = sr.System({z[i]: 0.9 * z[i] + z[i - 1] / 20 for i in range(states)})
+    start = dict.fromkeys(z, (-1, 1))
+    call = partial(system.verify, start, np.inf, safe=z[0] < 3, time_limit=TIME_LIMIT)
+    return call, [0.0] * states, 0
+
+
+def _many_signals(signals: int, steps: int) -> Call:
+    pushes = dict.fromkeys(sp.symbols(f"w:{signals}"), (-1, 1))
+    system = sr.System({x: sp.sin(x) / 2 + sum(pushes)}, disturbances=pushes)
+    return _reach(system, {x: (0, 1)}, steps)
+
+
 CALLS: dict[str, Callable[[], Call]] = {
     "draining tank": lambda: _reach(
         exact({x: -1.5 * sp.sqrt(sp.Max(x, 0))}, 0.4), {x: (0.5, 0.7)}, 8
@@ -63,6 +77,8 @@ CALLS: dict[str, Callable[[], Call]] = {
     ),
     "stiff cubic": lambda: _reach(exact({x: -1e9 * x**3}, 0.1), {x: (0.5, 1)}, 5),
     "estimate of 50 states": partial(_estimate, 50, 21),
+    "200 states for ever": partial(_chain_for_ever, 200),
+    "10 disturbances, 100,000 steps": partial(_many_signals, 10, 100_000),
 }
 DISTURBED = {
     "damped oscillator": {x: x + v / 10, v: v + (w - x - v / 2) / 10},

@@ -14,6 +14,7 @@ import numpy as np
 
 from symreach.analyses.passages import Passages, passages_of, trace
 from symreach.common.arrays import Array
+from symreach.common.budget import spend
 from symreach.errors import DomainError
 from symreach.kernel.interval import Interval
 from symreach.kernel.subdivision import Subdivision
@@ -76,6 +77,7 @@ class Certificate:
                     break
 
     def _cut(self, cells: Array, axis: int, value: float) -> None:
+        spend()
         tree = self.search.tree
         cells = cells[(tree.lower[cells, axis] < value) & (value < tree.upper[cells, axis])]
         self.search.cut(cells, np.full(len(cells), axis), np.full(len(cells), value))

@@ -226,7 +226,7 @@ def _reason(setting: Setting, scout: Scout, claim: Claim, attempt: _Attempt) -> 
             said += f" The least margin seen was {margin:.3g}, at step {step:,}."
     if (proof := attempt.proof) and cause != "escape":
         names = setting.problem.names
-        if claim == "safe" and not proof.is_settled():
+        if claim == "safe" and not (proof.search.won.any() and proof.is_settled()):
             box, what = proof.cloud.late, "No invariant set was found around where they end up"
         elif len(proof.waiting):
             bounds = proof.waiting.models(attempt.dim).bounds

@@ -20,6 +20,7 @@ from symreach.api.options import amount
 from symreach.model.declarations import within_assumptions
 from symreach.model.expressions import every
 from symreach.model.problem import Problem
+from symreach.model.regions import Region
 from symreach.search.options import Limits
 from symreach.sets import Bounds, derived
 from symreach.sets.lazy import LazySet
@@ -40,13 +41,18 @@ def horizon_of(steps: Any) -> float:
     return math.inf if endless else step_count(steps)
 
 
-def bracketed(problem: Problem, given: Any, rtol: Any, limits: Limits) -> tuple[Bracket, str]:
-    """The basin of the problem's goal if it has one, or else its invariant set; and any warning."""
-    tolerance, has_target = amount(rtol, "rtol"), "goal" in problem.conditions
+def bracketed(
+    problem: Problem, given: Any, rtol: Any, limits: Limits, target: Region | None = None
+) -> tuple[Bracket, str]:
+    """The basin of the target if there is one, or else the invariant set; and any warning."""
+    tolerance, has_target = amount(rtol, "rtol"), target is not None
     refuse_time(problem, "basin" if has_target else "invariant")
     with limits.enforced(limits.options.last_grace):
         domain = read_region(problem, given, "The domain")
         sides = sides_of(domain)
+    if target:
+        target.check_assumptions(sides, "the domain")
+        problem = problem.asking(safe=problem.safe, goal=target.membership)
     problem = within_assumptions(
         problem, dict(zip(problem.states, sides, strict=True)), "the domain"
     )

@@ -176,7 +176,7 @@ def columns_of(
     if isinstance(given, Mapping) or own_names(given):
         values = named(given, names, what, kind)
     else:
-        ordered = in_step_order(given, what, dt) if record else given
+        ordered = given if dt is None else in_step_order(given, what, dt)
         array = _numbers(rows_in_order(ordered, names, what), what)
         if len(names) == 1 and (array.shape[-1:] != (1,) or (record and array.ndim == 1)):
             array = array[..., None]
@@ -187,7 +187,7 @@ def columns_of(
             )
         values = {name: array[..., i] for i, name in enumerate(names)}
     columns: dict[str, Array] = {}
-    for name, column in (by_step(values, what, dt) if record else values).items():
+    for name, column in (values if dt is None else by_step(values, what, dt)).items():
         columns[name] = _numbers(column, f"{name} in {what}")
         if (infinite := np.isinf(columns[name])).any():
             where = f" at step {infinite.argmax()}" * bool(infinite.ndim)

@@ -19,7 +19,7 @@ from symreach.model.expressions import Expr, auxiliary, number
 from symreach.model.parser import Parser
 from symreach.model.problem import Problem, names_of
 from symreach.model.programs import STEP, Watch, Watched, define, loop_parser, update
-from symreach.model.runge_kutta import moving_rates
+from symreach.model.runge_kutta import moving_outputs, moving_rates
 from symreach.program.affine import Affine
 from symreach.program.conditions import Condition
 from symreach.program.program import Origin, Program
@@ -52,15 +52,16 @@ class Roles(NamedTuple):
     @staticmethod
     def of(problem: Problem, seen: Sequence[Expr] | None, constant: Sequence[Expr] = ()) -> Roles:
         """`seen` is what is watched between samples. The `constant` disturbances are held."""
+        moving = [*problem.rates.values(), *problem.declared]
         read = problem.behind(
-            [*problem.rates.values(), problem.length or number(1), *(seen or ())], problem.control
+            [*moving, problem.length or number(1), *(seen or ())], problem.control
         )
         pushed = [
             w for w in problem.disturbances if w in read and w not in constant and problem.varies(w)
         ]
         others = (*problem.carried, *problem.signals, *problem.control)
         held = [s for s in others if s in read and s not in (*problem.rates, *pushed, INSTANT)]
-        timed = problem.time in problem.behind(problem.rates.values(), problem.control)
+        timed = problem.time in problem.behind(moving, problem.control)
         return Roles(
             [*problem.rates, *[CLOCK] * timed], held + [INSTANT] * (seen is not None), pushed
         )
@@ -87,6 +88,9 @@ def rates_program(problem: Problem, roles: Roles) -> Program:
         if x in problem.assumptions and problem.domain is None:  # which lies within them
             parser.builder.origin = Origin(x, x, "the solution")
             parser.checks.require_of_solution(i, rates[-1], problem.assumptions[x])
+    for y, formula in moving_outputs(problem).items():
+        if y in problem.declared:
+            parser.read(formula, f"the output {y}")
     return parser.builder.finish(rates + [Affine.number(1)] * (CLOCK in roles.moving))
 
 
@@ -149,7 +153,7 @@ def flow_of(
     disturbances = tuple(_disturbance(problem, w, inputs.index(w)) for w in roles.disturbances)
     watch, more = watch_map(problem, roles, throughout, whole) if throughout else (None, [])
     accuracy = Accuracy(TOTAL_ERROR / min(max(last, 10), 200), FLOORS[1])
-    dt = float(problem.dt) if problem.has_dt else math.nan
+    dt = problem.period
     return Flow(sample, field, watch, n, len(inputs), disturbances, accuracy, dt), conditions + more
 
 

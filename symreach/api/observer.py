@@ -196,14 +196,14 @@ class Observer(Summarised):
 def estimated(source: Filter, measured: Any, inputs: Any, limits: Limits) -> tuple[Tube, str]:
     """The tube, and any warning."""
     problem, free = source.problem, source.problem.signature.free
-    columns = columns_of(measured, source.outputs, "measured", "output", dt=float(problem.dt))
+    columns = columns_of(measured, source.outputs, "measured", "output", dt=problem.period)
     if not (count := max((len(values) for values in columns.values() if values.ndim), default=0)):
         raise ModelError(
             "measured needs a sequence of values for some output, one for each step from 0."
         )
     step_count(count - 1)
     readings = table_of(columns, source.outputs, [count], "measured")
-    given = columns_of(inputs, free, "inputs", "free input", dt=float(problem.dt))
+    given = columns_of(inputs, free, "inputs", "free input", dt=problem.period)
     given = {name: np.full(count, x) if not x.ndim else x for name, x in given.items()}
     known = table_of(given, free, [count, count - 1], "inputs")
     signals = [source.with_inputs(row, step) for step, row in enumerate(known)]
@@ -231,7 +231,7 @@ def estimated(source: Filter, measured: Any, inputs: Any, limits: Limits) -> tup
         sets,
         problem.signature.states,
         bounds=Bounds(lower[:, :n], upper[:, :n]),
-        dt=float(problem.dt) if problem.has_dt else None,
+        dt=problem.period if problem.has_dt else None,
         timed=problem.timed,
         quantities=Quantities(names, parameters, compute, outputs=names_of(problem.uncertain)),
         conflict=observer.conflict,

@@ -61,7 +61,13 @@ class UndefinedError(ArithmeticError):
 
 
 def to_float(x: Number) -> float:
-    return float(x) if isinstance(x, Fraction) else libmp.to_float(libmp.mpi_mid(x, 60), rnd="n")
+    """Infinite if it is past the largest float."""
+    if not isinstance(x, Fraction):
+        return float(libmp.to_float(libmp.mpi_mid(x, 60), rnd="n"))
+    try:
+        return float(x)
+    except OverflowError:
+        return math.inf if x > 0 else -math.inf
 
 
 def is_sharp(x: Number) -> bool:

@@ -13,7 +13,9 @@ import numpy as np
 from symreach.common.arrays import Array
 from symreach.kernel.evaluator import Evaluator
 from symreach.kernel.interval import Interval
+from symreach.kernel.rounding import ratio
 from symreach.program.affine import Affine
+from symreach.program.operations import Kinked, Smooth
 from symreach.program.schedule import Schedule
 from symreach.program.tables import Table
 
@@ -42,9 +44,12 @@ class PulseDetector:
         blur = np.vstack([BLUR * tolerance, 0 * held])
         *quarters, noise = self._widths(inputs, blur).swapaxes(0, 1)
         noise = noise + NOTHING
-        seen, (_, usual, _, widest) = np.ptp(values, axis=1), np.sort(quarters, axis=0)
+        seen, peaked = np.ptp(values, axis=1), np.zeros(noise.shape, dtype=bool)
+        for widths in (quarters, self._widths_by_arguments(found.args, count)):
+            _, usual, _, widest = np.sort(widths, axis=0)
+            peaked |= (widest > PEAKED * usual + 2 * seen + noise) & np.isfinite(widest)
         rough = np.abs(np.diff(values, 4, axis=1)).max(axis=1) > ROUGH * seen + 16 * noise
-        peaked = (widest > PEAKED * usual + 2 * seen + noise) & np.isfinite(widest)
+        rough |= self._passes_kink(found.args, count) & (seen > 16 * noise)
         crowded = rough.any(axis=0) | self._passes_points(found.args, count)
         return crowded & (lengths > NARROWEST[0]) | peaked.any(axis=0) & (lengths > NARROWEST[1])
 
@@ -57,6 +62,29 @@ class PulseDetector:
         boxes = Interval(lo.reshape(len(lo), -1), hi.reshape(len(lo), -1))
         ranges, _ = self._ranges.ranges(boxes)
         return np.asarray(ranges.hi - ranges.lo).reshape(-1, *lo.shape[1:])
+
+    def _widths_by_arguments(self, args: list[Array], count: int) -> Array:
+        """The same from parabolas through each argument, whose terms cancel as intervals do not."""
+        widths = np.zeros((4, self._rates.size, count))
+        for group, own in zip(self._rates.groups, args, strict=True):
+            if isinstance(group.operation, Smooth) and not group.operation.is_partial:
+                x = own[0].reshape(-1, len(POINTS), count).swapaxes(0, 1)
+                first, middle, last = x[:-1:2], x[1::2], x[2::2]
+                slope, bend = (last - first) / 2, first + last - 2 * middle
+                turn = np.clip(ratio(-slope, bend), -1, 1)
+                ends = first, last, middle + turn * (slope + turn * bend / 2)
+                image = group.operation.enclose(Interval(np.min(ends, 0), np.max(ends, 0)))
+                widths[:, group.variables] = image.hi - image.lo
+        return widths[:, self._rates.inputs :]
+
+    def _passes_kink(self, args: list[Array], count: int) -> Array:
+        """For each term. A kink near either end of the sub-step hardly shows in differences."""
+        passes = np.zeros((self._rates.size, count), dtype=bool)
+        for group, own in zip(self._rates.groups, args, strict=True):
+            if isinstance(group.operation, Kinked):
+                sides = np.searchsorted(group.operation.kinks, own[0])
+                passes[group.variables] = np.ptp(sides.reshape(-1, len(POINTS), count), axis=1) > 0
+        return passes[self._rates.inputs :]
 
     def _passes_points(self, args: list[Array], count: int) -> Array:
         """Whether it passes several points of a table, whose pulse may lie on a steeper slope."""

@@ -3,7 +3,7 @@ condition. It takes its own steps of Euler's method or RK4, and reads no program
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from fractions import Fraction
@@ -38,6 +38,7 @@ class _Run(NamedTuple):
 @dataclass(frozen=True)
 class Replay:
     problem: Problem
+    fails_around: Callable[[Array, Array, Array], bool]  # from every start within the error
 
     def __call__(self, start: Array, error: Array, signals: Array) -> Failure | None:
         """The trajectory and what it breaks; None unless that is proven.
@@ -46,11 +47,9 @@ class Replay:
         """
         is_exact = not error.any()
         for bits in PRECISIONS:
-            if (run := self._run(arithmetic := Precise(bits), start, is_exact, signals)).settled:
+            if (run := self._run(Precise(bits), start, is_exact, signals)).settled:
                 break
-        moves = error * np.random.default_rng(0).uniform(1, 2, len(error))
-        nearby = (start + side * moves for side in (1, -1) if not is_exact)
-        if run.failure and all(self._run(arithmetic, x, False, signals).failure for x in nearby):
+        if run.failure and (is_exact or self.fails_around(start, error, signals)):
             return run.failure
         return None
 
@@ -133,7 +132,7 @@ class _Trajectory:
 
     def _next_states(self, known: Values, step: int) -> Values:
         problem, value = self.problem, self.arithmetic.value
-        self._define(known, problem.formulas)
+        self._define(known, [*problem.formulas, *problem.declared])
         for u in problem.control:
             if (allowed := problem.inputs[u]) and not value(within(u, [allowed]), known):
                 raise UndefinedError

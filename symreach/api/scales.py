@@ -11,6 +11,7 @@ from symreach.program.schedule import Schedule
 
 NUDGE = 1e-7  # of a size, for slopes by differences
 AHEAD = 1e-9  # of what a rate may come to within the span, by intervals, which overstate it
+OVERSTATED = 1000  # times what intervals give for the halves of the way: that says nothing
 ROUNDING = 1e13  # times the rounding error of a rate, which is all there is if its terms cancel
 LIMITS = 1e-100, 1e100  # so that no tolerance underflows or overflows
 
@@ -19,7 +20,9 @@ class Scaler:
     def __init__(self, rates: Schedule) -> None:
         self._rates, self._ranges = rates, Evaluator(rates)
 
-    def scales(self, states: Array, held: Array, sizes: Array, span: float) -> tuple[Array, Array]:
+    def scales(
+        self, states: Array, held: Array, sizes: Array, span: Array | float
+    ) -> tuple[Array, Array]:
         """Each state's size so far, or what the terms of its rate can make of it within the span.
 
         Also how fast each decays by itself, which holds that down.
@@ -46,9 +49,10 @@ class Scaler:
 
     def _by_intervals(self, states: Array, held: Array, moves: Array) -> Array:
         """A floor for each rate's size, since a state may rest at 0 until a pulse comes."""
-        here, ahead = np.vstack([states, held]), np.vstack([states + moves, held])
-        ends = np.hstack([here, here]), np.hstack([here, ahead])
+        shares = np.array([[0, 0, 0, 0.5], [0, 1, 0.5, 1]])  # here, all the way, and its halves
+        ends = [np.hstack([np.vstack([states + s * moves, held]) for s in own]) for own in shares]
         found, _ = self._ranges.ranges(Interval(np.minimum(*ends), np.maximum(*ends)))
-        count = states.shape[1]
-        floors = ROUNDING * found.radius[:, :count], AHEAD * found.magnitude[:, count:]
+        _, whole, *halves = np.split(found.magnitude, 4, axis=1)
+        is_overstated = whole > OVERSTATED * np.maximum(*halves)
+        floors = ROUNDING * found.radius[:, : states.shape[1]], AHEAD * whole * ~is_overstated
         return np.nan_to_num(floors, posinf=0.0).max(axis=0)

@@ -11,7 +11,15 @@ import numpy as np
 from symreach.api.solutions import solutions
 from symreach.api.starting import initial_states
 from symreach.common.arrays import Array
-from symreach.common.labels import by_name, by_step, check_keys, rows_in_order
+from symreach.common.labels import (
+    by_name,
+    by_step,
+    check_keys,
+    entries_of,
+    in_step_order,
+    names_any,
+    rows_in_order,
+)
 from symreach.errors import ModelError
 from symreach.kernel.interval import quietly
 from symreach.model.expressions import Expr, variable
@@ -38,6 +46,8 @@ def _by_name(
     if (values := by_name(given, names, what, whole=False)) is not None:
         values = values if dt is None else by_step(values, what, dt)
         return {name: numbers_of(value, f"The value of {name}") for name, value in values.items()}
+    if dt is not None and hasattr(given, "columns"):
+        given = in_step_order(given, what, dt)
     array = np.atleast_1d(numbers_of(rows_in_order(given, names, what), what))
     if array.shape[-1] != len(names):
         raise ModelError(
@@ -45,6 +55,18 @@ def _by_name(
             f"{', '.join(names)}."
         )
     return {name: array[..., i] for i, name in enumerate(names)}
+
+
+def _has_every_input(given: Any, names: tuple[str, ...]) -> bool:
+    """Whether it has a column for those with a law too, as a counterexample's inputs do."""
+    if given is None or isinstance(given, Mapping):
+        return False
+    if names_any(given, names):
+        return len(entries_of(given) or ()) == len(names)
+    row = given[0] if isinstance(given, list | tuple) and given else given
+    if isinstance(row, Mapping):
+        return False
+    return np.shape(row if np.ndim(row) else given)[-1:] == (len(names),)
 
 
 def _fitted(value: Array, shape: tuple[int, ...], name: str) -> Array:
@@ -75,12 +97,8 @@ def _drawn(problem: Problem, x0: Any, steps: int, given: tuple[Any, ...], seed: 
         raise ModelError(
             f"x0 must be one state or an array shaped (count, {len(signature.states)})."
         )
-    (inputs, disturbances, parameters, readings), dt = given, float(problem.dt)
-    with_laws = (
-        inputs is not None
-        and not isinstance(inputs, Mapping)
-        and np.shape(inputs)[-1:] == (len(signature.inputs),)
-    )
+    (inputs, disturbances, parameters, readings), dt = given, problem.period
+    with_laws = _has_every_input(inputs, signature.inputs)
     values |= _by_name(inputs, signature.inputs if with_laws else signature.free, "inputs", dt)
     values |= _by_name(disturbances, signature.disturbances, "disturbances", dt)
     values |= _by_name(parameters, signature.parameters, "parameters")

@@ -21,14 +21,17 @@ from symreach.program.schedule import Schedule
 
 RTOL = 1e-11  # of a state, in one sub-step
 ATOL = 1e-14  # of its scale: the greatest size that it has had, or that of its rate's terms
+FADED = 1e-16  # of that greatest size, which counts unless it is stiff: a state may grow again
 EDGE = 1e-9  # of its greatest size: a state no farther outside a domain is taken to be on its edge
 ENDING = 1e-7  # of the span: a solution that stalls so soon before an edge has ended there
 STALLED, STALLS = 1e-15, 20  # of the time so far: so many sub-steps so short get nowhere
 MOST_EXPLICIT = 250  # sub-steps, besides those that a pulse asks for
 MOST_TRIES = 5000
 RESCALE = 8  # sub-steps, after which the scales are found again
+SOON = 64  # sub-steps, over which a rate counts towards a scale
 SHORT = 1e-4  # of the span: an implicit sub-step so short is not searched for a new pulse
 VERY_STIFF = 1e6  # a decay rate in steps, from which Radau takes the place of LSODA
+LAP, SLOW = 128, 0.01  # so many implicit sub-steps are slow if they cover less of the span
 MOST_IMPLICIT = 200_000
 LARGEST = 1e100
 BISECTIONS = 40
@@ -68,7 +71,9 @@ class Solver:
                 break
             x, given, length = states[:, own], held[:, own], np.fmin(self._lengths, left)[own]
             if not tries % RESCALE:
-                scales[:, own] = self._scaler.scales(x, given, self._sizes[:, own], span)[0]
+                faded = FADED * self._sizes[:, own]
+                soon = np.minimum(SOON * length, span)
+                scales[:, own] = self._scaler.scales(x, given, faded, soon)[0]
             slopes, outside = np.zeros((len(DOP853.E5), *x.shape)), np.zeros(len(own), dtype=bool)
             for stage, weights in enumerate([*DOP853.A, DOP853.B]):
                 end = x + length * np.tensordot(weights, slopes[:-1], 1)
@@ -108,8 +113,9 @@ class _ImplicitRun:
 
     def __init__(self, solver: Solver, held: Array, sizes: Array, span: float) -> None:
         self._rates, self._pulses, self._scaler = solver._rates, solver._pulses, solver._scaler
-        self._held, self._span = held, span
-        self._sizes, self._scales, self._n = sizes, sizes, len(sizes)
+        self._held, self._span, self._length = held, span, span
+        self._sizes = self._scales = self._first_scales = sizes
+        self._n = len(sizes)
         self._tried: EndedError | None = None  # the last point outside a domain
 
     def _inputs(self, flat: Array) -> Array:
@@ -123,7 +129,8 @@ class _ImplicitRun:
 
     def _scales_at(self, flat: Array) -> tuple[Array, Array]:
         states = self._inputs(flat)[: self._n]
-        return self._scaler.scales(states, self._held, self._sizes, self._span)
+        soon = min(SOON * self._length, self._span)
+        return self._scaler.scales(states, self._held, self._sizes, soon)
 
     def _solver(self, time: float, flat: Array, until: float) -> Any:
         from scipy import sparse
@@ -139,13 +146,16 @@ class _ImplicitRun:
 
     def end_from(self, start: Array) -> Array:
         solver = self._solver(0.0, start.T.ravel(), self._span)
+        self._first_scales = self._scales
         if end := self._outside(0.0, solver.y):
             raise end
         stalls, suspected = 0, 0.0  # the time up to which there may be a pulse
+        lap = last_stall = 0.0  # the times at which its pace was last taken, and it last stalled
         for tries in range(MOST_IMPLICIT):
             time, before = solver.t, solver.y.copy()
             with warnings.catch_warnings(action="ignore"):  # a failure is raised below
                 solver.step()
+            self._length = max(solver.t - time, STALLED * self._span)
             failed = solver.status == "failed" or not (np.abs(solver.y) < LARGEST).all()
             stalls = (stalls + 1) * (solver.t - time <= STALLED * time)
             stalled = failed or stalls >= STALLS
@@ -153,11 +163,17 @@ class _ImplicitRun:
             if is_due and (self._scales_at(before)[0] > RESCALE**2 * self._scales).any():
                 solver = self._solver(time, before, solver.t_bound)
                 continue
-            if solver.status == "failed" and solver.t_bound - time > EDGE * self._span:
-                solver = self._solver(time, before, time + (solver.t_bound - time) / 16)
+            tried = (solver.t if solver.t > time else solver.t_bound) - time
+            if failed and tried > EDGE * self._span:
+                solver = self._solver(time, before, time + tried / 16)
                 continue
             if failed:
                 break
+            if tries % LAP == LAP - 1:
+                is_slow, lap = solver.t - lap < SLOW * self._span, solver.t
+                if is_slow and self._rests(solver.y):
+                    solver = self._solver(time, before, solver.t_bound)
+                    continue
             is_long = solver.t - time > SHORT * self._span
             if (is_long or time < suspected) and self._has_missed(solver, time):
                 suspected = max(suspected, solver.t)
@@ -170,6 +186,8 @@ class _ImplicitRun:
                 return self._inputs(solver.y)[: self._n]
             if solver.status == "finished":
                 solver = self._solver(solver.t, solver.y, self._span)
+            elif stalled and time - last_stall > ENDING * self._span:  # a steep front shrank it
+                solver, stalls, last_stall = self._solver(time, before, solver.t_bound), 0, time
             elif stalled:
                 break
         self._slopes(time, before + ENDING * self._span * np.nan_to_num(self._slopes(time, before)))
@@ -178,6 +196,15 @@ class _ImplicitRun:
         inputs = self._inputs(before)
         speeds = np.nan_to_num(np.abs(self._rates.evaluate(inputs).outputs), nan=np.inf)
         raise EndedError(time, -1, inputs[:, speeds.max(axis=0).argmax()])
+
+    def _rests(self, flat: Array) -> bool:
+        """Whether any states have come to rest at 0 and chatter there. Their tolerance grows."""
+        room = EDGE * np.maximum(self._sizes, self._first_scales)
+        resting = (np.abs(self._inputs(flat)[: self._n]) <= room) & (
+            ATOL * self._scales < room / LAP
+        )
+        self._scales = np.where(resting, RESCALE * self._scales, self._scales)
+        return bool(resting.any())
 
     def _has_missed(self, solver: Any, time: float) -> bool:
         if not self._rates.groups or solver.t <= time:

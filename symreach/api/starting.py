@@ -158,9 +158,6 @@ def _of_region(region: Region) -> InitialSet:
         raise ModelError("The initial set is empty.")
     if region.is_box:
         return _of_sides(region.choices)
-    names = [x.name for x in region.variables]
-    for assumption in region.assumptions:
-        assumption.over(region.choices[names.index(assumption.name)], "the initial set")
     parts = [_part(case, region) for case in region.cases]
     if roots := paving(parts):
         return roots

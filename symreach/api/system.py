@@ -687,9 +687,8 @@ class System:
         limits = search_limits(time_limit, memory_limit, workers, executor, progress, seed)
         problem = self._asked(steps, safe=safe)
         with limits.enforced(limits.options.last_grace):
-            goal = read_region(problem, target, "The target").membership
-        problem = problem.asking(safe=problem.safe, goal=goal)
-        return _warned(*bracketed(problem, domain, rtol, limits))
+            region = read_region(problem, target, "The target")
+        return _warned(*bracketed(problem, domain, rtol, limits, region))
 
     def estimate(
         self,

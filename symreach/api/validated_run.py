@@ -1,4 +1,4 @@
-"""Proves that one solution of a differential equation breaks a condition, by enclosing it."""
+"""Proves by an enclosure that a solution, or each trajectory from a small box, breaks a claim."""
 
 from __future__ import annotations
 
@@ -34,18 +34,29 @@ class ValidatedRun:
     task: ReachProblem
     wanted: Specification
 
+    def fails(self, start: Array, error: Array, signals: Array) -> bool:
+        return self._failing(start, error, signals) is not None
+
+    @quietly
+    def _failing(self, start: Array, error: Array, signals: Array) -> Interval | None:
+        """An enclosure of the trajectories from around the start, if they all fail."""
+        step, wanted = self.task.transition, self.wanted
+        assert isinstance(step, Flow | Map)
+        if (box := self._start(start, error)) is None:
+            return None
+        task = replace(self.task, transition=step.ending_at(len(signals) - 1), steps=len(signals))
+        real = or_whole(Interval.of(signals[..., None]), task.signals.outer[:, None])
+        paths = enclose_from(task, box[:, None], real, Deadline(None))
+        may_be_safe = wanted.holds(wanted.safe, paths.hi).all()
+        return None if may_be_safe and wanted.holds(wanted.goal, paths.hi).any() else paths
+
     @quietly
     def __call__(self, start: Array, error: Array, signals: Array) -> Failure | None:
         flow, wanted, count = self.task.transition, self.wanted, len(self.problem.carried)
         assert isinstance(flow, Flow)
-        if (box := self._start(start, error)) is None:
+        if (paths := self._failing(start, error, signals)) is None:
             return None
-        task = replace(self.task, transition=flow.ending_at(len(signals) - 1), steps=len(signals))
-        real = or_whole(Interval.of(signals[..., None]), task.signals.outer[:, None])
-        paths = enclose_from(task, box[:, None], real, Deadline(None))
         unsafe = ~wanted.holds(wanted.safe, paths.hi)[:, 0]
-        if not unsafe.any() and wanted.holds(wanted.goal, paths.hi).any():
-            return None
         step = int(unsafe.argmax()) if unsafe.any() else len(signals) - 1
         carried = np.where(np.isfinite(paths.hi - paths.lo), paths.mid, np.nan)[:-1, :count, 0]
         within = start[count] if flow.watch and unsafe.any() and step < len(signals) - 1 else 0.0

@@ -67,7 +67,8 @@ def posed(problem: Problem, roots: InitialSet, steps: int) -> tuple[ReachProblem
 
 
 def replay_of(problem: Problem, task: ReachProblem, wanted: Specification) -> Replay | ValidatedRun:
-    return ValidatedRun(problem, task, wanted) if problem.is_flow else Replay(problem)
+    validated = ValidatedRun(problem, task, wanted)
+    return validated if problem.is_flow else Replay(problem, validated.fails)
 
 
 def breach(problem: Problem, failure: Failure) -> str:

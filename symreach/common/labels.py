@@ -5,6 +5,7 @@ pandas is optional, so its objects are known by their attributes.
 
 from __future__ import annotations
 
+import math
 import numbers
 import warnings
 from collections import Counter
@@ -16,6 +17,7 @@ import numpy as np
 from symreach.common.ranges import name_of
 from symreach.errors import ModelError
 
+TIME_UNITS = np.array([1, 1 / 1000, 60, 3600, 86400])  # in seconds: those that dt may be in
 JITTER = 0.25  # of the time between two rows: how far a timestamp may be off its place
 
 
@@ -129,25 +131,41 @@ def rows_in_order(thing: Any, names: Sequence[str] | None, what: str) -> Any:
     """As `in_order`, of what is itself read by position."""
     if isinstance(thing, np.ndarray | np.void) and thing.dtype.names:
         return np.stack([thing[label] for label in thing.dtype.names], axis=-1)
-    if isinstance(thing, list | tuple) and thing and entries_of(thing[0]) is not None:
+    if isinstance(thing, list | tuple) and any(entries_of(row) is not None for row in thing):
         return [in_order(row, names, what) for row in thing]
     return thing
 
 
-def in_step_order(table: Any, what: str, dt: float | None) -> Any:
-    """A Series or DataFrame with a row for each step, sorted by its index of steps or of times."""
+def in_step_order(table: Any, what: str, dt: float) -> Any:
+    """A Series or DataFrame with a row for each step, sorted by its index of steps or of times.
+
+    `dt` is NaN if the system has none.
+    """
     if not hasattr(table, "iloc") or len(table) < 2:
         return table
-    index, is_time = np.asarray(getattr(table.index, "values", ())), False
+    labels = table.index.infer_objects()
+    is_periods, is_time = hasattr(labels, "to_timestamp"), False
+    index = np.asarray(labels.asi8 if is_periods else labels.values)
     if index.dtype.kind in "mM":
         index, is_time = (index - index.min()) / np.timedelta64(1, "s"), True
     if index.dtype.kind not in "iuf":
         return table
-    order = np.argsort(index, kind="stable")
+    order, has_dt = np.argsort(index, kind="stable"), not math.isnan(dt)
     rises = np.diff(index[order]).astype(float)
-    usual = [1.0] * bool(index.dtype.kind != "f" or (rises == 1).all()) + [dt] * (dt is not None)
+    usual = [1.0] * bool(index.dtype.kind != "f" or (rises == 1).all()) + [dt] * has_dt
     spacings: Any = [np.median(rises)] if is_time or not usual else usual
     misfits = min((~(abs(rises - each) < JITTER * each) for each in spacings), key=np.sum)
+    apart = np.median(rises) / (TIME_UNITS if is_time else np.ones(1))
+    if (
+        has_dt
+        and index.dtype.kind == "f"
+        and not (misfits.any() or any(abs(apart - dt) < JITTER * dt))
+    ):
+        warnings.warn(
+            f"The rows of {what} are {apart[0]:g}{' s' * is_time} apart, but dt is {dt:g}. "
+            "Each is taken as one step.",
+            stacklevel=3,
+        )
     if misfits.any():
         before, after = (table.index[order[misfits.argmax() + k]] for k in (0, 1))
         raise ModelError(
@@ -158,7 +176,7 @@ def in_step_order(table: Any, what: str, dt: float | None) -> Any:
     return table.iloc[order]
 
 
-def by_step(columns: dict[str, Any], what: str, dt: float | None) -> dict[str, Any]:
+def by_step(columns: dict[str, Any], what: str, dt: float) -> dict[str, Any]:
     """Columns that each have a value for each step. Those with an index must start together."""
     ordered = {name: in_step_order(column, what, dt) for name, column in columns.items()}
     starts = {name: c.index[0] for name, c in ordered.items() if hasattr(c, "iloc") and len(c)}

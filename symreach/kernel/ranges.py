@@ -175,7 +175,9 @@ def node_ranges(
     asked, undefined = x, None
     if operation.is_partial:
         used, size = group.args.used, len(store.ends) // 2
-        slack = group.edge_slack(np.maximum(store.ends[used], store.ends[size + used]))
+        # Each point is forgiven the rounding of its own terms, so the least of them count.
+        least = np.maximum(-np.minimum(store.ends[used], store.ends[size + used]), 0.0)
+        slack = group.edge_slack(least)
         undefined = operation.may_be_undefined(
             [_off_holes(group, x[0]), *(x[i] for i in range(1, operation.arity))], slack
         )

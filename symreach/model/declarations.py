@@ -13,7 +13,7 @@ from symreach.common.labels import entries_of, in_order
 from symreach.common.ranges import name_of
 from symreach.errors import ModelError
 from symreach.model.assumptions import Assumption
-from symreach.model.expressions import Expr, substituted, variable
+from symreach.model.expressions import Expr, as_tree, substituted, variable
 from symreach.model.formulas import VECTORS, by_entry, entries, is_variable
 from symreach.model.parser import Parser
 from symreach.model.problem import Problem
@@ -190,6 +190,7 @@ def _with_dt(problem: Problem, dt: Expr | None, source: Source) -> Problem:
         return problem
     if (number := Parser([]).read(length, "dt").constant) <= 0:
         raise ModelError(f"dt must be positive, not {dt}.")
+    problem = replace(problem, length=as_tree(number)) if problem.rates else problem
     return replace(problem, dt=number, has_dt=True, timed=is_timed or not problem.rates)
 
 
@@ -214,16 +215,16 @@ def _checked(problem: Problem) -> Problem:
     ranges = {symbol: problem.choices(symbol) for symbol in (*problem.signals, *problem.parameters)}
     if problem.time is not None:
         ranges[problem.time] = [Range(k * problem.dt, k * problem.dt) for k in range(2)]
+        if problem.rates and (problem.method != "euler" or problem.substeps > 1):
+            ranges[problem.time] = [Range(Fraction(0), problem.dt)]
     return within_assumptions(problem, ranges, "its range")
 
 
 def within_assumptions(
     problem: Problem, ranges: Mapping[Expr, Sequence[Range]], what: str
 ) -> Problem:
-    """DomainError if a range breaks its variable's assumption. If one touches the limit, all limits
-    are allowed, since one variable hands its value to another."""
+    """DomainError if a range breaks its variable's assumption. One that only touches the limit
+    makes that limit allowed."""
     given = problem.assumptions
-    left = [given[s].over(own, what) == given[s] for s, own in ranges.items() if s in given]
-    if all(left):
-        return problem
-    return replace(problem, assumptions={s: own.closed for s, own in given.items()})
+    left = {s: given[s].over(own, what) for s, own in ranges.items() if s in given}
+    return replace(problem, assumptions=given | left) if left else problem

@@ -25,7 +25,6 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from fractions import Fraction
-from functools import reduce
 from itertools import pairwise
 from threading import Lock
 from typing import Any
@@ -175,7 +174,9 @@ def normal_form(condition: Expr, holds: bool = True) -> Expr:
         links = (tree("Implies", a, b) for a, b in pairwise((*args, args[0])))
         return normal_form(tree("And", *links), holds)
     if head == "Xor":
-        return normal_form(reduce(lambda a, b: tree("ITE", a, tree("Not", b), b), args), holds)
+        half = len(args) // 2  # so that it grows with the square of its parts, and no faster
+        a, b = (tree("Xor", *own) if own[1:] else own[0] for own in (args[:half], args[half:]))
+        return normal_form(tree("ITE", a, tree("Not", b), b), holds)
     if head == "ITE":
         test, then, otherwise = args
         return some(

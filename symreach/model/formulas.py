@@ -28,7 +28,8 @@ def is_variable(thing: Any) -> bool:
     """A symbol, an entry such as x[0], a function of time such as q(t), or a derivative of one."""
     if isinstance(thing, sp.Derivative):
         named = isinstance(thing.expr, sp.Symbol | AppliedUndef)
-        return named and thing.expr not in thing.variables
+        counts = thing.variable_count
+        return named and all(along != thing.expr and order.is_Integer for along, order in counts)
     if isinstance(thing, sp.Indexed | MatrixElement):
         base, *indices = thing.args
         named = isinstance(base, sp.IndexedBase | sp.MatrixSymbol)

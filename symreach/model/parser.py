@@ -9,6 +9,7 @@ from fractions import Fraction
 from functools import partial
 from typing import Any
 
+from symreach.common.budget import spend
 from symreach.errors import ModelError
 from symreach.model import expressions, rewriting
 from symreach.model.assumptions import Assumption, AssumptionChecks
@@ -104,6 +105,7 @@ class Parser:
         for branch in (*self.builder.enclosing, self.builder.branch):
             if (key, branch) in self._known:
                 return self._known[key, branch]
+        spend()
         self._known[key, self.builder.branch] = result = build()
         return result
 

@@ -76,6 +76,11 @@ class Problem:
         return replace(self, conditions=conditions)
 
     @property
+    def period(self) -> float:
+        """`dt`, or NaN if none was given."""
+        return float(self.dt) if self.has_dt else math.nan
+
+    @property
     def is_flow(self) -> bool:
         return self.method == "exact"
 
@@ -135,6 +140,12 @@ class Problem:
             return {s: rows[s] for s in TopologicalSorter(needs).static_order()}
         except CycleError as cycle:
             raise ModelError(self._circle_text(cycle.args[1][1:])) from None
+
+    @cached_property
+    def declared(self) -> list[Expr]:
+        """The laws and outputs that have an assumption. SymPy may have dropped them from a formula
+        because of it, so it is checked even if nothing reads them."""
+        return [symbol for symbol in self.definitions if symbol in self.assumptions]
 
     def _circle_text(self, circle: list[Expr]) -> str:
         if len(circle) == 1 and circle[0] in self.outputs:

@@ -33,7 +33,7 @@ class Watched(NamedTuple):
 
     @staticmethod
     def read(problem: Problem, parser: Parser, watch: Watch) -> Watched:
-        define(problem, parser, (item for _, item in watch))
+        define(problem, parser, [*(item for _, item in watch), *problem.declared])
         forms, conditions = [], []
         for what, item in watch:
             if item.is_condition:

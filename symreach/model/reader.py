@@ -10,12 +10,14 @@ from fractions import Fraction
 from itertools import count
 from typing import Any
 
+import numpy as np
 import sympy as sp
 from sympy.core.function import AppliedUndef
 from sympy.matrices.expressions.matexpr import MatrixElement
 
 from symreach.common.ranges import DIGITS, binary_value, name_of, read_number
 from symreach.errors import ModelError
+from symreach.model.constants import is_irrational
 from symreach.model.derivatives import ONE, ZERO, UnknownDerivativeError, derivative
 from symreach.model.expressions import (
     CONNECTIVES,
@@ -38,6 +40,7 @@ from symreach.model.time import as_typed
 
 MOST_TERMS = 20_000  # of all the sums and products in one formula
 USER_FUNCTIONS: dict[Any, Any] = {}  # for each SymPy class, the data of its Registered nodes
+ESTIMATED = (sp.Integral, sp.Limit, sp.Sum, sp.Product)  # their digits are only a good guess
 UNCHANGED = (sp.re, sp.conjugate, sp.UnevaluatedExpr)  # of a real argument
 
 
@@ -57,7 +60,7 @@ def spelling(value: Any, what: str) -> Expr:
 
 
 class Reader:
-    """Knows the user's symbols. With `by_name`, any symbol of a known name will do."""
+    """Knows the user's symbols. With `by_name`, the first symbol of each name becomes known."""
 
     def __init__(self, symbols: Iterable[Any], by_name: bool = False) -> None:
         self.symbols = {name_of(symbol): symbol for symbol in symbols}
@@ -75,7 +78,9 @@ class Reader:
         for part in parts:
             if isinstance(part, Mapping) or hasattr(part, "Gc"):
                 raise ModelError(f"{what} must be a condition, such as (x > 0) & (x < 1).")
-            if isinstance(part, bool) or (not settled and (part is sp.true or part is sp.false)):
+            if isinstance(part, bool | np.bool_) or (
+                not settled and (part is sp.true or part is sp.false)
+            ):
                 raise ModelError(
                     f"A condition in {what[0].lower()}{what[1:]} was already {part} when it was "
                     "passed. Write Eq(a, b) and Ne(a, b), not == and !=. SymPy also settles x > 0 "
@@ -91,8 +96,9 @@ class Reader:
 
     def variable(self, symbol: Any) -> Expr:
         name = name_of(symbol)
-        if self.by_name or self.symbols.get(name) == symbol:
+        if self.by_name:
             self.symbols.setdefault(name, symbol)
+        if self.symbols.get(name) == symbol:
             return variable(name)
         if name in self.symbols:
             return _refused(
@@ -170,7 +176,8 @@ class _Copier:
 
     def _unsupported(self, node: Any, args: list[Expr]) -> Expr:
         """A number is taken by its digits, such as factorial(i) in a sum, or besselj(0, 1)."""
-        if (value := self._with_indices(node, args)).is_number:
+        value = self._with_indices(node, args)
+        if value.is_number and not value.has(*ESTIMATED):
             return _atom(value)
         names = ", ".join(sorted([*supported_heads(), "Piecewise"], key=str.lower))
         return _refused(
@@ -182,15 +189,19 @@ class _Copier:
     def _with_indices(self, node: Any, args: list[Expr]) -> Any:
         if not (node.free_symbols and node.free_symbols <= self.indices.keys()):
             return node
-        values = list(map(self._whole, args))
-        return node if None in values else node.func(*map(sp.Integer, values))
+        values = list(map(self._rational, args))
+        return node if None in values else node.func(*map(sp.Rational, values))
 
-    def _whole(self, part: Expr) -> int | None:
-        """Its value, if that is a whole constant."""
+    def _rational(self, part: Expr) -> Fraction | None:
+        """Its value, if that is a rational constant."""
         if part.variables or part.is_condition or part.has("Refused"):
             return None
         form = Parser([]).read(part, self.place)
-        return int(form.constant) if form.is_constant and form.constant.denominator == 1 else None
+        return form.constant if form.is_constant and not is_irrational(form.constant) else None
+
+    def _whole(self, part: Expr) -> int | None:
+        value = self._rational(part)
+        return int(value) if value is not None and value.denominator == 1 else None
 
     def _registered(self, node: Any) -> Expr:
         if len(node.args) != 1:
@@ -201,6 +212,9 @@ class _Copier:
         if {node.lhs, node.rhs} & {sp.oo, -sp.oo}:
             above = node.lhs is sp.oo or node.rhs is -sp.oo
             holds = {"==": False, "!=": True}.get(node.rel_op, above == (">" in node.rel_op))
+            finite = [self.copy(side) for side in node.args if side not in (sp.oo, -sp.oo)]
+            if finite and (finite[0].args or finite[0].head == "Refused"):  # it must be defined
+                return tree("<" if holds else ">", ZERO * finite[0], ONE)
             return TRUE if holds else FALSE
         return tree(node.rel_op, *map(self.copy, node.args))
 

@@ -124,7 +124,15 @@ class Region:
             for sides in product(*self.sides):
                 if not (found := Extent(parser.builder, sides, read)).is_empty:
                     cases.append(self._case(self._bounded(found.sides), atoms))
-        return list(filter(None, cases))
+        found_cases = list(filter(None, cases))
+        self.check_assumptions(list(zip(*(case.ranges for case in found_cases), strict=True)))
+        return found_cases
+
+    def check_assumptions(self, sides: Sequence[Sequence[Range]], what: str = "") -> None:
+        """DomainError unless the condition's symbols keep theirs in these ranges."""
+        ranges = dict(zip((x.name for x in self.variables), sides, strict=False))
+        for assumption in self.assumptions:
+            assumption.over(ranges.get(assumption.name, ()), what or self.what.lower())
 
     def _bounded(self, sides: Sequence[ExtendedRange]) -> list[Range]:
         for symbol, side in zip(self.variables, sides, strict=True):

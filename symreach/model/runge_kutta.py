@@ -30,12 +30,17 @@ def assumed(problem: Problem, symbol: Expr, value: Expr) -> Expr:
     return tree("Assumed", value, data=assumption) if assumption else value
 
 
-def moving_rates(problem: Problem) -> Values:
-    """With the outputs written out: unlike a law, an output is not held over the step."""
+def moving_outputs(problem: Problem) -> Values:
+    """Each written out: unlike a law, an output is not held over the step."""
     outputs: Values = {}
     for symbol, formula in problem.definitions.items():
         if symbol in problem.outputs:
             outputs[symbol] = assumed(problem, symbol, substituted(formula, outputs))
+    return outputs
+
+
+def moving_rates(problem: Problem) -> Values:
+    outputs = moving_outputs(problem)
     return {x: substituted(rate, outputs) for x, rate in problem.rates.items()}
 
 

@@ -113,6 +113,15 @@ def _aligned(values: Any, lists: Any) -> Any:
                     return found
         return None
 
+    if values.ndim == 1 and not hasattr(lists[0], "iloc") and _has_row_numbers(values):
+        order = places(values.index, lists[0])
+        is_shuffled = order is not None and (np.diff(order) < 0).any()
+        if is_shuffled and sorted(values.index) == list(range(len(values))):
+            raise ModelError(
+                "The index of the values of interp may be its points, or row numbers that are "
+                "left from sorting. Pass values.sort_index() for the first, and "
+                "values.to_numpy() for the second."
+            )
     for table in (values, values.T):
         found = list(map(places, table.axes, lists))
         if not any(own is None for own in found):
@@ -121,7 +130,7 @@ def _aligned(values: Any, lists: Any) -> Any:
         if (order := places(labels, points)) is not None:
             values = values.take(order, axis=axis)
         elif list(labels) != list(range(len(labels))):
-            if labels.isin(list(points)).any():
+            if labels.isin(list(points)).any() and not (axis == 0 and _has_row_numbers(values)):
                 raise ModelError("The labels of the values of interp are only some of its points.")
             warnings.warn(
                 "The labels of the values of interp are not its points, so they are read by "
@@ -129,6 +138,11 @@ def _aligned(values: Any, lists: Any) -> Any:
                 stacklevel=3,
             )
     return values
+
+
+def _has_row_numbers(table: Any) -> bool:
+    """Whether its index may be what is left of 0, 1, 2... once rows were sorted or dropped."""
+    return table.index.name is None and table.index.dtype.kind in "iu"
 
 
 def _length(thing: Any) -> int | None:

@@ -29,7 +29,7 @@ class Extremes:
     def none(problem: ReachProblem) -> Extremes:
         shape = (problem.steps + 1, 2, problem.outputs)
         first = np.zeros(1, dtype=int), np.zeros((problem.choices, 1))
-        return Extremes(np.full(shape, -np.inf), np.zeros(shape, dtype=int), *first)
+        return Extremes(np.broadcast_to(-np.inf, shape), np.broadcast_to(0, shape), *first)
 
     @staticmethod
     def of(paths: Interval, roots: Array, choices: Array) -> Extremes:
@@ -81,6 +81,8 @@ class Extremes:
         # Over a long horizon, those that matter only at first need not go all the way.
         is_early = (lasts <= EARLY * problem.steps) & (problem.steps > LONG)
         for group in filter(np.any, (is_early & (lasts >= 0), ~is_early & (lasts >= 0))):
+            if deadline.passed:
+                break
             own = replace(problem, steps=int(lasts[group].max()))
             roots, choices = self.roots[group], self.choices[:, group]
             paths = enclose(own, roots, choices, deadline)

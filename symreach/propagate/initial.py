@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -82,7 +83,7 @@ class InitialSet:
         centres, generators, normals, offsets, hubs, lower, upper = (
             _padded(part) for part in zip(*roots, strict=True)
         )
-        return InitialSet(
+        found = InitialSet(
             centres,
             generators,
             normals,
@@ -92,6 +93,9 @@ class InitialSet:
             Interval(lower, upper),
             (np.maximum(-lower, upper) * (lower < upper)).max(axis=0) * START_ERROR,
         )
+        # A flat piece may lie anywhere within the margin that its root has across it.
+        margins = (np.abs(generators) * found._across_flat[:, None]).sum(axis=2)
+        return replace(found, error=found.error + 2 * margins.max(axis=0))
 
     def _picked(self, roots: Array) -> InitialSet:
         arrays = self.centres, self.generators, self.normals, self.offsets, self.hubs
@@ -164,11 +168,19 @@ class InitialSet:
             points[: len(real.lo)] = np.where(real.lo < real.hi, real.mid, real.lo)
         return points
 
+    @cached_property
+    def _across_flat(self) -> Array:
+        """(roots, factors): those that only give a flat piece its margin, and lead off it."""
+        margin = THIN * self.outer.radius + self.error
+        return np.asarray((np.abs(self.generators) <= margin[..., None]).all(axis=1))
+
     @quietly
     def _points(self, roots: Array, factors: Array) -> Array:
         factors = factors.T
         if self.error.any() or (self.anchoring and self.normals.size):
             hubs, normals = self.hubs[roots], self.normals[roots]
+            if self.error.any():
+                factors = np.where(self._across_flat[roots], hubs, factors)
             room = self.offsets[roots] - (normals * hubs[:, None]).sum(axis=2)
             move = (normals * (factors - hubs)[:, None]).sum(axis=2)
             share = np.where(move > room, room / move, 1.0).min(axis=1, keepdims=True, initial=1.0)

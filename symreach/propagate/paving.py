@@ -11,7 +11,7 @@ import numpy as np
 from symreach.common.arrays import Array
 from symreach.kernel.factors import or_whole
 from symreach.kernel.interval import Interval, quietly
-from symreach.kernel.rounding import upper_bound
+from symreach.kernel.rounding import ratio, upper_bound
 from symreach.kernel.taylor import Basis, box_models
 from symreach.program.affine import Affine
 from symreach.program.conditions import Comparison, Condition, comparisons, conjuncts, fold
@@ -25,6 +25,7 @@ FINE = 5e-4  # of the set's radius: how far a cut may lie from the boundary
 MOST_BOXES = 4096
 MOST_HALVINGS = 40  # of each side
 TRIES = 32  # points of each box, in the search for one that meets the condition
+TRIED_ENTRIES = 256  # of those points together, so fewer are tried in many dimensions
 SOLVED = 32  # boxes in which LPs look for one, if those all fail
 # Shares of the way to an anchor, tried in turn for a point that is not proven to be in the set.
 RETREATS = 0.5 ** np.r_[44:14:-6, 12:0:-1]
@@ -181,8 +182,11 @@ def _paved(part: Part, budget: int) -> _Cuts:
 def _hubs(part: Part, cuts: _Cuts) -> tuple[Array, Interval, Array]:
     """For each box: the factors of a point well within its cuts, the point, and if it is proven."""
     count, n = cuts.centres.shape
-    tries = np.random.default_rng(0).uniform(-1, 1, (TRIES, n)) * (np.arange(TRIES) > 0)[:, None]
-    factors = np.repeat(tries[None], count, axis=0)
+    tries = int(np.clip(TRIED_ENTRIES // n, 3, TRIES))
+    factors = np.repeat(np.random.default_rng(0).uniform(-1, 1, (1, tries, n)), count, axis=0)
+    # In many dimensions a ball fills only the corner of a box that is nearest to its middle.
+    inwards = ratio(part.outer.mid - cuts.centres, cuts.radii)
+    factors[:, 0], factors[:, 1] = 0.0, np.clip(inwards, FINE - 1, 1 - FINE)
     for solve in (False, True):
         for i in range(min(count, SOLVED) * solve):  # a thin set slips between random points
             piece = _piece(np.zeros(n), np.eye(n), cuts.normals[i], cuts.offsets[i])
@@ -191,13 +195,13 @@ def _hubs(part: Part, cuts: _Cuts) -> tuple[Array, Interval, Array]:
                 factors[i, 0] = np.mean(corners, axis=0)
         points = cuts.centres[:, None] + cuts.radii[:, None] * factors
         boxes, proven = part.near(points.reshape(-1, n).T)
-        if (proven := proven.reshape(count, TRIES)).any():
+        if (proven := proven.reshape(count, tries)).any():
             break
     room = cuts.offsets[:, None] - factors @ cuts.normals.transpose(0, 2, 1)
     depth = (room / np.abs(cuts.normals).sum(axis=2)[:, None]).min(axis=2, initial=np.inf)
     depth = np.clip(np.minimum(depth, 1 - np.abs(factors).max(axis=2)), -1, 1)
     best = np.arange(count), (depth + 3 * proven).argmax(axis=1)
-    chosen = boxes[:, best[0] * TRIES + best[1]]
+    chosen = boxes[:, best[0] * tries + best[1]]
     return factors[best], Interval(chosen.lo.T, chosen.hi.T), proven[best]
 
 

@@ -35,11 +35,11 @@ def enclose(problem: ReachProblem, roots: Array, choices: Array, deadline: Deadl
     From the step at which it may be undefined, or the time ran out, a column is unbounded.
     """
     start = problem.initial.enclosure(roots, choices[: problem.initial.factors])
-    signals = [
-        problem.signals.around(choices[problem.signal_slice(k)]) for k in range(problem.steps)
-    ]
-    shape = problem.steps, len(problem.signals), len(roots)
-    ends = (np.reshape([getattr(x, end) for x in signals], shape) for end in ("lo", "hi"))
+    steps, count = problem.steps, len(roots)
+    own = choices[problem.initial.factors : problem.signal_slice(steps).start]
+    by_signal = own.reshape(steps, len(problem.varying), count).swapaxes(0, 1)
+    found = problem.signals.around(by_signal.reshape(len(by_signal), steps * count))
+    ends = (end.reshape(len(end), steps, count).swapaxes(0, 1) for end in (found.lo, found.hi))
     return enclose_from(problem, start, Interval(*ends), deadline)
 
 

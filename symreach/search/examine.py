@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from symreach.common.arrays import Array
-from symreach.common.budget import Deadline, OutOfBudgetError, enforced
+from symreach.common.budget import Deadline, OutOfBudgetError, enforced, fits
 from symreach.kernel.interval import quietly
 from symreach.propagate.backward import BackwardBounds, Targets
 from symreach.propagate.bounding import Bounding
@@ -72,7 +72,7 @@ class _Examination:
     def __init__(self, task: Task, bounding: Bounding, deadline: Deadline) -> None:
         self._task, self._bounding, self._deadline, self.goal = task, bounding, deadline, task.goal
         each = (task.problem.steps + 1) * task.problem.transition.layout.variables
-        self._size = max(16, task.options.batch_entries // each)
+        self._size = max(task.options.batch_entries // each, 16 if fits(1000 * each) else 2)
         is_long = task.problem.steps > 2 * task.options.window_steps and task.goal.wants_all
         self._window = (
             2 * task.problem.outputs * task.options.window_steps if is_long else self._size

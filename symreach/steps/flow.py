@@ -87,11 +87,8 @@ class Flow:
         return {name: getattr(self, name) for name in self.__dataclass_fields__}
 
     def ending_at(self, last: int) -> Flow:
-        return (
-            self
-            if last == self.sample.last
-            else replace(self, sample=replace(self.sample, last=last))
-        )
+        sample = self.sample.ending_at(last)
+        return self if sample is self.sample else replace(self, sample=sample)
 
     @cached_property
     def _first(self) -> int:

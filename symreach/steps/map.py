@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -47,6 +47,9 @@ class Map:
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in self.__dataclass_fields__}
+
+    def ending_at(self, last: int) -> Map:
+        return self if last == self.last else replace(self, last=last)
 
     @cached_property
     def _evaluators(self) -> list[Evaluator]:

@@ -108,3 +108,45 @@ def test_a_missing_value_in_a_table_is_named():
 def test_a_copied_counterexample_still_takes_symbols(twin):
     verdict = twin(STILL.verify({x: 5, y: 0}, 1, safe=x < 2))
     assert verdict.counterexample.states[0, x] == 5
+
+
+def test_each_row_of_a_list_may_have_its_own_labels():
+    assert STILL.simulate([[5, 0], pd.Series({"y": 0, "x": 5})], 0).tolist() == [[[5, 0], [5, 0]]]
+
+
+def test_signals_may_be_a_named_tuple_or_a_table_in_any_order():
+    system = sr.System({x: 2 * x + u, y: w}, inputs={u: (-9, 9), w: (-9, 9)})
+    table = pd.DataFrame([[4, 1], [2, 1], [1, 1]], index=[2, 1, 0])
+    for inputs in (FORMS["named tuple"](w=1, u=[1, 2, 4]), table):
+        assert system.simulate([0, 0], 3, inputs=inputs)[-1].tolist() == [12, 1]
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.PeriodIndex(["2020-01", "2020-02", "2020-06"], freq="M"),
+        pd.Index([0, 1, 5], dtype=object),
+    ],
+    ids=["periods", "objects"],
+)
+def test_any_index_that_skips_steps_is_refused(index):
+    system = sr.System({x: x}, outputs={y: x + w}, disturbances={w: (-1, 1)})
+    with pytest.raises(sr.ModelError, match="not one step"):
+        system.estimate({x: (-1, 1)}, pd.DataFrame({"y": [0, 0, 0]}, index))
+
+
+@pytest.mark.parametrize("index", [pd.to_timedelta([0, 1, 2], "s"), [0.0, 1.0, 2.0]])
+def test_rows_that_are_not_dt_apart_get_a_warning(index):
+    system = sr.System({x: x}, outputs={y: x + w}, disturbances={w: (-1, 1)}, dt=0.5)
+    with pytest.warns(UserWarning, match="apart, but dt is"):
+        system.estimate({x: (-1, 1)}, pd.DataFrame({"y": [0, 0, 0]}, index))
+
+
+def test_row_numbers_are_not_taken_for_the_points_of_a_table():
+    rows = pd.DataFrame({"x": [2, 0, 1], "y": [20, 0, 10]}).sort_values("x")
+    assert sr.interp(x, rows.x, rows.y).subs(x, 0) == 0
+    with pytest.raises(sr.ModelError, match="row numbers"):
+        sr.interp(x, rows.x.to_numpy(), rows.y)
+    rows = pd.DataFrame({"x": [0, 10, 20, 50], "y": [5, 10, None, 30]}).dropna()
+    with pytest.warns(UserWarning, match="by position"):
+        assert sr.interp(x, rows.x.to_numpy(), rows.y).subs(x, 50) == 30

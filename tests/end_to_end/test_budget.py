@@ -16,13 +16,15 @@ from symreach.common import budget
 @pytest.mark.parametrize("name", limits.CALLS)
 def test_a_call_ends_within_three_seconds_of_its_limit(name, clock):
     call, start, steps = limits.CALLS[name]()
-    clock.tick = 0.02
+    clock.tick = 0.005
     result = call()
     assert clock.now <= limits.TIME_LIMIT + 3
     if isinstance(result, sr.Tube):
         lower, upper = result.bounds()
         assert len(lower) == steps + 1 and (lower <= upper).all()
         assert (lower[0] <= start).all() and (start <= upper[0]).all()
+    elif isinstance(result, sr.Verdict):
+        assert result.status != "violated"
     else:
         assert result.outer.contains(start)
 

@@ -165,3 +165,104 @@ def test_a_bearing_rules_out_the_other_side_of_its_cut():
         warnings.simplefilter("ignore", sr.LooseResultWarning)
         lower, _ = system.estimate({x: (-2, 2), z: (-2, 2)}, {y: [math.pi / 2]}).bounds()
     assert -0.021 <= lower[0, 0] <= -2 * math.tan(0.01)
+
+
+SQUARE = {x: (0, 1), y: (0, 1)}
+
+
+@pytest.mark.parametrize(
+    ("system", "start", "steps", "safe"),
+    [
+        (sr.System({x: x, y: y}), [SQUARE, sp.Eq(x + y, 1)], 1, x + y <= 1),
+        (sr.System({x: 4 * x - 3 * y, y: y}), [SQUARE, sp.Eq(x, y)], 30, abs(x) < 2),
+        (sr.System({x: 4 * x - 9 * y, y: y}), sr.zonotope([[3], [1]], [0, 0]), 30, abs(x) < 4),
+        (exact({x: 0, y: 0}, 1), [SQUARE, sp.Eq(x, 3 * y)], 1, x <= 3 * y),
+    ],
+    ids=["on the limit", "unstable", "zonotope", "flow"],
+)
+def test_a_start_beside_a_flat_set_is_no_counterexample(system, start, steps, safe):
+    assert system.verify(start, steps, safe=safe, **FEW_REGIONS).status != "violated"
+    verdict = system.verify(start, steps, safe=x < 0.9)
+    assert verdict.status == "violated" and verdict.counterexample.states[verdict.step, x] >= 0.9
+
+
+def test_a_ball_in_many_dimensions_is_not_taken_to_be_empty():
+    states = sp.symbols("s:20")
+    system, ball = sr.System({s: s / 2 for s in states}), sum(s**2 for s in states) <= 1
+    assert system.verify(ball, 1, safe=states[0] < 1.1).status == "verified"
+
+
+POSITIVE = sp.Symbol("s", positive=True)
+
+
+@pytest.mark.parametrize("steps", [3, math.inf])
+@pytest.mark.parametrize("role", ["outputs", "control"])
+@pytest.mark.parametrize("method", ["euler", "exact"])
+def test_an_assumption_is_checked_though_sympy_has_dropped_its_symbol(method, role, steps):
+    system = sr.System.discretize({x: -1 - x}, 0.25, method=method, **{role: {POSITIVE: x}})
+    with pytest.raises(sr.DomainError, match="positive"):
+        system.verify({x: (1, 2)}, steps, safe=(POSITIVE > 0) & (x < 3))
+    assert system.verify({x: (1, 2)}, 2, safe=(POSITIVE > 0) & (x < 3)).status == "verified"
+
+
+def test_an_output_keeps_its_assumption_between_samples():
+    system = exact({x: y, y: 1 - x}, 2 * sp.pi, outputs={POSITIVE: x})
+    with pytest.raises(sr.DomainError, match="positive"):
+        system.verify({x: 3, y: 0}, 1, safe=POSITIVE > 0)
+
+
+def test_one_symbol_at_its_limit_relaxes_no_other():
+    with pytest.warns(UserWarning, match="lets it be 0"):
+        system = sr.System({POSITIVE: sp.Max(POSITIVE - 1, 0)}, time=sp.Symbol("t", positive=True))
+    with pytest.raises(sr.DomainError, match="positive"):
+        system.verify({POSITIVE: (1, 2)}, 5, safe=(POSITIVE > 0) & (POSITIVE < 3))
+
+
+def test_a_target_and_a_domain_keep_their_symbols_assumptions():
+    system, near = sr.System({x: x}), abs(sp.Symbol("x", positive=True)) < 1
+    with pytest.raises(sr.DomainError, match="positive"):
+        system.basin([near], {x: (-2, 2)})
+    with pytest.raises(sr.DomainError, match="positive"):
+        system.invariant([{x: (-2, 2)}, near])
+
+
+@pytest.mark.parametrize("method", ["rk4", "exact"])
+def test_a_time_that_moves_within_a_step_cannot_be_an_integer(method):
+    k = sp.Symbol("k", integer=True)
+    with pytest.raises(sr.DomainError, match="integer"):
+        sr.System.discretize({x: sp.sin(sp.pi * k)}, 1, method=method, time=k)
+
+
+@pytest.mark.parametrize("method", ["euler", "rk4"])
+def test_a_step_is_the_same_decimal_for_the_states_and_for_the_time(method):
+    system = sr.System.discretize({x: 1}, 0.1, method=method, time=t)
+    assert system.verify({x: 0}, 10, safe=sp.Eq(x, t), **FEW_REGIONS).status != "violated"
+
+
+def test_a_constant_that_sympy_only_estimates_is_refused():
+    area = sp.Integral(sp.Max(0, 1 - 1000 * abs(y - sp.Rational(1, 3))), (y, 0, 1))
+    with pytest.raises(sr.ModelError):
+        sr.System({x: area * x})
+
+
+def test_a_function_at_two_times_is_two_variables():
+    q = sp.Function("q")
+    with pytest.raises(sr.ModelError, match="q"):
+        sr.System({q(t): sp.Derivative(q(t) * q(t - 1), t), q(t).diff(t): 0})
+
+
+def test_a_sum_may_apply_any_function_to_ratios_of_its_index():
+    k = sp.Symbol("k")
+    root = sp.Sum(x**k * sp.binomial(sp.Rational(1, 2), k), (k, 0, 3))
+    assert sr.System({x: root}).simulate([2], 1)[1, 0] == 2
+
+
+def test_an_output_past_the_largest_float_does_not_stop_a_replay():
+    verdict = sr.System({x: x}, outputs={y: x**90}).verify({x: 10**4}, 1, safe=x < 1)
+    assert verdict.status == "violated"
+
+
+def test_a_long_exclusive_or_is_read():
+    odd = sp.Xor(*(x > k for k in range(17)))
+    assert sr.System({x: x}).verify({x: (16.2, 17)}, 1, safe=odd).status == "verified"
+    assert sr.System({x: x}).verify({x: (15.2, 16)}, 1, safe=odd).status == "violated"

@@ -113,3 +113,29 @@ def test_a_planted_undefined_region_never_gives_a_proof_or_converged_bounds(seed
     if not exact and seed < 10:
         verdict = attempt(system.verify, math.inf, safe=sp.And(*(abs(s) < 100 for s in start)))
         assert verdict is None or verdict.status != "verified"
+
+
+@pytest.mark.parametrize("exact", [False, True])
+@pytest.mark.parametrize(
+    ("term", "span", "more"),
+    [
+        (sp.sqrt(x**8 - 1), (-70, 100), {}),
+        (sp.sqrt(sp.cosh(x) - 2), (-30, 40), {}),
+        (u, (-30, 40), {"control": {u: sp.cosh(x) - 3}, "inputs": {u: (0, 1e18)}}),
+    ],
+    ids=["power", "cosh", "law"],
+)
+def test_a_term_that_is_huge_elsewhere_excuses_no_step_past_an_edge(exact, term, span, more):
+    system = sr.System({x: x, y: term}, **more)
+    if exact:
+        system = sr.System.discretize({x: 0, y: term}, 1, method="exact", **more)
+    with pytest.raises(sr.DomainError):
+        system.verify({x: span, y: 0}, 1, safe=y >= -1)
+
+
+@pytest.mark.parametrize("safe", [sp.log(x) < sp.oo, 1 / (x + 0.5) > -sp.oo], ids=str)
+def test_a_comparison_with_infinity_still_needs_its_other_side(safe):
+    system = sr.System({x: x - 1})
+    assert system.verify({x: (4, 5)}, 3, safe=safe).status == "verified"
+    with pytest.raises(sr.DomainError):
+        system.verify({x: (1.5, 2)}, 3, safe=safe)

@@ -42,14 +42,33 @@ def test_a_pressure_does_not_loosen_the_pendulum_beside_it():
     [
         (sr.interp(t, [0, 3, 3.1, 3.2], [0, 0, 10, 0]), 1.0),
         (100 * sp.exp(-((100 * (t - 0.43)) ** 2)), math.sqrt(math.pi)),
-        (1e4 * sp.exp(-((1e4 * (t - 2.37)) ** 2)), math.sqrt(math.pi)),
+        (1e6 * sp.exp(-((1e6 * (t - 2.37)) ** 2)), math.sqrt(math.pi)),
         (1e6 * sp.Max(0, 1e-3 - abs(t - 1.61)), 1.0),
         (1 + sr.interp(t, [4.3, 4.3001, 4.3002], [0, 1e4, 0]), 6.0),
+        (sp.Max(t, 1e4 - 1e8 * abs(t - 0.437)), 12.5 + (1 - 0.437e-4) ** 2),
+        (100 * sp.exp(-1e4 * t**2 + 8800 * t - 1936), math.sqrt(math.pi)),
+        (1e-7 / (1e-14 + (t - 0.437) ** 2), math.pi),
     ],
-    ids=["table", "bell", "needle", "tent", "on a slope"],
+    ids=["table", "bell", "needle", "tent", "on a slope", "on a ramp", "multiplied out", "pole"],
 )
-def test_a_simulation_does_not_step_over_a_pulse(rate, area):
-    assert exact({x: rate}, 1, time=t).simulate([0], 5)[-1, 0] == pytest.approx(area, rel=1e-5)
+@pytest.mark.parametrize("decay", [0, 1e5])
+def test_a_simulation_does_not_step_over_a_pulse(rate, area, decay):
+    end = exact({x: rate, z: decay * (1 - z)}, 1, time=t).simulate([0, 0], 5)[-1]
+    assert end[0] == pytest.approx(area, rel=1e-5)
+
+
+def test_a_simulation_sees_a_pulse_in_the_difference_of_fast_states():
+    system = exact({x: 1e4 * sp.exp(-1e8 * (y - z - 0.437) ** 2), y: 1001, z: 1000}, 1)
+    assert system.simulate([0, 0, 0], 1)[-1, 0] == pytest.approx(math.sqrt(math.pi), rel=1e-5)
+
+
+def test_a_simulation_follows_a_state_that_fades_and_grows_again():
+    assert exact({x: (t - 10) * x}, 1, time=t).simulate([1], 20)[-1] == pytest.approx([1])
+
+
+def test_tanks_in_a_row_drain():
+    system = exact({x: sp.sqrt(y) - sp.sqrt(x), y: -sp.sqrt(y)}, 1)
+    assert system.simulate([0, 1], 5)[-1] == pytest.approx([0, 0], abs=1e-9)
 
 
 def test_a_simulation_resolves_a_tiny_state_beside_a_large_one():
