@@ -9,14 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from symreach.common.arrays import Array
-from symreach.common.budget import OutOfBudgetError
-from symreach.errors import DomainError
 from symreach.kernel.interval import Interval
 from symreach.kernel.local import HUGE
 from symreach.propagate.extremes import Extremes
 from symreach.propagate.problem import ReachProblem
 from symreach.search.goals import Goal
-from symreach.search.trajectories import Batch, take_step, too_large
+from symreach.search.influence import influence
+from symreach.search.trajectories import Batch, too_large
 from symreach.steps.flow import Flow
 from symreach.steps.integrator import FLOORS
 
@@ -32,8 +31,7 @@ class Accuracy(NamedTuple):
     names: tuple[str, ...]
     states: int  # the first outputs, which make the sets
     noise: Array | float = 0.0  # of each one's size: what an integrator adds, and no split removes
-    # About how much each output reads of each carried value in one step; last, of the signals.
-    slopes: Array | None = None
+    slopes: Array | None = None  # see `influence`
 
     def fitted_to(self, problem: ReachProblem) -> Accuracy:
         step, noise = problem.transition, np.zeros(problem.outputs)
@@ -41,18 +39,7 @@ class Accuracy(NamedTuple):
             floors = np.broadcast_to(step.accuracy.floor, (step.field.dim, 1))[: step.moving, 0]
             noise[: step.moving] = NOISE * floors * problem.steps
             noise[problem.carried :] = NOISE * floors.min() * problem.steps
-        if not problem.steps:
-            return self._replace(noise=noise)
-        n, corner = problem.carried, np.ones((problem.choices, 1))
-        start = problem.initial.states(np.zeros(1, dtype=int), corner[: problem.initial.factors])
-        try:
-            trace = take_step(problem, 0, start, corner[problem.signal_slice(0)])
-            slopes = step.gradient(trace, np.eye(problem.outputs), np.zeros(problem.outputs, int))
-        except (DomainError, OutOfBudgetError):  # the search meets either again
-            return self._replace(noise=noise)
-        slopes = np.abs(np.nan_to_num(slopes[: len(trace.inputs)].T, posinf=0.0, neginf=0.0))
-        of_signals = slopes[:, n:] @ problem.signals.outer.magnitude
-        return self._replace(noise=noise, slopes=np.column_stack([slopes[:, :n], of_signals]))
+        return self._replace(noise=noise, slopes=influence(problem))
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Generic, Literal, NamedTuple, TypeVar
 
 import numpy as np
@@ -37,6 +37,7 @@ from symreach.search.evolution import evolve, in_batches, mutations, starts
 from symreach.search.examine import Task, examine
 from symreach.search.goals import Goal
 from symreach.search.grouping import by_clusters, by_grid
+from symreach.search.influence import influence
 from symreach.search.options import Limits, Options
 from symreach.search.pool import WorkerPool
 from symreach.search.progress import Progress
@@ -407,11 +408,8 @@ class Search(Generic[AnyGoal]):
         seed = self.limits.seed
         if self._impatient and rounds > 1:
             each = _tape_entries(self.problem) * max(1, len(parts[0]))
-            ranges = (self.goal.greatest - self.goal.least).max(axis=0)[: self.problem.carried]
-            sizes = np.abs(self.goal.attained.values).max(axis=(0, 1))[: self.problem.carried]
             # It grows in the end, since there are errors that no split removes.
-            useless = np.where(ranges > options.still * sizes, ranges, np.inf)
-            useless *= 4.0 ** min(max(0, rounds - options.patience), 100)
+            useless = self._ranges_seen() * 4.0 ** min(max(0, rounds - options.patience), 100)
             task = partial(
                 task,
                 taped=max(1, options.record_entries // each),
@@ -422,6 +420,19 @@ class Search(Generic[AnyGoal]):
         if self._impatient and not self._stalled:
             tasks[1:] = [replace(task, ascents=0) for task in tasks[1:]]
         return tasks
+
+    @cached_property
+    def _influence(self) -> Array | None:
+        return influence(self.problem)
+
+    def _ranges_seen(self) -> Array:
+        """Of each carried value; infinite if it hardly moves, for its size or that of its terms."""
+        n = self.problem.carried
+        ranges = (self.goal.greatest - self.goal.least).max(axis=0)[:n]
+        sizes = np.abs(self.goal.attained.values).max(axis=(0, 1))[:n]
+        if self._influence is not None:
+            sizes = np.fmax(sizes, self.options.still * self._influence[:n, :n] @ sizes)
+        return np.where(ranges > self.options.still * sizes, ranges, np.inf)
 
     def _learn(
         self, tasks: list[Task], results: list[tuple[Regions, Goal] | None]

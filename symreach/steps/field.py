@@ -81,13 +81,17 @@ class VectorField:
             self._cache["terms", count] = Map((Schedule(program),), -1, self.whole)
         return self._cache["terms", count]
 
+    @cached_property
+    def swing(self) -> Array:
+        """About the most that A makes of each state within a step; at its end that may be 0."""
+        return np.asarray(np.max([np.abs(self.over(2.0**-k).mid[0]) for k in range(4)], axis=0))
+
     def within_a_step(self, states: Array, g: Array) -> Array:
         """About how large each state gets, or how wide, from the same of the states and of g.
 
         It gives a state that starts at 0 a scale in its own unit.
         """
-        whole = self.over(1.0)
-        settled = np.abs(whole.mid[0]) @ states + whole.absolute[1] @ g
+        settled = self.swing @ states + self.over(1.0).absolute[1] @ g
         return np.maximum(states, np.fmin(settled, states + np.abs(self.A) @ states + g))
 
     def size_of(self, count: int) -> int:

@@ -198,7 +198,7 @@ class Flow:
             outputs = outputs.above(watched)
         outputs = outputs._replace(bounds=status.settled(outputs.bounds))
         status.blame(self._offsets[2])
-        shares, nbytes = _shares(inputs, basis, n), tape.nbytes + path.nbytes
+        shares, nbytes = _shares(inputs, basis, self.field), tape.nbytes + path.nbytes
         details = _Tape(tape, inputs.bounds[n:], pushes, path.substeps, watch, shares)
         return outputs, StepTape(step, models.bounds, status, details, nbytes)
 
@@ -456,14 +456,15 @@ def _lean(models: TaylorModels, width: int) -> TaylorModels:
     return reduce_order(models, width, keep)
 
 
-def _shares(inputs: TaylorModels, basis: Basis, dim: int) -> Array:
+def _shares(inputs: TaylorModels, basis: Basis, field: VectorField) -> Array:
     """(factors, 2, pieces): how much each factor spreads the states, and the instant.
 
     Parts of the instants each repeat the whole sweep, and cannot mend states that are mostly error.
     """
-    spreads = inputs.radius_past(1)
+    spreads, dim = inputs.radius_past(1), field.dim
     shares = ratio(np.abs(inputs.coefficients[:, basis.linear]), spreads[:, None])
     scales = spreads[:dim] + SLIGHT * inputs.bounds.magnitude[:dim]
+    scales = field.within_a_step(scales, np.zeros_like(scales))
     fresh = 1 - ratio(inputs.radius_past(basis.width)[:dim], scales).max(axis=0)
     return np.stack([shares[:dim].mean(axis=0), INSTANT_SHARE * fresh**2 * shares[-1]], axis=1)
 

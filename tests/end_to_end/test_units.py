@@ -25,6 +25,12 @@ def test_a_tiny_state_converges_beside_a_large_parameter():
     assert upper - lower <= 1.011 * (greatest - least)
 
 
+def test_a_state_that_is_back_at_zero_at_each_sample_has_the_scale_of_its_swing():
+    system, start = exact({x: y, y: -x}, sp.pi), {x: 0, y: (0.9, 1)}
+    assert system.reach(start, 2, memory_limit=50_000).converged
+    assert system.verify(start, 2, safe=x > -1.01, memory_limit=50_000).status == "verified"
+
+
 def test_a_pressure_does_not_loosen_the_pendulum_beside_it():
     system = exact({x: y, y: -sp.sin(x), z: (1e5 - z) / 10}, 0.5)
     tube = system.reach({x: (0.99, 1.01), y: 0, z: 1e5}, 6)
