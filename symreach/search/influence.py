@@ -13,7 +13,7 @@ from symreach.steps.flow import Flow
 
 
 def influence(problem: ReachProblem) -> Array | None:
-    """About how much each output reads of each carried value in one step; last, of the signals."""
+    """About how much each output reads of each other value in one step; last, of the signals."""
     if not problem.steps:
         return None
     step, n, corner = problem.transition, problem.carried, np.ones((problem.choices, 1))
@@ -27,4 +27,5 @@ def influence(problem: ReachProblem) -> Array | None:
     if isinstance(step, Flow):
         moving = np.s_[: step.moving, : step.moving]
         slopes[moving] = np.maximum(slopes[moving], step.field.swing[moving])
+    slopes[range(n), range(n)] = 0.0
     return np.column_stack([slopes[:, :n], slopes[:, n:] @ problem.signals.outer.magnitude])

@@ -23,6 +23,8 @@ from symreach.program.schedule import Schedule
 from symreach.program.series import ZERO, Series
 from symreach.steps.map import Map
 
+SOON = 256  # sub-steps, over which a rate counts towards a state's scale: a stiff one is soon gone
+RESCALE = 32  # sub-steps, after which the scales are found again
 MOST_CACHED = 32  # batches of lengths whose responses are kept
 CACHED_ENTRIES = 2_000_000
 MOST_PARTS = 32  # of a sub-step, each with a factor for each disturbance

@@ -22,7 +22,7 @@ from symreach.kernel.ranges import zero_unless
 from symreach.kernel.rounding import ratio
 from symreach.kernel.status import Status
 from symreach.kernel.taylor import Basis, TaylorModels, meet, reduce_order, stacked
-from symreach.steps.field import VectorField
+from symreach.steps.field import RESCALE, SOON, VectorField
 from symreach.steps.protocol import StepTape
 
 PICARD_TRIES = 6
@@ -131,6 +131,8 @@ class Integration:
             spend(self.nbytes)
             self._take(done, trial)
             done, self._guess = done + length, trial.on_the_way[0]
+            if done < 1 and not len(self.substeps) % RESCALE:
+                self._rescale(done)
             if rest <= 0 and excess < 2.0**-self._field.order and not done % (2 * length):
                 length = min(2 * length, 1 / len(self._pushes.radii))
 
@@ -145,16 +147,24 @@ class Integration:
     def _first_look(self) -> tuple[Array, Interval]:
         """About what each state's Taylor model loses over a whole step, and what g is."""
         field, n, bounds = self._field, self._field.dim, self.states.bounds
-        values, status = field.terms(1).ranges(self._inputs(0.0).bounds)
-        g = zero_unless(status.has_numbers, values[n:])
-        self._sizes = field.within_a_step(bounds.magnitude, g.magnitude)
-        self._radii = field.within_a_step(bounds.radius, g.radius)
+        self._start_sizes, self._radii = bounds.magnitude, np.full_like(bounds.lo, np.inf)
+        g = self._rescale(0.0)
         if not field.rates.nodes or self._is_point().all():
             return np.zeros_like(self.states.remainder), g
         models, tape = field.terms(1).enclose(0, self._inputs(0.0), self._basis)
         g = zero_unless(tape.status.has_numbers, models.bounds[n:])
         self._radii = field.within_a_step(bounds.radius, g.radius)
         return np.nan_to_num(models.radius_past(self._width)[n:], posinf=0.0), g
+
+    def _rescale(self, done: float) -> Interval:
+        """Find each state's scales from what g is by now, and return that."""
+        field, bounds = self._field, self.states.bounds
+        values, status = field.terms(1).ranges(self._inputs(done).bounds)
+        g = zero_unless(status.has_numbers, values[field.dim :])
+        sizes = np.maximum(bounds.magnitude, self._start_sizes)
+        self._sizes = field.within_a_step(sizes, g.magnitude)
+        self._radii = np.minimum(self._radii, field.within_a_step(bounds.radius, g.radius))
+        return g
 
     def _is_point(self) -> Array:
         bounds = self.states.bounds
@@ -289,8 +299,9 @@ class Integration:
         kept = np.minimum(np.arange(len(left))[:, None], trial.last)
         error = np.take_along_axis(left, kept[:, None], axis=0)
         radius, size = bounds.radius, trial.way.magnitude
-        allowed = self._accuracy.share * np.maximum(radius, 0.1 * self._radii)
-        allowed += self._spare + self._accuracy.floor * np.maximum(size, 0.1 * self._sizes)
+        soon = 0.1 * min(SOON * trial.length, 1.0)
+        allowed = self._accuracy.share * np.maximum(radius, soon * self._radii)
+        allowed += self._spare + self._accuracy.floor * np.maximum(size, soon * self._sizes)
         allowed *= np.where(trial.last > 1, trial.length, ROUGH_SHARE * trial.length**0.5)
         if trial.deviation:
             error += found.absolute[1] @ trial.deviation.feedback

@@ -12,7 +12,7 @@ from symreach.common.budget import spend
 from symreach.kernel.flow import side_by_side, times
 from symreach.kernel.local import HUGE
 from symreach.program.operations import Within
-from symreach.steps.field import VectorField
+from symreach.steps.field import RESCALE, SOON, VectorField
 from symreach.steps.protocol import Trace
 
 ACCURACY = 1e-7  # of each state's size, over one step
@@ -61,7 +61,8 @@ class Orbits:
         self._instants, self._legs = instants, list[_Leg]()
         self.states = inputs[: field.dim]
         self.between, self.rates = self.states.copy(), np.zeros_like(self.states)
-        self.nbytes, self._sizes = 0, np.maximum(self._sizes_ahead(), 0.1 * sizes)
+        self.nbytes, self._had = 0, np.maximum(np.abs(self.states), 0.1 * sizes)
+        self._sizes = self._first_sizes = np.maximum(self._sizes_ahead(), self._had)
         operations = (node.operation for node in field.rates.nodes)
         self._has_gaps = any(isinstance(own, Within) and own.is_partial for own in operations)
 
@@ -78,6 +79,8 @@ class Orbits:
             self.nbytes += trace.nbytes if kept else inputs.nbytes + matrix.nbytes
             spend(self.nbytes)
             self.states, done = states, done + length
+            if done < 1 and not len(self._legs) % RESCALE:
+                self._sizes = np.maximum(self._sizes_ahead(), self._had)
             order = self._field.order if len(self._legs) < CAREFUL_SUBSTEPS else 1
             if excess < 2.0 ** -(order + 1) and not done % (2 * length):
                 length = min(2 * length, 1 / len(self._pushes))
@@ -100,7 +103,11 @@ class Orbits:
         for _ in range(n if (RESTING * sizes >= np.abs(self.states)).any() else 0):
             resting = RESTING * sizes >= np.abs(self.states)
             moved = self._inputs(self.states + 0.1 * uneven[:n] * sizes * resting, 0)
-            later = field.within_a_step(0.1 * sizes, 0.1 * np.abs(g_at(moved)))
+            pushes = 0.1 * np.abs(g_at(moved))
+            for i in np.flatnonzero((RESTING * pushes > sizes).any(axis=1)):
+                others = np.where(np.arange(len(moved))[:, None] == i, inputs, moved)
+                pushes[i] = 0.1 * np.abs(g_at(others)[i])  # its own term may only hold it back
+            later = field.within_a_step(0.1 * sizes, pushes)
             if not (woken := (RESTING * later > sizes) & (later < HUGE)).any():
                 break
             sizes = np.where(woken, later, sizes)
@@ -134,7 +141,8 @@ class Orbits:
             )
             error = found.absolute[1] @ np.abs(end.outputs[n:] - expected) / (field.order + 2)
             size = np.maximum(np.abs(self.states), np.abs(states))
-            least = 0.1 * self._sizes  # it may come to rest at 0
+            # A state may come to rest at 0, or start there.
+            least = 0.1 * np.maximum(self._had, min(SOON * length, 1.0) * self._sizes)
             allowed = accuracy * max(length, 0.01) * np.maximum(size, least) + 1 / HUGE
             ratios = np.nan_to_num(error / allowed, nan=np.inf).max(axis=0)
             ratios[(end.undefined >= 0) | ~(size <= HUGE).all(axis=0)] = np.inf
@@ -146,7 +154,9 @@ class Orbits:
             if length <= SHORTEST or len(self._legs) >= MOST_SUBSTEPS:
                 node, escaped = (
                     end.undefined[worst],
-                    (size > ESCAPED * self._sizes)[self._sizes[:, worst] > 0, worst].any(),
+                    (size > ESCAPED * self._first_sizes)[
+                        self._first_sizes[:, worst] > 0, worst
+                    ].any(),
                 )
                 if node < 0 and not escaped and len(self._legs) < MOST_SUBSTEPS and excess < np.inf:
                     return length, matrix, states, excess

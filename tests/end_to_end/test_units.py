@@ -82,6 +82,17 @@ def test_a_simulation_resolves_a_tiny_state_beside_a_large_one():
     assert end == pytest.approx([1e-9 * math.exp(-8), 1e5 * math.exp(-0.01)], rel=1e-5, abs=0)
 
 
+def test_a_stiff_cubic_is_not_taken_to_blow_up_in_a_search():
+    verdict = exact({x: -1e9 * x**3}, 0.1).verify({x: (0.5, 1)}, 1, safe=x > 0.6)
+    assert verdict.status == "violated"
+
+
+def test_a_stiff_rate_does_not_loosen_the_tolerance():
+    tube = exact({x: -1e6 * x**3}, 0.1).reach({x: 1}, 1)
+    lower, upper = (end[1, 0] for end in tube.bounds())
+    assert tube.converged and lower <= (1 + 2e5) ** -0.5 <= upper < lower + 2e-8
+
+
 def test_a_very_stiff_plant_is_not_taken_to_blow_up():
     end = exact({x: 1 - 1e10 * x - 1e10 * y, y: x}, 0.1).simulate([0, 0], 10)[-1]
     assert end[1] == pytest.approx(1e-10 * (1 - math.exp(-1)), rel=1e-5, abs=0)
