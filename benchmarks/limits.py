@@ -16,7 +16,7 @@ import symreach as sr
 from benchmarks.measure import apart, conclude, table, timed
 
 TIME_LIMIT, GRACE, MOST_MEGABYTES = 2, 3, 1000
-SHORT, LONG, MOST_RATIO = 100, 1000, 15
+SHORT, LONG, MOST_RATIO, TURNS = 100, 1000, 15, 5
 x, v, w = sp.symbols("x v w")
 exact = partial(sr.System.discretize, method="exact")
 Call = tuple[Callable[[], Any], list[float], int]  # with a state that it starts from, and its steps
@@ -99,10 +99,12 @@ def _measured(name: str) -> tuple[float, float]:
 def _horizons(name: str) -> list[Any]:
     system = sr.System(DISTURBED[name], disturbances={w: (-0.05, 0.05)})
     start = dict.fromkeys(DISTURBED[name], (0.4, 0.6))
-    (short, _), (long, tube) = (
-        timed(partial(system.reach, start, steps), 5) for steps in (SHORT, LONG)
-    )
-    return [name, short, long, long / short, tube.converged]
+    shorts, longs, times = [], [], LONG // SHORT
+    for _ in range(TURNS):  # in stretches of about one length, so that noise meets both alike
+        shorts.append(timed(lambda: [system.reach(start, SHORT) for _ in range(times)])[0] / times)
+        seconds, tube = timed(lambda: system.reach(start, LONG))
+        longs.append(seconds)
+    return [name, min(shorts), min(longs), min(longs) / min(shorts), tube.converged]
 
 
 def main() -> None:

@@ -108,17 +108,33 @@ class _Examination:
             open_ = open_[np.sort(np.argsort(margins)[: task.options.nearest_bounds])]
         # The latest go first. Their trajectories often settle the earlier bounds on the way.
         count = min(self._window, self._size)
+        repeats = self._window < min(self._size, len(open_)) and len(task.problem.varying)
+        open_ = self._without_holes(open_) if repeats else open_
         while len(open_) and not self._is_over:
-            objectives, open_ = open_[:count], open_[count:]
+            objectives, open_, before = open_[:count], open_[count:], self.goal
             best = self._ascend(objectives)
-            if count == self._window < self._size and len(task.problem.varying) and len(open_):
-                steps = task.problem.objectives(objectives).steps
-                if (self.gaps()[open_[: 2 * count]] > 1).any():
-                    self._see(self._falsifier.repeated(best, objectives, 1 + int(np.ptp(steps))))
+            if repeats and count == self._window and (self.gaps()[open_[: 2 * count]] > 1).any():
+                self._repeat(best, objectives, before)
             if not self._is_over and (len(task.problem.varying) or task.cutoffs):
                 self._bound_backward(objectives, best)
             if len(open_):
                 open_, count = open_[self.gaps().max(axis=1)[open_] > 1], min(2 * count, self._size)
+
+    def _without_holes(self, open_: Array) -> Array:
+        """With every step of each bound that is open at most steps, so that repeats cover all."""
+        is_open = np.zeros(self.goal.attained.values.shape, dtype=bool)
+        is_open.flat[open_] = True
+        return np.flatnonzero(is_open | (is_open.mean(axis=0) > 0.5))[::-1]
+
+    def _repeat(self, best: Batch, objectives: Array, before: Goal) -> None:
+        """Each trajectory kept must be enclosed, so the repeats replace the best if they can."""
+        steps = self._task.problem.objectives(objectives).steps
+        batch = self._falsifier.repeated(best, objectives, 1 + int(np.ptp(steps)))
+        self._see(batch)
+        both, left = self.goal, np.count_nonzero(self.gaps() > 1)
+        if not self._task.validate:
+            self.goal = before.seeing(batch)
+            self.goal = self.goal if np.count_nonzero(self.gaps() > 1) <= left else both
 
     def _ascend(self, objectives: Array) -> Batch:
         """Until each objective has come to rest at its best. The last batch."""
