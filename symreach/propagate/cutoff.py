@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from symreach.common.arrays import Array
-from symreach.common.budget import Deadline, spend
+from symreach.common.budget import Deadline, OutOfBudgetError, enforced, spend
 from symreach.kernel.caps import Cap
 from symreach.kernel.factors import FACTOR_ERROR
 from symreach.kernel.majorants import choices_past
@@ -90,9 +90,11 @@ def tighten(
         size = effort.targets * (effort.order + FIRST_ORDER) // (order + FIRST_ORDER)
         for part in np.array_split(open_, -(-len(open_) // size)):
             own = replace(caps.take(part), thorough=done >= QUICK_PASSES)
-            if (result := _one_pass(problem, own, order, hints, deadline)) is None:
+            try:
+                with enforced(deadline):
+                    thinner, found, whole = _one_pass(problem, own, order, hints)
+            except OutOfBudgetError:  # each earlier pass has proven its bounds
                 return bounds
-            thinner, found, whole = result
             excess, before = found - thinner.cutoffs, bounds[part] - thinner.cutoffs
             bounds[part] = np.fmin(bounds[part], np.maximum(found, thinner.cutoffs))
             better = np.flatnonzero(whole & (excess < before))
@@ -107,15 +109,13 @@ def tighten(
 
 
 def _one_pass(
-    problem: ReachProblem, caps: Caps, order: int, hints: Sequence[Trace], deadline: Deadline
-) -> tuple[Caps, Array, Array] | None:
-    """Thinner caps, the bound within each, and which stayed bounded. None if time ran out."""
+    problem: ReachProblem, caps: Caps, order: int, hints: Sequence[Trace]
+) -> tuple[Caps, Array, Array]:
+    """Thinner caps, the bound within each, and which stayed bounded."""
     regions, steps = caps.contracted(problem), problem.objectives(caps.targets.objectives).steps
     sweep, tapes, n = Sweep(problem, regions, order, caps.at), [], problem.carried
     held = 0
     for models, tape in islice(sweep, steps.max() + 1):
-        if deadline.passed:
-            return None
         if tape is None:
             start = models
         else:
