@@ -207,7 +207,8 @@ def _numbers(values: Any, what: str) -> Array:
         masked = values.mask if isinstance(values, np.ma.MaskedArray) else False
         return np.where(masked, np.nan, array.astype(float))
     except (TypeError, ValueError, OverflowError):
-        raise ModelError(f"{what} must be real numbers, not {values!r:.80}.") from None
+        shown = values.tolist() if hasattr(values, "iloc") and values.ndim == 1 else values
+        raise ModelError(f"{what} must be real numbers, not {shown!r:.80}.") from None
 
 
 def sample_of(given: Any, names: Sequence[str], what: str, kind: str) -> Array:

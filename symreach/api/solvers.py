@@ -200,9 +200,8 @@ class _ImplicitRun:
     def _rests(self, flat: Array) -> bool:
         """Whether any states have come to rest at 0 and chatter there. Their tolerance grows."""
         room = EDGE * np.maximum(self._sizes, self._first_scales)
-        resting = (np.abs(self._inputs(flat)[: self._n]) <= room) & (
-            ATOL * self._scales < room / LAP
-        )
+        is_near = np.abs(self._inputs(flat)[: self._n]) <= room
+        resting = is_near & (ATOL * self._scales < room / LAP)
         self._scales = np.where(resting, RESCALE * self._scales, self._scales)
         return bool(resting.any())
 

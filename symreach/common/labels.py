@@ -156,11 +156,8 @@ def in_step_order(table: Any, what: str, dt: float) -> Any:
     spacings: Any = [np.median(rises)] if is_time or not usual else usual
     misfits = min((~(abs(rises - each) < JITTER * each) for each in spacings), key=np.sum)
     apart = np.median(rises) / (TIME_UNITS if is_time else np.ones(1))
-    if (
-        has_dt
-        and index.dtype.kind == "f"
-        and not (misfits.any() or any(abs(apart - dt) < JITTER * dt))
-    ):
+    is_off = has_dt and index.dtype.kind == "f" and not any(abs(apart - dt) < JITTER * dt)
+    if is_off and not misfits.any():
         warnings.warn(
             f"The rows of {what} are {apart[0]:g}{' s' * is_time} apart, but dt is {dt:g}. "
             "Each is taken as one step.",

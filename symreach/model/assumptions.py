@@ -87,7 +87,8 @@ class Assumption:
             return self
         warnings.warn(
             f"{self.name} was declared {self}, but {what} lets it be 0. That value is allowed "
-            "here, though SymPy may have dropped a condition that rules it out.",
+            "here, and for what is computed from it, though SymPy may have dropped a condition "
+            "that rules it out.",
             stacklevel=2,
         )
         return self.closed

@@ -223,8 +223,16 @@ def _checked(problem: Problem) -> Problem:
 def within_assumptions(
     problem: Problem, ranges: Mapping[Expr, Sequence[Range]], what: str
 ) -> Problem:
-    """DomainError if a range breaks its variable's assumption. One that only touches the limit
-    makes that limit allowed."""
+    """DomainError if a range breaks its variable's assumption. If one only touches the limit, that
+    is allowed for it and for those that it may hand the value to."""
     given = problem.assumptions
-    left = {s: given[s].over(own, what) for s, own in ranges.items() if s in given}
-    return replace(problem, assumptions=given | left) if left else problem
+    touched = {
+        s for s, own in ranges.items() if s in given and given[s].over(own, what) != given[s]
+    }
+    rows = problem.definitions  # every time starts at 0, which is no reason to relax the states
+    if touched - {problem.time}:
+        rows = rows | problem.rates | problem.updates
+    while more := {s for s, row in rows.items() if row.variables & touched} - touched:
+        touched |= more
+    closed = {s: own.closed for s, own in given.items() if s in touched}
+    return replace(problem, assumptions=given | closed) if closed else problem

@@ -113,15 +113,16 @@ def _aligned(values: Any, lists: Any) -> Any:
                     return found
         return None
 
-    if values.ndim == 1 and not hasattr(lists[0], "iloc") and _has_row_numbers(values):
+    if _has_row_numbers(values) and not hasattr(lists[0], "iloc"):
         order = places(values.index, lists[0])
         is_shuffled = order is not None and (np.diff(order) < 0).any()
         if is_shuffled and sorted(values.index) == list(range(len(values))):
-            raise ModelError(
-                "The index of the values of interp may be its points, or row numbers that are "
-                "left from sorting. Pass values.sort_index() for the first, and "
-                "values.to_numpy() for the second."
+            warnings.warn(
+                "The index of the values of interp looks like row numbers left from sorting, so "
+                "they are read by position. If it gives their points, pass values.sort_index().",
+                stacklevel=3,
             )
+            return values
     for table in (values, values.T):
         found = list(map(places, table.axes, lists))
         if not any(own is None for own in found):
@@ -130,7 +131,7 @@ def _aligned(values: Any, lists: Any) -> Any:
         if (order := places(labels, points)) is not None:
             values = values.take(order, axis=axis)
         elif list(labels) != list(range(len(labels))):
-            if labels.isin(list(points)).any() and not (axis == 0 and _has_row_numbers(values)):
+            if labels.isin(list(points)).any() and not _has_row_numbers(values):
                 raise ModelError("The labels of the values of interp are only some of its points.")
             warnings.warn(
                 "The labels of the values of interp are not its points, so they are read by "
@@ -141,8 +142,8 @@ def _aligned(values: Any, lists: Any) -> Any:
 
 
 def _has_row_numbers(table: Any) -> bool:
-    """Whether its index may be what is left of 0, 1, 2... once rows were sorted or dropped."""
-    return table.index.name is None and table.index.dtype.kind in "iu"
+    """Whether it is a Series whose index may be what sorting or dropping left of 0, 1, 2..."""
+    return table.ndim == 1 and table.index.name is None and table.index.dtype.kind in "iu"
 
 
 def _length(thing: Any) -> int | None:

@@ -145,8 +145,8 @@ def test_rows_that_are_not_dt_apart_get_a_warning(index):
 def test_row_numbers_are_not_taken_for_the_points_of_a_table():
     rows = pd.DataFrame({"x": [2, 0, 1], "y": [20, 0, 10]}).sort_values("x")
     assert sr.interp(x, rows.x, rows.y).subs(x, 0) == 0
-    with pytest.raises(sr.ModelError, match="row numbers"):
-        sr.interp(x, rows.x.to_numpy(), rows.y)
+    with pytest.warns(UserWarning, match="row numbers"):
+        assert sr.interp(x, rows.x.to_numpy(), rows.y).subs(x, 0) == 0
     rows = pd.DataFrame({"x": [0, 10, 20, 50], "y": [5, 10, None, 30]}).dropna()
     with pytest.warns(UserWarning, match="by position"):
         assert sr.interp(x, rows.x.to_numpy(), rows.y).subs(x, 50) == 30

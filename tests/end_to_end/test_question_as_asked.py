@@ -211,7 +211,14 @@ def test_an_output_keeps_its_assumption_between_samples():
         system.verify({x: 3, y: 0}, 1, safe=POSITIVE > 0)
 
 
-def test_one_symbol_at_its_limit_relaxes_no_other():
+def test_a_symbol_at_its_limit_may_hand_that_value_on():
+    a, b, c = sp.symbols("a b c", positive=True)
+    system = sr.System({a: a / 2 + 1, b: a}, outputs={c: b**2})
+    with pytest.warns(UserWarning, match="lets it be 0"):
+        assert system.reach({a: (0, 1), b: (1, 2)}, 3).converged
+
+
+def test_a_symbol_at_its_limit_relaxes_none_that_does_not_read_it():
     with pytest.warns(UserWarning, match="lets it be 0"):
         system = sr.System({POSITIVE: sp.Max(POSITIVE - 1, 0)}, time=sp.Symbol("t", positive=True))
     with pytest.raises(sr.DomainError, match="positive"):
