@@ -9,7 +9,7 @@ import numpy as np
 from symreach.common.arrays import Array
 from symreach.errors import DomainError
 from symreach.kernel.constrained import CutZonotopes, composed, lean
-from symreach.kernel.interval import Interval
+from symreach.kernel.interval import Interval, quietly
 from symreach.kernel.local import HUGE
 from symreach.kernel.ranges import zero_unless
 from symreach.kernel.rounding import ratio
@@ -205,6 +205,7 @@ def unbounded_error(
     )
 
 
+@quietly
 def undefined_error(
     transition: Transition, step: int, pieces: CutZonotopes, signals: Interval
 ) -> DomainError | None:

@@ -32,6 +32,10 @@ def test_a_random_plant_of_each_kind_has_no_escape_wrong_verdict_or_crash(kind, 
     assert soundness.check_kind(kind, seed).keys() > {"systems"}
 
 
+def test_an_estimate_with_a_pole_in_a_branch_not_taken_gives_no_numpy_warning():
+    assert soundness.check_kind("estimates", 1341)["records"] == 1
+
+
 def test_a_curved_branch_says_nothing_where_it_is_not_taken():
     noise, start = {w: (0, 0.01)}, {x: (-1, 1)}
     tube = sr.System({x: RAMP - x + w}, disturbances=noise).reach(start, 1)
