@@ -125,7 +125,7 @@ def remoteness_from(target: Array, lower: Array, upper: Array) -> Callable[[Arra
     The distances themselves overflow for a far target, or all round to one number.
     """
     origin = np.clip(target, lower.min(axis=0), upper.max(axis=0))
-    scale = max(np.abs(target - origin).max(), np.abs(upper - lower).max(), sys.float_info.min)
+    scale = max(np.abs(target - origin).max(), np.abs([lower, upper]).max(), sys.float_info.min)
     pull = 2 * ((target - origin) / scale)
     return lambda points: ((points - origin) * ((points - origin) / scale - pull)).sum(axis=-1)
 

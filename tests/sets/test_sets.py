@@ -408,3 +408,7 @@ def test_samples_of_a_box_are_even():
 def test_an_enclosure_starts_from_the_pieces_themselves_when_they_are_few():
     ring = sr.region((x**2 + y**2 >= 1) & (x**2 + y**2 <= 3), {x: (-2, 2), y: (-2, 2)}, tol=0.1)
     assert np.abs(ring.enclosure(6).bounds()).max() < 3.1**0.5
+
+
+def test_the_nearest_of_some_points_around_the_target():
+    assert sr.box({x: {-20, 10, 30}}).nearest([-1]) == pytest.approx([10])
