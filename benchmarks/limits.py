@@ -63,6 +63,11 @@ def _many_signals(signals: int, steps: int) -> Call:
     return _reach(system, {x: (0, 1)}, steps)
 
 
+def _long_and_wide(states: int, steps: int) -> Call:
+    z = sp.symbols(f"z:{states}")
+    return _reach(sr.System({own: sp.sin(own) for own in z}), dict.fromkeys(z, (0, 1)), steps)
+
+
 CALLS: dict[str, Callable[[], Call]] = {
     "draining tank": lambda: _reach(
         exact({x: -1.5 * sp.sqrt(sp.Max(x, 0))}, 0.4), {x: (0.5, 0.7)}, 8
@@ -79,6 +84,8 @@ CALLS: dict[str, Callable[[], Call]] = {
     "estimate of 50 states": partial(_estimate, 50, 21),
     "200 states for ever": partial(_chain_for_ever, 200),
     "10 disturbances, 100,000 steps": partial(_many_signals, 10, 100_000),
+    "100 states, 10,000 steps": partial(_long_and_wide, 100, 10_000),
+    "100 states, 100,000 steps": partial(_long_and_wide, 100, 100_000),
 }
 DISTURBED = {
     "damped oscillator": {x: x + v / 10, v: v + (w - x - v / 2) / 10},

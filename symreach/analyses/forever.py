@@ -70,6 +70,7 @@ class Setting:
     games: Games
     allowed: Interval
     limits: Limits
+    has_safe: bool  # whether one was given, however plain it is
 
 
 @dataclass
@@ -147,7 +148,9 @@ def forever(setting: Setting, wanted: Specification, replay: Replay) -> Outcome:
     scout = Scout(problem, wanted, replay, limits)
     # Parameters that may change at each step give an invariant of the states alone, so go first.
     dims = sorted({setting.states, setting.carried})
-    asked: dict[Claim, bool] = {"safe": wanted.safe != TRUE, "goal": wanted.goal != TRUE}
+    # A condition that holds of any state still needs the trajectories to stay defined.
+    stays = wanted.safe != TRUE or (setting.has_safe and not problem.transition.layout.is_total)
+    asked: dict[Claim, bool] = {"safe": stays, "goal": wanted.goal != TRUE}
     pending = {c: [_Attempt(setting, c, dim) for dim in dims] for c in asked if asked[c]}
     most = int(max(1, min(MOST_STEPS, limits.memory / STEP_BYTES)))
     first = FIRST_FLOW_STEPS if isinstance(problem.transition, Flow) else FIRST_STEPS

@@ -40,8 +40,12 @@ def reach(problem: ReachProblem, accuracy: Accuracy, steps: int, limits: Limits)
     if not problem.transition.layout.is_formula:
         search.keep_time_for_a_sweep()  # enclosing the trajectories that it finds takes as long
     search.run()
-    proven = search.goal.attained.proven(search.goal.coarsened(problem), limits.last_deadline)
-    search.goal = replace(search.goal, attained=proven)
+    # Where a limit has left the bounds infinite, so is the gap, whatever is attained.
+    bounded = np.isfinite(search.cover.bounds.radius)[:, None] | (not search.stopped_by)
+    seen = search.goal.attained
+    wanted = np.broadcast_to(bounded, seen.values.shape)
+    proven = seen.proven(search.goal.coarsened(problem), limits.last_deadline, wanted)
+    search.goal = replace(search.goal, attained=proven, is_proven=True)
     if not search.stopped_by and np.greater(*_gaps(search)).any():
         search.distrust_floats()
         search.run()

@@ -49,12 +49,13 @@ class Tolerance(Goal):
     accuracy: Accuracy
     attained: Extremes
     slack: Array  # (steps + 1, 2, outputs): from the proven bounds to what is attained
+    is_proven: bool = False  # whether what is attained has been enclosed, and shows no rounding
 
     @staticmethod
     def of(accuracy: Accuracy, attained: Extremes) -> Tolerance:
         return Tolerance(accuracy, attained, np.full_like(attained.values, np.inf))
 
-    @property
+    @cached_property
     def allowed(self) -> Array:
         rtol, atol = self.accuracy.rtol, self.accuracy.atol
         widths = np.maximum(self.greatest - self.least, 0.0)
@@ -67,7 +68,7 @@ class Tolerance(Goal):
             blur = (
                 slopes[:, :-1] @ floors[: slopes.shape[1] - 1] + RESOLUTION / 1000 * slopes[:, -1]
             )
-            default += blur * (widths.max(axis=0) <= blur)
+            default += blur * (widths.max(axis=0) <= (0.0 if self.is_proven else blur))
         given = atol + RESOLUTION / 100 * size
         return np.where(np.isnan(atol), default, given) + 1 / HUGE + rtol * widths
 

@@ -35,8 +35,9 @@ class Failure(NamedTuple):
     outputs: Array
     step: int
     unsafe: bool  # whether it is safety that fails, and not the goal
-    time: float | None = None  # these two are of a flow
+    time: float | None = None  # these three are of a flow
     pushes: Array | None = None  # the disturbances, with a row for each part of each step
+    at_instant: tuple[tuple[str, float], ...] = ()  # those that `safe` reads, just as it fails
 
 
 # From the start, how far a real start may be from it, and each step's signals.

@@ -60,6 +60,10 @@ def _question(problem: Problem, domain: list[Range]) -> AffineQuestion:
     watched = list(zip(program.outputs[carried:], strict, strict=False))
     for law, span in zip(program.outputs[carried + second :], ranged.values(), strict=True):
         watched += [(law - span.low, span.open_low), (span.high - law, span.open_high)]
+    kept = watched[:first]
+    for place, span in enumerate(free.values(), carried):  # the solver closes their ranges
+        kept += [(Affine.variable(place) - span.low, True)] * span.open_low
+        kept += [(span.high - Affine.variable(place), True)] * span.open_high
     wanted = _limits(program, watched[first:second], width)
     if any(any(limit.row[carried:-1]) for limit in wanted):
         raise _NotPolytopicError
@@ -72,7 +76,7 @@ def _question(problem: Problem, domain: list[Range]) -> AffineQuestion:
         list(free.values()),
         list(problem.disturbances.values()),
         np.array([_entries(form, width) for form in program.outputs[:carried]]),
-        _limits(program, watched[:first], width),
+        _limits(program, kept, width),
         wanted if "goal" in problem.conditions else None,
         problem.steps,
         _limits(program, watched[second:], width),

@@ -90,8 +90,8 @@ def _narrowed(problem: Problem, given: dict[Any, Any]) -> Problem:
     return within_assumptions(problem, choices, "the domain")
 
 
-def _timeless(problem: Problem, given: Any) -> tuple[Problem, int | None]:
-    """With time as a signal over its range, and the most steps whose times lie in that."""
+def _with_time_as_signal(problem: Problem, given: Any) -> tuple[Problem, int | None]:
+    """With the time of the sample over its range, and the most steps whose times lie in that."""
     if problem.time is None or not problem.reads_time:
         return replace(problem, time=None), None
     name = problem.time.name
@@ -103,9 +103,7 @@ def _timeless(problem: Problem, given: Any) -> tuple[Problem, int | None]:
     # An end such as 0.3 is the decimal that was typed, as dt is.
     span = hull_of([exact, Range(as_typed(float(exact.low)), as_typed(float(exact.high)))])
     horizon = math.floor(span.high / problem.dt) + 1 if span.low <= 0 <= span.high else 0
-    return replace(
-        problem, disturbances=problem.disturbances | {problem.time: span}, time=None
-    ), horizon
+    return replace(problem, disturbances=problem.disturbances | {problem.time: span}), horizon
 
 
 def _with_values(pipeline: Pipeline, finite: dict[int, tuple[Fraction, ...]]) -> Pipeline:
@@ -166,8 +164,8 @@ def _banded(compiled: Compiled, band: Array) -> Compiled:
 def compile_model(problem: Problem, domain: Any, options: Options) -> Model:
     time = [] if problem.time is None else [problem.time]
     domain, ranges = _taken(domain, problem.signature.states, [*problem.inputs, *time])
-    times, clock = ranges.pop(time[0], None) if time else None, problem.time
-    problem, horizon = _timeless(_narrowed(problem, ranges), times)
+    times = ranges.pop(time[0], None) if time else None
+    problem, horizon = _with_time_as_signal(_narrowed(problem, ranges), times)
     signature, n = problem.signature, len(problem.states)
     domain = _plainest(domain, signature.states)
     states = as_set(domain, signature.states, n, "The domain", strict=True)
@@ -176,7 +174,7 @@ def compile_model(problem: Problem, domain: Any, options: Options) -> Model:
     law, variables, unsure = _variables(problem, extent, misses, options)
     program, band = open_loop(problem), np.zeros(len(problem.carried))
     if problem.is_flow:
-        problem, program, band = discretised(problem, clock, variables, misses, options.tol)
+        problem, program, band = discretised(problem, variables, misses, options.tol)
         law, variables, unsure = _variables(problem, extent, misses, options)
     free = len(variables.lo) - len(problem.control)
     translator = Translator(program, variables.lo, variables.hi, options.products, misses)

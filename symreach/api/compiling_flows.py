@@ -20,7 +20,7 @@ from symreach.kernel.interval import Interval, quietly
 from symreach.model.expressions import Expr, as_tree, auxiliary, number
 from symreach.model.problem import Problem
 from symreach.model.programs import open_loop_parser, update
-from symreach.model.runge_kutta import moving_rates
+from symreach.model.runge_kutta import checked_outputs, moving_rates
 from symreach.program.program import Program
 from symreach.program.ranges import Range, boxes
 from symreach.propagate.stand_in import Defect, StandIn, ladder
@@ -47,10 +47,11 @@ class Discretised(NamedTuple):
 class _Plant:
     """The rates alone. Time is a state that moves, and all else that they read is a held input."""
 
-    def __init__(self, problem: Problem, time: Expr | None) -> None:
+    def __init__(self, problem: Problem) -> None:
         self._length, rates = problem.length or number(1), moving_rates(problem)
-        read = problem.behind([*rates.values(), self._length], problem.control)
-        rates |= {time: number(1)} if time and time in read else {}
+        checked = checked_outputs(problem)
+        read = problem.behind([*rates.values(), *checked.values(), self._length], problem.control)
+        rates |= {problem.time: number(1)} if problem.time and problem.time in read else {}
         symbols = [*problem.carried, *problem.signals, *problem.control]
         others = [s for s in symbols if s in read and s not in rates]
         self.pushed = [w for w in others if w in problem.disturbances and problem.varies(w)]
@@ -65,8 +66,11 @@ class _Plant:
             disturbances={w: problem.disturbances[w] for w in self.pushed},
             parameters={p: problem.parameters[p] for p in problem.fixed},
             finite={},
-            outputs={},
-            assumptions={s: own for s, own in problem.assumptions.items() if s in read},
+            outputs=checked,
+            assumptions={
+                s: own for s, own in problem.assumptions.items() if s in {*read, *checked}
+            },
+            time=None,
         )
         self.spans = boxes(self.problem.disturbances.values())[0]
         program = rates_program(self.problem, Roles.of(self.problem, None))
@@ -135,10 +139,10 @@ def _cheapest(plant: _Plant, points: Array, allowed: Array) -> tuple[Defect, Arr
 
 @quietly
 def discretised(
-    problem: Problem, time: Expr | None, domain: Interval, misses: BoxTest | None, tol: Array | None
+    problem: Problem, domain: Interval, misses: BoxTest | None, tol: Array | None
 ) -> Discretised:
-    """`domain` has the open loop's variables, among which is any `time` that the model reads."""
-    plant, n = _Plant(problem, time), len(problem.rates)
+    """`domain` has the open loop's variables, among which is any time that the model reads."""
+    plant, n = _Plant(problem), len(problem.rates)
     box, missing = domain[plant.places], partial(_missing, misses, domain, plant.places)
     points = _probes(box, missing)
     ends = plant.simulate(points) if points.size else box.mid[: plant.field.dim, None]

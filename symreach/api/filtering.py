@@ -14,15 +14,15 @@ from symreach.api.flows import flow_of, in_parts
 from symreach.api.starting import starting
 from symreach.common.arrays import Array
 from symreach.common.labels import (
-    by_step,
-    in_step_order,
     is_missing,
     named,
     names_any,
     own_names,
     rows_in_order,
+    upright,
 )
 from symreach.common.ranges import name_of
+from symreach.common.step_index import by_step, in_step_order
 from symreach.errors import ModelError
 from symreach.kernel.constrained import CutZonotopes
 from symreach.kernel.interval import Interval
@@ -168,6 +168,7 @@ def columns_of(
     """
     if given is None:
         return {}
+    given = upright(given, names)
     record, is_series = dt is not None, hasattr(given, "iloc") and not hasattr(given, "columns")
     if is_series and record and name_of(given.name) in names:
         given = {given.name: given}

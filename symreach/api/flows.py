@@ -19,7 +19,7 @@ from symreach.model.expressions import Expr, auxiliary, number
 from symreach.model.parser import Parser
 from symreach.model.problem import Problem, names_of
 from symreach.model.programs import STEP, Watch, Watched, define, loop_parser, update
-from symreach.model.runge_kutta import moving_outputs, moving_rates
+from symreach.model.runge_kutta import checked_outputs, moving_rates
 from symreach.program.affine import Affine
 from symreach.program.conditions import Condition
 from symreach.program.program import Origin, Program
@@ -88,9 +88,8 @@ def rates_program(problem: Problem, roles: Roles) -> Program:
         if x in problem.assumptions and problem.domain is None:  # which lies within them
             parser.builder.origin = Origin(x, x, "the solution")
             parser.checks.require_of_solution(i, rates[-1], problem.assumptions[x])
-    for y, formula in moving_outputs(problem).items():
-        if y in problem.declared:
-            parser.read(formula, f"the output {y}")
+    for y, formula in checked_outputs(problem).items():
+        parser.read(formula, f"the output {y}")
     return parser.builder.finish(rates + [Affine.number(1)] * (CLOCK in roles.moving))
 
 

@@ -88,7 +88,8 @@ def _outcome(problem: Problem, roots: InitialSet, limits: Limits) -> Outcome:
             task, wanted = posed(
                 problem, roots, 2 * MOST_STEPS
             )  # a last step that is never reached
-            setting = Setting(task, *dims, partial(_game, problem), allowed, limits)
+            games, has_safe = partial(_game, problem), "safe" in problem.conditions
+            setting = Setting(task, *dims, games, allowed, limits, has_safe)
             return forever(setting, wanted, replay_of(problem, task, wanted))
     except OutOfBudgetError as error:
         return Outcome("unknown", reason=f"the search could not begin. {CAUSES[error.cause]}.")

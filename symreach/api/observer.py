@@ -19,6 +19,7 @@ from symreach.api.tube import Tube, conflict_text
 from symreach.common.arrays import Array
 from symreach.common.budget import Deadline, OutOfBudgetError, enforced, spend
 from symreach.common.display import Summarised
+from symreach.common.step_index import warn_if_shifted
 from symreach.common.types import Values
 from symreach.errors import LooseResultWarning, ModelError
 from symreach.kernel.constrained import CutZonotopes
@@ -204,6 +205,7 @@ def estimated(source: Filter, measured: Any, inputs: Any, limits: Limits) -> tup
     step_count(count - 1)
     readings = table_of(columns, source.outputs, [count], "measured")
     given = columns_of(inputs, free, "inputs", "free input", dt=problem.period)
+    warn_if_shifted([measured, inputs], "measured and inputs")
     given = {name: np.full(count, x) if not x.ndim else x for name, x in given.items()}
     known = table_of(given, free, [count, count - 1], "inputs")
     signals = [source.with_inputs(row, step) for step, row in enumerate(known)]

@@ -164,7 +164,7 @@ class _Trajectory:
         for ahead, weight in TABLEAUX[problem.method]:
             point = moved([(ahead, taken[-1][1])]) if taken else start
             known = held | point | self._time(steps + ahead * share)
-            self._define(known, problem.rates.values())
+            self._define(known, [*problem.rates.values(), *problem.declared])
             taken.append(
                 (weight, {x: arithmetic.value(f, known) for x, f in problem.rates.items()})
             )

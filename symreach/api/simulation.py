@@ -13,13 +13,14 @@ from symreach.api.starting import initial_states
 from symreach.common.arrays import Array
 from symreach.common.labels import (
     by_name,
-    by_step,
     check_keys,
     entries_of,
-    in_step_order,
+    is_list,
     names_any,
     rows_in_order,
+    upright,
 )
+from symreach.common.step_index import by_step, in_step_order
 from symreach.errors import ModelError
 from symreach.kernel.interval import quietly
 from symreach.model.expressions import Expr, variable
@@ -61,9 +62,9 @@ def _has_every_input(given: Any, names: tuple[str, ...]) -> bool:
     """Whether it has a column for those with a law too, as a counterexample's inputs do."""
     if given is None or isinstance(given, Mapping):
         return False
-    if names_any(given, names):
+    if names_any(given := upright(given, names), names):
         return len(entries_of(given) or ()) == len(names)
-    row = given[0] if isinstance(given, list | tuple) and given else given
+    row = given[0] if is_list(given) and given else given
     if isinstance(row, Mapping):
         return False
     return np.shape(row if np.ndim(row) else given)[-1:] == (len(names),)

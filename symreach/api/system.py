@@ -786,7 +786,8 @@ class System:
         return Observer(Filter.of(self._problem, initial, amount(rtol, "rtol"), MEMORY_LIMIT))
 
     def _asked(self, steps: float, **conditions: Conditions | None) -> Problem:
-        read = {what: self._source.condition(given, what) for what, given in conditions.items()}
+        given = {what: own for what, own in conditions.items() if own is not None}
+        read = {what: self._source.condition(own, what) for what, own in given.items()}
         return replace(self._problem, steps=horizon_of(steps), conditions=read)
 
     def _loop_of(self, problem: Problem) -> Schedule | None:

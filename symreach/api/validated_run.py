@@ -64,8 +64,22 @@ class ValidatedRun:
         states, time = carried[:, : len(self.problem.states)], (step + within) * flow.dt
         failure = Failure(start[:count], signals, states, inputs, outputs, step, bool(unsafe.any()))
         return failure._replace(
-            time=time if np.isfinite(time) else None, pushes=self._pushes(flow, signals)
+            time=time if np.isfinite(time) else None,
+            pushes=self._pushes(flow, signals),
+            at_instant=self._at_instant(flow, signals, step) if unsafe.any() else (),
         )
+
+    def _at_instant(self, flow: Flow, signals: Array, step: int) -> tuple[tuple[str, float], ...]:
+        """No solution feels a disturbance's value at one instant, so it need not be held."""
+        problem, found = self.problem, []
+        read = problem.behind([problem.safe], problem.control)
+        for own in flow.disturbances:
+            if (w := list(problem.signals)[own.sampled - self.task.carried]) in read:
+                column = own.sampled if step == len(signals) - 1 else own.inputs[0]
+                place = signals[step, column - self.task.carried]
+                value = problem.value_at(w, place) if w in problem.finite else place
+                found.append((w.name, float(value)))
+        return tuple(found)
 
     def _start(self, start: Array, error: Array) -> Interval | None:
         """A box that holds a real start."""

@@ -37,7 +37,8 @@ class Counterexample(Summarised):
         Shaped (steps, inputs), those with a law among them.
     disturbances
         Shaped (steps, disturbances). With `method="exact"` each step may have several rows, which
-        are held over equal parts of it.
+        are held over equal parts of it. If `safe` reads one, the verdict's message gives its value
+        at the instant of the failure, which may differ.
     parameters
         The values of the uncertain parameters.
     step

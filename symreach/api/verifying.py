@@ -73,7 +73,9 @@ def replay_of(problem: Problem, task: ReachProblem, wanted: Specification) -> Re
 
 def breach(problem: Problem, failure: Failure) -> str:
     when = "" if failure.time is None else f"time {failure.time:.6g}, from "
-    return f"a real trajectory breaks {problem.safe} at {when}step {failure.step}."
+    values = ", ".join(f"{name} = {value:.9g}" for name, value in failure.at_instant)
+    then = f", with {values} at that instant" * bool(values)
+    return f"a real trajectory breaks {problem.safe} at {when}step {failure.step}{then}."
 
 
 def _searched(exploration: Exploration) -> Verdict:

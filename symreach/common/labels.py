@@ -5,7 +5,6 @@ pandas is optional, so its objects are known by their attributes.
 
 from __future__ import annotations
 
-import math
 import numbers
 import warnings
 from collections import Counter
@@ -16,9 +15,6 @@ import numpy as np
 
 from symreach.common.ranges import name_of
 from symreach.errors import ModelError
-
-TIME_UNITS = np.array([1, 1 / 1000, 60, 3600, 86400])  # in seconds: those that dt may be in
-JITTER = 0.25  # of the time between two rows: how far a timestamp may be off its place
 
 
 def entries_of(thing: Any) -> list[tuple[Any, Any]] | None:
@@ -52,6 +48,19 @@ def names_any(thing: Any, names: Sequence[str] | None) -> bool:
     return any(_name(label, names or ()) in (names or ()) for label, _ in entries_of(thing) or ())
 
 
+def upright(thing: Any, names: Sequence[str] | None) -> Any:
+    """A DataFrame that has the names in its index is turned."""
+    is_frame = hasattr(thing, "iloc") and hasattr(thing, "columns")
+    if not is_frame or not names or len(thing) > len(names) or names_any(thing, names):
+        return thing
+    return thing.T if names_any(thing.T, names) else thing
+
+
+def is_list(thing: Any) -> bool:
+    """Such as a list, a tuple or a deque."""
+    return isinstance(thing, Sequence) and not isinstance(thing, str | bytes)
+
+
 def own_names(thing: Any) -> tuple[str, ...] | None:
     """Its labels, if they can name coordinates."""
     labels = [label for label, _ in entries_of(thing) or ()]
@@ -67,7 +76,7 @@ def by_name(
 
     Unless it must be `whole`, it may leave names out.
     """
-    if (entries := entries_of(thing)) is None:
+    if (entries := entries_of(thing := upright(thing, names))) is None:
         return None
     if not (isinstance(thing, Mapping) or names_any(thing, names)):
         if (labels := [label for label, _ in entries]) != list(range(len(labels))):
@@ -131,55 +140,6 @@ def rows_in_order(thing: Any, names: Sequence[str] | None, what: str) -> Any:
     """As `in_order`, of what is itself read by position."""
     if isinstance(thing, np.ndarray | np.void) and thing.dtype.names:
         return np.stack([thing[label] for label in thing.dtype.names], axis=-1)
-    if isinstance(thing, list | tuple) and any(entries_of(row) is not None for row in thing):
+    if is_list(thing) and any(entries_of(row) is not None for row in thing):
         return [in_order(row, names, what) for row in thing]
     return thing
-
-
-def in_step_order(table: Any, what: str, dt: float) -> Any:
-    """A Series or DataFrame with a row for each step, sorted by its index of steps or of times.
-
-    `dt` is NaN if the system has none.
-    """
-    if not hasattr(table, "iloc") or len(table) < 2:
-        return table
-    labels = table.index.infer_objects()
-    is_periods, is_time = hasattr(labels, "to_timestamp"), False
-    index = np.asarray(labels.asi8 if is_periods else labels.values)
-    if index.dtype.kind in "mM":
-        index, is_time = (index - index.min()) / np.timedelta64(1, "s"), True
-    if index.dtype.kind not in "iuf":
-        return table
-    order, has_dt = np.argsort(index, kind="stable"), not math.isnan(dt)
-    rises = np.diff(index[order]).astype(float)
-    usual = [1.0] * bool(index.dtype.kind != "f" or (rises == 1).all()) + [dt] * has_dt
-    spacings: Any = [np.median(rises)] if is_time or not usual else usual
-    misfits = min((~(abs(rises - each) < JITTER * each) for each in spacings), key=np.sum)
-    apart = np.median(rises) / (TIME_UNITS if is_time else np.ones(1))
-    is_off = has_dt and index.dtype.kind == "f" and not any(abs(apart - dt) < JITTER * dt)
-    if is_off and not misfits.any():
-        warnings.warn(
-            f"The rows of {what} are {apart[0]:g}{' s' * is_time} apart, but dt is {dt:g}. "
-            "Each is taken as one step.",
-            stacklevel=3,
-        )
-    if misfits.any():
-        before, after = (table.index[order[misfits.argmax() + k]] for k in (0, 1))
-        raise ModelError(
-            f"The index of {what} goes from {before} to {after}, which is not one step. Give it a "
-            "row for each step, with NaN for a missing reading, or drop the index with "
-            "reset_index(drop=True)."
-        )
-    return table.iloc[order]
-
-
-def by_step(columns: dict[str, Any], what: str, dt: float) -> dict[str, Any]:
-    """Columns that each have a value for each step. Those with an index must start together."""
-    ordered = {name: in_step_order(column, what, dt) for name, column in columns.items()}
-    starts = {name: c.index[0] for name, c in ordered.items() if hasattr(c, "iloc") and len(c)}
-    if len(set(starts.values())) > 1:
-        raise ModelError(
-            f"The indices in {what} do not start together: "
-            f"{', '.join(f'{name} starts at {start}' for name, start in starts.items())}."
-        )
-    return ordered

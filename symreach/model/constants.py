@@ -22,6 +22,7 @@ from symreach.model.expressions import Expr, as_tree, parts_of, tree
 LEAST_BITS = 130  # with fewer right, a result is worked out again from its formula
 NEAR_BITS = 110  # as is one that agrees with a float to so many, since it may equal it
 LARGEST_BITS = 10_000  # of a constant's binary exponent
+MOST_JOINED = 256  # terms of one node, which is copied for each term that it gains
 
 
 class NotRealError(ArithmeticError):
@@ -97,12 +98,21 @@ def _plain(number: Any) -> Any:
     return Fraction(number) if is_irrational(number) else number
 
 
+def _flattened(formula: Expr) -> Expr:
+    """Of a sum or a product, so that a long one does not nest once for each of its terms."""
+    groups = (
+        arg.args if arg.head == formula.head and len(arg.args) < MOST_JOINED else (arg,)
+        for arg in formula.args
+    )
+    return formula.with_args(part for group in groups for part in group)
+
+
 def _operate(operation: Any, a: Any, b: Any) -> Any:
     value, adds = operation(_plain(a), _plain(b)), operation in (operator.add, operator.sub)
     if not isinstance(value, Fraction) or not (value or adds):
         return value
     bits = min(x.bits - 2 + (_size(value) - _size(x)) * adds for x in (a, b) if is_irrational(x))
-    formula = operation(as_tree(a), as_tree(b))
+    formula = _flattened(operation(as_tree(a), as_tree(b)))
     if (
         bits >= LEAST_BITS
         and abs(_size(value)) <= 1000

@@ -100,6 +100,9 @@ class Expr:
     def __repr__(self) -> str:
         return text_of(self)
 
+    def __deepcopy__(self, _: Any) -> Expr:
+        return self
+
     def __reduce__(self) -> Any:
         return _unpickled, (self.head, self.args, self.data)
 

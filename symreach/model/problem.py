@@ -169,8 +169,8 @@ class Problem:
 
     @cached_property
     def reads_time(self) -> bool:
-        """Whether the closed loop does."""
-        return self.time in self.behind(self.formulas)
+        """Whether the closed loop does, or an assumption that it may rest on."""
+        return self.time in self.behind([*self.formulas, *self.declared])
 
     def with_parameters_as_states(self) -> Problem:
         """The uncertain ones, which then stand still."""

@@ -117,10 +117,10 @@ def update(
         if checked and u in parser.bound:
             _check_range(problem, parser, u)
     stages, next_states = step_formulas(problem)
-    formulas = [*problem.control, *(stage.formula for stage in stages), *next_states.values()]
-    define(problem, parser, formulas, checked)
-    for symbol, formula, state in stages:
-        parser.bound[symbol] = parser.read(formula, f"the update of {state}")
+    formulas = [*(stage.formula for stage in stages), *next_states.values()]
+    define(problem, parser, [*problem.control, *problem.declared, *formulas], checked)
+    for symbol, formula, place in stages:
+        parser.bound[symbol] = parser.read(formula, place)
     rows = [
         parser.read(assumed(problem, x, row) if kept else row, f"the update of {x}")
         for x, row in next_states.items()

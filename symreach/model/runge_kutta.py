@@ -16,7 +16,7 @@ class Stage(NamedTuple):
 
     variable: Expr
     formula: Expr
-    state: Expr  # whose update it serves
+    place: str  # what to call it in an error
 
 
 class StepFormulas(NamedTuple):
@@ -37,6 +37,11 @@ def moving_outputs(problem: Problem) -> Values:
         if symbol in problem.outputs:
             outputs[symbol] = assumed(problem, symbol, substituted(formula, outputs))
     return outputs
+
+
+def checked_outputs(problem: Problem) -> Values:
+    """Those with an assumption, which must hold wherever the rates are taken."""
+    return {y: formula for y, formula in moving_outputs(problem).items() if y in problem.declared}
 
 
 def moving_rates(problem: Problem) -> Values:
@@ -61,12 +66,12 @@ class _Stepper:
     def __init__(self, problem: Problem) -> None:
         self.stages: list[Stage] = []
         self._problem, self._rates = problem, moving_rates(problem)
-        self._span = Fraction(1, problem.substeps)
+        self._checked, self._span = checked_outputs(problem), Fraction(1, problem.substeps)
         self._h = as_tree(problem.length or 1) * self._span
 
-    def _named(self, values: Values, suffix: str) -> Values:
+    def _named(self, values: Values, suffix: str, role: str = "the update of") -> Values:
         names = {x: auxiliary(f"{x.name}_{suffix}, stage {len(self.stages)}") for x in values}
-        self.stages += [Stage(names[x], values[x], x) for x in values]
+        self.stages += [Stage(names[x], values[x], f"{role} {x}") for x in values]
         return names
 
     def point(self, values: Values, suffix: str) -> Values:
@@ -76,6 +81,8 @@ class _Stepper:
         time, changes = self._problem.time, dict(point)
         if time is not None and share:
             changes[time] = time + share * self._problem.dt
+        checks = {y: substituted(formula, changes) for y, formula in self._checked.items()}
+        self._named(checks, "checked", "the output")
         return {x: substituted(rate, changes) for x, rate in self._rates.items()}
 
     def euler(self, start: Values, share: Fraction) -> Values:

@@ -92,6 +92,9 @@ class Spline:
             case: self._coefficients(cases[case][0])
             for case in np.unique(owners[owners >= 0]).tolist()
         }
+        read = {atom for direction in self.directions for atom in direction.terms}
+        if any(part.args for part, atom in self._atoms.items() if atom not in read):
+            raise NoTableError  # a term that has cancelled must still be defined
         self.blocks = self._blocks(owners, pieces)
         self._digest = hashlib.sha256(repr((self.edges, owners.tolist(), pieces)).encode()).digest()
 

@@ -7,7 +7,7 @@ from fractions import Fraction
 
 from symreach.model.expressions import OPPOSITES, Expr, number, parts_of, substituted, tree
 
-JUMPS = (*OPPOSITES, "Heaviside", "sign", "floor", "ceiling", "Mod", "frac", "Entry")
+JUMPS = (*OPPOSITES, "Heaviside", "sign", "floor", "ceiling", "Mod", "frac")
 LAST_DIGITS = 5e-16  # a float this near a simple ratio was typed as it, like 1/30 or t/0.3
 SIMPLE = 10**6
 SHORT_BITS = 30  # a float of so few, such as 2**-24, is no rounded decimal
@@ -23,8 +23,16 @@ def as_typed(value: float) -> Fraction:
 
 
 def in_decimals(formula: Expr) -> Expr:
-    floats = (part for part in parts_of(formula) if part.head == "Float")
-    return substituted(formula, {part: number(part.data[1]) for part in floats})
+    """Every float, those of tables too: equal floats must stay equal."""
+    done: dict[Expr, Expr] = {}
+    for part in parts_of(formula):
+        args = [done[arg] for arg in part.args]
+        if part.head == "Table":
+            table = part.data.as_typed(as_typed, [True] * len(args), values=True)
+            done[part] = tree("Table", *args, data=table)
+        else:
+            done[part] = number(part.data[1]) if part.head == "Float" else part.with_args(args)
+    return done[formula]
 
 
 def with_typed_times(formula: Expr, time: Expr, known: Mapping[Expr, Expr]) -> Expr:
@@ -36,11 +44,13 @@ def with_typed_times(formula: Expr, time: Expr, known: Mapping[Expr, Expr]) -> E
     def is_timed(part: Expr) -> bool:
         return any(v is time or (v in known and known[v].variables) for v in part.variables)
 
-    def is_known(part: Expr) -> bool:
-        return all(v is time or v in known for v in part.variables)
+    def is_of_time(part: Expr) -> bool:
+        return is_timed(part) and all(v is time or v in known for v in part.variables)
 
     def typed(part: Expr) -> Expr:
-        return in_decimals(substituted(part, known)) if is_known(part) and is_timed(part) else part
+        if not is_of_time(part) or (written := substituted(part, known)).has("Network"):
+            return part  # nobody has typed a network's weights
+        return in_decimals(written)
 
     done: dict[Expr, Expr] = {}
     for part in parts_of(formula, is_timed):
@@ -49,9 +59,9 @@ def with_typed_times(formula: Expr, time: Expr, known: Mapping[Expr, Expr]) -> E
             continue
         done[part] = new = part.with_args(done[arg] for arg in part.args)
         if part.head == "Table":
-            table = part.data.as_typed(as_typed, list(map(is_timed, part.args)))
+            table = part.data.as_typed(as_typed, list(map(is_of_time, part.args)))
             done[part] = tree("Table", *map(typed, new.args), data=table)
-        elif part.head == "Entry" and not is_known(part):
+        elif part.head == "Entry":
             done[part] = new.with_args([typed(new.args[0]), *new.args[1:]])
         elif part.head in JUMPS:
             done[part] = typed(new)

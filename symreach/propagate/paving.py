@@ -22,7 +22,8 @@ from symreach.sets.convex import ConstrainedZonotope
 from symreach.steps.map import Map
 
 FINE = 5e-4  # of the set's radius: how far a cut may lie from the boundary
-MOST_BOXES = 4096
+MOST_BOXES, FEWEST_BOXES = 4096, 16
+MOST_ENTRIES = 2**18  # of all their generators, so there are fewer in many dimensions
 MOST_HALVINGS = 40  # of each side
 TRIES = 32  # points of each box, in the search for one that meets the condition
 TRIED_ENTRIES = 256  # of those points together, so fewer are tried in many dimensions
@@ -218,7 +219,9 @@ def pieces_of(start: InitialSet) -> list[ConstrainedZonotope]:
 @quietly
 def paving(parts: Sequence[Part]) -> InitialSet | None:
     """Roots that hold the union of the parts; None if no point of it can be proven to be one."""
-    paved = [(part, _paved(part, MOST_BOXES // len(parts))) for part in parts]
+    dim = max((len(part.outer.lo) for part in parts), default=1)
+    boxes = min(max(MOST_ENTRIES // dim**2, FEWEST_BOXES), MOST_BOXES)
+    paved = [(part, _paved(part, boxes // len(parts))) for part in parts]
     paved = [(part, cuts) for part, cuts in paved if len(cuts.lower)]
     hubs = [_hubs(*pair) for pair in paved]
     if not any(proven.any() for *_, proven in hubs):

@@ -15,6 +15,7 @@ from symreach.kernel.taylor import meet
 from symreach.propagate.cases import padded, split_cases
 from symreach.propagate.problem import ReachProblem
 
+WORKING_COPIES = 10  # of one region's bounds, that a search holds besides its regions
 NARROWEST = 1e-13  # of a factor's range: a narrower part is not split
 
 
@@ -37,7 +38,8 @@ class Regions:
     @staticmethod
     def roots_of(problem: ReachProblem) -> Regions:
         count = len(problem.initial.centres)
-        spend(16 * count * (problem.choices + (problem.steps + 1) * problem.outputs))
+        entries = (problem.steps + 1) * problem.outputs
+        spend(16 * (count * (problem.choices + entries) + WORKING_COPIES * entries))
         ones, start = np.ones((problem.choices, count)), problem.initial.outer
         upper = np.full((problem.steps + 1, problem.outputs, count), np.inf)
         lower, trouble = -upper, np.full((2, count), -1)

@@ -51,6 +51,8 @@ def enclose_from(
         return _run(problem, start, signals, _by_zonotopes(problem, start, _absorbed), deadline)
     is_long = problem.steps > FEW_STEPS
     paths = _run(problem, start, signals, _by_intervals(problem, start, is_long), deadline)
+    if deadline.passed:
+        return paths
     known = np.isfinite(paths.hi - paths.lo)
     middles = np.where(known, paths.mid, np.nan)
     spread = np.fmax.reduce(middles, axis=2) - np.fmin.reduce(middles, axis=2)

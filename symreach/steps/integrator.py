@@ -39,7 +39,7 @@ ORDER = 8  # generators for each state that are kept of the sub-steps' errors
 
 
 class Accuracy(NamedTuple):
-    """The error that one step may add: to a state: a share of its width, and one of its size.
+    """The error that one step may add to a state: a share of its width, and one of its size.
 
     No state is measured against another, so their units do not matter. Arrays are columns.
     """

@@ -2,7 +2,8 @@
 
 import copy
 import pickle
-from collections import namedtuple
+from collections import deque, namedtuple
+from datetime import date
 
 import numpy as np
 import pandas as pd
@@ -150,3 +151,58 @@ def test_row_numbers_are_not_taken_for_the_points_of_a_table():
     rows = pd.DataFrame({"x": [0, 10, 20, 50], "y": [5, 10, None, 30]}).dropna()
     with pytest.warns(UserWarning, match="by position"):
         assert sr.interp(x, rows.x.to_numpy(), rows.y).subs(x, 50) == 30
+
+
+LOGGED = sr.System(
+    {x: x + u}, outputs={y: x + w, z: w - x}, inputs={u: (-9, 9)}, disturbances={w: (-0.1, 0.1)}
+)
+
+
+def test_rows_in_a_deque_keep_their_labels(point):
+    assert STILL.simulate(deque([point(y=0, x=5)]), 0).tolist() == [[[5, 0]]]
+    assert sr.box({x: (5, 6), y: (0, 1)}).contains(deque([point(y=0.5, x=5.5)])).all()
+    window = deque([point(z=-1, y=1), point(z=-2, y=2)])
+    assert LOGGED.estimate({x: (0, 9)}, window, inputs={u: 1}).conflict is None
+
+
+def test_a_frame_may_have_the_names_in_its_index():
+    log = pd.DataFrame({"z": [-1, -2], "y": [1, 2]}).T
+    assert LOGGED.estimate({x: (0, 9)}, log, inputs={u: 1}).conflict is None
+    starts = pd.DataFrame({"y": [0, 1], "x": [5, 6]}).T
+    assert STILL.simulate(starts, 0).tolist() == [[[5, 0], [6, 1]]]
+
+
+@pytest.mark.parametrize(
+    "label",
+    [lambda k: date(2020, 1, 1 + k), "2020-01-01 10:00:0{}".format, "00{}".format],
+    ids=["dates", "timestamps as text", "numbers as text"],
+)
+def test_an_index_of_dates_or_text_is_sorted_and_may_not_skip_steps(label):
+    def estimate(steps):
+        log = pd.DataFrame({"y": steps}, list(map(label, steps)))
+        return LOGGED.estimate({x: (0, 9)}, log, inputs={u: 1})
+
+    assert estimate([2, 0, 1]).conflict is None
+    with pytest.raises(sr.ModelError, match="not one step"):
+        estimate([0, 1, 2, 7])
+
+
+@pytest.mark.parametrize(
+    ("index", "warning"),
+    [
+        (pd.MultiIndex.from_product([["run"], [0, 1]]), "by position"),
+        (["first", "second"], "by position"),
+        ([2, 3], "starts at 2"),
+    ],
+)
+def test_an_index_that_does_not_count_from_zero_gets_a_warning(index, warning):
+    with pytest.warns(UserWarning, match=warning):
+        tube = LOGGED.estimate({x: (0, 9)}, pd.DataFrame({"y": [1, 2]}, index), inputs={u: 1})
+    assert tube.conflict is None
+
+
+def test_inputs_that_start_after_the_readings_get_a_warning():
+    log = pd.DataFrame({"y": [0, 1, 2], "u": 1}, pd.to_timedelta([0, 1, 2], "s"))
+    assert LOGGED.estimate({x: (0, 9)}, log[["y"]], inputs=log[["u"]][:-1]).conflict is None
+    with pytest.warns(UserWarning, match="do not start together"):
+        LOGGED.estimate({x: (0, 9)}, log[["y"]], inputs=log[["u"]][1:])

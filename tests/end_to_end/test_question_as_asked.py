@@ -1,5 +1,6 @@
 """Formulas, constants and ranges mean what the user wrote, whatever SymPy would make of them."""
 
+import copy
 import math
 import warnings
 from datetime import timedelta
@@ -273,3 +274,93 @@ def test_a_long_exclusive_or_is_read():
     odd = sp.Xor(*(x > k for k in range(17)))
     assert sr.System({x: x}).verify({x: (16.2, 17)}, 1, safe=odd).status == "verified"
     assert sr.System({x: x}).verify({x: (15.2, 16)}, 1, safe=odd).status == "violated"
+
+
+@pytest.mark.parametrize(
+    ("options", "end"),
+    [({"method": "rk4"}, 0.5), ({"substeps": 2}, 0.25), ({"method": "exact"}, 0.5)],
+    ids=str,
+)
+def test_a_compiled_step_takes_each_stage_at_its_own_time(options, end):
+    system = sr.System.discretize({x: t}, 1, time=t, **options)
+    lower, upper = system.compile({x: (-9, 9), t: (0, 0.125)}, tol=0.01).reach({x: 0}, 1).bounds()
+    assert end - 0.02 <= lower[1, 0] <= end <= upper[1, 0] <= end + 0.15
+
+
+@pytest.mark.parametrize("top", [0.1, 0.3, 0.7])
+@pytest.mark.parametrize("kind", ["table", "array", "cases"])
+def test_a_schedule_attains_the_float_that_it_was_given(kind, top):
+    law = {
+        "table": sr.interp(t, [0, 2], [0, top]),
+        "array": sp.Array([0, top / 2, top, top])[t],
+        "cases": sp.Piecewise((0, t < 2), (top, True)),
+    }[kind]
+    system = sr.System({x: u}, control={u: law}, time=t)
+    assert (
+        system.verify({x: 0}, 3, safe=u <= top, goal=u >= top, **FEW_REGIONS).status != "violated"
+    )
+    assert (
+        system.verify({x: 0}, 3, safe=x <= top, goal=x >= top, **FEW_REGIONS).status != "violated"
+    )
+    assert system.verify({x: 0}, 3, safe=u < top - 1e-9).status == "violated"
+
+
+def test_a_condition_sees_a_timed_table_switch_when_the_plant_does():
+    law = sr.interp(t, [0, 0.1], [0, 9], method="previous")
+    system = sr.System({x: u}, control={u: law}, time=t, dt=0.1)
+    assert system.simulate([0], 2)[:, 0].tolist() == [0, 0, 9]
+    assert system.verify({x: 0}, 1, safe=u < 5).status == "violated"
+
+
+@pytest.mark.filterwarnings("ignore::symreach.LooseResultWarning")
+@pytest.mark.parametrize("sign", [1, -1])
+def test_an_input_does_not_take_an_open_end_in_a_polytope(sign):
+    system = sr.System({x: sign * u}, inputs={u: sp.Interval.open(*sorted([0, sign]))})
+    assert system.invariant({x: (1, 2)}, **FEW_REGIONS).inner.is_empty()
+    assert system.invariant({x: (0.9, 2)}).inner.contains([1.5])
+    basin = system.basin(x >= 1, {x: (0, 2)}, **FEW_REGIONS)
+    assert basin.inner.contains([1.5]) and not basin.inner.contains([0.5])
+
+
+@pytest.mark.parametrize("options", [{"method": "rk4"}, {"substeps": 2}], ids=str)
+def test_a_dropped_output_keeps_its_assumption_at_each_stage(options):
+    rate = sp.Piecewise((-1, POSITIVE > 0), (100, True))
+    system = sr.System.discretize({x: rate}, 1, outputs={POSITIVE: x**2 - 0.01}, **options)
+    with pytest.raises(sr.DomainError, match="positive"):
+        system.verify({x: 0.5}, 1, safe=x < 9)
+    assert system.verify({x: 2}, 1, safe=x < 9).status == "verified"
+
+
+def test_a_dropped_output_that_reads_the_time_is_not_proven_for_ever():
+    system = sr.System({x: x / 2}, outputs={POSITIVE: 10**4 - t}, time=t)
+    with pytest.raises(sr.ModelError, match="all time"):
+        system.verify({x: (0.5, 1)}, math.inf, safe=x < 2)
+
+
+@pytest.mark.parametrize(("method", "low"), [("euler", -1), ("rk4", 0.25), ("exact", 0.25)])
+def test_a_compiled_model_keeps_the_assumption_of_a_dropped_output(method, low):
+    system = sr.System.discretize({x: -1}, 0.5, method=method, outputs={POSITIVE: x})
+    with pytest.raises(sr.DomainError, match="positive"):
+        system.compile({x: (low, 4)})
+    assert system.compile({x: (1, 4)}).phi.contains([2, 1.5])
+
+
+def test_a_verdict_gives_the_disturbance_at_the_instant_of_the_failure():
+    system = exact({x: w}, 1, disturbances={w: (-1, 1)})
+    verdict = system.verify({x: 0}, 1, safe=x - w < 1.5)
+    found, value = verdict.counterexample, float(verdict.message.split("w = ")[1].split()[0])
+    assert found.time * found.disturbances[0, 0] - value >= 1.5 - 1e-6
+
+
+def test_a_constant_may_have_hundreds_of_irrational_terms():
+    total = sp.Add(*map(sp.log, range(2, 400)))
+    verdict = sr.System({x: p * x}, parameters={p: total}).verify({x: 1}, 1, safe=x < 2)
+    assert verdict.counterexample.states[1, x] == pytest.approx(math.lgamma(400))
+
+
+def test_a_deep_formula_can_be_copied():
+    row = x
+    for _ in range(60):
+        row = sp.sin(row) / 2 + x / 3
+    system = sr.System({x: row})
+    assert (copy.deepcopy(system).simulate([1], 1) == system.simulate([1], 1)).all()

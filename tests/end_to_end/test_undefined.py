@@ -139,3 +139,21 @@ def test_a_comparison_with_infinity_still_needs_its_other_side(safe):
     assert system.verify({x: (4, 5)}, 3, safe=safe).status == "verified"
     with pytest.raises(sr.DomainError):
         system.verify({x: (1.5, 2)}, 3, safe=safe)
+
+
+@pytest.mark.parametrize("safe", [w > 0, y < sp.oo], ids=str)
+def test_a_claim_that_any_state_meets_still_needs_defined_trajectories_for_ever(safe):
+    def status(rows):
+        system = sr.System(rows, parameters={w: 1})
+        return system.verify({x: (20, 21), y: 0}, math.inf, safe=safe).status
+
+    with pytest.raises(sr.DomainError, match="sqrt"):
+        status({x: x - 1, y: sp.sqrt(x)})
+    assert status({x: x / 2 + 1, y: sp.sqrt(x)}) == status({x: x - 1, y: x}) == "verified"
+
+
+def test_a_term_that_cancels_in_a_table_must_still_be_defined():
+    cases = [(k * (x - k) + k * (k - 1) // 2 + w * sp.sqrt(y), x < k + 1) for k in range(5)]
+    system = sr.System({x: sp.Piecewise(*cases, (10, True)), y: y}, parameters={w: 0})
+    with pytest.raises(sr.DomainError, match="sqrt"):
+        system.verify({x: (0, 1), y: (-1, 1)}, 1, safe=x < 2)

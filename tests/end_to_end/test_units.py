@@ -96,3 +96,17 @@ def test_a_stiff_rate_does_not_loosen_the_tolerance():
 def test_a_very_stiff_plant_is_not_taken_to_blow_up():
     end = exact({x: 1 - 1e10 * x - 1e10 * y, y: x}, 0.1).simulate([0, 0], 10)[-1]
     assert end[1] == pytest.approx(1e-10 * (1 - math.exp(-1)), rel=1e-5, abs=0)
+
+
+@pytest.mark.filterwarnings("ignore::symreach.LooseResultWarning")
+@pytest.mark.parametrize(
+    ("system", "steps"),
+    [
+        (sr.System({x: 2 * x, y: x / (1 + x**2)}), 45),
+        (sr.System({x: x, y: x / sp.sqrt(x**2 + 1e-30) + x * sp.sin(5 * x)}), 1),
+    ],
+    ids=["growing", "steep"],
+)
+def test_a_huge_or_steep_term_does_not_loosen_a_state_that_has_a_width(system, steps):
+    tube = system.reach({x: (-3, 0), y: 0}, steps, time_limit=None)
+    assert not tube.converged or tube.gap[:, 1].max() <= 0.06  # no true width is above 5
