@@ -70,6 +70,7 @@ class Estimate(NamedTuple):
     loose: bool = False  # whether some piece wanted halving, but there were too many
     tight: bool = False  # whether the intervals are the least
     updates: int = 0  # since the last prediction or merging
+    troubled: bool = False  # whether the step that led to it may be undefined in some piece
 
 
 @quietly
@@ -192,19 +193,19 @@ def predicted(problem: Estimation, step: int, estimate: Estimate, signals: Inter
         estimate = _merged(problem, step, estimate)
     if not estimate.pieces.size:
         return estimate
-    pieces, loose = _images(problem, step, estimate.pieces, signals)
+    pieces, loose, troubled = _images(problem, step, estimate.pieces, signals)
     reserve = estimate.reserve
     if reserve:
         reserve = linearised(problem.step, step, reserve, signals).moved(boxed=False)
-    return Estimate(pieces, reserve, estimate.age + 1, estimate.merged, loose)
+    return Estimate(pieces, reserve, estimate.age + 1, estimate.merged, loose, troubled=troubled)
 
 
 def _images(
     problem: Estimation, step: int, pieces: CutZonotopes, signals: Interval
-) -> tuple[CutZonotopes, bool]:
+) -> tuple[CutZonotopes, bool, bool]:
     """Maps each piece, or its halves where the errors were large. Also whether there was no room
-    for that."""
-    done, loose = list[CutZonotopes](), False
+    for that, and whether the step may be undefined."""
+    done, loose, troubled = list[CutZonotopes](), False, False
     for passes_left in reversed(range(MOST_PASSES)):
         found = linearised(problem.step, step, pieces, signals)
         extent = _covered(found.extents)
@@ -222,12 +223,13 @@ def _images(
             lost = kept.pieces.take(np.flatnonzero(kept.unbounded))
             raise unbounded_error(problem.step, step, lost, signals)
         done.append(moved)
+        troubled |= bool(kept.troubled.any())
         if not again.any():
             break
         pieces = pieces.boxed().tightened()[0]
         if not pieces.size:
             break
-    return CutZonotopes.join(done), loose
+    return CutZonotopes.join(done), loose, troubled
 
 
 def _covered(boxes: Interval) -> Array:

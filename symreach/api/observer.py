@@ -165,8 +165,10 @@ class Observer(Summarised):
         signals = self._filter.with_inputs(inputs, self.step)
         estimation, before = self._filter.estimation, self._estimate
         self._estimate = predicted(estimation, self.step, before, signals)
-        if not self._has_warned and (
-            error := undefined_error(estimation.step, self.step, before.pieces, signals)
+        if (
+            self._estimate.troubled
+            and not self._has_warned
+            and (error := undefined_error(estimation.step, self.step, before.pieces, signals))
         ):
             self._has_warned, cause = True, str(error).partition(", but a real")[0]
             message = (

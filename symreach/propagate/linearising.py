@@ -210,7 +210,7 @@ def undefined_error(
     transition: Transition, step: int, pieces: CutZonotopes, signals: Interval
 ) -> DomainError | None:
     """If the step fails at the middle of some piece."""
-    if transition.layout.is_total or not pieces.size:
+    if not pieces.size:
         return None
     middles = _inputs(Interval.of(pieces.models.bounds.mid), Interval.of(signals.mid)).bounds
     try:
