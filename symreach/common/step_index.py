@@ -23,7 +23,8 @@ def _values(labels: Any) -> Array | None:
         return np.asarray(labels.asi8)
     if labels.nlevels > 1:
         return None
-    index = np.asarray(labels.infer_objects().values)
+    labels = labels.infer_objects()
+    index = np.asarray(labels.tz_convert(None) if getattr(labels, "tz", None) else labels)
     if index.dtype.kind in "iufmM":
         return index
     for kind in (int, float, "datetime64[us]"):

@@ -58,6 +58,7 @@ class Plan:
                     variable
                 ] = weight
         for (base, branch), terms in curves.items():
+            base = base or (Affine.variable(0),)  # a function of constants is level along any
             total, unit = Affine(terms), self._unit(Curves, base, branch)
             unit.inner.update(*(self._subtrees[variable].inner for variable in terms))
             parts.append((total.lead, self._slot(unit, total.direction)))

@@ -18,7 +18,7 @@ from symreach.model.formulas import VECTORS, by_entry, entries, is_variable
 from symreach.model.parser import Parser
 from symreach.model.problem import Problem
 from symreach.model.reader import Reader, constant, spelling
-from symreach.model.time import in_decimals, with_typed_times
+from symreach.model.time import STORED, in_decimals, with_typed_times
 from symreach.program.ranges import Range, hull_of, read_choices, read_values
 from symreach.sets.arguments import whole_number
 
@@ -172,7 +172,8 @@ def _functions_of_time(problem: Problem, parameters: dict[Any, Any]) -> dict[Exp
     for symbol, formula in problem.definitions.items():
         read = (written := substituted(formula, known)).variables
         is_held = symbol in problem.control and bool(problem.rates)
-        if read <= {problem.time} and not (read and is_held):
+        is_schedule = written.has(*STORED, "Piecewise", "Entry")  # its values are no times
+        if read <= {problem.time} and not (read and is_held) and not is_schedule:
             known[symbol] = written
     return known
 

@@ -36,17 +36,13 @@ class TableData:
         size = " x ".join(str(len(axis)) for axis in self.axes)
         return f"<{size} points{'' if self.method == 'linear' else f', {self.method}'}>"
 
-    def as_typed(
-        self, convert: Callable[[float], Fraction], wanted: Sequence[bool], values: bool = False
-    ) -> TableData:
-        """The same table with `convert` of each float on the `wanted` axes, and in the `values`."""
-
-        def typed(numbers: Sequence[Exact], own: bool) -> list[Exact]:
-            return [plain(convert(x)) if own and isinstance(x, float) else x for x in numbers]
-
-        pairs = zip(self.axes, wanted, strict=True)
-        axes = tuple(rising(typed(axis, own), "points") for axis, own in pairs)
-        return replace(self, axes=axes, values=tuple(typed(self.values, values)))
+    def as_typed(self, convert: Callable[[float], Fraction], wanted: Sequence[bool]) -> TableData:
+        """The same table with `convert` of each float point on the `wanted` axes."""
+        axes = tuple(
+            rising([convert(p) if own and isinstance(p, float) else p for p in axis], "points")
+            for axis, own in zip(self.axes, wanted, strict=True)
+        )
+        return replace(self, axes=axes)
 
     def at(self, point: Sequence[Fraction]) -> Fraction:
         """The value, with no rounding."""

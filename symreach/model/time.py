@@ -8,6 +8,7 @@ from fractions import Fraction
 from symreach.model.expressions import OPPOSITES, Expr, number, parts_of, substituted, tree
 
 JUMPS = (*OPPOSITES, "Heaviside", "sign", "floor", "ceiling", "Mod", "frac")
+STORED = ("Table", "Network")  # their values stay floats, so what they are compared with must too
 LAST_DIGITS = 5e-16  # a float this near a simple ratio was typed as it, like 1/30 or t/0.3
 SIMPLE = 10**6
 SHORT_BITS = 30  # a float of so few, such as 2**-24, is no rounded decimal
@@ -23,16 +24,8 @@ def as_typed(value: float) -> Fraction:
 
 
 def in_decimals(formula: Expr) -> Expr:
-    """Every float, those of tables too: equal floats must stay equal."""
-    done: dict[Expr, Expr] = {}
-    for part in parts_of(formula):
-        args = [done[arg] for arg in part.args]
-        if part.head == "Table":
-            table = part.data.as_typed(as_typed, [True] * len(args), values=True)
-            done[part] = tree("Table", *args, data=table)
-        else:
-            done[part] = number(part.data[1]) if part.head == "Float" else part.with_args(args)
-    return done[formula]
+    floats = (part for part in parts_of(formula) if part.head == "Float")
+    return substituted(formula, {part: number(part.data[1]) for part in floats})
 
 
 def with_typed_times(formula: Expr, time: Expr, known: Mapping[Expr, Expr]) -> Expr:
@@ -45,12 +38,11 @@ def with_typed_times(formula: Expr, time: Expr, known: Mapping[Expr, Expr]) -> E
         return any(v is time or (v in known and known[v].variables) for v in part.variables)
 
     def is_of_time(part: Expr) -> bool:
-        return is_timed(part) and all(v is time or v in known for v in part.variables)
+        is_known = all(v is time or v in known for v in part.variables)
+        return is_known and is_timed(part) and not part.has(*STORED)
 
     def typed(part: Expr) -> Expr:
-        if not is_of_time(part) or (written := substituted(part, known)).has("Network"):
-            return part  # nobody has typed a network's weights
-        return in_decimals(written)
+        return in_decimals(substituted(part, known)) if is_of_time(part) else part
 
     done: dict[Expr, Expr] = {}
     for part in parts_of(formula, is_timed):

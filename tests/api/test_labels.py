@@ -172,10 +172,16 @@ def test_a_frame_may_have_the_names_in_its_index():
     assert STILL.simulate(starts, 0).tolist() == [[[5, 0], [6, 1]]]
 
 
+@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize(
     "label",
-    [lambda k: date(2020, 1, 1 + k), "2020-01-01 10:00:0{}".format, "00{}".format],
-    ids=["dates", "timestamps as text", "numbers as text"],
+    [
+        lambda k: date(2020, 1, 1 + k),
+        "2020-01-01 10:00:0{}".format,
+        "00{}".format,
+        lambda k: pd.Timestamp(k, unit="h", tz="UTC"),
+    ],
+    ids=["dates", "timestamps as text", "numbers as text", "time zone"],
 )
 def test_an_index_of_dates_or_text_is_sorted_and_may_not_skip_steps(label):
     def estimate(steps):

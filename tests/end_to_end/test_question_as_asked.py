@@ -305,6 +305,29 @@ def test_a_schedule_attains_the_float_that_it_was_given(kind, top):
     assert system.verify({x: 0}, 3, safe=u < top - 1e-9).status == "violated"
 
 
+@pytest.mark.parametrize("level", [0.1, 0.3, 0.8])
+@pytest.mark.parametrize("is_law", [True, False])
+def test_a_guard_on_a_schedule_switches_at_the_value_in_it(level, is_law):
+    schedule = sr.interp(t, [0, 1], [0, level], method="previous")
+    rise = sp.Piecewise((1, (u if is_law else schedule) >= level), (0, True))
+    system = sr.System({x: x + rise}, control={u: schedule}, time=t, dt=0.5)
+    assert system.simulate([0], 4)[:, 0].tolist() == [0, 0, 0, 1, 2]
+    assert system.verify({x: 0}, 4, safe=u <= level, goal=x > 1.5).status == "verified"
+
+
+def test_a_table_of_a_network_of_the_time_keeps_its_points():
+    network = sr.Network([[[1.0]], [[1.0]]], [[0], [0]])
+    rise = sr.interp(u, [0, 0.3, 1], [0, 1, 2], method="previous")
+    system = sr.System({x: x + rise}, control={u: sr.saturate(network(t + 1)[0], 0, 0.3)}, time=t)
+    assert system.verify({x: 0}, 3, goal=x > 2.5).status == "verified"
+
+
+def test_a_network_of_constants_compiles():
+    level = sr.Network([[[1.0]], [[1.0]]], [[0], [0]], "tanh")(1)[0]
+    lower, upper = sr.System({x: x / 2 + level}).compile({x: (0, 3)}).reach({x: 2}, 1).bounds()
+    assert 1.7 < lower[1, 0] <= 1 + math.tanh(1) <= upper[1, 0] < 1.8
+
+
 def test_a_condition_sees_a_timed_table_switch_when_the_plant_does():
     law = sr.interp(t, [0, 0.1], [0, 9], method="previous")
     system = sr.System({x: u}, control={u: law}, time=t, dt=0.1)

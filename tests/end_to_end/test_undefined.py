@@ -157,3 +157,10 @@ def test_a_term_that_cancels_in_a_table_must_still_be_defined():
     system = sr.System({x: sp.Piecewise(*cases, (10, True)), y: y}, parameters={w: 0})
     with pytest.raises(sr.DomainError, match="sqrt"):
         system.verify({x: (0, 1), y: (-1, 1)}, 1, safe=x < 2)
+
+
+def test_an_estimate_warns_if_it_holds_states_at_which_the_step_is_undefined():
+    system = sr.System({x: sp.sqrt(x)}, outputs={y: x + w}, disturbances={w: (-9, 9)})
+    with pytest.warns(sr.LooseResultWarning, match="sqrt.* stay defined"):
+        assert system.observer({x: (-3, 1)}).predict().contains([[0], [1]]).all()
+    assert system.observer({x: (0, 1)}).predict().contains([1])
