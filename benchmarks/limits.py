@@ -16,8 +16,8 @@ import symreach as sr
 from benchmarks.measure import apart, conclude, table, timed
 
 TIME_LIMIT, GRACE, MOST_MEGABYTES = 2, 3, 1000
-SHORT, LONG, MOST_RATIO, TURNS = 100, 1000, 15, 5
-x, v, w = sp.symbols("x v w")
+SHORT, LONG, MOST_RATIO, TURNS = 100, 1000, 15, 9
+x, v, q, r, w = sp.symbols("x v q r w")
 exact = partial(sr.System.discretize, method="exact")
 Call = tuple[Callable[[], Any], list[float], int]  # with a state that it starts from, and its steps
 
@@ -68,6 +68,12 @@ def _long_and_wide(states: int, steps: int) -> Call:
     return _reach(sr.System({own: sp.sin(own) for own in z}), dict.fromkeys(z, (0, 1)), steps)
 
 
+def _long_from_a_point(states: int, steps: int) -> Call:
+    z = sp.symbols(f"z:{states}")
+    dynamics = {z[i]: 0.6 * z[i] + 0.3 * z[i - 1] + w for i in range(states)}
+    return _reach(sr.System(dynamics, disturbances={w: (-1, 1)}), dict.fromkeys(z, (0, 0)), steps)
+
+
 CALLS: dict[str, Callable[[], Call]] = {
     "draining tank": lambda: _reach(
         exact({x: -1.5 * sp.sqrt(sp.Max(x, 0))}, 0.4), {x: (0.5, 0.7)}, 8
@@ -84,6 +90,9 @@ CALLS: dict[str, Callable[[], Call]] = {
     "estimate of 50 states": partial(_estimate, 50, 21),
     "200 states for ever": partial(_chain_for_ever, 200),
     "10 disturbances, 100,000 steps": partial(_many_signals, 10, 100_000),
+    "15 states from a point, 100,000 steps": partial(_long_from_a_point, 15, 100_000),
+    "26 states from a point, 100,000 steps": partial(_long_from_a_point, 26, 100_000),
+    "100 states, 2,800 steps": partial(_long_and_wide, 100, 2_800),
     "100 states, 10,000 steps": partial(_long_and_wide, 100, 10_000),
     "100 states, 100,000 steps": partial(_long_and_wide, 100, 100_000),
 }
@@ -92,6 +101,14 @@ DISTURBED = {
     "rotation": {x: 0.8 * x + 0.4 * v, v: 0.8 * v - 0.4 * x + w},
     "damped pendulum": {x: x + v / 10, v: v + (w - sp.sin(x) - 2 * v) / 10},
     "one state": {x: 0.8 * x + sp.sin(x) / 10 + w},
+    "two masses": {
+        x: x + v / 10,
+        v: v + (q - 2 * x - v) / 10,
+        q: q + r / 10,
+        r: r + (w + x - 2 * q - r) / 10,
+    },
+    "saturated law": {x: x + v / 10, v: v + (w + sp.Max(-1, sp.Min(1, -x - 2 * v))) / 10},
+    "rotation with a product": {x: 0.5 * x + 0.4 * v + x * v / 20, v: 0.6 * v - 0.4 * x + w},
 }
 
 
@@ -111,7 +128,8 @@ def _horizons(name: str) -> list[Any]:
         shorts.append(timed(lambda: [system.reach(start, SHORT) for _ in range(times)])[0] / times)
         seconds, tube = timed(lambda: system.reach(start, LONG))
         longs.append(seconds)
-    return [name, min(shorts), min(longs), min(longs) / min(shorts), tube.converged]
+    ratio = np.median(np.divide(longs, shorts))  # of neighbours, since a machine's speed drifts
+    return [name, np.median(shorts), np.median(longs), ratio, tube.converged]
 
 
 def main() -> None:

@@ -43,9 +43,10 @@ def reach(problem: ReachProblem, accuracy: Accuracy, steps: int, limits: Limits)
     # Where a limit has left the bounds infinite, so is the gap, whatever is attained.
     bounded = np.isfinite(search.cover.bounds.radius)[:, None] | (not search.stopped_by)
     seen = search.goal.attained
-    wanted = np.broadcast_to(bounded, seen.values.shape)
+    known = -np.inf if search.goal.known is None else search.goal.known
+    wanted = bounded & ((seen.values > known) | np.isinf(known))
     proven = seen.proven(search.goal.coarsened(problem), limits.last_deadline, wanted)
-    search.goal = replace(search.goal, attained=proven, is_proven=True)
+    search.goal = replace(search.goal, attained=proven.at_least(known), is_proven=True)
     if not search.stopped_by and np.greater(*_gaps(search)).any():
         search.distrust_floats()
         search.run()

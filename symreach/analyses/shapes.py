@@ -100,16 +100,19 @@ class _Swept(Sequence[LazySet]):
 
 
 class _Merged(Sequence[LazySet]):
-    """The pieces of a flowpipe, within the bounds of the whole search, up to step `last`."""
+    """The pieces of a flowpipe, within the bounds of the whole search; past its end, `later`."""
 
-    def __init__(self, flowpipe: Flowpipe, bounds: Interval, states: int, last: int) -> None:
-        self._flowpipe, self._bounds, self._states, self._last = flowpipe, bounds, states, last
+    def __init__(self, flowpipe: Flowpipe, bounds: Interval, later: Sequence[LazySet]) -> None:
+        self._flowpipe, self._bounds, self._later = flowpipe, bounds, later
+        self._states = bounds.lo.shape[1]
 
     def __len__(self) -> int:
-        return self._last + 1
+        return len(self._later)
 
     def __getitem__(self, step: Any) -> Any:
         row = range(len(self))[step]
+        if row >= len(self._flowpipe.pieces):
+            return self._later[row]
         shapes, box = self._flowpipe.polytopes(row, self._states), self._bounds[row]
         if self._states == 1:
             return ZonotopeUnion.of_intervals(shapes.box.clip(box.lo[0], box.hi[0]))
@@ -136,18 +139,10 @@ class _Compact(Sequence[LazySet]):
 def sets_of(search: Search, states: int, last: int) -> Sequence[LazySet]:
     sets: Sequence[LazySet]
     bounds, stray = search.cover.bounds[:, :states], search.goal.stray
+    sweep = search.order, task_sizes(search.problem, search.order, search.options)[1]
+    sets = _Swept(search.problem, search.cover.regions, sweep, states, last, search.limits.memory)
     if search.flowpipe:
-        sets = _Merged(search.flowpipe, bounds, states, last)
-    else:
-        size = task_sizes(search.problem, search.order, search.options)[1]
-        sets = _Swept(
-            search.problem,
-            search.cover.regions,
-            (search.order, size),
-            states,
-            last,
-            search.limits.memory,
-        )
+        sets = _Merged(search.flowpipe, bounds, sets)
     return _Compact(
         sets, bounds, np.full_like(bounds.lo, np.inf) if stray is None else stray[:, :states]
     )

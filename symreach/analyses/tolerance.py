@@ -9,10 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from symreach.common.arrays import Array
+from symreach.common.budget import Deadline
 from symreach.kernel.interval import Interval
 from symreach.kernel.local import HUGE
-from symreach.propagate.extremes import Extremes
+from symreach.propagate.extremes import LONG, Extremes
 from symreach.propagate.problem import ReachProblem
+from symreach.propagate.superposition import superposed
 from symreach.search.goals import Goal
 from symreach.search.influence import influence
 from symreach.search.trajectories import Batch, too_large
@@ -50,6 +52,7 @@ class Tolerance(Goal):
     attained: Extremes
     slack: Array  # (steps + 1, 2, outputs): from the proven bounds to what is attained
     is_proven: bool = False  # whether what is attained has been enclosed, and shows no rounding
+    known: Array | None = None  # the values that superposition has proven, which need no witness
 
     @staticmethod
     def of(accuracy: Accuracy, attained: Extremes) -> Tolerance:
@@ -113,8 +116,16 @@ class Tolerance(Goal):
             raise too_large(int(beyond.argmax()) - 1)
         return replace(self, attained=self.attained.joined(batch.extremes))
 
+    def foreseeing(self, problem: ReachProblem, deadline: Deadline) -> Tolerance:
+        is_costly = problem.steps > LONG and len(problem.varying)  # to search for every bound
+        known = superposed(problem, deadline) if is_costly and self.known is None else None
+        if known is None:
+            return self
+        return replace(self, attained=self.attained.at_least(known), known=known)
+
     def joined(self, other: Tolerance) -> Tolerance:
-        return replace(self, attained=self.attained.joined(other.attained))
+        known = other.known if self.known is None else self.known
+        return replace(self, attained=self.attained.joined(other.attained), known=known)
 
     def under(self, bounds: Interval) -> Tolerance:
         # Floats may stray past a bound. Whether a real trajectory does is checked at the end.

@@ -93,9 +93,13 @@ def current_deadline(seconds: float) -> Deadline:
     return budget.deadline if budget and budget.deadline.remaining < math.inf else Deadline(seconds)
 
 
+def room() -> float:
+    """The bytes that one computation may hold."""
+    return OVERHEAD + SHARE * memory_limit()
+
+
 def fits(nbytes: float) -> bool:
-    """Whether one computation may hold so much."""
-    return nbytes <= OVERHEAD + SHARE * memory_limit()
+    return nbytes <= room()
 
 
 def spend(nbytes: float = 0.0) -> None:

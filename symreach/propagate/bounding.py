@@ -20,6 +20,9 @@ from symreach.propagate.regions import Regions
 from symreach.propagate.sweep import StepResult, Sweep
 from symreach.steps.protocol import Trace
 
+BOUND_BYTES = 300  # that a search holds for each output at each step, besides its models
+BLOCK_ENTRIES = 1_000_000  # of the models whose ranges are taken at once
+
 
 class Bounding:
     """After `forward`, `regions` has the bounds so far, and the other methods tighten them.
@@ -55,7 +58,7 @@ class Bounding:
         budget does, and the later steps keep the bounds that they had."""
         given, width, tapes, held = self.regions, self.problem.basis.width, [], 0
         shape, taken = (self.problem.steps + 1, self.problem.outputs), np.zeros(len(given), bool)
-        spend(16 * math.prod(shape) * (width + 3) * len(given))
+        spend(math.prod(shape) * (16 * (width + 3) * len(given) + BOUND_BYTES))
         self.polynomials = np.zeros((*shape, width, len(given)))
         self.rest, lower, upper = np.zeros((3, *shape, len(given)))
         for step, (models, tape) in enumerate(self._steps(partial)):
@@ -99,13 +102,19 @@ class Bounding:
             self.sweep.end(done, np.ones(len(self.regions), dtype=bool))
 
     def _take_in(self, bounds: Interval) -> None:
-        given, basis = self.regions, self.problem.basis
-        ranges, top_at, bottom_at = model_ranges(self.polynomials, self.rest, basis)
-        shape = 2 * len(self.rest) * self.problem.outputs, basis.factors, len(given)
-        self.peaks = np.stack([top_at, bottom_at], axis=1).reshape(shape)
-        self.sound = np.arange(len(self.rest))[:, None, None] <= self.sweep.horizon
-        lower = np.where(self.sound, np.fmax(bounds.lo, ranges.lo), given.lower)
-        upper = np.where(self.sound, np.fmin(bounds.hi, ranges.hi), given.upper)
+        given, basis, (rows, outputs, count) = self.regions, self.problem.basis, self.rest.shape
+        peaks = np.ones((rows, 2, outputs, basis.factors, count), dtype=np.float32)
+        block = max(1, BLOCK_ENTRIES // max(1, self.polynomials[0].size))
+        for first in range(0, 1 + self.sweep.horizon.max(initial=0), block):
+            own = slice(first, first + block)
+            ranges, *places = model_ranges(self.polynomials[own], self.rest[own], basis)
+            peaks[own, 0], peaks[own, 1] = places
+            bounds.lo[own] = np.fmax(bounds.lo[own], ranges.lo)
+            bounds.hi[own] = np.fmin(bounds.hi[own], ranges.hi)
+        self.peaks = peaks.reshape(2 * rows * outputs, basis.factors, count)
+        self.sound = np.arange(rows)[:, None, None] <= self.sweep.horizon
+        lower = np.where(self.sound, bounds.lo, given.lower)
+        upper = np.where(self.sound, bounds.hi, given.upper)
         box, trouble = self.sweep.contracted(), self.sweep.trouble
         lower[0, :, self.sweep.status.empty], upper[0, :, self.sweep.status.empty] = np.inf, -np.inf
         self.regions = replace(

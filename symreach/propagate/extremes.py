@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from symreach.common.arrays import Array
-from symreach.common.budget import Deadline
+from symreach.common.budget import Deadline, room
 from symreach.errors import ContradictionError
 from symreach.kernel.interval import Interval
 from symreach.propagate.problem import ReachProblem
-from symreach.propagate.validated import enclose
+from symreach.propagate.validated import enclose, enclosing_bytes
 
 LONG, EARLY = 200, 0.3  # steps, and a share of them
 
@@ -39,6 +40,11 @@ class Extremes:
         return Extremes(values, witnesses, roots, choices)
 
     @property
+    def fills_memory(self) -> bool:
+        """Whether there is no room for more witnesses, with the copies that joining makes."""
+        return 4 * self.choices.nbytes > room()
+
+    @property
     def greatest(self) -> Array:
         return self.values[:, 0]
 
@@ -54,18 +60,22 @@ class Extremes:
         values = np.pad(self.values, more, constant_values=-np.inf)
         return replace(self, values=values, witnesses=np.pad(self.witnesses, more))
 
+    def at_least(self, values: Array | float) -> Extremes:
+        """With values that other trajectories attain. A witness may then fall short of its own."""
+        return replace(self, values=np.maximum(self.values, values))
+
     def joined(self, other: Extremes) -> Extremes:
         better = other.values > self.values
         if not better.any():
             return self
         count = len(self.roots)
-        used, witnesses = np.unique(
-            np.where(better, count + other.witnesses, self.witnesses), return_inverse=True
-        )
+        columns = np.where(better, count + other.witnesses, self.witnesses)
+        is_used = np.bincount(columns.ravel()) > 0
+        used, witnesses = np.flatnonzero(is_used), (is_used.cumsum() - 1)[columns]
         own, others = used[used < count], used[used >= count] - count
         return Extremes(
             np.where(better, other.values, self.values),
-            witnesses.reshape(better.shape),
+            witnesses,
             np.r_[self.roots[own], other.roots[others]],
             np.hstack([self.choices[:, own], other.choices[:, others]]),
         )
@@ -78,9 +88,7 @@ class Extremes:
         lasts = np.full(len(self.roots), -1)
         np.maximum.at(lasts, self.witnesses[wanted], np.nonzero(wanted)[0])
         found = replace(self, values=np.full_like(self.values, -np.inf))
-        # Over a long horizon, those that matter only at first need not go all the way.
-        is_early = (lasts <= EARLY * problem.steps) & (problem.steps > LONG)
-        for group in filter(np.any, (is_early & (lasts >= 0), ~is_early & (lasts >= 0))):
+        for group in _groups(problem, lasts):
             if deadline.passed:
                 break
             own = replace(problem, steps=int(lasts[group].max()))
@@ -112,3 +120,15 @@ class Extremes:
                 f"to {(self.greatest, self.least)[side][row, output]:.17g}, outside its bounds "
                 f"[{bounds.lo[row, output]:.17g}, {bounds.hi[row, output]:.17g}]"
             )
+
+
+def _groups(problem: ReachProblem, lasts: Array) -> Iterator[Array]:
+    """The witnesses to enclose together, from the last step at which each is wanted, or -1."""
+    # Over a long horizon, those that matter only at first need not go all the way.
+    is_early = (lasts <= EARLY * problem.steps) & (problem.steps > LONG)
+    for mask in filter(np.any, (is_early & (lasts >= 0), ~is_early & (lasts >= 0))):
+        group = np.flatnonzero(mask)
+        needed = enclosing_bytes(problem, lasts[group].max(), len(group))
+        if (parts := min(len(group), 1 + int(needed / room()))) > 1:
+            group = group[np.argsort(lasts[group], kind="stable")]
+        yield from np.array_split(group, parts)

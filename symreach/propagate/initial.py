@@ -58,6 +58,14 @@ class InitialSet:
         lo, hi = self.outer.lo, self.outer.hi
         return list(np.flatnonzero(((lo == hi) & (lo % 1 == 0)).all(axis=0)).tolist())
 
+    @property
+    def is_box(self) -> bool:
+        """Whether it is one box, in which each factor moves a coordinate of its own."""
+        moves = self.generators[0] != 0
+        is_aligned = (moves.sum(axis=0) <= 1).all() and (moves.sum(axis=1) <= 1).all()
+        is_whole = not (self.normals.size or self.error.any() or self.anchoring)
+        return bool(len(self.centres) == 1 and is_aligned and is_whole)
+
     @staticmethod
     def of_box(outer: Interval, inner: Interval) -> InitialSet:
         radius = np.where(outer.hi > outer.lo, outer.radius, 0.0)

@@ -133,8 +133,8 @@ class MergedSweep:
         self._basis = Basis(len(self._axes), 0)
         self._result = Flowpipe(Interval(known.lo.copy(), known.hi.copy()), self._continuous)
 
-    def run(self, deadline: Deadline) -> Flowpipe:
-        """As far as time and memory allow; later steps keep the known bounds."""
+    def run(self, deadline: Deadline, last: int | None = None) -> Flowpipe:
+        """Up to step `last`, as far as time and memory allow; later steps keep the known bounds."""
         result, steps, self._deadline = self._result, self._problem.steps, deadline
         try:
             pieces = self._start()
@@ -142,7 +142,7 @@ class MergedSweep:
                 pieces, result.steps_done = self._regrouped(pieces), step
                 if len(pieces.shapes.points) * steps < KEPT_POINTS and len(result.pieces) == step:
                     result.pieces.append(pieces)
-                if step == steps or deadline.passed:
+                if step in (steps, last) or deadline.passed:
                     break
                 pieces = self._advance(step, pieces)
         except (TooLargeError, OutOfBudgetError):

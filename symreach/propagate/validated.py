@@ -19,6 +19,7 @@ from symreach.propagate.problem import ReachProblem
 
 SHARP = 1e-6  # of an output's spread: a wider enclosure is tried again with zonotopes
 BATCH_ENTRIES = 1_500_000
+ENTRY_BYTES = 100  # for one value of one trajectory, with the arrays that judge its sharpness
 ORDER = 3
 FEW_STEPS = 200  # up to which boxing, which is cheaper, is tried first
 PROBED = 40, 80  # steps between which the growth of intervals is measured
@@ -27,6 +28,11 @@ SELDOM, GROWTH = 16, 1000  # steps for which new errors may grow like intervals,
 
 # From a step and its signals: the outputs, and the trajectories of which nothing is known.
 Stepper = Callable[[int, Interval], tuple[Interval, Array]]
+
+
+def enclosing_bytes(problem: ReachProblem, steps: int, count: int) -> int:
+    """About what `enclose` holds for so many trajectories."""
+    return ENTRY_BYTES * (steps + 1) * (problem.outputs + len(problem.signals)) * count
 
 
 def enclose(problem: ReachProblem, roots: Array, choices: Array, deadline: Deadline) -> Interval:

@@ -112,14 +112,13 @@ def _strays(bounding: Bounding, allowed: Array | None, options: Options) -> Arra
     """(steps + 1, outputs, regions): how far each zonotope may stray, over its allowance."""
     if allowed is None:
         return np.zeros_like(bounding.rest)
-    problem, regions, sizes = bounding.problem, bounding.regions, np.abs(bounding.polynomials)
-    stray = (
-        sizes[:, :, problem.basis.quadratic].sum(axis=2) + bounding.rest * problem.tracks_signals
-    )
+    problem, regions, models = bounding.problem, bounding.regions, bounding.polynomials
+    stray = np.abs(models[:, :, problem.basis.quadratic]).sum(axis=2)
+    stray += bounding.rest * problem.tracks_signals
     if (overhang := _overhang(bounding)).any():
         mendable = (overhang > 0).sum(axis=0) <= options.slanted_factors
         share = np.minimum(overhang.sum(axis=0), 1.0) * mendable
-        stray += sizes[:, :, problem.basis.linear].sum(axis=2) * share
+        stray += np.abs(models[:, :, problem.basis.linear]).sum(axis=2) * share
     stray = np.minimum(stray, 0.5 * (regions.upper - regions.lower))
     return stray / allowed[..., None] * bounding.sound
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from symreach.common.arrays import Array
-from symreach.common.budget import Deadline, OutOfBudgetError, enforced, fits
+from symreach.common.budget import Deadline, OutOfBudgetError, enforced, fits, spend
 from symreach.kernel.interval import quietly
 from symreach.propagate.backward import BackwardBounds, Targets
 from symreach.propagate.bounding import Bounding
@@ -62,6 +62,7 @@ def examine(task: Task, deadline: Deadline, grace: float = 0.0) -> tuple[Regions
             examination.run()
         goal, regions = examination.goal, bounding.regions
         with suppress(OutOfBudgetError):
+            spend()
             regions = advised(bounding, examination.gaps(), goal.stray, task.options)
     return regions.without_empty(task.regions.bounds), goal
 
@@ -86,10 +87,12 @@ class _Examination:
 
     @property
     def _is_over(self) -> bool:
-        return self._deadline.passed or self.goal.is_decided
+        return self._deadline.passed or self.goal.is_decided or self.goal.attained.fills_memory
 
     def run(self) -> None:
+        spend()
         task = self._task
+        self.goal = self.goal.foreseeing(task.problem, self._deadline)
         if self._bounding.swept.cuts:
             self._bounding.within_cuts(~(self.gaps() <= 1))
         if (

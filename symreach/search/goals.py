@@ -8,8 +8,10 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from symreach.common.arrays import Array
+from symreach.common.budget import Deadline
 from symreach.kernel.interval import Interval
 from symreach.propagate.extremes import Extremes
+from symreach.propagate.problem import ReachProblem
 from symreach.search.trajectories import Batch
 
 
@@ -43,6 +45,10 @@ class Goal(ABC):
     @abstractmethod
     def joined(self, other: Any) -> Self:
         """With what a copy of it has learnt."""
+
+    def foreseeing(self, problem: ReachProblem, deadline: Deadline) -> Self:
+        """With what is known to be attained without any search."""
+        return self
 
     def under(self, bounds: Interval) -> Self:
         """With these bounds proven for all regions together."""

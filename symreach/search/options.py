@@ -39,6 +39,7 @@ class Options:
     first_samples: int = 256  # random trajectories in the first round
     samples: int = 64  # in each later task, if there are signals
     ascents: int = 5  # rounds of local ascent
+    settling: int = 4  # times the last open step: how long the shape of a transient is followed
     window_steps: int = 64  # of a long horizon, whose bounds the first ascents go for
     nearest_bounds: int = 16  # that they go for, in a proof without signals
 

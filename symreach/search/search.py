@@ -20,6 +20,7 @@ import numpy as np
 from symreach.common.arrays import Array
 from symreach.common.budget import OutOfBudgetError
 from symreach.kernel.interval import Interval, quietly
+from symreach.propagate.extremes import LONG
 from symreach.propagate.funnel import Funnel, funnels
 from symreach.propagate.merging import (
     Flowpipe,
@@ -84,7 +85,7 @@ class Search(Generic[AnyGoal]):
     def __init__(self, problem: ReachProblem, goal: AnyGoal, limits: Limits) -> None:
         self.problem, self.goal, self.limits, self.options = problem, goal, limits, limits.options
         self.cover = Cover(problem)
-        self.flowpipe: Flowpipe | None = None  # the finest that has pieces for every step
+        self.flowpipe: Flowpipe | None = None  # the finest that has pieces for each step needed
         self.stopped_by: Cause | None = None
         self._examined = self._rounds = 0
         self._signals = len(problem.varying) > 0
@@ -173,7 +174,7 @@ class Search(Generic[AnyGoal]):
     def _limit_reached(self) -> Cause | None:
         if self.limits.deadline.passed:
             return "time"
-        if self.cover.nbytes > self.limits.memory / 4:
+        if self.cover.nbytes > self.limits.memory / 4 or self.goal.attained.fills_memory:
             return "memory"
         if self._examined > self.options.patience * self._free and self.goal.is_tied(
             self.cover.open.bounds
@@ -320,18 +321,28 @@ class Search(Generic[AnyGoal]):
     def _sweep_merged(
         self, axes: list[int], regroup: Callable[..., Pieces], signal_parts: int
     ) -> bool:
-        """Whether it came to the last step, and a finer one would fit in memory."""
+        """Whether it came to the last step needed, and a finer one would fit in memory."""
         resolution = Resolution(
             axes, regroup, signal_parts, self.options.vertices, self.options.depth
         )
-        flowpipe = MergedSweep(self.problem, self.cover.bounds, resolution).run(
-            self.limits.deadline
-        )
+        sweep, last = MergedSweep(self.problem, self.cover.bounds, resolution), self._last_needed()
+        flowpipe = sweep.run(self.limits.deadline, last)
         self.cover.prove(flowpipe.bounds)
+        if len(flowpipe.pieces) > last:
+            self.flowpipe = flowpipe
         if len(flowpipe.pieces) > self.problem.steps:
-            self.flowpipe, self._shape_budget = flowpipe, 0
+            self._shape_budget = 0
         fits = self.options.growth * flowpipe.nbytes < self.limits.memory
-        return flowpipe.steps_done == self.problem.steps and fits
+        return flowpipe.steps_done == last and fits
+
+    def _last_needed(self) -> int:
+        """Of the steps. A long horizon need not be merged far past a transient that is open."""
+        steps = self.problem.steps
+        last = self.problem.objectives(np.flatnonzero(self._gaps() > 1)).steps.max(initial=0)
+        if steps <= LONG or not last:
+            return steps
+        kept = len(self.flowpipe.pieces) - 1 if self.flowpipe else 0
+        return min(steps, max(kept, self.options.settling * int(last)))
 
     def _evolve(self, size: int) -> bool:
         """Trajectories from a beam, or at random if there are no signals; then their mutations."""

@@ -1,5 +1,6 @@
 """Order reduction by absorption: it loses no point, and a stable loop's bounds do not grow."""
 
+from dataclasses import replace
 from fractions import Fraction
 
 import numpy as np
@@ -14,9 +15,12 @@ from symreach.common.budget import Deadline
 from symreach.kernel import absorption
 from symreach.kernel.absorption import absorbed, stretched
 from symreach.kernel.taylor import TaylorModels
+from symreach.propagate import bounding, extremes
+from symreach.propagate.merging import MergedSweep
 from symreach.propagate.regions import Regions
 from symreach.propagate.sweep import Sweep
 from symreach.propagate.validated import enclose
+from symreach.search.trajectories import simulate
 
 STEPS = 3000
 fractions = np.frompyfunc(Fraction, 1, 1)
@@ -118,3 +122,67 @@ def test_one_trajectory_of_a_stable_loop_is_enclosed_sharply_to_the_end(name):
     for _ in range(STEPS):
         state = LOOPS[name] @ state + 0.25
     assert np.abs(np.stack([found.lo, found.hi])[:, -1, :, 0] - state).max() < 1e-5
+
+
+def test_merging_ends_with_the_transient_that_needs_it(monkeypatch):
+    run, ends = MergedSweep.run, []
+
+    def recorded(*args):
+        flowpipe = run(*args)
+        ends.append(flowpipe.steps_done)
+        return flowpipe
+
+    monkeypatch.setattr(MergedSweep, "run", recorded)
+    x, v, w = sp.symbols("x v w")
+    rows = {x: x + v / 10, v: v + (w + sp.Max(-1, sp.Min(1, -x - 2 * v))) / 10}
+    system = sr.System(rows, disturbances={w: (-0.05, 0.05)})
+    tube = system.reach(dict.fromkeys(rows, (0.4, 0.6)), 1000, time_limit=None)
+    assert tube.converged and 0 < max(ends) < 100
+    random, (lower, upper) = np.random.default_rng(0), tube.bounds()
+    states = random.uniform(0.4, 0.6, (2, 50))
+    for step in range(1001):
+        assert ((lower[step] <= states.T) & (upper[step] >= states.T)).all()
+        assert step not in (7, 150) or tube[step].contains(states.T).all()
+        push = random.uniform(-0.05, 0.05, 50) + np.clip(-states[0] - 2 * states[1], -1, 1)
+        states = states + np.array([states[1], push]) / 10
+
+
+def test_witnesses_are_enclosed_in_groups_of_bounded_size_and_prove_as_much(monkeypatch):
+    problem = replace(problem_for(LOOPS["slow rotation"], 0.5, (0, 0.25)), steps=30)
+    choices = np.random.default_rng(0).uniform(-1, 1, (problem.choices, 200))
+    seen, sizes = simulate(problem, np.zeros(200, int), choices).extremes, []
+
+    def recorded(*args):
+        sizes.append((paths := enclose(*args)).lo.size)
+        return paths
+
+    monkeypatch.setattr(extremes, "enclose", recorded)
+    monkeypatch.setattr(extremes, "room", lambda: 45_000)
+    with np.errstate(all="ignore"):
+        proven = seen.proven(problem, Deadline(None))
+    assert len(sizes) > 3 and max(sizes) <= 300
+    assert proven.values == pytest.approx(seen.values, abs=1e-9)
+
+
+def test_models_have_the_same_ranges_in_blocks_of_any_size(monkeypatch):
+    x, v = sp.symbols("x v")
+    system = sr.System({x: x + v / 4, v: v - sp.sin(x) / 4})
+    start = starting(system._problem, dict.fromkeys((x, v), (0, 0.5)))[1]
+    problem, found = map_problem(system._problem, (system._checked_loop,), start, 9), []
+    for entries in (1, 50, 10**6):
+        monkeypatch.setattr(bounding, "BLOCK_ENTRIES", entries)
+        own = bounding.Bounding(problem, Regions.roots_of(problem), 4)
+        with np.errstate(all="ignore"):
+            own.forward()
+        found.append(np.r_[own.regions.lower, own.regions.upper, own.peaks.reshape(-1, 2, 1)])
+    assert np.array(found[:2]) == pytest.approx(np.array(found[2:] * 2), rel=1e-12)
+
+
+def test_a_search_ends_when_its_witnesses_fill_the_memory(monkeypatch):
+    monkeypatch.setattr(extremes, "room", lambda: 20_000)
+    x, v, w = sp.symbols("x v w")
+    rows = {x: x + v / 10, v: v + (w - sp.sin(x) - v / 2) / 10}
+    system = sr.System(rows, disturbances={w: (-0.05, 0.05)})
+    with pytest.warns(sr.LooseResultWarning, match="memory limit"):
+        tube = system.reach(dict.fromkeys(rows, (0.04, 0.06)), 60, time_limit=None)
+    assert np.isfinite(tube.bounds()).all()
