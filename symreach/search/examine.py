@@ -25,6 +25,7 @@ from symreach.search.options import Options
 from symreach.search.trajectories import Batch
 
 AT_REST = 0.01  # of the way to its cutoff: a smaller move of an objective is not worth a round
+NEARLY_CLOSED = 2.0  # a normalised gap that a backward pass is likely to close
 
 
 @dataclass(frozen=True)
@@ -113,10 +114,13 @@ class _Examination:
         count = min(self._window, self._size)
         repeats = self._window < min(self._size, len(open_)) and len(task.problem.varying)
         open_ = self._without_holes(open_) if repeats else open_
+        settled = 0.0  # a gap that ascents could not narrow, so that their repeats will do
         while len(open_) and not self._is_over:
             objectives, open_, before = open_[:count], open_[count:], self.goal
-            best = self._ascend(objectives)
+            is_settled = 1 < settled < NEARLY_CLOSED and self.gaps()[objectives].max() <= settled
+            best = self._ascend(objectives, 0 if is_settled else task.ascents)
             if repeats and count == self._window and (self.gaps()[open_[: 2 * count]] > 1).any():
+                settled = (1 + AT_REST) * self.gaps()[objectives].max()
                 self._repeat(best, objectives, before)
             if not self._is_over and (len(task.problem.varying) or task.cutoffs):
                 self._bound_backward(objectives, best)
@@ -139,10 +143,10 @@ class _Examination:
             self.goal = before.seeing(batch)
             self.goal = self.goal if np.count_nonzero(self.gaps() > 1) <= left else both
 
-    def _ascend(self, objectives: Array) -> Batch:
+    def _ascend(self, objectives: Array, rounds: int) -> Batch:
         """Until each objective has come to rest at its best. The last batch."""
         last, highest = np.full((2, len(objectives)), -np.inf)
-        for batch in self._falsifier.ascents(objectives, self.goal, self._task.ascents):
+        for batch in self._falsifier.ascents(objectives, self.goal, rounds):
             self._see(batch)
             values = self.goal.aim(batch.paths, objectives)[0]
             highest = np.maximum(highest, values)

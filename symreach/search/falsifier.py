@@ -54,20 +54,24 @@ class Falsifier:
         batch = simulate(
             self._problem, tried.roots[starts], tried.choices[:, starts], True, last=last
         )
-        box = self._bounding.regions.box[:, self._owners[starts]]
+        self._ascending = self._owners[starts]
+        box = self._bounding.regions.box[:, self._ascending]
         return ascend(self._problem, batch, objectives, box, goal.aim, rounds)
 
     def repeated(self, best: Batch, objectives: Array, period: int) -> Batch:
         """With the signals that lead up to each objective repeated from the start.
 
         A system that forgets within the period then comes to the same extreme once in each.
+        Later ascents may start from these.
         """
         problem, own = self._problem, self._problem.initial.factors
         ends = problem.objectives(objectives).steps
         steps = (np.arange(problem.steps)[:, None] - ends) % period + np.maximum(ends - period, 0)
         signals = best.choices[own:].reshape(problem.steps, len(problem.varying), -1)
         tiled = np.take_along_axis(signals, steps[:, None], axis=0).reshape(-1, len(ends))
-        return simulate(problem, best.roots, np.vstack([best.choices[:own], tiled]))
+        batch = simulate(problem, best.roots, np.vstack([best.choices[:own], tiled]))
+        self._tried, self._owners = self._tried.beside(batch), np.r_[self._owners, self._ascending]
+        return batch
 
     def _peaks(self, gaps: Array, open_: Array) -> tuple[Array, Array]:
         """Of each open bound in the region where it is highest, and of each region's worst."""

@@ -39,6 +39,12 @@ class Batch:
         paths = self.enclosure or Interval.of(self.paths)
         return Extremes.of(paths, self.roots, self.choices).padded(self.steps)
 
+    def beside(self, other: Batch) -> Batch:
+        """The trajectories of both, without their traces."""
+        pairs = (self.roots, other.roots), (self.choices, other.choices), (self.paths, other.paths)
+        roots, choices, paths = (np.concatenate(pair, axis=-1) for pair in pairs)
+        return Batch(roots, choices, paths, [], self.steps)
+
 
 def take_step(problem: ReachProblem, step: int, states: Array, choices: Array) -> Trace:
     """From the carried values and this step's choices."""

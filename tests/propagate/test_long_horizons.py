@@ -20,7 +20,8 @@ from symreach.propagate.merging import MergedSweep
 from symreach.propagate.regions import Regions
 from symreach.propagate.sweep import Sweep
 from symreach.propagate.validated import enclose
-from symreach.search.trajectories import simulate
+from symreach.search import falsifier
+from symreach.search.trajectories import ascend, simulate
 
 STEPS = 3000
 fractions = np.frompyfunc(Fraction, 1, 1)
@@ -186,3 +187,13 @@ def test_a_search_ends_when_its_witnesses_fill_the_memory(monkeypatch):
     with pytest.warns(sr.LooseResultWarning, match="memory limit"):
         tube = system.reach(dict.fromkeys(rows, (0.04, 0.06)), 60, time_limit=None)
     assert np.isfinite(tube.bounds()).all()
+
+
+def test_ascents_are_not_done_again_where_their_repeats_are_as_good(monkeypatch):
+    rounds = []
+    monkeypatch.setattr(falsifier, "ascend", lambda *args: rounds.append(args[-1]) or ascend(*args))
+    x, v, w = sp.symbols("x v w")
+    rows = {x: 0.5 * x + 0.4 * v + x * v / 20, v: 0.6 * v - 0.4 * x + w}
+    system = sr.System(rows, disturbances={w: (-0.05, 0.05)})
+    tube = system.reach(dict.fromkeys(rows, (0.4, 0.6)), 400, time_limit=None)
+    assert tube.converged and rounds[0] > 0 and rounds[1] == 0
