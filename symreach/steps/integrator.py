@@ -124,12 +124,12 @@ class Integration:
         )
         done, length, rest = 0.0, 1 / len(self._pushes.radii), 0
         while done < 1 and not self._ended.all():
-            trial, excess = self._acceptable(done, length)
+            trial, excesses, excess = self._acceptable(done, length)
             length, rest = trial.length, 4 if trial.length < length else rest - 1
             self.status.suspect(trial.trouble)
             self.status.lose(trial.failed | (len(self.substeps) >= MOST_SUBSTEPS))
             spend(self.nbytes)
-            self._take(done, trial)
+            self._take(done, trial, self._term_count(trial, excesses))
             done, self._guess = done + length, trial.on_the_way[0]
             if done < 1 and not len(self.substeps) % RESCALE:
                 self._rescale(done)
@@ -171,8 +171,8 @@ class Integration:
         sizes = np.maximum(bounds.magnitude, self._sizes)
         return np.asarray((bounds.radius <= POINT * sizes + 1 / HUGE).all(axis=0))
 
-    def _acceptable(self, done: float, length: float) -> tuple[_Trial, float]:
-        """The longest sub-step that will do, and its error over what is allowed."""
+    def _acceptable(self, done: float, length: float) -> tuple[_Trial, Array, float]:
+        """The longest sub-step that will do, its `_excess`, and that of the quorum."""
         drift = Linear.rounded(self._field.A).on_models(self.states, Interval.of(0.0)).bounds
         stragglers = 0
         while True:
@@ -188,14 +188,15 @@ class Integration:
                 stragglers, length = stragglers + (not missing.all()), length / 2
                 continue
             trial = self._trial(done, length, way, failed, trouble)
+            excesses = self._excess(trial)
             if not (own := ~(self._ended | failed)).any():
-                return trial, 1.0
+                return trial, excesses, 1.0
             halvings = HALVINGS * (1 + bool(self._is_point()[own].all()))
             self._least = self._least or max(SHORTEST, length / 2**halvings)
-            ratios = np.sort(self._excess(trial)[-1, own])
+            ratios = np.sort(excesses[-1, own])
             excess = float(ratios[int(QUORUM * len(ratios))])
             if excess <= 1 or length <= self._least:
-                return trial, excess
+                return trial, excesses, excess
             halvings = math.ceil(math.log2(min(excess, HUGE)) / max(1, trial.last[own].min()))
             length = max(self._least, length / 2**halvings)
 
@@ -308,20 +309,20 @@ class Integration:
             allowed += 0.02 * found.absolute[1] @ trial.deviation.total
         return np.nan_to_num((error / (allowed + 1 / HUGE)).max(axis=1), nan=np.inf)
 
-    def _term_count(self, trial: _Trial) -> int:
+    def _term_count(self, trial: _Trial, excesses: Array) -> int:
         """The fewest terms that need their dependence on the start."""
         own = self.status.has_numbers
         if not own.any() or trial.singular[own].any():
             return 1
-        excess = self._excess(trial)[1:, own]
+        excess = excesses[1:, own]
         enough = (excess <= np.maximum(1.0, 2 * excess[-1])).mean(axis=1) >= QUORUM
         count = 1 + int(enough.argmax())
         while count > 1 and not fits(2 * table_bytes(self.states, self._field.size_of(count))):
             count -= 1
         return count
 
-    def _take(self, done: float, trial: _Trial) -> None:
-        field, n, count = self._field, self._field.dim, self._term_count(trial)
+    def _take(self, done: float, trial: _Trial, count: int) -> None:
+        field, n = self._field, self._field.dim
         values, tape = field.terms(count).enclose(0, self._inputs(done), self._basis)
         self.status.exclude(tape.status.empty)  # its trouble is that of the box around the sub-step
         self.status.lose(tape.status.unbounded)
