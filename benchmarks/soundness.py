@@ -22,7 +22,7 @@ import symreach as sr
 from benchmarks import soundness_kinds
 from benchmarks.measure import conclude, table
 from benchmarks.random_systems import RandomSystem, floats, outside, random_system
-from symreach.search import options
+from symreach.algorithms.branch_and_bound import options
 
 TRAJECTORIES = 50
 LIMITS = {"time_limit": None, "memory_limit": 6_000}  # a count of regions, so that runs repeat

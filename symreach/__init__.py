@@ -1,13 +1,7 @@
 """Sound reachable sets of nonlinear maps and differential equations, from SymPy formulas."""
 
 from symreach import plot as _plot  # noqa: F401  (gives objects their .plot methods)
-from symreach.api.bracket import Bracket
-from symreach.api.graphs import graph, region
-from symreach.api.model import Model
-from symreach.api.observer import Observer
-from symreach.api.system import System
-from symreach.api.tube import Tube
-from symreach.api.verdict import Verdict
+from symreach.algorithms.hybrid_zonotope.graphs import graph, region
 from symreach.errors import (
     DomainError,
     FormatError,
@@ -21,7 +15,13 @@ from symreach.model.custom import register_function
 from symreach.model.formulas import argmax, saturate
 from symreach.model.networks import Network
 from symreach.model.tables import interp
+from symreach.results.bracket import Bracket
+from symreach.results.model import Model
+from symreach.results.observer import Observer
+from symreach.results.tube import Tube
+from symreach.results.verdict import Verdict
 from symreach.sets import HybridZonotope, box, polytope, sos, zonotope
+from symreach.system import System
 
 __all__ = [
     "Bracket",

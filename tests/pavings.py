@@ -3,7 +3,7 @@
 import numpy as np
 
 import symreach as sr
-from symreach.kernel.interval import Interval
+from symreach.arithmetic.interval import Interval
 from symreach.kernel.subdivision import Subdivision
 from symreach.sets import Bounds
 from symreach.sets.derived import Union

@@ -56,7 +56,9 @@ def make():
     """Those of the newest version."""
     x, v, u = sp.symbols("x v u")
     system = sr.System({x: x + v / 2, v: v + (u + sp.sin(x) / 4) / 2}, inputs={u: (-1, 1)})
-    with mock.patch("symreach.analyses.policy.TABLE_CELLS", 50):  # to keep the file small
+    with mock.patch(
+        "symreach.algorithms.invariance.policy.TABLE_CELLS", 50
+    ):  # to keep the file small
         bracket = system.invariant({x: (-1, 1), v: (-2, 2)}, rtol=0.3)
         bracket.inputs([0, 0])
     return bracket, bracket.outer

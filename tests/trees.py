@@ -1,6 +1,6 @@
 """Lets tests hand SymPy to the parts that take only trees."""
 
-from symreach.api.precise import Precise
+from symreach.algorithms.falsification.replay.precise import Precise
 from symreach.model.parser import Parser
 from symreach.model.reader import Reader
 

@@ -22,7 +22,7 @@ class Symbolic(Protocol):
     def free_symbols(self) -> object: ...
 
 
-class Table(Protocol[Key_co, Value_co]):
+class MappingLike(Protocol[Key_co, Value_co]):
     """A mapping. Unlike `Mapping`, it lets a type checker accept narrower keys."""
 
     def items(self) -> Iterable[tuple[Key_co, Value_co]]: ...
@@ -46,7 +46,7 @@ Variable = Symbolic  # a symbol, a function of time such as q(t), or a derivativ
 Formula = Symbolic | Number
 Formulas = Symbolic | Sequence[Formula] | Array  # a Matrix or a list
 Conditions = Symbolic | Sequence[Symbolic]  # one, or several that must all hold
-Dynamics = Table[Variable, Formula] | Formulas
+Dynamics = MappingLike[Variable, Formula] | Formulas
 
 Name = str | Variable
 Coordinate = int | Name
@@ -54,13 +54,17 @@ Coordinates = Coordinate | Iterable[Coordinate] | slice
 
 # (low, high), a number, an Interval, or a set of values
 RangeLike = Sequence[Number] | Array | Number | Symbolic | Set[Number]
-Ranges = Table[Variable, RangeLike]
-BoxLike = Table[Coordinate, RangeLike]
+Ranges = MappingLike[Variable, RangeLike]
+BoxLike = MappingLike[Coordinate, RangeLike]
 
 VectorLike = ArrayLike | Sequence[Number] | Symbolic
 Corners = tuple[VectorLike, VectorLike]  # (lower, upper)
 Described = Symbolic | Sequence[Symbolic | BoxLike]  # conditions and ranges that must all hold
 MatrixLike = VectorLike | Sequence[Sequence[Number]] | Sparse
-Values = MatrixLike | Table[Name, VectorLike]  # by symbol, or with the symbols in the last axis
-Tolerance = Number | Sequence[Number] | Array | Table[Name, Number]  # for all rows, or for each
+Values = (
+    MatrixLike | MappingLike[Name, VectorLike]
+)  # by symbol, or with the symbols in the last axis
+Tolerance = (
+    Number | Sequence[Number] | Array | MappingLike[Name, Number]
+)  # for all rows, or for each
 Seed = int | Sequence[int] | np.random.SeedSequence | np.random.Generator

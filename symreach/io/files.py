@@ -7,12 +7,12 @@ import pathlib
 import secrets
 from typing import Any
 
-from symreach.api.bracket import Bracket
-from symreach.api.model import Model
-from symreach.api.tube import Tube
 from symreach.common import hooks
 from symreach.errors import FormatError
 from symreach.io import matlab, npz, zonoopt_json
+from symreach.results.bracket import Bracket
+from symreach.results.model import Model
+from symreach.results.tube import Tube
 from symreach.sets import HybridZonotope
 
 FORMATS: dict[str, Any] = {".npz": npz, ".json": zonoopt_json, ".mat": matlab}

@@ -14,14 +14,14 @@ from typing import IO, Any
 import numpy as np
 from numpy.lib import format as npy
 
-from symreach.api.bracket import Bracket
-from symreach.api.model import Model
-from symreach.api.quantities import Quantities
-from symreach.api.tube import Tube
 from symreach.common.arrays import Array
 from symreach.errors import DomainError, FormatError
 from symreach.io import records
 from symreach.io.limits import MOST_BYTES
+from symreach.results.bracket import Bracket
+from symreach.results.model import Model
+from symreach.results.quantities import Quantities
+from symreach.results.tube import Tube
 from symreach.sets import Bounds, HybridZonotope, bulk
 from symreach.sets.lazy import LazySet, Plain
 from symreach.sets.paved import Paved

@@ -12,14 +12,16 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from symreach.analyses.policy import CellPolicy
-from symreach.api.model import Model
+from symreach.algorithms.hybrid_zonotope.successors.iteration import Iteration
+from symreach.algorithms.hybrid_zonotope.successors.precursors import Precursor, recognised
+from symreach.algorithms.hybrid_zonotope.successors.sets import Graph, Successor
+from symreach.algorithms.invariance.policy import CellPolicy
 from symreach.common.arrays import Array
-from symreach.compiler.stage import Pipeline, Stage
+from symreach.dynamics.compiled.pipeline import Pipeline, Stage
 from symreach.kernel.subdivision import Subdivision
 from symreach.model.signature import Signature
 from symreach.program.affine import Rows
-from symreach.propagate.compiled import Graph, Iteration, Precursor, Successor, recognised
+from symreach.results.model import Model
 from symreach.sets import derived
 from symreach.sets.boxed import Boxed, clipped
 from symreach.sets.compact import resolved
@@ -94,12 +96,12 @@ KINDS: dict[str, tuple[Any, str]] = {
     "rows": (Rows, "matrix constant exact error"),
     "stage": (Stage, "args vertices values thickness arguments expressions gate"),
     "pipeline": (Pipeline, "lower upper stages outputs"),
-    "flow": (Iteration, "pipeline carried initial"),
+    "flow": (Iteration, "pipeline state_inputs initial"),
     "step": (Successor, "iteration count"),
     "graph": (Graph, "iteration count"),
     "cell policy": (
         CellPolicy,
-        "tree ranks plans allowed lower upper passages passage_ranks passage_plans",
+        "tree ranks plans allowed lower upper intermediates intermediate_ranks intermediate_plans",
     ),
     "signature": (Signature, "states parameters inputs disturbances controlled"),
     "model": (Model, "_signature _dynamics _law _domain _errors _unsure _horizon"),

@@ -10,8 +10,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from symreach.arithmetic.rounding import EPS, TINY
 from symreach.common.arrays import Array
-from symreach.kernel.rounding import EPS, TINY
 from symreach.kernel.taylor import TaylorModels, reduce_order
 
 FLAT = 1e-8  # a direction in which the squared extent is less, relatively, is left to the box

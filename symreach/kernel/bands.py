@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from symreach.arithmetic.interval import Interval
+from symreach.arithmetic.rounding import EPS, upper_bound
 from symreach.common.arrays import Array
-from symreach.kernel.interval import Interval
-from symreach.kernel.rounding import EPS, upper_bound
 
 FINEST = 2.0**-60  # no simplex is halved below this, so squares of edges never underflow
 

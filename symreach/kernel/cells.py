@@ -7,9 +7,9 @@ on an affine function over a polytope being extreme at a vertex, and on the boun
 
 import numpy as np
 
+from symreach.arithmetic.interval import Interval
+from symreach.arithmetic.rounding import EPS
 from symreach.common.arrays import Array
-from symreach.kernel.interval import Interval
-from symreach.kernel.rounding import EPS
 
 
 def vertex_radius(lower: Array, upper: Array) -> Array:

@@ -12,11 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from symreach.arithmetic.interval import Interval
+from symreach.arithmetic.rounding import EPS, TINY, ratio
 from symreach.common.arrays import Array
 from symreach.kernel.cut_boxes import CutBoxes
 from symreach.kernel.flow import Linear
-from symreach.kernel.interval import Interval
-from symreach.kernel.rounding import EPS, TINY, ratio
 from symreach.kernel.taylor import TaylorModels, box_models, meet
 
 

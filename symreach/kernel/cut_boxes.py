@@ -9,9 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from symreach.arithmetic.rounding import EPS, TINY
 from symreach.common.arrays import Array
 from symreach.common.budget import spend
-from symreach.kernel.rounding import EPS, TINY
 
 BATCH_ENTRIES = 2_000_000
 FEASIBLE = 1e-9  # of a row's size: a smaller violation is not worth a pivot

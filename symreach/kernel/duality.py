@@ -1,7 +1,8 @@
 """A system of linear constraints, and what can be proven of it without a solver.
 
-A solver proposes multipliers, and `Problem.bound` turns any into a proof (Neumaier and Shcherbina,
-"Safe bounds in linear and mixed-integer linear programming", Mathematical Programming 2004).
+A solver proposes multipliers, and `LinearSystem.bound` turns any into a proof (Neumaier and
+Shcherbina, "Safe bounds in linear and mixed-integer linear programming", Mathematical Programming
+2004).
 """
 
 from __future__ import annotations
@@ -13,8 +14,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from symreach.arithmetic.rounding import EPS, TINY
 from symreach.common.arrays import Array
-from symreach.kernel.rounding import EPS, TINY
 
 DENSE_ENTRIES = 20_000  # below this, NumPy multiplies faster than SciPy's sparse arrays
 NEGLIGIBLE = 1e-13  # a coefficient this small beside its row's largest only upsets a solver
@@ -22,7 +23,7 @@ MOST_SWEEPS = 40
 
 
 @dataclass(frozen=True, eq=False)
-class Problem:
+class LinearSystem:
     """row_lower <= matrix @ x <= row_upper and lower <= x <= upper, the latter finite."""
 
     matrix: Any  # dense or CSR
@@ -46,7 +47,7 @@ class Problem:
         return np.bincount(self.entries[0], values, len(self.row_lower))
 
     @cached_property
-    def scaled(self) -> Problem:
+    def scaled(self) -> LinearSystem:
         """Rows of about unit size, with finite limits and no negligible coefficient.
 
         It holds every point of this problem.
@@ -66,7 +67,7 @@ class Problem:
         starts = np.searchsorted(rows, np.arange(count + 1))
         # A copy, since SciPy may sort its entries in place.
         matrix = sparse.csr_matrix((values, columns, starts), shape=(count, width), copy=True)
-        scaled = Problem(matrix, low, high, self.lower, self.upper, self.binary)
+        scaled = LinearSystem(matrix, low, high, self.lower, self.upper, self.binary)
         vars(scaled)["entries"] = rows, columns, values
         return scaled
 

@@ -7,8 +7,8 @@ less than `edge_tolerance` is taken to touch it, and a model says nothing of the
 
 import numpy as np
 
+from symreach.arithmetic.rounding import EPS, TINY
 from symreach.common.arrays import Array
-from symreach.kernel.rounding import EPS, TINY
 
 
 def edge_tolerance(lower: Array, upper: Array) -> Array:

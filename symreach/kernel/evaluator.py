@@ -11,13 +11,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from symreach.arithmetic.interval import Interval
+from symreach.arithmetic.rounding import EPS
 from symreach.common.arrays import Array
 from symreach.common.budget import spend
 from symreach.kernel.caps import CappedModels
-from symreach.kernel.interval import Interval
 from symreach.kernel.local import LocalModel, local_model, select_model
 from symreach.kernel.ranges import NodeRanges, RowReader, Store, node_ranges, zero_unless
-from symreach.kernel.rounding import EPS
 from symreach.kernel.status import Status
 from symreach.kernel.taylor import (
     Arguments,
@@ -63,7 +63,7 @@ def table_bytes(inputs: TaylorModels, size: int) -> int:
     return 12 * size * (columns + size - count) * pieces
 
 
-class _Table:
+class _Variables:
     """Every variable's coefficients and remainder. A node may add a column for its error."""
 
     def __init__(self, inputs: TaylorModels, size: int, terms: int) -> None:
@@ -136,7 +136,7 @@ class Evaluator:
     ) -> tuple[TaylorModels, Tape]:
         """`limits` has, for each group, what is assumed of a kink's argument or a jump's value."""
         size, records = self.schedule.size, []
-        table, store = _Table(inputs, size, self._terms), Store.of(inputs.bounds, size)
+        table, store = _Variables(inputs, size, self._terms), Store.of(inputs.bounds, size)
         for index in range(len(self._args)):
             records.append(
                 self._node(index, limits[index] if limits else None, basis, table, store)
@@ -147,7 +147,7 @@ class Evaluator:
         return outputs, Tape(records, store.variables, store.status, nbytes)
 
     def _node(
-        self, index: int, limit: Interval | None, basis: Basis, table: _Table, store: Store
+        self, index: int, limit: Interval | None, basis: Basis, table: _Variables, store: Store
     ) -> NodeRecord:
         group, reader = self.schedule.groups[index], self._args[index]
         coefficients, remainder = table.read(reader)

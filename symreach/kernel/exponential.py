@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from symreach.arithmetic.rounding import EPS, TINY
 from symreach.common.arrays import Array
-from symreach.kernel.rounding import EPS, TINY
 
 SHORT = 1 / 64  # ‖A‖ s, from which the series is summed
 TERMS = 10
@@ -21,25 +21,25 @@ WIDEST = 2.0**200  # between the units of two states
 LEFT_OUT = 1e-24  # at least Σ SHORT^j / j! over the other terms
 
 
-class Responses(NamedTuple):
+class PhiFunctions(NamedTuple):
     """Each is shaped (lengths, orders + 2, n, n), for E, Γ0, Γ1 and so on."""
 
     mid: Array
     error: Array
     absolute: Array  # at least the same integral of the entries' magnitudes
 
-    def take(self, chosen: Array | int) -> Responses:
-        return Responses(*(part[chosen] for part in self))
+    def take(self, chosen: Array | int) -> PhiFunctions:
+        return PhiFunctions(*(part[chosen] for part in self))
 
 
-def responses(A: Array, lengths: Array, order: int) -> Responses:
+def phi_functions(A: Array, lengths: Array, order: int) -> PhiFunctions:
     """Up to Γ of this order, for lengths from 0 to 1. `A` may be off by one rounding."""
     if (units := balancing_units(A)) is None:
         return _by_squaring(A, lengths, order)
     # Each response to D⁻¹ A D is D⁻¹ R D. Powers of two round nothing, unless they underflow.
     back = units[:, None] / units
     mid, error, absolute = _by_squaring(A / back, lengths, order)
-    return Responses(mid * back, error * back + TINY, absolute * back + TINY)
+    return PhiFunctions(mid * back, error * back + TINY, absolute * back + TINY)
 
 
 def balancing_units(A: Array) -> Array | None:
@@ -60,7 +60,7 @@ def balancing_units(A: Array) -> Array | None:
     return units if is_exact and UNBALANCED * balanced.sum(axis=1).max() < norm else None
 
 
-def _by_squaring(A: Array, lengths: Array, order: int) -> Responses:
+def _by_squaring(A: Array, lengths: Array, order: int) -> PhiFunctions:
     n, norm = len(A), np.abs(A).sum(axis=1).max() * (1 + (len(A) + 2) * EPS)
     doublings = max(0, math.ceil(math.log2(max(norm * lengths.max(), SHORT) / SHORT)))
     s = lengths / 2.0**doublings
@@ -83,7 +83,7 @@ def _by_squaring(A: Array, lengths: Array, order: int) -> Responses:
         )
         mid, error = doubled(found.mid, found.mid), spread * (1 + rounding) + TINY
         absolute = doubled(sizes + found.error, found.absolute) * (1 + rounding) + TINY
-        found, s = Responses(mid, error, absolute), 2 * s
+        found, s = PhiFunctions(mid, error, absolute), 2 * s
     return found
 
 
@@ -95,7 +95,7 @@ def _linked(A: Array) -> Array:
     return linked > 0
 
 
-def _series(A: Array, s: Array, order: int) -> Responses:
+def _series(A: Array, s: Array, order: int) -> PhiFunctions:
     """Γk = Σ (A s)^j s^(k + 1) k! / (j + k + 1)!, where ‖A‖ s <= SHORT."""
     n, scaled = len(A), A * s[:, None, None]
     powers, sizes = ([np.broadcast_to(np.eye(n), scaled.shape)] for _ in range(2))
@@ -116,4 +116,4 @@ def _series(A: Array, s: Array, order: int) -> Responses:
 
     roundings = (np.arange(TERMS) * (n + 3) + TERMS + order + 4)[:, None, None, None] * EPS
     error = summed(roundings * np.array(sizes)) + LEFT_OUT * scale * _linked(A) + TINY
-    return Responses(summed(np.array(powers)), error, summed(np.abs(powers)) + error)
+    return PhiFunctions(summed(np.array(powers)), error, summed(np.abs(powers)) + error)

@@ -7,10 +7,10 @@ from functools import cached_property
 
 import numpy as np
 
+from symreach.arithmetic.interval import Interval
+from symreach.arithmetic.rounding import EPS, TINY
 from symreach.common.arrays import Array
 from symreach.kernel.cut_boxes import CutBoxes
-from symreach.kernel.interval import Interval
-from symreach.kernel.rounding import EPS, TINY
 
 START_ERROR = 256 * EPS  # of a set's magnitude: how far a point from its LPs is trusted to be off
 INSET = 1e-10  # of a set's size: keeps real starts off a boundary that was rounded outwards

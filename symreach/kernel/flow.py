@@ -6,7 +6,7 @@ Picard's test gives a box that holds the whole sub-step. Along it g is a Taylor 
 Lagrange's remainder (Moore, 1966; Nedialkov, Jackson and Corliss, 1999), and `exponential` has the
 integrals. A varying w adds a deviation from the solution for which it is held.
 
-Vectors are columns, one for each piece. `Responses` are of one length, or of one for each piece.
+Vectors are columns, one for each piece. `PhiFunctions` are of one length, or of one for each piece.
 """
 
 from __future__ import annotations
@@ -15,11 +15,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from symreach.arithmetic.interval import Interval
+from symreach.arithmetic.rounding import EPS, TINY
 from symreach.common.arrays import Array
-from symreach.kernel.exponential import Responses
-from symreach.kernel.interval import Interval
+from symreach.kernel.exponential import PhiFunctions
 from symreach.kernel.majorants import AffineBound
-from symreach.kernel.rounding import EPS, TINY
 from symreach.kernel.taylor import TaylorModels, meet
 
 
@@ -34,7 +34,7 @@ class Linear(NamedTuple):
         return Linear(matrix, EPS * np.abs(matrix))
 
     @staticmethod
-    def beside(found: Responses, blocks: slice) -> Linear:
+    def beside(found: PhiFunctions, blocks: slice) -> Linear:
         return Linear(side_by_side(found.mid, blocks), side_by_side(found.error, blocks))
 
     @property
@@ -88,7 +88,7 @@ def at_most(matrix: Array, columns: Array) -> Array:
     return times(matrix, columns) * (1 + (len(columns) + 4) * EPS) + TINY
 
 
-def swept(start: Interval, rates: Interval, found: Responses) -> Interval:
+def swept(start: Interval, rates: Interval, found: PhiFunctions) -> Interval:
     """Holds x(0) + ∫ exp(A (s - σ)) v(σ) dσ for each s up to the length, and v in `rates`.
 
     That is x(s), for v = A x(0) + g. So if `rates` holds v over a box, and the result lies strictly
@@ -116,7 +116,7 @@ def strictly_within(inner: Interval, outer: Interval) -> Array:
     return np.asarray(((inner.lo > outer.lo) & (inner.hi < outer.hi)).all(axis=0))
 
 
-def taylor_terms(at_start: Interval, on_the_way: Interval, kept: Array, last: Array) -> Interval:
+def taylor_terms(at_start: Interval, throughout: Interval, kept: Array, last: Array) -> Interval:
     """What multiplies each Γk, besides the first `kept` terms. All are (orders, n, pieces).
 
     `last` is the order of Lagrange's term: g must have so many derivatives in time, the last
@@ -125,12 +125,12 @@ def taylor_terms(at_start: Interval, on_the_way: Interval, kept: Array, last: Ar
     orders = np.arange(len(at_start.lo))[:, None, None]
     choices = [(orders >= kept) & (orders < last), orders == last]
     return Interval(
-        np.select(choices, [at_start.lo, on_the_way.lo]),
-        np.select(choices, [at_start.hi, on_the_way.hi]),
+        np.select(choices, [at_start.lo, throughout.lo]),
+        np.select(choices, [at_start.hi, throughout.hi]),
     )
 
 
-def remainder(terms: Interval, found: Responses) -> Interval:
+def remainder(terms: Interval, found: PhiFunctions) -> Interval:
     orders, n, pieces = terms.lo.shape
     blocks, flat = slice(1, 1 + orders), (orders * n, pieces)
     stacked = Interval(terms.lo.reshape(flat), terms.hi.reshape(flat))
@@ -146,7 +146,7 @@ class Deviation(NamedTuple):
 
 
 def deviation(
-    E: Array, on_states: Array, on_signals: Array, radii: Array, found: Responses
+    E: Array, on_states: Array, on_signals: Array, radii: Array, found: PhiFunctions
 ) -> Deviation:
     """By the mean value theorem, from bounds (pieces, n, ...) on the size of the slopes of the
     rest of g over the way. A bound on |z| that implies a smaller one cannot be reached."""
@@ -163,7 +163,7 @@ def deviation(
     return Deviation((direct + feedback) * (1 + EPS), (forcing + feedback) * (1 + EPS), feedback)
 
 
-def input_zonotope(A: Array, E: Array, grid: Responses, length: float) -> tuple[Array, Array]:
+def input_zonotope(A: Array, E: Array, grid: PhiFunctions, length: float) -> tuple[Array, Array]:
     """Generators (parts, n, signals) and a box (n, signals) around ∫ exp(A σ) E δ(σ) dσ, for each
     signal's |δ| <= 1. `grid` has 0, s, 2s and so on up to the whole, where s is `length`.
 

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from symreach.arithmetic.interval import Interval
+from symreach.arithmetic.rounding import EPS
 from symreach.common.arrays import Array
 from symreach.kernel.evaluator import NodeRecord
-from symreach.kernel.interval import Interval
-from symreach.kernel.rounding import EPS
 from symreach.program.operations import Jump, Kinked
 from symreach.program.schedule import Group
 from symreach.program.tables import Index

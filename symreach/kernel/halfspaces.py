@@ -14,8 +14,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from symreach.arithmetic.rounding import EPS, TINY, round_down, round_up, sum_error
 from symreach.common.arrays import Array
-from symreach.kernel.rounding import EPS, TINY, round_down, round_up, sum_error
 
 Row = tuple[int, ...]
 

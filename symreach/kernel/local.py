@@ -11,10 +11,10 @@ from fractions import Fraction
 
 import numpy as np
 
+from symreach.arithmetic.interval import Interval
+from symreach.arithmetic.lookup import Lookup
+from symreach.arithmetic.rounding import EPS, TINY
 from symreach.common.arrays import Array
-from symreach.kernel.interval import Interval
-from symreach.kernel.rounding import EPS, TINY
-from symreach.kernel.tables import Lookup
 from symreach.program.functions import Multiply, power
 from symreach.program.operations import Floor, Jump, Kinked, Operation, Smooth, Within
 from symreach.program.tables import Index, Table
@@ -22,9 +22,6 @@ from symreach.program.tables import Index, Table
 HUGE = 1e100  # beyond this a value counts as unbounded, so that products stay finite
 CUBIC_PEAK = 0.06416  # max |d (d² - 1)| / 6 on [-1, 1], rounded up
 NARROWEST = 1e-250  # a radius beside which TINY is far below one rounding
-# An argument this far past a closed edge, relative to its terms, is taken to be on the edge:
-# sqrt(1 - sin(x)**2 - cos(x)**2) is no error.
-EDGE_SLACK = 32 * EPS
 WIDE = 2e-3  # of a function's range: a parabola that may err by more is fitted again
 NINE = np.linspace(-1, 1, 9)
 FIT = np.polynomial.polynomial.polyfit(NINE, np.eye(9), 2, w=np.where(np.abs(NINE) == 1, 1.1, 1))[

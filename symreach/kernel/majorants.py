@@ -12,12 +12,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from symreach.arithmetic.interval import Interval
+from symreach.arithmetic.rounding import EPS, TINY
 from symreach.common.arrays import Array
 from symreach.kernel.cut_boxes import CutBoxes
 from symreach.kernel.evaluator import Tape
-from symreach.kernel.interval import Interval
 from symreach.kernel.local import LocalModel, corners
-from symreach.kernel.rounding import EPS, TINY
 from symreach.kernel.taylor import TaylorModels
 from symreach.program.affine import Rows
 from symreach.program.operations import Kinked, Operation

@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from symreach.arithmetic.interval import Interval
+from symreach.arithmetic.rounding import EPS, TINY, ratio
 from symreach.common.arrays import Array
-from symreach.kernel.interval import Interval
-from symreach.kernel.rounding import EPS, TINY, ratio
 
 
 class Margins(NamedTuple):

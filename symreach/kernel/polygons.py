@@ -7,8 +7,8 @@ from functools import cached_property
 
 import numpy as np
 
+from symreach.arithmetic.rounding import EPS, TINY
 from symreach.common.arrays import Array, overlaps, ragged_range
-from symreach.kernel.rounding import EPS, TINY
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,10 +12,10 @@ from functools import cached_property
 
 import numpy as np
 
+from symreach.arithmetic.interval import Interval
+from symreach.arithmetic.rounding import EPS, TINY, ratio
 from symreach.common.arrays import Array, ragged_range
-from symreach.kernel.interval import Interval
 from symreach.kernel.polygons import HULL_ERROR, Polygons, convex_hulls, hull_vertices
-from symreach.kernel.rounding import EPS, TINY, ratio
 
 NEGLIGIBLE = 1e-9  # of a set's size: a smaller error is best left in the margin
 

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from symreach.arithmetic.rounding import TINY, sum_error
 from symreach.common.arrays import Array, axis_directions
 from symreach.kernel.polytopes import Polytopes
-from symreach.kernel.rounding import TINY, sum_error
 
 
 def preimages(

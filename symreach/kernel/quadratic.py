@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
+from symreach.arithmetic.interval import Interval
+from symreach.arithmetic.rounding import EPS, TINY
 from symreach.common.arrays import Array
 from symreach.kernel.cut_boxes import CutBoxes
-from symreach.kernel.interval import Interval
-from symreach.kernel.rounding import EPS, TINY
 from symreach.kernel.taylor import Basis
 
 

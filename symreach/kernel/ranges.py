@@ -13,11 +13,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from symreach.arithmetic.interval import Interval
+from symreach.arithmetic.rounding import EPS, TINY
 from symreach.common.arrays import Array
 from symreach.common.budget import spend
-from symreach.kernel.interval import Interval
 from symreach.kernel.local import HUGE
-from symreach.kernel.rounding import EPS, TINY
 from symreach.kernel.status import Status
 from symreach.kernel.taylor import meet
 from symreach.program.affine import Rows

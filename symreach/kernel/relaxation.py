@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from symreach.arithmetic.interval import Interval, quietly
+from symreach.arithmetic.rounding import EPS, TINY, sum_error, upper_bound
 from symreach.common.arrays import Array
-from symreach.kernel.interval import Interval, quietly
-from symreach.kernel.rounding import EPS, TINY, sum_error, upper_bound
 
 
 class Forms(NamedTuple):

@@ -9,8 +9,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from symreach.arithmetic.interval import Interval
 from symreach.common.arrays import Array
-from symreach.kernel.interval import Interval
 
 
 class Status:
@@ -18,7 +18,7 @@ class Status:
 
     def __init__(self, count: int) -> None:
         self._empty = self._unbounded = np.zeros(count, dtype=bool)
-        self._trouble = np.full(count, -1)
+        self._domain_violation = np.full(count, -1)
 
     @property
     def empty(self) -> Array:
@@ -31,9 +31,9 @@ class Status:
         return self._unbounded
 
     @property
-    def trouble(self) -> Array:
+    def domain_violation(self) -> Array:
         """The first node that may be undefined, or else that made the piece unbounded; or -1."""
-        return self._trouble
+        return self._domain_violation
 
     @property
     def has_numbers(self) -> Array:
@@ -43,18 +43,20 @@ class Status:
     @property
     def is_defined(self) -> Array:
         """Whether it has numbers, and they hold of every point."""
-        return self.has_numbers & (self._trouble < 0)
+        return self.has_numbers & (self._domain_violation < 0)
 
     def suspect(self, nodes: Array) -> None:
         """These may be undefined; -1 for none."""
-        self._trouble = np.where(self.is_defined, nodes, self._trouble)
+        self._domain_violation = np.where(self.is_defined, nodes, self._domain_violation)
 
     def lose(self, pieces: Array | np.bool_) -> None:
         self._unbounded = self._unbounded | pieces & ~self._empty
 
     def blame(self, nodes: Array | int) -> None:
         """For the pieces that are unbounded with no known cause."""
-        self._trouble = np.where(self._unbounded & (self._trouble < 0), nodes, self._trouble)
+        self._domain_violation = np.where(
+            self._unbounded & (self._domain_violation < 0), nodes, self._domain_violation
+        )
 
     def exclude(self, pieces: Array | np.bool_) -> None:
         """No point of these is both defined and as assumed."""
@@ -65,7 +67,9 @@ class Status:
     def follow(self, later: Status, first_node: int = 0) -> None:
         """With the findings of the next stage, which numbers its nodes from `first_node`."""
         if not later.is_defined.all():
-            self.suspect(np.where(later.trouble < 0, -1, later.trouble + first_node))
+            self.suspect(
+                np.where(later.domain_violation < 0, -1, later.domain_violation + first_node)
+            )
             self.lose(later.unbounded)
             self.exclude(later.empty)
 

@@ -12,8 +12,8 @@ from functools import cached_property
 
 import numpy as np
 
+from symreach.arithmetic.interval import Interval
 from symreach.common.arrays import Array
-from symreach.kernel.interval import Interval
 
 
 @dataclass(frozen=True, eq=False)

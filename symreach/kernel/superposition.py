@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from symreach.arithmetic.interval import Interval
+from symreach.arithmetic.rounding import EPS
 from symreach.common.arrays import Array
-from symreach.kernel.interval import Interval
-from symreach.kernel.rounding import EPS
 
 
 def greatest(paths: Interval, factors: int) -> Array:

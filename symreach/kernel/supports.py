@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
+from symreach.arithmetic.rounding import EPS
 from symreach.common.arrays import Array
 from symreach.kernel.polygons import HULL_ERROR
-from symreach.kernel.rounding import EPS
 
 
 def product_error(matrix: Any, vector: Array, operations: Any) -> Array:

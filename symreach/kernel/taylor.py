@@ -15,10 +15,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from symreach.arithmetic.interval import Interval
+from symreach.arithmetic.rounding import EPS, TINY
 from symreach.common.arrays import Array
-from symreach.kernel.interval import Interval
 from symreach.kernel.local import LocalModel
-from symreach.kernel.rounding import EPS, TINY
 
 
 class Basis:

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from symreach.arithmetic.rounding import EPS, TINY
 from symreach.common.arrays import Array
-from symreach.kernel.rounding import EPS, TINY
 
 # These only ever admit more points.
 CLOSE = 1e-11  # of a set's size: a point this near counts as in it

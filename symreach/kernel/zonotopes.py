@@ -12,10 +12,10 @@ from typing import Any
 
 import numpy as np
 
+from symreach.arithmetic.interval import Interval
+from symreach.arithmetic.rounding import EPS
 from symreach.common.arrays import Array
-from symreach.kernel.interval import Interval
 from symreach.kernel.polygons import Polygons, zonogons
-from symreach.kernel.rounding import EPS
 from symreach.kernel.tolerances import PINNED
 
 

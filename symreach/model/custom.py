@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
+from symreach.arithmetic.interval import ASSUMED_ACCURACY, Interval, quietly, stated_error
 from symreach.common.arrays import Array
 from symreach.common.ranges import read_number
 from symreach.common.types import Formula, Number
 from symreach.errors import ModelError
-from symreach.kernel.interval import ASSUMED_ACCURACY, Interval, quietly, stated_error
 from symreach.model.derivatives import ARGUMENT
 from symreach.model.parser import Parser
 from symreach.model.reader import USER_FUNCTIONS, Reader

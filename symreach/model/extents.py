@@ -10,8 +10,8 @@ from itertools import product
 
 import numpy as np
 
+from symreach.arithmetic.interval import Interval, quietly
 from symreach.kernel.halfspaces import solution
-from symreach.kernel.interval import Interval, quietly
 from symreach.kernel.tolerances import trusted_box
 from symreach.model.constants import folded, is_irrational
 from symreach.program.affine import ONE, ZERO, Affine

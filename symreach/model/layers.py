@@ -13,7 +13,7 @@ import numpy as np
 
 from symreach.model.networks import Combination, Layer, Network
 from symreach.model.networks.layer import Wiring
-from symreach.model.piecewise import Case, piecewise
+from symreach.model.piecewise import Alternative, piecewise
 from symreach.program import functions
 from symreach.program.affine import Affine
 from symreach.program.builder import Builder, Limit
@@ -67,7 +67,9 @@ def _entry(
         return builder.choose(is_set if index.lead > 0 else ~is_set, options[1], options[0])
     below = [compare(k + HALF - index, strict=True) for k in range(len(options) - 1)]
     cases = zip([*below, TRUE], options, strict=True)
-    return piecewise(builder, [Case(partial(all_of, [a]), b) for a, b in cases], builder.origin)
+    return piecewise(
+        builder, [Alternative(partial(all_of, [a]), b) for a, b in cases], builder.origin
+    )
 
 
 def _merged(wiring: Wiring) -> set[Layer | Combination]:

@@ -16,7 +16,7 @@ from symreach.model.assumptions import Assumption, AssumptionChecks
 from symreach.model.constants import NotRealError, folded, is_foldable, is_irrational, value_of
 from symreach.model.expressions import UNDEFINED, Expr, normal_form, tree
 from symreach.model.layers import apply_network
-from symreach.model.piecewise import Case, as_kinks, piecewise
+from symreach.model.piecewise import Alternative, as_kinks, piecewise
 from symreach.model.splines import NoTableError, Spline
 from symreach.program import functions
 from symreach.program.affine import Affine
@@ -297,7 +297,7 @@ class Parser:
                 self.builder.origin = origin
                 return spline.build(self.builder, self._form)
         cases = [
-            Case(
+            Alternative(
                 partial(self._condition, when),
                 None if value is UNDEFINED else partial(self._form, value),
             )
@@ -321,7 +321,7 @@ class Parser:
             self.builder.require(form, Domain(0.0, float(last)))
         below = [compare(Fraction(2 * i + 1, 2) - form, strict=True) for i in range(last)]
         cases = [
-            Case(partial(all_of, [when]), partial(self._form, value))
+            Alternative(partial(all_of, [when]), partial(self._form, value))
             for when, value in zip([*below, TRUE], values, strict=True)
         ]
         return piecewise(self.builder, cases, origin)

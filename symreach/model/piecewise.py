@@ -35,16 +35,16 @@ ZERO, ONE = Affine.number(0), Affine.number(1)
 MOST_FACTS = 16  # of what a run of failed conditions tells later cases
 
 
-class Case(NamedTuple):
+class Alternative(NamedTuple):
     """Each part is read in the branch where it matters."""
 
     condition: Callable[[], Condition]
     value: Callable[[], Affine] | None  # None where the Piecewise is undefined
 
 
-def piecewise(builder: Builder, cases: Sequence[Case], origin: Origin) -> Affine:
+def piecewise(builder: Builder, cases: Sequence[Alternative], origin: Origin) -> Affine:
     """The value of the first case whose condition holds."""
-    tree = _Tree(builder, [*cases, Case(lambda: TRUE, None)], origin)
+    tree = _BalancedTree(builder, [*cases, Alternative(lambda: TRUE, None)], origin)
     tree.read(0, len(tree.cases))
     conditions = tree.conditions
     directions = {c.form.direction for whole in conditions.values() for c in comparisons(whole)}
@@ -126,10 +126,10 @@ class Thresholds:
         return above, self.cuts[stop - 1] if stop < len(self.owners) else FALSE
 
 
-class _Tree:
+class _BalancedTree:
     """Runs of cases, from `start` up to `stop`, are halved down to single ones."""
 
-    def __init__(self, builder: Builder, cases: list[Case], origin: Origin) -> None:
+    def __init__(self, builder: Builder, cases: list[Alternative], origin: Origin) -> None:
         self.builder, self.cases, self.origin = builder, cases, origin
         self.conditions: dict[int, Condition] = {}  # in order; none is FALSE, and the last is TRUE
         self._runs: dict[tuple[int, int], tuple[Affine, Condition]] = {}

@@ -103,7 +103,7 @@ class Problem:
         return free | self.disturbances
 
     @property
-    def carried(self) -> list[Expr]:
+    def augmented(self) -> list[Expr]:
         """What one step hands to the next."""
         return [*self.states, *self.uncertain]
 

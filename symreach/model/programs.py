@@ -18,30 +18,30 @@ from symreach.program.program import Origin, Program
 from symreach.program.schedule import Schedule
 
 STEP = auxiliary("step")
-Watch = Sequence[tuple[str, Expr]]  # variables and conditions, each with what to call it
+Monitors = Sequence[tuple[str, Expr]]  # variables and conditions, each with what to call it
 
 
-def variables_watch(symbols: Iterable[Expr]) -> Watch:
+def monitors_of(symbols: Iterable[Expr]) -> Monitors:
     return [(symbol.name, symbol) for symbol in symbols]
 
 
-class Watched(NamedTuple):
+class Monitored(NamedTuple):
     """A form for each variable, and for each comparison one that is positive where it holds."""
 
     forms: list[Affine]
     conditions: list[Condition]
 
     @staticmethod
-    def read(problem: Problem, parser: Parser, watch: Watch) -> Watched:
-        define(problem, parser, [*(item for _, item in watch), *problem.declared])
+    def read(problem: Problem, parser: Parser, monitor: Monitors) -> Monitored:
+        define(problem, parser, [*(item for _, item in monitor), *problem.declared])
         forms, conditions = [], []
-        for what, item in watch:
+        for what, item in monitor:
             if item.is_condition:
                 conditions.append(parser.read_condition(item, what))
                 forms += [comparison.form for comparison in comparisons(conditions[-1])]
             else:
                 forms.append(parser.bound[item])
-        return Watched(forms, conditions)
+        return Monitored(forms, conditions)
 
 
 def outputs_of(conditions: Iterable[Condition], first: int) -> dict[Affine, int]:
@@ -79,7 +79,7 @@ def loop_parser(problem: Problem, searched: bool) -> Parser:
     """Of the carried values and the signals. For a search, see `Problem.search_ranges`."""
     chosen = [s for s in problem.signals if searched and s in problem.finite]
     places = {s: auxiliary(f"the place of {s.name} in its set") for s in chosen}
-    parser = parser_of(problem, [*problem.carried, *(places.get(s, s) for s in problem.signals)])
+    parser = parser_of(problem, [*problem.augmented, *(places.get(s, s) for s in problem.signals)])
     for signal, place in places.items():
         values, at = problem.finite[signal], parser.bound[place]
         rises = (
@@ -128,31 +128,31 @@ def update(
     return [*rows, *(parser.bound[p] for p in problem.uncertain)]
 
 
-def watched_step(
-    problem: Problem, watch: Watch = (), *, searched: bool = True, moves: bool = True
+def monitored_step(
+    problem: Problem, monitor: Monitors = (), *, searched: bool = True, moves: bool = True
 ) -> tuple[Schedule, list[Condition]]:
     """A step that also gives the watched values before it; and the conditions among those.
 
     In a search, a law that leaves its range is undefined.
     """
     parser = loop_parser(problem, searched)
-    forms, conditions = Watched.read(problem, parser, watch)
-    rows = [parser.bound[symbol] for symbol in problem.carried]
+    forms, conditions = Monitored.read(problem, parser, monitor)
+    rows = [parser.bound[symbol] for symbol in problem.augmented]
     if moves:  # what leaves an assumption has left the domain, if there is one
         rows = update(problem, parser, searched, kept=problem.domain is None)
     return Schedule(parser.builder.finish([*rows, *forms])), conditions
 
 
-def watching(
-    problem: Problem, watch: Watch, searched: bool = True
+def monitoring(
+    problem: Problem, monitor: Monitors, searched: bool = True
 ) -> tuple[tuple[Schedule, Schedule], list[Condition]]:
     """The same, with a last step that stands still."""
-    moving, conditions = watched_step(problem, watch, searched=searched)
-    return (moving, watched_step(problem, watch, searched=searched, moves=False)[0]), conditions
+    moving, conditions = monitored_step(problem, monitor, searched=searched)
+    return (moving, monitored_step(problem, monitor, searched=searched, moves=False)[0]), conditions
 
 
 def open_loop_parser(problem: Problem) -> Parser:
-    symbols = [*problem.carried, *problem.signals, *problem.control]
+    symbols = [*problem.augmented, *problem.signals, *problem.control]
     return Parser(symbols, problem.fixed, problem.assumptions)
 
 
@@ -163,7 +163,7 @@ def open_loop(problem: Problem) -> Program:
 
 def law(problem: Problem) -> Program:
     """From the variables that have no law to all of them."""
-    parser = Parser([*problem.carried, *problem.signals], problem.fixed, problem.assumptions)
+    parser = Parser([*problem.augmented, *problem.signals], problem.fixed, problem.assumptions)
     define(problem, parser, problem.control)
-    shown = (*problem.carried, *problem.signals, *problem.control)
+    shown = (*problem.augmented, *problem.signals, *problem.control)
     return parser.builder.finish([parser.bound[symbol] for symbol in shown])

@@ -11,7 +11,7 @@ from symreach.model.problem import Problem
 Values = dict[Expr, Expr]  # for each state
 
 
-class Stage(NamedTuple):
+class Intermediate(NamedTuple):
     """An intermediate value. Written out, the formulas would grow with each."""
 
     variable: Expr
@@ -20,7 +20,7 @@ class Stage(NamedTuple):
 
 
 class StepFormulas(NamedTuple):
-    stages: list[Stage]  # each after those that it reads
+    stages: list[Intermediate]  # each after those that it reads
     next_states: Values
 
 
@@ -64,14 +64,14 @@ class _Stepper:
     """A `share` is how far a point lies through the whole step."""
 
     def __init__(self, problem: Problem) -> None:
-        self.stages: list[Stage] = []
+        self.stages: list[Intermediate] = []
         self._problem, self._rates = problem, moving_rates(problem)
         self._checked, self._span = checked_outputs(problem), Fraction(1, problem.substeps)
         self._h = as_tree(problem.length or 1) * self._span
 
     def _named(self, values: Values, suffix: str, role: str = "the update of") -> Values:
         names = {x: auxiliary(f"{x.name}_{suffix}, stage {len(self.stages)}") for x in values}
-        self.stages += [Stage(names[x], values[x], f"{role} {x}") for x in values]
+        self.stages += [Intermediate(names[x], values[x], f"{role} {x}") for x in values]
         return names
 
     def point(self, values: Values, suffix: str) -> Values:

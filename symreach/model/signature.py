@@ -24,7 +24,7 @@ class Signature:
         return tuple(name for name in self.inputs if name not in self.controlled)
 
     @property
-    def carried(self) -> tuple[str, ...]:
+    def augmented(self) -> tuple[str, ...]:
         """What one step hands to the next."""
         return (*self.states, *self.parameters)
 
@@ -35,7 +35,7 @@ class Signature:
 
     @property
     def variables(self) -> tuple[str, ...]:
-        return (*self.carried, *self.signals, *self.controlled)
+        return (*self.augmented, *self.signals, *self.controlled)
 
     def indices(self, names: tuple[str, ...]) -> Array:
         place = {name: i for i, name in enumerate(self.variables)}

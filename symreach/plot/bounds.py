@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from symreach.api.tube import Tube, conflict_text
 from symreach.common.arrays import Array
 from symreach.common.labels import in_order
 from symreach.errors import DomainError, ModelError
 from symreach.plot.axes import Clock, axes_for, label, legend
 from symreach.plot.labels import typeset
 from symreach.plot.notes import mark, warn
+from symreach.results.tube import Tube, conflict_text
 from symreach.sets import Bounds
 from symreach.sets.arguments import numbers_of, whole_number
 

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from symreach.api.bracket import Bracket
 from symreach.common import hooks
 from symreach.common.arrays import Array
 from symreach.errors import ModelError
@@ -17,6 +16,7 @@ from symreach.plot.labels import typeset
 from symreach.plot.notes import flag_cover
 from symreach.plot.sets import MOST_PIECES, PICTURE_TIME, outlines_of
 from symreach.plot.shapes import fill
+from symreach.results.bracket import Bracket
 from symreach.sets import HybridZonotope, bulk, slices
 from symreach.sets.arguments import indices_of, query_of, vector
 from symreach.sets.boxes import rectangles

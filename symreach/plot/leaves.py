@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from symreach.api.leaf import Leaf
 from symreach.common import hooks
 from symreach.plot.axes import axes_for, label
 from symreach.plot.labels import text
 from symreach.plot.shapes import fill
+from symreach.results.leaf import Leaf
 
 
 @hooks.draw.register(Leaf)

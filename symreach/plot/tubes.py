@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from symreach.api.tube import Tube
 from symreach.common import hooks
 from symreach.common.arrays import Array, within
 from symreach.errors import SolverError
@@ -15,6 +14,7 @@ from symreach.plot.bounds import clock_of, finite_steps, mark_conflict, paths_of
 from symreach.plot.notes import flag_cover
 from symreach.plot.sets import MOST_PIECES, MOST_SOLIDS, PICTURE_TIME, outlines_of
 from symreach.plot.shapes import bars, fill, solids
+from symreach.results.tube import Tube
 from symreach.sets.arguments import query_of
 
 TUBE_PIECES = 300_000

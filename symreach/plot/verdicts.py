@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from symreach.api.verdict import Counterexample, Verdict
 from symreach.common import hooks
 from symreach.common.arrays import Array
 from symreach.errors import DomainError, ModelError
@@ -15,6 +14,7 @@ from symreach.plot.axes import Clock, legend
 from symreach.plot.bounds import clock_of, plot_bounds
 from symreach.plot.sets import plot_set
 from symreach.plot.tubes import plot_sets
+from symreach.results.verdict import Counterexample, Verdict
 from symreach.sets import HybridZonotope
 
 GRID = 400

@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from symreach.arithmetic.interval import Interval
+from symreach.arithmetic.rows import enclose_rows, row_rounding
 from symreach.common.arrays import Array
 from symreach.errors import ModelError
-from symreach.kernel.interval import Interval
-from symreach.kernel.rows import enclose_rows, row_rounding
 
 Scalar = Fraction | int
 ZERO, ONE = Fraction(0), Fraction(1)

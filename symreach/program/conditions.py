@@ -85,11 +85,11 @@ def fold(condition: Condition, leaf: Callable[[Comparison], Any], every: Any, so
     return every(values) if condition.needs_all else some(values)
 
 
-def holds(condition: Condition, watched: dict[Affine, int], values: Array) -> Array:
+def holds(condition: Condition, monitored: dict[Affine, int], values: Array) -> Array:
     """From the watched outputs in the second axis."""
 
     def compare(comparison: Comparison) -> Array:
-        value = values[:, watched[comparison.form]]
+        value = values[:, monitored[comparison.form]]
         return value > 0 if comparison.strict else value >= 0
 
     def join(operation: Any, parts: list[Array]) -> Array:

@@ -13,9 +13,9 @@ from typing import Any
 
 import numpy as np
 
+from symreach.arithmetic.interval import Interval, library_error, mean_value, power_error
+from symreach.arithmetic.rounding import upper_bound
 from symreach.common.arrays import Array
-from symreach.kernel.interval import Interval, library_error, mean_value, power_error
-from symreach.kernel.rounding import upper_bound
 from symreach.program.operations import Domain, Operation, Smooth
 
 FUNCTIONS: dict[str, Smooth] = {}

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from symreach.kernel.interval import Interval
+from symreach.arithmetic.interval import Interval
 from symreach.program.affine import Affine
 from symreach.program.program import Program
 

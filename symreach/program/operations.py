@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from symreach.arithmetic.interval import Interval, library_error
 from symreach.common.arrays import Array
-from symreach.kernel.interval import Interval, library_error
 
 
 @dataclass(frozen=True)

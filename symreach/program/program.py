@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from functools import cached_property
 
-from symreach.kernel.rounding import round_down, round_up
+from symreach.arithmetic.rounding import round_down, round_up
 from symreach.program.affine import Affine
 from symreach.program.operations import Gap, Operation
 

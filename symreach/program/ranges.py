@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from symreach.arithmetic.interval import Interval
+from symreach.arithmetic.rounding import round_down, round_up
 from symreach.common.ranges import read_number
 from symreach.errors import ModelError
-from symreach.kernel.interval import Interval
-from symreach.kernel.rounding import round_down, round_up
 
 MOST_VALUES = 1000
 

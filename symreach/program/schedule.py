@@ -11,10 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from symreach.arithmetic.interval import Interval
+from symreach.arithmetic.rounding import EDGE_SLACK
 from symreach.common.arrays import Array
 from symreach.common.budget import spend
-from symreach.kernel.interval import Interval
-from symreach.kernel.local import EDGE_SLACK
 from symreach.program.affine import Affine, Rows
 from symreach.program.operations import Operation
 from symreach.program.program import Node, Program

@@ -12,8 +12,8 @@ from dataclasses import dataclass
 from fractions import Fraction
 from typing import Any
 
+from symreach.arithmetic.interval import Interval
 from symreach.common.arrays import Array
-from symreach.kernel.interval import Interval
 from symreach.program.affine import Affine
 from symreach.program.builder import Builder
 from symreach.program.functions import Multiply, exponent_of, named, power

@@ -11,11 +11,11 @@ from functools import cached_property
 
 import numpy as np
 
+from symreach.arithmetic.interval import Interval
+from symreach.arithmetic.lookup import Lookup
+from symreach.arithmetic.rounding import round_down, round_up
 from symreach.common.arrays import Array
 from symreach.errors import ModelError
-from symreach.kernel.interval import Interval
-from symreach.kernel.rounding import round_down, round_up
-from symreach.kernel.tables import Lookup
 from symreach.program.affine import Affine
 from symreach.program.builder import Builder
 from symreach.program.operations import Jump, Operation, Within

@@ -7,10 +7,10 @@ from functools import cached_property
 
 import numpy as np
 
+from symreach.arithmetic.interval import Interval
 from symreach.common.arrays import Array, axis_directions
 from symreach.common.budget import Deadline
 from symreach.kernel import zonotopes
-from symreach.kernel.interval import Interval
 from symreach.kernel.polytopes import Polytopes
 from symreach.kernel.tolerances import tolerance
 from symreach.sets import geometry

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
+from symreach.arithmetic.interval import Interval
+from symreach.arithmetic.rounding import ratio
 from symreach.common.arrays import Array
-from symreach.kernel.interval import Interval
 from symreach.kernel.polygons import Polygons
-from symreach.kernel.rounding import ratio
 
 FAN_BITS = 3
 FAN = 2**FAN_BITS  # children of a node of the index

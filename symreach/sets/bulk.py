@@ -7,9 +7,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from symreach.arithmetic.interval import Interval
 from symreach.common.arrays import Array
 from symreach.errors import SolverError
-from symreach.kernel.interval import Interval
 from symreach.kernel.polygons import Polygons
 from symreach.sets import geometry
 from symreach.sets.boxes import joined, rectangles

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from symreach.arithmetic.rounding import ratio
 from symreach.common.arrays import Array
-from symreach.kernel.rounding import ratio
 
 NARROWEST = 1e-12  # of the points' extent: a group no wider is not worth cutting
 

@@ -8,9 +8,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from symreach.arithmetic.rounding import ratio
 from symreach.common.arrays import Array, overlaps, ragged_range
 from symreach.kernel.polytopes import Polytopes
-from symreach.kernel.rounding import ratio
 
 PROBES = 32  # across the whole set: the spacing of the points at which a hull is tried
 MOST_LEVELS = 24  # of halving a group; the pieces of what is then left stay as they are

@@ -8,8 +8,8 @@ from functools import cached_property
 
 import numpy as np
 
+from symreach.arithmetic.interval import Interval, quietly
 from symreach.common.arrays import Array
-from symreach.kernel.interval import Interval, quietly
 from symreach.kernel.polytopes import Polytopes
 from symreach.kernel.tolerances import tolerance
 from symreach.sets.boxed import FINENESS, Boxed, cut_to, parallelotopes_around

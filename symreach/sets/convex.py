@@ -10,17 +10,17 @@ from typing import Any
 
 import numpy as np
 
+from symreach.arithmetic.interval import Interval
+from symreach.arithmetic.rounding import ratio
 from symreach.common.arrays import Array, axis_directions, within
 from symreach.common.budget import Deadline
 from symreach.kernel import supports, zonotopes
-from symreach.kernel.interval import Interval
 from symreach.kernel.polygons import convex_hulls
-from symreach.kernel.rounding import ratio
 from symreach.kernel.tolerances import CLOSE, ON_PLANE, ROW_SLACK, tolerance
 from symreach.sets import matrices
 from symreach.sets.hull import Hull, Oracle, hull_from_support
 from symreach.sets.matrices import Matrices
-from symreach.solve import LinearProgram, Optimum, Problem
+from symreach.solve import LinearProgram, LinearSystem, Optimum
 from symreach.solve.membership import membership
 
 FEW_ROWS = 6
@@ -133,7 +133,7 @@ class ConstrainedZonotope(Convex):
 
     def program(self) -> LinearProgram:
         ones = np.ones(self.generators.shape[1])
-        return LinearProgram(Problem(self.rows, self.low, self.high, -ones, ones))
+        return LinearProgram(LinearSystem(self.rows, self.low, self.high, -ones, ones))
 
     def extremes(self, directions: Array) -> list[Optimum]:
         """For several directions, from one solver that is then let go."""

@@ -23,7 +23,7 @@ from symreach.sets import matrices
 from symreach.sets.convex import ConstrainedZonotope, Convex
 from symreach.sets.disaggregation import disaggregated
 from symreach.sets.matrices import Matrices, nearest_ends, row_sizes
-from symreach.solve import MixedProgram, Tree, pruning
+from symreach.solve import CertifiedSearch, MixedProgram, pruning
 from symreach.solve.tree import Subproblem
 
 PIECE_LIMIT = 50_000
@@ -156,11 +156,11 @@ class LazySet(ABC):
             return matrices.empty(self.dim)
         return tighter.matrices.restricted(2 * used.lower - 1, 2 * used.upper - 1)
 
-    def _tree(self) -> Tree:
+    def _tree(self) -> CertifiedSearch:
         whole = self.matrices
         idle = whole.binary.copy()  # a binary that acts on nothing would list each piece twice
         idle[whole.G.indices[whole.G.data != 0]] = idle[whole.A.indices[whole.A.data != 0]] = False
-        return Tree(replace(whole.problem, upper=1.0 - idle))
+        return CertifiedSearch(replace(whole.problem, upper=1.0 - idle))
 
     @cached_property
     def _dense(self) -> ConstrainedZonotope:

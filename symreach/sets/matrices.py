@@ -18,7 +18,7 @@ from symreach.common.arrays import Array
 from symreach.kernel import tolerances
 from symreach.kernel.supports import product_error
 from symreach.kernel.zonotopes import centred_box
-from symreach.solve import Problem
+from symreach.solve import LinearSystem
 
 
 def nearest_ends(lower: Array, upper: Array) -> tuple[Array, Array]:
@@ -93,12 +93,12 @@ class Matrices:
         return tolerances.factor_slack(self.A, self.row_slack)
 
     @cached_property
-    def problem(self) -> Problem:
+    def problem(self) -> LinearSystem:
         """The constraints on the weights (ξ + 1) / 2, which lie in [0, 1]."""
         ones = np.ones(len(self.binary))
         target = 0.5 * (self.b + self.A @ ones)
         slack = self.row_slack
-        return Problem(self.A, target - slack, target + slack, 0 * ones, ones, self.binary)
+        return LinearSystem(self.A, target - slack, target + slack, 0 * ones, ones, self.binary)
 
     def mapped(self, matrix: Any, offset: Any = 0.0) -> Matrices:
         matrix = csr(matrix)

@@ -8,9 +8,9 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from symreach.arithmetic.interval import Interval
 from symreach.common.arrays import Array
 from symreach.common.budget import Deadline
-from symreach.kernel.interval import Interval
 from symreach.kernel.subdivision import Subdivision
 from symreach.kernel.supports import box_supports
 from symreach.kernel.tolerances import tolerance

@@ -13,7 +13,7 @@ from symreach.sets.convex import ConstrainedZonotope
 from symreach.sets.derived import Clipped
 from symreach.sets.lazy import LazySet, Plain
 from symreach.sets.unions import Listed
-from symreach.solve import LinearProgram, Problem
+from symreach.solve import LinearProgram, LinearSystem
 
 Halfspaces = tuple[Array, Array]  # H x <= h
 
@@ -31,7 +31,9 @@ def deepest(lower: Array, upper: Array, halfspaces: Halfspaces) -> tuple[Array, 
     H, h = halfspaces
     reach = 1 + float((np.abs(h) + np.abs(H) @ np.maximum(-lower, upper)).max(initial=0.0))
     rows = np.column_stack([H, np.ones(len(H))])
-    problem = Problem(rows, np.full(len(h), -np.inf), h, np.r_[lower, -reach], np.r_[upper, reach])
+    problem = LinearSystem(
+        rows, np.full(len(h), -np.inf), h, np.r_[lower, -reach], np.r_[upper, reach]
+    )
     found = LinearProgram(problem).maximise(np.eye(len(lower) + 1)[-1]).point
     point = 0.5 * (lower + upper) if found is None else found[:-1]
     return point, float((h - H @ point).min(initial=reach))

@@ -7,9 +7,9 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
+from symreach.arithmetic.rounding import ratio
 from symreach.common.arrays import Array
 from symreach.common.budget import Deadline
-from symreach.kernel.rounding import ratio
 from symreach.kernel.tolerances import IMPLIED, NOISE, PINNED, ROW_SLACK
 from symreach.sets import matrices
 from symreach.sets.matrices import Matrices, above, csr, nearest_ends, row_sizes, selector

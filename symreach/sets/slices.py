@@ -6,8 +6,8 @@ from itertools import combinations
 
 import numpy as np
 
+from symreach.arithmetic.interval import Interval
 from symreach.common.arrays import Array
-from symreach.kernel.interval import Interval
 from symreach.kernel.polygons import Polygons
 from symreach.kernel.tolerances import FLAT
 from symreach.sets.boxes import joined, rectangles

@@ -9,11 +9,11 @@ from typing import Self
 
 import numpy as np
 
+from symreach.arithmetic.interval import LARGEST, Interval
 from symreach.common.arrays import Array, axis_directions, overlaps, within
 from symreach.common.budget import Deadline
 from symreach.errors import SolverError
 from symreach.kernel import supports, zonotopes
-from symreach.kernel.interval import LARGEST, Interval
 from symreach.kernel.polygons import Polygons, convex_hulls
 from symreach.kernel.polytopes import Polytopes
 from symreach.kernel.tolerances import tolerance

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from symreach.common.arrays import Array
-from symreach.kernel.duality import Problem
+from symreach.kernel.duality import LinearSystem
 
 # No presolve, so that each solve starts from the last basis.
 GLOP_SETTINGS = (
@@ -29,7 +29,7 @@ class Optimum(NamedTuple):
 INFEASIBLE = Optimum(-np.inf, None)
 
 
-def model_of(problem: Problem, objective: Array) -> Any:
+def model_of(problem: LinearSystem, objective: Array) -> Any:
     """OR-Tools' own form of a scaled problem."""
     from ortools.linear_solver.python import model_builder_helper
 
@@ -49,7 +49,7 @@ def model_of(problem: Problem, objective: Array) -> Any:
 class _Glop:
     """One model kept in the solver, which is told only what changes."""
 
-    def __init__(self, problem: Problem, objective: Array) -> None:
+    def __init__(self, problem: LinearSystem, objective: Array) -> None:
         from ortools.linear_solver import linear_solver_pb2, pywraplp
         from ortools.linear_solver.python.model_builder_helper import to_mpmodel_proto
 
@@ -92,7 +92,7 @@ class _Glop:
 class LinearProgram:
     """One problem, its binaries relaxed, under changing objectives and variable ranges."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: LinearSystem) -> None:
         self.problem = problem.scaled
         self._plain: _Glop | None = None
         self._elastic: _Glop | None = None
@@ -139,7 +139,7 @@ class LinearProgram:
         weights = np.concatenate([_significant(objective), np.full(2 * count, -penalty)])
         if self._elastic is None:
             matrix = _with_slacks(problem.matrix)
-            loose = Problem(matrix, problem.row_lower, problem.row_upper, lower_all, upper_all)
+            loose = LinearSystem(matrix, problem.row_lower, problem.row_upper, lower_all, upper_all)
             self._elastic = _Glop(loose, weights)
         found = self._elastic.solve(weights, lower_all, upper_all)
         if found is None:

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from symreach.arithmetic.rounding import ratio
 from symreach.common.arrays import Array
-from symreach.kernel.rounding import ratio
 from symreach.kernel.zonotopes import beyond_reach, separates, unit_equations
 
 ROUNDS = 25

@@ -16,10 +16,10 @@ import numpy as np
 
 from symreach.common.arrays import Array
 from symreach.common.budget import Deadline
-from symreach.kernel.duality import Problem
+from symreach.kernel.duality import LinearSystem
 from symreach.kernel.tolerances import trusted_bound
 from symreach.solve.linear import model_of
-from symreach.solve.tree import Outcome, Tree
+from symreach.solve.tree import CertifiedSearch, Outcome
 
 SETTINGS = {
     "highs": "output_flag=false\nmip_rel_gap=0\nmip_abs_gap=1e-8\nmip_feasibility_tolerance=1e-8",
@@ -57,8 +57,8 @@ def _silence() -> Iterator[None]:
 class MixedProgram:
     """One problem under changing objectives."""
 
-    def __init__(self, problem: Problem) -> None:
-        self.tree = Tree(problem)
+    def __init__(self, problem: LinearSystem) -> None:
+        self.tree = CertifiedSearch(problem)
 
     def maximise(self, objective: Array, deadline: Deadline, solver: str) -> Outcome:
         share = min(TREE_NODES, TREE_WORK / (1 + self.tree.problem.matrix.nnz))

@@ -9,8 +9,8 @@ from scipy import sparse
 
 from symreach.common.arrays import Array
 from symreach.common.budget import Deadline
-from symreach.kernel.duality import Problem
-from symreach.solve.tree import Subproblem, Tree
+from symreach.kernel.duality import LinearSystem
+from symreach.solve.tree import CertifiedSearch, Subproblem
 
 LEAST_GROUPS = 6  # with fewer one-hot groups, the walk over all solutions is short enough
 LOOK_AHEAD = 6  # links past a group: far enough for the rows that tie it to the groups before it
@@ -20,7 +20,7 @@ IDLE = 1e-11  # a variable held below this is left out of a relaxation
 PATIENCE, CHAIN_PATIENCE = 2000, 100
 
 
-def used(tree: Tree, deadline: Deadline) -> Subproblem | None:
+def used(tree: CertifiedSearch, deadline: Deadline) -> Subproblem | None:
     """The root with such binaries decided, or fewer if time runs out. None if there is no solution.
 
     Every variable must have 0 as its lower limit.
@@ -36,7 +36,7 @@ def used(tree: Tree, deadline: Deadline) -> Subproblem | None:
     return found and Subproblem(*np.where(tree.binary, found, tree.root))
 
 
-def _probe(tree: Tree, deadline: Deadline) -> Subproblem | None:
+def _probe(tree: CertifiedSearch, deadline: Deadline) -> Subproblem | None:
     """Try each value of each binary alone."""
     root = tree.narrow(tree.root)
     for variable in np.flatnonzero(tree.binary).tolist():
@@ -52,7 +52,7 @@ def _probe(tree: Tree, deadline: Deadline) -> Subproblem | None:
 
 
 def _values_taken(
-    tree: Tree, root: Subproblem, deadline: Deadline, patience: int
+    tree: CertifiedSearch, root: Subproblem, deadline: Deadline, patience: int
 ) -> Subproblem | None:
     """Walk over the solutions, past every branch that has no new value to offer."""
     lower, upper, found = np.ones_like(root.lower), np.zeros_like(root.upper), False
@@ -68,7 +68,7 @@ def _values_taken(
     return Subproblem(lower, upper) if found else None
 
 
-def _ends(problem: Problem, probed: Subproblem) -> list[Array]:
+def _ends(problem: LinearSystem, probed: Subproblem) -> list[Array]:
     """Two groups far apart; first the likelier to be the last step, far from what probing cut."""
     groups = problem.one_hot_groups
     ends, cut = [groups[0]], np.array([1 - probed.upper[group].mean() for group in groups])
@@ -80,7 +80,7 @@ def _ends(problem: Problem, probed: Subproblem) -> list[Array]:
 
 
 def _along_the_chain(
-    tree: Tree, root: Subproblem, last: Array, deadline: Deadline
+    tree: CertifiedSearch, root: Subproblem, last: Array, deadline: Deadline
 ) -> Subproblem | None:
     """For sets made step by step, whose solutions are too many to record.
 
@@ -108,7 +108,7 @@ def _along_the_chain(
     return root
 
 
-def _farthest(tree: Tree, start: Subproblem, members: Array, deadline: Deadline) -> int:
+def _farthest(tree: CertifiedSearch, start: Subproblem, members: Array, deadline: Deadline) -> int:
     """The last of a group's members that may be 1; -1 if none can."""
 
     def last(branch: Subproblem) -> int:
@@ -130,7 +130,7 @@ def _farthest(tree: Tree, start: Subproblem, members: Array, deadline: Deadline)
     return best
 
 
-def _distances(problem: Problem, start: Array) -> tuple[Array, Array]:
+def _distances(problem: LinearSystem, start: Array) -> tuple[Array, Array]:
     """Of each row and each variable from `start`, where a row is next to the variables in it."""
     from scipy.sparse.csgraph import dijkstra
 
@@ -140,7 +140,9 @@ def _distances(problem: Problem, start: Array) -> tuple[Array, Array]:
     return steps[:count], steps[count:]
 
 
-def _part(problem: Problem, rows: Array, known: Subproblem, whole: Array) -> tuple[Tree, Array]:
+def _part(
+    problem: LinearSystem, rows: Array, known: Subproblem, whole: Array
+) -> tuple[CertifiedSearch, Array]:
     """A relaxation: only these rows, and only these binaries whole. Also each variable's place."""
     matrix = problem.matrix[rows]
     idle = known.upper < IDLE  # these go, and each row is widened by what they could add to it
@@ -150,5 +152,5 @@ def _part(problem: Problem, rows: Array, known: Subproblem, whole: Array) -> tup
     matrix = matrix[:, kept]
     live = (np.diff(matrix.indptr) > 0) | (low > 0) | (high < 0)
     lower, upper = np.where(whole, known, (problem.lower, problem.upper))[:, kept]
-    part = Problem(matrix[live], low[live], high[live], lower, upper, whole[kept])
-    return Tree(part), np.cumsum(kept) - 1
+    part = LinearSystem(matrix[live], low[live], high[live], lower, upper, whole[kept])
+    return CertifiedSearch(part), np.cumsum(kept) - 1

@@ -1,4 +1,4 @@
-"""Subproblem and bound over the binaries. Every discarded branch has a certificate."""
+"""Branch and bound over the binaries. Every discarded branch has a certificate."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ import numpy as np
 
 from symreach.common.arrays import Array
 from symreach.common.budget import Deadline
-from symreach.kernel.duality import Problem
+from symreach.kernel.duality import LinearSystem
 from symreach.solve.branching import Branching
 from symreach.solve.linear import LinearProgram
 
@@ -36,8 +36,8 @@ class Outcome(NamedTuple):
     optimal: bool
 
 
-class Tree:
-    def __init__(self, problem: Problem) -> None:
+class CertifiedSearch:
+    def __init__(self, problem: LinearSystem) -> None:
         self.relaxation = LinearProgram(problem)
         self.problem = problem = self.relaxation.problem
         self.binary = (

@@ -6,7 +6,7 @@ import numpy as np
 
 from symreach.common.arrays import Array
 from symreach.errors import SolverError
-from symreach.kernel.duality import Problem
+from symreach.kernel.duality import LinearSystem
 from symreach.kernel.supports import product_error
 from symreach.solve.linear import model_of
 
@@ -30,7 +30,7 @@ def extent(H: Array, h: Array) -> tuple[Array, Array] | None:
     rounding = LEAST_DISTANCE * float(np.abs(origin).max())
     distances = np.abs(limits)[np.abs(limits) > rounding]
     scale = float(np.median(distances)) if len(distances) else rounding or 1.0
-    problem = Problem(
+    problem = LinearSystem(
         sparse.csr_matrix(matrix), np.full(len(h), -np.inf), limits / scale, -free, free
     )
     solver = ModelSolverHelper("glop")

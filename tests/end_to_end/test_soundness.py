@@ -12,7 +12,7 @@ from trees import precise_value
 
 import symreach as sr
 from benchmarks import soundness
-from symreach.api.precise import Precise, to_float
+from symreach.algorithms.falsification.replay.precise import Precise, to_float
 from symreach.errors import ContradictionError
 from symreach.kernel import quadratic
 

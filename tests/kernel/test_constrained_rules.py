@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy.optimize import linprog
 
+from symreach.arithmetic.interval import Interval
 from symreach.kernel.constrained import CutZonotopes, along, composed, lean
-from symreach.kernel.interval import Interval
 from symreach.kernel.taylor import TaylorModels, plain_ranges
 
 COUNT = 4

@@ -10,9 +10,9 @@ import sympy as sp
 from flint import arb, arb_mat, ctx
 from scipy.linalg import expm
 
+from symreach.arithmetic.interval import Interval
 from symreach.kernel import exponential, flow
-from symreach.kernel.exponential import responses
-from symreach.kernel.interval import Interval
+from symreach.kernel.exponential import phi_functions
 from symreach.kernel.taylor import TaylorModels
 from symreach.program.affine import Affine
 from symreach.program.builder import Builder
@@ -39,7 +39,7 @@ def matrix(name):
 
 
 def over(A, length, order=3):
-    return responses(A, np.array([length]), order).take(0)
+    return phi_functions(A, np.array([length]), order).take(0)
 
 
 def kernel(A, length):
@@ -64,7 +64,7 @@ def exactly(array):
 def test_responses_hold_the_exponential_of_a_larger_matrix(name, monkeypatch):
     monkeypatch.setattr(ctx, "prec", 300)
     A, order, lengths = matrix(name), 4, np.array([0, 1e-9, 0.3, 1])
-    found = responses(A, lengths, order)
+    found = phi_functions(A, lengths, order)
     larger = np.eye(2 * order + 4, k=2)  # Van Loan: a chain of integrators makes the powers
     larger[:2, :2] = A
     for c, length in enumerate(lengths):
@@ -78,7 +78,7 @@ def test_responses_hold_the_exponential_of_a_larger_matrix(name, monkeypatch):
 
 def test_squaring_covers_its_own_rounding(monkeypatch):
     first = np.random.default_rng(0).normal(size=(1, 2, 3, 3))  # taken as an exact E and Γ0
-    given = exponential.Responses(first, 0 * first, np.abs(first))
+    given = exponential.PhiFunctions(first, 0 * first, np.abs(first))
     monkeypatch.setattr(exponential, "_series", lambda *_: given)
     found = over(np.eye(3), 3 * exponential.SHORT, order=0)
     E, integral = exactly(first[0])
@@ -156,7 +156,7 @@ def test_a_deviation_that_feeds_itself_has_no_bound():
 @pytest.mark.parametrize(("name", "parts"), list(product(MILD, [1, 4, 32])))
 def test_the_input_zonotope_holds_every_switching_signal(name, parts):
     A, E, radii = matrix(name), np.array([[0.0, 1], [1, -0.5]]), column(1, 0.3)
-    grid = responses(A, np.arange(parts + 1) * (0.5 / parts), 0)
+    grid = phi_functions(A, np.arange(parts + 1) * (0.5 / parts), 0)
     generators, box = flow.input_zonotope(A, E, grid, 0.5 / parts)
     angles = np.linspace(0, np.pi, 60)
     directions = np.array([np.cos(angles), np.sin(angles)])

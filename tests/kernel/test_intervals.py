@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from oracles import ctx
 
-from symreach.kernel.interval import LIBRARY_ERROR, Interval, quietly
+from symreach.arithmetic.interval import LIBRARY_ERROR, Interval, quietly
 from symreach.program.functions import FUNCTIONS, power
 
 finite = st.floats(-1e150, 1e150)

@@ -6,9 +6,10 @@ from fractions import Fraction
 import numpy as np
 import pytest
 
-from symreach.kernel import bands, cells, edges, rows
-from symreach.kernel.interval import Interval
-from symreach.kernel.rounding import ratio, sum_error, upper_bound
+from symreach.arithmetic import rows
+from symreach.arithmetic.interval import Interval
+from symreach.arithmetic.rounding import ratio, sum_error, upper_bound
+from symreach.kernel import bands, cells, edges
 
 exact = np.vectorize(Fraction, otypes=[object])
 

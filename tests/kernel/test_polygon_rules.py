@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 from exact_geometry import FRAMES, cloud, exact, holds, hull, signs
 
+from symreach.arithmetic.interval import Interval
+from symreach.arithmetic.rounding import EPS
 from symreach.common.budget import Deadline
-from symreach.kernel.interval import Interval
 from symreach.kernel.polygons import HULL_ERROR, convex_hulls, zonogons
-from symreach.kernel.rounding import EPS
 from symreach.sets.convex import Polygon
 from symreach.sets.lazy import Query
 from symreach.sets.unions import PolytopeUnion, ZonotopeUnion

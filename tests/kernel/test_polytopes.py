@@ -8,8 +8,8 @@ import scipy.spatial
 from scipy.optimize import linprog
 from scipy.spatial import Delaunay
 
+from symreach.algorithms.merging.hulls import thinned
 from symreach.kernel.polytopes import Polytopes
-from symreach.propagate.hulls import thinned
 
 exact = np.frompyfunc(Fraction, 1, 1)
 seeds = pytest.mark.parametrize("seed", range(16))

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from scipy.optimize import linprog
 
-from symreach.kernel.interval import Interval
+from symreach.arithmetic.interval import Interval
 from symreach.kernel.polytopes import Polytopes
 from symreach.kernel.preimages import preimages
 from symreach.kernel.relaxation import Forms, factors_past, offsets_from, range_past

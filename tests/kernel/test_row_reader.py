@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from scipy import sparse
 
+from symreach.arithmetic.interval import Interval
 from symreach.kernel import ranges
-from symreach.kernel.interval import Interval
 from symreach.program.affine import Affine, Rows
 
 SIZE, PIECES = 40, 3

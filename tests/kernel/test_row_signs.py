@@ -7,8 +7,8 @@ import numpy as np
 import sympy as sp
 from trees import SympyParser
 
+from symreach.arithmetic.interval import Interval
 from symreach.kernel.evaluator import Evaluator
-from symreach.kernel.interval import Interval
 from symreach.program.affine import Affine
 from symreach.program.schedule import Schedule
 

@@ -9,11 +9,11 @@ import sympy as sp
 from examples import x
 
 import symreach as sr
-from symreach.api.exploring import map_problem
-from symreach.api.starting import starting
-from symreach.kernel.interval import Interval
+from symreach.algorithms.branch_and_bound.bounds.regions import Regions
+from symreach.algorithms.initial_set.roots import starting
+from symreach.arithmetic.interval import Interval
 from symreach.kernel.status import Status
-from symreach.propagate.regions import Regions
+from symreach.results.reaching import map_problem
 
 FINDINGS = {
     "suspect": lambda status: status.suspect(np.array([3, -1])),
@@ -38,7 +38,7 @@ def test_a_piece_is_empty_only_if_that_was_found_first(findings):
         assert status.empty.tolist() == [is_empty, False]
         assert status.unbounded.tolist() == [not is_empty and set(findings) != {"suspect"}, False]
         assert status.is_defined.tolist() == [False, True]
-        assert status.trouble.tolist() == [3 if findings[0] == "suspect" else -1, -1]
+        assert status.domain_violation.tolist() == [3 if findings[0] == "suspect" else -1, -1]
 
 
 def test_crossed_bounds_become_infinite_where_the_piece_may_be_undefined():
@@ -48,15 +48,19 @@ def test_crossed_bounds_become_infinite_where_the_piece_may_be_undefined():
     assert (bounds.lo[0, 0], bounds.hi[0, 0]) == (-np.inf, np.inf)
 
 
-@pytest.mark.parametrize(("trouble", "crossed"), [*product(range(-1, 3), range(1, 4))])
-def test_a_region_is_dropped_only_if_its_bounds_cross_before_it_may_be_undefined(trouble, crossed):
+@pytest.mark.parametrize(("domain_violation", "crossed"), [*product(range(-1, 3), range(1, 4))])
+def test_a_region_is_dropped_only_if_its_bounds_cross_before_it_may_be_undefined(
+    domain_violation, crossed
+):
     system = sr.System({x: sp.sqrt(x)})
     start = starting(system._problem, {x: (1, 2)})[1]
     roots = Regions.roots_of(map_problem(system._problem, (system._checked_loop,), start, 3))
-    assert roots.trouble[0, 0] == 0  # nothing is proven defined before a sweep
+    assert roots.domain_violation[0, 0] == 0  # nothing is proven defined before a sweep
     lower, upper = roots.lower.copy(), roots.upper.copy()
     lower[crossed], upper[crossed] = 1.0, 0.0
-    regions = replace(roots, lower=lower, upper=upper, trouble=np.array([[trouble], [0]]))
+    regions = replace(
+        roots, lower=lower, upper=upper, domain_violation=np.array([[domain_violation], [0]])
+    )
     kept = regions.without_empty(roots.bounds)
-    assert len(kept) == (0 <= trouble < crossed)
+    assert len(kept) == (0 <= domain_violation < crossed)
     assert (kept.lower <= kept.upper).all()

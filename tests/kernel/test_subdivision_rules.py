@@ -7,8 +7,8 @@ from fractions import Fraction
 import numpy as np
 import pytest
 
+from symreach.arithmetic.interval import Interval
 from symreach.kernel.induction import Links, coinductive, inductive
-from symreach.kernel.interval import Interval
 from symreach.kernel.margins import Margins, factors_within
 from symreach.kernel.subdivision import Ceilings, Subdivision
 
@@ -106,10 +106,10 @@ class RandomGame:
         low, high, leaves = self.tree.lower[:, 0], self.tree.upper[:, 0], self.tree.cells
         self.under = [leaves[(a <= low[leaves]) & (low[leaves] <= b)] for a, b in np.c_[low, high]]
         self.values[self.cells] = np.inf
-        self.lanes = np.where(random.random(self.shape) < 0.1, random.choice(known), np.inf)
+        self.trajectories = np.where(random.random(self.shape) < 0.1, random.choice(known), np.inf)
         self.listed = [
             (
-                random.integers(self.lanes.size),
+                random.integers(self.trajectories.size),
                 random.choice([-np.inf, -np.inf, *known]),
                 cost * random.integers(1, 4),
                 random.choice(np.flatnonzero(high - low < 2), random.integers(1, 3)),
@@ -121,9 +121,9 @@ class RandomGame:
         """Joined from two parts, of which the second counts its lanes from 5."""
 
         def part(rows, before):
-            lanes, floors, costs, ends = zip(*rows, strict=True)
+            trajectories, floors, costs, ends = zip(*rows, strict=True)
             sources = np.repeat(np.arange(len(rows)), list(map(len, ends)))
-            own = np.array(lanes) - before, np.array(floors), np.array(costs)
+            own = np.array(trajectories) - before, np.array(floors), np.array(costs)
             return Links(*own, sources, np.concatenate(ends))
 
         return Links.join([part(self.listed[:20], 0), part(self.listed[20:], 5)], [0, 5])
@@ -136,7 +136,7 @@ class RandomGame:
                 for own, floor, cost, ends in self.listed
                 if own == number
             )
-            return min([self.lanes[index, choice, case, reply], *linked])
+            return min([self.trajectories[index, choice, case, reply], *linked])
 
         return max(min(lane(case, 0), lane(case, 1)) for case in (0, 1))
 
@@ -148,7 +148,7 @@ def test_induction_finds_the_least_steps_and_nothing_from_a_cycle():
         expected = game.values.copy()
         for _, (i, cell) in itertools.product(range(8), enumerate(game.cells)):
             expected[cell] = min(game.worth(i, choice, expected) for choice in (0, 1))
-        given = game.tree, game.values, game.cells, game.lanes, game.links()
+        given = game.tree, game.values, game.cells, game.trajectories, game.links()
         values, chosen = inductive(*given, -np.inf, 64)
         assert values.tolist() == expected.tolist()
         for early, choices in (inductive(*given, 4.0, 64), inductive(*given, 0.0, 2)):
@@ -171,7 +171,7 @@ def test_coinduction_finds_the_largest_set_that_supports_itself(claim, cost):
                 assumed[game.cells[list(subset)]] = claim
                 if all(any(game.worth(i, c, assumed) <= claim for c in (0, 1)) for i in subset):
                     largest |= set(subset)
-        given = game.tree, game.values, game.cells, game.lanes, game.links()
+        given = game.tree, game.values, game.cells, game.trajectories, game.links()
         values, chosen = coinductive(*given, claim)
         expected = game.values.copy()
         expected[game.cells[sorted(largest)]] = claim

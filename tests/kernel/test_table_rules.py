@@ -6,8 +6,8 @@ from itertools import product
 import numpy as np
 import pytest
 
-from symreach.kernel import tables
-from symreach.kernel.interval import Interval
+from symreach.arithmetic import lookup as tables
+from symreach.arithmetic.interval import Interval
 from symreach.kernel.local import local_model
 from symreach.kernel.majorants import _majorant
 from symreach.program.tables import Index, Table, _lookup

@@ -10,7 +10,7 @@ from scipy.special import erfi
 from trees import precise_value
 
 import symreach as sr
-from symreach.api.precise import to_float
+from symreach.algorithms.falsification.replay.precise import to_float
 from symreach.program import functions
 
 x = sp.Symbol("x")

@@ -12,7 +12,7 @@ from onnx_graphs import Graph, random_graph, run
 from trees import precise_value
 
 import symreach as sr
-from symreach.api.precise import to_float
+from symreach.algorithms.falsification.replay.precise import to_float
 from symreach.model.networks import onnx_nodes, signal
 from symreach.model.networks.onnx_operators import NEWEST_OPSET, OPERATORS
 

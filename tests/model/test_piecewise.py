@@ -11,7 +11,7 @@ from oracles import in_arb, milp_support, plain
 from trees import SympyParser
 
 import symreach as sr
-from symreach.kernel.interval import quietly
+from symreach.arithmetic.interval import quietly
 from symreach.program.schedule import Schedule
 
 

@@ -9,7 +9,7 @@ from sympy import Eq, Ne, Piecewise, cos, cosh, exp, log, sin, tanh
 from trees import SympyParser
 
 import symreach as sr
-from symreach.kernel.interval import quietly
+from symreach.arithmetic.interval import quietly
 from symreach.program.schedule import Schedule
 
 DOMAIN = {x: (-1, 1)}
@@ -46,11 +46,11 @@ def test_every_route_gives_the_true_range(formula, low, high):
         (end[1, 0] for end in system.reach(DOMAIN, 1, rtol=0.005).bounds()),
     ):
         assert low - close <= lower <= low + 1e-12 and high - 1e-12 <= upper <= high + close
-    watched = sr.System({x: x, y: formula})
+    monitored = sr.System({x: x, y: formula})
     start = DOMAIN | {y: (low + high) / 2}
     safe = (y > low - close) & (y < high + close)
-    assert watched.verify(start, 1, safe=safe).status == "verified"
-    assert watched.verify(start, 1, safe=y < high - close).status == "violated"
+    assert monitored.verify(start, 1, safe=safe).status == "verified"
+    assert monitored.verify(start, 1, safe=y < high - close).status == "violated"
 
 
 ODD = [sin, sp.tan, sp.sinh, tanh, sp.asin, sp.atan, sp.asinh, sp.atanh]

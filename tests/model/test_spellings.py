@@ -9,7 +9,7 @@ import sympy as sp
 from trees import precise_value
 
 import symreach as sr
-from symreach.api.precise import UndefinedError
+from symreach.algorithms.falsification.replay.precise import UndefinedError
 from symreach.model.formulas import by_entry, formula
 
 x, y, k, u, i, j = sp.symbols("x y k u i j")

@@ -9,8 +9,8 @@ import sympy as sp
 from trees import SympyParser
 
 import symreach as sr
+from symreach.arithmetic.interval import Interval, quietly
 from symreach.kernel.evaluator import Evaluator
-from symreach.kernel.interval import Interval, quietly
 from symreach.program.schedule import Schedule
 from symreach.program.tables import Table
 

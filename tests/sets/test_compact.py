@@ -9,7 +9,7 @@ import sympy as sp
 from scipy.optimize import linprog
 
 import symreach as sr
-from symreach.kernel.interval import Interval
+from symreach.arithmetic.interval import Interval
 from symreach.kernel.polytopes import Polytopes
 from symreach.sets import Bounds
 from symreach.sets.boxed import Boxed

@@ -8,7 +8,7 @@ from pavings import MODES, public, random_tree, random_zonotopes
 from scipy.optimize import linprog
 
 import symreach as sr
-from symreach.kernel.interval import Interval
+from symreach.arithmetic.interval import Interval
 from symreach.sets import bulk, unions
 from symreach.sets.boxes import BoxIndex, joined
 from symreach.sets.derived import Union

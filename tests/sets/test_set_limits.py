@@ -8,7 +8,7 @@ from examples import START, paper_model
 from scipy.spatial import ConvexHull
 
 import symreach as sr
-from symreach.propagate.compiled import general, planar
+from symreach.algorithms.hybrid_zonotope.successors import general, planar
 from symreach.sets import difference, hull
 from symreach.solve.mixed import MixedProgram
 
@@ -79,11 +79,11 @@ def test_the_volume_of_a_zonotope_is_that_of_its_corners(dim):
 def test_too_many_facets_are_refused_before_qhull_gets_a_large_job(query, monkeypatch):
     sizes = []
 
-    def watched(points, **options):
+    def monitored(points, **options):
         sizes.append(len((found := ConvexHull(points, **options)).simplices))
         return found
 
-    monkeypatch.setattr("scipy.spatial.ConvexHull", watched)
+    monkeypatch.setattr("scipy.spatial.ConvexHull", monitored)
     large = sr.zonotope(np.random.default_rng(0).normal(size=(7, 40)), np.zeros(7))
     with pytest.raises(sr.SolverError, match="20,000 facets"):
         getattr(large, query)(time_limit=2)

@@ -13,7 +13,7 @@ from symreach.common.budget import Deadline
 from symreach.sets import reduction
 from symreach.sets.disaggregation import disaggregated
 from symreach.sets.lazy import Plain
-from symreach.solve import LinearProgram, Problem, Tree, pruning
+from symreach.solve import CertifiedSearch, LinearProgram, LinearSystem, pruning
 
 NEVER = Deadline(None)
 
@@ -31,7 +31,7 @@ def around_a_point(random, rows, width):
     low = np.where(exact(near) > values, np.nextafter(near, -np.inf), near)
     high = np.where(exact(near) < values, np.nextafter(near, np.inf), near)
     low -= random.choice([0, 0, 1], rows) * (np.abs(matrix) @ columns)
-    return Problem(matrix, low, high, lower, upper), point
+    return LinearSystem(matrix, low, high, lower, upper), point
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -55,7 +55,7 @@ def test_any_multipliers_bound_at_least_as_high_as_they_do_exactly(seed):
 @pytest.mark.parametrize("dual", [np.nan, np.inf, -1e308])
 def test_multipliers_that_overflow_prove_nothing(dual):
     ones = np.ones(2)
-    problem = Problem(np.array([[4.0, -4.0]]), -ones[:1], ones[:1], -ones, ones)
+    problem = LinearSystem(np.array([[4.0, -4.0]]), -ones[:1], ones[:1], -ones, ones)
     with np.errstate(all="ignore"):
         assert problem.bound(ones, np.array([dual]), -ones, ones) >= 2
 
@@ -73,14 +73,16 @@ def test_no_scaling_propagation_or_lp_loses_a_feasible_point(seed):
 
 def test_a_row_of_subnormal_numbers_still_constrains():
     ones = np.ones(2)
-    problem = Problem(np.array([[1e-310, 1e-310]]), -ones[:1], np.zeros(1), -ones, ones)
+    problem = LinearSystem(np.array([[1e-310, 1e-310]]), -ones[:1], np.zeros(1), -ones, ones)
     assert 0 <= LinearProgram(problem).maximise(ones).bound <= 2 + 1e-9
 
 
 def test_a_row_that_allows_two_binaries_is_no_one_hot_group():
     ones, row = np.ones(3), np.ones((1, 3))
-    assert not Problem(row, 0 * ones[:1], 2 * ones[:1], 0 * ones, ones, ones > 0).one_hot_groups
-    assert Problem(row, ones[:1], ones[:1], 0 * ones, ones, ones > 0).one_hot_groups
+    assert not LinearSystem(
+        row, 0 * ones[:1], 2 * ones[:1], 0 * ones, ones, ones > 0
+    ).one_hot_groups
+    assert LinearSystem(row, ones[:1], ones[:1], 0 * ones, ones, ones > 0).one_hot_groups
 
 
 def chain(random, groups=6, size=3):
@@ -94,7 +96,7 @@ def chain(random, groups=6, size=3):
     scale, ones = 2.0 ** random.choice([-300, 0, 300], 2 * groups - 1), np.ones(width)
     matrix = sparse.csr_array(np.vstack([hot, links]) * scale[:, None])
     limits = (np.r_[np.ones(groups), side] * scale for side in (low, high))
-    return Tree(Problem(matrix, *limits, 0 * ones, ones, ones > 0)), solutions
+    return CertifiedSearch(LinearSystem(matrix, *limits, 0 * ones, ones, ones > 0)), solutions
 
 
 @pytest.mark.parametrize("seed", range(16))

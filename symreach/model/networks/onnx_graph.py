@@ -39,7 +39,7 @@ def read_onnx(file: pathlib.Path) -> Wiring:
         raise
     except Exception as error:  # protobuf and onnx raise many kinds
         raise FormatError(f"{file} is not a readable ONNX file: {error}") from None
-    graph = _Graph(file, model)
+    graph = _OnnxGraph(file, model)
     start, output = graph.run(graph.input_shapes(), {})
     with graph.at("an output"):
         wiring = output.finished(start)
@@ -50,7 +50,7 @@ def read_onnx(file: pathlib.Path) -> Wiring:
     return wiring
 
 
-class _Graph:
+class _OnnxGraph:
     def __init__(self, file: pathlib.Path, model: Any) -> None:
         self.file, graph, tensors = file, model.graph, Tensors(file)
         if graph.sparse_initializer:

@@ -35,7 +35,7 @@ def _numbered(shape: Shape) -> Any:
     return np.arange(size).reshape(shape)
 
 
-class _Budget:
+class _WeightCount:
     """Counts the weights that are made for one network."""
 
     def __init__(self) -> None:
@@ -48,25 +48,25 @@ class _Budget:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class _Block:
+class _LayerValues:
     """The values of a layer, or with no layer those of the input."""
 
     width: int
     layer: Any = None
-    sources: tuple[_Block, ...] = ()
+    sources: tuple[_LayerValues, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
 class Signal:
-    blocks: tuple[_Block, ...]
+    blocks: tuple[_LayerValues, ...]
     places: Any  # for each entry of the tensor, which value it is of the blocks laid end to end
-    budget: _Budget
+    budget: _WeightCount
     floating: bool = True
     choices: int = 0  # if not 0, every entry is known to be in range(choices)
 
     @staticmethod
     def input(size: int) -> Signal:
-        return Signal((_Block(size),), _numbered((size,)), _Budget())
+        return Signal((_LayerValues(size),), _numbered((size,)), _WeightCount())
 
     @staticmethod
     def together(tensors: Sequence[Any]) -> list[Signal]:
@@ -152,7 +152,7 @@ class Signal:
         """The layers from `start` on which this tensor depends; the last gives it in order."""
         is_whole = len(self.blocks) == 1 and self.blocks[0].layer and self._is_in_order()
         x = self if is_whole else self._with(self._is_linear())
-        numbers, waiting, budget = {start.blocks[0]: 0}, [x.blocks[0]], _Budget()
+        numbers, waiting, budget = {start.blocks[0]: 0}, [x.blocks[0]], _WeightCount()
         while waiting:
             if missing := [block for block in waiting[-1].sources if block not in numbers]:
                 waiting += reversed(missing)
@@ -176,8 +176,8 @@ class Signal:
     def _last_is_plain(self) -> bool:
         return self._last.divisors is None and not self._last.biases.any()
 
-    def _after(self, layer: Any, sources: tuple[_Block, ...], shape: Shape) -> Signal:
-        return Signal((_Block(layer.width, layer, sources),), _numbered(shape), self.budget)
+    def _after(self, layer: Any, sources: tuple[_LayerValues, ...], shape: Shape) -> Signal:
+        return Signal((_LayerValues(layer.width, layer, sources),), _numbered(shape), self.budget)
 
     def _constant(self, values: Any) -> Signal:
         check_width(values.size)

@@ -1,0 +1,204 @@
+"""How to split each region: scores for its factors, and a guard.
+
+A branching rule is a function from `Evidence` to scores shaped (factors, regions), in units of the
+bound that is to be closed. The scores of all `RULES` are added up.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from symreach.algorithms.branch_and_bound.bounds.backward import reverse_pass
+from symreach.algorithms.branch_and_bound.bounds.bounding import Bounding
+from symreach.algorithms.branch_and_bound.bounds.regions import NARROWEST, Regions
+from symreach.algorithms.branch_and_bound.options import Options
+from symreach.arithmetic.rounding import ratio
+from symreach.common.arrays import Array
+
+
+@dataclass
+class Evidence:
+    """For each region, one weighted sum of the outputs at one step, whose bound is loose."""
+
+    bounding: Bounding
+    steps: Array
+    weights: Array  # (outputs, regions)
+    stuck: Array  # the regions that may be undefined or unbounded by then
+
+    @cached_property
+    def terms(self) -> Array:
+        """(columns, regions): the size of each term of the sum's Taylor model."""
+        own = self.bounding.polynomials[self.steps, :, :, np.arange(len(self.steps))]
+        return np.abs(own * self.weights.T[..., None]).sum(axis=1).T
+
+    @cached_property
+    def traced(self) -> tuple[Array, Array, Array]:
+        """The error due to each factor; the jump to split, as in `Regions.guard`; and its error."""
+        problem, count = self.bounding.problem, len(self.steps)
+        scores = np.zeros((problem.basis.factors, count))
+        guard, due = np.full((3, count), -1.0), np.zeros(count)
+
+        def back(step: int, regions: Array, direction: Array) -> Array:
+            tape, columns = self.bounding.swept.tapes[step], np.arange(len(regions))
+            weights, sources = problem.transition.error_sources(tape, direction, regions)
+            for nodes, loss, shares, split in sources:
+                if split is not None:
+                    # An open jump opens later ones too, so the earliest that matters is taken.
+                    place = loss.argmax(axis=0)
+                    taken = loss[place, columns] > 0.1 * due[regions]
+                    found = np.stack([0 * place + step, nodes[place], split[place, columns]])
+                    guard[:, regions[taken]] = found[:, taken]
+                    due[regions] = np.maximum(due[regions], loss[place, columns])
+                scores[:, regions] += (shares * loss).sum(axis=1) * (1 if split is None else 0.1)
+            return weights
+
+        reverse_pass(problem, self.steps, self.weights, back)
+        return np.nan_to_num(scores, posinf=1e300), guard, due
+
+
+def traced_errors(evidence: Evidence) -> Array:
+    """Each node's error, shared among the factors that spread its arguments."""
+    return evidence.traced[0]
+
+
+def curvature(evidence: Evidence) -> Array:
+    """The second-order terms, which a bound cannot use to the full."""
+    basis = evidence.bounding.problem.basis
+    scores = np.zeros((basis.factors, len(evidence.steps)))
+    for ends in (basis.first, basis.second):
+        np.add.at(scores, ends, 0.25 * evidence.terms[basis.quadratic])
+    return scores
+
+
+def slanted_cuts(evidence: Evidence) -> Array:
+    """The corners of the box that lie beyond the region's cuts."""
+    linear = evidence.terms[evidence.bounding.problem.basis.linear]
+    return 0.3 * linear.sum(axis=0) * _overhang(evidence.bounding)
+
+
+def domain_violation(evidence: Evidence) -> Array:
+    """The factors that spread an argument which may leave its domain."""
+    bounding = evidence.bounding
+    problem, (steps, nodes) = bounding.problem, bounding.regions.domain_violation
+    scores = np.zeros((problem.basis.factors, len(steps)))
+    for step in np.unique(
+        steps[evidence.stuck & (steps >= 0) & (steps < len(bounding.swept.tapes))]
+    ):
+        own = np.flatnonzero(evidence.stuck & (steps == step))
+        nothing = np.zeros((problem.outputs, len(own)))
+        for source in problem.transition.error_sources(bounding.swept.tapes[step], nothing, own)[1]:
+            scores[:, own] += (source.shares * (source.nodes[:, None] == nodes[own])).sum(axis=1)
+    return scores
+
+
+RULES: list[Callable[[Evidence], Array]] = [
+    traced_errors,
+    curvature,
+    slanted_cuts,
+    domain_violation,
+]
+
+
+def _overhang(bounding: Bounding) -> Array:
+    """(factors, regions): how much the cuts slant across each factor."""
+    overhang = np.zeros_like(bounding.sweep.cuts.low)
+    for weights, room, regions in bounding.sweep.cuts.rows:
+        total = np.abs(weights).sum(axis=0)
+        share = ratio(np.minimum(ratio(total - room, total), 1.0), total)
+        overhang[: len(weights), regions] += np.abs(weights) * share
+    return overhang
+
+
+def _strays(bounding: Bounding, allowed: Array | None, options: Options) -> Array:
+    """(steps + 1, outputs, regions): how far each zonotope may stray, over its allowance."""
+    if allowed is None:
+        return np.zeros_like(bounding.rest)
+    problem, regions, models = bounding.problem, bounding.regions, bounding.polynomials
+    stray = np.abs(models[:, :, problem.basis.quadratic]).sum(axis=2)
+    stray += bounding.rest * problem.tracks_signals
+    if (overhang := _overhang(bounding)).any():
+        mendable = (overhang > 0).sum(axis=0) <= options.slanted_factors
+        share = np.minimum(overhang.sum(axis=0), 1.0) * mendable
+        stray += np.abs(models[:, :, problem.basis.linear]).sum(axis=2) * share
+    stray = np.minimum(stray, 0.5 * (regions.upper - regions.lower))
+    return stray / allowed[..., None] * bounding.sound
+
+
+def _evidence(bounding: Bounding, gaps: Array, strays: Array, options: Options) -> Evidence:
+    """Each region's worst bound; or its worst shape; or all that feeds its trouble."""
+    problem, count, horizon = bounding.problem, gaps.shape[1], bounding.traceable
+    loose, violation_step = gaps.max(axis=0) > 1, bounding.regions.domain_violation[0]
+    by_shape = np.repeat(strays[:, None], 2, axis=1).reshape(-1, count)
+    worst = np.minimum(np.where(loose, gaps, by_shape), options.far_off).argmax(axis=0)
+    objectives = problem.objectives(worst)
+    maybe_undefined = violation_step >= 0
+    stuck = maybe_undefined & ((objectives.steps > violation_step) | ~loose) | (
+        objectives.steps > horizon
+    )
+    steps = np.where(
+        stuck,
+        np.where(maybe_undefined, np.minimum(violation_step, horizon), horizon),
+        objectives.steps,
+    )
+    columns = np.arange(count)
+    sizes = np.abs(bounding.polynomials[steps, :, 1:, columns]).sum(axis=2)
+    sizes += bounding.rest[steps, :, columns]
+    weights = np.where(stuck, ratio(1.0, sizes.T), problem.directions(objectives))
+    return Evidence(bounding, steps, weights, stuck)
+
+
+def advised(bounding: Bounding, gaps: Array, allowed: Array | None, options: Options) -> Regions:
+    """The regions, with advice on how to split them. `allowed` is the goal's `stray`."""
+    regions, strays = bounding.regions, _strays(bounding, allowed, options)
+    stray = strays.max(axis=(0, 1))
+    if not ((gaps.max(axis=0) > 1) | (stray > 1) | (regions.domain_violation[0] >= 0)).any():
+        return replace(regions, stray=stray)
+    evidence = _evidence(bounding, gaps, strays, options)
+    scores = np.sum([rule(evidence) for rule in RULES], axis=0)
+    widths, best = (regions.high - regions.low)[: len(scores)], scores.max(axis=0, initial=0.0)
+    fallback = np.where(best > 0, options.fallback_share * best, 1.0)
+    scores += fallback * ratio(widths, widths.max(axis=0, initial=0.0))
+    _, guard, due = evidence.traced
+    guard[0, ~(due > options.guard_share * best)] = -1
+    _split_open_jumps(bounding, guard, evidence.stuck)
+    # A few cuts cannot mend a shape whose error comes from many factors alike.
+    mendable = (guard[0] >= 0) | (scores.max(axis=0, initial=0.0) > 0.2 * scores.sum(axis=0))
+    return replace(regions, scores=scores, guard=guard, stray=stray * mendable)
+
+
+def _split_open_jumps(bounding: Bounding, guard: Array, stuck: Array) -> None:
+    """An open jump may be all that carries an argument across a pole, however small the region."""
+    steps, widths = (
+        bounding.regions.domain_violation[0],
+        bounding.regions.high - bounding.regions.low,
+    )
+    stuck = stuck & (steps >= 0) & (guard[0] < 0) & (widths.min(axis=0, initial=0.0) < 0.1)
+    for step in np.unique(steps[stuck & (steps < len(bounding.swept.tapes))]):
+        for found in bounding.problem.transition.guards(bounding.swept.tapes[step]):
+            is_open = (found.record.model.error > 0) & found.is_jump
+            is_open &= found.nodes[:, None] < bounding.regions.domain_violation[1]
+            own = np.flatnonzero(stuck & (steps == step) & (guard[0] < 0) & is_open.any(axis=0))
+            places = is_open[:, own].argmax(axis=0)
+            guard[:, own] = np.full(len(own), step), found.nodes[places], found.below[places, own]
+
+
+def can_split(regions: Regions) -> Array:
+    widths = (regions.high - regions.low)[: len(regions.scores)]
+    return ((widths > NARROWEST) & (regions.scores > 0)).any(axis=0) | (regions.guard[0] >= 0)
+
+
+def parts_for(regions: Regions, halvings: Array, options: Options) -> Array:
+    """Into how many parts to cut each factor. Splitting a guard counts as one halving."""
+    scores, columns = regions.scores.copy(), np.arange(len(regions))
+    widths, parts = (regions.high - regions.low)[: len(scores)], np.ones(scores.shape, dtype=int)
+    for done in range(int(halvings.max()) if len(scores) else 0):
+        scores[widths <= NARROWEST * parts] = 0.0
+        best = scores.argmax(axis=0)
+        more = (done + (regions.guard[0] >= 0) < halvings) & (scores[best, columns] > 0)
+        parts[best[more], columns[more]] *= 2
+        scores[best, columns] /= options.score_decay
+    return parts

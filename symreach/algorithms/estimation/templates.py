@@ -1,0 +1,88 @@
+"""Chooses which pieces of an estimate to merge, and the normals of the polytopes around them."""
+
+from __future__ import annotations
+
+from functools import cache
+
+import numpy as np
+
+from symreach.arithmetic.interval import Interval
+from symreach.arithmetic.rounding import ratio
+from symreach.common.arrays import Array
+from symreach.kernel.constrained import CutZonotopes
+from symreach.sets.clusters import cluster_labels
+
+FLAT = 1e-5  # of the greatest variance: less than this is not blown up by whitening
+THIN = 1e-100  # a width or an error below this is only the allowance for underflow
+CELL = 0.9  # of a typical piece's width: those whose middles share a cell so wide are merged
+
+
+def groups_of(pieces: CutZonotopes, discrete: list[int], most: int, shift: float) -> Array:
+    """Neighbours in one mode. The grid is moved by `shift`, so that no two stay apart for ever."""
+    if pieces.size == 1:
+        return np.zeros(1, dtype=int)
+    bounds = pieces.models.bounds
+    modes = np.vstack([bounds.lo[discrete], bounds.hi[discrete]])
+    widths = 2 * CELL * np.median(bounds.radius, axis=1, keepdims=True)
+    cells = np.floor(ratio(bounds.mid - bounds.mid.min(axis=1, keepdims=True), widths) + shift)
+    groups = np.unique(np.vstack([modes, cells]), axis=1, return_inverse=True)[1].ravel()
+    if groups.max() < most:
+        return groups
+    within = np.unique(np.vstack([modes, 0 * cells[:1]]), axis=1, return_inverse=True)[1].ravel()
+    return cluster_labels(bounds.mid.T, most, within if within.max() < most else None)
+
+
+@cache
+def _spread(dim: int, count: int) -> Array:
+    """Unit vectors as rows, each as far from the lines of the earlier ones as a sample allows."""
+    if dim == 2:
+        angles = np.pi * (np.arange(count) + 0.5) / count
+        return np.column_stack([np.cos(angles), np.sin(angles)])
+    sample = np.vstack([np.eye(dim), np.random.default_rng(0).normal(size=(40 * count, dim))])
+    sample /= np.linalg.norm(sample, axis=1, keepdims=True)
+    chosen, nearest = [], np.zeros(len(sample))
+    for _ in range(count if dim > 1 else 0):
+        chosen.append(sample[nearest.argmin()])
+        nearest = np.maximum(nearest, np.abs(sample @ chosen[-1]))
+    return np.reshape(chosen, (-1, dim))
+
+
+def _whitening(points: Array, groups: Array, widths: Array) -> Array:
+    """For each group, a matrix whose rows are normals across which its points are about round."""
+    count, dim = widths.shape
+    unit = ratio(points - points.mean(axis=1, keepdims=True), widths[groups, None])
+    middles, sizes = points.mean(axis=1), np.bincount(groups, minlength=count)
+    centres = np.zeros((count, dim))
+    np.add.at(centres, groups, middles / sizes[groups, None])
+    unit = np.nan_to_num(unit + ratio(middles - centres[groups], widths[groups])[:, None]).clip(
+        -2, 2
+    )
+    scatter = np.zeros((count, dim, dim))
+    np.add.at(scatter, groups, unit.transpose(0, 2, 1) @ unit)
+    variances, axes = np.linalg.eigh(scatter)
+    scales = ratio(1.0, np.sqrt(np.abs(variances) + FLAT * variances[:, -1:]))
+    return ratio(scales[..., None] * axes.transpose(0, 2, 1), widths[:, None])
+
+
+def polytopes(pieces: CutZonotopes, groups: Array, count: int) -> tuple[Array, Interval]:
+    """Around each group that is not empty: normals, the axes first, and the ranges along them.
+
+    Besides the axes there are `count` that suit the group's shape.
+    """
+    total, dim = groups.max() + 1, len(pieces.models.remainder)
+    normals = np.broadcast_to(np.eye(dim), (total, dim, dim))
+    limits, points = pieces.slabs(normals, groups)
+    widths = np.nan_to_num((limits.hi - limits.lo)[:dim].T, neginf=0.0).clip(min=0.0)
+    # A side that is all but flat gets no normals: they would overflow.
+    widths[widths < THIN] = 0.0
+    for own in (dim, count) if dim > 2 else (count,) * (dim - 1):
+        fresh = _spread(dim, own) @ _whitening(points, groups, widths)
+        fresh = np.where(np.abs(fresh) < THIN**-1.5, fresh, 0.0)
+        found, more = pieces.slabs(fresh, groups)
+        normals, points = (
+            np.concatenate([normals, fresh], axis=1),
+            np.concatenate([points, more], axis=1),
+        )
+        limits = Interval(np.vstack([limits.lo, found.lo]), np.vstack([limits.hi, found.hi]))
+    left = (limits.lo <= limits.hi).all(axis=0)
+    return normals[left], limits[:, left]

@@ -1,0 +1,147 @@
+"""Long simulations: where trajectories go, and those that seem to break a condition."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from symreach.algorithms.propagation.problem import ReachProblem
+from symreach.arithmetic.interval import Interval
+from symreach.common.arrays import Array
+from symreach.common.budget import Deadline
+from symreach.kernel.local import HUGE
+
+STRIDE = 64  # steps between two looks at the trajectories
+LEVELS = 127  # of a signal on each side of its middle, so that a byte holds its history
+MOST_POINTS = 40_000
+SLOWEST = 1e-3  # the least chance in a step that a signal which changes does so
+
+
+@dataclass
+class Cloud:
+    """Some of the states that were visited, as rows, and the box around them all."""
+
+    points: Array
+    box: Interval
+    late: Interval  # around those of the latest steps
+
+    @staticmethod
+    def of(points: Array) -> Cloud:
+        return Cloud(points, _around(points), _around(points[-1 - len(points) // 4 :]))
+
+    def add(self, points: Array, random: np.random.Generator) -> None:
+        if not len(points):
+            return
+        points = np.vstack([self.points, _thinned(points, MOST_POINTS // 16, random)])
+        self.box = _around(np.vstack([points, self.box.lo, self.box.hi]))
+        self.points = points
+        if len(points) > MOST_POINTS:  # the first are the transient, which is seen only once
+            first, rest = np.split(points, [MOST_POINTS // 4])
+            self.points = np.vstack([first, _thinned(rest, MOST_POINTS // 2, random)])
+
+    def first(self, count: int) -> Cloud:
+        return Cloud(self.points[:, :count], self.box[:count], self.late[:count])
+
+
+def _around(points: Array) -> Interval:
+    return Interval(points.min(axis=0), points.max(axis=0))
+
+
+def _thinned(points: Array, count: int, random: np.random.Generator) -> Array:
+    """The outermost are kept."""
+    if len(points) <= count:
+        return points
+    drawn = random.integers(len(points), size=count)
+    return points[np.r_[points.argmin(axis=0), points.argmax(axis=0), drawn]]
+
+
+class Stretch(NamedTuple):
+    """Row 0 has the carried values at `step`, and row k + 1 watches the step k later."""
+
+    step: int
+    paths: Array  # (steps + 1, outputs, trajectories); NaN once one has grown past all bounds
+
+
+@dataclass
+class Ensemble:
+    """Trajectories, as columns, that can be taken further and further."""
+
+    problem: ReachProblem
+    roots: Array
+    factors: Array
+    signals: RandomSignals | GivenSignals
+    step: int = 0
+    _states: Array = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.starts = self.problem.initial.states(self.roots, self.factors)
+        self._states, self.escaped = self.starts, np.zeros(len(self.roots), dtype=bool)
+
+    def run(self, until: int, deadline: Deadline) -> Iterator[Stretch]:
+        problem = self.problem
+        while self.step < until and not deadline.passed and not self.escaped.all():
+            choices = self.signals(self.step, min(STRIDE, until - self.step))
+            steps, varying, count = choices.shape
+            flat = choices.transpose(1, 0, 2).reshape(varying, steps * count)
+            values = problem.signals.values(flat).reshape(-1, steps, count)
+            paths = np.full((steps + 1, problem.outputs, count), np.nan)
+            paths[0, : problem.augmented] = np.where(self.escaped, np.nan, self._states)
+            gone = np.where(self.escaped, 0, steps + 1)
+            for k in range(steps):
+                inputs = np.concatenate([self._states, values[:, k]])
+                paths[k + 1] = problem.transition.simulate(self.step + k, inputs).outputs
+                self._states = paths[k + 1, : problem.augmented].copy()
+                if not np.abs(self._states).max() <= HUGE:
+                    far = ~(np.abs(self._states).max(axis=0) <= HUGE)
+                    gone[far] = np.minimum(gone[far], k + 1)
+                    self._states[:, far] = self.starts[:, far]
+            self.escaped = gone <= steps
+            past = np.arange(steps + 1)[:, None] >= gone
+            self.step += steps
+            yield Stretch(self.step - steps, np.where(past[:, None], np.nan, paths))
+
+
+class RandomSignals:
+    """Half are held for ever, and the rest change at all rates. Most keep to the corners.
+
+    Signals of one name are the parts of a step for one disturbance, and are held at one value.
+    """
+
+    def __init__(self, names: list[str], count: int, random: np.random.Generator) -> None:
+        varying = len(names)
+        self._random, self._shape, kinds = random, (varying, count), np.arange(count) % 8
+        self.held = (kinds < 4) | (varying == 0)
+        self._rates = np.where(self.held, 0.0, SLOWEST ** (random.random(count) ** 2))
+        self._cornered = kinds % 4 > 0
+        self._history = self._drawn(1)
+        self._history[..., 0] = 0
+        first = self._history[:, [names.index(name) for name in names]]
+        self._history = np.where(self.held, first, self._history)
+
+    def _drawn(self, steps: int) -> Array:
+        values = self._random.integers(-LEVELS, LEVELS + 1, (steps, *self._shape), dtype=np.int8)
+        return np.where(self._cornered, np.where(values < 0, -LEVELS, LEVELS), values).astype("i1")
+
+    def __call__(self, first: int, steps: int, columns: slice = slice(None)) -> Array:
+        while (known := len(self._history)) < first + steps:
+            more = min(max(known, STRIDE), STRIDE**2)
+            fresh = np.concatenate([self._history[-1:], self._drawn(more)])
+            changes = self._random.random(fresh.shape) < self._rates
+            since = np.maximum.accumulate(changes * np.arange(more + 1)[:, None, None], axis=0)
+            self._history = np.concatenate([self._history, np.take_along_axis(fresh, since, 0)[1:]])
+        return self._history[first : first + steps, :, columns] / LEVELS
+
+
+class GivenSignals:
+    """From choices, as in `ReachProblem`. The last are held."""
+
+    def __init__(self, problem: ReachProblem, choices: Array) -> None:
+        shape = problem.steps, len(problem.varying), choices.shape[1]
+        self._table = choices[problem.initial.factors :].reshape(shape)
+
+    def __call__(self, first: int, steps: int, columns: slice = slice(None)) -> Array:
+        rows = np.minimum(np.arange(first, first + steps), len(self._table) - 1)
+        return self._table[..., columns][rows]

@@ -1,0 +1,159 @@
+"""Trajectories in floats: simulated in batches, searched for poles, and improved."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from symreach.algorithms.branch_and_bound.bounds.backward import reverse_pass
+from symreach.algorithms.falsification.extremes import Extremes
+from symreach.algorithms.propagation.problem import ReachProblem
+from symreach.arithmetic.interval import Interval
+from symreach.common.arrays import Array
+from symreach.common.budget import spend
+from symreach.dynamics.map import at_step
+from symreach.dynamics.protocol import Trace
+from symreach.errors import DomainError
+from symreach.kernel.local import HUGE
+
+Merit = Callable[[Array, Array], tuple[Array, Array]]  # see Goal.aim
+CONTINUOUS = 1e-10  # of its first size: a change that bisection shrinks this far is no jump
+
+
+@dataclass
+class Batch:
+    """Trajectories as columns."""
+
+    roots: Array
+    choices: Array
+    paths: Array  # (steps + 1, outputs, count), for all the steps or the first
+    traces: list[Trace]  # if they were kept
+    steps: int  # of the problem
+    enclosure: Interval | None = None  # of the real paths, if floats have proven misleading
+
+    @property
+    def extremes(self) -> Extremes:
+        paths = self.enclosure or Interval.of(self.paths)
+        return Extremes.of(paths, self.roots, self.choices).padded(self.steps)
+
+    def beside(self, other: Batch) -> Batch:
+        """The trajectories of both, without their traces."""
+        pairs = (self.roots, other.roots), (self.choices, other.choices), (self.paths, other.paths)
+        roots, choices, paths = (np.concatenate(pair, axis=-1) for pair in pairs)
+        return Batch(roots, choices, paths, [], self.steps)
+
+
+def take_step(problem: ReachProblem, step: int, states: Array, choices: Array) -> Trace:
+    """From the carried values and this step's choices."""
+    inputs = (
+        np.vstack([states, problem.signals.values(choices)]) if len(problem.signals) else states
+    )
+    trace = problem.transition.simulate(step, inputs)
+    if not np.abs(trace.outputs[: problem.augmented]).max() <= HUGE:
+        raise too_large(step + 1)
+    return trace
+
+
+def too_large(step: int) -> DomainError:
+    return at_step(
+        step,
+        f"a real trajectory grows past {HUGE:g}. "
+        "Take fewer steps, narrow the initial set, or rescale the variables.",
+    )
+
+
+def _traces(problem: ReachProblem, roots: Array, choices: Array, last: int) -> Iterator[Trace]:
+    states = problem.initial.states(roots, choices[: problem.initial.factors])
+    for step in range(last):
+        yield (trace := take_step(problem, step, states, choices[problem.signal_slice(step)]))
+        states = trace.outputs[: problem.augmented]
+
+
+def simulate(
+    problem: ReachProblem,
+    roots: Array,
+    choices: Array,
+    traced: bool = False,
+    poles: bool = False,
+    last: int | None = None,
+) -> Batch:
+    """With `poles`, look for one between trajectories that pass it on either side."""
+    last = problem.steps if last is None else last
+    spend(held := 8 * (last + 1) * problem.outputs * len(roots))
+    paths, traces = np.zeros((last + 1, problem.outputs, len(roots))), []
+    paths[0, : problem.augmented] = problem.initial.states(
+        roots, choices[: problem.initial.factors]
+    )
+    for trace in _traces(problem, roots, choices, last):
+        paths[trace.step + 1] = trace.outputs
+        if traced:
+            traces.append(trace)
+            spend(held := held + trace.nbytes)
+        if poles:
+            _seek_poles(problem, trace, roots, choices)
+    return Batch(roots, choices, paths, traces, problem.steps)
+
+
+def _seek_poles(problem: ReachProblem, trace: Trace, roots: Array, choices: Array) -> None:
+    """Bisect between two such trajectories. Unless a jump lies between them, a pole does."""
+    nodes, arguments, sides = problem.transition.poles(trace)
+    sides = np.where(roots == roots[-1], sides, np.nan)
+    for place in np.flatnonzero(np.fmin.reduce(sides, axis=1) < np.fmax.reduce(sides, axis=1)):
+        ends = [np.nanargmin(sides[place]), np.nanargmax(sides[place])]
+        (a, b), size = choices[:, ends].T, np.ptp(arguments[place, ends])
+        for _ in range(8):
+            line = a[:, None] + np.outer(b - a, np.linspace(0, 1, 65))
+            *_, last = _traces(problem, np.full(65, roots[-1]), line, trace.step + 1)
+            along = problem.transition.poles(last)
+            crossings = np.flatnonzero(np.abs(np.diff(along.sides[place])) > 0)
+            if not len(crossings):
+                break
+            k = crossings[0]
+            a, b = line[:, k : k + 2].T
+            if np.ptp(along.arguments[place, k : k + 2]) < CONTINUOUS * size:
+                node, inputs = int(nodes[place]), last.inputs[:, k]
+                raise problem.transition.undefined(trace.step, node, inputs, "meets it")
+
+
+def gradient(problem: ReachProblem, batch: Batch, numbers: Array) -> Array:
+    """Of each trajectory's own objective, along its choices, up to a positive scale for each."""
+    objectives, result = problem.objectives(numbers), np.zeros_like(batch.choices)
+
+    def back(step: int, columns: Array, direction: Array) -> Array:
+        weights = problem.transition.gradient(batch.traces[step], direction, columns)
+        result[problem.signal_slice(step), columns] = weights[problem.augmented + problem.varying]
+        return weights
+
+    at_start = reverse_pass(problem, objectives.steps, problem.directions(objectives), back)
+    generators = problem.initial.generators[batch.roots]
+    result[: problem.initial.factors] = np.einsum("bnf,nb->fb", generators, at_start)
+    return np.nan_to_num(result)
+
+
+def ascend(
+    problem: ReachProblem, batch: Batch, objectives: Array, box: Interval, aim: Merit, rounds: int
+) -> Iterator[Batch]:
+    """Rprop within a box of choices for each trajectory; yields each batch tried, the best last.
+
+    The first move is to a corner, which is where most extremes are. A move halves whenever its
+    slope changes sign, which finds the others.
+    """
+    moves, last = box.hi - box.lo, np.zeros_like(box.lo)
+    again = partial(simulate, problem, batch.roots, traced=True, last=len(batch.paths) - 1)
+    values, targets = aim(batch.paths, objectives)
+    best, chosen = values, batch.choices
+    for _ in range(rounds):
+        signs = np.sign(gradient(problem, batch, targets))
+        moves = np.where(signs * last < 0, 0.5 * moves, moves)
+        choices, last = np.clip(batch.choices + signs * moves, box.lo, box.hi), signs
+        if (choices == batch.choices).all():
+            break
+        batch = again(choices)
+        yield batch
+        values, targets = aim(batch.paths, objectives)
+        chosen, best = np.where(values > best, choices, chosen), np.maximum(values, best)
+    is_best = (chosen == batch.choices).all()
+    yield batch if is_best else again(chosen)

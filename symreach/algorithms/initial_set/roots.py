@@ -1,0 +1,173 @@
+"""The initial set: as it was given, as the roots of a search, and as exact points for a replay."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from fractions import Fraction
+from typing import Any
+
+from symreach.algorithms.falsification.replay.precise import Number, Precise, UndefinedError
+from symreach.algorithms.hybrid_zonotope.conditions import closure
+from symreach.algorithms.initial_set.paving import ConditionedBox, paving, pieces_of
+from symreach.algorithms.propagation.initial import InitialSet
+from symreach.common.arrays import Array
+from symreach.common.budget import current_deadline
+from symreach.errors import ModelError
+from symreach.kernel.edges import without_margin
+from symreach.model.declarations import within_assumptions
+from symreach.model.expressions import TRUE, every
+from symreach.model.parser import Parser
+from symreach.model.problem import Problem
+from symreach.model.reader import constant
+from symreach.model.regions import Case, Region
+from symreach.program.affine import Affine
+from symreach.program.conditions import comparisons
+from symreach.program.ranges import ExtendedRange, Range, boxes, read_choices
+from symreach.sets import HybridZonotope, as_set
+from symreach.sets.derived import Derived
+from symreach.sets.lazy import LazySet, Query
+from symreach.sets.ranges import as_ranges, is_described, product_of
+from symreach.sets.unions import Listed
+
+MOST_ROOTS = 20_000
+SECONDS_FOR_PIECES = 60.0  # of a set, where there is no time limit
+WHAT = "The initial set"
+
+Sides = Sequence[Sequence[Range]]  # for each coordinate, ranges of which it lies in one
+
+
+def starting(problem: Problem, initial: Any) -> tuple[Problem, InitialSet]:
+    """The problem from this set; and its roots, in the states and the uncertain parameters."""
+    given = _read(problem, initial)
+    roots = _of_set(given) if isinstance(given, HybridZonotope) else _of_region(given)
+    if problem.assumptions:
+        sides = given.choices if isinstance(given, Region) else _around(roots)
+        ranges = dict(zip(problem.states, sides, strict=True))
+        problem = within_assumptions(problem, ranges, "the initial set")
+    if parameters := list(map(problem.choices, problem.uncertain)):
+        _check_count(len(roots.centres) * math.prod(map(len, parameters)))
+        roots = roots.times(_of_sides(parameters))
+    return replace(problem, initial=given), roots
+
+
+def initial_states(problem: Problem, roots: InitialSet) -> HybridZonotope:
+    """The initial set, or one close around it."""
+    initial, names = problem.initial, problem.signature.states
+    if isinstance(initial, HybridZonotope):
+        return initial
+    if initial and initial.is_box:
+        return HybridZonotope._of(product_of(initial.choices), names)
+    pieces = Listed(tuple(pieces_of(roots)), len(problem.augmented))
+    return HybridZonotope._of(pieces, problem.signature.augmented).project(names)
+
+
+def exact_start(
+    problem: Problem, arithmetic: Precise, values: Array, is_exact: bool
+) -> list[Number] | None:
+    """A real start at or next to these floats from the roots; None if there may be none.
+
+    Roots that are not exact have a real start near them, but floats cannot name it.
+    """
+    region = problem.initial if isinstance(problem.initial, Region) else None
+    sides = region.choices if region and is_exact else [[]] * len(problem.states)
+    sides = [*sides, *map(problem.choices, problem.uncertain)]
+    point = [
+        arithmetic.within(value, _nearest(side, value))
+        for value, side in zip(values.tolist(), sides, strict=True)
+    ]
+    if not (region and is_exact):
+        return point
+    try:
+        known = dict(zip(problem.augmented, point, strict=True))
+        return point if arithmetic.value(region.membership, known) else None
+    except UndefinedError:
+        return None
+
+
+def _read(problem: Problem, initial: Any) -> Region | HybridZonotope:
+    names = problem.signature.states
+    if is_described(initial):
+        return Region.read(initial, names, WHAT)
+    if not isinstance(ranges := as_ranges(initial, names, WHAT), Mapping):
+        return as_set(initial, names, len(names), WHAT, strict=True)
+    sides = tuple(
+        tuple(
+            ExtendedRange(span.low, span.high, *span.opens)
+            for span in read_choices(value, name, constant)
+        )
+        for name, value in ranges.items()
+    )
+    return Region(tuple(problem.states), sides, TRUE, WHAT)
+
+
+def _nearest(side: Sequence[Range], value: float) -> Range | None:
+    def distance(span: Range) -> tuple[bool, Fraction]:
+        return value not in span, max(span.low - Fraction(value), Fraction(value) - span.high)
+
+    return min(side, key=distance, default=None)
+
+
+def _check_count(count: int) -> None:
+    if count > MOST_ROOTS:
+        raise ModelError(
+            f"The initial set and the parameters have {count:,} combinations of values or pieces, "
+            f"and the limit is {MOST_ROOTS:,}. Give some of them as ranges."
+        )
+
+
+def _around(roots: InitialSet) -> list[list[Range]]:
+    lower, upper = without_margin(roots.outer.lo.T, roots.outer.hi.T)
+    return [
+        [Range(Fraction(low), Fraction(high)) for low, high in zip(lows, highs, strict=True)]
+        for lows, highs in zip(lower, upper, strict=True)
+    ]
+
+
+def _of_sides(sides: Sides) -> InitialSet:
+    _check_count(math.prod(map(len, sides)))
+    start = InitialSet.of_box(*boxes(side[0] for side in sides))
+    for i, side in enumerate(sides):
+        if len(side) > 1:
+            start = start.with_values(i, *boxes(side))
+    return start
+
+
+def _has_sums(structure: LazySet) -> bool:
+    """Whether the centre of a piece may be a rounded sum of binary generators."""
+    if isinstance(structure, Derived):
+        return any(map(_has_sums, structure.operands))
+    return structure.sizes[1] > 0
+
+
+def _of_set(states: HybridZonotope) -> InitialSet:
+    pieces = states._pieces(Query(current_deadline(SECONDS_FOR_PIECES)), MOST_ROOTS)
+    return InitialSet.of_pieces(pieces, rounded=_has_sums(states._structure))
+
+
+def _part(case: Case, region: Region) -> ConditionedBox:
+    parser = Parser(region.variables)
+    condition = parser.read_condition(every(*case.atoms), "the initial set")
+    forms = [c.form for c in comparisons(condition)] or [Affine.variable(0)]
+    return ConditionedBox.of(*boxes(case.ranges), condition, parser.builder.finish(forms))
+
+
+def _of_region(region: Region) -> InitialSet:
+    if not all(region.choices):
+        raise ModelError("The initial set is empty.")
+    if region.is_box:
+        return _of_sides(region.choices)
+    parts = [_part(case, region) for case in region.cases]
+    if roots := paving(parts):
+        return roots
+    # A flat set, such as Eq(x + y, 1), has no point that floats can prove.
+    states, exact = closure(region)
+    strict = any(c.strict for part in parts for c in comparisons(part.condition))
+    strict |= any(any(span.opens) for case in region.cases for span in case.ranges)
+    if not exact or strict or any(part.has_jumps for part in parts):
+        raise ModelError(
+            "No point was found that meets the conditions of the initial set: it is empty, or has "
+            "no thickness. Loosen them, or pass the outer set that region gives."
+        )
+    return _of_set(states)

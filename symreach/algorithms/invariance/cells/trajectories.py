@@ -1,0 +1,407 @@
+"""Carries many sets through a game's steps at once, each until it is proven to win or to lose.
+
+A set is kept as Taylor models for as long as that lasts, and looked up in the cells only now and
+then. Boxing it at every step would lose about one cell's width each time.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from symreach.algorithms.invariance.game import MOVING, WATCHING, Game, Side
+from symreach.algorithms.propagation.cases import Enclosed, enclose_cases
+from symreach.arithmetic.interval import Interval
+from symreach.common.arrays import Array
+from symreach.common.budget import Deadline
+from symreach.kernel.absorption import absorbed
+from symreach.kernel.induction import by_choice
+from symreach.kernel.margins import Margins
+from symreach.kernel.taylor import Basis, TaylorModels, reduce_order
+from symreach.program.conditions import TRUE, Comparison, Condition, all_of, conjuncts, holds
+
+MOST_BRANCHES = 8  # into which the jumps may divide one lane
+TOO_WIDE = 0.6  # of the domain: a wider set is given up
+MOST_ORDER = 8  # generators kept for each state
+FEW_STEPS = 48  # for which boxing the errors costs less than absorbing them
+
+
+class CellTrajectories(NamedTuple):
+    """Sets of states, as columns, each with ranges for the signals: at the first step, and later.
+
+    The last `held` factors of `basis` are spare, for the last signals to keep one value.
+    """
+
+    start: TaylorModels
+    basis: Basis
+    first: Interval
+    later: Interval
+    shape: tuple[int, int, int]  # of the lanes of one cell, as in `kernel.induction`
+    held: int = 0
+
+
+class Aim(NamedTuple):
+    """What one side wants of the lanes."""
+
+    side: Side
+    enough: Array  # for each cell that they start from: a value that ends the work on it
+    lost: Array  # for each node: whether a set centred there is of no more use to this side
+
+
+class Stops(NamedTuple):
+    """Lanes at one step, each with the greatest value of its forks that have ended, and the boxes
+    of its other forks as rows."""
+
+    step: int
+    trajectories: Array
+    floors: Array
+    boxes: Interval
+
+
+class IntermediateStep(NamedTuple):
+    """Zonotopes of some lanes at one step, each of which steps into its lane's next ones."""
+
+    step: int
+    trajectories: Array
+    models: TaylorModels
+
+
+class UndecidedConstraints(NamedTuple):
+    """Limits that some trajectories of a lane or a cell may break. Those that do have lost."""
+
+    owners: Array
+    needed: Array  # whether the winning side's value holds only where the margin is positive
+    sides: Array  # if not 0, a side for which all is lost where it is negative
+    margins: Margins
+
+    @staticmethod
+    def join(parts: Sequence[UndecidedConstraints], dim: int) -> UndecidedConstraints:
+        nothing = np.zeros(0, dtype=int), np.zeros(0, dtype=bool), np.zeros(0, dtype=int)
+        owners, needed, sides = map(
+            np.concatenate, zip(nothing, *(p[:3] for p in parts), strict=True)
+        )
+        return UndecidedConstraints(
+            owners, needed, sides, Margins.join([part.margins for part in parts], dim)
+        )
+
+    def take(self, chosen: Array) -> UndecidedConstraints:
+        margins = self.margins.take(chosen)
+        return UndecidedConstraints(
+            self.owners[chosen], self.needed[chosen], self.sides[chosen], margins
+        )
+
+
+@dataclass
+class _Branches:
+    trajectories: Array
+    models: TaylorModels
+    best: Array  # (aims, forks)
+    alive: Array  # (aims, forks): whether all that the side needs has held so far
+
+
+def is_checkpoint(step: int) -> bool:
+    """1, 2, 3, 4, 6, 8, 12, 16 and so on."""
+    return step > 0 and step // (step & -step) <= 3
+
+
+class CellPropagation:
+    """After `run`, `values` has a row for each aim, and `stops` a list.
+
+    With `closed`, each step starts from a plain zonotope and holds for all of it. With `traced`,
+    `intermediates` has those that the first aim passes, and every step is looked up. Otherwise, if
+    steps do not count, a cell trajectory that may break a limit goes on: it is `conditional`, its
+    winning value holds of the states that do not, and `constraints` says which those are.
+    """
+
+    def __init__(
+        self,
+        game: Game,
+        trajectories: CellTrajectories,
+        aims: Sequence[Aim],
+        closed: bool,
+        traced: bool = False,
+    ) -> None:
+        self._game, self._trajectories, self._aims, self._closed = game, trajectories, aims, closed
+        self._traced, self._each = traced, int(np.prod(trajectories.shape))
+        self._winning = np.array([aim.side.wins for aim in aims])[:, None]
+        count = trajectories.start.remainder.shape[1]
+        self.values = np.full((len(aims), count), -np.inf)
+        self.stops: list[list[Stops]] = [[] for _ in aims]
+        self.intermediates: list[IntermediateStep] = []
+        self._branched = np.zeros(count, dtype=bool)
+        self.constraints: list[UndecidedConstraints] = []
+        self.conditional, self._keeps_constraints = (
+            np.zeros(count, dtype=bool),
+            not (closed or game.is_graded),
+        )
+        # To guide the search: each lane's last step, and how much each factor had spread it.
+        self.ended, self.spread = (
+            np.zeros(count, dtype=int),
+            np.zeros((trajectories.basis.factors, count)),
+        )
+
+    def run(self, horizon: int, deadline: Deadline) -> bool:
+        """False if time ran out first."""
+        shape = self.values.shape
+        branches = _Branches(
+            np.arange(shape[1]),
+            self._trajectories.start,
+            np.full(shape, np.inf),
+            np.ones(shape, bool),
+        )
+        for step in range(horizon + 1):
+            if deadline.passed:
+                return False
+            if step:
+                self._arrive(step, branches)
+                if self._traced or is_checkpoint(step) or step == horizon:
+                    self._look_up(step, branches)
+            if not len((branches := self._retire(step, branches)).trajectories):
+                break
+            branches = self._advance(step, branches)
+        branches.alive[:] = False
+        self._retire(horizon, branches)
+        return True
+
+    def _gain(self, branches: _Branches, winning: bool, where: Any, value: float) -> None:
+        own = branches.alive & where & (self._winning == winning)
+        branches.best[own] = np.minimum(branches.best[own], value)
+
+    def _end(self, branches: _Branches, winning: bool, where: Any) -> None:
+        branches.alive &= ~(where & (self._winning == winning))
+
+    def _arrive(self, step: int, branches: _Branches) -> None:
+        """What has left the domain has lost, so only the rest is followed."""
+        game, bounds = self._game, branches.models.bounds
+        strays = game.strays(bounds)
+        bounds = game.clipped(bounds)
+        self._gain(branches, False, gone := (bounds.lo > bounds.hi).any(axis=0), -np.inf)
+        self._end(
+            branches,
+            True,
+            strays[list(game.listed) if self._keeps_constraints else ...].any(axis=0),
+        )
+        if self._keeps_constraints:
+            self._keep_face_constraints(branches, strays & ~gone)
+        wide = ((bounds.hi - bounds.lo) > TOO_WIDE * game.sizes[:, None])[game.continuous]
+        self._note_spread(branches, strays & ~gone)
+        branches.alive &= ~(gone | wide.any(axis=0) & (step > 2))
+        branches.models = branches.models._replace(bounds=bounds)
+
+    def _keep_face_constraints(self, branches: _Branches, strays: Array) -> None:
+        game, bounds = self._game, branches.models.bounds
+        strays[list(game.listed)] = False
+        low, high = Interval(game.outer.lo, game.inner.lo), Interval(game.inner.hi, game.outer.hi)
+        self._keep_constraints(
+            branches, branches.models, strays & ~(bounds.lo >= low.hi[:, None]), low, 1.0
+        )
+        self._keep_constraints(
+            branches, branches.models, strays & ~(bounds.hi <= high.lo[:, None]), high, -1.0
+        )
+
+    def _keep_constraints(
+        self,
+        branches: _Branches,
+        models: TaylorModels,
+        marked: Array,
+        limits: Interval,
+        sign: float,
+    ) -> None:
+        """That sign · (model - limit) is positive, for the marked (models, forks)."""
+        rows, own = np.nonzero(marked & branches.alive.any(axis=0))
+        if not len(own):
+            return
+        trajectories, alive = branches.trajectories[own], branches.alive[:, own]
+        needed = (alive & self._winning).any(axis=0)
+        # A fork's models hold only of its own trajectories, which are not known.
+        losing = (alive & ~self._winning).any(axis=0) & ~self._branched[trajectories]
+        parts = models.coefficients[rows, :, own], models.remainder[rows, own], limits[rows]
+        margins = Margins.of(*parts, np.full(len(own), sign), self._game.dim)
+        self.constraints.append(
+            UndecidedConstraints(trajectories, needed, losing.astype(int), margins)
+        )
+        self.conditional[trajectories[needed]] = True
+
+    def _look_up(self, step: int, branches: _Branches) -> None:
+        bounds = Interval(branches.models.bounds.lo.T, branches.models.bounds.hi.T)
+        centres = self._aims[0].side.tree.locate(bounds.mid)
+        for (side, _, lost), best, alive in zip(
+            self._aims, branches.best, branches.alive, strict=True
+        ):
+            alive &= ~lost[centres]
+            own = np.flatnonzero(alive & (side.values[centres] + side.cost * step < best))
+            found = side.clamped(side.ceilings.over(bounds[own]) + side.cost * step)
+            best[own] = np.minimum(best[own], found)
+        self._prune(branches)
+        for index, alive in enumerate(branches.alive):
+            floors = self.values[index].copy()
+            np.maximum.at(floors, branches.trajectories[~alive], branches.best[index, ~alive])
+            alive = alive & ~(self.conditional[branches.trajectories] & self._winning[index])
+            own = branches.trajectories[alive]
+            self.stops[index].append(Stops(step, own, floors[own], bounds[alive]))
+
+    def _prune(self, branches: _Branches) -> None:
+        """End the forks that have done enough, and those of cells that cannot gain."""
+        cells = branches.trajectories // self._each
+        for aim, ended, best, alive in zip(
+            self._aims, self.values, branches.best, branches.alive, strict=True
+        ):
+            best[:] = aim.side.clamped(best)
+            alive &= best > aim.enough[cells]
+            if self._each > 1 or len(np.unique(branches.trajectories)) < len(branches.trajectories):
+                now, hoped = ended.copy(), ended.copy()
+                np.maximum.at(now, branches.trajectories, best)
+                np.maximum.at(hoped, branches.trajectories[~alive], best[~alive])
+                alive &= hoped[branches.trajectories] < now[branches.trajectories]
+                now, hoped = (
+                    by_choice(x.reshape(-1, *self._trajectories.shape)).min(axis=1)
+                    for x in (now, hoped)
+                )
+                alive &= ((now > aim.enough) & (hoped < now))[cells]
+
+    def _retire(self, step: int, branches: _Branches) -> _Branches:
+        if not (done := ~branches.alive.any(axis=0)).any():
+            return branches
+        for aim, values, best in zip(self._aims, self.values, branches.best, strict=True):
+            np.maximum.at(values, branches.trajectories[done], aim.side.clamped(best[done]))
+        self.ended[branches.trajectories[done]] = step
+        self._note_spread(branches, np.broadcast_to(done, branches.models.remainder.shape))
+        return _taken(branches, np.flatnonzero(~done))
+
+    def _note_spread(self, branches: _Branches, states: Array) -> None:
+        """Along the marked states, in the lanes that have no note yet."""
+        own = np.flatnonzero(states.any(axis=0))
+        own = own[~self.spread[:, branches.trajectories[own]].any(axis=0)]
+        terms = np.abs(branches.models.coefficients[:, self._trajectories.basis.linear, own])
+        weights = states[:, own] / self._game.sizes[:, None]
+        self.spread[:, branches.trajectories[own]] = (terms * weights[:, None]).sum(axis=0)
+
+    def _advance(self, step: int, branches: _Branches) -> _Branches:
+        game, basis = self._game, self._trajectories.basis
+        branches.models = self._reduced(step, branches.models)
+        if self._traced and step:
+            self.intermediates.append(
+                IntermediateStep(step, branches.trajectories, branches.models)
+            )
+        room = np.bincount(branches.trajectories)[branches.trajectories] < MOST_BRANCHES
+        inputs = self._with_signals(step, branches)
+        found = enclose_cases(game.transition, MOVING, inputs, basis, room)
+        outputs, known = found.outputs, ~found.unbounded
+        if (found.maybe_undefined | ~known).any():
+            self._judge_at_rest(step, branches, inputs, found)
+        if found.sources is not None:
+            self._branched[branches.trajectories[np.bincount(found.sources) > 1]] = True
+            branches = _taken(branches, found.sources)
+        branches.alive &= known
+        self._end(branches, True, found.maybe_undefined)
+        for winning in (True, False):
+            self._gain(branches, winning, found.empty, -np.inf)
+        branches.alive &= ~found.empty
+        self._judge(step, branches, outputs)
+        branches.models = outputs.first(game.dim)
+        return branches
+
+    def _judge_at_rest(
+        self, step: int, branches: _Branches, inputs: TaylorModels, found: Enclosed
+    ) -> None:
+        """What is unsafe has lost, and what is in the target has arrived, even if no further step
+        is defined there. What else may be undefined has not lost by that, unless an input could be
+        to blame: it stays open, so that the error is found."""
+        game, maybe_undefined = self._game, np.zeros(len(branches.trajectories), dtype=bool)
+        maybe_undefined[
+            found.maybe_undefined if found.sources is None else found.sources[found.maybe_undefined]
+        ] = True
+        outputs, tape = game.transition.enclose(WATCHING, inputs, self._trajectories.basis)
+        defined, (safe, maybe_safe) = tape.status.is_defined, self._truth(game.safe, outputs)
+        self._gain(branches, False, defined & ~maybe_safe, -np.inf)
+        may_arrive = ~defined
+        if game.target is not None:
+            surely, maybe = self._truth(game.target, outputs)
+            self._gain(branches, True, arrived := defined & safe & surely, step)
+            branches.alive &= ~arrived
+            may_arrive |= maybe
+        self._end(branches, False, maybe_undefined & (may_arrive | (not game.controls)))
+
+    def _judge(self, step: int, branches: _Branches, outputs: TaylorModels) -> None:
+        """By the conditions. To arrive, a state must be safe too, but need not stay so."""
+        game = self._game
+        self._require(game.safe, branches, outputs)
+        if game.target is not None:
+            surely, maybe = self._truth(game.target, outputs)
+            self._gain(branches, True, surely, step)
+            self._gain(branches, False, ~maybe, -step - 1)
+            self._end(branches, False, maybe)
+            branches.alive &= ~surely
+        if game.between != TRUE:
+            self._require(game.between, branches, outputs)
+
+    def _truth(self, condition: Condition, outputs: TaylorModels) -> tuple[Array, Array]:
+        """Where it holds surely, and where it may."""
+        ends = np.stack([outputs.bounds.lo, outputs.bounds.hi])
+        found = holds(condition, self._game.monitored, ends)
+        surely, maybe = np.broadcast_to(found, ends[:, 0].shape)
+        return surely, maybe
+
+    def _require(self, condition: Condition, branches: _Branches, outputs: TaylorModels) -> None:
+        """What breaks it has lost."""
+        surely, maybe = self._truth(condition, outputs)
+        self._gain(branches, False, ~maybe, -np.inf)
+        branches.alive &= maybe
+        self._note_open(branches, outputs, maybe & ~surely)
+        if self._keeps_constraints:
+            parts, marked = conjuncts(condition), np.zeros(outputs.remainder.shape, dtype=bool)
+            for part in parts:
+                if isinstance(part, Comparison):
+                    marked[self._game.monitored[part.form]] |= ~self._truth(part, outputs)[0]
+            self._keep_constraints(
+                branches, outputs, marked, Interval.of(np.zeros(len(marked))), 1.0
+            )
+            others = all_of(part for part in parts if not isinstance(part, Comparison))
+            surely = self._truth(others, outputs)[0]
+        self._end(branches, True, ~surely)
+
+    def _note_open(self, branches: _Branches, outputs: TaylorModels, undecided: Array) -> None:
+        """The spread of the comparisons that are open."""
+        own, n = np.flatnonzero(undecided), self._game.dim
+        own = own[~self.spread[:, branches.trajectories[own]].any(axis=0)]
+        terms = np.abs(outputs.coefficients[n:, self._trajectories.basis.linear, own])
+        is_open = (outputs.bounds.lo[n:, own] <= 0) & (outputs.bounds.hi[n:, own] >= 0)
+        self.spread[:, branches.trajectories[own]] = (terms * is_open[:, None]).sum(axis=0)
+
+    def _reduced(self, step: int, models: TaylorModels) -> TaylorModels:
+        """Boxing wraps, so the order grows with the steps. Passages are kept, and so are lean."""
+        n, fixed, width = (
+            self._game.dim,
+            self._trajectories.basis.width,
+            models.coefficients.shape[1],
+        )
+        keep = n * min(MOST_ORDER, 2 + step // (16 if self._closed else 4))
+        if step > FEW_STEPS and len(self._game.signals.varying) > self._trajectories.held:
+            due = width > fixed + 2 * keep
+            return absorbed(models, fixed, keep) if due else reduce_order(models, fixed, width)
+        due = self._closed or step % 3 == 0 or width > fixed + 3 * keep
+        return reduce_order(models, fixed, keep) if step and due else models
+
+    def _with_signals(self, step: int, branches: _Branches) -> TaylorModels:
+        trajectories, count = self._trajectories, len(self._game.signals)
+        if not count:
+            return branches.models
+        ranges = (trajectories.later if step else trajectories.first)[:, branches.trajectories]
+        wide = (ranges.hi > ranges.lo).any(axis=1)
+        columns = np.where(wide, branches.models.coefficients.shape[1] + np.cumsum(wide) - 1, -1)
+        columns[count - trajectories.held :] = (
+            np.arange(-trajectories.held, 0) + trajectories.basis.linear.stop
+        )
+        return branches.models.extended(ranges, columns)
+
+
+def _taken(branches: _Branches, chosen: Array) -> _Branches:
+    return _Branches(
+        branches.trajectories[chosen],
+        branches.models.take(chosen),
+        branches.best[:, chosen],
+        branches.alive[:, chosen],
+    )

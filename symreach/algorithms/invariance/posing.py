@@ -1,0 +1,194 @@
+"""Reads the question of `System.invariant` or `basin` as a game."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from fractions import Fraction
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from symreach.algorithms.initial_set.roots import SECONDS_FOR_PIECES
+from symreach.algorithms.invariance.game import WATCHING, Game
+from symreach.common.budget import current_deadline
+from symreach.dynamics.flow.building import flow_of, with_instant
+from symreach.dynamics.flow.throughout import PARTS, Throughout
+from symreach.dynamics.map import Map
+from symreach.dynamics.protocol import ForwardStep
+from symreach.errors import ModelError, SolverError
+from symreach.kernel.factors import Signals
+from symreach.kernel.local import HUGE
+from symreach.model import expressions
+from symreach.model.expressions import Expr, every, number, some, tree
+from symreach.model.problem import Problem
+from symreach.model.programs import monitoring, numbered, outputs_of
+from symreach.model.regions import Region, within
+from symreach.program.affine import Affine
+from symreach.program.conditions import TRUE, Condition, all_of
+from symreach.program.ranges import ExtendedRange, Range, boxes, hull_of
+from symreach.sets import HybridZonotope, as_set
+from symreach.sets.lazy import Query
+from symreach.sets.ranges import as_ranges, is_described
+
+MOST_PIECES = 200  # of a set that is given as a domain or a target
+MOST_COMBINATIONS = 20_000  # of the values of the listed states
+
+Sides = list[list[Range]]  # for each state: one range, or one of no width for each of its values
+
+
+def refuse_time(problem: Problem, what: str) -> None:
+    reads = problem.time in problem.behind(problem.conditions.values())
+    if reads or problem.reads_time:
+        raise ModelError(
+            f"{what} is about all time, but {'a condition' if reads else 'the model'} reads "
+            f"{problem.time}. Make what changes a state, such as a counter with Mod, "
+            "or a disturbance; or use verify with a finite number of steps."
+        )
+
+
+def read_region(problem: Problem, given: Any, what: str) -> Region:
+    """It may be unbounded, and may leave some states free."""
+    names = problem.signature.states
+    if not is_described(given):
+        given = as_ranges(given, names, what, whole=False)
+    if isinstance(given, Mapping) or is_described(given):
+        return Region.read(given, names, what)
+    return _of_set(as_set(given, names, len(names), what, strict=True), problem.states, what)
+
+
+def _of_set(given: HybridZonotope, states: list[Expr], what: str) -> Region:
+    """Its box, and the facets of its pieces."""
+    try:
+        hulls = [
+            piece.hull
+            for piece in given._pieces(Query(current_deadline(SECONDS_FOR_PIECES)), MOST_PIECES)
+        ]
+    except SolverError as error:
+        raise ModelError(
+            f"{what} is too intricate a set. Give it as a condition. {error}"
+        ) from None
+    if not (hulls := [hull for hull in hulls if len(hull.vertices)]):
+        raise ModelError(f"{what} is empty.")
+    corners = np.vstack([hull.vertices for hull in hulls])
+    ends = zip(corners.min(axis=0), corners.max(axis=0), strict=True)
+    sides = tuple((ExtendedRange(Fraction(low), Fraction(high)),) for low, high in ends)
+
+    def facet(normal: Any, offset: float) -> Expr:
+        terms = (x * Fraction(weight) for x, weight in zip(states, normal, strict=True) if weight)
+        return tree("<=", tree("Add", *terms), number(Fraction(offset)))
+
+    def facets(normals: Any, offsets: Any) -> Expr:
+        needed = (np.count_nonzero(normals, axis=1) > 1) | (len(hulls) > 1)
+        return every(*map(facet, normals[needed], offsets[needed]))
+
+    condition = some(*(facets(hull.normals, hull.offsets) for hull in hulls))
+    return Region(tuple(states), sides, condition, what)
+
+
+def sides_of(domain: Region) -> Sides:
+    """The box around it, or for a state that has only some values, those."""
+    if not all(domain.choices):
+        raise ModelError("The domain is empty.")
+    for x, own in zip(domain.variables, domain.choices, strict=True):
+        if max(abs(end) for side in own for end in side) > HUGE:
+            raise ModelError(
+                f"The domain lets {x} pass {HUGE:g}, beyond which nothing can be proven. Give it "
+                "the range that matters, or rescale it."
+            )
+    return [
+        sorted(own) if all(side.low == side.high for side in own) else [hull_of(own)]
+        for own in domain.choices
+    ]
+
+
+def _listed(sides: Sides, names: tuple[str, ...]) -> dict[int, Any]:
+    listed = {}
+    for axis, (name, own) in enumerate(zip(names, sides, strict=True)):
+        if own[0].low < own[0].high:
+            continue
+        if odd := [side.low for side in own if Fraction(float(side.low)) != side.low]:
+            raise ModelError(
+                f"The domain gives {name} the value {odd[0]}, which no float has. Rescale {name} "
+                "to whole numbers, or give it a range."
+            )
+        listed[axis] = np.array([float(side.low) for side in own])
+    if (count := np.prod([float(len(values)) for values in listed.values()])) > MOST_COMBINATIONS:
+        raise ModelError(
+            f"The domain has {count:,.0f} combinations of values, and the limit is "
+            f"{MOST_COMBINATIONS:,}. Give some of them as ranges."
+        )
+    return listed
+
+
+def staying(problem: Problem, sides: Sides) -> Expr:
+    """That a flow is safe and in the domain."""
+    return every(problem.safe, *map(within, problem.rates, sides))
+
+
+class _Step(NamedTuple):
+    transition: ForwardStep
+    conditions: list[Condition]  # as they were given
+    monitored: dict[Affine, int]
+    flowing: frozenset[int] = frozenset()
+
+
+def _map_step(problem: Problem, whole: list[int]) -> _Step:
+    schedules, read = monitoring(problem, [("safe", problem.safe), ("the target", problem.goal)])
+    step = Map.of(schedules, WATCHING, whole, problem.time is not None)
+    return _Step(step, [*read, TRUE], outputs_of(read, len(problem.states)))
+
+
+def _flow_step(problem: Problem, between: Expr, whole: list[int], constant: list[Expr]) -> _Step:
+    sampled, dim = [("safe", problem.safe), ("the target", problem.goal)], len(problem.states)
+    step, read = flow_of(problem, (sampled, None), WATCHING, whole, constant)
+    transition: ForwardStep = step
+    kept: Condition = TRUE
+    if between is not expressions.TRUE:
+        monitors = sampled, [("safe", between)]
+        timed, (*_, kept) = flow_of(with_instant(problem), monitors, WATCHING, whole, constant)
+        (condition,), rows = numbered([kept], 0)
+        if rows:
+            step, transition = timed, Throughout(timed, dim, condition, rows)
+    read, monitored = numbered([*read, *[kept] * PARTS], dim)
+    first = step.inputs - len(problem.signals)
+    flowing = frozenset(int(own.inputs[0]) - first for own in step.disturbances)
+    return _Step(transition, [*read[:2], all_of(read[2:])], monitored, flowing)
+
+
+def game_of(problem: Problem, sides: Sides, between: Expr) -> Game:
+    """Any goal is the target. `between` is what a flow must keep between the samples.
+
+    The uncertain parameters become the last signals.
+    """
+    parameters = problem.uncertain
+    problem = replace(
+        problem,
+        disturbances=problem.disturbances | parameters,
+        parameters={p: span for p, span in problem.parameters.items() if p not in parameters},
+    )
+    listed, signals = _listed(sides, problem.signature.states), list(problem.signals)
+    whole = [axis for axis, values in listed.items() if not (values % 1).any()]
+    if problem.is_flow:
+        step = _flow_step(problem, between, whole, list(parameters))
+    else:
+        step = _map_step(problem, whole)
+    return Game(
+        step.transition,
+        *boxes(map(hull_of, sides)),
+        listed=listed,
+        signals=Signals(*boxes(problem.search_ranges)),
+        controls=len(signals) - len(problem.disturbances),
+        parameters=len(parameters),
+        places={
+            i: np.arange(len(problem.finite[s])) + 0.5
+            for i, s in enumerate(signals)
+            if s in problem.finite
+        },
+        safe=step.conditions[0],
+        target=step.conditions[1] if "goal" in problem.conditions else None,
+        monitored=step.monitored,
+        steps=problem.steps,
+        between=step.conditions[2],
+        flowing=step.flowing,
+    )

@@ -1,1 +1,0 @@
-"""One file for each question that can be asked of a system."""

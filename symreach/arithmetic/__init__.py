@@ -1,0 +1,1 @@
+"""Floats with directed rounding: intervals, affine rows and lookup tables. All of it is trusted."""

@@ -1,1 +1,0 @@
-"""Program → meshes → error bounds → leaf sets → the lift to a hybrid zonotope."""

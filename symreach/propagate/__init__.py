@@ -1,1 +1,0 @@
-"""Sets through steps: Taylor models, merged pieces, and a compiled model's pieces."""

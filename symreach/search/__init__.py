@@ -1,1 +1,0 @@
-"""Heuristics: branching, falsification and workers. They propose, and never prove."""

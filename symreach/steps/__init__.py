@@ -1,1 +1,0 @@
-"""What one step of a system is, behind one protocol."""

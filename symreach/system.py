@@ -1,0 +1,801 @@
+"""A discrete-time system, written in SymPy."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import TypeVar
+
+from symreach.algorithms.arguments import (
+    MEMORY_LIMIT,
+    TIME_LIMIT,
+    absolute_tolerances,
+    amount,
+    mesh_options,
+    search_limits,
+)
+from symreach.algorithms.branch_and_bound.options import Limits
+from symreach.algorithms.estimation.filter import Filter
+from symreach.algorithms.hybrid_zonotope.compiling import compile_model
+from symreach.algorithms.initial_set.roots import starting
+from symreach.algorithms.invariance.forever.posing import verify_forever
+from symreach.algorithms.invariance.posing import read_region
+from symreach.algorithms.propagation.initial import InitialSet
+from symreach.algorithms.simulation.simulate import Sampler, simulate
+from symreach.common.arrays import Array
+from symreach.common.types import (
+    Conditions,
+    Dynamics,
+    Formula,
+    Formulas,
+    MappingLike,
+    Ranges,
+    Seed,
+    StateSpace,
+    Tolerance,
+    Values,
+    Variable,
+)
+from symreach.dynamics.flow.continuity import check_rates
+from symreach.errors import LooseResultWarning, ModelError
+from symreach.model.declarations import Source, check_symbols, read_system, rows_of, table
+from symreach.model.display import system_latex, system_text
+from symreach.model.problem import Problem
+from symreach.model.programs import define, monitored_step, parser_of
+from symreach.model.state_space import sampled
+from symreach.program.schedule import Schedule
+from symreach.results.bracket import Bracket
+from symreach.results.bracketing import bracketed, horizon_of
+from symreach.results.model import Model, step_count
+from symreach.results.observer import Observer, estimated
+from symreach.results.reaching import Exploration, sketch
+from symreach.results.tube import Tube
+from symreach.results.verdict import Verdict
+from symreach.results.verifying import verdict_of
+from symreach.sets.hybrid_zonotope import SetLike
+
+Result = TypeVar("Result")
+
+
+def _warned(result: Result, warning: str) -> Result:
+    if warning:
+        warnings.warn(warning, LooseResultWarning, stacklevel=3)
+    return result
+
+
+def _starting(problem: Problem, initial: SetLike, limits: Limits) -> tuple[Problem, InitialSet]:
+    with limits.enforced(limits.options.last_grace):
+        return starting(problem, initial)
+
+
+class System:
+    """A discrete-time system x⁺ = f(x, u, w, p), with an optional control law.
+
+    Parameters
+    ----------
+    dynamics
+        `{state: next state}`, or a Matrix or list of next states together with `states`.
+    control
+        `{input: law}`. A law may read states, parameters, disturbances and other inputs.
+    inputs
+        `{input: (low, high)}`. One with no law takes any value in its range at each step; one with
+        a law needs no range, and must stay in it if it has one.
+    disturbances
+        `{symbol: (low, high)}`: any value in the range at each step. Here, in `inputs` and in
+        `parameters`, a set such as `{0, 1}` is just those values.
+    parameters
+        `{symbol: number}`, or a range: unknown, but the same at every step.
+    states
+        The states' symbols, if `dynamics` is a Matrix or a list.
+    outputs
+        `{symbol: formula}`: values that `reach` bounds like states, and that laws and conditions
+        may read. One may read disturbances, as noise.
+    time
+        A symbol for step × `dt`, which any formula or condition may read. It is not a state.
+    dt
+        The length of a step, by default 1. It, and constants compared with `time`, are the
+        decimals that were typed: with `dt=0.1`, both `t <= 0.3` and `t >= 0.3` hold at step 3.
+
+    Raises
+    ------
+    ModelError
+        If a symbol is undeclared or declared twice, or a formula or range cannot be used.
+
+    Examples
+    --------
+    >>> x, v, u = sp.symbols("x v u")
+    >>> system = sr.System({x: x + v / 10, v: v + (u - sp.sin(x)) / 10}, control={u: -2 * v})
+    >>> system.states
+    (x, v)
+    """
+
+    def __init__(
+        self,
+        dynamics: Dynamics,
+        *,
+        control: MappingLike[Variable, Formula] | None = None,
+        inputs: Ranges | None = None,
+        disturbances: Ranges | None = None,
+        parameters: Ranges | None = None,
+        states: Sequence[Variable] | Variable | None = None,
+        outputs: MappingLike[Variable, Formula] | None = None,
+        time: Variable | None = None,
+        dt: Formula | None = None,
+    ) -> None:
+        given = {
+            "dynamics": rows_of(dynamics, states),
+            "control": control,
+            "inputs": inputs,
+            "disturbances": disturbances,
+            "parameters": parameters,
+            "outputs": outputs,
+        }
+        self._adopt(*read_system(given, time, dt))
+
+    def _adopt(self, problem: Problem, source: Source) -> None:
+        """Every formula is parsed here, so that a bad one fails at once."""
+        self._problem, self._source = problem, source
+        self._checked_loop, _ = monitored_step(problem)
+        parser = parser_of(problem, [*problem.augmented, *problem.signals, *problem.control])
+        define(problem, parser, problem.outputs)
+        if problem.is_flow:
+            check_rates(problem)
+
+    @classmethod
+    def discretize(
+        cls,
+        rhs: Dynamics,
+        dt: Formula,
+        *,
+        method: str = "euler",
+        control: MappingLike[Variable, Formula] | None = None,
+        inputs: Ranges | None = None,
+        disturbances: Ranges | None = None,
+        parameters: Ranges | None = None,
+        states: Sequence[Variable] | Variable | None = None,
+        outputs: MappingLike[Variable, Formula] | None = None,
+        time: Variable | None = None,
+        updates: MappingLike[Variable, Formula] | None = None,
+        substeps: int = 1,
+    ) -> System:
+        """The system that samples ẋ = rhs, exactly or by a Runge-Kutta method.
+
+        Parameters
+        ----------
+        rhs
+            `{state: rate}`, or a Matrix or list of rates together with `states`.
+        dt
+            The length of a step: a positive number, or a formula in the parameters.
+        method
+            "exact" is the differential equation itself, with a proven error. "euler" and "rk4"
+            replace it by the formulas of that method.
+        control, inputs, disturbances, parameters, states, outputs, time
+            As for `System`. Inputs and laws are held over the step. So are disturbances, except
+            that with "exact" one in `rhs` may change at any instant.
+        updates
+            `{state: next state}` for states of the controller, which change only at the samples.
+            They come after the other states.
+        substeps
+            How many steps of "euler" or "rk4" to take within each step, under the same inputs.
+
+        Returns
+        -------
+        System
+            With "exact", its guarantees are about the differential equation, also between samples.
+            Otherwise they are about the discretised model alone.
+
+        Raises
+        ------
+        ModelError
+            If `dt` is not positive or `method` is unknown; with "exact", if a rate can jump within
+            a step; and as for `System`.
+
+        Examples
+        --------
+        >>> x = sp.Symbol("x")
+        >>> sr.System.discretize({x: -x}, 0.5).simulate([8], 2).tolist()
+        [[8.0], [4.0], [2.0]]
+        >>> sr.System.discretize({x: -x}, 0.5, method="exact").simulate([8], 2).round(4).tolist()
+        [[8.0], [4.8522], [2.943]]
+        """
+        given = {
+            "rhs": rows_of(rhs, states),
+            "updates": updates,
+            "control": control,
+            "inputs": inputs,
+            "disturbances": disturbances,
+            "parameters": parameters,
+            "outputs": outputs,
+        }
+        system = object.__new__(cls)
+        system._adopt(*read_system(given, time, dt, method, substeps))
+        return system
+
+    @classmethod
+    def from_state_space(
+        cls,
+        plant: StateSpace,
+        x: Sequence[Variable] | Variable,
+        u: Formula | Formulas,
+        y: Sequence[Variable] | Variable | None = None,
+        *,
+        dt: Formula | None = None,
+        control: MappingLike[Variable, Formula] | None = None,
+        inputs: Ranges | None = None,
+        disturbances: Ranges | None = None,
+        parameters: Ranges | None = None,
+        outputs: MappingLike[Variable, Formula] | None = None,
+        time: Variable | None = None,
+        updates: MappingLike[Variable, Formula] | None = None,
+        method: str = "zoh",
+    ) -> System:
+        """The system around a linear plant ẋ or x⁺ = A x + B u, with y = C x + D u.
+
+        Parameters
+        ----------
+        plant
+            A StateSpace of python-control or SciPy, continuous or discrete.
+        x
+            A symbol for each state of the plant.
+        u
+            What drives each input of the plant: a symbol that is declared below, or any formula.
+        y
+            A symbol for each output of the plant, if any is wanted.
+        dt
+            The time between samples. A continuous plant needs it; a discrete one has its own.
+        control, inputs, disturbances, parameters, outputs, time
+            As for `System`. The outputs come besides `y`.
+        updates
+            `{state: next state}` for states of the controller. They come after `x`.
+        method
+            "zoh" samples a continuous plant's matrices in floats, with `u` held over each step.
+            "exact" keeps its differential equation, as in `discretize`: then inputs and laws are
+            held, and the states, time and disturbances that `u` reads are not.
+
+        Returns
+        -------
+        System
+            With "zoh", the guarantees are about the sampled matrices, and about the samples only.
+
+        Raises
+        ------
+        ModelError
+            If the plant is no StateSpace, a size, `dt` or `method` does not fit it, and as for
+            `System`.
+
+        Examples
+        --------
+        >>> from scipy.signal import StateSpace
+        >>> x, u, y = sp.symbols("x u y")
+        >>> plant = StateSpace(0, 1, 2, 0)
+        >>> loop = sr.System.from_state_space(plant, x, u, y, dt=0.25, control={u: -y})
+        >>> loop.simulate([8], 2).round(6).tolist()
+        [[8.0], [4.0], [2.0]]
+        """
+        linear = sampled(plant, x, u, y, dt, method)
+        discrete, further = table(updates, "updates"), table(outputs, "outputs")
+        check_symbols({"x": linear.dynamics, "updates": discrete})
+        check_symbols({"y": linear.outputs, "outputs": further})
+        make: Callable[..., System] = partial(cls, linear.dynamics | discrete)
+        if method == "exact":
+            make = partial(cls.discretize, linear.dynamics, method=method, updates=discrete)
+        return make(
+            control=control,
+            inputs=inputs,
+            disturbances=disturbances,
+            parameters=parameters,
+            outputs=linear.outputs | further,
+            time=time,
+            dt=linear.dt,
+        )
+
+    @property
+    def states(self) -> tuple[Variable, ...]:
+        """The states' symbols, in the order of every array and set."""
+        return tuple(self._source.reader.symbols[name] for name in self._problem.signature.states)
+
+    @cached_property
+    def _loop(self) -> Schedule:
+        return monitored_step(self._problem, searched=False)[0]
+
+    def simulate(
+        self,
+        x0: Values,
+        steps: int,
+        *,
+        inputs: Values | None = None,
+        disturbances: Values | None = None,
+        parameters: Values | None = None,
+        seed: Seed | None = None,
+        readings: Values | None = None,
+    ) -> Array:
+        """Trajectories of the system's own formulas, in floats; they prove nothing.
+
+        With `method="exact"` the differential equation is solved to about nine digits.
+
+        Parameters
+        ----------
+        x0
+            One state, m states as rows, or `{state: value or m values}`.
+        steps
+            How many steps to take.
+        inputs, disturbances
+            `{symbol: number, (steps,) or (steps, m) array}`, or one array with a last axis for the
+            symbols. What is not given, and has no law, is drawn evenly from its range. With
+            `method="exact"` a disturbance may have k × steps rows, each held for 1 / k of a step.
+        parameters
+            Likewise for the uncertain parameters, with no axis for the steps.
+        seed
+            Of the values drawn.
+        readings
+            With `method="exact"`: the disturbances at the very samples, where laws and updates read
+            them. By default each is the value that is held from that sample on.
+
+        Returns
+        -------
+        ndarray
+            Shaped (steps + 1, n) from one state, and (steps + 1, m, n) from m.
+
+        Raises
+        ------
+        ModelError
+            If a state has no value, or a shape does not fit.
+        DomainError
+            If a trajectory leaves the domain of a function, or a solution blows up.
+
+        Examples
+        --------
+        >>> x, u = sp.symbols("x u")
+        >>> system = sr.System({x: x + u}, inputs={u: (-1, 1)})
+        >>> system.simulate({x: 0}, 2, inputs={u: [1, -0.5]}).tolist()
+        [[0.0], [1.0], [0.5]]
+        """
+        if readings is not None and not self._problem.is_flow:
+            raise ModelError('readings= is for method="exact". Give disturbances= alone.')
+        return simulate(
+            self._problem,
+            (self._loop,),
+            x0,
+            step_count(steps),
+            (inputs, disturbances, parameters, readings),
+            seed,
+        )
+
+    def compile(
+        self,
+        domain: SetLike,
+        *,
+        tol: Tolerance | None = None,
+        cells: int | None = None,
+        error: str = "cell",
+        products: str = "auto",
+    ) -> Model:
+        """The state-update sets over a domain; outer.
+
+        Parameters
+        ----------
+        domain
+            A set of states, `{state: range or set of values}`, or a bounded condition. A model
+            that reads the time needs its range here too.
+        tol
+            A number, or one for each state: every point of Ψ̄ is this close to the true update,
+            away from jumps. By default 0.25 % of the range of each next state.
+        cells
+            Instead of `tol`, an even grid with this many cells along each axis of each leaf.
+        error
+            "cell" gives each cell a one-sided band of its own; "uniform" is the paper's one
+            symmetric band for each leaf.
+        products
+            Subtrees of two arguments go on "delaunay" triangles, or are nested, with each product
+            as a difference of "squares". "auto" builds both and keeps the better.
+
+        Returns
+        -------
+        Model
+            The sets Ψ̄, Θ and Φ̄, their proven errors, and the steps that use them.
+
+        Raises
+        ------
+        ModelError
+            If the domain or an option cannot be used, or the mesh would be too large.
+        DomainError
+            If a formula may be undefined somewhere in the domain.
+
+        Examples
+        --------
+        >>> x = sp.Symbol("x")
+        >>> model = sr.System({x: sp.sin(x)}).compile({x: (0, 2)}, tol=0.05)
+        >>> bool(model.error[x] <= 0.05)
+        True
+        """
+        options = mesh_options(self._problem.signature.states, tol, cells, error, products)
+        return replace(
+            compile_model(self._problem, domain, options),
+            _simulate=partial(Sampler, self._problem),
+        )
+
+    def reach(
+        self,
+        initial: SetLike,
+        steps: int,
+        *,
+        rtol: float = 0.01,
+        atol: Tolerance | None = None,
+        time_limit: float | None = TIME_LIMIT,
+        memory_limit: float | None = MEMORY_LIMIT,
+        workers: int | None = None,
+        executor: Executor | None = None,
+        progress: bool | None = None,
+        seed: int = 0,
+    ) -> Tube:
+        """The reachable sets, refined to a tolerance; outer.
+
+        It stops when each state's bounds at each step are at most `atol + rtol * width` wider than
+        the range that real trajectories attain.
+
+        Parameters
+        ----------
+        initial
+            A set of states; `{state: range, number or set of values}`; or a bounded condition.
+        steps
+            How many steps to take.
+        rtol
+            The gap allowed, as a share of the state's width at that step.
+        atol
+            A number, or one for each state and, if wanted, each output. By default rtol / 100 of
+            its own greatest width, plus what rounding and an integrator add to its own size.
+        time_limit, memory_limit
+            Seconds and bytes; None for no limit. The call ends within 3 s of the first, and steps
+            that it has not reached by then have infinite bounds.
+        workers
+            A number of processes, or -1 for one on each core. By default only this process works.
+        executor
+            Instead of `workers`, any `concurrent.futures.Executor` or a Dask client.
+        progress
+            Whether to show a bar. By default a terminal or notebook gets one after a second.
+        seed
+            Of the trajectories tried. A run that converges is the same for the same seed.
+
+        Returns
+        -------
+        Tube
+            The sets of steps 0 to `steps`, with `gap` and `converged`. With `method="exact"`,
+            its `bounds(between=True)` cover the times between them.
+
+        Raises
+        ------
+        ModelError
+            If the initial set or an option cannot be used.
+        DomainError
+            If a trajectory leaves the domain of a function or a law the range of its input, or a
+            solution blows up.
+
+        Warns
+        -----
+        LooseResultWarning
+            If it stops short of the tolerance. The tube is the best so far, and sound.
+
+        Examples
+        --------
+        >>> x = sp.Symbol("x")
+        >>> system = sr.System({x: x / 2})
+        >>> tube = system.reach({x: (4, 8)}, 2)
+        >>> tube.converged, tube.bounds().upper[:, 0].round(6).tolist()
+        (True, [8.0, 4.0, 2.0])
+        """
+        limits = search_limits(time_limit, memory_limit, workers, executor, progress, seed)
+        problem = replace(self._problem, steps=step_count(steps))
+        relative, absolute = amount(rtol, "rtol", zero=True), absolute_tolerances(atol, problem)
+        if not relative and not (absolute > 0).all():
+            raise ModelError("With rtol=0, atol must be positive.")
+        exploration = Exploration(*_starting(problem, initial, limits), limits, relative)
+        return _warned(*exploration.reach(absolute, self._loop_of(exploration.problem)))
+
+    def verify(
+        self,
+        initial: SetLike,
+        steps: float,
+        *,
+        safe: Conditions | None = None,
+        goal: Conditions | None = None,
+        time_limit: float | None = TIME_LIMIT,
+        memory_limit: float | None = MEMORY_LIMIT,
+        workers: int | None = None,
+        executor: Executor | None = None,
+        progress: bool | None = None,
+        seed: int = 0,
+    ) -> Verdict:
+        """Prove a claim about every trajectory, or find one that breaks it.
+
+        Parameters
+        ----------
+        initial
+            A set of states; `{state: range, number or set of values}`; or a bounded condition.
+        steps
+            How many steps to take, or `math.inf` for all time. Then `verdict.invariant` proves
+            `safe`. It is a set of states, unless the proof needs the uncertain parameters to be
+            constant: then they are its last coordinates.
+        safe
+            A SymPy condition, or a list of them, that must hold at every step. Step 0 counts.
+            It may read any symbol of the system, as in `Implies(t >= 3, abs(y) < 0.1)`. With
+            `method="exact"` it must hold between the samples too.
+        goal
+            Likewise, but each trajectory must meet it at some step: only the samples count.
+        time_limit, memory_limit
+            Seconds and bytes; None for no limit. At either, the verdict is "unknown".
+        workers
+            A number of processes, or -1 for one on each core. By default only this process works.
+        executor
+            Instead of `workers`, any `concurrent.futures.Executor` or a Dask client.
+        progress
+            Whether to show a bar. By default a terminal or notebook gets one after a second.
+        seed
+            Of the trajectories tried.
+
+        Returns
+        -------
+        Verdict
+            "verified" is a proof, and "violated" comes with a real trajectory.
+
+        Raises
+        ------
+        ModelError
+            If there is no condition, the initial set or an option cannot be used, or a claim about
+            all time has a model or condition that reads the time.
+        DomainError
+            If a trajectory leaves the domain of a function or a law the range of its input, or a
+            solution blows up.
+
+        Examples
+        --------
+        >>> x = sp.Symbol("x")
+        >>> system = sr.System({x: x / 2})
+        >>> system.verify({x: (4, 8)}, 3, safe=x > 0, goal=x < 1.5).status
+        'verified'
+        >>> [4] in system.verify({x: (4, 8)}, float("inf"), safe=x >= 0).invariant
+        True
+        """
+        limits = search_limits(time_limit, memory_limit, workers, executor, progress, seed)
+        if safe is None and goal is None:
+            raise ModelError("verify needs a condition: give safe=, goal= or both.")
+        problem, roots = _starting(self._asked(steps, safe=safe, goal=goal), initial, limits)
+        if math.isinf(problem.steps):
+            verdict = verify_forever(problem, roots, limits)
+        else:
+            verdict = verdict_of(Exploration(problem, roots, limits))
+        return replace(verdict, _tube_to_draw=partial(sketch, problem, roots, verdict.tube))
+
+    def invariant(
+        self,
+        domain: SetLike,
+        *,
+        safe: Conditions | None = None,
+        rtol: float = 0.02,
+        time_limit: float | None = TIME_LIMIT,
+        memory_limit: float | None = MEMORY_LIMIT,
+        workers: int | None = None,
+        executor: Executor | None = None,
+        progress: bool | None = None,
+        seed: int = 0,
+    ) -> Bracket:
+        """The states that can stay in `domain`, and `safe`, for ever.
+
+        The controller chooses each input that has no law, knowing the state but not the coming
+        disturbance. The property must hold for every disturbance and parameter.
+
+        Parameters
+        ----------
+        domain
+            `{state: range or set of values}`, a bounded condition, or a set of states.
+        safe
+            A SymPy condition, or a list of them, that must hold at every step.
+        rtol
+            The share of the outer set's volume that may be left undecided.
+        time_limit, memory_limit, workers, executor, progress, seed
+            As for `reach`.
+
+        Returns
+        -------
+        Bracket
+            With `inner` ⊆ truth ⊆ `outer`, and `inputs(state)` if there are free inputs.
+
+        Raises
+        ------
+        ModelError
+            If the domain is unbounded, the model reads the time, or an argument cannot be used.
+        DomainError
+            If the model is found to be undefined at a safe state of the domain.
+
+        Warns
+        -----
+        LooseResultWarning
+            If it stops short of the tolerance. Both sets are sound.
+
+        Examples
+        --------
+        >>> x = sp.Symbol("x")
+        >>> stays = sr.System({x: x**2}).invariant({x: (-2, 2)})
+        >>> [0.9] in stays.inner, [1.1] in stays.outer
+        (True, False)
+        """
+        limits = search_limits(time_limit, memory_limit, workers, executor, progress, seed)
+        problem = self._asked(math.inf, safe=safe)
+        return _warned(*bracketed(problem, domain, rtol, limits))
+
+    def basin(
+        self,
+        target: SetLike,
+        domain: SetLike,
+        *,
+        steps: float = math.inf,
+        safe: Conditions | None = None,
+        rtol: float = 0.02,
+        time_limit: float | None = TIME_LIMIT,
+        memory_limit: float | None = MEMORY_LIMIT,
+        workers: int | None = None,
+        executor: Executor | None = None,
+        progress: bool | None = None,
+        seed: int = 0,
+    ) -> Bracket:
+        """The states that can surely reach `target` without leaving `domain` or `safe`.
+
+        Inputs, disturbances and parameters are as for `invariant`.
+
+        Parameters
+        ----------
+        target
+            Ranges of some states, a condition on the states, or a set of states.
+        domain
+            `{state: range or set of values}`, a bounded condition, or a set of states.
+        steps
+            The most steps that it may take.
+        safe
+            A SymPy condition, or a list of them, that must hold at every step up to arrival.
+        rtol
+            The share of the outer set's volume that may be left undecided.
+        time_limit, memory_limit, workers, executor, progress, seed
+            As for `reach`.
+
+        Returns
+        -------
+        Bracket
+            With `inner` ⊆ truth ⊆ `outer`, and `inputs(state)` if there are free inputs.
+
+        Raises
+        ------
+        ModelError
+            If the domain is unbounded, the model reads the time, or an argument cannot be used.
+        DomainError
+            If the model is found to be undefined at a safe state of the domain.
+
+        Warns
+        -----
+        LooseResultWarning
+            If it stops short of the tolerance. Both sets are sound.
+
+        Examples
+        --------
+        >>> x = sp.Symbol("x")
+        >>> basin = sr.System({x: x**3}).basin(abs(x) <= 0.1, {x: (-2, 2)})
+        >>> [0.9] in basin.inner, [1.1] in basin.outer
+        (True, False)
+        """
+        limits = search_limits(time_limit, memory_limit, workers, executor, progress, seed)
+        problem = self._asked(steps, safe=safe)
+        with limits.enforced(limits.options.last_grace):
+            region = read_region(problem, target, "The target")
+        return _warned(*bracketed(problem, domain, rtol, limits, region))
+
+    def estimate(
+        self,
+        initial: SetLike,
+        measured: Values,
+        *,
+        inputs: Values | None = None,
+        rtol: float = 0.05,
+        time_limit: float | None = None,
+        memory_limit: float | None = MEMORY_LIMIT,
+        workers: int | None = None,
+        executor: Executor | None = None,
+        progress: bool | None = None,
+        seed: int = 0,
+    ) -> Tube:
+        """The states that fit a record of measurements; outer.
+
+        Parameters
+        ----------
+        initial
+            A set of states; `{state: range, number or set of values}`; or a bounded condition.
+        measured
+            `{output: values}`, a DataFrame with such columns, or an array with a column for each
+            output. There is a value for each step from 0, and NaN where there is none.
+        inputs
+            Likewise for the inputs with no law; the last step's may be left out. One that is not
+            given may be anywhere in its range.
+        rtol
+            What linearising a piece may add, as a share of the noise.
+        time_limit, memory_limit
+            Seconds, and bytes for one step's pieces. Past the time limit the steps are coarse, and
+            those that two more seconds do not reach have infinite bounds.
+        workers, executor, seed
+            Taken as for `reach`, but without effect: each step needs the last, and draws nothing.
+        progress
+            As for `reach`.
+
+        Returns
+        -------
+        Tube
+            `tube[k]` holds every state that fits the data up to step k. If none does, that is
+            proven, and `tube.conflict` is the step. `tube.bounds([p])` narrows for a parameter.
+
+        Raises
+        ------
+        ModelError
+            If there is no output, or a name, a length or a value cannot be used.
+        DomainError
+            If the estimate has no finite bounds.
+
+        Warns
+        -----
+        LooseResultWarning
+            If a limit kept the pieces coarser than `rtol` asks. The sets are sound.
+
+        Examples
+        --------
+        >>> x, y, v = sp.symbols("x y v")
+        >>> system = sr.System({x: x + 1}, outputs={y: x + v}, disturbances={v: (-1, 1)})
+        >>> tube = system.estimate({x: (0, 10)}, {y: [5, 7.5, 20]})
+        >>> tube.bounds().lower[:2, 0].round(6).tolist(), tube.conflict
+        ([4.0, 6.5], 2)
+        """
+        limits = search_limits(time_limit, memory_limit, workers, executor, progress, seed)
+        with limits.enforced(limits.options.last_grace):
+            source = Filter.of(self._problem, initial, amount(rtol, "rtol"), limits.memory)
+        return _warned(*estimated(source, measured, inputs, limits))
+
+    def observer(self, initial: SetLike, *, rtol: float = 0.05) -> Observer:
+        """The same as `estimate`, for measurements that come one at a time.
+
+        Parameters
+        ----------
+        initial, rtol
+            As for `estimate`.
+
+        Returns
+        -------
+        Observer
+            Call its `update` and `predict` in turn. Each costs the same for ever.
+
+        Raises
+        ------
+        ModelError
+            If there is no output, or an argument cannot be used.
+
+        Examples
+        --------
+        >>> x, y, v = sp.symbols("x y v")
+        >>> system = sr.System({x: x + 1}, outputs={y: x + v}, disturbances={v: (-1, 1)})
+        >>> observer = system.observer({x: (0, 10)})
+        >>> [4.5] in observer.update({y: 5}), [4.5] in observer.predict()
+        (True, False)
+        """
+        return Observer(Filter.of(self._problem, initial, amount(rtol, "rtol"), MEMORY_LIMIT))
+
+    def _asked(self, steps: float, **conditions: Conditions | None) -> Problem:
+        given = {what: own for what, own in conditions.items() if own is not None}
+        read = {what: self._source.condition(own, what) for what, own in given.items()}
+        return replace(self._problem, steps=horizon_of(steps), conditions=read)
+
+    def _loop_of(self, problem: Problem) -> Schedule | None:
+        """The step that is at hand, unless the initial set has changed the checks in it."""
+        return self._checked_loop if problem.assumptions == self._problem.assumptions else None
+
+    def __repr__(self) -> str:
+        return system_text(self._problem, self._source)
+
+    def _repr_latex_(self) -> str:
+        return system_latex(self._problem, self._source)

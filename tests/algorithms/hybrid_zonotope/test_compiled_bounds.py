@@ -1,0 +1,130 @@
+"""A compiled model's bounds, forward and backward, against a MILP on the same matrices."""
+
+import numpy as np
+import pytest
+import sympy as sp
+from examples import p, paper_model, u, w, x, x1, x2, y, z
+from oracles import milp_support
+from scipy.optimize import linprog
+
+import symreach as sr
+from benchmarks import compiled, problems
+from symreach.algorithms.hybrid_zonotope.successors.constraints import constrained
+from symreach.algorithms.hybrid_zonotope.successors.precursors import Precursor
+from symreach.algorithms.hybrid_zonotope.successors.unrolled import Step
+from symreach.arithmetic.interval import Interval
+from symreach.kernel.relaxation import Forms
+from symreach.sets.arguments import query_of
+
+SMOOTH = {x: 0.5 * x + 0.4 * sp.sin(2 * y), y: 0.5 * y + 0.4 * sp.cos(2 * z), z: 0.5 * z - 0.3 * x}
+DOMAIN, START = dict.fromkeys(SMOOTH, (-2, 2)), dict.fromkeys(SMOOTH, (-0.7, 0.9))
+AXES = np.vstack([np.eye(3), -np.eye(3)])
+CASES = {
+    "smooth": (SMOOTH, START, {}),
+    "narrow": (SMOOTH, dict.fromkeys(SMOOTH, (0.3, 0.31)), {}),
+    "cut": (SMOOTH, [START, x + y + z <= 0], {}),
+    "relay": (SMOOTH | {x: 0.9 * x - sp.Piecewise((0.3, x + y > 0), (-0.3, True))}, START, {}),
+    "fenced": (SMOOTH | {x: 2.5 * x + 0.2 * y}, START, {}),
+    "disturbed": (SMOOTH | {z: SMOOTH[z] + w}, START, {"disturbances": {w: (-0.1, 0.2)}}),
+    "uncertain": (SMOOTH | {z: SMOOTH[z] + p}, START, {"parameters": {p: (-0.1, 0.2)}}),
+    "product": (SMOOTH | {x: 0.5 * x + 0.2 * y * z}, START, {}),
+    "two pieces": (SMOOTH, START | {z: {-0.5, 0.6}}, {}),
+}
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_the_search_brackets_the_exact_bounds_within_one_percent(name):
+    rows, start, options = CASES[name]
+    tube = sr.System(rows, **options).compile(DOMAIN, cells=4).reach(start, 3, check=False)
+    last = getattr(tube._sets[3], "base", tube._sets[3])
+    found = last.iteration.search(np.arange(1, 4), np.eye(3, last.dim), query_of(None))
+    exact = np.array([milp_support(tube[3], axis) for axis in AXES])
+    allowed = 0.01 * np.tile(exact[:3] + exact[3:], 2)
+    assert found.met.all() and (found.inner[2] <= exact + 1e-5).all()
+    lower, upper = tube.bounds()
+    for outer in (found.outer[2], np.r_[upper[3], -lower[3]]):
+        assert (exact - 1e-5 <= outer).all() and (outer <= exact + allowed + 1e-5).all()
+
+
+def test_a_loaded_cart_pole_is_bounded_for_twenty_steps(tmp_path):
+    problem = problems.cart_pole()
+    domain = dict(zip(problem.dynamics, compiled.DOMAIN, strict=True))
+    problem.system().compile(domain, tol=1e-3).save(tmp_path / "model.npz")
+    lower, upper = sr.load(tmp_path / "model.npz").reach(problem.initial, 20).bounds()
+    starts = np.array(np.meshgrid(*problem.initial.values())).reshape(4, -1).T
+    paths = problem.system().simulate(starts, 20)
+    assert ((lower[:, None] <= paths) & (paths <= upper[:, None])).all()
+    assert (upper - lower <= 1.06 * np.ptp(paths, axis=1)).all()
+
+
+def test_the_checks_in_three_dimensions_name_the_first_step_that_fails():
+    rows, start = {x: 1.5 * x, y: 0.5 * y + 0.1 * sp.sin(x), z: 0.5 * z + 0.1 * u}, START
+    law = {"control": {u: x}}
+    model = sr.System(rows, inputs={u: (-3, 3)}, **law).compile(DOMAIN)
+    assert len(model.reach(start, 2)) == 3
+    with pytest.raises(sr.DomainError, match=r"step 2 leaves the domain of x.*2\.025"):
+        model.reach(start, 5)
+    model = sr.System(rows, inputs={u: (-1.5, 1.5)}, **law).compile(dict.fromkeys(rows, (-9, 9)))
+    assert len(model.reach(start, 2)) == 3
+    for steps in (3, 5):
+        with pytest.raises(sr.DomainError, match="step 2, the control law leaves the range of u"):
+            model.reach(start, steps)
+    with pytest.raises(sr.DomainError, match="control law leaves the range of u"):
+        model.successor(model.reach(start, 2)[2])
+
+
+@pytest.mark.parametrize("target", [{x: (0.1, 0.4), y: (-0.2, 0.3)}, {x: 0.2, y: 0.1}, x + y >= 1])
+def test_backward_sets_in_the_plane_are_exact(target, tmp_path):
+    rows = {x: 1.2 * x + 0.4 * sp.sin(2 * y) + 0.1 * u, y: 1.3 * y - 0.3 * abs(x) + 0.2 * u}
+    model = sr.System(rows, inputs={u: (-1, 0.5)}).compile(dict.fromkeys(rows, (-2, 2)), cells=4)
+    model.backward(target, 3).save(tmp_path / "tube.npz")
+    for last in (model.backward(target, 3)[3], sr.load(tmp_path / "tube.npz")[3]):
+        assert isinstance(last._structure, Precursor)
+        for direction in np.random.default_rng(0).normal(size=(2, 2)):
+            assert last.support(direction) == pytest.approx(milp_support(last, direction), abs=1e-5)
+
+
+def test_merged_backward_pieces_give_the_bounds_of_all_pieces():
+    last = paper_model().backward({x1: (-0.1, 0.1), x2: (-0.1, 0.1)}, 8)[8]
+    bounds = np.array(last.bounds())
+    points = np.vstack([piece.vertices for piece in last._structure.pieces(10**5, query_of(None))])
+    assert bounds == pytest.approx(np.array([points.min(axis=0), points.max(axis=0)]), abs=1e-7)
+
+
+def test_a_target_that_nothing_reaches_has_empty_backward_sets():
+    tube = sr.System({x: x / 2, y: y / 2}).compile({x: (-1, 1), y: (-1, 1)}).backward({x: 0.4}, 3)
+    assert [states.is_empty() for states in tube] == [False, False, True, True]
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_constraints_lower_a_bound_to_that_of_the_lp(seed):
+    random = np.random.default_rng(seed)
+    probes = Forms.of(random.normal(size=(4, 1)), random.normal(size=(4, 1, 6)), np.zeros((4, 1)))
+    limits = Interval(probes.centres - 0.3, probes.centres + 0.6)
+    objectives = Forms.of(np.zeros(5), random.normal(size=(5, 6)), np.zeros(5))
+    sweep = [Step(probes, None, None, limits, None)]
+    raised, _ = constrained(sweep, objectives, np.zeros(5, dtype=int), np.arange(5))
+    for heeded, weights in enumerate(objectives.generators):
+        rows = probes.generators[:heeded, 0]
+        ends = np.repeat([0.6, 0.3], heeded)
+        best = -linprog(-weights, np.vstack([rows, -rows]), ends, bounds=(-1, 1)).fun
+        assert -1e-9 <= raised.range.hi[heeded] - best < 1e-4
+
+
+def test_a_zonotope_that_overflows_rules_out_no_path():
+    model = sr.System({x: 1e30 * x, y: sp.sin(y), z: z}).compile(DOMAIN, cells=2)
+    iteration = model.reach(START, 14, check=False)._sets[14].iteration
+    assert (iteration.search(np.array([14]), np.eye(3), query_of(0)).outer >= 0).all()
+
+
+@pytest.mark.parametrize("growth", [0.2, -2.5])
+def test_backward_bounds_in_three_dimensions_are_within_one_percent(growth):
+    rows = {x: 0.8 * x + 0.2 * sp.sin(y), y: y + 0.2 * sp.cos(2 * z), z: 0.4 * z + growth * x}
+    last = sr.System(rows).compile(DOMAIN, cells=4).backward(START, 3)[3]
+    found = last._structure._search(AXES, query_of(None))
+    exact = np.array([milp_support(last, axis) for axis in AXES])
+    allowed = 0.01 * np.tile(exact[:3] + exact[3:], 2)
+    assert found.met.all() and (found.inner <= exact + 1e-5).all()
+    lower, upper = last.bounds()
+    for outer in (found.outer, np.r_[upper, -lower]):
+        assert (exact - 1e-5 <= outer).all() and (outer <= exact + allowed + 1e-5).all()
