@@ -1,10 +1,14 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test benchmark
+.PHONY: demo quick test benchmark
 
 demo: .venv/installed
 	$(BIN)/python -m symreach demo
+
+quick: .venv/installed-test
+	$(BIN)/ruff check .
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 -m "not slow"
 
 test: .venv/installed-test
 	$(BIN)/ruff check .

@@ -47,6 +47,11 @@ def drawn() -> int:
     return count
 
 
+def first_call() -> float:
+    """Seconds, in a process that has only done its imports."""
+    return timed(lambda: supports(STEPS))[0]
+
+
 def peak_of_process() -> float:
     """In megabytes, libraries included, after the bounds and the picture."""
     supports(STEPS)
@@ -90,7 +95,7 @@ def under_limit(solver: str, sets: list[sr.HybridZonotope], expected: np.ndarray
 
 
 def main() -> None:
-    memory = apart(peak_of_process)
+    memory, first = apart(peak_of_process), apart(first_call)
     sets = by_hand.reachable_sets(STEPS)[1:]
     ours, found = timed(lambda: supports(STEPS), 5)
     gurobi, expected = timed(lambda: np.array([gurobi_supports(R, AXES) for R in sets]))
@@ -104,7 +109,13 @@ def main() -> None:
     table(
         ["Method", "Steps finished", "Seconds for those", "Off Gurobi, %"],
         [
-            ["symreach, with compiling", STEPS, ours, 100 * distance(found, expected)],
+            [
+                "symreach, with compiling: best of five",
+                STEPS,
+                ours,
+                100 * distance(found, expected),
+            ],
+            ["The same: first call of a process", STEPS, first, ""],
             ["Gurobi", STEPS, gurobi, ""],
         ]
         + [under_limit(name, sets, expected) for name in ("auto", "highs", "scip", "ZonoOpt")],

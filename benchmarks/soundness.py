@@ -13,6 +13,7 @@ import warnings
 from collections import Counter, defaultdict
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
+from functools import partial
 from unittest import mock
 
 import numpy as np
@@ -22,12 +23,26 @@ import symreach as sr
 from benchmarks import soundness_kinds
 from benchmarks.measure import conclude, table
 from benchmarks.random_systems import RandomSystem, floats, outside, random_system
-from symreach.algorithms.branch_and_bound import options
+from symreach.algorithms.branch_and_bound import loop
+from symreach.algorithms.branch_and_bound.goals.protocol import Goal
+from symreach.algorithms.branch_and_bound.methods.cutoff import CutoffTightening
+from symreach.algorithms.branch_and_bound.methods.evolution import Evolution
+from symreach.algorithms.branch_and_bound.methods.merging import ClusterMerging, GridMerging
+from symreach.algorithms.branch_and_bound.methods.protocol import Method
+from symreach.algorithms.branch_and_bound.strategy import Strategy, strategy_for
+from symreach.algorithms.propagation.problem import ReachProblem
 
 TRAJECTORIES = 50
 LIMITS = {"time_limit": None, "memory_limit": 6_000}  # a count of regions, so that runs repeat
 # Searches this short seldom stall, so half of them start with a method for that.
-METHODS = (None, "merge", None, "cluster", "cutoff", None)
+METHODS = (
+    None,
+    GridMerging(12),
+    None,
+    ClusterMerging(most_turns=1, pieces_in_plane=8, pieces_in_space=8),
+    CutoffTightening(),
+    None,
+)
 KINDS = {
     "time and tables": soundness_kinds.timed,
     "all time": soundness_kinds.forever,
@@ -38,17 +53,21 @@ FAILURES = ("wrong answers", "crashes")
 REPORT_EVERY = 200  # seeds
 
 
+def _strategy(method: Method | None, problem: ReachProblem, goal: Goal) -> Strategy:
+    usual = strategy_for(problem, goal)
+    if method is None:
+        return replace(usual, at_jumps=(ClusterMerging(most_turns=1), Evolution(most_turns=1)))
+    options = replace(usual.options, patience=0)
+    return replace(usual, at_jumps=(), when_stalled=(method,), options=options)
+
+
 def check(seed: int) -> Counter[str]:
     """What was tried. An AssertionError says what was wrong."""
     case, random = random_system(seed, modes=seed % 7 == 6), np.random.default_rng([seed, 1])
     system, paths = case.system(), case.paths(random, TRAJECTORIES)
-    method, chosen = METHODS[seed % len(METHODS)], replace(options.DEFAULTS, most_turns=1)
-    if method:
-        chosen = replace(
-            chosen, jump_methods=(), patience=0, methods=(method,), grids=(12,), first_pieces=(8, 8)
-        )
+    chosen = partial(_strategy, METHODS[seed % len(METHODS)])
     tally = Counter({"systems": 1, "trajectories": len(paths)})
-    with warnings.catch_warnings(), mock.patch.object(options, "DEFAULTS", chosen):
+    with warnings.catch_warnings(), mock.patch.object(loop, "strategy_for", chosen):
         warnings.simplefilter("error")
         warnings.simplefilter("ignore", sr.LooseResultWarning)
         try:

@@ -23,6 +23,8 @@ from symreach.results.verdict import Verdict
 from symreach.sets import HybridZonotope, box, polytope, sos, zonotope
 from symreach.system import System
 
+__version__ = "0.1.0"
+
 __all__ = [
     "Bracket",
     "DomainError",

@@ -1,4 +1,4 @@
-"""A discrete-time system, written in SymPy."""
+"""A system, written in SymPy, and the questions that can be asked of it."""
 
 from __future__ import annotations
 
@@ -11,29 +11,29 @@ from functools import cached_property, partial
 from typing import TypeVar
 
 from symreach.algorithms.arguments import (
-    MEMORY_LIMIT,
-    TIME_LIMIT,
     absolute_tolerances,
     amount,
-    mesh_options,
+    horizon_of,
     search_limits,
+    step_count,
 )
-from symreach.algorithms.branch_and_bound.options import Limits
 from symreach.algorithms.estimation.filter import Filter
-from symreach.algorithms.hybrid_zonotope.compiling import compile_model
+from symreach.algorithms.hybrid_zonotope.compiling import compile_system
+from symreach.algorithms.hybrid_zonotope.options import mesh_options
 from symreach.algorithms.initial_set.roots import starting
-from symreach.algorithms.invariance.forever.posing import verify_forever
-from symreach.algorithms.invariance.posing import read_region
+from symreach.algorithms.invariance.bracket import bracket
+from symreach.algorithms.invariance.posing import over_domain, read_region
+from symreach.algorithms.limits import LAST_GRACE, MEMORY_LIMIT, TIME_LIMIT, Limits
 from symreach.algorithms.propagation.initial import InitialSet
 from symreach.algorithms.simulation.simulate import Sampler, simulate
 from symreach.common.arrays import Array
 from symreach.common.types import (
     Conditions,
-    Dynamics,
     Formula,
     Formulas,
     MappingLike,
     Ranges,
+    RightHandSide,
     Seed,
     StateSpace,
     Tolerance,
@@ -41,21 +41,23 @@ from symreach.common.types import (
     Variable,
 )
 from symreach.dynamics.flow.continuity import check_rates
+from symreach.dynamics.flow.programs import check_sample
+from symreach.dynamics.map import Map
 from symreach.errors import LooseResultWarning, ModelError
 from symreach.model.declarations import Source, check_symbols, read_system, rows_of, table
 from symreach.model.display import system_latex, system_text
 from symreach.model.problem import Problem
-from symreach.model.programs import define, monitored_step, parser_of
+from symreach.model.programs import define, parser_of, step_program
+from symreach.model.regions import Region
 from symreach.model.state_space import sampled
-from symreach.program.schedule import Schedule
-from symreach.results.bracket import Bracket
-from symreach.results.bracketing import bracketed, horizon_of
-from symreach.results.model import Model, step_count
+from symreach.program.program import Program
+from symreach.results.bracket import Bracket, bracket_of
+from symreach.results.model import Model
 from symreach.results.observer import Observer, estimated
 from symreach.results.reaching import Exploration, sketch
 from symreach.results.tube import Tube
 from symreach.results.verdict import Verdict
-from symreach.results.verifying import verdict_of
+from symreach.results.verifying import verdict_of, verify_forever
 from symreach.sets.hybrid_zonotope import SetLike
 
 Result = TypeVar("Result")
@@ -68,12 +70,25 @@ def _warned(result: Result, warning: str) -> Result:
 
 
 def _starting(problem: Problem, initial: SetLike, limits: Limits) -> tuple[Problem, InitialSet]:
-    with limits.enforced(limits.options.last_grace):
+    with limits.enforced(LAST_GRACE):
         return starting(problem, initial)
 
 
+def _bracket(
+    problem: Problem, domain: SetLike, rtol: float, limits: Limits, target: Region | None = None
+) -> tuple[Bracket, str]:
+    tolerance = amount(rtol, "rtol")
+    with limits.enforced(LAST_GRACE):
+        problem, sides, game = over_domain(problem, domain, target)
+    found = bracket(problem, sides, game, tolerance, limits)
+    return bracket_of(problem, game, found), found.warning
+
+
 class System:
-    """A discrete-time system x⁺ = f(x, u, w, p), with an optional control law.
+    """A system in discrete or continuous time, with an optional control law.
+
+    This makes the map x⁺ = f(x, u, w, p). `discretize` and `from_state_space` make a system of a
+    differential equation.
 
     Parameters
     ----------
@@ -115,7 +130,7 @@ class System:
 
     def __init__(
         self,
-        dynamics: Dynamics,
+        dynamics: RightHandSide,
         *,
         control: MappingLike[Variable, Formula] | None = None,
         inputs: Ranges | None = None,
@@ -139,16 +154,17 @@ class System:
     def _adopt(self, problem: Problem, source: Source) -> None:
         """Every formula is parsed here, so that a bad one fails at once."""
         self._problem, self._source = problem, source
-        self._checked_loop, _ = monitored_step(problem)
+        self._parsed = None if problem.is_flow else step_program(problem)[0]
         parser = parser_of(problem, [*problem.augmented, *problem.signals, *problem.control])
         define(problem, parser, problem.outputs)
         if problem.is_flow:
+            check_sample(problem)
             check_rates(problem)
 
     @classmethod
     def discretize(
         cls,
-        rhs: Dynamics,
+        rhs: RightHandSide,
         dt: Formula,
         *,
         method: str = "euler",
@@ -299,8 +315,8 @@ class System:
         return tuple(self._source.reader.symbols[name] for name in self._problem.signature.states)
 
     @cached_property
-    def _loop(self) -> Schedule:
-        return monitored_step(self._problem, searched=False)[0]
+    def _step(self) -> Map:
+        return Map.of(self._problem, step_program(self._problem, searched=False)[0])
 
     def simulate(
         self,
@@ -358,7 +374,7 @@ class System:
             raise ModelError('readings= is for method="exact". Give disturbances= alone.')
         return simulate(
             self._problem,
-            (self._loop,),
+            lambda: self._step,
             x0,
             step_count(steps),
             (inputs, disturbances, parameters, readings),
@@ -413,10 +429,8 @@ class System:
         True
         """
         options = mesh_options(self._problem.signature.states, tol, cells, error, products)
-        return replace(
-            compile_model(self._problem, domain, options),
-            _simulate=partial(Sampler, self._problem),
-        )
+        compiled = compile_system(self._problem, domain, options)
+        return Model(compiled, partial(Sampler, self._problem))
 
     def reach(
         self,
@@ -493,7 +507,7 @@ class System:
         if not relative and not (absolute > 0).all():
             raise ModelError("With rtol=0, atol must be positive.")
         exploration = Exploration(*_starting(problem, initial, limits), limits, relative)
-        return _warned(*exploration.reach(absolute, self._loop_of(exploration.problem)))
+        return _warned(*exploration.reach(absolute, self._parsed_for(exploration.problem)))
 
     def verify(
         self,
@@ -624,7 +638,7 @@ class System:
         """
         limits = search_limits(time_limit, memory_limit, workers, executor, progress, seed)
         problem = self._asked(math.inf, safe=safe)
-        return _warned(*bracketed(problem, domain, rtol, limits))
+        return _warned(*_bracket(problem, domain, rtol, limits))
 
     def basin(
         self,
@@ -686,9 +700,9 @@ class System:
         """
         limits = search_limits(time_limit, memory_limit, workers, executor, progress, seed)
         problem = self._asked(steps, safe=safe)
-        with limits.enforced(limits.options.last_grace):
+        with limits.enforced(LAST_GRACE):
             region = read_region(problem, target, "The target")
-        return _warned(*bracketed(problem, domain, rtol, limits, region))
+        return _warned(*_bracket(problem, domain, rtol, limits, region))
 
     def estimate(
         self,
@@ -753,8 +767,8 @@ class System:
         ([4.0, 6.5], 2)
         """
         limits = search_limits(time_limit, memory_limit, workers, executor, progress, seed)
-        with limits.enforced(limits.options.last_grace):
-            source = Filter.of(self._problem, initial, amount(rtol, "rtol"), limits.memory)
+        with limits.enforced(LAST_GRACE):
+            source = self._filter(initial, rtol, limits.memory)
         return _warned(*estimated(source, measured, inputs, limits))
 
     def observer(self, initial: SetLike, *, rtol: float = 0.05) -> Observer:
@@ -783,16 +797,25 @@ class System:
         >>> [4.5] in observer.update({y: 5}), [4.5] in observer.predict()
         (True, False)
         """
-        return Observer(Filter.of(self._problem, initial, amount(rtol, "rtol"), MEMORY_LIMIT))
+        return Observer(self._filter(initial, rtol, MEMORY_LIMIT))
+
+    def _filter(self, initial: SetLike, rtol: float, memory: float) -> Filter:
+        tolerance, problem = amount(rtol, "rtol"), self._problem
+        if not problem.outputs:
+            raise ModelError(
+                "This system has nothing to measure. Declare each sensor with its noise, as in "
+                "outputs={y: x + v}, disturbances={v: (-0.1, 0.1)}."
+            )
+        return Filter.of(*starting(problem, initial), tolerance, memory)
 
     def _asked(self, steps: float, **conditions: Conditions | None) -> Problem:
         given = {what: own for what, own in conditions.items() if own is not None}
         read = {what: self._source.condition(own, what) for what, own in given.items()}
         return replace(self._problem, steps=horizon_of(steps), conditions=read)
 
-    def _loop_of(self, problem: Problem) -> Schedule | None:
+    def _parsed_for(self, problem: Problem) -> Program | None:
         """The step that is at hand, unless the initial set has changed the checks in it."""
-        return self._checked_loop if problem.assumptions == self._problem.assumptions else None
+        return self._parsed if problem.assumptions == self._problem.assumptions else None
 
     def __repr__(self) -> str:
         return system_text(self._problem, self._source)

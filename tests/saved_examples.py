@@ -46,7 +46,7 @@ def answers(thing):
 def timed_answers(thing):
     """What version 2 added."""
     if isinstance(thing, sr.Model):
-        return [thing._horizon]
+        return [thing._system.horizon]
     if isinstance(thing, sr.Tube):
         return [*thing.times, *np.ravel(thing.bounds(["y", "u"])).tolist()]
     return []

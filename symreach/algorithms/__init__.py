@@ -1,1 +1,16 @@
-"""x"""
+"""A folder for each algorithm, with its options, its loop and its references.
+
+| Folder | Answers |
+|---|---|
+| `invariance` | `invariant`, `basin`, and `verify` for all time |
+| `estimation` | `estimate` and `observer` |
+| `simulation` | `simulate` |
+| `initial_set` | Reads the start of a call, as boxes or cut zonotopes |
+| `hybrid_zonotope` | `compile`: the paper's route to Ψ̄, and sets stepped through it |
+| `branch_and_bound` | `reach` and `verify` |
+| `merging` | Bounds by convex pieces, where splitting the start cannot help |
+| `falsification` | Real trajectories: inner bounds and counterexamples |
+| `propagation` | The loops over steps, for Taylor models and for floats |
+
+Each imports only from those below it, and from `arguments`, `limits`, `progress` and `workers`.
+"""

@@ -1,14 +1,15 @@
-"""Checks on the options of compile, reach and verify."""
+"""Checks on the options that users pass to the algorithms."""
 
 from __future__ import annotations
 
+import math
+import numbers
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from symreach.algorithms.branch_and_bound.options import Limits
-from symreach.algorithms.hybrid_zonotope.translate import PRODUCTS, MeshOptions
+from symreach.algorithms.limits import Limits
 from symreach.common.arrays import Array
 from symreach.common.budget import Deadline
 from symreach.common.labels import by_name, names_any
@@ -17,8 +18,7 @@ from symreach.errors import ModelError
 from symreach.model.problem import Problem, names_of
 from symreach.sets.arguments import whole_number
 
-TIME_LIMIT = 60.0
-MEMORY_LIMIT = 2**30
+MOST_STEPS = 100_000
 
 
 def amount(value: Any, what: str, *, zero: bool = False) -> float:
@@ -54,26 +54,6 @@ def absolute_tolerances(atol: Any, problem: Problem) -> Array:
     return result
 
 
-def mesh_options(
-    names: tuple[str, ...], tol: Any, cells: Any, error: Any, products: Any
-) -> MeshOptions:
-    if tol is not None and cells is not None:
-        raise ModelError("Give either tol or cells, not both.")
-    if error not in ("cell", "uniform"):
-        raise ModelError(f"error must be 'cell' or 'uniform', not {error!r}.")
-    if products not in tuple(PRODUCTS):
-        raise ModelError(
-            f"products must be one of {', '.join(map(repr, PRODUCTS))}, not {products!r}."
-        )
-    tolerances = None if tol is None else per_row(tol, names, "tol")
-    return MeshOptions(
-        tolerances,
-        None if cells is None else whole_number(cells, "cells", 1),
-        error == "uniform",
-        products,
-    )
-
-
 def search_limits(
     time_limit: Any, memory_limit: Any, workers: Any, executor: Any, progress: Any, seed: Any
 ) -> Limits:
@@ -81,3 +61,15 @@ def search_limits(
     return Limits(
         Deadline(time_limit), memory, workers, executor, progress, whole_number(seed, "seed", 0)
     )
+
+
+def step_count(steps: Any) -> int:
+    if (count := whole_number(steps, "steps", 0)) > MOST_STEPS:
+        raise ModelError(f"steps is {count:,}, and the limit is {MOST_STEPS:,}.")
+    return count
+
+
+def horizon_of(steps: Any) -> float:
+    """A count, or infinity."""
+    endless = isinstance(steps, numbers.Number) and steps == math.inf
+    return math.inf if endless else step_count(steps)

@@ -90,6 +90,16 @@ class Interval:
             np.minimum(np.maximum(self.lo, low), high), np.maximum(np.minimum(self.hi, high), low)
         )
 
+    def halved(self, axes: Array) -> Interval:
+        """Boxes, as columns, each cut across its axis: all the lower halves, then the upper."""
+        at, below, above = (axes, np.arange(len(axes))), self.hi.copy(), self.lo.copy()
+        below[at] = above[at] = np.clip(self.mid[at], self.lo[at], self.hi[at])
+        return Interval(np.hstack([self.lo, above]), np.hstack([below, self.hi]))
+
+    def repeated(self, count: int) -> Interval:
+        """One box as so many equal columns."""
+        return Interval(*(np.repeat(end[:, None], count, axis=1) for end in (self.lo, self.hi)))
+
     def hull(self, other: Any) -> Interval:
         other = Interval.of(other)
         return Interval(np.minimum(self.lo, other.lo), np.maximum(self.hi, other.hi))

@@ -1,5 +1,5 @@
-"""Where `plot`, `io` and `api` plug in, so that sets can be drawn, saved and met with conditions
-while imports still point one way."""
+"""Where `plot`, `io` and `algorithms` plug in, so that sets can be drawn, saved and met with
+conditions while imports still point one way."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ def draw(thing: object, *args: Any, **options: Any) -> Any:
 
 @singledispatch
 def described(thing: object, names: Any, frame: Any, what: str) -> tuple[Any, bool]:
-    """The set that conditions describe, and whether it is exact; `symreach.api` registers them.
+    """The set that conditions describe, and whether it is exact; `conditions` registers them.
 
     Unless `frame` is None, only the part of the set between those two corners is needed.
     """

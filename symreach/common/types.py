@@ -46,7 +46,7 @@ Variable = Symbolic  # a symbol, a function of time such as q(t), or a derivativ
 Formula = Symbolic | Number
 Formulas = Symbolic | Sequence[Formula] | Array  # a Matrix or a list
 Conditions = Symbolic | Sequence[Symbolic]  # one, or several that must all hold
-Dynamics = MappingLike[Variable, Formula] | Formulas
+RightHandSide = MappingLike[Variable, Formula] | Formulas
 
 Name = str | Variable
 Coordinate = int | Name
@@ -61,10 +61,6 @@ VectorLike = ArrayLike | Sequence[Number] | Symbolic
 Corners = tuple[VectorLike, VectorLike]  # (lower, upper)
 Described = Symbolic | Sequence[Symbolic | BoxLike]  # conditions and ranges that must all hold
 MatrixLike = VectorLike | Sequence[Sequence[Number]] | Sparse
-Values = (
-    MatrixLike | MappingLike[Name, VectorLike]
-)  # by symbol, or with the symbols in the last axis
-Tolerance = (
-    Number | Sequence[Number] | Array | MappingLike[Name, Number]
-)  # for all rows, or for each
+Values = MatrixLike | MappingLike[Name, VectorLike]  # by symbol, or with those in the last axis
+Tolerance = Number | Sequence[Number] | Array | MappingLike[Name, Number]  # for all rows, or each
 Seed = int | Sequence[int] | np.random.SeedSequence | np.random.Generator

@@ -62,8 +62,8 @@ def _set_entries(prefix: str, given: HybridZonotope) -> Entries:
 def _model_sets(model: Model) -> dict[str, HybridZonotope]:
     names = [
         "psi",
-        *(["theta"] if model._law else []),
-        *(["phi"] if model._law or not model._signature.inputs else []),
+        *(["theta"] if model._system.law else []),
+        *(["phi"] if model._system.law or not model._signature.inputs else []),
     ]
     return {name: getattr(model, name) for name in names}
 

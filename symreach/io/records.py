@@ -7,11 +7,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from symreach.algorithms.hybrid_zonotope.compiled_system import CompiledSystem
 from symreach.algorithms.hybrid_zonotope.successors.iteration import Iteration
 from symreach.algorithms.hybrid_zonotope.successors.precursors import Precursor, recognised
 from symreach.algorithms.hybrid_zonotope.successors.sets import Graph, Successor
@@ -25,7 +27,7 @@ from symreach.results.model import Model
 from symreach.sets import derived
 from symreach.sets.boxed import Boxed, clipped
 from symreach.sets.compact import resolved
-from symreach.sets.convex import ConstrainedZonotope, Polygon, Polytope
+from symreach.sets.convex import ConstrainedZonotope, Polytope
 from symreach.sets.lazy import Plain
 from symreach.sets.matrices import Matrices
 from symreach.sets.paved import Paved
@@ -65,21 +67,18 @@ def _paved(tree: Subdivision, chosen: Array) -> Paved:
     return Paved(tree, chosen)
 
 
-def _polytope(corners: Array, margin: Array) -> Polytope:
-    return (Polygon if corners.shape[1] == 2 else Polytope)(corners, margin)
-
-
 def _model(*fields: Any) -> Model:
-    """By name, since not every field of a Model is saved. Version 1 ends before the horizon."""
-    return Model(**dict(zip(KINDS["model"][1].split(), fields, strict=False)))
+    """Version 1 ends before the horizon."""
+    return Model(CompiledSystem(*fields))
 
 
+MODEL_FIELDS = "signature dynamics law domain errors unsure horizon"
 KINDS: dict[str, tuple[Any, str]] = {
     "csr": (sparse.csr_array, "data indices indptr shape"),
     "matrices": (Matrices, "G c A b binary"),
     "plain": (Plain, "given"),
     "section": (ConstrainedZonotope, "centre generators rows low high"),
-    "polygon": (Polygon, "corners margin"),
+    "polygon": (Polytope, "corners margin"),
     "listed": (Listed, "members space"),
     "image": (derived.Image, "base matrix offset"),
     "rewritten": (derived.Rewritten, "base given"),
@@ -104,17 +103,15 @@ KINDS: dict[str, tuple[Any, str]] = {
         "tree ranks plans allowed lower upper intermediates intermediate_ranks intermediate_plans",
     ),
     "signature": (Signature, "states parameters inputs disturbances controlled"),
-    "model": (Model, "_signature _dynamics _law _domain _errors _unsure _horizon"),
+    "model": (Model, " ".join(f"_system.{name}" for name in MODEL_FIELDS.split())),
 }
 KIND_OF = {cls: kind for kind, (cls, _) in KINDS.items()} | {
-    Polytope: "polygon",
     Precursor: "image",
     Boxed: "clipped",
 }
 # In place of the class.
 READERS: dict[str, Any] = {
     "csr": checked_csr,
-    "polygon": _polytope,
     "model": _model,
     "image": lambda *fields: recognised(derived.Image(*fields)),
     "clipped": clipped,
@@ -153,7 +150,7 @@ def encode(root: Any, named: Mapping[str, Array] | None = None) -> tuple[Any, Ar
         if id(value) not in numbers:
             kind = KIND_OF[type(value)]
             records.append(
-                [kind, *(plain(getattr(value, name)) for name in KINDS[kind][1].split())]
+                [kind, *(plain(attrgetter(name)(value)) for name in KINDS[kind][1].split())]
             )
             numbers[id(value)] = len(records) - 1
         return {"record": numbers[id(value)]}

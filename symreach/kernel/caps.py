@@ -19,7 +19,6 @@ class Cap(NamedTuple):
 
     along: Array  # (columns after the constant, pieces)
     level: Array
-    thorough: bool = False  # whether to spend it on the diagonals of products too
 
     @staticmethod
     def of(models: TaylorModels, weights: Array, constant: Array, cutoff: Array) -> Cap:
@@ -40,7 +39,7 @@ class Cap(NamedTuple):
         By weak duality g · ξ <= Σ|g + price · along| - price · level, for any price of at least 0.
         A few rounds of adjusting the price come close to the best.
         """
-        along, level, _ = self
+        along, level = self
         centre, generators = coefficients[:, 0], coefficients[:, 1 : 1 + len(along)]
         rounding, total = (coefficients.shape[1] + 8) * EPS, np.abs(along).sum(axis=0)
         depth, size = total - level, np.abs(generators).sum(axis=1)
@@ -62,7 +61,7 @@ class Cap(NamedTuple):
 
 
 class CappedModels(TaylorModels):
-    """Models whose factors lie in a cap. What makes other models of them forgets it."""
+    """Models whose factors lie in a cap. Only the two methods below pass it on."""
 
     cap: Cap | None = None
 
@@ -71,6 +70,9 @@ class CappedModels(TaylorModels):
         capped = CappedModels(*models)
         capped.cap = cap
         return capped
+
+    def first(self, count: int) -> TaylorModels:
+        return CappedModels.of(super().first(count), self.cap)
 
     def extended(self, ranges: Interval, columns: Array) -> TaylorModels:
         return CappedModels.of(super().extended(ranges, columns), self.cap)

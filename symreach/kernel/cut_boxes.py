@@ -71,10 +71,8 @@ def dual_simplex(directions: Array, normals: Array, offsets: Array) -> tuple[Arr
         own = np.arange(len(open_))
         violations = (rows @ point[..., None])[..., 0] - limits
         entering = violations.argmax(axis=1)
-        violation, shares = (
-            violations[own, entering],
-            (edges @ rows[own, entering, :, None])[..., 0],
-        )
+        violation = violations[own, entering]
+        shares = (edges @ rows[own, entering, :, None])[..., 0]
         ratios = np.divide(duals, shares, out=np.full(duals.shape, np.inf), where=shares > PIVOT)
         leaving = ratios.argmin(axis=1)
         step, violated = ratios[own, leaving], violation > FEASIBLE

@@ -26,7 +26,6 @@ from symreach.kernel.taylor import (
     compose,
     diagonals,
     meet,
-    plain_ranges,
 )
 from symreach.program.functions import Multiply
 from symreach.program.lattices import Lattices
@@ -163,8 +162,7 @@ class Evaluator:
         args = Arguments(*map(group.split, parts))
         model, opaque = _local_model(group, ranges, args, overflows)
         if isinstance(group.operation, Multiply) and basis.diagonals:
-            rule = table.cap.ranges if table.cap and table.cap.thorough else plain_ranges
-            model.diagonals = diagonals(model, args, table.rounding, rule)
+            model.diagonals = diagonals(model, args, table.rounding)
         result, error, remainder = compose(model, args, basis, table.rounding)
         curved = isinstance(group.operation, Smooth) or model.curvature is not None
         table.write(group.variables, result, error, remainder, curved)

@@ -27,6 +27,10 @@ class Signals:
     def __len__(self) -> int:
         return len(self.outer.lo)
 
+    def followed_by(self, other: Signals) -> Signals:
+        pairs = (self.outer, other.outer), (self.inner, other.inner)
+        return Signals(*(Interval(np.r_[a.lo, b.lo], np.r_[a.hi, b.hi]) for a, b in pairs))
+
     @cached_property
     def varying(self) -> Array:
         return np.flatnonzero(self.outer.hi > self.outer.lo)

@@ -15,6 +15,19 @@ from symreach.program.schedule import Group
 from symreach.program.tables import Index
 
 
+class GuardArgument(NamedTuple):
+    """What some guards read: centre + linear · ξ on the first factors, and other terms.
+
+    Arrays are (nodes, pieces), but `linear` is (nodes, factors, pieces).
+    """
+
+    centre: Array
+    linear: Array
+    spread: Array  # the radius of all but the centre
+    radius: Array  # of its range
+    taken: Array | None = None  # where the whole piece takes the node's branch, if it has one
+
+
 class Guard(NamedTuple):
     """One group of jumps or kinks over some pieces. Arrays are (nodes, pieces).
 
@@ -24,7 +37,8 @@ class Guard(NamedTuple):
 
     nodes: Array
     is_jump: bool
-    record: NodeRecord
+    argument: GuardArgument
+    error: Array  # what it costs to leave it open
     below: Array
     above: Array
     edge: Array
@@ -33,19 +47,23 @@ class Guard(NamedTuple):
     @staticmethod
     def of(group: Group, record: NodeRecord) -> Guard:
         operation, assumed = group.operation, record.limit
+        parts = record.centre, record.linear, record.spread, record.model.radius
+        centre, linear, spread, radius = (part[0] for part in parts)
+        argument = GuardArgument(centre, linear, spread, radius, record.ranges.taken)
+        error = record.model.error
         if isinstance(operation, Jump):
             below = jump_split(record)
-            above = np.where(below + 1 > below, below + 1, below)  # past 2**53 the cases overlap
+            above = upper_case(below)
             edge = operation.preimage(Interval(above, above)).lo
             if isinstance(operation, Index):  # an edge that is no float cuts nothing
                 edge = np.where(operation.preimage(Interval(below, below)).hi == edge, edge, np.nan)
             assumed = assumed and operation.preimage(assumed)
             edge = np.where(above > below, edge, np.nan)
-            return Guard(group.variables, True, record, below, above, edge, assumed)
+            return Guard(group.variables, True, argument, error, below, above, edge, assumed)
         assert isinstance(operation, Kinked)
         kinks = np.array(operation.kinks)
         edge = kinks.take(np.searchsorted(kinks, record.model.args.lo[0], "right"), mode="clip")
-        return Guard(group.variables, False, record, edge, edge, edge, assumed)
+        return Guard(group.variables, False, argument, error, edge, edge, edge, assumed)
 
     def halfspaces(
         self, places: Array, pieces: Array, signs: Array, edges: Array
@@ -55,15 +73,20 @@ class Guard(NamedTuple):
         The weights are shaped (factors, count). The room is infinite unless the whole piece takes
         the node's branch, since elsewhere the argument's model stands for nothing.
         """
-        record = self.record
-        weights, centre = record.linear[0, places, :, pieces].T, record.centre[0, places, pieces]
-        spread = record.spread[0, places, pieces]
+        argument = self.argument
+        weights, centre = argument.linear[places, :, pieces].T, argument.centre[places, pieces]
+        spread = argument.spread[places, pieces]
         room = signs * (edges - centre) + spread - np.abs(weights).sum(axis=0)
         room += (len(weights) + 8) * EPS * (spread + np.abs(edges - centre))
         holds = np.isfinite(room)
-        if record.ranges.taken is not None:
-            holds &= record.ranges.taken[places, pieces]
+        if argument.taken is not None:
+            holds &= argument.taken[places, pieces]
         return np.where(holds, signs * weights, 0.0), np.where(holds, room, np.inf)
+
+
+def upper_case(below: Array) -> Array:
+    """At most the next whole number. Where that is no float, the two cases overlap."""
+    return np.where(np.abs(below) < 2.0**53, below + 1, below)
 
 
 def jump_split(record: NodeRecord) -> Array:

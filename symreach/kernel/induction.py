@@ -1,9 +1,9 @@
 """Induction over cells: what follows for each cell from where its trajectories are proven to go.
 
 A *value* is an upper bound that holds on all of a cell, and infinite where nothing is known. Each
-cell has lanes shaped (choices, cases, replies): its value is the least over the choices of the
-greatest over the cases of the least over the replies. A lane's value is the least of its own and
-of its links'. A *link* is a proof that the lane leads into some cells, after at least one step.
+cell has trajectories shaped (choices, cases, replies): its value is the least over the choices of
+the greatest over the cases of the least over the replies. A trajectory's value is the least of its
+own and of its links'. A *link* is a proof that it leads into some cells, after at least one step.
 """
 
 from __future__ import annotations

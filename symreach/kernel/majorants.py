@@ -133,10 +133,8 @@ def _from_model(
     operation: Operation, model: LocalModel, pick: Pick, weight: Array, near: Array
 ) -> tuple[Array, Array]:
     centre, radius = pick(model.centre), pick(model.radius)
-    slopes, constant = (
-        weight * pick(model.slopes),
-        weight * pick(model.value) + np.abs(weight) * pick(model.error),
-    )
+    slopes = weight * pick(model.slopes)
+    constant = weight * pick(model.value) + np.abs(weight) * pick(model.error)
     if model.curvature is not None:
         bend = weight * pick(model.curvature)
         offset = np.minimum(np.maximum(near - centre, -radius), radius)

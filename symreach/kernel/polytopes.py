@@ -1,7 +1,7 @@
 """Convex pieces in any dimension, by their vertices: outward maps, cuts, hulls and containment.
 
 Contract: a piece is the convex hull of its points, widened by its margin along each axis. Each
-operation returns pieces that hold the exact result.
+operation returns pieces that hold the exact result, except `clip`, whose callers add its rounding.
 """
 
 from __future__ import annotations
@@ -15,8 +15,8 @@ import numpy as np
 from symreach.arithmetic.interval import Interval
 from symreach.arithmetic.rounding import EPS, TINY, ratio
 from symreach.common.arrays import Array, ragged_range
-from symreach.kernel.polygons import HULL_ERROR, Polygons, convex_hulls, hull_vertices
 
+HULL_ERROR = 64 * EPS  # of the points' extent: how far inside rounding may leave a hull's edge
 NEGLIGIBLE = 1e-9  # of a set's size: a smaller error is best left in the margin
 
 Thinning = Callable[["Polytopes"], "Polytopes"]  # to pieces that hold these, with fewer points
@@ -28,12 +28,16 @@ def _as_they_are(shapes: Polytopes) -> Polytopes:
 
 @dataclass(frozen=True, eq=False)
 class Polytopes:
-    """Each piece is a run of `points`. In two dimensions or fewer they go around it in order."""
+    """Each piece is a run of `points`, and may be flat.
+
+    In two dimensions or fewer the points go around it, counter-clockwise in the plane, and
+    maps, sums, cuts and hulls pass the points' marks on.
+    """
 
     points: Array
     counts: Array
     margins: Array  # (pieces, dim)
-    marks: Array | None = None  # on points; in the plane, maps, sums and hulls pass them on
+    marks: Array | None = None  # (points,)
 
     @staticmethod
     def at(points: Array) -> Polytopes:
@@ -59,6 +63,17 @@ class Polytopes:
     def owner(self) -> Array:
         return np.repeat(np.arange(len(self)), self.counts)
 
+    @cached_property
+    def following(self) -> Array:
+        """The index of the next point around each point's piece, in two dimensions or fewer."""
+        following = np.arange(1, len(self.points) + 1)
+        following[self.starts + self.counts - 1] = self.starts
+        return following
+
+    def split(self) -> list[Array]:
+        ends = (self.starts + self.counts).tolist()
+        return [self.points[a:b] for a, b in zip(self.starts.tolist(), ends, strict=True)]
+
     def ranges(self, values: Array) -> Interval:
         """In each piece, of values given per point."""
         return Interval(*(f.reduceat(values, self.starts) for f in (np.minimum, np.maximum)))
@@ -74,8 +89,12 @@ class Polytopes:
 
     def take(self, chosen: Array) -> Polytopes:
         run, place = ragged_range(self.counts[chosen])
-        points = self.points[self.starts[chosen][run] + place]
-        return Polytopes(points, self.counts[chosen], self.margins[chosen])
+        source = self.starts[chosen][run] + place
+        points, marks = self.points[source], self._marks_at(source)
+        return Polytopes(points, self.counts[chosen], self.margins[chosen], marks)
+
+    def _marks_at(self, source: Array) -> Array | None:
+        return None if self.marks is None else self.marks[source]
 
     def widened(self, margins: Array) -> Polytopes:
         return replace(self, margins=(self.margins + margins) * (1 + 2 * EPS))
@@ -101,6 +120,30 @@ class Polytopes:
         limits = offsets + values.margins[:, 0] * (1 + 2 * EPS) + 2 * EPS * np.abs(offsets)
         return values.points[:, 0] - limits[self.owner]
 
+    def clip(self, heights: Array, new_marks: Array | None = None) -> tuple[Polytopes, Array]:
+        """In two dimensions or fewer: `cut` without a margin for the rounding of the new points.
+
+        Those take their piece's entry of `new_marks`.
+        """
+        inside = heights <= 0
+        if inside.all():
+            return self, np.arange(len(self))
+        crossing = np.flatnonzero(inside != inside[self.following])
+        after = self.following[crossing]
+        share = heights[crossing] / (heights[crossing] - heights[after])
+        start = self.points[crossing]
+        emitted = inside.astype(int)
+        emitted[crossing] += 1
+        source = np.repeat(np.arange(len(heights)), emitted)
+        points, marks = self.points[source], self._marks_at(source)
+        slots = np.cumsum(emitted)[crossing] - 1
+        points[slots] = start + share[:, None] * (self.points[after] - start)
+        if marks is not None and new_marks is not None:
+            marks[slots] = new_marks[self.owner[crossing]]
+        counts = np.add.reduceat(emitted, self.starts)
+        left = np.flatnonzero(counts)
+        return Polytopes(points, counts[left], self.margins[left], marks), left
+
     def cut(self, heights: Array, normals: Array | None = None) -> tuple[Polytopes, Array]:
         """The mixtures of points whose mixed height is not positive; and which pieces are left.
 
@@ -115,8 +158,8 @@ class Polytopes:
         outside = np.add.reduceat(~inside, self.starts, dtype=int)
         margins = self.margins + 8 * EPS * self.extent.magnitude * (outside > 0)[:, None]
         if self.dim <= 2:
-            shapes, left = self.polygons.clip(heights)
-            return Polytopes(shapes.points[:, : self.dim], shapes.counts, margins[left]), left
+            shapes, left = self.clip(heights)
+            return replace(shapes, margins=margins[left]), left
         if self.dim == 4 and normals is not None and self._are_prisms:
             return replace(self, margins=margins)._cut_prisms(heights, normals)
         kept, dropped = np.flatnonzero(inside), np.flatnonzero(~inside)
@@ -185,7 +228,7 @@ class Polytopes:
         signs = np.where(np.diff(source, prepend=-1) > 0, 1.0, -1.0)[:, None]
         points = self.points[source] + signs * generators[self.owner[source]]
         rounding = EPS * (self.extent.magnitude + np.abs(generators)) * (generators != 0)
-        marks = None if self.marks is None else self.marks[source]
+        marks = self._marks_at(source)
         result = Polytopes(points, self.counts * (1 + moves), self.margins + rounding, marks)
         return result.merged(np.arange(len(self)))
 
@@ -217,17 +260,7 @@ class Polytopes:
             return Polytopes(
                 self.points[np.argsort(owner, kind="stable")], np.bincount(owner), margins
             )
-        flat = self.polygons
-        shapes = convex_hulls(flat.points, owner, flat.marks)
-        hulls = Polytopes(shapes.points[:, : self.dim], shapes.counts, margins, shapes.marks)
-        return hulls.widened(HULL_ERROR * (hulls.extent.hi - hulls.extent.lo))
-
-    @property
-    def polygons(self) -> Polygons:
-        """The points, in two dimensions or fewer."""
-        flat = self.points if self.dim == 2 else np.pad(self.points, ((0, 0), (0, 1)))
-        marks = np.ones(len(flat), dtype=bool) if self.marks is None else self.marks
-        return Polygons(flat, self.counts, marks)
+        return convex_hulls(self.points, owner, self.marks).widened(margins)
 
     def distances(self, other: Polytopes, corners: Array, weights: Array) -> Array:
         """(pieces, dim): how far each piece may be from the hull of the same piece of `other`.
@@ -252,6 +285,56 @@ class Polytopes:
         return replace(other, margins=self.distances(other, corners, weights))
 
 
+def convex_hulls(points: Array, owner: Array, marks: Array | None = None) -> Polytopes:
+    """In two dimensions or fewer: the hull of each owner's points, numbered from 0 without gaps."""
+    flat = points if points.shape[1] == 2 else np.pad(points, ((0, 0), (0, 1)))
+    vertices, counts = hull_vertices(flat, owner, marks)
+    kept = None if marks is None else marks[vertices]
+    hulls = Polytopes(points[vertices], counts, np.zeros((len(counts), points.shape[1])), kept)
+    return replace(hulls, margins=HULL_ERROR * (hulls.extent.hi - hulls.extent.lo))
+
+
+def hull_vertices(points: Array, owner: Array, marks: Array | None = None) -> tuple[Array, Array]:
+    """In the plane: the indices of the points around each hull, and how many each has."""
+    place = _ranks(_ranks(points[:, 0]) * len(points) + _ranks(points[:, 1]))
+    unmarked = 0 if marks is None else ~marks  # of equal points, a marked one comes first
+    keys = (owner * len(points) + place) * 2 + unmarked
+    order = np.argsort(keys)
+    order = order[np.diff(keys[order] >> 1, prepend=-1) > 0]
+    (x, y), owner = (points[order] * unit_scale(points)).T.copy(), owner[order]
+    # Andrew's two chains, each of which turns left throughout, for all owners at once.
+    forward = np.arange(len(order))
+    index = np.concatenate([forward, forward[::-1]])
+    chain = np.concatenate([2 * owner, 2 * owner[::-1] + 1])
+    while len(index) > 2:
+        dx, dy = np.diff(x[index]), np.diff(y[index])
+        length = np.abs(dx) + np.abs(dy) + TINY  # products of short edges would underflow
+        dx, dy = dx / length, dy / length
+        keep = np.ones(len(index), dtype=bool)
+        keep[1:-1] = (dx[:-1] * dy[1:] > dy[:-1] * dx[1:]) | (chain[:-2] != chain[2:])
+        if keep.all():
+            break
+        index, chain = index[keep], chain[keep]
+    # Each chain ends where the other starts; a lone point keeps one copy.
+    last = np.append(chain[1:] != chain[:-1], True)[: len(chain)]
+    keep = ~last | (np.roll(last, 1) & (chain % 2 == 0))
+    index = index[keep][np.argsort(chain[keep], kind="stable")]
+    return order[index], np.bincount(owner[index])
+
+
+def _ranks(values: Array) -> Array:
+    """Equal for equal values. Four plain sorts are several times faster than one `lexsort`."""
+    order = np.argsort(values)
+    ordered, ranks = values[order], np.zeros(len(values), dtype=int)
+    ranks[order[1:]] = np.cumsum(ordered[1:] != ordered[:-1])
+    return ranks
+
+
+def unit_scale(points: Array) -> Array:
+    """Powers of two that bring each axis to about 1, where products stay within floats."""
+    return np.ldexp(1.0, -np.frexp([np.abs(axis).max(initial=TINY) for axis in points.T])[1])
+
+
 def _outline(points: Array, owner: Array, normals: Array, margins: Array) -> tuple[Array, Array]:
     """Of points in space, sorted by owner, those on the hull of their shadow in a plane of axes.
 
@@ -267,7 +350,7 @@ def _outline(points: Array, owner: Array, normals: Array, margins: Array) -> tup
     tilts[rows, third] = 1.0
     levels = flat.mapped(tilts[:, None], np.zeros((len(pieces), 1))).box
     shadows = np.take_along_axis(points, axes[flat.owner], axis=1)
-    kept, _ = hull_vertices(shadows, flat.owner, np.ones(len(points), dtype=bool))
+    kept, _ = hull_vertices(shadows, flat.owner)
     spare = HULL_ERROR * widths
     spare[rows, third] = (levels.hi - levels.lo)[:, 0] + (np.abs(tilts) * spare).sum(axis=1)
     margins[pieces] = (margins[pieces] + spare) * (1 + 8 * EPS)

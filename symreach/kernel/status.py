@@ -7,6 +7,8 @@ only way to become empty, and it sees to that.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from symreach.arithmetic.interval import Interval
@@ -19,6 +21,14 @@ class Status:
     def __init__(self, count: int) -> None:
         self._empty = self._unbounded = np.zeros(count, dtype=bool)
         self._domain_violation = np.full(count, -1)
+
+    @staticmethod
+    def of_parts(parts: Sequence[tuple[Status, Array]]) -> Status:
+        """Of the chosen pieces of each, one after another."""
+        joined = Status(0)
+        for name in vars(joined):
+            setattr(joined, name, np.concatenate([vars(own)[name][at] for own, at in parts]))
+        return joined
 
     @property
     def empty(self) -> Array:

@@ -14,10 +14,11 @@ import numpy as np
 
 from symreach.arithmetic.interval import Interval
 from symreach.common.arrays import Array
+from symreach.common.pickling import PickledByFields
 
 
 @dataclass(frozen=True, eq=False)
-class Subdivision:
+class Subdivision(PickledByFields):
     """Arrays have a row for each node. The root is node 0, and children follow their parent."""
 
     lower: Array
@@ -44,9 +45,6 @@ class Subdivision:
 
     def __len__(self) -> int:
         return len(self.first)
-
-    def __getstate__(self) -> dict[str, Array]:
-        return {name: getattr(self, name) for name in self.__dataclass_fields__}
 
     @property
     def dim(self) -> int:
@@ -131,10 +129,11 @@ class Subdivision:
             above = highs[places] > cuts
             both = np.flatnonzero(above & (lows[places] < cuts))
             nodes = self.first[nodes] + above
-            if len(forked := own[both]):
-                np.add.at(counts, forked, 1)
-                failed[forked[counts[forked] > most]] = True
-                own, nodes = np.concatenate([own, forked]), np.concatenate([nodes, nodes[both] - 1])
+            if len(branched := own[both]):
+                np.add.at(counts, branched, 1)
+                failed[branched[counts[branched] > most]] = True
+                own = np.concatenate([own, branched])
+                nodes = np.concatenate([nodes, nodes[both] - 1])
         which, where = map(np.concatenate, zip(*found, strict=True))
         return which, where, failed
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from symreach.arithmetic.rounding import EPS
 from symreach.common.arrays import Array
-from symreach.kernel.polygons import HULL_ERROR
+from symreach.kernel.polytopes import HULL_ERROR
 
 
 def product_error(matrix: Any, vector: Array, operations: Any) -> Array:

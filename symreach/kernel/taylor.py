@@ -10,7 +10,7 @@ of the true value, and that value lies in the interval.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -40,7 +40,7 @@ class TaylorModels(NamedTuple):
     bounds: Interval
 
     def first(self, count: int) -> TaylorModels:
-        return TaylorModels(self.coefficients[:count], self.remainder[:count], self.bounds[:count])
+        return self.rows(slice(count))
 
     def rows(self, chosen: Array | slice) -> TaylorModels:
         return TaylorModels(self.coefficients[chosen], self.remainder[chosen], self.bounds[chosen])
@@ -68,10 +68,8 @@ class TaylorModels(NamedTuple):
     def join(parts: Sequence[TaylorModels]) -> TaylorModels:
         """The pieces of them all."""
         width = max(part.coefficients.shape[1] for part in parts)
-        arrays = (
-            (np.pad(own, ((0, 0), (0, width - own.shape[1]), (0, 0))), rest, bounds.lo, bounds.hi)
-            for own, rest, bounds in parts
-        )
+        padded = (part.padded(width) for part in parts)
+        arrays = ((own, rest, bounds.lo, bounds.hi) for own, rest, bounds in padded)
         coefficients, remainder, lo, hi = (np.concatenate(x, -1) for x in zip(*arrays, strict=True))
         return TaylorModels(coefficients, remainder, Interval(lo, hi))
 
@@ -87,18 +85,13 @@ class TaylorModels(NamedTuple):
         own = plain_ranges(self.coefficients, self.remainder)
         return self._replace(bounds=meet(self.bounds, own))
 
-    def boxed_where(self, mask: Array) -> TaylorModels:
-        """With the masked models replaced by their intervals."""
-        coefficients = np.where(mask[:, None], 0.0, self.coefficients)
-        coefficients[:, 0] = np.where(mask, self.bounds.mid, coefficients[:, 0])
-        radius = self.bounds.radius + 2 * EPS * self.bounds.magnitude
-        return TaylorModels(coefficients, np.where(mask, radius, self.remainder), self.bounds)
-
     def extended(self, ranges: Interval, columns: Array) -> TaylorModels:
         """With more variables, each on the factor in its entry of `columns`; -1 for none.
 
         No other variable may depend on those factors. Columns past the last are added.
         """
+        if not len(columns):
+            return self
         count, width, pieces = self.coefficients.shape
         coefficients = np.zeros((count + len(columns), max(width, columns.max() + 1), pieces))
         coefficients[:count, :width], coefficients[count:, 0] = self.coefficients, ranges.mid
@@ -106,6 +99,14 @@ class TaylorModels(NamedTuple):
         coefficients[count + own, columns[own]] = radius[own]
         remainder = np.vstack([self.remainder, radius * (columns < 0)[:, None]])
         return TaylorModels(coefficients, remainder, stacked(self.bounds, ranges))
+
+    def with_factors(self, ranges: Interval) -> TaylorModels:
+        """With more variables, each on a new factor."""
+        return self.extended(ranges, self.coefficients.shape[1] + np.arange(len(ranges.lo)))
+
+    def with_ranges(self, ranges: Interval) -> TaylorModels:
+        """With more variables that have no factor."""
+        return self.extended(ranges, np.full(len(ranges.lo), -1))
 
 
 def meet(a: Interval, b: Interval) -> Interval:
@@ -141,9 +142,8 @@ def affine_models(
 
 
 def reduce_order(models: TaylorModels, fixed: int, keep: int) -> TaylorModels:
-    """Past the `fixed` columns, keep the most slanted and box the rest (Girard, HSCC 2005).
-
-    The remainder joins the box, so that it no longer grows like an interval.
+    """Past the `fixed` columns, keep the generators that a box would enclose worst, and box the
+    rest (Girard, HSCC 2005). The remainder joins the box, and no longer grows like an interval.
     """
     coefficients, remainder, bounds = models
     count, _, pieces = coefficients.shape
@@ -177,16 +177,14 @@ def plain_ranges(coefficients: Array, remainder: Array) -> Interval:
     return Interval(coefficients[:, 0] - spread, coefficients[:, 0] + spread)
 
 
-def diagonals(
-    model: LocalModel, args: Arguments, rounding: float, ranges: Callable[[Array, Array], Interval]
-) -> Interval:
-    """For `LocalModel.diagonals`, from two arguments' models and a rule for a model's range."""
+def diagonals(model: LocalModel, args: Arguments, rounding: float) -> Interval:
+    """For `LocalModel.diagonals`, from two arguments' models."""
     scale = 1 / model.radius
     unit = args.coefficients * scale[:, :, None]
     unit[:, :, 0] = offset = (args.centre - model.centre) * scale
     spare = args.remainder * scale + 2 * rounding * (np.abs(offset) + args.spread * scale + 1)
     both = np.concatenate([unit[0] + unit[1], unit[0] - unit[1]])
-    found = ranges(both, np.tile(spare.sum(axis=0), (2, 1)))
+    found = plain_ranges(both, np.tile(spare.sum(axis=0), (2, 1)))
     lo, hi = np.minimum(np.fmax(found.lo, -2), 2), np.maximum(np.fmin(found.hi, 2), -2)
     return Interval(lo.reshape(scale.shape), hi.reshape(scale.shape))
 
@@ -241,3 +239,20 @@ def compose(
     result[:, 0] = value
     passed_on = (np.abs(slopes) * args.remainder).sum(axis=0) * (1 + rounding)
     return result, error, 3 * rounding * size + passed_on + TINY * underflow
+
+
+def masked(models: TaylorModels, kept: Array) -> TaylorModels:
+    """With zeros but for the `kept` (variables, pieces)."""
+    coefficients = np.where(kept[:, None], models.coefficients, 0.0)
+    return TaylorModels(
+        coefficients,
+        np.where(kept, models.remainder, 0.0),
+        Interval(*np.where(kept, [models.bounds.lo, models.bounds.hi], 0.0)),
+    )
+
+
+def blanked(models: TaylorModels, pieces: Array, copy: bool = False) -> TaylorModels:
+    """With zeros for pieces of which nothing is known, so that they stay finite."""
+    if not (copy or pieces.any()):
+        return models
+    return masked(models, np.broadcast_to(~pieces, models.remainder.shape))

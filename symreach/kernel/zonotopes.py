@@ -8,6 +8,7 @@ Automatica 2016. The margins are derived as in `supports`, and hold on the same 
 from __future__ import annotations
 
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,8 @@ import numpy as np
 from symreach.arithmetic.interval import Interval
 from symreach.arithmetic.rounding import EPS
 from symreach.common.arrays import Array
-from symreach.kernel.polygons import Polygons, zonogons
+from symreach.kernel.polygons import between, zonogons
+from symreach.kernel.polytopes import Polytopes
 from symreach.kernel.tolerances import PINNED
 
 
@@ -93,25 +95,24 @@ def cut_zonogon(
     centre: Array, generators: Array, halfplanes: Iterable[tuple[Array, float]]
 ) -> tuple[Array, Array]:
     """In the plane: corners and a margin that hold the part where each normal @ x <= limit."""
-    shapes, margins = zonogons(centre[None], generators[None])
+    shapes = zonogons(centre[None], generators[None])
+    margin = shapes.margins[0]
     for normal, limit in halfplanes:
         if limit == -np.inf or not len(shapes):
-            return np.zeros((0, 2)), margins[0]
-        shapes, _ = shapes.clip(shapes.points @ normal - (limit + np.abs(normal) @ margins[0]))
-    return shapes.points, 2 * margins[0]
+            return np.zeros((0, 2)), margin
+        shapes, _ = shapes.clip(shapes.points @ normal - (limit + np.abs(normal) @ margin))
+    return shapes.points, 2 * margin
 
 
-def boxed_zonogons(
-    centres: Array, generators: Array, lower: Array, upper: Array
-) -> tuple[Polygons, Array]:
-    """In the plane: a polygon and a margin around each zonotope's part in its box, if any."""
-    shapes, margin = zonogons(centres, generators)
-    left = np.arange(len(shapes))
+def boxed_zonogons(centres: Array, generators: Array, lower: Array, upper: Array) -> Polytopes:
+    """In the plane: a polygon around each zonotope's part in its box, if any."""
+    shapes = zonogons(centres, generators)
+    margin, left = shapes.margins, np.arange(len(shapes))
     for axis in range(2):
         low, high = (lower - margin)[left, axis], (upper + margin)[left, axis]
-        shapes, kept = shapes.between(axis, low, high)
+        shapes, kept = between(shapes, axis, low, high)
         left = left[kept]
-    return shapes, 2 * margin[left]
+    return replace(shapes, margins=2 * shapes.margins)
 
 
 def parallelotopes(

@@ -1,4 +1,10 @@
 """Reads what the user wrote, once, into a `Problem`; and makes programs of that.
 
+| In order | Files |
+|---|---|
+| SymPy to trees | `reader`, `expressions`; `networks`, `tables`, `state_space` for other sources |
+| Arguments to a `Problem` | `declarations`, `problem`; `regions` for sets, `records` for data |
+| Trees to a program | `runge_kutta`, `parser`, `programs`; `monitors` for conditions |
+
 Only `reader`, `declarations` and the SymPy objects that users build formulas with see SymPy.
 """

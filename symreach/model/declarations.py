@@ -155,7 +155,8 @@ def read_ranges(given: dict[Any, Any], finite: dict[Expr, Any]) -> dict[Expr, Ra
 
 def _substeps(method: str, substeps: Any) -> int:
     if method not in METHODS:
-        raise ModelError(f"method must be 'euler', 'rk4' or 'exact', not {method!r}.")
+        *others, last = map(repr, METHODS)
+        raise ModelError(f"method must be {', '.join(others)} or {last}, not {method!r}.")
     if (count := whole_number(substeps, "substeps", 1)) > MOST_SUBSTEPS:
         raise ModelError(f"substeps is {count:,}, and the limit is {MOST_SUBSTEPS:,}.")
     if method == "exact" and count > 1:

@@ -21,7 +21,7 @@ from symreach.program.conditions import TRUE, all_of, compare
 from symreach.program.operations import UnitStep
 
 ZERO, HALF = Fraction(0), Fraction(1, 2)
-Rows = list[list[Fraction]]  # for each neuron its weights, then its bias
+NeuronRows = list[list[Fraction]]  # for each neuron its weights, then its bias
 
 
 def apply_network(
@@ -30,7 +30,7 @@ def apply_network(
     """`remember(key, build)` keeps what has been built in the present branch."""
     if network._wiring.is_guarded:
         return network._wiring.on_demand(values, partial(_entry, builder, cache(_rows)), remember)
-    merged, held = _merged(network._wiring), list[Rows]()
+    merged, held = _merged(network._wiring), list[NeuronRows]()
 
     def apply(layer: Layer | Combination, values: list[Affine]) -> list[Affine]:
         if isinstance(layer, Combination):
@@ -47,7 +47,7 @@ def apply_network(
 
 def _entry(
     builder: Builder,
-    rows_of: Callable[[Layer], Rows],
+    rows_of: Callable[[Layer], NeuronRows],
     layer: Layer | Combination,
     place: int,
     read: Callable[[int], Affine],
@@ -87,7 +87,7 @@ def _is_dense(layer: Layer | Combination) -> bool:
     return isinstance(layer, Layer) and bool(np.count_nonzero(layer.weights) > layer.width)
 
 
-def _sums(rows: Rows, values: list[Affine]) -> list[Affine]:
+def _sums(rows: NeuronRows, values: list[Affine]) -> list[Affine]:
     plain = [next(iter(x.terms)) for x in values if not x.constant and [*x.terms.values()] == [1]]
     if len(set(plain)) == len(values):  # as after most activations: nothing to multiply
         return [Affine(dict(zip(plain, row, strict=False)), row[-1]) for row in rows]
@@ -97,7 +97,7 @@ def _sums(rows: Rows, values: list[Affine]) -> list[Affine]:
     ]
 
 
-def _rows(layer: Layer) -> Rows:
+def _rows(layer: Layer) -> NeuronRows:
     numbers = np.column_stack([layer.weights, layer.biases])
     rows = [
         [Fraction(*w.as_integer_ratio()) if w else ZERO for w in row.tolist()] for row in numbers
@@ -108,8 +108,8 @@ def _rows(layer: Layer) -> Rows:
     return [[w and w / d for w in row] for row, d in zip(rows, divisors, strict=True)]
 
 
-def _compose(outer: Rows, inner: Rows) -> Rows:
-    def on_integers(rows: Rows) -> tuple[Any, int]:
+def _compose(outer: NeuronRows, inner: NeuronRows) -> NeuronRows:
+    def on_integers(rows: NeuronRows) -> tuple[Any, int]:
         common = math.lcm(*{w.denominator for row in rows for w in row})
         scaled = [[w.numerator * (common // w.denominator) for w in row] for row in rows]
         return np.array(scaled, dtype=object), common

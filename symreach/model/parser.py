@@ -82,6 +82,7 @@ class Parser:
         self.checks = AssumptionChecks(self.builder, list(map((assumptions or {}).get, inputs)))
         self.differences: list[Affine] = []  # the two sides of each comparison read, subtracted
         self.finds_kinks = False  # in a Piecewise: an integrator has no use for its conditions
+        self.opaque: Affine | None = None  # for a mere check: stands for what networks give
         self._place = ""
         self._known: dict[tuple[Any, Any], Any] = {}
 
@@ -334,6 +335,9 @@ class Parser:
 
         def outputs() -> list[Affine]:
             inputs = [self._form(arg) for arg in output.args]
+            if self.opaque is not None:  # distinct multiples, so that no difference cancels
+                first = len(self._known) * network.n_outputs + 1
+                return [self.opaque * (first + i) for i in range(network.n_outputs)]
             self.builder.origin = Origin(output, output, self._place)
             return apply_network(self.builder, network, inputs, remember)
 
@@ -387,8 +391,8 @@ class Parser:
         inside = builder.within(guard, partial(self._condition, part))
 
         def everywhere(comparison: Comparison) -> Condition:
-            stand_in = Affine.number(1 if elsewhere else -1)
-            form = builder.select(builder.indicator(guard), comparison.form, stand_in)
+            elsewhere_value = Affine.number(1 if elsewhere else -1)
+            form = builder.select(builder.indicator(guard), comparison.form, elsewhere_value)
             if builder.branch is None:
                 self.differences.append(form)
             return compare(form, comparison.strict)

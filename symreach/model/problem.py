@@ -104,7 +104,7 @@ class Problem:
 
     @property
     def augmented(self) -> list[Expr]:
-        """What one step hands to the next."""
+        """The augmented state: what one step hands to the next."""
         return [*self.states, *self.uncertain]
 
     @cached_property

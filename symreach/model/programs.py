@@ -1,69 +1,28 @@
-"""The programs of a problem: its step, and what is watched of it."""
+"""The programs of a problem: its step, and the values that are monitored."""
 
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from functools import partial
-from itertools import count, pairwise
-from typing import NamedTuple
+from itertools import pairwise
 
 from symreach.model.expressions import Expr, auxiliary
+from symreach.model.monitors import MonitoredCondition, Monitors, read_monitors
 from symreach.model.parser import Parser
 from symreach.model.problem import Problem
 from symreach.model.runge_kutta import assumed, step_formulas
 from symreach.program.affine import Affine
-from symreach.program.conditions import Comparison, Condition, Junction, comparisons, fold
 from symreach.program.operations import UnitStep
 from symreach.program.program import Origin, Program
-from symreach.program.schedule import Schedule
 
 STEP = auxiliary("step")
-Monitors = Sequence[tuple[str, Expr]]  # variables and conditions, each with what to call it
 
 
-def monitors_of(symbols: Iterable[Expr]) -> Monitors:
-    return [(symbol.name, symbol) for symbol in symbols]
-
-
-class Monitored(NamedTuple):
-    """A form for each variable, and for each comparison one that is positive where it holds."""
-
-    forms: list[Affine]
-    conditions: list[Condition]
-
-    @staticmethod
-    def read(problem: Problem, parser: Parser, monitor: Monitors) -> Monitored:
-        define(problem, parser, [*(item for _, item in monitor), *problem.declared])
-        forms, conditions = [], []
-        for what, item in monitor:
-            if item.is_condition:
-                conditions.append(parser.read_condition(item, what))
-                forms += [comparison.form for comparison in comparisons(conditions[-1])]
-            else:
-                forms.append(parser.bound[item])
-        return Monitored(forms, conditions)
-
-
-def outputs_of(conditions: Iterable[Condition], first: int) -> dict[Affine, int]:
-    """For the comparisons of one program, which its outputs watch from the `first` on."""
-    forms = (comparison.form for whole in conditions for comparison in comparisons(whole))
-    return {form: output for output, form in enumerate(forms, first)}
-
-
-def numbered(
-    conditions: Sequence[Condition], first: int
-) -> tuple[list[Condition], dict[Affine, int]]:
-    """Conditions of several programs, on the outputs that watch them; and those outputs."""
-    numbers = count(first)
-
-    def on_output(comparison: Comparison) -> Comparison:
-        return Comparison(Affine.variable(next(numbers)), comparison.strict)
-
-    def joined(needs_all: bool, parts: list[Condition]) -> Junction:
-        return Junction(needs_all, tuple(parts))
-
-    found = [fold(c, on_output, partial(joined, True), partial(joined, False)) for c in conditions]
-    return found, {Affine.variable(i): i for i in range(first, next(numbers))}
+def monitored(
+    problem: Problem, parser: Parser, monitors: Monitors, first: int = 0
+) -> tuple[list[Affine], list[MonitoredCondition]]:
+    """As `read_monitors`, with the laws and outputs that they read."""
+    define(problem, parser, [*(item for _, item in monitors), *problem.declared])
+    return read_monitors(parser, monitors, first)
 
 
 def parser_of(problem: Problem, symbols: Sequence[Expr]) -> Parser:
@@ -75,11 +34,16 @@ def parser_of(problem: Problem, symbols: Sequence[Expr]) -> Parser:
     return parser
 
 
-def loop_parser(problem: Problem, searched: bool) -> Parser:
-    """Of the carried values and the signals. For a search, see `Problem.search_ranges`."""
+def loop_parser(problem: Problem, searched: bool, unread: int = 0) -> Parser:
+    """Of the augmented state, the signals, and so many more inputs that nothing reads.
+
+    For a search, see `Problem.search_ranges`.
+    """
     chosen = [s for s in problem.signals if searched and s in problem.finite]
     places = {s: auxiliary(f"the place of {s.name} in its set") for s in chosen}
-    parser = parser_of(problem, [*problem.augmented, *(places.get(s, s) for s in problem.signals)])
+    signals = [places.get(s, s) for s in problem.signals]
+    others = [auxiliary(f"input {i}") for i in range(unread)]
+    parser = parser_of(problem, [*problem.augmented, *signals, *others])
     for signal, place in places.items():
         values, at = problem.finite[signal], parser.bound[place]
         rises = (
@@ -128,27 +92,24 @@ def update(
     return [*rows, *(parser.bound[p] for p in problem.uncertain)]
 
 
-def monitored_step(
-    problem: Problem, monitor: Monitors = (), *, searched: bool = True, moves: bool = True
-) -> tuple[Schedule, list[Condition]]:
-    """A step that also gives the watched values before it; and the conditions among those.
+def step_program(
+    problem: Problem, monitors: Monitors = (), *, searched: bool = True
+) -> tuple[Program, list[MonitoredCondition]]:
+    """The next augmented state, then the monitored values before the step.
 
     In a search, a law that leaves its range is undefined.
     """
     parser = loop_parser(problem, searched)
-    forms, conditions = Monitored.read(problem, parser, monitor)
-    rows = [parser.bound[symbol] for symbol in problem.augmented]
-    if moves:  # what leaves an assumption has left the domain, if there is one
-        rows = update(problem, parser, searched, kept=problem.domain is None)
-    return Schedule(parser.builder.finish([*rows, *forms])), conditions
+    forms, conditions = monitored(problem, parser, monitors, len(problem.augmented))
+    # What leaves an assumption has left the domain, if there is one.
+    rows = update(problem, parser, searched, kept=problem.domain is None)
+    return parser.builder.finish([*rows, *forms]), conditions
 
 
-def monitoring(
-    problem: Problem, monitor: Monitors, searched: bool = True
-) -> tuple[tuple[Schedule, Schedule], list[Condition]]:
-    """The same, with a last step that stands still."""
-    moving, conditions = monitored_step(problem, monitor, searched=searched)
-    return (moving, monitored_step(problem, monitor, searched=searched, moves=False)[0]), conditions
+def readout_program(problem: Problem, monitors: Monitors, *, searched: bool = True) -> Program:
+    """The monitored values alone. It needs only the laws that they read."""
+    parser = loop_parser(problem, searched)
+    return parser.builder.finish(monitored(problem, parser, monitors)[0])
 
 
 def open_loop_parser(problem: Problem) -> Parser:

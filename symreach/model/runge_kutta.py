@@ -53,9 +53,11 @@ def step_formulas(problem: Problem) -> StepFormulas:
     """The states of a flow stand still in them."""
     states = {x: x for x in problem.rates}
     stepper, count = _Stepper(problem), problem.substeps
-    for done in range(count * (problem.method in ("euler", "rk4"))):
+    if problem.method == "map" or problem.is_flow:
+        return StepFormulas([], states | problem.updates)
+    method = {"euler": stepper.euler, "rk4": stepper.rk4}[problem.method]
+    for done in range(count):
         start = stepper.point(states, f"t{done}") if done else states
-        method = stepper.euler if problem.method == "euler" else stepper.rk4
         states = method(start, Fraction(done, count))
     return StepFormulas(stepper.stages, states | problem.updates)
 

@@ -46,10 +46,8 @@ def plot_sets(
     clock = clock_of(tube, time)
     ax = axes_for(ax, len(indices))
     label(ax, [clock.name, *names] if len(indices) == 1 else names)
-    colours, query = (
-        ScalarMappable(Normalize(0, clock.at(max(len(tube) - 1, 1))), cmap),
-        query_of(PICTURE_TIME),
-    )
+    colours = ScalarMappable(Normalize(0, clock.at(max(len(tube) - 1, 1))), cmap)
+    query = query_of(PICTURE_TIME)
     by_step = not {"color", "facecolor", "fc"} & style.keys()
     limit = min(MOST_PIECES, max(100, TUBE_PIECES // len(tube)))
     if len(indices) == 3:

@@ -14,7 +14,8 @@ from symreach.plot.axes import Clock, legend
 from symreach.plot.bounds import clock_of, plot_bounds
 from symreach.plot.sets import plot_set
 from symreach.plot.tubes import plot_sets
-from symreach.results.verdict import Counterexample, Verdict
+from symreach.results.counterexample import Counterexample
+from symreach.results.verdict import Verdict
 from symreach.sets import HybridZonotope
 
 GRID = 400

@@ -5,13 +5,9 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from fractions import Fraction
-from functools import partial
 from itertools import islice, pairwise, product
 from typing import Any
 
-import numpy as np
-
-from symreach.common.arrays import Array
 from symreach.program.affine import Affine
 
 MOST_CASES = 4096
@@ -83,19 +79,6 @@ def fold(condition: Condition, leaf: Callable[[Comparison], Any], every: Any, so
         return leaf(condition)
     values = [fold(part, leaf, every, some) for part in condition.parts]
     return every(values) if condition.needs_all else some(values)
-
-
-def holds(condition: Condition, monitored: dict[Affine, int], values: Array) -> Array:
-    """From the watched outputs in the second axis."""
-
-    def compare(comparison: Comparison) -> Array:
-        value = values[:, monitored[comparison.form]]
-        return value > 0 if comparison.strict else value >= 0
-
-    def join(operation: Any, parts: list[Array]) -> Array:
-        return operation(np.broadcast_arrays(*parts), axis=0)
-
-    return fold(condition, compare, partial(join, np.all), partial(join, np.any))
 
 
 def holes(condition: Condition) -> Iterator[Affine]:

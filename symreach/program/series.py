@@ -83,11 +83,9 @@ class Series:
         self._own = len(self.builder.inputs) + len(self.builder.nodes)  # later jumps are of kinks
         self.kinks: list[Affine] = []
         self.jumps: list[Affine] = []
-        self.is_rough, self._of_input, self._known = (
-            False,
-            of_input,
-            dict[tuple[int, int], Affine](),
-        )
+        self.is_rough = False
+        self._of_input = of_input
+        self._known = dict[tuple[int, int], Affine]()
 
     def coefficient(self, form: Affine, order: int) -> Affine:
         if not order:

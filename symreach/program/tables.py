@@ -46,7 +46,7 @@ class Table(Operation):
         return self.lookup.image(Interval(ends[: self.arity], ends[self.arity :]))
 
     def derivatives(self, *args: Interval) -> tuple[Sequence[Interval], Sequence[Interval]]:
-        """None are claimed: tables have rules of their own, in `kernel.tables`."""
+        """None are claimed: tables have rules of their own, in `arithmetic.lookup`."""
         anything = args[0].unbounded_where(np.array(True))
         return [anything] * self.arity, [anything] * (2 * self.arity - 1)
 

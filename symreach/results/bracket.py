@@ -6,12 +6,15 @@ from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 
+from symreach.algorithms.invariance.bracket import Bracketed
+from symreach.algorithms.invariance.game import Game
 from symreach.common import hooks
 from symreach.common.arrays import Array, axis_directions
 from symreach.common.display import Summarised
 from symreach.common.labels import in_order
 from symreach.common.types import Coordinate, Coordinates, MappingLike, Name, Number, VectorLike
 from symreach.errors import ModelError
+from symreach.model.problem import Problem
 from symreach.sets import Bounds, HybridZonotope
 from symreach.sets.arguments import query_of, vector
 from symreach.sets.base import bounds_from
@@ -21,6 +24,14 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 SUMMARY_TIME = 2.0  # seconds for each set's bounds
+
+# By whether there is a target, and whether there are free inputs.
+NAMES = {
+    (False, False): "invariant set",
+    (False, True): "control invariant set",
+    (True, False): "basin",
+    (True, True): "controllable set",
+}
 
 
 class Bracket(Summarised):
@@ -238,3 +249,18 @@ def _bounds(given: HybridZonotope) -> Bounds:
 
 def _is_empty(bounds: Bounds) -> bool:
     return bool((bounds.upper == -np.inf).any())
+
+
+def bracket_of(problem: Problem, game: Game, found: Bracketed) -> Bracket:
+    return Bracket(
+        found.inner,
+        found.outer,
+        names=problem.signature.states,
+        domain=Bounds(game.outer.lo, game.outer.hi),
+        what=NAMES[game.target is not None, game.controls > 0],
+        input_names=problem.signature.free,
+        gap=found.gap,
+        converged=not found.warning,
+        policy=found.policy,
+        halfspaces=found.halfspaces,
+    )

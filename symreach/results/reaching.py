@@ -1,35 +1,32 @@
-"""Sets up the search behind `System.reach`, and builds its tube."""
+"""Fills in a `Tube` from what a search has found, and searches again for what is asked later."""
 
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from symreach.algorithms.arguments import MEMORY_LIMIT, absolute_tolerances, search_limits
+from symreach.algorithms.arguments import absolute_tolerances
 from symreach.algorithms.branch_and_bound.goals.tolerance import Tolerances
-from symreach.algorithms.branch_and_bound.options import Limits
 from symreach.algorithms.branch_and_bound.reach import Reached, reach
 from symreach.algorithms.branch_and_bound.shortfall import CAUSES
+from symreach.algorithms.limits import LAST_GRACE, Limits
 from symreach.algorithms.propagation.initial import InitialSet
 from symreach.algorithms.propagation.problem import ReachProblem
 from symreach.algorithms.simulation.simulate import Sampler
 from symreach.arithmetic.interval import Interval
 from symreach.common.arrays import Array
 from symreach.common.budget import Deadline, OutOfBudgetError
-from symreach.dynamics.flow.building import flow_problem
-from symreach.dynamics.map import Map
+from symreach.dynamics.request import Request
 from symreach.errors import DomainError, LooseResultWarning
-from symreach.kernel.factors import Signals
 from symreach.model.expressions import Expr
+from symreach.model.monitors import monitors_of
 from symreach.model.problem import Problem, names_of
-from symreach.model.programs import monitoring, monitors_of
-from symreach.program.ranges import boxes
-from symreach.program.schedule import Schedule
+from symreach.program.program import Program
 from symreach.results.quantities import Quantities
 from symreach.results.tube import Tube
 from symreach.sets import Bounds
@@ -37,16 +34,6 @@ from symreach.sets.lazy import LazySet
 from symreach.sets.unions import Unbounded
 
 SKETCH_SECONDS, SKETCH_RTOL = 10, 0.02
-
-
-def map_problem(
-    problem: Problem, schedules: tuple[Schedule, ...], start: InitialSet, steps: int
-) -> ReachProblem:
-    """A second schedule is for one more step. Row k + 1 has what is watched at step k."""
-    transition = Map.of(schedules, steps, start.whole, problem.time is not None)
-    signals = Signals(*boxes(problem.search_ranges))
-    names = names_of((*problem.augmented, *problem.signals))
-    return ReachProblem(transition, start, signals, steps + len(schedules) - 1, names)
 
 
 @dataclass(frozen=True)
@@ -62,18 +49,17 @@ class Exploration:
     def steps(self) -> int:
         return int(self.problem.steps)
 
-    def reach(self, atol: Array, loop: Schedule | None = None) -> tuple[Tube, str]:
+    def reach(self, atol: Array, parsed: Program | None = None) -> tuple[Tube, str]:
         """The tube and any warning. `atol` is for each state and output, NaN for the default."""
         problem, n = self.problem, len(self.problem.states)
         outputs = list(problem.outputs)
         atol = np.insert(atol, n, [np.inf] * len(problem.uncertain))
-        found = self._search(partial(self._task, outputs, loop), outputs, atol)
-        rows = slice(self.steps + 1)
+        found = self._search(Request(monitors_of(outputs), parsed=parsed), outputs, atol)
         tube = self.tube(
             found.sets,
             found.bounds,
             self._monitored(outputs, found.bounds),
-            gap=found.gap[rows, :n],
+            gap=found.gap[:, :n],
             converged=found.converged,
         )
         return tube, found.warning
@@ -81,14 +67,13 @@ class Exploration:
     def tube(
         self, sets: Sequence[LazySet], bounds: Interval, known: dict[str, Bounds], **found: Any
     ) -> Tube:
-        """From sets and bounds that may have one row too many."""
         problem, count = self.problem, self.steps + 1
         for p, span in problem.parameters.items():
             known[p.name] = Bounds(*(np.full(count, end) for end in span.outer))
         symbols = (*problem.outputs, *problem.control, *problem.parameters)
         # A tube outlives the processes that its search used, and may be pickled.
         later = replace(self, limits=replace(self.limits, workers=None, executor=None))
-        states = bounds[:count, : len(problem.states)]
+        states = bounds[:, : len(problem.states)]
         samples = Bounds(states.lo, states.hi)
         return Tube(
             sets,
@@ -141,34 +126,21 @@ class Exploration:
         symbols = [s for s in (*problem.states, *problem.definitions) if s.name in names]
         limits = replace(self.limits, deadline=Deadline(time_limit))
         own = replace(self, limits=limits, rtol=self.rtol or Exploration.rtol)
-        posing = partial(own._between_task if between else own._task, symbols)
-        augmented = len(problem.augmented) + between
-        found = own._search(posing, symbols, np.repeat([np.inf, np.nan], [augmented, len(symbols)]))
+        monitors = monitors_of(symbols)
+        request = Request(throughout=monitors, reads_out=False) if between else Request(monitors)
+        atol = np.repeat([np.inf, np.nan], [len(problem.augmented), len(symbols)])
+        found = own._search(request, symbols, atol)
         if found.warning:
             warnings.warn(found.warning, LooseResultWarning, stacklevel=2)
-        return self._monitored(symbols, found.bounds[: self.steps + 2 - between])
+        return self._monitored(symbols, found.bounds[: self.steps + 1 - between])
 
-    def _between_task(self, monitored: list[Expr]) -> ReachProblem:
-        task, _ = flow_problem(self.problem, ((), monitors_of(monitored)), self.roots, self.steps)
-        return replace(task, steps=self.steps)
-
-    def _task(self, monitored: list[Expr], loop: Schedule | None = None) -> ReachProblem:
-        problem, roots = self.problem, self.roots
-        monitor = monitors_of(monitored)
-        if problem.is_flow:
-            return flow_problem(problem, (monitor, None), roots, self.steps)[0]
-        schedules = (loop,) if loop and not monitored else monitoring(problem, monitor)[0]
-        return map_problem(problem, schedules, roots, self.steps)
-
-    def _search(
-        self, posing: Callable[[], ReachProblem], monitored: list[Expr], atol: Array
-    ) -> Reached:
+    def _search(self, request: Request, monitored: list[Expr], atol: Array) -> Reached:
         try:
-            with self.limits.enforced(self.limits.options.last_grace):
-                task = posing()
-                names = (*task.names[: task.augmented], *names_of(monitored))
-                accuracy = Tolerances(self.rtol, atol, names, len(self.problem.states))
-                return reach(task, accuracy, self.steps, self.limits)
+            with self.limits.enforced(LAST_GRACE):
+                posed = ReachProblem.of(self.problem, self.roots, self.steps, request)
+                names = (*posed.state_names, *names_of(monitored))
+                tolerances = Tolerances(self.rtol, atol, names, len(self.problem.states))
+                return reach(posed, tolerances, self.limits)
         except OutOfBudgetError as error:
             sets, bounds = self.unreached(len(atol))
             cause, remedy = CAUSES[error.cause]
@@ -177,21 +149,22 @@ class Exploration:
 
     def unreached(self, outputs: int) -> tuple[list[LazySet], Interval]:
         """The sets and the bounds when a limit has left no room for any step."""
-        upper = np.full((self.steps + 2, outputs), np.inf)
+        upper = np.full((self.steps + 1, outputs), np.inf)
         lower, start, n = -upper, self.roots.outer, len(self.problem.states)
         lower[0, :n], upper[0, :n] = start.lo.min(axis=0)[:n], start.hi.max(axis=0)[:n]
-        first, later = (Unbounded(lower[k, :n], upper[k, :n]) for k in (0, 1))
+        first = Unbounded(lower[0, :n], upper[0, :n])
+        later = Unbounded(lower[-1, :n], upper[-1, :n])
         return [first, *[later] * self.steps], Interval(lower, upper)
 
     def _monitored(self, symbols: list[Expr], bounds: Interval) -> dict[str, Bounds]:
         """They are the last outputs."""
         columns = enumerate(names_of(symbols), bounds.lo.shape[1] - len(symbols))
-        return {name: Bounds(bounds.lo[1:, i], bounds.hi[1:, i]) for i, name in columns}
+        return {name: Bounds(bounds.lo[:, i], bounds.hi[:, i]) for i, name in columns}
 
 
 def sketch(problem: Problem, roots: InitialSet, coarse: Tube) -> Tube:
     """A tube that is tight enough for a picture, if one is quick to find."""
-    limits = search_limits(SKETCH_SECONDS, MEMORY_LIMIT, None, None, None, 0)
+    limits = Limits(Deadline(SKETCH_SECONDS))
     exploration = Exploration(replace(problem, steps=len(coarse) - 1), roots, limits, SKETCH_RTOL)
     try:
         fine, _ = exploration.reach(absolute_tolerances(None, problem))

@@ -3,84 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Literal, NoReturn
 
-import numpy as np
-
 from symreach.common import hooks
-from symreach.common.arrays import Array
 from symreach.common.display import Summarised
 from symreach.common.types import Coordinates
+from symreach.results.areas import Areas
+from symreach.results.counterexample import Counterexample
 from symreach.results.tube import Tube
 from symreach.sets import HybridZonotope
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-# For "safe" and "goal": the names that the condition reads, that of time among them, and whether it
-# holds at points given by their values and their steps.
-Areas = dict[str, tuple[set[str], Callable[[dict[str, Array], Array], Array]]]
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Counterexample(Summarised):
-    """A real trajectory that breaks a claim, replayed on the system's own formulas.
-
-    Each array also takes a symbol or a name as its last index.
-
-    Attributes
-    ----------
-    states
-        Shaped (steps + 1, states).
-    inputs
-        Shaped (steps, inputs), those with a law among them.
-    disturbances
-        Shaped (steps, disturbances). With `method="exact"` each step may have several rows, which
-        are held over equal parts of it. If `safe` reads one, the verdict's message gives its value
-        at the instant of the failure, which may differ.
-    parameters
-        The values of the uncertain parameters.
-    step
-        The first step that is not safe; the last one given if the goal is never met.
-    outputs
-        Shaped (steps + 1, outputs).
-    time
-        At which it fails, if the system has a `dt`. With `method="exact"` that may be after `step`.
-    readings
-        With `method="exact"`, the disturbances as laws and updates read them at the samples, shaped
-        (steps, disturbances); otherwise None. `System.simulate` needs them only for a disturbance
-        that the rates read too.
-
-    Examples
-    --------
-    >>> x = sp.Symbol("x")
-    >>> found = sr.System({x: x + 1}).verify({x: (0, 1)}, 2, safe=x < 2.5).counterexample
-    >>> found.step, bool(found.states[found.step, x] >= 2.5)
-    (2, True)
-    """
-
-    states: Array
-    inputs: Array
-    disturbances: Array
-    parameters: Array
-    step: int
-    _names: tuple[str, ...]
-    outputs: Array = field(default_factory=lambda: np.zeros((0, 0)))
-    time: float | None = None
-    readings: Array | None = None
-    _retraced: Callable[[list[str]], Array] | None = None  # named values, also between samples
-
-    def _summary(self) -> tuple[str, list[tuple[str, ...]]]:
-        rows = [(str(k), *(f"{x:.9g}" for x in self.states[k])) for k in sorted({0, self.step})]
-        when = f"step {self.step}"
-        if self.time is not None:
-            when = (
-                f"time {self.time:.6g}, from {when}"
-                if self._retraced
-                else f"{when}, time {self.time:.6g}"
-            )
-        return f"Counterexample that fails at {when}", [("step", *self._names), *rows]
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -16,7 +16,7 @@ from symreach.kernel.tolerances import tolerance
 from symreach.sets import geometry
 from symreach.sets.clusters import cluster_labels
 from symreach.sets.coalescing import with_fewer_corners
-from symreach.sets.convex import Convex, Polygon
+from symreach.sets.convex import Convex, stacked_outlines
 from symreach.sets.derived import Clipped, Lister
 from symreach.sets.lazy import Answer, Cover, LazySet, Query
 from symreach.sets.matrices import Matrices
@@ -125,19 +125,14 @@ def enclosure(given: LazySet, count: int, box: Interval, query: Query) -> LazySe
         return parallelotopes_around(shapes, cluster_labels(shapes.extent.mid, count), box)
     cover = given.cover(max(8 * count, 256), query).pieces
     if given.dim == 2:
-        return _in_the_plane([piece.outline() for piece in cover], count, box)
+        return _in_the_plane(stacked_outlines(cover), count, box)
     around = geometry.enclosure(cover, count, given.dim, Deadline(None))
     return Listed(tuple(p.cut(np.eye(given.dim), box.lo, box.hi) for p in around), given.dim)
 
 
-def _in_the_plane(outlines: list[Polygon], count: int, box: Interval) -> LazySet:
-    if not (outlines := [outline for outline in outlines if len(outline.corners)]):
+def _in_the_plane(shapes: Polytopes, count: int, box: Interval) -> LazySet:
+    if not len(shapes):
         return Listed((), 2)
-    shapes = Polytopes(
-        np.vstack([outline.corners for outline in outlines]),
-        np.array([len(outline.corners) for outline in outlines]),
-        np.array([outline.margin for outline in outlines]),
-    )
     apart = len(shapes) <= count
     hulls = shapes.merged(
         np.arange(len(shapes)) if apart else cluster_labels(shapes.extent.mid, count)

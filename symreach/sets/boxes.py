@@ -7,7 +7,7 @@ import numpy as np
 from symreach.arithmetic.interval import Interval
 from symreach.arithmetic.rounding import ratio
 from symreach.common.arrays import Array
-from symreach.kernel.polygons import Polygons
+from symreach.kernel.polytopes import Polytopes
 
 FAN_BITS = 3
 FAN = 2**FAN_BITS  # children of a node of the index
@@ -49,12 +49,12 @@ def _hashed(lower: Array, upper: Array, axis: int) -> Array:
     return key
 
 
-def rectangles(lower: Array, upper: Array) -> Polygons:
+def rectangles(lower: Array, upper: Array) -> Polytopes:
     """From rows of one or two coordinates. A missing second one is 0."""
     spare = ((0, 0), (0, 2 - lower.shape[1]))
     corners = np.array([[0, 0], [1, 0], [1, 1], [0, 1]], dtype=bool)
     points = np.where(corners, np.pad(upper, spare)[:, None], np.pad(lower, spare)[:, None])
-    return Polygons(points.reshape(-1, 2), np.full(len(lower), 4), np.ones(4 * len(lower), bool))
+    return Polytopes(points.reshape(-1, 2), np.full(len(lower), 4), np.zeros((len(lower), 2)))
 
 
 class BoxIndex:

@@ -10,13 +10,14 @@ import numpy as np
 from symreach.arithmetic.interval import Interval
 from symreach.common.arrays import Array
 from symreach.errors import SolverError
-from symreach.kernel.polygons import Polygons
+from symreach.kernel.polygons import area
+from symreach.kernel.polytopes import Polytopes
 from symreach.sets import geometry
 from symreach.sets.boxes import joined, rectangles
 from symreach.sets.derived import Union
 from symreach.sets.lazy import Cover, LazySet, Query
 from symreach.sets.paved import Paved
-from symreach.sets.unions import MANY, ZonotopeUnion
+from symreach.sets.unions.zonotopes import MANY, ZonotopeUnion
 
 Part = Paved | ZonotopeUnion
 
@@ -50,11 +51,11 @@ def outlines(given: LazySet, coordinates: list[int]) -> list[Array] | None:
     return [own for part in parts_of(given) or () for own in _polygons(part, coordinates).split()]
 
 
-def _polygons(part: Part, coordinates: list[int]) -> Polygons:
+def _polygons(part: Part, coordinates: list[int]) -> Polytopes:
     if isinstance(part, Paved):
         boxes = part.projected(coordinates)
         return rectangles(boxes.lo, boxes.hi)
-    return part.projected(coordinates)._polygons[0]
+    return part.projected(coordinates).polytopes
 
 
 def boxes_of(part: Part) -> Interval:
@@ -84,9 +85,7 @@ def volume(given: LazySet, query: Query) -> float | None:
         line = joined(Interval(lower[lower <= upper, None], upper[lower <= upper, None]))
         return float((line.hi - line.lo).sum())
     if given.dim == 2:
-        shapes = [_polygons(part, [0, 1]) for part in parts]
-        fields = ([getattr(own, name) for own in shapes] for name in ("points", "counts", "marks"))
-        return _area(Polygons(*map(np.concatenate, fields)), query)
+        return _area(Polytopes.join([_polygons(part, [0, 1]) for part in parts]), query)
     if sum(part.count for part in parts) > MANY:
         raise SolverError(
             "The set has too many overlapping pieces for an exact volume. Estimate it by "
@@ -105,21 +104,21 @@ def _ends(part: Part) -> Array:
     return np.hstack([np.maximum(lower, box.lo), np.minimum(upper, box.hi)]).T
 
 
-def _area(shapes: Polygons, query: Query) -> float:
-    """Tile by tile, since `Polygons.area` compares all pairs."""
+def _area(shapes: Polytopes, query: Query) -> float:
+    """Tile by tile, since `area` compares all pairs."""
     total, tiles = 0.0, [shapes]
     while tiles:
         if query.deadline.passed:
             raise SolverError("The time limit passed before the volume was found. Raise it.")
         if not len(tile := tiles.pop()):
             continue
-        lower, upper = tile.ranges(tile.points)
+        lower, upper = tile.extent.lo, tile.extent.hi
         low, high = lower.min(axis=0), upper.max(axis=0)
         middle = 0.5 * low + 0.5 * high
         crossing = ((lower < middle) & (upper > middle)).sum(axis=0)
         axis = crossing.argmin()
         if len(tile) <= TILE or 2 * crossing[axis] > len(tile) or not (low < middle).all():
-            total += tile.area()
+            total += area(tile)
         else:
             heights = tile.points[:, axis] - middle[axis]
             tiles += [tile.clip(heights)[0], tile.clip(-heights)[0]]

@@ -21,10 +21,8 @@ def cluster_labels(points: Array, count: int, within: Array | None = None) -> Ar
     while groups < count:
         order = np.argsort(labels, kind="stable")
         starts = np.searchsorted(labels[order], np.arange(groups))
-        low, high = (
-            np.minimum.reduceat(unit[order], starts),
-            np.maximum.reduceat(unit[order], starts),
-        )
+        low = np.minimum.reduceat(unit[order], starts)
+        high = np.maximum.reduceat(unit[order], starts)
         axes, widths = (high - low).argmax(axis=1), (high - low).max(axis=1)
         widest = np.argsort(-widths, kind="stable")[: count - groups]
         widest = widest[widths[widest] > max(0.5 * widths.max(), NARROWEST)]

@@ -31,7 +31,7 @@ def coalesced(shapes: Polytopes, tolerance: Array) -> Polytopes:
 def _joined(shapes: Polytopes, tolerance: Array) -> Polytopes:
     """Starts from one group of all, and halves each group until its hull passes."""
     low, high = shapes.extent.lo.min(axis=0), shapes.extent.hi.max(axis=0)
-    union, pitch = _Outlines(shapes, tolerance), (high - low) / PROBES
+    union, pitch = _PointLocator(shapes, tolerance), (high - low) / PROBES
     grid = low + pitch * (np.indices((PROBES, PROBES)).reshape(2, -1).T + 0.5)
     holes = grid[~union.near(grid)]
     places = np.hstack(
@@ -45,7 +45,7 @@ def _joined(shapes: Polytopes, tolerance: Array) -> Polytopes:
         if passed.any():
             tried = passed[labels]
             hulls = shapes.take(left[tried]).merged((np.cumsum(passed) - 1)[labels[tried]])
-            good = ~_Outlines(hulls, np.zeros(2)).holding(holes)
+            good = ~_PointLocator(hulls, np.zeros(2)).holding(holes)
             probes, owner = _along_edges(hulls, good, pitch, tolerance)
             good[owner[~union.near(probes)]] = False
             passed[np.flatnonzero(passed)] = good
@@ -78,7 +78,7 @@ def _along_edges(
     hulls: Polytopes, chosen: Array, pitch: Array, tolerance: Array
 ) -> tuple[Array, Array]:
     """Points on the chosen hulls' edges that are too far from a corner to be sure of, and whose."""
-    edges = hulls.points[hulls.polygons.following] - hulls.points
+    edges = hulls.points[hulls.following] - hulls.points
     long = chosen[hulls.owner] & (np.abs(edges) > 2 * tolerance).any(axis=1)
     counts = long * (3 + ratio(np.abs(edges), pitch).max(axis=1).astype(int))
     edge, place = ragged_range(counts)
@@ -88,12 +88,12 @@ def _along_edges(
 
 def _normals(shapes: Polytopes) -> Array:
     """Outward, of the edge that starts at each point; zero for a lone point."""
-    normals = (shapes.points[shapes.polygons.following] - shapes.points)[:, ::-1] * [1, -1]
+    normals = (shapes.points[shapes.following] - shapes.points)[:, ::-1] * [1, -1]
     return ratio(normals, np.hypot(*normals.T)[:, None])
 
 
-class _Outlines:
-    """Polygons widened by a tolerance, as boxes and half-planes. Its answers are not proven."""
+class _PointLocator:
+    """Which polygons, widened by a tolerance, hold which points. Its answers are not proven."""
 
     def __init__(self, shapes: Polytopes, tolerance: Array) -> None:
         self._shapes, self._normals = shapes, _normals(shapes)
@@ -137,7 +137,7 @@ def _hosts(shapes: Polytopes, tolerance: Array) -> Array:
     best = best[np.arange(len(best)) - np.searchsorted(guest[best], guest[best]) < FIRST_TRIES]
     guest, host = guest[best], host[best]
     corners = shapes.take(guest)
-    out = ~_Outlines(shapes, tolerance).hold(host[corners.owner], corners.points)
+    out = ~_PointLocator(shapes, tolerance).hold(host[corners.owner], corners.points)
     held = np.bincount(corners.owner, out, len(guest)) == 0
     held &= ~np.isin(host, guest[held])  # along a chain the tolerances would add up
     labels = np.arange(len(shapes))

@@ -35,7 +35,7 @@ def compact(given: LazySet, box: Interval, stray: Array) -> LazySet:
 
 
 class Deferred(LazySet):
-    """A set that stands for the one that it makes on first need."""
+    """A set that is computed on first need, as `made`, and passes its queries on to that."""
 
     @cached_property
     @abstractmethod

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
@@ -15,7 +16,7 @@ from symreach.arithmetic.rounding import ratio
 from symreach.common.arrays import Array, axis_directions, within
 from symreach.common.budget import Deadline
 from symreach.kernel import supports, zonotopes
-from symreach.kernel.polygons import convex_hulls
+from symreach.kernel.polytopes import Polytopes, hull_vertices
 from symreach.kernel.tolerances import CLOSE, ON_PLANE, ROW_SLACK, tolerance
 from symreach.sets import matrices
 from symreach.sets.hull import Hull, Oracle, hull_from_support
@@ -47,7 +48,7 @@ class Convex(ABC):
     def mapped(self, matrix: Array, offset: Any = 0.0) -> Convex: ...
 
     @abstractmethod
-    def outline(self) -> Polygon:
+    def outline(self) -> Polytope:
         """In two dimensions: a polygon that is proven to hold the set, and barely more."""
 
     @property
@@ -159,12 +160,12 @@ class ConstrainedZonotope(Convex):
     def _oracle(self) -> Oracle:
         return partial(self._extreme, program=self.program() if len(self.rows) else None)
 
-    def outline(self) -> Polygon:
+    def outline(self) -> Polytope:
         normals = self.hull.normals if len(self.rows) else np.zeros((0, 2))
         limits = [optimum.bound for optimum in self.extremes(normals)]
         generators = self.generators[:, self.generators.any(axis=0)]
         halfplanes = zip(normals, limits, strict=True)
-        return Polygon(*zonotopes.cut_zonogon(self.centre, generators, halfplanes))
+        return Polytope(*zonotopes.cut_zonogon(self.centre, generators, halfplanes))
 
     @cached_property
     def is_empty(self) -> bool:
@@ -257,10 +258,29 @@ def _block_diagonal(first: Array, second: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Polytope(Convex):
-    """The hull of the rows of `corners`, widened by `margin` along each axis."""
+    """The hull of the rows of `corners`, widened by `margin` along each axis.
+
+    In the plane the corners go around it in order.
+    """
 
     corners: Array
     margin: Array
+
+    @staticmethod
+    def around(points: Array, margin: Array) -> Polytope:
+        """From points in any order."""
+        if points.shape[1] != 2:
+            return Polytope(points, margin)
+        vertices, _ = hull_vertices(points, np.zeros(len(points), dtype=int))
+        return Polytope(points[vertices], supports.hull_margin(points, margin))
+
+    @property
+    def dim(self) -> int:
+        return self.corners.shape[1]
+
+    @property
+    def vertices(self) -> Array:
+        return self.corners if self.dim == 2 else self.hull.vertices
 
     @cached_property
     def section(self) -> ConstrainedZonotope:
@@ -291,10 +311,8 @@ class Polytope(Convex):
                 return False
         return bool(self.section.contains(point[None])[0])
 
-    def outline(self) -> Polygon:
-        owner = np.zeros(len(self.corners), dtype=int)
-        hull = convex_hulls(self.corners, owner, owner == 0)
-        return Polygon(hull.points, supports.hull_margin(self.corners, self.margin))
+    def outline(self) -> Polytope:
+        return self
 
     def extreme(self, direction: Array) -> Optimum:
         point = self.corners[np.argmax(self.corners @ direction)]
@@ -302,21 +320,10 @@ class Polytope(Convex):
         return Optimum(float(direction @ point + spare), point)
 
     def mapped(self, matrix: Array, offset: Any = 0.0) -> Convex:
-        image = Polytope(*supports.mapped_vertices(self.corners, self.margin, matrix, offset))
-        return image.outline() if len(matrix) == 2 else image
-
-
-class Polygon(Polytope):
-    """A polytope in the plane, with its corners in order around it."""
-
-    @property
-    def vertices(self) -> Array:
-        return self.corners
-
-    def outline(self) -> Polygon:
-        return self
-
-    def mapped(self, matrix: Array, offset: Any = 0.0) -> Convex:
+        if self.dim != 2:
+            image = supports.mapped_vertices(self.corners, self.margin, matrix, offset)
+            return Polytope.around(*image)
+        # An invertible map of the plane keeps the corners in order, so no new hull is needed.
         if len(matrix) == 1:
             top, bottom = (self.extreme(sign * matrix[0]).bound for sign in (1, -1))
             return ConstrainedZonotope.between(np.array([-bottom]), np.array([top])).mapped(
@@ -324,4 +331,20 @@ class Polygon(Polytope):
             )
         if len(matrix) != 2 or matrix[0, 0] * matrix[1, 1] == matrix[0, 1] * matrix[1, 0]:
             return self.section.mapped(matrix, offset)
-        return Polygon(self.corners @ matrix.T + offset, np.abs(matrix) @ self.margin)
+        return Polytope(self.corners @ matrix.T + offset, np.abs(matrix) @ self.margin)
+
+
+def unstacked(shapes: Polytopes) -> list[Convex]:
+    """From the bulk form, an object for each piece."""
+    return list(map(Polytope, shapes.split(), shapes.margins))
+
+
+def stacked_outlines(pieces: Iterable[Convex]) -> Polytopes:
+    """In the plane: the outlines in bulk form, without the empty ones. Some may turn clockwise."""
+    outlines = [piece.outline() for piece in pieces]
+    outlines = [outline for outline in outlines if len(outline.corners)]
+    return Polytopes(
+        np.vstack([np.zeros((0, 2)), *(outline.corners for outline in outlines)]),
+        np.array([len(outline.corners) for outline in outlines], dtype=int),
+        np.reshape([outline.margin for outline in outlines], (-1, 2)),
+    )

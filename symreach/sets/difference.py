@@ -4,11 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
-from symreach.common.arrays import Array, axis_directions
+from symreach.common.arrays import axis_directions
 from symreach.common.budget import Deadline
 from symreach.errors import SolverError
 from symreach.kernel.tolerances import TOUCH, touching_distance
@@ -22,20 +21,15 @@ from symreach.sets.lazy import (
     out_of_time,
     support_of_pieces,
 )
+from symreach.sets.polyhedra import Halfspaces
 
 MOST_PARTS = 20_000
 ROUGH_PIECES = 64  # of a set that has too many to list, which may still settle `is_subset`
 
-
-class Facets(NamedTuple):
-    normals: Array
-    offsets: Array
+Cutter = Callable[[ConstrainedZonotope, Halfspaces], list[ConstrainedZonotope]]
 
 
-Cutter = Callable[[ConstrainedZonotope, Facets], list[ConstrainedZonotope]]
-
-
-def facets_of(piece: Convex, deadline: Deadline) -> Facets:
+def facets_of(piece: Convex, deadline: Deadline) -> Halfspaces:
     section = piece.section
     G = section.generators[:, section.generators.any(axis=0)]
     unit = G / np.where(section.size > 0, section.size, 1.0)[:, None]
@@ -45,27 +39,24 @@ def facets_of(piece: Convex, deadline: Deadline) -> Facets:
         or (G.size and np.linalg.cond(unit) > 1e6)
     ):
         hull = piece.hull_by(deadline)
-        return Facets(hull.normals, hull.offsets)
+        return hull.normals, hull.offsets
     # A box or a parallelotope, in any dimension.
     wide, normals = section.size > 0, np.eye(len(G))
     normals[np.ix_(wide, wide)] = np.linalg.inv(G[wide])
     normals = np.vstack([normals, -normals])
-    return Facets(normals, np.array([optimum.bound for optimum in section.extremes(normals)]))
-
-
-def _tolerances(piece: ConstrainedZonotope, facets: Facets) -> Array:
-    return touching_distance(facets.normals, piece.centre, piece.size)
+    return normals, np.array([optimum.bound for optimum in section.extremes(normals)])
 
 
 def _beyond(
-    piece: ConstrainedZonotope, facets: Facets, overlap: float = 0.0
+    piece: ConstrainedZonotope, facets: Halfspaces, overlap: float = 0.0
 ) -> list[ConstrainedZonotope]:
     """Parts that make up the closure of `piece` without the closed polytope."""
-    slack = _tolerances(piece, facets)
-    if piece.cut(facets.normals, -np.inf, facets.offsets + slack).is_empty:
+    normals, offsets = facets
+    slack = touching_distance(normals, piece.centre, piece.size)
+    if piece.cut(normals, -np.inf, offsets + slack).is_empty:
         return [piece]
     parts: list[ConstrainedZonotope] = []
-    for normal, offset, touch in zip(*facets, slack, strict=True):
+    for normal, offset, touch in zip(normals, offsets, slack, strict=True):
         if (
             reach := normal @ piece.centre + np.abs(normal @ piece.generators).sum()
         ) > offset + touch:
@@ -79,13 +70,14 @@ def _beyond(
     return parts
 
 
-def _not_inside(piece: ConstrainedZonotope, facets: Facets) -> list[ConstrainedZonotope]:
+def _not_inside(piece: ConstrainedZonotope, facets: Halfspaces) -> list[ConstrainedZonotope]:
     """Parts that make up `piece` without the polytope's interior."""
-    slack = _tolerances(piece, facets)
-    if piece.cut(facets.normals, -np.inf, facets.offsets - 4 * slack).is_empty:
+    normals, offsets = facets
+    slack = touching_distance(normals, piece.centre, piece.size)
+    if piece.cut(normals, -np.inf, offsets - 4 * slack).is_empty:
         return [piece]
     parts = []
-    for normal, offset, touch in zip(*facets, slack, strict=True):
+    for normal, offset, touch in zip(normals, offsets, slack, strict=True):
         part = piece.cut(normal[None], offset - touch, np.inf)
         if not part.is_empty:
             parts.append(part)
@@ -93,11 +85,12 @@ def _not_inside(piece: ConstrainedZonotope, facets: Facets) -> list[ConstrainedZ
     return parts
 
 
-def _carve(
-    parts: list[ConstrainedZonotope], tools: list[Convex], query: Query, cut: Cutter
+def _subtract(
+    parts: list[ConstrainedZonotope], subtrahends: list[Convex], query: Query, cut: Cutter
 ) -> list[ConstrainedZonotope]:
-    for tool in tools:
-        (low, high), facets, kept = tool.box, None, []
+    """What `cut` leaves of the parts, after each subtrahend in turn."""
+    for subtrahend in subtrahends:
+        (low, high), facets, kept = subtrahend.box, None, []
         for part in parts:
             if query.deadline.passed:
                 raise out_of_time().as_public()
@@ -105,7 +98,7 @@ def _carve(
             if (part.box[0] > high + slack).any() or (part.box[1] < low - slack).any():
                 kept.append(part)
             else:
-                facets = facets or facets_of(tool, query.deadline)
+                facets = facets or facets_of(subtrahend, query.deadline)
                 kept += cut(part, facets)
         if len(parts := kept) > MOST_PARTS:
             raise SolverError(f"Taking one set from the other leaves over {MOST_PARTS:,} pieces.")
@@ -116,7 +109,7 @@ def difference(
     pieces: list[Convex], others: list[Convex], query: Query
 ) -> list[ConstrainedZonotope]:
     """The closure of what is in `pieces` and not in `others`."""
-    return _carve([piece.section for piece in pieces], others, query, _beyond)
+    return _subtract([piece.section for piece in pieces], others, query, _beyond)
 
 
 def is_subset(inner: LazySet, outer: LazySet, query: Query) -> bool:
@@ -143,34 +136,34 @@ def _sticks_out(inner: LazySet, outer: LazySet, query: Query) -> bool:
     """Whether some pieces of `inner` reach clearly past the bounds of `outer`."""
     directions = axis_directions(inner.dim)
     pieces = inner.some_pieces(ROUGH_PIECES, np.random.default_rng(0), query.share(0.5))
-    limits = Facets(
-        directions, outer.support(directions, query._replace(solver="certified")).values
-    )
+    limits = outer.support(directions, query._replace(solver="certified")).values
     return any(
         end.point is not None and normal @ end.point > limit
         for piece in pieces
         for normal, end, limit in zip(
             directions,
             piece.extremes(directions),
-            limits.offsets + _tolerances(piece.section, limits),
+            limits + touching_distance(directions, piece.section.centre, piece.section.size),
             strict=True,
         )
     )
 
 
-def erosion(pieces: list[Convex], tools: list[Convex], query: Query) -> list[ConstrainedZonotope]:
-    """{x : x + each of `tools` lies within the union of `pieces`}. There is at least one tool."""
+def erosion(
+    pieces: list[Convex], subtrahends: list[Convex], query: Query
+) -> list[ConstrainedZonotope]:
+    """{x : x + each subtrahend lies within the union of `pieces`}. There is at least one."""
     if not pieces:
         return []
-    dim = len(tools[0].box[0])
-    anchor = tools[0].extreme(np.zeros(dim)).point  # any point of a tool
+    dim = len(subtrahends[0].box[0])
+    anchor = subtrahends[0].extreme(np.zeros(dim)).point  # any point of the subtrahend
     assert anchor is not None
     lower, upper = boxes_of(pieces, dim)
     lower, upper = lower.min(axis=0), upper.max(axis=0)
     frame = pieces[0].section if len(pieces) == 1 else ConstrainedZonotope.between(lower, upper)
     normals, offsets = facets_of(frame, query.deadline)
-    reach = support_of_pieces(tools, normals)
-    slack = 1e-3 * _tolerances(frame, Facets(normals, offsets))
+    reach = support_of_pieces(subtrahends, normals)
+    slack = 1e-3 * touching_distance(normals, frame.centre, frame.size)
     core = frame.mapped(np.eye(dim), -anchor).cut(normals, -np.inf, offsets - reach + slack)
     if core.is_empty or len(pieces) == 1:
         return [] if core.is_empty else [core]
@@ -179,9 +172,9 @@ def erosion(pieces: list[Convex], tools: list[Convex], query: Query) -> list[Con
         upper - lower > TOUCH * (upper - lower).max(), upper - lower, 1.0 + np.abs(upper)
     )
     around = ConstrainedZonotope.between(lower - 0.1 * room, upper + 0.1 * room)
-    holes = _carve([around], pieces, query, partial(_beyond, overlap=0.01))
+    holes = _subtract([around], pieces, query, partial(_beyond, overlap=0.01))
     minus = np.hstack([np.eye(dim), -np.eye(dim)])
     blocked: list[Convex] = [
-        hole.times(tool.section).mapped(minus) for hole in holes for tool in tools
+        hole.times(other.section).mapped(minus) for hole in holes for other in subtrahends
     ]
-    return _carve([core], blocked, query, _not_inside)
+    return _subtract([core], blocked, query, _not_inside)

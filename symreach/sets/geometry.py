@@ -12,10 +12,11 @@ import numpy as np
 from symreach.common.arrays import Array, overlaps
 from symreach.common.budget import Deadline
 from symreach.errors import SolverError
-from symreach.kernel.polygons import convex_hulls
+from symreach.kernel.polygons import area
+from symreach.kernel.polytopes import convex_hulls
 from symreach.kernel.tolerances import FLAT
 from symreach.sets import matrices
-from symreach.sets.convex import ConstrainedZonotope, Convex, Polygon, Polytope
+from symreach.sets.convex import ConstrainedZonotope, Convex, Polytope
 from symreach.sets.difference import difference
 from symreach.sets.lazy import Query, boxes_of
 from symreach.sets.unions import Listed
@@ -31,12 +32,12 @@ def volume(pieces: list[Convex], dim: int, query: Query) -> float:
         return 0.0
     if dim == 2:
         corners = [
-            piece.corners if isinstance(piece, Polygon) else piece.hull_by(query.deadline).vertices
+            piece.corners if isinstance(piece, Polytope) else piece.hull_by(query.deadline).vertices
             for piece in pieces
         ]
         corners = [points for points in corners if len(points)]
         owner = np.repeat(np.arange(len(corners)), [len(points) for points in corners])
-        return convex_hulls(np.vstack(corners), owner, owner >= 0).area() if corners else 0.0
+        return area(convex_hulls(np.vstack(corners), owner)) if corners else 0.0
     volumes = {piece: _convex_volume(piece, query.deadline) for piece in pieces}
     solid = [piece for piece in pieces if volumes[piece] > 0]
     ends = boxes_of([piece.compact for piece in solid] if len(solid) > 1 else solid, dim)
@@ -73,13 +74,13 @@ def convex_hull(pieces: list[Convex]) -> list[Convex]:
     """As one piece, or none."""
     if len(pieces) < 2:
         return pieces
-    polygons = [piece for piece in pieces if isinstance(piece, Polygon)]
+    polygons = [piece for piece in pieces if isinstance(piece, Polytope) and piece.dim == 2]
     if len(polygons) < len(pieces):
         return [
             ConstrainedZonotope.of(matrices.union([piece.section.matrices() for piece in pieces]))
         ]
     points = np.vstack([polygon.corners for polygon in polygons])
-    return [Polytope(points, np.max([polygon.margin for polygon in polygons], axis=0)).outline()]
+    return [Polytope.around(points, np.max([polygon.margin for polygon in polygons], axis=0))]
 
 
 def sample(pieces: list[Convex], count: int, random: np.random.Generator) -> Array:

@@ -82,10 +82,8 @@ def _span(extreme: Oracle, points: Array, scale: Array) -> tuple[Array, Array, A
         chord = (ends[0] - ends[1]) / scale
         if chord @ direction > FLAT:
             chord = rest @ (rest @ chord)
-            spanned, points = (
-                np.vstack([spanned, chord / np.linalg.norm(chord)]),
-                np.vstack([points, ends]),
-            )
+            spanned = np.vstack([spanned, chord / np.linalg.norm(chord)])
+            points = np.vstack([points, ends])
         else:
             flat = np.vstack([flat, direction])
     return points, spanned / scale, flat / scale

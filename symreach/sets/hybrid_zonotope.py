@@ -273,10 +273,8 @@ class HybridZonotope(Queries, Summarised):
         elif names and other._names and set(other._names) <= set(names):
             R = np.eye(self.dim)[indices_of(other._names, names, self.dim)]
         else:
-            other, R = (
-                self._alike(Y if isinstance(Y, Mapping) and not _is_open(Y) else other),
-                np.eye(self.dim),
-            )
+            other = self._alike(Y if isinstance(Y, Mapping) and not _is_open(Y) else other)
+            R = np.eye(self.dim)
             names = names or other._names
         return _derive(Intersection(self._structure, other._structure, R), names)
 

@@ -21,7 +21,8 @@ from symreach.sets.clusters import cluster_labels
 from symreach.sets.convex import ConstrainedZonotope, Convex
 from symreach.sets.lazy import Answer, Cover, Query
 from symreach.sets.matrices import Matrices
-from symreach.sets.unions import BATCH_ENTRIES, PieceUnion, ZonotopeUnion
+from symreach.sets.unions import PieceUnion, ZonotopeUnion
+from symreach.sets.unions.base import BATCH_ENTRIES
 
 FEW_POINTS = 8  # so many go down the tree faster one by one
 BATCH_POINTS = 32_768  # whose arrays stay in the cache

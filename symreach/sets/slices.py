@@ -8,15 +8,16 @@ import numpy as np
 
 from symreach.arithmetic.interval import Interval
 from symreach.common.arrays import Array
-from symreach.kernel.polygons import Polygons
+from symreach.kernel.polytopes import Polytopes
 from symreach.kernel.tolerances import FLAT
 from symreach.sets.boxes import joined, rectangles
 from symreach.sets.bulk import Part, boxes_of
 from symreach.sets.paved import Paved
-from symreach.sets.unions import BATCH_ENTRIES, ZonotopeUnion
+from symreach.sets.unions import ZonotopeUnion
+from symreach.sets.unions.base import BATCH_ENTRIES
 
 
-def within_halfspaces(shapes: Polygons, normals: Array, offsets: Array) -> Polygons:
+def within_halfspaces(shapes: Polytopes, normals: Array, offsets: Array) -> Polytopes:
     """Each polygon where its own normals @ x <= offsets, shaped (polygons, rows, 1 or 2)."""
     left = np.arange(len(shapes))
     for row in range(normals.shape[1]):
@@ -30,7 +31,7 @@ def within_halfspaces(shapes: Polygons, normals: Array, offsets: Array) -> Polyg
     return shapes
 
 
-def sliced(part: Part, shown: list[int], point: Array) -> list[Polygons]:
+def sliced(part: Part, shown: list[int], point: Array) -> list[Polytopes]:
     """Along one or two `shown` axes, where the others have their values in `point`."""
     hidden = np.setdiff1d(np.arange(part.dim), shown)
     boxes = boxes_of(part)
@@ -46,7 +47,7 @@ def sliced(part: Part, shown: list[int], point: Array) -> list[Polygons]:
     return [_zonotopes(part.take(batch), solid, shown, point) for batch in batches if len(batch)]
 
 
-def _zonotopes(union: ZonotopeUnion, solid: Array, shown: list[int], point: Array) -> Polygons:
+def _zonotopes(union: ZonotopeUnion, solid: Array, shown: list[int], point: Array) -> Polytopes:
     """Each box, cut by its zonotope's facets. Only the `solid` axes have any width."""
     shapes = rectangles(union.lower[:, shown], union.upper[:, shown])
     if not len(solid):

@@ -13,6 +13,8 @@ from distributed import Client, LocalCluster
 from benchmarks import problems
 from symreach.algorithms import workers as pools
 
+pytestmark = pytest.mark.slow
+
 PROBLEM = problems.henon()
 
 

@@ -11,6 +11,8 @@ import symreach as sr
 from benchmarks import limits
 from symreach.common import budget
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.filterwarnings("ignore::symreach.LooseResultWarning")
 @pytest.mark.parametrize("name", limits.CALLS)

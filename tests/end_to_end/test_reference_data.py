@@ -10,9 +10,12 @@ from oracles import milp_support
 import symreach as sr
 
 SHARED = Path(__file__).parents[3] / "shared"
-pytestmark = pytest.mark.skipif(
-    not (SHARED / "zonoopt").is_dir(), reason="no reference data beside the checkout"
-)
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(
+        not (SHARED / "zonoopt").is_dir(), reason="no reference data beside the checkout"
+    ),
+]
 
 
 def numbers(name):

@@ -54,7 +54,7 @@ def test_a_range_that_ends_just_short_of_a_float_is_enclosed():
 
 
 def test_a_program_with_irrational_constants_can_go_to_another_process():
-    loop = sr.System({x: sp.sin(sp.pi * x) / sp.E})._loop
+    loop = sr.System({x: sp.sin(sp.pi * x) / sp.E})._step.schedule
     assert pickle.loads(pickle.dumps(loop)).program.outputs == loop.program.outputs
 
 

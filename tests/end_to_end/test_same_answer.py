@@ -12,6 +12,8 @@ from sympy.physics.mechanics import dynamicsymbols
 
 import symreach as sr
 
+pytestmark = pytest.mark.slow
+
 STEPS, DT, RTOL = 3, 0.25, 0.02
 GAIN = sp.Symbol("gain")
 METHODS = (None, "euler", "rk4", "exact")

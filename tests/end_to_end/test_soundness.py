@@ -16,6 +16,8 @@ from symreach.algorithms.falsification.replay.precise import Precise, to_float
 from symreach.errors import ContradictionError
 from symreach.kernel import quadratic
 
+pytestmark = pytest.mark.slow
+
 loose = pytest.mark.filterwarnings("ignore::symreach.LooseResultWarning")
 BRIEFLY = {"time_limit": None, "memory_limit": 100_000}
 RAMP = sp.Piecewise((x**2, x > 0), (0, True))

@@ -7,6 +7,8 @@ from examples import p, u, w, x, y
 
 import symreach as sr
 
+pytestmark = pytest.mark.slow
+
 t, k, m = sp.symbols("t k m")
 AT_ONCE = {"memory_limit": 1}  # which allows the first sweep alone
 BRIEFLY = {"memory_limit": 300_000}

@@ -11,6 +11,8 @@ from examples import SMOOTH, random_formula, u, w, x, y
 
 import symreach as sr
 
+pytestmark = pytest.mark.slow
+
 NARROW_LAW = {
     "control": {u: sp.Piecewise((-30, (x > 2.7) & (x < 2.8)), (0, True))},
     "inputs": {u: (-2, 2)},

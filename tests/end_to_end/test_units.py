@@ -10,6 +10,8 @@ from scipy.integrate import solve_ivp
 
 import symreach as sr
 
+pytestmark = pytest.mark.slow
+
 t = sp.Symbol("t")
 
 

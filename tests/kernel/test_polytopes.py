@@ -1,37 +1,15 @@
-"""Outward maps, cuts, thinning and containment of convex pieces, against exact arithmetic."""
+"""Outward maps, cuts and containment of convex pieces, against exact arithmetic."""
 
 from fractions import Fraction
 
 import numpy as np
 import pytest
-import scipy.spatial
+from convex_pieces import assert_just_holds, piece, seeds, support
+from rationals import exact
 from scipy.optimize import linprog
 from scipy.spatial import Delaunay
 
-from symreach.algorithms.merging.hulls import thinned
 from symreach.kernel.polytopes import Polytopes
-
-exact = np.frompyfunc(Fraction, 1, 1)
-seeds = pytest.mark.parametrize("seed", range(16))
-
-
-def piece(seed, count=9):
-    """One piece of 1 to 4 dimensions, with axes of any scale, and directions to look along."""
-    random, dim = np.random.default_rng(seed), 1 + seed % 4
-    scale = 10.0 ** random.integers(-20, 20, dim)
-    points = (random.normal(size=(count, dim)) + random.choice([0, 1e6])) * scale
-    shapes = Polytopes(points, np.array([count]), 1e-3 * scale[None] * (seed % 3 == 0))
-    directions = np.vstack([np.eye(dim), random.normal(size=(12, dim))]) / scale
-    return random, shapes.merged(np.zeros(1, dtype=int)), scale, exact(directions)
-
-
-def support(shapes, directions):
-    tops = (directions @ exact(shapes.points).T).max(axis=1)
-    return tops + np.abs(directions) @ exact(shapes.margins[0])
-
-
-def assert_just_holds(found, true, spare=1e-6):
-    assert (found >= true).all() and (found - true < spare).all()
 
 
 @seeds
@@ -70,19 +48,6 @@ def test_a_cut_holds_every_crossing_and_no_more(seed, prism):
 
 
 @seeds
-@pytest.mark.parametrize("flat", [False, True])
-def test_a_thinned_piece_holds_all_the_points_that_were_dropped(seed, flat):
-    _, shapes, scale, directions = piece(seed, 150)
-    if flat:
-        shapes.points[:, -1] = shapes.points[:, 0] * (scale[-1] / scale[0])
-    found = thinned(shapes, 2 * (shapes.dim > 2) * 50 + 3, 0.05)
-    assert found.counts[0] <= 104
-    assert_just_holds(
-        support(found, directions), support(shapes, directions), 2.5 if shapes.dim == 2 else 0.8
-    )
-
-
-@seeds
 def test_containment_is_proven_only_where_a_linear_program_agrees(seed):
     random, dim = np.random.default_rng(seed), 2 + seed % 3
     vertices, points = random.normal(size=(12, dim)), 0.7 * random.normal(size=(40, dim))
@@ -98,14 +63,3 @@ def test_containment_is_proven_only_where_a_linear_program_agrees(seed):
     assert (Polytopes.at(points).within(outer, *proposal) == true).all()
     nonsense = random.integers(-50, 50, (40, 3)), random.normal(size=(40, 3))
     assert not Polytopes.at(points).within(outer, *nonsense)[~true].any()
-
-
-def test_a_piece_stays_whole_where_qhull_fails(monkeypatch):
-    def fail(*_, **__):
-        raise scipy.spatial.QhullError
-
-    _, shapes, _, directions = piece(2, 150)
-    monkeypatch.setattr(scipy.spatial, "ConvexHull", fail)
-    found = thinned(Polytopes.join([shapes, shapes]), 10, 0.05)
-    assert found.counts.tolist() == [shapes.counts[0]] * 2
-    assert (support(found, directions) == support(shapes, directions)).all()

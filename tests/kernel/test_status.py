@@ -7,13 +7,12 @@ import numpy as np
 import pytest
 import sympy as sp
 from examples import x
+from posing import posed
 
 import symreach as sr
 from symreach.algorithms.branch_and_bound.bounds.regions import Regions
-from symreach.algorithms.initial_set.roots import starting
 from symreach.arithmetic.interval import Interval
 from symreach.kernel.status import Status
-from symreach.results.reaching import map_problem
 
 FINDINGS = {
     "suspect": lambda status: status.suspect(np.array([3, -1])),
@@ -53,8 +52,7 @@ def test_a_region_is_dropped_only_if_its_bounds_cross_before_it_may_be_undefined
     domain_violation, crossed
 ):
     system = sr.System({x: sp.sqrt(x)})
-    start = starting(system._problem, {x: (1, 2)})[1]
-    roots = Regions.roots_of(map_problem(system._problem, (system._checked_loop,), start, 3))
+    roots = Regions.roots_of(posed(system, {x: (1, 2)}, 3))
     assert roots.domain_violation[0, 0] == 0  # nothing is proven defined before a sweep
     lower, upper = roots.lower.copy(), roots.upper.copy()
     lower[crossed], upper[crossed] = 1.0, 0.0

@@ -9,6 +9,8 @@ from examples import DOMAIN, START, p, pendulum, u, w, x, x1, y
 
 import symreach as sr
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize(
     ("formula", "shown"),

@@ -12,6 +12,8 @@ import symreach as sr
 from symreach.arithmetic.interval import quietly
 from symreach.program.schedule import Schedule
 
+pytestmark = pytest.mark.slow
+
 DOMAIN = {x: (-1, 1)}
 HALF, QUARTER = sp.Rational(1, 2), sp.Rational(1, 4)
 

@@ -10,6 +10,8 @@ from nbclient import NotebookClient
 
 import symreach as sr
 
+pytestmark = pytest.mark.slow
+
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
@@ -63,3 +65,11 @@ def test_a_notebook_runs_without_warnings(path, tmp_path):
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert not [output.text for output in outputs if "Warning" in output.get("text", "")]
     assert any("image/png" in output.get("data", {}) for output in outputs)
+
+
+@pytest.mark.parametrize("page", ["architecture.md", "extending.md"])
+def test_the_files_that_a_page_names_exist(page):
+    files = {f"/{f.relative_to(ROOT).as_posix()}" for f in ROOT.glob("[st]*/**/*.py")}
+    named = re.findall(r"`([\w/]+\.py)`", (ROOT / "docs" / page).read_text("utf-8"))
+    assert named
+    assert not [path for path in named if not any(f.endswith(f"/{path}") for f in files)]

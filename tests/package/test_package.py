@@ -2,14 +2,17 @@
 
 import ast
 import os
+import re
 import subprocess
 import sys
 import zipfile
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
 
 import symreach as sr
+import symreach.algorithms
 
 ROOT = Path(__file__).parents[2]
 LAYERS = [
@@ -58,8 +61,40 @@ def test_imports_point_one_way():
     assert not upwards
 
 
-def test_only_the_front_knows_sympy():
-    assert {part for part, module in imports() if module[0] == "sympy"} == {"model", "algorithms"}
+def test_algorithms_import_only_those_that_their_docstring_lists_later():
+    order = re.findall(r"^\| `(\w+)`", symreach.algorithms.__doc__, re.MULTILINE)
+    folders = {file.parent.name for file in ROOT.glob("symreach/algorithms/*/__init__.py")}
+    assert set(order) == folders, "list each folder in algorithms/__init__.py"
+    for file in ROOT.glob("symreach/algorithms/*/**/*.py"):
+        own = order.index(file.relative_to(ROOT).parts[2])
+        used = re.findall(r"^from symreach\.algorithms\.(\w+)", file.read_text("utf-8"), re.M)
+        assert not set(used) & set(order[:own]), file
+
+
+def test_only_the_readers_of_formulas_know_sympy():
+    knowing = {
+        file.relative_to(ROOT / "symreach").as_posix()
+        for file in ROOT.glob("symreach/**/*.py")
+        if re.search(r"^(import|from) sympy", file.read_text("utf-8"), re.MULTILINE)
+    }
+    entries = {f"algorithms/hybrid_zonotope/{name}.py" for name in ("graphs", "conditions")}
+    entries.add("__main__.py")
+    assert {file for file in knowing if not file.startswith("model/")} == entries
+
+
+def test_no_two_classes_share_a_name():
+    names = Counter(
+        node.name
+        for file in ROOT.glob("symreach/**/*.py")
+        for node in ast.parse(file.read_text("utf-8")).body
+        if isinstance(node, ast.ClassDef)
+    )
+    assert not [name for name, count in names.items() if count > 1]
+
+
+def test_each_kernel_file_has_a_test_file():
+    own = {file.stem for file in ROOT.glob("symreach/kernel/[a-z]*.py")}
+    assert {f"test_{name}" for name in own} <= {f.stem for f in ROOT.glob("tests/kernel/*.py")}
 
 
 MARGINS = {"EPS", "TINY", "LIBRARY_ERROR", "HULL_ERROR", "finfo", "nextafter", "spacing", "ulp"}
@@ -106,6 +141,7 @@ def test_the_demo_runs_from_a_wheel(tmp_path):
     python("-m", "hatchling", "build", "-t", "wheel", "-d", str(tmp_path), cwd=ROOT)
     with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
         assert "symreach/py.typed" in wheel.namelist()
+        assert f"symreach-{sr.__version__}.dist-info/METADATA" in wheel.namelist()
         wheel.extractall(site := tmp_path / "site")
     where = "import symreach; print(symreach.__file__)"
     assert python("-c", where, cwd=tmp_path, PYTHONPATH=str(site)).stdout.startswith(str(site))

@@ -15,6 +15,8 @@ import symreach as sr
 from benchmarks import problems
 from symreach.plot import sets, tubes
 
+pytestmark = pytest.mark.slow
+
 WHITE, RED = [255, 255, 255], [255, 0, 0]
 
 

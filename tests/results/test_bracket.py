@@ -18,6 +18,8 @@ from symreach.sets.paved import Paved
 from symreach.sets.polyhedra import cut_box
 from symreach.sets.unions import ZonotopeUnion
 
+pytestmark = pytest.mark.slow
+
 x, y, z = sp.symbols("x y z")
 
 

@@ -16,6 +16,8 @@ from symreach.sets.boxed import Boxed
 from symreach.sets.coalescing import coalesced, with_fewer_corners
 from symreach.sets.compact import compact
 
+pytestmark = pytest.mark.slow
+
 x, y, z, u = sp.symbols("x y z u")
 SQUARE = np.array([[0.0, 0], [1, 0], [1, 1], [0, 1]])
 PENDULUM = sr.System(

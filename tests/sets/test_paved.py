@@ -122,7 +122,7 @@ def holders(union, point):
 
 @pytest.mark.parametrize("dim", [2, 4])
 def test_many_zonotopes_answer_as_linear_programs_do(dim, monkeypatch):
-    monkeypatch.setattr(unions, "MANY", 50)
+    monkeypatch.setattr(unions.zonotopes, "MANY", 50)
     random = np.random.default_rng(dim)
     union = random_zonotopes(random, dim, 150, 0.03)
     given, points = public(union), random.uniform(union.lower, union.upper)[:80]

@@ -7,6 +7,8 @@ from oracles import milp_support
 import symreach as sr
 from benchmarks import by_hand
 
+pytestmark = pytest.mark.slow
+
 
 def test_reduce_removes_what_is_redundant():
     square = sr.zonotope([[1, 2, 0, 0], [0, 0, 1, 0]], [0, 0]) & sr.box([-5, -5], [5, 5])

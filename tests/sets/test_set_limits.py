@@ -12,6 +12,8 @@ from symreach.algorithms.hybrid_zonotope.successors import general, planar
 from symreach.sets import difference, hull
 from symreach.solve.mixed import MixedProgram
 
+pytestmark = pytest.mark.slow
+
 
 def test_equalities_may_be_pairs_of_inequalities():
     H = np.array([[1, -1, 0], [0, 1, -1], [1, 0, 0]])
@@ -111,7 +113,7 @@ LISTING = {
     "difference": lambda given: SQUARE.difference(given, time_limit=0),
     "complement": lambda given: given.complement(SQUARE, time_limit=0),
     "pontryagin": lambda given: given.pontryagin_difference(SQUARE, time_limit=0),
-    "carving": lambda _: SQUARE.pieces()[0].difference(TRIANGLE.pieces()[0], time_limit=0),
+    "subtraction": lambda _: SQUARE.pieces()[0].difference(TRIANGLE.pieces()[0], time_limit=0),
 }
 
 

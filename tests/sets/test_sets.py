@@ -14,6 +14,8 @@ from scipy import sparse
 import symreach as sr
 from benchmarks import by_hand
 
+pytestmark = pytest.mark.slow
+
 SEEDS = range(6)
 # A scale for each axis and a shift: plain, far from the origin, and badly scaled.
 FRAMES = [((1, 1), (0, 0)), ((1, 1), (1e6, -3e6)), ((1e-5, 1e5), (0, 2e5))]

@@ -7,15 +7,15 @@ bound that is to be closed. The scores of all `RULES` are added up.
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from symreach.algorithms.branch_and_bound.bounds.backward import reverse_pass
+from symreach.algorithms.branch_and_bound.advice import SplitAdvice
 from symreach.algorithms.branch_and_bound.bounds.bounding import Bounding
-from symreach.algorithms.branch_and_bound.bounds.regions import NARROWEST, Regions
-from symreach.algorithms.branch_and_bound.options import Options
+from symreach.algorithms.branch_and_bound.options import BranchingOptions
+from symreach.algorithms.propagation.reverse import reverse_pass
 from symreach.arithmetic.rounding import ratio
 from symreach.common.arrays import Array
 
@@ -26,6 +26,7 @@ class Evidence:
 
     bounding: Bounding
     steps: Array
+    depths: Array  # the stages that lead to it
     weights: Array  # (outputs, regions)
     stuck: Array  # the regions that may be undefined or unbounded by then
 
@@ -37,14 +38,14 @@ class Evidence:
 
     @cached_property
     def traced(self) -> tuple[Array, Array, Array]:
-        """The error due to each factor; the jump to split, as in `Regions.guard`; and its error."""
+        """The error due to each factor; the jump to split, as in `Splits`; and its error."""
         problem, count = self.bounding.problem, len(self.steps)
         scores = np.zeros((problem.basis.factors, count))
         guard, due = np.full((3, count), -1.0), np.zeros(count)
 
         def back(step: int, regions: Array, direction: Array) -> Array:
             tape, columns = self.bounding.swept.tapes[step], np.arange(len(regions))
-            weights, sources = problem.transition.error_sources(tape, direction, regions)
+            weights, sources = problem.stage(step).error_sources(tape, direction, regions)
             for nodes, loss, shares, split in sources:
                 if split is not None:
                     # An open jump opens later ones too, so the earliest that matters is taken.
@@ -56,7 +57,7 @@ class Evidence:
                 scores[:, regions] += (shares * loss).sum(axis=1) * (1 if split is None else 0.1)
             return weights
 
-        reverse_pass(problem, self.steps, self.weights, back)
+        reverse_pass(problem, self.depths, self.weights, back)
         return np.nan_to_num(scores, posinf=1e300), guard, due
 
 
@@ -89,8 +90,9 @@ def domain_violation(evidence: Evidence) -> Array:
         steps[evidence.stuck & (steps >= 0) & (steps < len(bounding.swept.tapes))]
     ):
         own = np.flatnonzero(evidence.stuck & (steps == step))
-        nothing = np.zeros((problem.outputs, len(own)))
-        for source in problem.transition.error_sources(bounding.swept.tapes[step], nothing, own)[1]:
+        stage = problem.stage(step)
+        nothing = np.zeros((stage.layout.outputs, len(own)))
+        for source in stage.error_sources(bounding.swept.tapes[step], nothing, own)[1]:
             scores[:, own] += (source.shares * (source.nodes[:, None] == nodes[own])).sum(axis=1)
     return scores
 
@@ -113,7 +115,7 @@ def _overhang(bounding: Bounding) -> Array:
     return overhang
 
 
-def _strays(bounding: Bounding, allowed: Array | None, options: Options) -> Array:
+def _strays(bounding: Bounding, allowed: Array | None, options: BranchingOptions) -> Array:
     """(steps + 1, outputs, regions): how far each zonotope may stray, over its allowance."""
     if allowed is None:
         return np.zeros_like(bounding.rest)
@@ -128,35 +130,40 @@ def _strays(bounding: Bounding, allowed: Array | None, options: Options) -> Arra
     return stray / allowed[..., None] * bounding.sound
 
 
-def _evidence(bounding: Bounding, gaps: Array, strays: Array, options: Options) -> Evidence:
-    """Each region's worst bound; or its worst shape; or all that feeds its trouble."""
+def _evidence(
+    bounding: Bounding, gaps: Array, strays: Array, options: BranchingOptions
+) -> Evidence:
+    """Each region's worst bound; or its worst shape; or all outputs of its last traceable stage."""
     problem, count, horizon = bounding.problem, gaps.shape[1], bounding.traceable
-    loose, violation_step = gaps.max(axis=0) > 1, bounding.regions.domain_violation[0]
+    loose, violation = gaps.max(axis=0) > 1, bounding.regions.domain_violation[0]
     by_shape = np.repeat(strays[:, None], 2, axis=1).reshape(-1, count)
     worst = np.minimum(np.where(loose, gaps, by_shape), options.far_off).argmax(axis=0)
-    objectives = problem.objectives(worst)
-    maybe_undefined = violation_step >= 0
-    stuck = maybe_undefined & ((objectives.steps > violation_step) | ~loose) | (
-        objectives.steps > horizon
-    )
-    steps = np.where(
-        stuck,
-        np.where(maybe_undefined, np.minimum(violation_step, horizon), horizon),
-        objectives.steps,
-    )
-    columns = np.arange(count)
-    sizes = np.abs(bounding.polynomials[steps, :, 1:, columns]).sum(axis=2)
-    sizes += bounding.rest[steps, :, columns]
+    objectives, maybe_undefined = problem.objectives(worst), violation >= 0
+    stuck = maybe_undefined & ((objectives.depths > violation) | ~loose)
+    stuck |= objectives.depths > horizon
+    last_sound = np.where(maybe_undefined, np.minimum(violation, horizon), horizon)
+    steps, columns = np.where(stuck, last_sound, objectives.steps), np.arange(count)
+    # The outputs of the stage before: its monitored values stand in the row above its states.
+    outputs = np.arange(problem.outputs)
+    rows, owners = steps[:, None] - (outputs >= problem.dim), columns[:, None]
+    sizes = np.abs(bounding.polynomials[rows, outputs, 1:, owners]).sum(axis=2)
+    sizes = (sizes + bounding.rest[rows, outputs, owners]) * (rows >= 0)
     weights = np.where(stuck, ratio(1.0, sizes.T), problem.directions(objectives))
-    return Evidence(bounding, steps, weights, stuck)
+    return Evidence(bounding, steps, np.where(stuck, steps, objectives.depths), weights, stuck)
 
 
-def advised(bounding: Bounding, gaps: Array, allowed: Array | None, options: Options) -> Regions:
-    """The regions, with advice on how to split them. `allowed` is the goal's `stray`."""
+def advised(
+    bounding: Bounding,
+    earlier: SplitAdvice,
+    gaps: Array,
+    allowed: Array | None,
+    options: BranchingOptions,
+) -> SplitAdvice:
+    """`allowed` is the goal's `stray`. Where all is well, the `earlier` scores stay."""
     regions, strays = bounding.regions, _strays(bounding, allowed, options)
     stray = strays.max(axis=(0, 1))
-    if not ((gaps.max(axis=0) > 1) | (stray > 1) | (regions.domain_violation[0] >= 0)).any():
-        return replace(regions, stray=stray)
+    if not ((gaps.max(axis=0) > 1) | (stray > 1) | regions.maybe_undefined).any():
+        return earlier._replace(stray=stray)
     evidence = _evidence(bounding, gaps, strays, options)
     scores = np.sum([rule(evidence) for rule in RULES], axis=0)
     widths, best = (regions.high - regions.low)[: len(scores)], scores.max(axis=0, initial=0.0)
@@ -167,38 +174,18 @@ def advised(bounding: Bounding, gaps: Array, allowed: Array | None, options: Opt
     _split_open_jumps(bounding, guard, evidence.stuck)
     # A few cuts cannot mend a shape whose error comes from many factors alike.
     mendable = (guard[0] >= 0) | (scores.max(axis=0, initial=0.0) > 0.2 * scores.sum(axis=0))
-    return replace(regions, scores=scores, guard=guard, stray=stray * mendable)
+    return SplitAdvice(scores, guard, stray * mendable)
 
 
 def _split_open_jumps(bounding: Bounding, guard: Array, stuck: Array) -> None:
     """An open jump may be all that carries an argument across a pole, however small the region."""
-    steps, widths = (
-        bounding.regions.domain_violation[0],
-        bounding.regions.high - bounding.regions.low,
-    )
+    steps = bounding.regions.domain_violation[0]
+    widths = bounding.regions.high - bounding.regions.low
     stuck = stuck & (steps >= 0) & (guard[0] < 0) & (widths.min(axis=0, initial=0.0) < 0.1)
     for step in np.unique(steps[stuck & (steps < len(bounding.swept.tapes))]):
-        for found in bounding.problem.transition.guards(bounding.swept.tapes[step]):
-            is_open = (found.record.model.error > 0) & found.is_jump
+        for found in bounding.problem.stage(step).guards(bounding.swept.tapes[step]):
+            is_open = (found.error > 0) & found.is_jump
             is_open &= found.nodes[:, None] < bounding.regions.domain_violation[1]
             own = np.flatnonzero(stuck & (steps == step) & (guard[0] < 0) & is_open.any(axis=0))
             places = is_open[:, own].argmax(axis=0)
             guard[:, own] = np.full(len(own), step), found.nodes[places], found.below[places, own]
-
-
-def can_split(regions: Regions) -> Array:
-    widths = (regions.high - regions.low)[: len(regions.scores)]
-    return ((widths > NARROWEST) & (regions.scores > 0)).any(axis=0) | (regions.guard[0] >= 0)
-
-
-def parts_for(regions: Regions, halvings: Array, options: Options) -> Array:
-    """Into how many parts to cut each factor. Splitting a guard counts as one halving."""
-    scores, columns = regions.scores.copy(), np.arange(len(regions))
-    widths, parts = (regions.high - regions.low)[: len(scores)], np.ones(scores.shape, dtype=int)
-    for done in range(int(halvings.max()) if len(scores) else 0):
-        scores[widths <= NARROWEST * parts] = 0.0
-        best = scores.argmax(axis=0)
-        more = (done + (regions.guard[0] >= 0) < halvings) & (scores[best, columns] > 0)
-        parts[best[more], columns[more]] *= 2
-        scores[best, columns] /= options.score_decay
-    return parts

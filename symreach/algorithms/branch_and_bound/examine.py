@@ -5,18 +5,20 @@ from __future__ import annotations
 import math
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
+from symreach.algorithms.branch_and_bound.advice import SplitAdvice
 from symreach.algorithms.branch_and_bound.bounds.backward import BackwardBounds, Targets
 from symreach.algorithms.branch_and_bound.bounds.bounding import Bounding
 from symreach.algorithms.branch_and_bound.bounds.cutoff import Effort
 from symreach.algorithms.branch_and_bound.bounds.funnel import Funnel
 from symreach.algorithms.branch_and_bound.bounds.regions import Regions
 from symreach.algorithms.branch_and_bound.branching import advised
-from symreach.algorithms.branch_and_bound.falsifier import Falsifier
+from symreach.algorithms.branch_and_bound.falsifier import Falsifier, Tried
 from symreach.algorithms.branch_and_bound.goals.protocol import Goal
-from symreach.algorithms.branch_and_bound.options import Options
+from symreach.algorithms.branch_and_bound.options import SearchOptions
 from symreach.algorithms.falsification.enclosures import enclose
 from symreach.algorithms.falsification.trajectories import Batch
 from symreach.algorithms.propagation.problem import ReachProblem
@@ -25,6 +27,7 @@ from symreach.common.arrays import Array
 from symreach.common.budget import Deadline, OutOfBudgetError, enforced, fits, spend
 
 AT_REST = 0.01  # of the way to its cutoff: a smaller move of an objective is not worth a round
+CUTOFF_WITHIN = 1000  # the greatest normalised gap that cutoff tightening takes on
 NEARLY_CLOSED = 2.0  # a normalised gap that a backward pass is likely to close
 
 
@@ -32,8 +35,9 @@ NEARLY_CLOSED = 2.0  # a normalised gap that a backward pass is likely to close
 class Task:
     problem: ReachProblem
     regions: Regions
+    advice: SplitAdvice  # that of their parents
     goal: Goal
-    options: Options
+    options: SearchOptions
     order: int
     seed: tuple[int, ...]
     samples: int  # random trajectories to try
@@ -41,31 +45,33 @@ class Task:
     cutoffs: int  # bounds to take on in one sweep of cutoff tightening; 0 for none
     validate: bool  # whether a trajectory counts only once it is enclosed
     taped: float = math.inf  # these three are as for `Bounding`
-    useless: Array | None = None
+    error_limits: Array | None = None
     funnel: Funnel | None = None
-    evolve: bool = False  # whether to run an evolutionary search from those tried
+
+
+class Examined(NamedTuple):
+    regions: Regions  # those that are not empty
+    advice: SplitAdvice  # for all of the task's
+    goal: Goal
 
 
 @quietly
-def examine(task: Task, deadline: Deadline, grace: float = 0.0) -> tuple[Regions, Goal]:
-    """The regions that are not empty, and what was learnt.
-
-    With `grace`, the sweep has so much more time, and keeps the steps that it finishes.
-    """
-    problem, order = task.problem, task.order
-    if not problem.tracks_signals:  # for a few regions, more generators cost next to nothing
-        order = max(order, task.options.most_generators // problem.augmented // len(task.regions))
-    bounding = Bounding(problem, task.regions, order, task.taped, task.useless)
+def examine(task: Task, deadline: Deadline, grace: float = 0.0) -> Examined:
+    """With `grace`, the sweep has so much more time, and keeps the stages that it finishes."""
+    limits = task.taped, task.error_limits, task.funnel
+    bounding, advice = Bounding(task.problem, task.regions, task.order, *limits), task.advice
     with enforced(deadline.later(grace)):
-        bounding.forward(task.funnel, partial=grace > 0)
+        bounding.forward(partial=grace > 0)
         examination = _Examination(task, bounding, deadline)
         with suppress(OutOfBudgetError):  # each bound is proven as it is found
             examination.run()
-        goal, regions = examination.goal, bounding.regions
+        goal = examination.goal
         with suppress(OutOfBudgetError):
             spend()
-            regions = advised(bounding, examination.gaps(), goal.stray, task.options)
-    return regions.without_empty(task.regions.bounds), goal
+            advice = advised(
+                bounding, advice, examination.gaps(), goal.stray, task.options.branching
+            )
+    return Examined(bounding.regions.without_empty(task.regions.bounds), advice, goal)
 
 
 class _Examination:
@@ -73,12 +79,13 @@ class _Examination:
 
     def __init__(self, task: Task, bounding: Bounding, deadline: Deadline) -> None:
         self._task, self._bounding, self._deadline, self.goal = task, bounding, deadline, task.goal
-        each = (task.problem.steps + 1) * task.problem.transition.layout.variables
-        self._size = max(task.options.batch_entries // each, 16 if fits(1000 * each) else 2)
-        is_long = task.problem.steps > 2 * task.options.window_steps and task.goal.wants_all
-        self._window = (
-            2 * task.problem.outputs * task.options.window_steps if is_long else self._size
+        each = (task.problem.stages + 1) * task.problem.transition.layout.variables
+        self._size = max(
+            task.options.batching.batch_entries // each, 16 if fits(1000 * each) else 2
         )
+        window = task.options.falsifying.window_steps
+        is_long = task.problem.steps > 2 * window and task.goal.wants_all
+        self._window = 2 * task.problem.outputs * window if is_long else self._size
         random = np.random.default_rng(task.seed)
         self._falsifier = Falsifier(bounding, self._size, self._window, random)
 
@@ -96,22 +103,18 @@ class _Examination:
         self.goal = self.goal.foreseeing(task.problem, self._deadline)
         if self._bounding.swept.cuts:
             self._bounding.within_cuts(~(self.gaps() <= 1))
-        if (
-            task.funnel and not task.ascents
-        ):  # the whole horizon would cost more than the bounds did
+        if task.funnel and not task.ascents:  # the whole horizon would cost more than the bounds
             return
-        evolving = self._deadline if task.evolve else None
-        if (tried := self._falsifier.first_batch(self.gaps(), task.samples, evolving)) is None:
+        if (tried := self._falsifier.first_batch(self.gaps(), task.samples)) is None:
             return
         self._see(tried)
-        open_ = (
-            np.flatnonzero(self.gaps().max(axis=1) > 1)[::-1] if task.ascents else np.zeros(0, int)
-        )
-        if task.useless is not None and task.ascents and not task.cutoffs:  # only a failure counts
-            margins = (self.goal.cutoffs - self.goal.attained.values.ravel())[open_]
-            open_ = open_[np.sort(np.argsort(margins)[: task.options.nearest_bounds])]
-        # The latest go first. Their trajectories often settle the earlier bounds on the way.
-        count = min(self._window, self._size)
+        if task.ascents:
+            # The latest go first. Their trajectories often settle the earlier bounds on the way.
+            self._work_on(np.flatnonzero(self.gaps().max(axis=1) > 1)[::-1])
+
+    def _work_on(self, open_: Array) -> None:
+        """Ascents, and then backward bounds that are tight where they end, a window at a time."""
+        task, count = self._task, min(self._window, self._size)
         repeats = self._window < min(self._size, len(open_)) and len(task.problem.varying)
         open_ = self._without_holes(open_) if repeats else open_
         settled = 0.0  # a gap that ascents could not narrow, so that their repeats will do
@@ -123,7 +126,7 @@ class _Examination:
                 settled = (1 + AT_REST) * self.gaps()[objectives].max()
                 self._repeat(best, objectives, before)
             if not self._is_over and (len(task.problem.varying) or task.cutoffs):
-                self._bound_backward(objectives, best)
+                self._bound_backward(objectives, best.batch)
             if len(open_):
                 open_, count = open_[self.gaps().max(axis=1)[open_] > 1], min(2 * count, self._size)
 
@@ -133,7 +136,7 @@ class _Examination:
         is_open.flat[open_] = True
         return np.flatnonzero(is_open | (is_open.mean(axis=0) > 0.5))[::-1]
 
-    def _repeat(self, best: Batch, objectives: Array, before: Goal) -> None:
+    def _repeat(self, best: Tried, objectives: Array, before: Goal) -> None:
         """Each trajectory kept must be enclosed, so the repeats replace the best if they can."""
         steps = self._task.problem.objectives(objectives).steps
         batch = self._falsifier.repeated(best, objectives, 1 + int(np.ptp(steps)))
@@ -143,19 +146,19 @@ class _Examination:
             self.goal = before.seeing(batch)
             self.goal = self.goal if np.count_nonzero(self.gaps() > 1) <= left else both
 
-    def _ascend(self, objectives: Array, rounds: int) -> Batch:
+    def _ascend(self, objectives: Array, rounds: int) -> Tried:
         """Until each objective has come to rest at its best. The last batch."""
         last, highest = np.full((2, len(objectives)), -np.inf)
-        for batch in self._falsifier.ascents(objectives, self.goal, rounds):
-            self._see(batch)
-            values = self.goal.aim(batch.paths, objectives)[0]
+        for tried in self._falsifier.ascents(objectives, self.goal, rounds):
+            self._see(tried.batch)
+            values = self.goal.aim(tried.batch.paths, objectives)[0]
             highest = np.maximum(highest, values)
             margins = (self.goal.cutoffs - self.goal.attained.values.ravel())[objectives]
             left = highest - np.minimum(values, last)
             if self._is_over or (left < AT_REST * margins).all():
                 break
             last = values
-        return batch
+        return tried
 
     def _see(self, batch: Batch) -> None:
         if self._task.validate:
@@ -170,8 +173,8 @@ class _Examination:
             (self.gaps()[objectives] > 1) & bounding.can_go_back(objectives)
         )
         targets = Targets(objectives[guides], owners, guides)
-        each = problem.transition.layout.variables * 20 + problem.steps * (problem.augmented + 2)
-        batches = 1 + len(guides) * each // self._task.options.batch_entries
+        each = problem.transition.layout.variables * 20 + problem.stages * (problem.dim + 2)
+        batches = 1 + len(guides) * each // self._task.options.batching.batch_entries
         for part in np.array_split(np.arange(len(guides)), batches):
             if self._deadline.passed or not len(part):
                 return
@@ -182,7 +185,7 @@ class _Examination:
     def _cut_off(self, targets: Targets, found: BackwardBounds, best: Batch) -> None:
         """The worst first: if they stay open the region has to be split anyway."""
         gaps, count = self.gaps()[targets.objectives, targets.regions], self._task.cutoffs
-        near = np.flatnonzero((gaps > 1) & (gaps < self._task.options.cutoff_within))
+        near = np.flatnonzero((gaps > 1) & (gaps < CUTOFF_WITHIN))
         near = near[np.argsort(-gaps[near])]
         # A whole root's bounds serve every later region, so there any gain is worth having.
         regions = self._task.regions

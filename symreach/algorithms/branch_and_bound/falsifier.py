@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from symreach.algorithms.branch_and_bound.bounds.bounding import Bounding
 from symreach.algorithms.branch_and_bound.goals.protocol import Goal
-from symreach.algorithms.falsification.evolution import evolve
-from symreach.algorithms.falsification.extremes import Extremes
 from symreach.algorithms.falsification.trajectories import Batch, ascend, simulate
 from symreach.common.arrays import Array
-from symreach.common.budget import Deadline
+
+
+class Tried(NamedTuple):
+    batch: Batch
+    regions: Array  # of each of its trajectories
 
 
 class Falsifier:
@@ -24,57 +27,49 @@ class Falsifier:
         self._bounding, self._problem = bounding, bounding.problem
         self._size, self._window, self._random = size, window, random
 
-    def first_batch(self, gaps: Array, samples: int, evolving: Deadline | None) -> Batch | None:
+    def first_batch(self, gaps: Array, samples: int) -> Batch | None:
         """Where the models put each open bound, the middle of each open region, and at random."""
         problem, regions = self._problem, self._bounding.regions
-        maybe_undefined = regions.domain_violation[0] >= 0
-        open_ = np.flatnonzero((gaps.max(axis=0) > 1) | maybe_undefined & ~self._bounding.empty)
+        unsure = regions.maybe_undefined
+        open_ = np.flatnonzero((gaps.max(axis=0) > 1) | unsure & ~self._bounding.empty)
         if not len(open_):
             return None
         parts = [self._peaks(gaps, open_), (open_, np.zeros((0, len(open_))))]
-        drawn = self._random.choice(
-            open_, min(samples + 2 * int(maybe_undefined.sum()), self._size)
-        )
+        drawn = self._random.choice(open_, min(samples + 2 * int(unsure.sum()), self._size))
         parts.append((drawn, self._random_places(len(drawn))))
         owners = np.concatenate([part[0] for part in parts])
         choices = np.hstack([self._within(*part) for part in parts])
-        if evolving and problem.choices > problem.initial.factors:
-            factors = choices[: problem.initial.factors]
-            roots, nothing = regions.roots[owners], Extremes.none(problem).values
-            lines, bred = evolve(problem, roots, factors, nothing, self._random, evolving)
-            owners = np.r_[owners, owners[lines[: self._size]]]
-            choices = np.hstack([choices, bred[:, : self._size]])
-        self._owners = owners
-        self._tried = simulate(
-            problem, regions.roots[owners], choices, poles=bool(maybe_undefined.any())
-        )
-        return self._tried
+        batch = simulate(problem, regions.roots[owners], choices, poles=bool(unsure.any()))
+        self._tried = Tried(batch, owners)
+        return batch
 
-    def ascents(self, objectives: Array, goal: Goal, rounds: int) -> Iterator[Batch]:
-        """From the best of the first batch for each objective. The best batch is last."""
-        tried, (steps, signs, outputs) = self._tried, self._problem.objectives(objectives)
-        starts = (tried.paths[steps, outputs] * signs[:, None]).argmax(axis=1)
-        last = int(steps.max()) if goal.wants_all else None  # a condition is about all the steps
+    def ascents(self, objectives: Array, goal: Goal, rounds: int) -> Iterator[Tried]:
+        """From the best that was tried for each objective. The best batch is last."""
+        (tried, owners), aims = self._tried, self._problem.objectives(objectives)
+        starts = goal.starts(tried.paths, aims)
+        last = int(aims.steps.max()) if goal.wants_all else None  # a condition is about all steps
         batch = simulate(
             self._problem, tried.roots[starts], tried.choices[:, starts], True, last=last
         )
-        self._ascending = self._owners[starts]
-        box = self._bounding.regions.box[:, self._ascending]
-        return ascend(self._problem, batch, objectives, box, goal.aim, rounds)
+        box = self._bounding.regions.box[:, owners[starts]]
+        for found in ascend(self._problem, batch, objectives, box, goal.aim, rounds):
+            yield Tried(found, owners[starts])
 
-    def repeated(self, best: Batch, objectives: Array, period: int) -> Batch:
+    def repeated(self, best: Tried, objectives: Array, period: int) -> Batch:
         """With the signals that lead up to each objective repeated from the start.
 
         A system that forgets within the period then comes to the same extreme once in each.
         Later ascents may start from these.
         """
-        problem, own = self._problem, self._problem.initial.factors
-        ends = problem.objectives(objectives).steps
-        steps = (np.arange(problem.steps)[:, None] - ends) % period + np.maximum(ends - period, 0)
-        signals = best.choices[own:].reshape(problem.steps, len(problem.varying), -1)
+        problem = self._problem
+        choices = best.batch.choices
+        ends = self._problem.objectives(objectives).depths
+        steps = (np.arange(problem.stages)[:, None] - ends) % period + np.maximum(ends - period, 0)
+        signals = choices[problem.shared :].reshape(problem.stages, len(problem.varying), -1)
         tiled = np.take_along_axis(signals, steps[:, None], axis=0).reshape(-1, len(ends))
-        batch = simulate(problem, best.roots, np.vstack([best.choices[:own], tiled]))
-        self._tried, self._owners = self._tried.beside(batch), np.r_[self._owners, self._ascending]
+        batch = simulate(problem, best.batch.roots, np.vstack([choices[: problem.shared], tiled]))
+        earlier, owners = self._tried
+        self._tried = Tried(earlier.beside(batch), np.r_[owners, best.regions])
         return batch
 
     def _peaks(self, gaps: Array, open_: Array) -> tuple[Array, Array]:
@@ -91,23 +86,23 @@ class Falsifier:
 
     def _within(self, owners: Array, unit: Array) -> Array:
         """Choices from places in [-1, 1] within the boxes as they were swept."""
-        swept, left = (
-            self._bounding.swept.regions.box[:, owners],
-            self._bounding.regions.box[:, owners],
-        )
+        swept = self._bounding.swept.regions.box[:, owners]
+        left = self._bounding.regions.box[:, owners]
         unit = np.vstack([unit, np.zeros((len(swept.lo) - len(unit), len(owners)))])
         return np.clip(swept.mid + 0.5 * (swept.hi - swept.lo) * unit, left.lo, left.hi)
 
     def _random_places(self, count: int) -> Array:
         """Half of them at corners; in a third the signals change only now and then."""
-        problem, own, random = self._problem, self._problem.initial.factors, self._random
+        problem, own, random = self._problem, self._problem.shared, self._random
         unit = random.uniform(-1, 1, (problem.choices, count))
         unit[:, ::2] = np.sign(unit[:, ::2])
         if len(unit) > own and count:
-            held = unit[own:, ::3].reshape(problem.steps, len(problem.varying), -1)
+            held = unit[own:, ::3].reshape(problem.stages, len(problem.varying), -1)
             changes = random.random(held.shape) < random.uniform(
-                0, 3 / problem.steps, held.shape[2]
+                0, 3 / problem.stages, held.shape[2]
             )
-            since = np.maximum.accumulate(changes * np.arange(problem.steps)[:, None, None], axis=0)
+            since = np.maximum.accumulate(
+                changes * np.arange(problem.stages)[:, None, None], axis=0
+            )
             unit[own:, ::3] = np.take_along_axis(held, since, axis=0).reshape(-1, held.shape[2])
         return unit

@@ -5,6 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from symreach.algorithms.branch_and_bound.search import Search
+from symreach.algorithms.propagation.problem import ReachProblem
+from symreach.common.arrays import Array
 
 SPECK = 1e-4  # of a factor's range: a region this small that still needs a case sits on a jump
 CAUSES = {
@@ -25,7 +27,7 @@ CAUSES = {
 
 def diagnosis(search: Search) -> tuple[str, str]:
     """Why the search ended and what holds it open, as sentences; and the start of a remedy."""
-    if search.goal.is_tied(search.cover.regions.bounds):
+    if search.goal.is_tied(search.partition.regions.bounds):
         return CAUSES["threshold"]
     cause, remedy = CAUSES[search.stopped_by or "resolution"]
     if search.stopped_by in ("rounding", "threshold"):
@@ -40,42 +42,39 @@ def diagnosis(search: Search) -> tuple[str, str]:
 
 def _holder(search: Search) -> tuple[str, str]:
     """From the advice on the region with the worst gap."""
-    problem, regions = search.problem, search.cover.regions
+    problem, regions = search.problem, search.partition.regions
     if not len(regions):
         return "", "Take fewer steps"
     worst = regions[[search.goal.gaps(regions.bounds).max(axis=0).argmax()]]
-    widths, cases = (worst.high - worst.low)[: len(worst.scores), 0], worst.cases[..., 0]
+    advice = search.advice.of(worst)
+    widths, cases = (worst.high - worst.low)[: len(advice.scores), 0], worst.cases[..., 0]
     if (cases[:, 0] >= 0).any() and widths.max(initial=0.0) < SPECK and problem.tracks_signals:
-        jump = problem.transition.describe(*cases[cases[:, 0] >= 0][0, :2].astype(int).tolist())
+        jump = _described(problem, cases[cases[:, 0] >= 0][0])
         return f"A trajectory meets the jump of {jump} within rounding.", "Move that jump off it"
-    if worst.guard[0, 0] >= 0:
-        jump = problem.transition.describe(*worst.guard[:2, 0].astype(int).tolist())
+    if advice.has_jump[0]:
+        jump = _described(problem, advice.jumps[:, 0])
         return f"It is held open by the jump of {jump}.", "Smooth that jump, take fewer steps"
-    signals = [problem.names[problem.augmented + i] for i in problem.varying]
+    signals = [problem.dynamics.name_of(i) for i in problem.varying]
     if signals and not problem.tracks_signals:
         return f"It is held open by the ranges of {', '.join(signals)}.", "Narrow those"
     if not len(widths):
         return "", "Take fewer steps"
-    factor = int(worst.scores[:, 0].argmax())
-    if factor >= problem.initial.factors:
-        name = signals[(factor - problem.initial.factors) % len(signals)]
-    else:
-        name = problem.names[np.abs(problem.initial.generators[worst.roots[0], :, factor]).argmax()]
+    name = problem.name_of_choice(worst.roots[0], int(advice.scores[:, 0].argmax()))
     return f"It is held open most by the range of {name}.", "Narrow that, take fewer steps"
 
 
-def open_requirement(search: Search) -> str | None:
-    """What could not be shown of the functions' domains."""
-    problem, domain_violations = search.problem, search.cover.domain_violations
-    if (
-        problem.transition.layout.is_total
-        or not (domain_violations := domain_violations[:, domain_violations[0] >= 0]).size
-    ):
-        return None
-    for step, node in np.unique(domain_violations, axis=1).T.tolist():
-        if node >= 0 and (requirement := problem.transition.requirement(step, node)):
+def _described(problem: ReachProblem, jump: Array) -> str:
+    step, node = jump[:2].astype(int).tolist()
+    return problem.stage(step).describe(step, node)
+
+
+def open_requirement(search: Search) -> str:
+    """Says what could not be shown of the functions' domains, given that there is something."""
+    problem, violations = search.problem, search.partition.domain_violations
+    for step, node in np.unique(violations, axis=1).T.tolist():
+        if node >= 0 and (requirement := problem.stage(step).requirement(step, node)):
             return (
                 f"{requirement}; no trajectory was found to break that, but it was not proven. "
                 "Guard the term with Piecewise or Max."
             )
-    return f"From step {domain_violations[0].min()} on, the model was not proven to be defined."
+    return f"From step {violations[0].min()} on, the model was not proven to be defined."

@@ -9,8 +9,9 @@ import numpy as np
 
 from symreach.algorithms.branch_and_bound.bounds.regions import Regions
 from symreach.algorithms.branch_and_bound.bounds.sweep import Sweep
-from symreach.algorithms.branch_and_bound.search import Search, task_sizes
-from symreach.algorithms.merging.sweep import Flowpipe
+from symreach.algorithms.branch_and_bound.options import Batching
+from symreach.algorithms.branch_and_bound.search import Search
+from symreach.algorithms.merging.pieces import Flowpipe
 from symreach.algorithms.propagation.problem import ReachProblem
 from symreach.arithmetic.interval import Interval, quietly
 from symreach.common.arrays import Array
@@ -26,7 +27,7 @@ SET_ENTRIES = 40_000  # of one set's generators; past it neighbouring pieces are
 
 
 class _RegionSets(Sequence[LazySet]):
-    """Over the first `states` outputs, up to step `last`. `sweep` is its order and its size."""
+    """Over the first `states` outputs. `sweep` is its order and its size."""
 
     def __init__(
         self,
@@ -34,10 +35,9 @@ class _RegionSets(Sequence[LazySet]):
         regions: Regions,
         sweep: tuple[int, int],
         states: int,
-        last: int,
         memory: float,
     ) -> None:
-        self._problem, self._regions, self._states, self._last = problem, regions, states, last
+        self._problem, self._regions, self._states = problem, regions, states
         (self._order, self._size), self._memory = sweep, memory
         # A sweep that was cut short by a limit is not taken up again without one.
         finite = np.isfinite(regions.hull.radius[:, :states]).all(axis=1)
@@ -48,7 +48,7 @@ class _RegionSets(Sequence[LazySet]):
         self._made: dict[int, LazySet] = {}
 
     def __len__(self) -> int:
-        return self._last + 1
+        return self._problem.steps + 1
 
     def __getitem__(self, step: Any) -> Any:
         row = range(len(self))[step]
@@ -136,12 +136,12 @@ class _CompactSets(Sequence[LazySet]):
         return self._made[row]
 
 
-def sets_of(search: Search, states: int, last: int) -> Sequence[LazySet]:
+def sets_of(search: Search, states: int) -> Sequence[LazySet]:
     sets: Sequence[LazySet]
-    bounds, stray = search.cover.bounds[:, :states], search.goal.stray
-    sweep = search.order, task_sizes(search.problem, search.order, search.options)[1]
+    bounds, stray = search.partition.bounds[:, :states], search.goal.stray
+    sweep = search.order, Batching().sizes(search.problem, search.order)[1]
     sets = _RegionSets(
-        search.problem, search.cover.regions, sweep, states, last, search.limits.memory
+        search.problem, search.partition.regions, sweep, states, search.limits.memory
     )
     if search.flowpipe:
         sets = _FlowpipeSets(search.flowpipe, bounds, sets)

@@ -2,46 +2,35 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Literal, NamedTuple
 
 import numpy as np
 
+from symreach.algorithms.branch_and_bound.bounds.partition import Partition
 from symreach.algorithms.branch_and_bound.goals.specification import SpecificationGoal, Suspect
-from symreach.algorithms.branch_and_bound.options import Limits
+from symreach.algorithms.branch_and_bound.loop import BranchAndBound
 from symreach.algorithms.branch_and_bound.search import Search
 from symreach.algorithms.branch_and_bound.shortfall import diagnosis, open_requirement
 from symreach.algorithms.branch_and_bound.tube_sets import sets_of
+from symreach.algorithms.falsification.replay.failure import Failure, Replay
+from symreach.algorithms.limits import Limits
+from symreach.algorithms.propagation.initial import InitialSet
 from symreach.algorithms.propagation.problem import ReachProblem
 from symreach.arithmetic.interval import Interval, quietly
 from symreach.common.arrays import Array
 from symreach.common.budget import OutOfBudgetError
+from symreach.dynamics.request import Request
 from symreach.errors import ContradictionError
+from symreach.model.expressions import TRUE
+from symreach.model.monitors import MonitoredCondition
+from symreach.model.problem import Problem
 from symreach.sets.lazy import LazySet
 
 MOST_BORDERLINE = 4
 INTEGRATED = 1e-5  # of its size: a solution in floats may well stray so far past its bounds
 REPLAYED = 1e-8  # of its size: a replayed trajectory this near its bounds raises no alarm
-
-
-class Failure(NamedTuple):
-    """A trajectory that is proven to break the specification."""
-
-    start: Array  # the carried values
-    signals: Array  # (steps + 1, signals), like the next three
-    states: Array
-    inputs: Array
-    outputs: Array
-    step: int
-    unsafe: bool  # whether it is safety that fails, and not the goal
-    time: float | None = None  # these three are of a flow
-    disturbances: Array | None = None  # the disturbances, with a row for each part of each step
-    at_instant: tuple[tuple[str, float], ...] = ()  # those that `safe` reads, just as it fails
-
-
-# From the start, how far a real start may be from it, and each step's signals.
-Replay = Callable[[Array, Array, Array], Failure | None]
 
 
 class Decision(NamedTuple):
@@ -53,38 +42,54 @@ class Decision(NamedTuple):
     reason: str = ""  # why it is unknown
 
 
+def with_specification(problem: Problem, roots: InitialSet, steps: int) -> ReachProblem:
+    """It monitors the goal at the samples, and then safety throughout."""
+    safe, goal = [("safe", problem.safe)], [("goal", problem.goal)]
+    is_asked = problem.safe is not TRUE  # or else a flow needs no instant
+    request = Request(goal, safe) if is_asked else Request(goal + safe)
+    return ReachProblem.of(problem, roots, steps, request)
+
+
 @quietly
-def verify(
-    problem: ReachProblem, wanted: SpecificationGoal, limits: Limits, replay: Replay, states: int
-) -> Decision:
-    """The problem's last step only watches."""
-    search, failure = Search(problem, wanted, limits), None
+def verify(problem: ReachProblem, limits: Limits, replay: Replay, states: int) -> Decision:
+    """The problem is `with_specification`. The sets are of its first `states`."""
+    loop, failure = BranchAndBound(problem, SpecificationGoal.of(problem), limits), None
+    search = loop.search
     while not failure:
-        search.run()
+        loop.run()
         if (suspect := search.goal.suspect) is None:
             break
         failure = _replayed(search, [suspect], replay)
         search.goal = replace(search.goal, suspect=None, needed=-2 * suspect.margin)
-    bounds, seen = search.cover.bounds, search.goal.attained
+    bounds = search.partition.bounds
     if not failure and search.stopped_by in ("resolution", "threshold"):
         failure = _replayed(search, _borderline(search.goal, bounds), replay)
+    _check_what_was_seen(search, bounds)
+    found = sets_of(search, states), bounds[:, :states]
+    if failure:
+        if not problem.initial.error.any() and problem.transition.layout.is_formula:
+            _check_within(failure.states, found[1])  # any other is only near a real trajectory
+        return Decision("violated", *found, failure.step, failure)
+    if is_proven(search.partition, search.goal.safe, search.goal.goal):
+        return Decision("verified", *found)
+    step, reason = _what_is_open(search)
+    return Decision("unknown", *found, step, None, reason)
+
+
+def is_proven(partition: Partition, safe: MonitoredCondition, goal: MonitoredCondition) -> bool:
+    """What "verified" means: each region is defined, safe at every step and in the goal at one."""
+    lower = partition.regions.lower
+    is_safe, arrives = safe.holds(lower).all(), goal.holds(lower).any(axis=0).all()
+    return bool(is_safe and arrives and not partition.domain_violations.size)
+
+
+def _check_what_was_seen(search: Search[SpecificationGoal], bounds: Interval) -> None:
+    """A trajectory in floats that passes a bound is enclosed, in case a rule is wrong."""
+    problem, seen = search.problem, search.goal.attained
     sizes = np.nan_to_num(np.abs(seen.values), posinf=0.0).max(axis=(0, 1))
     room = INTEGRATED * sizes * (not problem.transition.layout.is_formula)
-    strays = seen.proven(
-        problem, limits.last_deadline, seen.beyond(Interval(bounds.lo - room, bounds.hi + room))
-    )
-    strays.check_within(bounds)
-    found = sets_of(search, states, problem.steps - 1), bounds[:-1, :states]
-    if failure:
-        if (
-            not problem.initial.error.any() and failure.disturbances is None
-        ):  # else it is only near one
-            _check_within(failure.states, found[1])
-        return Decision("violated", *found, failure.step, failure)
-    step, reason = _what_is_open(search)
-    return (
-        Decision("unknown", *found, step, None, reason) if reason else Decision("verified", *found)
-    )
+    beyond = seen.beyond(Interval(bounds.lo - room, bounds.hi + room))
+    seen.proven(problem, search.limits.last_deadline, beyond).check_within(bounds)
 
 
 def _borderline(wanted: SpecificationGoal, bounds: Interval) -> list[Suspect]:
@@ -105,10 +110,10 @@ def _replayed(
         for suspect in suspects:
             choice = suspect.choice[:, None]
             start = initial.states(np.array([suspect.root]), choice[: initial.factors])[:, 0]
-            own = (choice[problem.signal_slice(step)] for step in range(problem.steps))
-            shape = problem.steps, len(problem.signals)
-            signals = np.reshape(list(map(problem.signals.values, own)), shape)
-            if failure := replay(start, initial.error, signals):
+            own = (choice[problem.choices_at(step)] for step in range(problem.stages))
+            shape = problem.stages, len(problem.exogenous)
+            exogenous = np.reshape(list(map(problem.exogenous.values, own)), shape)
+            if failure := replay(start, initial.error, exogenous):
                 return failure
     except OutOfBudgetError as error:
         search.stopped_by = error.cause
@@ -126,12 +131,13 @@ def _check_within(states: Array, bounds: Interval) -> None:
         )
 
 
-def _what_is_open(search: Search[SpecificationGoal]) -> tuple[int | None, str]:
-    wanted, regions = search.goal, search.cover.regions
+def _what_is_open(search: Search[SpecificationGoal]) -> tuple[int, str]:
+    """The step and the reason, where the claim is not proven."""
+    wanted, regions = search.goal, search.partition.regions
     conditions = (("safety", wanted.safe), ("the goal", wanted.goal))
     for (what, condition), open_ in zip(conditions, wanted.open_steps(regions.bounds), strict=True):
         if open_.any():
-            misses = np.maximum(-wanted.margin(condition, regions.lower)[0], 0.0)
+            misses = np.maximum(-condition.margin(regions.lower)[0], 0.0)
             shortfall = np.where(open_, misses, -1.0).max(axis=1)
             step = int(np.argmax(~(shortfall < 0)))
             cause, remedy = diagnosis(search)
@@ -140,7 +146,4 @@ def _what_is_open(search: Search[SpecificationGoal]) -> tuple[int | None, str]:
                 f"{shortfall[step]:.3g}, and no trajectory was found to fail. {cause} {remedy}, "
                 "leave the condition more margin, or narrow the initial set."
             )
-    if requirement := open_requirement(search):
-        steps = search.cover.domain_violations[0]
-        return int(steps[steps >= 0].min()), requirement
-    return None, ""
+    return int(search.partition.domain_violations[0].min()), open_requirement(search)

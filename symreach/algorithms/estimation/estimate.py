@@ -1,4 +1,4 @@
-"""Which states fit some measurements: pieces that are mapped by each step and cut by each reading.
+"""One update and one prediction: pieces are cut by a reading, and mapped by a step.
 
 A piece is linearised over its own box, and halved where that loses too much. Its factors and cuts
 are kept for some steps, so the bounds are those of one LP over all of them. Then neighbours are
@@ -20,6 +20,7 @@ from symreach.algorithms.estimation.linearising import (
     sliced,
     unbounded_error,
 )
+from symreach.algorithms.estimation.options import EstimationOptions
 from symreach.algorithms.estimation.templates import THIN, groups_of, polytopes
 from symreach.algorithms.propagation.initial import InitialSet
 from symreach.arithmetic.interval import Interval, quietly
@@ -27,30 +28,20 @@ from symreach.arithmetic.rounding import ratio
 from symreach.common.arrays import Array
 from symreach.dynamics.protocol import Transition
 from symreach.kernel.constrained import CutZonotopes
-from symreach.kernel.taylor import affine_models
 
-MOST_PASSES = 60  # of linearising, in one update or prediction
-CONTRACTED = 0.7  # of its width: a piece that a cut leaves so narrow is linearised again whole
-MOST_UPDATES = 8  # in one step, before their cuts are merged
-EXTENT = 0.1  # of an estimate's width: counts as noise, so a step with none is not halved for ever
-LEAST_NOISE = 1e-9  # of a value: likewise, for an estimate that is a point
-RESOLVED = 1e-12  # of a value: a smaller error is not worth halving for
-# Pieces around a point such as the origin of a bearing are halved even when there is no room.
-SINGULAR_PASSES, SINGULAR_PIECES = 24, 4
-BLURRED = 1e9  # times a sensor's noise: rounding in so wide a piece hides what a reading says
-MOST_RESTARTS = 10  # of one update, each of which gains about 13 digits
-GOLDEN = 0.618034
+GOLDEN = 0.618034  # its multiples spread evenly over [0, 1]
 
 
 @dataclass(frozen=True, eq=False)
 class Estimation:
-    """`outputs` gives what can be measured. Both take the carried values and then the signals."""
+    """`outputs` gives what can be measured. Both take the augmented state and then the signals."""
 
     step: Transition
     outputs: Transition
     rtol: float
     most_pieces: int
     signals: int  # how many of them the outputs take
+    options: EstimationOptions = EstimationOptions()
 
     @property
     def is_affine(self) -> bool:
@@ -83,10 +74,7 @@ class Estimate(NamedTuple):
 def initial_estimate(initial: InitialSet) -> Estimate:
     count, f = len(initial.centres), initial.factors
     whole = Interval(-np.ones((f, count)), np.ones((f, count)))
-    box = Interval(initial.outer.lo.T, initial.outer.hi.T)
-    models = affine_models(
-        initial.centres.T, initial.generators.transpose(1, 2, 0), whole, box, 1 + f
-    )
+    models = initial.models(np.arange(count), whole, 1 + f)
     pieces = CutZonotopes(models, initial.normals, initial.offsets)
     return Estimate(pieces.tightened()[0], merged=count)
 
@@ -102,14 +90,14 @@ def updated(
 ) -> Estimate:
     """With the `sensors`, some of the outputs, within the readings. It has no piece if that is
     proven impossible."""
-    if estimate.updates >= MOST_UPDATES:
+    if estimate.updates >= problem.options.most_updates:
         estimate = _merged(problem, step, estimate)
     if not estimate.pieces.size:
         return estimate
     limits, signals = readings[:, None], signals[: problem.signals]
     pieces, loose = _fitting(problem, sensors, step, estimate.pieces, signals, limits)
-    for _ in range(MOST_RESTARTS):
-        if not _is_blurred(sensors, step, pieces, signals):
+    for _ in range(problem.options.most_restarts):
+        if not _is_blurred(sensors, step, pieces, signals, problem.options.blurred):
             break
         fresh = CutZonotopes.between(*polytopes(pieces, np.arange(pieces.size), 1))
         estimate = Estimate(fresh, merged=estimate.merged)
@@ -126,12 +114,14 @@ def updated(
     )
 
 
-def _is_blurred(sensors: Transition, step: int, pieces: CutZonotopes, signals: Interval) -> bool:
+def _is_blurred(
+    sensors: Transition, step: int, pieces: CutZonotopes, signals: Interval, blurred: float
+) -> bool:
     """Whether the cuts have left next to nothing of some zonotope."""
-    if not (pieces.models.radius_past(1) > BLURRED * pieces.models.bounds.radius).any():
+    if not (pieces.models.radius_past(1) > blurred * pieces.models.bounds.radius).any():
         return False
     found = linearised(sensors, step, pieces, signals)
-    return bool(((found.values.radius_past(1) > BLURRED * found.noise) & (found.noise > 0)).any())
+    return bool(((found.values.radius_past(1) > blurred * found.noise) & (found.noise > 0)).any())
 
 
 def _fitting(
@@ -145,25 +135,26 @@ def _fitting(
     """Cuts each piece, and tries again on a smaller box where the errors were large. Also whether
     there was no room for that."""
     done, loose, nothing = list[CutZonotopes](), False, pieces.take(np.arange(0))
+    options = problem.options.linearising
     if sensors.layout.nodes:
         pieces = sliced(sensors, step, pieces, signals, limits)
-    for passes_left in reversed(range(MOST_PASSES)):
+    for passes_left in reversed(range(options.most_passes)):
         if not pieces.size:
             break
         found = linearised(sensors, step, pieces, signals).near(limits)
         cut, left = found.cut(limits, boxed=not problem.is_affine).tightened()
         found = found if len(left) == found.pieces.size else found.take(left)
         scales = np.where(found.noise > 0, found.noise, problem.rtol * found.extents.radius)
-        excess = _excess(found, problem.rtol * scales + RESOLVED * found.extents.magnitude)
+        excess = _excess(found, problem.rtol * scales + options.resolved * found.extents.magnitude)
         if not (passes_left and sensors.layout.nodes and (excess > 1).any()):
             done.append(cut)
             break
         before, after = found.pieces.models.bounds, cut.models.bounds
-        again = (excess > 1) & (after.radius < CONTRACTED * before.radius).any(axis=0)
+        again = (excess > 1) & (after.radius < options.contracted * before.radius).any(axis=0)
         wanted, crowded = _worst(np.where(again, 0.0, excess), problem.most_pieces, done)
-        if crowded and MOST_PASSES - passes_left < SINGULAR_PASSES:
+        if crowded and options.most_passes - passes_left < options.singular_passes:
             singular = np.flatnonzero(found.maybe_undefined & (excess > 1) & ~again)
-            wanted = np.union1d(wanted, singular[:SINGULAR_PIECES])
+            wanted = np.union1d(wanted, singular[: options.singular_pieces])
         narrowed = _with_bounds(found.pieces, cut)
         parts, loose = [narrowed.take(np.flatnonzero(again))], loose or crowded
         if len(wanted):
@@ -214,10 +205,13 @@ def _images(
     """Maps each piece, or its halves where the errors were large. Also whether there was no room
     for that, and whether the step may be undefined."""
     done, loose, maybe_undefined = list[CutZonotopes](), False, False
-    for passes_left in reversed(range(MOST_PASSES)):
+    options = problem.options.linearising
+    for passes_left in reversed(range(options.most_passes)):
         found = linearised(problem.step, step, pieces, signals)
         extent = _covered(found.extents)
-        scales = found.noise + EXTENT * extent + LEAST_NOISE * found.extents.magnitude
+        scales = (
+            found.noise + options.extent * extent + options.least_noise * found.extents.magnitude
+        )
         excess = _excess(found, problem.rtol * scales) * bool(problem.step.layout.nodes)
         wanted, crowded = _worst(excess, problem.most_pieces if passes_left else 0, done)
         again, loose = np.zeros(found.pieces.size, dtype=bool), loose or crowded
@@ -279,7 +273,7 @@ def settled(problem: Estimation, estimate: Estimate) -> Estimate:
 
 
 @quietly
-def monitored(
+def output_ranges(
     transition: Transition, step: int, pieces: CutZonotopes, signals: Interval
 ) -> Interval:
     """The range of each of its outputs."""

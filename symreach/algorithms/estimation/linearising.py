@@ -10,8 +10,7 @@ from symreach.algorithms.propagation.cases import enclose_cases
 from symreach.arithmetic.interval import Interval, quietly
 from symreach.arithmetic.rounding import ratio
 from symreach.common.arrays import Array
-from symreach.dynamics.map import Map, at_step
-from symreach.dynamics.protocol import Transition
+from symreach.dynamics.protocol import Transition, at_step
 from symreach.errors import DomainError
 from symreach.kernel.constrained import CutZonotopes, composed, lean
 from symreach.kernel.local import HUGE
@@ -66,13 +65,9 @@ class Linearised(NamedTuple):
 
 
 def _inputs(boxes: Interval, signals: Interval) -> TaylorModels:
-    models, varies = box_models(boxes.lo, boxes.hi), signals.hi > signals.lo
-    if not len(varies):
-        return models
-    ranges = Interval(
-        *(np.repeat(end[:, None], boxes.lo.shape[1], 1) for end in (signals.lo, signals.hi))
-    )
-    return models.extended(ranges, np.where(varies, len(boxes.lo) + np.cumsum(varies), -1))
+    varies = signals.hi > signals.lo
+    columns = np.where(varies, len(boxes.lo) + np.cumsum(varies), -1)
+    return box_models(boxes.lo, boxes.hi).extended(signals.repeated(boxes.lo.shape[1]), columns)
 
 
 def linearised(
@@ -84,9 +79,9 @@ def linearised(
         # Each case of such a piece would stay open, and be divided again after every halving.
         wanted = ~np.isin(np.arange(pieces.size), found.sources[found.maybe_undefined])
         found = enclose_cases(transition, step, inputs, Basis(dim, 0), wanted)
-    local, unbounded, maybe_undefined = found.outputs, found.unbounded, found.maybe_undefined
-    if found.sources is not None or found.empty.any():
-        left = np.flatnonzero(~found.empty)
+    local, unbounded, maybe_undefined = found.outputs, found.status.unbounded, found.maybe_undefined
+    if found.sources is not None or found.status.empty.any():
+        left = np.flatnonzero(~found.status.empty)
         pieces = pieces.take(left if found.sources is None else found.sources[left])
         local, unbounded, maybe_undefined = local.take(left), unbounded[left], maybe_undefined[left]
     unbounded = unbounded | ~(local.radius_past(0) <= HUGE).all(axis=0)
@@ -109,7 +104,7 @@ def _irreducible(
     curved = {i - len(middles) for i in layout.curved_inputs} & set(
         np.flatnonzero(signals.hi > signals.lo)
     )
-    if not (pieces.size and layout.nodes and (curved or not isinstance(transition, Map))):
+    if not (pieces.size and layout.nodes and (curved or not layout.is_formula)):
         return np.zeros((1, 1))
     inputs = _inputs(Interval.of(middles), signals)
     local, tape = transition.enclose(step, inputs, Basis(len(middles), 0))
@@ -148,10 +143,9 @@ def halved(
     blind = 0.02 * ratio(widths, widths.max(axis=0)) * (curved[:, None] | ~curved.any())
     scores = np.where(widths > NARROWEST, np.maximum(gains, 0) + blind, 0.0)
     chosen = np.flatnonzero(helps := scores.max(axis=0) > 0)
-    halves, best = pieces.take(np.repeat(chosen, 2)), axes[scores.argmax(axis=0)][chosen]
-    places, bounds = 2 * np.arange(len(chosen)), halves.models.bounds
-    bounds.hi[best, places] = bounds.lo[best, places + 1] = boxes.mid[best, chosen]
-    return halves, helps
+    halves = pieces.take(np.tile(chosen, 2))
+    bounds = boxes[:, chosen].halved(axes[scores.argmax(axis=0)][chosen])
+    return halves._replace(models=halves.models._replace(bounds=bounds)), helps
 
 
 def sliced(

@@ -79,10 +79,8 @@ def polytopes(pieces: CutZonotopes, groups: Array, count: int) -> tuple[Array, I
         fresh = _spread(dim, own) @ _whitening(points, groups, widths)
         fresh = np.where(np.abs(fresh) < THIN**-1.5, fresh, 0.0)
         found, more = pieces.slabs(fresh, groups)
-        normals, points = (
-            np.concatenate([normals, fresh], axis=1),
-            np.concatenate([points, more], axis=1),
-        )
+        normals = np.concatenate([normals, fresh], axis=1)
+        points = np.concatenate([points, more], axis=1)
         limits = Interval(np.vstack([limits.lo, found.lo]), np.vstack([limits.hi, found.hi]))
     left = (limits.lo <= limits.hi).all(axis=0)
     return normals[left], limits[:, left]

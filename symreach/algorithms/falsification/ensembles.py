@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
+from symreach.algorithms.propagation.floats import Simulation
 from symreach.algorithms.propagation.problem import ReachProblem
 from symreach.arithmetic.interval import Interval
 from symreach.common.arrays import Array
@@ -59,49 +60,57 @@ def _thinned(points: Array, count: int, random: np.random.Generator) -> Array:
 
 
 class Stretch(NamedTuple):
-    """Row 0 has the carried values at `step`, and row k + 1 watches the step k later."""
+    """Some rows of the table of each trajectory, from `step` on."""
 
     step: int
-    paths: Array  # (steps + 1, outputs, trajectories); NaN once one has grown past all bounds
+    paths: Array  # (steps, outputs, trajectories); NaN once one is to grow past all bounds
 
 
-@dataclass
 class Ensemble:
     """Trajectories, as columns, that can be taken further and further."""
 
-    problem: ReachProblem
-    roots: Array
-    factors: Array
-    signals: RandomSignals | GivenSignals
-    step: int = 0
-    _states: Array = field(init=False)
+    def __init__(
+        self,
+        problem: ReachProblem,
+        roots: Array,
+        shared: Array,
+        signals: RandomSignals | GivenSignals,
+    ) -> None:
+        self.problem, self.roots, self.shared, self.signals = problem, roots, shared, signals
+        self.starts = problem.initial.states(roots, shared[: problem.initial.factors])
+        self.escaped = np.zeros(len(roots), dtype=bool)
+        self._simulation = Simulation(lambda _: problem.transition, self.starts)
 
-    def __post_init__(self) -> None:
-        self.starts = self.problem.initial.states(self.roots, self.factors)
-        self._states, self.escaped = self.starts, np.zeros(len(self.roots), dtype=bool)
+    @property
+    def step(self) -> int:
+        return self._simulation.step
+
+    def exogenous(self, first: int, steps: int, columns: slice = slice(None)) -> Array:
+        """(steps, inputs, trajectories)."""
+        choices = self.signals(first, steps, columns)
+        _, varying, count = choices.shape
+        flat = choices.transpose(1, 0, 2).reshape(varying, steps * count)
+        values = self.problem.exogenous_of(np.tile(self.shared[:, columns], steps), flat)
+        return values.reshape(len(values), steps, count).swapaxes(0, 1)
 
     def run(self, until: int, deadline: Deadline) -> Iterator[Stretch]:
-        problem = self.problem
         while self.step < until and not deadline.passed and not self.escaped.all():
-            choices = self.signals(self.step, min(STRIDE, until - self.step))
-            steps, varying, count = choices.shape
-            flat = choices.transpose(1, 0, 2).reshape(varying, steps * count)
-            values = problem.signals.values(flat).reshape(-1, steps, count)
-            paths = np.full((steps + 1, problem.outputs, count), np.nan)
-            paths[0, : problem.augmented] = np.where(self.escaped, np.nan, self._states)
-            gone = np.where(self.escaped, 0, steps + 1)
-            for k in range(steps):
-                inputs = np.concatenate([self._states, values[:, k]])
-                paths[k + 1] = problem.transition.simulate(self.step + k, inputs).outputs
-                self._states = paths[k + 1, : problem.augmented].copy()
-                if not np.abs(self._states).max() <= HUGE:
-                    far = ~(np.abs(self._states).max(axis=0) <= HUGE)
-                    gone[far] = np.minimum(gone[far], k + 1)
-                    self._states[:, far] = self.starts[:, far]
-            self.escaped = gone <= steps
-            past = np.arange(steps + 1)[:, None] >= gone
-            self.step += steps
-            yield Stretch(self.step - steps, np.where(past[:, None], np.nan, paths))
+            yield self._stretch(self.step, min(STRIDE, until - self.step))
+
+    def _stretch(self, first: int, steps: int) -> Stretch:
+        simulation, n, values = self._simulation, self.problem.dim, self.exogenous(first, steps)
+        paths = np.empty((steps, self.problem.outputs, len(self.roots)))
+        ended = np.where(self.escaped, 0, steps)
+        for k, trace in enumerate(simulation.run(steps, lambda step: values[step - first])):
+            paths[k, :n], paths[k, n:] = trace.inputs[:n], trace.outputs[n:]
+            if not np.abs(simulation.states).max() <= HUGE:
+                far = ~(np.abs(simulation.states).max(axis=0) <= HUGE)
+                ended[far] = np.minimum(ended[far], k)
+                simulation.states = np.where(far, self.starts, simulation.states)
+        self.escaped = ended < steps
+        return Stretch(
+            first, np.where((np.arange(steps)[:, None] >= ended)[:, None], np.nan, paths)
+        )
 
 
 class RandomSignals:
@@ -139,8 +148,8 @@ class GivenSignals:
     """From choices, as in `ReachProblem`. The last are held."""
 
     def __init__(self, problem: ReachProblem, choices: Array) -> None:
-        shape = problem.steps, len(problem.varying), choices.shape[1]
-        self._table = choices[problem.initial.factors :].reshape(shape)
+        shape = problem.stages, len(problem.varying), choices.shape[1]
+        self._table = choices[problem.shared :].reshape(shape)
 
     def __call__(self, first: int, steps: int, columns: slice = slice(None)) -> Array:
         rows = np.minimum(np.arange(first, first + steps), len(self._table) - 1)

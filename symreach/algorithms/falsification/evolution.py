@@ -6,13 +6,10 @@ its edge. So the beam keeps the edge of the states in each mode and in each cell
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-
 import numpy as np
 
-from symreach.algorithms.falsification.extremes import Extremes
-from symreach.algorithms.falsification.trajectories import take_step
-from symreach.algorithms.merging.sweep import continuous_axes
+from symreach.algorithms.falsification.trajectories import check_finite
+from symreach.algorithms.propagation.floats import Simulation
 from symreach.algorithms.propagation.problem import ReachProblem
 from symreach.arithmetic.rounding import ratio
 from symreach.common.arrays import Array, axis_directions
@@ -21,12 +18,12 @@ from symreach.common.budget import Deadline
 FLAT = 1e-6  # of the greatest variance: less than this is not blown up by whitening
 LITTER = 3  # signals tried from each survivor: two opposite corners, and one at random
 DIRECTIONS = 48  # along which the whole beam's outermost survive
-FINEST = 1e-6  # of a choice's range: a smaller mutation would graze too closely to be enclosed
+FINEST = 1e-6  # of the states' range: the least cell of the grid
 
 
 def starts(problem: ReachProblem, count: int, random: np.random.Generator) -> tuple[Array, Array]:
-    """Roots and their factors; many lie on a face, an edge or a corner."""
-    factors = np.clip(random.uniform(-1.3, 1.3, (problem.initial.factors, count)), -1.0, 1.0)
+    """Roots and the shared choices; many lie on a face, an edge or a corner."""
+    factors = np.clip(random.uniform(-1.3, 1.3, (problem.shared, count)), -1.0, 1.0)
     return random.integers(len(problem.initial.centres), size=count), factors
 
 
@@ -34,7 +31,7 @@ class _Selection:
     """The grid adapts, so that about `count` survive."""
 
     def __init__(self, problem: ReachProblem, count: int, random: np.random.Generator) -> None:
-        self._count, self._random, self._axes = count, random, continuous_axes(problem)
+        self._count, self._random, self._axes = count, random, problem.continuous
         self._discrete = list(problem.transition.layout.discrete)
         self._dim = min(len(self._axes), 3)
         self._side = (count / (4 * self._dim)) ** (1 / self._dim)
@@ -52,10 +49,8 @@ class _Selection:
         keys = np.vstack([cells, outputs[self._discrete]])
         order = np.argsort(keys := random.random(len(keys)) @ keys)
         first = np.flatnonzero(np.diff(keys[order], prepend=np.nan) != 0)
-        sizes, turn = (
-            np.diff(first, append=len(order)),
-            np.linalg.qr(random.normal(size=(len(unit),) * 2))[0],
-        )
+        sizes = np.diff(first, append=len(order))
+        turn = np.linalg.qr(random.normal(size=(len(unit),) * 2))[0]
         heights = axis_directions(self._dim) @ turn[: self._dim] @ round_[:, order]
         tops = np.repeat(np.maximum.reduceat(heights, first, axis=1), sizes, axis=1)
         # Of equal trajectories one is enough.
@@ -76,47 +71,50 @@ class _Selection:
 def evolve(
     problem: ReachProblem,
     roots: Array,
-    factors: Array,
+    shared: Array,
     levels: Array,
     random: np.random.Generator,
     deadline: Deadline,
 ) -> tuple[Array, Array]:
-    """From a first generation: the ancestor and the choices of each trajectory that was found to
-    pass one of the `levels`, which are shaped like `Extremes.values`."""
-    count = len(roots)
-    states, select = problem.initial.states(roots, factors), _Selection(problem, count, random)
-    generations, varying = [], len(problem.varying)
-    for step in range(problem.steps):
-        if deadline.passed:
-            break
-        corners = np.sign(random.random((varying, states.shape[1])) - 0.5)
+    """From the roots and the shared choices of a first generation: the ancestor and the choices of
+    each trajectory that was found to pass one of the `levels`, shaped like `Extremes.values`."""
+    start = problem.initial.states(roots, shared[: problem.initial.factors])
+    simulation = Simulation(problem.stage, np.tile(start, LITTER))
+    select = _Selection(problem, len(roots), random)
+    ancestors = np.arange(len(roots))
+    generations = []
+    signals = np.zeros(0)
+
+    def offspring(step: int) -> Array:
+        nonlocal signals
+        corners = np.sign(random.random((len(problem.varying), len(ancestors))) - 0.5)
         signals = np.hstack([corners, -corners, random.uniform(-1, 1, corners.shape)])
-        outputs = take_step(problem, step, np.tile(states, LITTER), signals).outputs
-        kept = select(outputs)
+        return problem.exogenous_of(np.tile(shared[:, ancestors], LITTER), signals)
+
+    for trace in simulation.run(problem.stages * (not deadline.passed), offspring):
+        check_finite(simulation)
+        outputs, moves = trace.outputs, trace.step < problem.steps
+        kept = select(outputs) if moves else np.arange(outputs.shape[1])
         signed = np.vstack([outputs[:, kept], -outputs[:, kept]])
-        best = signed.argmax(axis=1)[signed.max(axis=1) > levels[step + 1].ravel()]
-        parents = (kept % states.shape[1]).astype(np.int32)
+        wanted = levels.swapaxes(1, 2)[problem.entries(trace.step)].T.ravel()
+        best = signed.argmax(axis=1)[signed.max(axis=1) > wanted]
+        parents = (kept % len(ancestors)).astype(np.int32)
         generations.append((parents, signals[:, kept], np.unique(best)))
-        states = outputs[: problem.augmented, kept]
+        if deadline.passed or not moves:
+            break
+        simulation.states = np.tile(simulation.states[:, kept], LITTER)
+        ancestors = ancestors[parents]
+    return _traced_back(problem, shared, generations)
+
+
+def _traced_back(
+    problem: ReachProblem, shared: Array, generations: list[tuple[Array, Array, Array]]
+) -> tuple[Array, Array]:
     lines = np.zeros(0, dtype=int)
     choices = np.zeros((problem.choices, sum(len(best) for *_, best in generations)))
     for step, (parents, signals, best) in reversed(list(enumerate(generations))):
         lines = np.r_[lines, np.setdiff1d(best, lines)]
         choices[problem.signal_slice(step), : len(lines)] = signals[:, lines]
         lines = parents[lines]
-    choices[: len(factors), : len(lines)] = factors[:, lines]
+    choices[: len(shared), : len(lines)] = shared[:, lines]
     return lines, choices[:, : len(lines)]
-
-
-def mutations(
-    attained: Extremes, wanted: Array, count: int, random: np.random.Generator
-) -> tuple[Array, Array]:
-    """Near the witnesses of the `wanted` values, at all scales."""
-    parents = random.choice(np.unique(attained.witnesses[wanted]), count)
-    moves = random.normal(size=(len(attained.choices), count)) * FINEST ** random.random(count)
-    return attained.roots[parents], np.clip(attained.choices[:, parents] + moves, -1.0, 1.0)
-
-
-def in_batches(roots: Array, choices: Array, size: int) -> Iterator[tuple[Array, Array]]:
-    for first in range(0, len(roots), size):
-        yield roots[first : first + size], choices[:, first : first + size]

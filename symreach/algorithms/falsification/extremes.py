@@ -91,9 +91,10 @@ class Extremes:
         for group in _groups(problem, lasts):
             if deadline.passed:
                 break
-            own = replace(problem, steps=int(lasts[group].max()))
-            roots, choices = self.roots[group], self.choices[:, group]
-            paths = enclose(own, roots, choices, deadline)
+            roots = self.roots[group]
+            choices = self.choices[:, group]
+            last = int(lasts[group].max())
+            paths = enclose(problem.until(last), roots, choices, deadline)[: last + 1]
             found = found.joined(Extremes.of(paths, roots, choices).padded(problem.steps))
         return found
 

@@ -8,31 +8,31 @@ that raise an output is real, and its value is known without running it.
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
 from symreach.algorithms.falsification.enclosures import enclose, enclosing_bytes
 from symreach.algorithms.propagation.problem import ReachProblem
 from symreach.common.arrays import Array
 from symreach.common.budget import Deadline, fits
-from symreach.dynamics.map import Map
 from symreach.kernel.superposition import greatest
 
 
 def superposed(problem: ReachProblem, deadline: Deadline) -> Array | None:
     """Proven values, as in `Extremes`; None where superposition does not apply."""
-    step, factors = problem.transition, problem.initial.factors
-    if not isinstance(step, Map) or step.layout.nodes or not problem.initial.is_box:
+    if not problem.transition.layout.is_affine or not problem.initial.is_box:
         return None
-    steps = problem.steps if len(step.schedules) == 1 else min(problem.steps, step.last)
-    count = 1 + factors + len(problem.varying)
-    if steps < 1 or deadline.passed or not fits(enclosing_bytes(problem, steps, count)):
+    if problem.outputs > problem.dim and problem.stages == problem.steps:
+        return None  # its last row is not real
+    factors, count = problem.shared, 1 + problem.shared + len(problem.varying)
+    if (
+        not problem.steps
+        or deadline.passed
+        or not fits(enclosing_bytes(problem, problem.steps, count))
+    ):
         return None
-    own = replace(problem, steps=steps)
     # The first has every choice at its low end. Each other raises one, at the start or at step 0.
-    choices = 2 * np.eye(own.choices, count, k=1) - 1
-    paths = enclose(own, np.zeros(count, dtype=int), choices, deadline)
+    choices = 2 * np.eye(problem.choices, count, k=1) - 1
+    paths = enclose(problem, np.zeros(count, dtype=int), choices, deadline)
     reached = slice(np.count_nonzero(np.isfinite(paths.hi[:, 0, 0])))
     values = np.full((problem.steps + 1, 2, problem.outputs), -np.inf)
     values[reached, 0] = greatest(paths[reached], factors)

@@ -8,14 +8,14 @@ from functools import partial
 
 import numpy as np
 
-from symreach.algorithms.branch_and_bound.bounds.backward import reverse_pass
 from symreach.algorithms.falsification.extremes import Extremes
+from symreach.algorithms.propagation.floats import Simulation
 from symreach.algorithms.propagation.problem import ReachProblem
+from symreach.algorithms.propagation.reverse import reverse_pass
 from symreach.arithmetic.interval import Interval
 from symreach.common.arrays import Array
 from symreach.common.budget import spend
-from symreach.dynamics.map import at_step
-from symreach.dynamics.protocol import Trace
+from symreach.dynamics.protocol import Trace, at_step
 from symreach.errors import DomainError
 from symreach.kernel.local import HUGE
 
@@ -46,17 +46,6 @@ class Batch:
         return Batch(roots, choices, paths, [], self.steps)
 
 
-def take_step(problem: ReachProblem, step: int, states: Array, choices: Array) -> Trace:
-    """From the carried values and this step's choices."""
-    inputs = (
-        np.vstack([states, problem.signals.values(choices)]) if len(problem.signals) else states
-    )
-    trace = problem.transition.simulate(step, inputs)
-    if not np.abs(trace.outputs[: problem.augmented]).max() <= HUGE:
-        raise too_large(step + 1)
-    return trace
-
-
 def too_large(step: int) -> DomainError:
     return at_step(
         step,
@@ -65,11 +54,21 @@ def too_large(step: int) -> DomainError:
     )
 
 
-def _traces(problem: ReachProblem, roots: Array, choices: Array, last: int) -> Iterator[Trace]:
-    states = problem.initial.states(roots, choices[: problem.initial.factors])
-    for step in range(last):
-        yield (trace := take_step(problem, step, states, choices[problem.signal_slice(step)]))
-        states = trace.outputs[: problem.augmented]
+def check_finite(simulation: Simulation) -> None:
+    if not np.abs(simulation.states).max() <= HUGE:
+        raise too_large(simulation.step)
+
+
+def traces_of(problem: ReachProblem, roots: Array, choices: Array, stages: int) -> Iterator[Trace]:
+    start = problem.initial.states(roots, choices[: problem.initial.factors])
+    simulation, exogenous = Simulation(problem.stage, start), problem.exogenous
+
+    def exogenous_at(step: int) -> Array:
+        return exogenous.values(choices[problem.choices_at(step)]) if exogenous else start[:0]
+
+    for trace in simulation.run(stages, exogenous_at):
+        check_finite(simulation)
+        yield trace
 
 
 def simulate(
@@ -80,34 +79,34 @@ def simulate(
     poles: bool = False,
     last: int | None = None,
 ) -> Batch:
-    """With `poles`, look for one between trajectories that pass it on either side."""
+    """Up to row `last`. With `poles`, look for one between trajectories on either side of it."""
     last = problem.steps if last is None else last
-    spend(held := 8 * (last + 1) * problem.outputs * len(roots))
-    paths, traces = np.zeros((last + 1, problem.outputs, len(roots))), []
-    paths[0, : problem.augmented] = problem.initial.states(
-        roots, choices[: problem.initial.factors]
-    )
-    for trace in _traces(problem, roots, choices, last):
-        paths[trace.step + 1] = trace.outputs
+    own = problem.until(last)
+    spend(held := 8 * (own.steps + 1) * problem.outputs * len(roots))
+    paths, traces = np.zeros((own.steps + 1, problem.outputs, len(roots))), []
+    paths[0, : problem.dim] = problem.initial.states(roots, choices[: problem.initial.factors])
+    for trace in traces_of(own, roots, choices, own.stages):
+        paths[own.entries(trace.step)] = trace.outputs
         if traced:
             traces.append(trace)
             spend(held := held + trace.nbytes)
         if poles:
-            _seek_poles(problem, trace, roots, choices)
-    return Batch(roots, choices, paths, traces, problem.steps)
+            _seek_poles(own, trace, roots, choices)
+    return Batch(roots, choices, paths[: last + 1], traces, problem.steps)
 
 
 def _seek_poles(problem: ReachProblem, trace: Trace, roots: Array, choices: Array) -> None:
     """Bisect between two such trajectories. Unless a jump lies between them, a pole does."""
-    nodes, arguments, sides = problem.transition.poles(trace)
+    stage = problem.stage(trace.step)
+    nodes, arguments, sides = stage.poles(trace)
     sides = np.where(roots == roots[-1], sides, np.nan)
     for place in np.flatnonzero(np.fmin.reduce(sides, axis=1) < np.fmax.reduce(sides, axis=1)):
         ends = [np.nanargmin(sides[place]), np.nanargmax(sides[place])]
         (a, b), size = choices[:, ends].T, np.ptp(arguments[place, ends])
         for _ in range(8):
             line = a[:, None] + np.outer(b - a, np.linspace(0, 1, 65))
-            *_, last = _traces(problem, np.full(65, roots[-1]), line, trace.step + 1)
-            along = problem.transition.poles(last)
+            *_, last = traces_of(problem, np.full(65, roots[-1]), line, trace.step + 1)
+            along = stage.poles(last)
             crossings = np.flatnonzero(np.abs(np.diff(along.sides[place])) > 0)
             if not len(crossings):
                 break
@@ -115,19 +114,21 @@ def _seek_poles(problem: ReachProblem, trace: Trace, roots: Array, choices: Arra
             a, b = line[:, k : k + 2].T
             if np.ptp(along.arguments[place, k : k + 2]) < CONTINUOUS * size:
                 node, inputs = int(nodes[place]), last.inputs[:, k]
-                raise problem.transition.undefined(trace.step, node, inputs, "meets it")
+                raise stage.undefined(trace.step, node, inputs, "meets it")
 
 
 def gradient(problem: ReachProblem, batch: Batch, numbers: Array) -> Array:
     """Of each trajectory's own objective, along its choices, up to a positive scale for each."""
     objectives, result = problem.objectives(numbers), np.zeros_like(batch.choices)
 
+    exogenous = problem.dim + problem.exogenous.varying
+
     def back(step: int, columns: Array, direction: Array) -> Array:
-        weights = problem.transition.gradient(batch.traces[step], direction, columns)
-        result[problem.signal_slice(step), columns] = weights[problem.augmented + problem.varying]
+        weights = problem.stage(step).gradient(batch.traces[step], direction, columns)
+        result[problem.choices_at(step)[:, None], columns] += weights[exogenous]
         return weights
 
-    at_start = reverse_pass(problem, objectives.steps, problem.directions(objectives), back)
+    at_start = reverse_pass(problem, objectives.depths, problem.directions(objectives), back)
     generators = problem.initial.generators[batch.roots]
     result[: problem.initial.factors] = np.einsum("bnf,nb->fb", generators, at_start)
     return np.nan_to_num(result)

@@ -10,13 +10,14 @@ from typing import Any
 
 import numpy as np
 
+from symreach.algorithms.hybrid_zonotope.compiled_system import CompiledSystem
 from symreach.algorithms.hybrid_zonotope.flows.discretising import discretised
 from symreach.algorithms.hybrid_zonotope.graphs import between_values
 from symreach.algorithms.hybrid_zonotope.leaves.ranges import BoxTest
+from symreach.algorithms.hybrid_zonotope.options import MeshOptions
 from symreach.algorithms.hybrid_zonotope.translate import (
     DEFAULT_SHARE,
     Compiled,
-    MeshOptions,
     Translator,
     propagate,
     with_advice,
@@ -37,7 +38,6 @@ from symreach.model.programs import open_loop
 from symreach.model.regions import Region
 from symreach.model.time import as_typed
 from symreach.program.ranges import Range, boxes, hull_of, read_choices, read_range
-from symreach.results.model import Model
 from symreach.sets import HybridZonotope, as_set, box
 from symreach.sets.ranges import as_ranges, is_described, labelled_ranges
 
@@ -161,7 +161,7 @@ def _banded(compiled: Compiled, band: Array) -> Compiled:
     return compiled._replace(pipeline=replace(compiled.pipeline, outputs=rows), errors=errors)
 
 
-def compile_model(problem: Problem, domain: Any, options: MeshOptions) -> Model:
+def compile_system(problem: Problem, domain: Any, options: MeshOptions) -> CompiledSystem:
     time = [] if problem.time is None else [problem.time]
     domain, ranges = _taken(domain, problem.signature.states, [*problem.inputs, *time])
     times = ranges.pop(time[0], None) if time else None
@@ -200,14 +200,14 @@ def compile_model(problem: Problem, domain: Any, options: MeshOptions) -> Model:
         program = law_program(problem)
         read = program.inputs_behind({v for form in program.outputs[free:] for v in form.terms})
         pipeline = _with_values(pipeline, {i: finite[i] for i in read if i in finite})
-    return Model(
+    return CompiledSystem(
         problem.signature,
         _with_values(dynamics.pipeline, finite),
         pipeline,
         states._structure,
         dynamics.errors[:n],
         np.array(unsure, dtype=int),
-        _horizon=horizon,
+        horizon,
     )
 
 

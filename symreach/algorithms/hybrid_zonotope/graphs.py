@@ -9,16 +9,11 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from symreach.algorithms.arguments import mesh_options
 from symreach.algorithms.hybrid_zonotope.leaves.ranges import BoxTest
+from symreach.algorithms.hybrid_zonotope.options import MeshOptions, mesh_options
 from symreach.algorithms.hybrid_zonotope.successors.iteration import Iteration
 from symreach.algorithms.hybrid_zonotope.successors.sets import Graph
-from symreach.algorithms.hybrid_zonotope.translate import (
-    Compiled,
-    MeshOptions,
-    Translator,
-    with_advice,
-)
+from symreach.algorithms.hybrid_zonotope.translate import Compiled, Translator, with_advice
 from symreach.common.arrays import Array
 from symreach.common.ranges import name_of
 from symreach.common.types import Formula, Formulas, Number, Ranges, Symbolic, Tolerance

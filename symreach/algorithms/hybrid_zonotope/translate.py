@@ -4,19 +4,20 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from fractions import Fraction
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from symreach.algorithms.hybrid_zonotope.assembly import Assembly, Meshing
-from symreach.algorithms.hybrid_zonotope.leaves.plan import STRATEGIES, Plan, with_probes
+from symreach.algorithms.hybrid_zonotope.leaves.plan import Plan, with_probes
 from symreach.algorithms.hybrid_zonotope.leaves.ranges import BoxTest, analyse
 from symreach.algorithms.hybrid_zonotope.leaves.units import NEAR_ZERO, Curves, Unit
 from symreach.algorithms.hybrid_zonotope.meshes.budget import LEAST_WIDTH, ErrorBudget
 from symreach.algorithms.hybrid_zonotope.meshes.grids import HEADROOM, MOST_CELLS, TooFineError
 from symreach.algorithms.hybrid_zonotope.meshes.tables import Tabulated
+from symreach.algorithms.hybrid_zonotope.options import PRODUCTS, MeshOptions
 from symreach.arithmetic.interval import Interval, quietly
 from symreach.arithmetic.rounding import upper_bound
 from symreach.common.arrays import Array
@@ -27,7 +28,6 @@ from symreach.program.program import Program
 
 DEFAULT_SHARE = 0.0025  # of a row's range, when neither tol nor cells is given
 GUARD_SHARES = (1e-4, DEFAULT_SHARE)
-PRODUCTS = {"auto": STRATEGIES, "squares": STRATEGIES[:1], "delaunay": STRATEGIES[2:]}
 MOST_OFFERS = 6  # coarser tolerances that are tried before a refusal
 
 Result = TypeVar("Result")
@@ -38,14 +38,6 @@ class Compiled(NamedTuple):
     errors: Array  # of each output, away from jumps
     rounding: Array  # the part of each error that no finer mesh removes
     plan: Plan
-
-
-@dataclass(frozen=True)
-class MeshOptions:
-    tol: Array | None = None
-    cells: int | None = None
-    uniform: bool = False
-    products: str = "auto"
 
 
 class Translator:

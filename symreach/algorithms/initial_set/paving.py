@@ -8,18 +8,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from symreach.algorithms.propagation.initial import InitialSet
+from symreach.algorithms.propagation.initial import InitialSet, cut_zonotope
 from symreach.arithmetic.interval import Interval, quietly
 from symreach.arithmetic.rounding import ratio, upper_bound
 from symreach.common.arrays import Array
 from symreach.dynamics.map import Map
 from symreach.kernel.factors import or_whole
 from symreach.kernel.taylor import Basis, box_models
-from symreach.program.affine import Affine
-from symreach.program.conditions import Comparison, Condition, comparisons, conjuncts, fold
+from symreach.model.monitors import MonitoredCondition
+from symreach.program.conditions import Condition
 from symreach.program.program import Program
 from symreach.program.schedule import Schedule
-from symreach.sets.convex import ConstrainedZonotope
 
 FINE = 5e-4  # of the set's radius: how far a cut may lie from the boundary
 MOST_BOXES, FEWEST_BOXES = 4096, 16
@@ -38,36 +37,23 @@ class ConditionedBox:
 
     outer: Interval
     inner: Interval
-    condition: Condition
-    rows: dict[Affine, int]
+    condition: MonitoredCondition
     forms: Map
 
     @staticmethod
     def of(
         outer: Interval, inner: Interval, condition: Condition, program: Program
     ) -> ConditionedBox:
-        rows = {c.form: i for i, c in enumerate(comparisons(condition))}
-        return ConditionedBox(outer, inner, condition, rows, Map((Schedule(program),), last=0))
-
-    def holds(self, condition: Condition, values: Interval) -> Array:
-        """Where these ranges of the forms prove a condition."""
-
-        def leaf(comparison: Comparison) -> Array:
-            if comparison.form in self.rows:
-                least = values.lo[self.rows[comparison.form]]
-            else:
-                least = -values.hi[self.rows[-comparison.form]]
-            return least > 0 if comparison.strict else least >= 0
-
-        found = fold(condition, leaf, lambda a: np.all(a, axis=0), lambda a: np.any(a, axis=0))
-        return found & np.ones(values.lo.shape[1], dtype=bool)
+        return ConditionedBox(
+            outer, inner, MonitoredCondition.of(condition, 0), Map(Schedule(program))
+        )
 
     def near(self, points: Array) -> tuple[Interval, Array]:
         """For columns: boxes that each hold a point of the part's box, and which are proven."""
         points = np.clip(points, self.inner.lo[:, None], self.inner.hi[:, None])
         boxes = or_whole(Interval.of(points), self.outer[:, None])
         values, failed = self.forms.enclose_boxes(0, boxes)
-        return boxes, self.holds(self.condition, values) & ~failed
+        return boxes, self.condition.holds(values.lo) & ~failed
 
     @property
     def has_jumps(self) -> bool:
@@ -76,13 +62,13 @@ class ConditionedBox:
     @property
     def curved(self) -> list[int]:
         """The coordinates along which a smaller box has better cuts."""
-        program = self.forms.schedules[0].program
+        program = self.forms.schedule.program
         read = {
             variable
-            for part in conjuncts(self.condition)
-            for c in comparisons(part)
-            for variable in program.outputs[self.rows[c.form]].terms
-            if part is not c or not program.is_input(variable)
+            for part in self.condition.conjuncts
+            for output in part.outputs
+            for variable in program.outputs[output].terms
+            if not (part.is_comparison and program.is_input(variable))
         }
         return list(program.inputs_behind(read))
 
@@ -127,7 +113,7 @@ class _Cuts(NamedTuple):
     radii: Array
     normals: Array
     offsets: Array
-    doubt: Array  # for each cut, how far off it may be, in the units of its form
+    errors: Array  # for each cut, how far off it may be, in the units of its form
     uncut: Array  # whether some condition is open and gives no cut
 
 
@@ -136,17 +122,16 @@ def _cuts(part: ConditionedBox, lower: Array, upper: Array) -> _Cuts:
     n, wide = lower.shape[1], upper > lower
     start = box_models(lower.T, upper.T)
     models, tape = part.forms.enclose(0, start, Basis(n, 0))
-    known, parts = tape.status.is_defined, conjuncts(part.condition)
-    simple = [c for c in parts if isinstance(c, Comparison)]
-    rows = [part.rows[c.form] for c in simple]
+    known, parts = tape.status.is_defined, part.condition.conjuncts
+    rows = [c.outputs[0] for c in parts if c.is_comparison]
     error = upper_bound(models.radius_past(1 + n)[rows], models.coefficients.shape[1])
     cutting = (known & (models.bounds.lo[rows] < 0)).T
     normals = -models.coefficients[rows, 1 : 1 + n].transpose(2, 0, 1) * wide[:, None]
     offsets = (Interval.of(models.coefficients[rows, 0]) + error).hi.T
     uncut = ~known
-    for other in (c for c in parts if not isinstance(c, Comparison)):
-        uncut = uncut | ~part.holds(other, models.bounds)
-    kept = ~(known & part.holds(~part.condition, models.bounds))
+    for other in (c for c in parts if not c.is_comparison):
+        uncut = uncut | ~other.holds(models.bounds.lo)
+    kept = ~(known & ~part.condition.holds(models.bounds.hi))
     arrays = (
         lower,
         upper,
@@ -168,17 +153,16 @@ def _paved(part: ConditionedBox, budget: int) -> _Cuts:
         size = cuts.upper.max(axis=0) - cuts.lower.min(axis=0)
         widths = np.nan_to_num((cuts.upper - cuts.lower) / size)
         slopes = np.nan_to_num(np.abs(cuts.normals) / widths[:, None]).sum(axis=2)
-        off = np.where(cuts.doubt > 0, cuts.doubt / slopes, 0.0).max(axis=1, initial=0.0)
+        off = np.where(cuts.errors > 0, cuts.errors / slopes, 0.0).max(axis=1, initial=0.0)
         off = np.fmin(np.where(cuts.uncut, np.inf, off), widths[:, curved].max(axis=1))
         worst = np.argsort(-off)[: min(np.count_nonzero(off > FINE), budget - len(off))]
         if not len(worst):
             break
-        at = worst, np.array(curved)[widths[worst][:, curved].argmax(axis=1)]
-        below, above = cuts.upper.copy(), cuts.lower.copy()
-        below[at] = above[at] = np.clip(cuts.centres[at], cuts.lower[at], cuts.upper[at])
-        cuts = _cuts(
-            part, np.vstack([cuts.lower, above[worst]]), np.vstack([below, cuts.upper[worst]])
-        )
+        boxes, others = Interval(cuts.lower.T, cuts.upper.T), np.delete(np.arange(len(off)), worst)
+        halves = boxes[:, worst].halved(np.array(curved)[widths[worst][:, curved].argmax(axis=1)])
+        lower = np.hstack([boxes.lo[:, others], halves.lo])
+        upper = np.hstack([boxes.hi[:, others], halves.hi])
+        cuts = _cuts(part, lower.T, upper.T)
     return cuts
 
 
@@ -192,7 +176,7 @@ def _hubs(part: ConditionedBox, cuts: _Cuts) -> tuple[Array, Interval, Array]:
     factors[:, 0], factors[:, 1] = 0.0, np.clip(inwards, FINE - 1, 1 - FINE)
     for solve in (False, True):
         for i in range(min(count, SOLVED) * solve):  # a thin set slips between random points
-            piece = _piece(np.zeros(n), np.eye(n), cuts.normals[i], cuts.offsets[i])
+            piece = cut_zonotope(np.zeros(n), np.eye(n), cuts.normals[i], cuts.offsets[i])
             ends = piece.extremes(np.vstack([np.eye(n), -np.eye(n), -cuts.normals[i]]))
             if corners := [end.point for end in ends if end.point is not None]:
                 factors[i, 0] = np.mean(corners, axis=0)
@@ -206,16 +190,6 @@ def _hubs(part: ConditionedBox, cuts: _Cuts) -> tuple[Array, Interval, Array]:
     best = np.arange(count), (depth + 3 * proven).argmax(axis=1)
     chosen = boxes[:, best[0] * tries + best[1]]
     return factors[best], Interval(chosen.lo.T, chosen.hi.T), proven[best]
-
-
-def _piece(centre: Array, generators: Array, normals: Array, offsets: Array) -> ConstrainedZonotope:
-    used = normals.any(axis=1)
-    low = np.full(used.sum(), -np.inf)
-    return ConstrainedZonotope(centre, generators, normals[used], low, offsets[used])
-
-
-def pieces_of(start: InitialSet) -> list[ConstrainedZonotope]:
-    return list(map(_piece, start.centres, start.generators, start.normals, start.offsets))
 
 
 @quietly

@@ -1,4 +1,4 @@
-"""The initial set: as it was given, as the roots of a search, and as exact points for a replay."""
+"""Reads the initial set, and makes it the roots of a search."""
 
 from __future__ import annotations
 
@@ -8,11 +8,10 @@ from dataclasses import replace
 from fractions import Fraction
 from typing import Any
 
-from symreach.algorithms.falsification.replay.precise import Number, Precise, UndefinedError
 from symreach.algorithms.hybrid_zonotope.conditions import closure
-from symreach.algorithms.initial_set.paving import ConditionedBox, paving, pieces_of
+from symreach.algorithms.initial_set.paving import ConditionedBox, paving
+from symreach.algorithms.limits import SECONDS_FOR_PIECES
 from symreach.algorithms.propagation.initial import InitialSet
-from symreach.common.arrays import Array
 from symreach.common.budget import current_deadline
 from symreach.errors import ModelError
 from symreach.kernel.edges import without_margin
@@ -28,11 +27,9 @@ from symreach.program.ranges import ExtendedRange, Range, boxes, read_choices
 from symreach.sets import HybridZonotope, as_set
 from symreach.sets.derived import Derived
 from symreach.sets.lazy import LazySet, Query
-from symreach.sets.ranges import as_ranges, is_described, product_of
-from symreach.sets.unions import Listed
+from symreach.sets.ranges import as_ranges, is_described
 
 MOST_ROOTS = 20_000
-SECONDS_FOR_PIECES = 60.0  # of a set, where there is no time limit
 WHAT = "The initial set"
 
 Sides = Sequence[Sequence[Range]]  # for each coordinate, ranges of which it lies in one
@@ -52,40 +49,6 @@ def starting(problem: Problem, initial: Any) -> tuple[Problem, InitialSet]:
     return replace(problem, initial=given), roots
 
 
-def initial_states(problem: Problem, roots: InitialSet) -> HybridZonotope:
-    """The initial set, or one close around it."""
-    initial, names = problem.initial, problem.signature.states
-    if isinstance(initial, HybridZonotope):
-        return initial
-    if initial and initial.is_box:
-        return HybridZonotope._of(product_of(initial.choices), names)
-    pieces = Listed(tuple(pieces_of(roots)), len(problem.augmented))
-    return HybridZonotope._of(pieces, problem.signature.augmented).project(names)
-
-
-def exact_start(
-    problem: Problem, arithmetic: Precise, values: Array, is_exact: bool
-) -> list[Number] | None:
-    """A real start at or next to these floats from the roots; None if there may be none.
-
-    Roots that are not exact have a real start near them, but floats cannot name it.
-    """
-    region = problem.initial if isinstance(problem.initial, Region) else None
-    sides = region.choices if region and is_exact else [[]] * len(problem.states)
-    sides = [*sides, *map(problem.choices, problem.uncertain)]
-    point = [
-        arithmetic.within(value, _nearest(side, value))
-        for value, side in zip(values.tolist(), sides, strict=True)
-    ]
-    if not (region and is_exact):
-        return point
-    try:
-        known = dict(zip(problem.augmented, point, strict=True))
-        return point if arithmetic.value(region.membership, known) else None
-    except UndefinedError:
-        return None
-
-
 def _read(problem: Problem, initial: Any) -> Region | HybridZonotope:
     names = problem.signature.states
     if is_described(initial):
@@ -100,13 +63,6 @@ def _read(problem: Problem, initial: Any) -> Region | HybridZonotope:
         for name, value in ranges.items()
     )
     return Region(tuple(problem.states), sides, TRUE, WHAT)
-
-
-def _nearest(side: Sequence[Range], value: float) -> Range | None:
-    def distance(span: Range) -> tuple[bool, Fraction]:
-        return value not in span, max(span.low - Fraction(value), Fraction(value) - span.high)
-
-    return min(side, key=distance, default=None)
 
 
 def _check_count(count: int) -> None:
@@ -163,7 +119,7 @@ def _of_region(region: Region) -> InitialSet:
         return roots
     # A flat set, such as Eq(x + y, 1), has no point that floats can prove.
     states, exact = closure(region)
-    strict = any(c.strict for part in parts for c in comparisons(part.condition))
+    strict = any(c.strict for part in parts for c in comparisons(part.condition.tree))
     strict |= any(any(span.opens) for case in region.cases for span in case.ranges)
     if not exact or strict or any(part.has_jumps for part in parts):
         raise ModelError(

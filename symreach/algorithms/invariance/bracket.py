@@ -5,24 +5,34 @@ from __future__ import annotations
 import math
 from collections import deque
 from copy import copy
-from typing import NamedTuple
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from symreach.algorithms.branch_and_bound.options import Limits
 from symreach.algorithms.invariance.cells.contraction import contracted_cells
-from symreach.algorithms.invariance.cells.intermediates import IntermediateSets, all_intermediates
+from symreach.algorithms.invariance.cells.intermediates import all_intermediates
 from symreach.algorithms.invariance.cells.refinement import Refinement
 from symreach.algorithms.invariance.equilibria import resting_points
-from symreach.algorithms.invariance.game import MOVING, WATCHING, Game
+from symreach.algorithms.invariance.game import Game
+from symreach.algorithms.invariance.options import BracketOptions, Halving
+from symreach.algorithms.invariance.policy import tabulate
+from symreach.algorithms.invariance.polytopic.posing import exact_answer
+from symreach.algorithms.invariance.posing import Sides
+from symreach.algorithms.limits import GRACE, LAST_GRACE, Limits
 from symreach.algorithms.progress import Progress
-from symreach.algorithms.workers import WorkerPool
 from symreach.arithmetic.interval import Interval, quietly
 from symreach.common.arrays import Array
 from symreach.common.budget import OutOfBudgetError
 from symreach.kernel.subdivision import Subdivision
-from symreach.program.conditions import holds
+from symreach.model.problem import Problem
+from symreach.sets import derived
+from symreach.sets.lazy import LazySet
+from symreach.sets.paved import Paved
+from symreach.sets.polyhedra import Halfspaces
 
+DEFAULTS = BracketOptions()
 CAUSES = {
     "time": "The time limit was reached. Raise time_limit",
     "memory": "The memory limit was reached. Raise memory_limit",
@@ -32,97 +42,128 @@ CAUSES = {
 
 
 class Bracketed(NamedTuple):
-    refinement: Refinement
+    inner: LazySet
+    outer: LazySet
     gap: float
     warning: str  # empty if it has converged
+    policy: Any = None  # or a function that makes one
+    halfspaces: Halfspaces | None = None  # of `inner`, if it is one polytope
+
+
+def bracket(
+    problem: Problem,
+    sides: Sides,
+    game: Game,
+    rtol: float,
+    limits: Limits,
+    options: BracketOptions = DEFAULTS,
+) -> Bracketed:
+    """The first three are from `posing.over_domain`."""
+    if not game.listed and (exact := exact_answer(problem, [own for (own,) in sides], limits)):
+        warning = f"The polytope was not finished, and {100 * exact.gap:.3g} % of it is undecided."
+        warning *= exact.gap > rtol
+        return Bracketed(
+            exact.inner, exact.outer, exact.gap, warning, exact.policy, exact.halfspaces
+        )
+    share = limits.deadline.share(options.search_share if game.controls else 1)
+    search, cause = _subdivided(game, rtol, replace(limits, deadline=share), options)
+    gap, policy = search.gap, None
+    warning = _shortfall(search, cause, rtol) if gap > rtol else ""
+    if game.controls:  # tracing the winning cells may withdraw some, which widens the gap
+        with limits.enforced(LAST_GRACE):
+            intermediates = all_intermediates(search, options.cells, limits.last_deadline)
+        if search.gap > max(rtol, gap):
+            warning = _shortfall(
+                search, "time" if limits.last_deadline.passed else "untraced", rtol
+            )
+        free = enumerate(list(problem.signals)[: game.controls])
+        listed = {i: np.array(problem.finite[u], float) for i, u in free if u in problem.finite}
+        policy = partial(tabulate, search, intermediates, listed, options.cells)
+    tree = search.tree
+    lower, upper = (np.clip(end, game.inner.lo, game.inner.hi) for end in (tree.lower, tree.upper))
+    inner: LazySet = Paved(replace(tree, lower=lower, upper=upper), search.won)
+    if game.controls and intermediates.zonotopes.count:
+        inner = derived.Union((inner, intermediates.zonotopes))
+    return Bracketed(inner, Paved(tree, ~search.lost), search.gap, warning, policy)
 
 
 @quietly
-def bracket(game: Game, rtol: float, limits: Limits) -> Bracketed:
-    options = limits.options
-    search = Refinement(game, Subdivision.of(game.outer, game.listed), options, game.controls > 0)
+def _subdivided(
+    game: Game, rtol: float, limits: Limits, options: BracketOptions
+) -> tuple[Refinement, str]:
+    """The best of the last rounds; and why it stopped, unless that meets the tolerance."""
+    tree = Subdivision.of(game.outer, game.listed)
+    search = Refinement(game, tree, options.cells, closed=game.controls > 0)
     rounds = deque[Refinement](maxlen=2)  # since a limit may cut the last short
     try:
-        with limits.enforced(options.grace):
-            cause = _refine(search, rtol, limits, rounds)
+        with limits.enforced(GRACE):
+            cause = _refine(search, rtol, limits, options, rounds)
     except OutOfBudgetError as error:
         cause = error.cause
         rounds.append(search)
-    contracted = (_contracted(found, rtol, limits) for found in reversed(rounds))
-    best = min(contracted, key=lambda found: found.gap) if cause else rounds[-1]
-    return Bracketed(best, best.gap, _shortfall(best, cause, rtol) if best.gap > rtol else "")
+    contracted = (_contracted(found, rtol, limits, options) for found in reversed(rounds))
+    return min(contracted, key=lambda found: found.gap) if cause else rounds[-1], cause
 
 
-def _refine(search: Refinement, rtol: float, limits: Limits, rounds: deque[Refinement]) -> str:
+def _refine(
+    search: Refinement,
+    rtol: float,
+    limits: Limits,
+    options: BracketOptions,
+    rounds: deque[Refinement],
+) -> str:
     """The cause of its stopping, or nothing if the last of `rounds` meets the tolerance."""
-    game, options = search.game, limits.options
+    game, halving = search.game, options.cells.halving
     if not game.controls and math.isinf(game.steps):
         for point in resting_points(game, np.random.default_rng(limits.seed), limits.deadline):
             search.surround(point)
-    pool = WorkerPool(limits.workers, limits.executor, limits.deadline)
     axes, cause, undecided = max(1, len(game.continuous)), "", math.inf
-    with pool, Progress(limits.progress) as progress:
-        halvings = _halvings(search, math.inf, limits)
+    with limits.pool() as pool, Progress(limits.progress) as progress:
+        halvings = _halvings(search, math.inf, halving)
         search.split(search.coarse, halvings)
         while not cause:
             search.examine(search.open, pool)
             _check_defined(game, search)
             rounds.append(copy(search))
             before, undecided, gap = undecided, search.volume(search.undecided), search.gap
-            if (
-                gap <= rtol * options.contraction_gain
-                and (best := _contracted(search, rtol, limits)).gap <= rtol
-            ):
+            is_near = gap <= rtol * options.contraction_gain
+            if is_near and (best := _contracted(search, rtol, limits, options)).gap <= rtol:
                 rounds.append(best)
                 return ""
             progress.show(gap / rtol, search.examined)
             headway = options.headway * (1 + (gap < 0.5))  # coarse cells make little in any case
             stalled = undecided > before * 2 ** (-headway * halvings / axes)
-            if stalled and len(search.open) > options.first_cells:
-                search.fineness = min(search.fineness + 1, options.most_fineness)
-            halvings = _halvings(search, gap / rtol, limits)
-            cause = _limit_reached(search, halvings, limits)
+            if stalled and len(search.open) > halving.first_cells:
+                search.fineness = min(search.fineness + 1, options.cells.most_fineness)
+            halvings = _halvings(search, gap / rtol, halving)
+            cause = _limit_reached(search, halvings, limits, options.thin)
             if not cause and not search.split(search.coarse, halvings):
                 cause = "thin"
     return cause
 
 
-def _contracted(search: Refinement, rtol: float, limits: Limits) -> Refinement:
+def _contracted(
+    search: Refinement, rtol: float, limits: Limits, options: BracketOptions
+) -> Refinement:
     room = limits.memory * len(search.tree) / search.bytes_for(0) / 4
-    most = len(search.tree) + limits.options.contraction_nodes * len(search.open)
-    return contracted_cells(
-        search, rtol, int(min(room, most)), limits.deadline.later(limits.options.grace)
-    )
+    most = len(search.tree) + options.contraction_nodes * len(search.open)
+    return contracted_cells(search, rtol, int(min(room, most)), limits.deadline.later(GRACE))
 
 
-def with_intermediates(
-    found: Bracketed, rtol: float, limits: Limits
-) -> tuple[Bracketed, IntermediateSets]:
-    """Tracing the winning cells may withdraw some, which widens the gap."""
-    search = found.refinement
-    with limits.enforced(limits.options.last_grace):
-        intermediates = all_intermediates(search, limits.options, limits.last_deadline)
-    gap = search.gap
-    why = "time" if limits.last_deadline.passed else "untraced"
-    cause = _shortfall(search, why, rtol) if gap > max(rtol, found.gap) else ""
-    return Bracketed(search, gap, cause or found.warning), intermediates
-
-
-def _halvings(search: Refinement, excess: float, limits: Limits) -> int:
+def _halvings(search: Refinement, excess: float, options: Halving) -> int:
     """Each round repeats the work of the last, so it is worth making the cells much smaller."""
     axes, count = max(1, len(search.game.continuous)), len(search.coarse) + 1
-    to_fill = int(math.log2(limits.options.first_cells / count))
-    needed = math.ceil(min(axes * math.log2(excess), limits.options.halvings))
-    return max(1, to_fill, needed)
+    to_fill = int(math.log2(options.first_cells / count))
+    return max(1, to_fill, math.ceil(min(axes * math.log2(excess), options.halvings)))
 
 
-def _limit_reached(search: Refinement, halvings: int, limits: Limits) -> str:
+def _limit_reached(search: Refinement, halvings: int, limits: Limits, thin: float) -> str:
     if limits.deadline.passed:
         return "time"
     if search.bytes_for(len(search.open) * 2**halvings) > limits.memory:
         return "memory"
-    thin = limits.options.thin ** len(search.game.continuous)
-    return "thin" if search.volume(search.undecided) < min(thin, limits.options.thin**2) else ""
+    least = thin ** max(2, len(search.game.continuous))
+    return "thin" if search.volume(search.undecided) < least else ""
 
 
 def _shortfall(search: Refinement, cause: str, rtol: float) -> str:
@@ -142,12 +183,6 @@ def _check_defined(game: Game, search: Refinement) -> None:
     states = Interval(search.tree.lower[cells], search.tree.upper[cells]).mid.T
     signals = game.signals.values(np.zeros((len(game.signals.varying), len(cells))))
     inputs: Array = np.vstack([states, signals])
-    monitored = game.transition.simulate(WATCHING, inputs).outputs[None]
-    going = np.broadcast_to(holds(game.safe, game.monitored, monitored), (1, len(cells)))[0]
-    if game.target is not None:
-        going = (
-            going
-            & ~np.broadcast_to(holds(game.target, game.monitored, monitored), (1, len(cells)))[0]
-        )
-    if going.any():
-        game.transition.simulate(MOVING, inputs[:, going])
+    safe, _, arrived, _ = game.at_rest(Interval.of(game.readout.simulate(0, inputs).outputs))
+    if (going := safe & ~arrived).any():
+        game.transition.simulate(0, inputs[:, going])

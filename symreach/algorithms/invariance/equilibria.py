@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from symreach.algorithms.invariance.game import MOVING, Game
+from symreach.algorithms.invariance.game import Game
 from symreach.common.arrays import Array
 from symreach.common.budget import Deadline
 from symreach.errors import DomainError
@@ -41,14 +41,18 @@ def resting_points(game: Game, random: np.random.Generator, deadline: Deadline) 
 
 def _after_stride(game: Game, states: Array) -> Array:
     """Those that stay in the domain, before and after."""
-    both, signals = np.stack([states, states]), game.signals.outer.mid[:, None]
-    for _ in range(STRIDE):
-        inputs = np.vstack([both[1], np.repeat(signals, both.shape[2], axis=1)])
-        try:
-            both[1] = game.transition.simulate(MOVING, inputs).outputs[: game.dim]
-        except DomainError:  # perhaps at a state that is not safe anyway
-            return both[..., :0]
-        inside = (game.outer.lo <= both[1].T) & (game.outer.hi >= both[1].T)
-        if not (both := both[..., inside.all(axis=1)]).size:
-            break
-    return both
+    simulation, signals = game.simulation(states), game.signals.outer.mid[:, None]
+
+    def held(step: int) -> Array:
+        return np.repeat(signals, simulation.states.shape[1], axis=1)
+
+    try:
+        for _ in simulation.run(STRIDE, held):
+            now = simulation.states.T
+            inside = ((game.outer.lo <= now) & (game.outer.hi >= now)).all(axis=1)
+            states, simulation.states = states[:, inside], simulation.states[:, inside]
+            if not states.size:
+                break
+    except DomainError:  # perhaps at a state that is not safe anyway
+        return np.zeros((2, game.dim, 0))
+    return np.stack([states, simulation.states])

@@ -7,25 +7,22 @@ from functools import cached_property
 
 import numpy as np
 
+from symreach.algorithms.propagation.floats import Simulation
 from symreach.arithmetic.interval import LARGEST, Interval
 from symreach.common.arrays import Array
-from symreach.dynamics.protocol import ForwardStep
+from symreach.common.pickling import PickledByFields
+from symreach.dynamics.protocol import Transition
 from symreach.kernel.factors import Signals
 from symreach.kernel.subdivision import Ceilings, Subdivision
-from symreach.program.affine import Affine
-from symreach.program.conditions import TRUE, Condition
-
-MOVING, WATCHING = (
-    0,
-    1,
-)  # the transition's steps: it does not read the time, and the last stands still
+from symreach.model.monitors import MonitoredCondition
 
 
 @dataclass(frozen=True, eq=False)
 class Game:
     """Without a target, a state wins if it can stay in the domain and safe for ever."""
 
-    transition: ForwardStep
+    transition: Transition  # it does not read the time
+    readout: Transition
     outer: Interval  # the floats around the domain, and those within it
     inner: Interval
     listed: dict[int, Array]  # the states that have only some values
@@ -33,11 +30,10 @@ class Game:
     controls: int
     parameters: int
     places: dict[int, Array]  # the signals that have only some values: a place for each
-    safe: Condition
-    target: Condition | None
-    monitored: dict[Affine, int]  # the output that is each comparison of the conditions
+    safe: MonitoredCondition
+    target: MonitoredCondition | None
     steps: float = np.inf
-    between: Condition = TRUE  # what must hold on the way to the next sample
+    between: MonitoredCondition = MonitoredCondition()  # what must hold until the next sample
     flowing: frozenset[int] = frozenset()  # signals that may change within a step, unless a point
 
     @property
@@ -58,6 +54,16 @@ class Game:
         """Whether cells need their time to the target, and not only whether they win."""
         return bool(np.isfinite(self.steps) and len(self.signals.varying))
 
+    def at_rest(self, bounds: Interval) -> tuple[Array, Array, Array, Array]:
+        """From the readout: where it is surely safe, maybe safe, surely arrived, maybe arrived."""
+        safe = self.safe.shifted(-self.dim).truth(bounds)
+        if self.target is None:
+            return *safe, np.zeros_like(safe[0]), np.zeros_like(safe[0])
+        return *safe, *self.target.shifted(-self.dim).truth(bounds)
+
+    def simulation(self, states: Array) -> Simulation:
+        return Simulation(lambda _: self.transition, states)
+
     def strays(self, boxes: Interval) -> Array:
         """(states, boxes): False where a box, which is a column, is proven to be in the domain."""
         strays = ~((boxes.lo >= self.inner.lo[:, None]) & (boxes.hi <= self.inner.hi[:, None]))
@@ -67,10 +73,8 @@ class Game:
 
     def clipped(self, boxes: Interval) -> Interval:
         """Around what they have of the domain. Ends that cross prove that they have nothing."""
-        lo, hi = (
-            np.fmax(boxes.lo, self.outer.lo[:, None]),
-            np.fmin(boxes.hi, self.outer.hi[:, None]),
-        )
+        lo = np.fmax(boxes.lo, self.outer.lo[:, None])
+        hi = np.fmin(boxes.hi, self.outer.hi[:, None])
         for axis, values in self.listed.items():
             lo[axis] = np.r_[values, np.inf][np.searchsorted(values, lo[axis])]
             hi[axis] = np.r_[-np.inf, values][np.searchsorted(values, hi[axis], "right")]
@@ -78,7 +82,7 @@ class Game:
 
 
 @dataclass(frozen=True, eq=False)
-class Side:
+class Side(PickledByFields):
     """What is proven of each cell for one player, as values in the sense of `kernel.induction`.
 
     For the winning side, a value bounds the steps to the target, or is 0 if the cell stays safe.
@@ -90,9 +94,6 @@ class Side:
     wins: bool
     values: Array  # for each node; only those of cells count
     rough: bool = True  # whether any bound on the steps will do, where they are not limited
-
-    def __getstate__(self) -> dict[str, object]:
-        return {name: getattr(self, name) for name in self.__dataclass_fields__}
 
     @property
     def cost(self) -> int:

@@ -7,25 +7,24 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from symreach.algorithms.branch_and_bound.options import Options
 from symreach.algorithms.invariance.cells import moves
 from symreach.algorithms.invariance.cells.examine import batch_size
 from symreach.algorithms.invariance.cells.intermediates import IntermediateSets
 from symreach.algorithms.invariance.cells.refinement import Refinement
 from symreach.algorithms.invariance.cells.trajectories import Aim, CellPropagation
+from symreach.algorithms.invariance.options import SubdivisionOptions
 from symreach.arithmetic.interval import Interval, quietly
 from symreach.common.arrays import Array
 from symreach.common.budget import Deadline
 from symreach.kernel.induction import by_choice
 from symreach.kernel.subdivision import Subdivision
 from symreach.kernel.tolerances import tolerance
-from symreach.program.conditions import TRUE
 from symreach.sets.lazy import LazySet
 from symreach.sets.unions import ZonotopeUnion
 
 PARTS = 32  # into which the inputs' box is cut
 TABLE_CELLS = 16_000  # that may be added, so that large cells allow more
-FLOW_CELLS = 128  # the same where each step is integrated, and watched all the way
+FLOW_CELLS = 128  # the same where each step is integrated, and monitored throughout
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,7 +86,10 @@ def _joined(lower: Array, upper: Array) -> list[tuple[Array, Array]]:
 
 @quietly
 def tabulate(
-    search: Refinement, intermediates: IntermediateSets, values: dict[int, Array], options: Options
+    search: Refinement,
+    intermediates: IntermediateSets,
+    values: dict[int, Array],
+    options: SubdivisionOptions,
 ) -> CellPolicy:
     """`values` has those of each input that has only some."""
     game, search, before = search.game, copy(search), len(search.tree)
@@ -95,7 +97,7 @@ def tabulate(
     allowed = np.zeros((before, parts.lo.shape[1]), dtype=bool)
     cells = search.tree.cells[search.won[search.tree.cells]]
     allowed[cells] = _working(search, cells, parts, options)
-    most = TABLE_CELLS if game.between == TRUE else FLOW_CELLS
+    most = TABLE_CELLS if game.between.always_holds else FLOW_CELLS
     while (room := most - (len(search.tree) - before) // 2) > 0:
         cells = search.tree.cells[search.won[search.tree.cells]]
         cells = cells[~allowed[cells].all(axis=1)]
@@ -131,7 +133,9 @@ def tabulate(
     )
 
 
-def _working(search: Refinement, cells: Array, parts: Interval, options: Options) -> Array:
+def _working(
+    search: Refinement, cells: Array, parts: Interval, options: SubdivisionOptions
+) -> Array:
     """(cells, parts): whether one step leads into winning cells, and nearer to any target."""
     game, tree, side = search.game, search.tree, replace(search.sides[0], rough=False)
     tried = moves.winning(game, parts, min(search.fineness, 2), closed=True)

@@ -1,31 +1,27 @@
-"""Reads the question of `System.invariant` or `basin` as a game."""
+"""Reads a question about all time as a game."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
 from fractions import Fraction
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from symreach.algorithms.initial_set.roots import SECONDS_FOR_PIECES
-from symreach.algorithms.invariance.game import WATCHING, Game
+from symreach.algorithms.invariance.game import Game
+from symreach.algorithms.limits import SECONDS_FOR_PIECES
 from symreach.common.budget import current_deadline
-from symreach.dynamics.flow.building import flow_of, with_instant
-from symreach.dynamics.flow.throughout import PARTS, Throughout
-from symreach.dynamics.map import Map
-from symreach.dynamics.protocol import ForwardStep
+from symreach.dynamics.kinds import dynamics_of
+from symreach.dynamics.request import Request
 from symreach.errors import ModelError, SolverError
-from symreach.kernel.factors import Signals
 from symreach.kernel.local import HUGE
 from symreach.model import expressions
+from symreach.model.declarations import within_assumptions
 from symreach.model.expressions import Expr, every, number, some, tree
+from symreach.model.monitors import MonitoredCondition
 from symreach.model.problem import Problem
-from symreach.model.programs import monitoring, numbered, outputs_of
 from symreach.model.regions import Region, within
-from symreach.program.affine import Affine
-from symreach.program.conditions import TRUE, Condition, all_of
 from symreach.program.ranges import ExtendedRange, Range, boxes, hull_of
 from symreach.sets import HybridZonotope, as_set
 from symreach.sets.lazy import Query
@@ -121,41 +117,6 @@ def _listed(sides: Sides, names: tuple[str, ...]) -> dict[int, Any]:
     return listed
 
 
-def staying(problem: Problem, sides: Sides) -> Expr:
-    """That a flow is safe and in the domain."""
-    return every(problem.safe, *map(within, problem.rates, sides))
-
-
-class _Step(NamedTuple):
-    transition: ForwardStep
-    conditions: list[Condition]  # as they were given
-    monitored: dict[Affine, int]
-    flowing: frozenset[int] = frozenset()
-
-
-def _map_step(problem: Problem, whole: list[int]) -> _Step:
-    schedules, read = monitoring(problem, [("safe", problem.safe), ("the target", problem.goal)])
-    step = Map.of(schedules, WATCHING, whole, problem.time is not None)
-    return _Step(step, [*read, TRUE], outputs_of(read, len(problem.states)))
-
-
-def _flow_step(problem: Problem, between: Expr, whole: list[int], constant: list[Expr]) -> _Step:
-    sampled, dim = [("safe", problem.safe), ("the target", problem.goal)], len(problem.states)
-    step, read = flow_of(problem, (sampled, None), WATCHING, whole, constant)
-    transition: ForwardStep = step
-    kept: Condition = TRUE
-    if between is not expressions.TRUE:
-        monitors = sampled, [("safe", between)]
-        timed, (*_, kept) = flow_of(with_instant(problem), monitors, WATCHING, whole, constant)
-        (condition,), rows = numbered([kept], 0)
-        if rows:
-            step, transition = timed, Throughout(timed, dim, condition, rows)
-    read, monitored = numbered([*read, *[kept] * PARTS], dim)
-    first = step.inputs - len(problem.signals)
-    flowing = frozenset(int(own.inputs[0]) - first for own in step.disturbances)
-    return _Step(transition, [*read[:2], all_of(read[2:])], monitored, flowing)
-
-
 def game_of(problem: Problem, sides: Sides, between: Expr) -> Game:
     """Any goal is the target. `between` is what a flow must keep between the samples.
 
@@ -169,15 +130,25 @@ def game_of(problem: Problem, sides: Sides, between: Expr) -> Game:
     )
     listed, signals = _listed(sides, problem.signature.states), list(problem.signals)
     whole = [axis for axis, values in listed.items() if not (values % 1).any()]
-    if problem.is_flow:
-        step = _flow_step(problem, between, whole, list(parameters))
-    else:
-        step = _map_step(problem, whole)
+    request = Request(
+        at_samples=[("safe", problem.safe), ("the target", problem.goal)],
+        throughout=[("safe", between)]
+        if problem.is_flow and between is not expressions.TRUE
+        else (),
+        start_whole=whole,
+        constant=list(parameters),
+        separate_readings=False,
+        all_instants=True,
+    )
+    dynamics = dynamics_of(problem, request)
+    safe, target, *kept = dynamics.conditions
+    assert dynamics.readout is not None
     return Game(
-        step.transition,
+        dynamics.step,
+        dynamics.readout,
         *boxes(map(hull_of, sides)),
         listed=listed,
-        signals=Signals(*boxes(problem.search_ranges)),
+        signals=dynamics.signals,
         controls=len(signals) - len(problem.disturbances),
         parameters=len(parameters),
         places={
@@ -185,10 +156,27 @@ def game_of(problem: Problem, sides: Sides, between: Expr) -> Game:
             for i, s in enumerate(signals)
             if s in problem.finite
         },
-        safe=step.conditions[0],
-        target=step.conditions[1] if "goal" in problem.conditions else None,
-        monitored=step.monitored,
+        safe=safe,
+        target=target if "goal" in problem.conditions else None,
         steps=problem.steps,
-        between=step.conditions[2],
-        flowing=step.flowing,
+        between=MonitoredCondition.all_of(kept),
+        flowing=frozenset(dynamics.parts),
     )
+
+
+def over_domain(
+    problem: Problem, given: Any, target: Region | None = None
+) -> tuple[Problem, Sides, Game]:
+    """The question of `invariant`, or with a target that of `basin`, on the domain as given."""
+    refuse_time(problem, "basin" if target else "invariant")
+    domain = read_region(problem, given, "The domain")
+    sides = sides_of(domain)
+    if target:
+        target.check_assumptions(sides, "the domain")
+        problem = problem.asking(safe=problem.safe, goal=target.membership)
+    ranges = dict(zip(problem.states, sides, strict=True))
+    problem = within_assumptions(problem, ranges, "the domain")
+    conditions = problem.conditions | {"safe": every(problem.safe, domain.restriction)}
+    problem = replace(problem, domain=domain, conditions=conditions)
+    staying = every(problem.safe, *map(within, problem.rates, sides))
+    return problem, sides, game_of(problem, sides, staying)

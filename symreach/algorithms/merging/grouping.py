@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from symreach.algorithms.merging.sweep import MOST_POINTS, Pieces, TooLargeError
+from symreach.algorithms.merging.pieces import MOST_POINTS, Pieces, TooLargeError
 from symreach.arithmetic.rounding import ratio
 from symreach.common.arrays import Array, ragged_range
 from symreach.kernel.polytopes import Thinning
@@ -35,30 +35,13 @@ def by_grid(cells: int, pieces: Pieces, modes: Array, thin: Thinning) -> Pieces:
     return pieces.merged(np.unique(keys, return_inverse=True)[1])
 
 
-def by_clusters(
-    budget: int, curved: list[int], pieces: Pieces, modes: Array, thin: Thinning
-) -> Pieces:
-    """Past `budget` pieces, merges those of one mode whose centres are nearest.
-
-    Those that the last step bent most are halved along one of the `curved` axes.
-    """
-    sizes = np.ptp(pieces.shapes.points, axis=0)
-    if len(pieces) > budget:
-        unit = ratio(pieces.shapes.points - pieces.shapes.points.mean(axis=0), sizes)
-        variances, axes = np.linalg.eigh(unit.T @ unit)
-        round_ = ratio(unit @ axes, np.sqrt(variances + FLAT * variances.max()))
-        centres = pieces.shapes.ranges(round_).mid
-        pieces = pieces.merged(cluster_labels(centres, int(KEPT * budget), within=modes))
-    bent = ratio(pieces.errors, sizes).max(axis=1) * (2 * budget) ** 2
-    chosen = np.argsort(-bent)[: min(int((bent > 1).sum()), budget // 4) if curved else 0]
-    if not len(chosen):
+def by_clusters(budget: int, pieces: Pieces, modes: Array, thin: Thinning) -> Pieces:
+    """Past `budget` pieces, merges those of one mode whose centres are nearest."""
+    if len(pieces) <= budget:
         return pieces
-    halves, extent = pieces.take(np.tile(chosen, 2)), pieces.shapes.extent[np.tile(chosen, 2)]
-    longest = np.array(curved)[ratio(extent.hi - extent.lo, sizes)[:, curved].argmax(axis=1)]
-    signs, shapes = np.repeat([1.0, -1.0], len(chosen)), thin(halves.shapes)
-    middles = extent.mid[np.arange(len(longest)), longest]
-    shapes, left = shapes.cut(
-        shapes.heights(signs[:, None] * np.eye(shapes.dim)[longest], signs * middles)
-    )
-    others = pieces.take(np.setdiff1d(np.arange(len(pieces)), chosen))
-    return Pieces.join([others, halves.take(left, shapes)])
+    points = pieces.shapes.points
+    unit = ratio(points - points.mean(axis=0), np.ptp(points, axis=0))
+    variances, axes = np.linalg.eigh(unit.T @ unit)
+    whitened = ratio(unit @ axes, np.sqrt(variances + FLAT * variances.max()))
+    centres = pieces.shapes.ranges(whitened).mid
+    return pieces.merged(cluster_labels(centres, int(KEPT * budget), within=modes))

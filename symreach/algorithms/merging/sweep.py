@@ -1,21 +1,18 @@
-"""The reached set as convex pieces that are cut at the guards, mapped, and merged at each step.
-
-Splitting the initial set cannot help once signals or jumps have made trajectories forget it. Here
-the cuts are made anew at every step, and pieces in the same mode that lie together become one, so
-the work grows only in proportion to the steps.
-"""
+"""Carries convex pieces through the steps: cut at the guards, mapped, and merged."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
 from symreach.algorithms.merging.hulls import thinned
-from symreach.algorithms.propagation.cases import first_open, modes_at, split_cases
+from symreach.algorithms.merging.options import Resolution
+from symreach.algorithms.merging.pieces import MOST_POINTS, Flowpipe, Pieces, TooLargeError, lifted
+from symreach.algorithms.propagation.cases import both_cases, first_open, modes_at
 from symreach.algorithms.propagation.problem import ReachProblem
 from symreach.arithmetic.interval import Interval
 from symreach.arithmetic.rounding import ratio
@@ -23,96 +20,14 @@ from symreach.common.arrays import Array, ragged_range
 from symreach.common.budget import Deadline, OutOfBudgetError
 from symreach.kernel.guards import Guard
 from symreach.kernel.local import HUGE
-from symreach.kernel.polytopes import NEGLIGIBLE, Polytopes, Thinning
+from symreach.kernel.polytopes import NEGLIGIBLE, Polytopes
 from symreach.kernel.taylor import Basis, TaylorModels, box_models, meet, reduce_order
 
 MOST_SPLITS = 8  # at the guards of one piece in one step
 SLANTED = 2  # generators of a piece's error that are not boxed
 NEGLIGIBLE_IN_SPACE = 1e-5  # of the set's size: a smaller error would cost eight times the points
 SHALLOW = 0.02  # of a piece: outside the plane, a limit that takes off less is not worth a cut
-MOST_POINTS = 3_000_000  # within one step
 KEPT_POINTS = 10_000_000  # over all steps
-
-
-class TooLargeError(Exception):
-    """The pieces are too many or unbounded, or the time has run out."""
-
-
-@dataclass(frozen=True)
-class Pieces:
-    """Each is a polytope in some inputs of a step, times a box in the others."""
-
-    shapes: Polytopes
-    ranges: Interval  # (pieces, inputs): of the others, and what is known of the polytope's own
-    cases: Array  # taken within this step
-    errors: Array  # (pieces, axes): what curvature added in the last step, to guide the search
-
-    def __len__(self) -> int:
-        return len(self.shapes)
-
-    def take(self, chosen: Array, shapes: Polytopes | None = None) -> Pieces:
-        shapes = self.shapes.take(chosen) if shapes is None else shapes
-        return Pieces(shapes, self.ranges[chosen], self.cases[..., chosen], self.errors[chosen])
-
-    @staticmethod
-    def of(shapes: Polytopes, ranges: Interval, errors: Array | None = None) -> Pieces:
-        errors = np.zeros_like(shapes.margins) if errors is None else errors
-        return Pieces(shapes, ranges, np.zeros((0, 4, len(shapes))), errors)
-
-    @staticmethod
-    def join(parts: Sequence[Pieces]) -> Pieces:
-        arrays = ((part.ranges.lo, part.ranges.hi, part.errors) for part in parts)
-        low, high, errors = map(np.vstack, zip(*arrays, strict=True))
-        return Pieces.of(Polytopes.join([p.shapes for p in parts]), Interval(low, high), errors)
-
-    def merged(self, groups: Array) -> Pieces:
-        order = np.argsort(groups, kind="stable")
-        starts = np.flatnonzero(np.diff(groups[order], prepend=-1))
-        low = np.minimum.reduceat(self.ranges.lo[order], starts)
-        high = np.maximum.reduceat(self.ranges.hi[order], starts)
-        errors = np.maximum.reduceat(self.errors[order], starts)
-        return Pieces.of(self.shapes.merged(groups), Interval(low, high), errors)
-
-
-class Resolution(NamedTuple):
-    """How the search wants pieces kept. No choice here can lose a state."""
-
-    axes: list[int]  # the carried values in which pieces have a shape; the others have ranges
-    regroup: Callable[[Pieces, Array, Thinning], Pieces]  # given a number for each one's mode
-    signal_parts: int  # of each signal that enters a curve
-    vertices: int  # past which a piece is thinned
-    depth: float  # of a piece's size: how far the vertices that are then dropped stand out
-
-
-@dataclass
-class Flowpipe:
-    """Bounds on every output; and for the first steps, or all, pieces in the `continuous` axes."""
-
-    bounds: Interval
-    continuous: list[int]
-    pieces: list[Pieces] = field(default_factory=list)
-    steps_done: int = 0
-
-    @property
-    def nbytes(self) -> int:
-        return sum(part.shapes.points.nbytes for part in self.pieces)
-
-    def polytopes(self, step: int, states: int) -> Polytopes:
-        """In the first `states` of the carried values."""
-        pieces = self.pieces[step]
-        others = [i for i in range(states) if i not in self.continuous]
-        matrix = np.eye(pieces.ranges.lo.shape[1])[:states, self.continuous]
-        return _lifted(pieces.shapes, matrix, pieces.ranges[:, :states], others)
-
-
-def _lifted(shapes: Polytopes, matrix: Array, ranges: Interval, added: list[int]) -> Polytopes:
-    """Placed by `matrix`, and with the `added` coordinates over their `ranges`."""
-    axes = np.eye(len(matrix))[added]
-    centres = ranges.mid[:, added] @ axes
-    shapes = shapes.mapped(np.broadcast_to(matrix, (len(shapes), *matrix.shape)), centres)
-    for axis, radii in zip(axes, ranges.radius[:, added].T, strict=True):
-        shapes = shapes.swept(radii[:, None] * axis) if radii.any() else shapes
-    return shapes.merged(np.arange(len(shapes)))
 
 
 class MergedSweep:
@@ -120,10 +35,10 @@ class MergedSweep:
 
     def __init__(self, problem: ReachProblem, known: Interval, resolution: Resolution) -> None:
         self._problem, self._resolution = problem, resolution
-        layout, n = problem.transition.layout, problem.augmented
+        layout, n = problem.transition.layout, problem.dim
         self._continuous = resolution.axes
         self._discrete = [i for i in layout.discrete if i not in self._continuous]
-        signals = (n + problem.varying).tolist()
+        signals = (n + problem.exogenous.varying).tolist()
         # A signal that a jump reads is an axis of the pieces within the step, so that cuts see it.
         self._guarded = [i for i in signals if i in layout.guarded_inputs][
             : 4 - len(self._continuous)
@@ -135,18 +50,19 @@ class MergedSweep:
 
     def run(self, deadline: Deadline, last: int | None = None) -> Flowpipe:
         """Up to step `last`, as far as time and memory allow; later steps keep the known bounds."""
-        result, steps, self._deadline = self._result, self._problem.steps, deadline
-        try:
+        problem, result, self._deadline = self._problem, self._result, deadline
+        last = problem.steps if last is None else last
+        stages = problem.until(last).stages
+        with suppress(TooLargeError, OutOfBudgetError):
             pieces = self._start()
-            for step in range(steps + 1):
+            for step in range(last + 1):
                 pieces, result.steps_done = self._regrouped(pieces), step
-                if len(pieces.shapes.points) * steps < KEPT_POINTS and len(result.pieces) == step:
+                fits = len(pieces.shapes.points) * problem.steps < KEPT_POINTS
+                if fits and len(result.pieces) == step:
                     result.pieces.append(pieces)
-                if step in (steps, last) or deadline.passed:
+                if deadline.passed or step == stages:
                     break
                 pieces = self._advance(step, pieces)
-        except (TooLargeError, OutOfBudgetError):
-            pass
         return result
 
     def _start(self) -> Pieces:
@@ -174,10 +90,8 @@ class MergedSweep:
             raise TooLargeError
         # A cut across a signal's range adds vertices at every step, and thinning must keep up.
         finer = 2 ** len(self._guarded)
-        most, depth = (
-            int(room * finer * self._resolution.vertices),
-            self._resolution.depth / finer**2,
-        )
+        most = int(room * finer * self._resolution.vertices)
+        depth = self._resolution.depth / finer**2
         return thinned(shapes, most, depth)
 
     def _regrouped(self, pieces: Pieces) -> Pieces:
@@ -187,40 +101,43 @@ class MergedSweep:
         return replace(pieces, shapes=self._tidy(pieces.shapes))
 
     def _advance(self, step: int, pieces: Pieces) -> Pieces:
-        pieces, images, reached = self._with_signals(pieces), [], []
+        """Through one stage. A readout bounds its outputs, and leaves the pieces as they are."""
+        images, reached = [], []
+        for local, outputs in self._cases(step, self._with_signals(pieces)):
+            values, bounds = self._values(step, local, outputs)
+            left = np.flatnonzero((bounds.lo <= bounds.hi).all(axis=1))
+            if not (bounds[left].magnitude < HUGE).all():
+                raise TooLargeError
+            reached.append(bounds[left])
+            if step < self._problem.steps:
+                images.append(self._image(values, outputs, bounds, left))
+        if not any(len(part.lo) for part in reached):
+            raise TooLargeError
+        known, at = self._result.bounds, self._problem.entries(step)
+        known.lo[at] = np.vstack([part.lo for part in reached]).min(axis=0)
+        known.hi[at] = np.vstack([part.hi for part in reached]).max(axis=0)
+        return Pieces.join(images) if images else pieces
+
+    def _cases(self, step: int, pieces: Pieces) -> Iterator[tuple[Polytopes, TaylorModels]]:
+        """Parts that have no open guard, in the units of their boxes, with the stage's outputs."""
+        stage = self._problem.stage(step)
         for splits in range(MOST_SPLITS + 1):
             box, inputs = self._inputs(pieces)
-            outputs, tape = self._problem.transition.enclose(
-                step, inputs, self._basis, modes_at(pieces.cases, step)
-            )
+            outputs, tape = stage.enclose(step, inputs, self._basis, modes_at(pieces.cases, step))
             empty = tape.status.empty | (box.lo > box.hi).any(axis=1)
             if (tape.status.unbounded & ~empty).any():
                 raise TooLargeError
-            frames = box[:, self._axes]
-            guards = self._problem.transition.guards(tape) if splits < MOST_SPLITS else []
+            frames, guards = box[:, self._axes], stage.guards(tape) if splits < MOST_SPLITS else []
             chosen = first_open(guards, ~empty)
             if len(done := np.flatnonzero((chosen[0] < 0) & ~empty)):
-                local = pieces.shapes.take(done).in_units_of(frames[done])
-                image, bounds = self._image(step, local, outputs.take(done))
-                images.append(image)
-                reached.append(bounds)
+                yield pieces.shapes.take(done).in_units_of(frames[done]), outputs.take(done)
             if not (chosen[0] >= 0).any():
-                break
+                return
             if not len(pieces := self._split(step, pieces, frames, guards, chosen)):
-                break
-        if not sum(map(len, images)):
-            raise TooLargeError
-        known = self._result.bounds
-        known.lo[step + 1] = np.min(
-            [part.lo.min(axis=0, initial=np.inf) for part in reached], axis=0
-        )
-        known.hi[step + 1] = np.max(
-            [part.hi.max(axis=0, initial=-np.inf) for part in reached], axis=0
-        )
-        return Pieces.join(images)
+                return
 
     def _with_signals(self, pieces: Pieces) -> Pieces:
-        signals, parts = self._problem.signals.outer, self._resolution.signal_parts
+        signals, parts = self._problem.exogenous.outer, self._resolution.signal_parts
         low, high = (
             np.hstack([own, np.tile(end, (len(pieces), 1))])
             for own, end in ((pieces.ranges.lo, signals.lo), (pieces.ranges.hi, signals.hi))
@@ -237,7 +154,7 @@ class MergedSweep:
         own = len(self._continuous)
         matrix, added = np.eye(len(self._axes), own), list(range(own, len(self._axes)))
         return replace(
-            pieces, shapes=_lifted(pieces.shapes, matrix, pieces.ranges[:, self._axes], added)
+            pieces, shapes=lifted(pieces.shapes, matrix, pieces.ranges[:, self._axes], added)
         )
 
     def _inputs(self, pieces: Pieces) -> tuple[Interval, TaylorModels]:
@@ -260,44 +177,41 @@ class MergedSweep:
             shapes = self._tidy(shapes)
         shapes = shapes.take(np.tile(np.arange(len(parents)), 2))
         is_above = np.arange(len(source)) >= len(source) // 2
-        normals, (offsets, nodes, below, above) = (
-            np.zeros((len(source), shapes.dim)),
-            np.zeros((4, len(source))),
-        )
+        normals, offsets = np.zeros((len(source), shapes.dim)), np.zeros(len(source))
         for index in np.unique(chosen[0, source]):
             guard, own = guards[index], np.flatnonzero(chosen[0, source] == index)
             at = chosen[1, source[own]], source[own]
             weights, offsets[own] = guard.halfspaces(*at, 1 - 2 * is_above[own], guard.edge[at])
-            normals[own], nodes[own] = weights.T, guard.nodes[at[0]]
-            below[own], above[own] = guard.below[at], guard.above[at]
+            normals[own] = weights.T
         both = pieces.take(source, shapes)
-        cases = split_cases(both.cases, np.full(len(source), step), nodes, below, above, is_above)
+        cases = both_cases(pieces.cases, step, guards, chosen, parents)
         heights = shapes.in_units_of(frames[source]).heights(normals, offsets)
         shapes, left = shapes.cut(heights, ratio(normals, frames[source].radius))
         return replace(both, cases=cases).take(left, shapes)
 
-    def _image(self, step: int, local: Polytopes, outputs: TaylorModels) -> tuple[Pieces, Interval]:
-        """The pieces one step on, and the range of every output over each."""
-        fixed, own, n = 1 + local.dim, self._continuous, self._problem.augmented
+    def _values(
+        self, step: int, local: Polytopes, outputs: TaylorModels
+    ) -> tuple[Polytopes, Interval]:
+        """The linear part of every output over each piece, and its whole range."""
+        fixed = 1 + local.dim
         linear = outputs.coefficients[:, 1:fixed].transpose(2, 0, 1)
         values = local.mapped(linear, outputs.coefficients[:, 0].T)
-        bounds = meet(
-            values.widened(outputs.radius_past(fixed).T).box, self._result.bounds[step + 1]
-        )
-        bounds = meet(bounds, Interval(outputs.bounds.lo.T, outputs.bounds.hi.T))
-        left = np.flatnonzero((bounds.lo <= bounds.hi).all(axis=1))
-        if not (bounds[left].magnitude < HUGE).all():
-            raise TooLargeError
+        known = self._result.bounds[self._problem.entries(step)]
+        bounds = meet(values.widened(outputs.radius_past(fixed).T).box, known)
+        return values, meet(bounds, Interval(outputs.bounds.lo.T, outputs.bounds.hi.T))
+
+    def _image(
+        self, values: Polytopes, outputs: TaylorModels, bounds: Interval, left: Array
+    ) -> Pieces:
+        """The pieces that are `left`, one step on."""
+        own, n = self._continuous, self._problem.dim
         shapes = Polytopes(values.points[:, own], values.counts, values.margins[:, own])
-        if local.dim > 2 or shapes.dim == 1:
+        if len(self._axes) > 2 or shapes.dim == 1:
             shapes = shapes.merged(np.arange(len(shapes)))
-        errors = TaylorModels(
-            outputs.coefficients[own], outputs.remainder[own], outputs.bounds[own]
-        )
-        shapes = self._with_errors(shapes, errors, fixed)
-        bent = errors.radius_past(1 + n + len(self._problem.signals)).T
-        pieces = Pieces.of(shapes, bounds[:, :n], bent).take(left)
-        return self._within_ranges(pieces) if len(left) else pieces, bounds[left]
+        errors = outputs.rows(np.array(own))
+        shapes = self._with_errors(shapes, errors, 1 + len(self._axes))
+        pieces = Pieces.of(shapes, bounds[:, :n]).take(left)
+        return self._within_ranges(pieces) if len(left) else pieces
 
     def _with_errors(self, shapes: Polytopes, errors: TaylorModels, fixed: int) -> Polytopes:
         """Plus the zonotope of all columns past the `fixed` ones."""
@@ -318,21 +232,3 @@ class MergedSweep:
             shapes, left = pieces.shapes.slab(axis, low, high, self._tidy)
             pieces = pieces if shapes is pieces.shapes else pieces.take(left, shapes)
         return pieces
-
-
-def continuous_axes(problem: ReachProblem) -> list[int]:
-    """The carried values in which the pieces have a shape."""
-    everything = list(range(problem.augmented))
-    return [i for i in everything if i not in problem.transition.layout.discrete] or everything[:1]
-
-
-def driving_axes(problem: ReachProblem, most: int) -> list[int]:
-    """The continuous axes; while they are more than `most`, without one that no other reads."""
-    axes, reads = continuous_axes(problem), problem.transition.layout.reads
-    read_by = [*axes, *problem.transition.layout.discrete]
-    while len(axes) > most:
-        followers = [i for i in axes if not any(i in reads[j] for j in read_by if j != i)]
-        if not followers:
-            break
-        axes, read_by = ([i for i in own if i != followers[-1]] for own in (axes, read_by))
-    return axes

@@ -12,10 +12,20 @@ from symreach.arithmetic.interval import Interval, quietly
 from symreach.common.arrays import Array
 from symreach.common.budget import spend
 from symreach.errors import ModelError
-from symreach.kernel.factors import INSET, START_ERROR, framed, on_factors, or_whole, rows_as_cuts
+from symreach.kernel.factors import (
+    INSET,
+    START_ERROR,
+    FactorCuts,
+    framed,
+    on_factors,
+    or_whole,
+    rows_as_cuts,
+)
 from symreach.kernel.local import HUGE
+from symreach.kernel.taylor import TaylorModels, affine_models
 from symreach.sets.convex import ConstrainedZonotope, Convex
 
+NARROWEST = 1e-13  # of a factor's range: a narrower part is not split
 THIN = 1e-9  # of a coordinate's size: a narrower range does not set its scale
 CENTRAL = 0.05  # of a box of factors: how much must be left around its middle to keep the box
 WHOLE = 2**16  # a multiple of one over this is taken to be a sum that was not rounded
@@ -57,6 +67,24 @@ class InitialSet:
         """The coordinates that are one whole number in each root."""
         lo, hi = self.outer.lo, self.outer.hi
         return list(np.flatnonzero(((lo == hi) & (lo % 1 == 0)).all(axis=0)).tolist())
+
+    @property
+    def hull(self) -> Interval:
+        return Interval(self.outer.lo.min(axis=0), self.outer.hi.max(axis=0))
+
+    def pieces(self) -> list[ConstrainedZonotope]:
+        return list(map(cut_zonotope, self.centres, self.generators, self.normals, self.offsets))
+
+    def models(self, roots: Array, box: Interval, width: int) -> TaylorModels:
+        """Of some roots, each over a box of its factors. Their half-spaces are not heeded."""
+        centres, generators = self.centres[roots].T, self.generators[roots].transpose(1, 2, 0)
+        bounds = Interval(self.outer.lo[roots].T, self.outer.hi[roots].T)
+        return affine_models(centres, generators, box, bounds, width)
+
+    def add_cuts(self, cuts: FactorCuts, roots: Array, box: Interval) -> None:
+        """Those half-spaces, on the factors of the `models`."""
+        for row in range(self.offsets.shape[1]):
+            cuts.add_on_choices(self.normals[roots, row].T, self.offsets[roots, row], box)
 
     @property
     def is_box(self) -> bool:
@@ -120,10 +148,8 @@ class InitialSet:
         new = self._picked(roots)
         own = new.generators[0, coordinate] != 0
         for target, source in ((new.outer, outer), (new.inner, inner)):
-            target.lo[:, coordinate], target.hi[:, coordinate] = (
-                source.lo[values],
-                source.hi[values],
-            )
+            target.lo[:, coordinate] = source.lo[values]
+            target.hi[:, coordinate] = source.hi[values]
         radius = np.where(outer.hi > outer.lo, outer.radius, 0.0)[values]
         new.centres[:, coordinate] = np.where(radius > 0, outer.mid[values], outer.lo[values])
         # A value that is no float lies between two, and needs a factor.
@@ -270,3 +296,11 @@ def _root(piece: ConstrainedZonotope) -> tuple[Array, ...] | None:
     limits = np.array([optimum.bound for optimum in piece.extremes(hull.normals)])
     cuts = on_factors(hull.normals, limits, centre, generators)
     return centre, generators, *cuts, (axes @ (hub / scale) - along.mid) / radius, box.lo, box.hi
+
+
+def cut_zonotope(
+    centre: Array, generators: Array, normals: Array, offsets: Array
+) -> ConstrainedZonotope:
+    used = normals.any(axis=1)
+    low = np.full(used.sum(), -np.inf)
+    return ConstrainedZonotope(centre, generators, normals[used], low, offsets[used])

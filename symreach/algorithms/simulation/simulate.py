@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from symreach.algorithms.initial_set.roots import initial_states
+from symreach.algorithms.propagation.floats import Simulation
 from symreach.algorithms.propagation.initial import InitialSet
 from symreach.algorithms.simulation.solutions import solutions
 from symreach.arithmetic.interval import quietly
@@ -23,14 +23,18 @@ from symreach.common.labels import (
     upright,
 )
 from symreach.common.step_index import by_step, in_step_order
+from symreach.dynamics.kinds import dynamics_of
 from symreach.dynamics.map import Map
+from symreach.dynamics.protocol import Trace, Transition
+from symreach.dynamics.request import Request
 from symreach.errors import ModelError
 from symreach.model.expressions import Expr, variable
+from symreach.model.monitors import monitors_of
 from symreach.model.problem import Problem
-from symreach.model.programs import monitoring, monitors_of
-from symreach.program.schedule import Schedule
 from symreach.sets import HybridZonotope
 from symreach.sets.arguments import numbers_of
+from symreach.sets.ranges import product_of
+from symreach.sets.unions import Listed
 
 FINE_POINTS = 32
 
@@ -134,27 +138,30 @@ def _drawn(problem: Problem, x0: Any, steps: int, given: tuple[Any, ...], seed: 
 @quietly
 def simulate(
     problem: Problem,
-    schedules: tuple[Schedule, ...],
+    step: Callable[[], Map],
     x0: Any,
     steps: int,
     given: tuple[Any, ...],
     seed: Any,
 ) -> Array:
-    """The states; or with two schedules, what they watch."""
-    taken = steps + len(schedules) - 1
-    states, signals, readings, single = _drawn(problem, x0, taken, given, seed)
+    """The states. `step` gives that of a map, which takes its signals as they are."""
+    states, signals, readings, single = _drawn(problem, x0, steps, given, seed)
     if problem.is_flow:
         paths = solutions(problem, states, signals, readings, steps, None, 1)
-        return paths[:, 0] if single else paths
-    signature, count = problem.signature, states.shape[1]
-    transition = Map(schedules, steps, timed=problem.time is not None)
-    paths, n = np.zeros((taken + 1, count, transition.layout.outputs)), len(states)
-    paths[0, :, :n] = states.T
-    for step in range(taken):
-        inputs = np.vstack([paths[step, :, :n].T, *(signal[step] for signal in readings)])
-        paths[step + 1] = transition.simulate(step, inputs).outputs.T
-    shown = paths[1:, :, n:] if taken > steps else paths[..., : len(signature.states)].copy()
-    return shown[:, 0] if single else shown
+    else:
+        traces = _traces(lambda _: step(), states, readings, steps)
+        paths = np.stack([states, *(trace.outputs for trace in traces)])
+        paths = paths[:, : len(problem.states)].swapaxes(1, 2).copy()
+    return paths[:, 0] if single else paths
+
+
+def _traces(
+    stage: Callable[[int], Transition], states: Array, readings: list[Array], stages: int
+) -> Iterator[Trace]:
+    def exogenous(step: int) -> Array:
+        return np.reshape([signal[step] for signal in readings], (len(readings), states.shape[1]))
+
+    return Simulation(stage, states).run(stages, exogenous)
 
 
 def _symbols(problem: Problem, names: Sequence[str] | None) -> list[Expr]:
@@ -187,11 +194,24 @@ class Sampler:
         """Of a differential equation, at so many `points` of each step."""
         problem, initial = self.problem, self.initial
         if isinstance(initial, InitialSet):
-            initial = initial_states(problem, initial)
+            initial = _initial_states(problem, initial)
         starts = initial.sample(count, seed=0)
         shown = _symbols(problem, names)
+        states, signals, readings, _ = _drawn(problem, starts, self.steps + 1, (None,) * 4, 0)
         if problem.is_flow:
-            states, signals, readings, _ = _drawn(problem, starts, self.steps + 1, (None,) * 4, 0)
             return solutions(problem, states, signals, readings, self.steps, shown, points)
-        schedules, _ = monitoring(problem, monitors_of(shown), searched=False)
-        return simulate(problem, schedules, starts, self.steps, (None,) * 4, 0)
+        dynamics = dynamics_of(problem, Request(monitors_of(shown), searched=False))
+        stages = [*[dynamics.step] * self.steps, dynamics.readout or dynamics.step]
+        traces = _traces(stages.__getitem__, states, readings, len(stages))
+        return np.stack([trace.outputs[-len(shown) :].T for trace in traces])
+
+
+def _initial_states(problem: Problem, roots: InitialSet) -> HybridZonotope:
+    """The initial set, or one close around it."""
+    initial, names = problem.initial, problem.signature.states
+    if isinstance(initial, HybridZonotope):
+        return initial
+    if initial and initial.is_box:
+        return HybridZonotope._of(product_of(initial.choices), names)
+    pieces = Listed(tuple(roots.pieces()), len(problem.augmented))
+    return HybridZonotope._of(pieces, problem.signature.augmented).project(names)

@@ -9,12 +9,14 @@ import numpy as np
 
 from symreach.algorithms.simulation.solvers import EndedError, Solver
 from symreach.common.arrays import Array
-from symreach.dynamics.flow.building import CLOCK, INSTANT, Roles, monitor_map, rates_program
-from symreach.dynamics.map import Map, at_step
+from symreach.dynamics.flow.programs import CLOCK, Roles, monitor_program, rates_program
+from symreach.dynamics.map import Map
+from symreach.dynamics.protocol import at_step
 from symreach.errors import DomainError
 from symreach.model.expressions import Expr
+from symreach.model.monitors import monitors_of
 from symreach.model.problem import Problem
-from symreach.model.programs import monitoring, monitors_of
+from symreach.model.programs import readout_program, step_program
 from symreach.program.schedule import Schedule
 
 
@@ -32,25 +34,29 @@ def solutions(
     Each signal is shaped (samples, parts of a step, trajectories), and has `readings` at the
     samples themselves. What is shown needs both at the last sample too.
     """
-    roles, n, count = Roles.of(problem, shown), len(problem.rates), augmented.shape[1]
-    sampled = [symbol for symbol in roles.held if symbol is not INSTANT]
-    schedules, _ = monitoring(problem, monitors_of(sampled), searched=False)
-    sample = Map(schedules, steps, timed=problem.time is not None)
+    roles, n, count = Roles.of(problem, shown or ()), len(problem.rates), augmented.shape[1]
+    held_values = monitors_of(roles.held)
+    sample = Map.of(problem, step_program(problem, held_values, searched=False)[0])
     rates = Schedule(rates_program(problem, roles))
-    monitor = None if shown is None else monitor_map(problem, roles, monitors_of(shown), ())[0]
+    monitor, readout = None, sample
+    if shown is not None:
+        monitor = Map.readout(problem, monitor_program(problem, roles, monitors_of(shown))[0])
+        readout = Map.readout(problem, readout_program(problem, held_values, searched=False))
     disturbances = [signals[list(problem.signals).index(w)] for w in roles.disturbances]
     parts = math.lcm(points, *(series.shape[1] for series in disturbances))
     solver, rows = Solver(rates, count), []
     for step in range(steps + (monitor is not None)):
-        after = sample.simulate(step, np.vstack([augmented, *(s[step] for s in readings)])).outputs
+        stage = sample if step < steps else readout
+        after = stage.simulate(step, np.vstack([augmented, *(s[step] for s in readings)])).outputs
         moving = np.vstack([augmented[:n], *[np.full(count, step)] * (CLOCK in roles.moving)])
         for part in range(parts if step < steps else 1):
-            instant = [np.full(count, part / parts)] * (monitor is not None)
             acting = (series[step, part * series.shape[1] // parts] for series in disturbances)
-            held = np.vstack([after[len(augmented) :], *instant, *acting])
+            held = np.vstack([after[stage.states :], *acting])
             if part * points % parts == 0:
                 rows.append(
-                    monitor.simulate(step, np.vstack([moving, held])).outputs
+                    monitor.simulate(
+                        step, np.vstack([moving, held, np.full(count, part / parts)])
+                    ).outputs
                     if monitor
                     else np.vstack([moving[:n], augmented[n : len(problem.states)]])
                 )
@@ -59,7 +65,7 @@ def solutions(
                     moving = solver.advance(moving, held, 1 / parts)
                 except EndedError as end:
                     raise _ended(problem, rates, end, step, part / parts) from None
-        augmented = np.vstack([moving[:n], after[n : len(augmented)]])
+        augmented = np.vstack([moving[:n], after[n : stage.states]])
     rows += [augmented[: len(problem.states)]] * (monitor is None)
     return np.stack([row.T for row in rows])
 

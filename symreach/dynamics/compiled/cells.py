@@ -1,8 +1,8 @@
-"""A stage as the piece-wise queries see it: on each cell, an affine map with an error."""
+"""A stage of a pipeline as queries see it: on each cell, an affine map with an error."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -35,6 +35,16 @@ class Cells:
     slopes: Array  # (cells, leaves, arguments)
     radii: Array
     remainder: Array
+    is_whole: bool  # whether they are triangles that are known to fill their box
+
+    def take(self, chosen: Array) -> Cells:
+        names = "lower upper normals offsets anchors centres slopes radii remainder"
+        return replace(self, **{name: getattr(self, name)[chosen] for name in names.split()})
+
+    def values(self, cells: Array | slice, points: Array) -> Array:
+        """The middle of each cell's bands at a point, in floats."""
+        rises = np.einsum("pla,pa->pl", self.slopes[cells], points - self.anchors[cells])
+        return np.asarray(self.centres[cells] + rises)
 
     def meeting(self, lower: Array, upper: Array) -> tuple[Array, Array]:
         """Pairs of a box of arguments, given as a row, and a cell that it may meet."""
@@ -76,7 +86,24 @@ def _cells(pipeline: Pipeline, stage: Stage, first: int) -> Cells:
         slopes=slopes,
         radii=0.5 * stage.thickness,
         remainder=cell_remainder(vertices, values, slopes, rounding_radius),
+        is_whole=_fills_its_box(vertices),
     )
+
+
+def _fills_its_box(vertices: Array) -> bool:
+    """Whether each side of a triangle is shared with another, or lies on the box's edge.
+
+    The triangles of a mesh do not overlap, so their union then has no other boundary.
+    """
+    if vertices.shape[1] != 3:
+        return False
+    points, numbers = np.unique(vertices.reshape(-1, 2), axis=0, return_inverse=True)
+    corners = numbers.reshape(-1, 3)
+    sides = np.sort(np.stack([corners, np.roll(corners, 1, axis=1)], axis=2).reshape(-1, 2), axis=1)
+    sides, counts = np.unique(sides, axis=0, return_counts=True)
+    ends = points[sides[counts != 2]]
+    on_edge = (ends == points.min(axis=0)).all(axis=1) | (ends == points.max(axis=0)).all(axis=1)
+    return bool(on_edge.any(axis=1).all())
 
 
 def _fitted_slopes(vertices: Array, values: Array, noise: Array) -> Array:

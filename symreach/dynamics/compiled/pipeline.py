@@ -87,10 +87,8 @@ class Pipeline:
         single = np.flatnonzero(
             (np.diff(matrix.indptr) == 1) & (rows.constant == 0) & (rows.errors == 0)
         )
-        weights, variables = (
-            matrix.data[matrix.indptr[single]],
-            matrix.indices[matrix.indptr[single]],
-        )
+        weights = matrix.data[matrix.indptr[single]]
+        variables = matrix.indices[matrix.indptr[single]]
         found[single] = np.where((weights == 1) & (variables < self.inputs), variables, -1)
         return found
 

@@ -1,1 +1,18 @@
-"""x"""
+"""The step of a differential equation under a sampled controller.
+
+| File | Job |
+|---|---|
+| `programs`, `building`, `continuity` | From a `Problem` to the step |
+| `step` | The step: the sample, the flow, and the values monitored at an instant |
+| `field`, `disturbances` | ẋ = A x + g(x, w), and the Taylor coefficients of g in time |
+| `integrator` | The loop over sub-steps. `step_size` chooses each, and `substeps` proves it. |
+| `instant`, `throughout` | Monitoring at a range of instants; and at all of them, for games |
+| `orbits` | The same flow in floats, for the falsifier |
+| `nodes` | Where a node stands in the user's formulas, and the errors that say so |
+
+References
+----------
+Moore, Interval Analysis, 1966.
+Nedialkov, Jackson and Corliss, "Validated solutions of initial value problems for ordinary
+differential equations", 1999.
+"""

@@ -9,11 +9,12 @@ import numpy as np
 
 from symreach.arithmetic.interval import quietly
 from symreach.common.arrays import Array
-from symreach.dynamics.flow.building import CLOCK, Roles, rates_program
+from symreach.dynamics.flow.programs import CLOCK, Roles, rates_program
 from symreach.errors import ModelError
 from symreach.model.expressions import Expr, parts_of
+from symreach.model.monitors import monitors_of
 from symreach.model.problem import Problem
-from symreach.model.programs import monitored_step, monitors_of
+from symreach.model.programs import readout_program
 from symreach.model.runge_kutta import moving_rates
 from symreach.program.operations import Jump
 from symreach.program.program import Origin
@@ -28,7 +29,7 @@ MISMATCH = 1e-9  # of a rate: pieces with float coefficients meet only to within
 @quietly
 def check_rates(problem: Problem) -> None:
     """Bisect segments down to where a comparison changes, and see whether a rate does too."""
-    roles = Roles.of(problem, None)
+    roles = Roles.of(problem)
     program = rates_program(problem, roles)  # a bad formula fails here
     first = len(program.inputs)
     varying = {*range(len(roles.moving)), *range(first - len(roles.disturbances), first)}
@@ -76,8 +77,8 @@ def _segments(problem: Problem, roles: Roles) -> Array:
 
     at_sample = [draw(symbol) for symbol in (*problem.augmented, *problem.signals)]
     at_sample += [np.floor(draw(CLOCK))] * (problem.time is not None)
-    sample, _ = monitored_step(problem, monitors_of(roles.held), searched=False, moves=False)
-    held = sample.evaluate(np.array(at_sample)).outputs[len(problem.augmented) :]
+    sample = Schedule(readout_program(problem, monitors_of(roles.held), searched=False))
+    held = sample.evaluate(np.array(at_sample)).outputs
     return np.array(
         [[*map(draw, roles.moving), *held, *map(draw, roles.disturbances)] for _ in range(2)]
     )

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from symreach.common.arrays import Array
+from symreach.common.pickling import PickledByFields
 from symreach.dynamics.map import Map
 from symreach.kernel.evaluator import Evaluator
 from symreach.kernel.exponential import PhiFunctions, phi_functions
@@ -32,14 +33,11 @@ PARTS_PER_RADIAN = 50  # that the linear part turns, which keeps their loss near
 
 
 @dataclass(frozen=True, eq=False)
-class VectorField:
+class VectorField(PickledByFields):
     rates: Program
     disturbances: int
     whole: tuple[int, ...]  # the inputs that are whole numbers
     order: int = 6  # of Lagrange's term
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in self.__dataclass_fields__}
 
     @property
     def dim(self) -> int:
@@ -80,7 +78,7 @@ class VectorField:
         if ("terms", count) not in self._cache:
             series, forms = self._expansion(count - 1)
             program = series.finish([*map(Affine.variable, range(self.dim)), *forms])
-            self._cache["terms", count] = Map((Schedule(program),), -1, self.whole)
+            self._cache["terms", count] = Map(Schedule(program), discrete=self.whole)
         return self._cache["terms", count]
 
     @cached_property
@@ -98,7 +96,7 @@ class VectorField:
 
     def size_of(self, count: int) -> int:
         """Of the program for so many terms."""
-        return self.terms(count).schedules[0].size
+        return self.terms(count).schedule.size
 
     @cached_property
     def _highest(self) -> tuple[Schedule, int, bool]:
@@ -110,7 +108,7 @@ class VectorField:
     @cached_property
     def all_terms(self) -> Map:
         """The same up to `order`; then the side of each kink, then of each jump."""
-        return Map(self._highest[:1], -1, self.whole)
+        return Map(self._highest[0], discrete=self.whole)
 
     @property
     def kinks(self) -> int:

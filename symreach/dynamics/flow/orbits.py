@@ -94,7 +94,7 @@ class Orbits:
         uneven = np.sqrt(np.linspace(0.5, 1, len(inputs)))[:, None]
 
         def g_at(points: Array) -> Array:
-            return np.nan_to_num(field.terms(1).schedules[0].evaluate(points).outputs[n:])
+            return np.nan_to_num(field.terms(1).schedule.evaluate(points).outputs[n:])
 
         g, near = np.split(g_at(np.hstack([inputs, inputs * (1 + NUDGE * uneven)])), 2, axis=1)
         terms = np.abs(g) + 0.001 * np.minimum(np.abs(near - g) / NUDGE, HUGE)
@@ -103,13 +103,11 @@ class Orbits:
         for _ in range(n if (RESTING * sizes >= np.abs(self.states)).any() else 0):
             resting = RESTING * sizes >= np.abs(self.states)
             moved = self._inputs(self.states + 0.1 * uneven[:n] * sizes * resting, 0)
-            disturbances = 0.1 * np.abs(g_at(moved))
-            for i in np.flatnonzero((RESTING * disturbances > sizes).any(axis=1)):
+            forcing = 0.1 * np.abs(g_at(moved))
+            for i in np.flatnonzero((RESTING * forcing > sizes).any(axis=1)):
                 others = np.where(np.arange(len(moved))[:, None] == i, inputs, moved)
-                disturbances[i] = 0.1 * np.abs(
-                    g_at(others)[i]
-                )  # its own term may only hold it back
-            later = field.within_a_step(0.1 * sizes, disturbances)
+                forcing[i] = 0.1 * np.abs(g_at(others)[i])  # its own term may only hold it back
+            later = field.within_a_step(0.1 * sizes, forcing)
             if not (woken := (RESTING * later > sizes) & (later < HUGE)).any():
                 break
             sizes = np.where(woken, later, sizes)
@@ -117,10 +115,10 @@ class Orbits:
 
     def _terms(self, done: float, inputs: Array) -> Trace:
         field = self._field
-        found = field.all_terms.schedules[0].evaluate(inputs)
+        found = field.all_terms.schedule.evaluate(inputs)
         terms = found.outputs[: field.dim * (field.order + 2)]
         if (singular := (found.undefined >= 0) | ~(np.abs(terms) <= HUGE).all(axis=0)).any():
-            plain = field.terms(1).schedules[0].evaluate(inputs)
+            plain = field.terms(1).schedule.evaluate(inputs)
             if (plain.undefined >= 0).any():
                 raise StoppedError(done, plain.undefined.max(), inputs[:, plain.undefined.argmax()])
             terms[:, singular] = 0.0
@@ -137,7 +135,7 @@ class Orbits:
             found = field.over(length)
             matrix = side_by_side(found.mid, slice(None))
             states = matrix @ terms
-            end = field.terms(1).schedules[0].evaluate(self._inputs(states, part))
+            end = field.terms(1).schedule.evaluate(self._inputs(states, part))
             expected = np.tensordot(
                 length ** np.arange(field.order + 1), terms[n:].reshape(-1, *states.shape), 1
             )
@@ -154,12 +152,10 @@ class Orbits:
                 return length, matrix, states, excess
             worst = ratios.argmax()
             if length <= SHORTEST or len(self._legs) >= MOST_SUBSTEPS:
-                node, escaped = (
-                    end.undefined[worst],
-                    (size > ESCAPED * self._first_sizes)[
-                        self._first_sizes[:, worst] > 0, worst
-                    ].any(),
-                )
+                node = end.undefined[worst]
+                escaped = (size > ESCAPED * self._first_sizes)[
+                    self._first_sizes[:, worst] > 0, worst
+                ].any()
                 if node < 0 and not escaped and len(self._legs) < MOST_SUBSTEPS and excess < np.inf:
                     return length, matrix, states, excess
                 stiff = node < 0 and len(self._legs) >= MOST_SUBSTEPS
@@ -168,7 +164,7 @@ class Orbits:
 
     def _undefined_within(self, length: float, part: int, terms: Array) -> Array:
         """No derivative warns of a gap in a Piecewise, so a long sub-step may pass over it."""
-        plain, found = self._field.terms(1).schedules[0], self._field.phi_functions(length * PROBES)
+        plain, found = self._field.terms(1).schedule, self._field.phi_functions(length * PROBES)
         probes = side_by_side(found.mid, slice(None)) @ terms
         return np.any([plain.evaluate(self._inputs(x, part)).undefined >= 0 for x in probes], 0)
 
@@ -187,14 +183,12 @@ class Orbits:
         return own, matrices
 
     def gradient(self, at_end: Array, between: Array, columns: Array) -> tuple[Array, Array]:
-        """Of at_end · states + between · those at the instants, along the inputs and pushes."""
+        """Of at_end · states + between · those at the instants, along inputs and disturbances."""
         field, n = self._field, self._field.dim
-        held, disturbances = (
-            np.zeros((len(self._held), len(columns))),
-            np.zeros((*self._disturbances.shape[:2], len(columns))),
-        )
+        held = np.zeros((len(self._held), len(columns)))
+        disturbances = np.zeros((*self._disturbances.shape[:2], len(columns)))
         for leg in reversed(self._legs):
-            weights = np.zeros((len(field.all_terms.schedules[0].outputs), len(columns)))
+            weights = np.zeros((len(field.all_terms.schedule.outputs), len(columns)))
             weights[: leg.matrix.shape[1]] = leg.matrix.T @ at_end
             if len(own := np.flatnonzero(np.isin(columns, leg.passing))):
                 matrices = leg.partial[np.searchsorted(leg.passing, columns[own])]

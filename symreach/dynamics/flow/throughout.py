@@ -1,8 +1,8 @@
-"""A flow whose every step is watched at all instants, for games, which cannot split an instant.
+"""A flow whose every step is monitored at all instants, for games, which cannot split an instant.
 
-The watched values come once for each of `PARTS` ranges of the instant. In each piece, the condition
-is proven at every instant that lies in none of them. Each range has some width, so a condition that
-fails all through one fails at an instant before the next sample.
+The monitored values come once for each of `PARTS` ranges of the instant. In each piece, the
+condition is proven at every instant that lies in none of them. Each range has some width, so a
+condition that fails all through one fails at an instant before the next sample.
 """
 
 from __future__ import annotations
@@ -16,49 +16,51 @@ import numpy as np
 from symreach.arithmetic.interval import Interval
 from symreach.common.arrays import Array
 from symreach.dynamics.flow.step import Flow
-from symreach.dynamics.protocol import Layout, Modes, StepTape, Trace
+from symreach.dynamics.protocol import Layout, Modes, StepTape, Trace, Transition
 from symreach.kernel.flow import flattened
 from symreach.kernel.guards import Guard
 from symreach.kernel.taylor import Basis, TaylorModels
-from symreach.program.affine import Affine
-from symreach.program.conditions import Condition, holds
+from symreach.model.monitors import MonitoredCondition
 
 PARTS = 8  # a power of two, so that their ends are exact
-ZOOMS = 3  # times that the instants which are still in doubt are cut into parts
-WORTH = 0.25  # of a watched value's own spread: where the step adds less, parts gain little
+ZOOMS = 3  # times that the instants which are still undecided are cut into parts
+WORTH = 0.25  # of a monitored value's own spread: where the step adds less, parts gain little
 
 
 @dataclass(frozen=True, eq=False)
-class Throughout:
-    """The flow carries its instant after `dim` states; this step neither takes nor gives that.
-
-    `condition` is on the flow's last outputs, which `monitored` numbers from 0.
-    """
+class Throughout(Transition):
+    """It takes no instant. The flow's `condition` is on its last outputs."""
 
     flow: Flow
-    dim: int
-    condition: Condition
-    monitored: dict[Affine, int]
+    condition: MonitoredCondition
+
+    @cached_property
+    def _count(self) -> int:
+        return len(self.condition.outputs)
+
+    @property
+    def in_all_parts(self) -> MonitoredCondition:
+        """The condition on this step's outputs."""
+        parts = (self.condition.shifted(k * self._count) for k in range(PARTS))
+        return MonitoredCondition.all_of(parts)
 
     @cached_property
     def _rows(self) -> Array:
         """The output of the flow for each of this step."""
         count = self.flow.layout.outputs
-        first = count - len(self.monitored)
-        return np.r_[: self.dim, self.dim + 1 : first, np.tile(np.arange(first, count), PARTS)]
+        first = count - self._count
+        return np.r_[:first, np.tile(np.arange(first, count), PARTS)]
 
     @cached_property
     def layout(self) -> Layout:
-        own, every = self.flow.layout, frozenset(range(self.flow.inputs - 1))
+        own, every = self.flow.layout, frozenset(range(self.flow.inputs))
         reads = (every,) * len(self._rows)
         return own._replace(
             outputs=len(reads), curved_inputs=every, guarded_inputs=every, reads=reads
         )
 
     def _at(self, models: TaylorModels, instants: Interval) -> TaylorModels:
-        count, width, _ = models.coefficients.shape
-        order = np.r_[: self.dim, count, self.dim : count]
-        return models.extended(instants[None], np.array([width])).rows(order)
+        return models.with_factors(instants[None])
 
     def enclose(
         self, step: int, models: TaylorModels, basis: Basis, modes: Modes | None = None
@@ -66,11 +68,11 @@ class Throughout:
         _, width, count = models.coefficients.shape
         instants = Interval(np.zeros(count), np.ones(count))
         found, tape = self.flow.enclose(step, self._at(models, instants), basis, modes)
-        seen = found.rows(self._rows[-PARTS * len(self.monitored) :])
+        seen = found.rows(self._rows[-PARTS * self._count :])
         seen = flattened(seen, width, seen.bounds)
         surely, maybe = self._truth(seen.bounds)
         own = np.flatnonzero(maybe[0] & ~surely[0] & tape.status.has_numbers)
-        for _ in range(ZOOMS * (step != self.flow.sample.last)):
+        for _ in range(ZOOMS):
             if not len(own := own[_is_blurred(seen.take(own))]):
                 break
             edges = np.linspace(instants.lo[own], instants.hi[own], PARTS + 1)
@@ -85,14 +87,15 @@ class Throughout:
             columns = np.arange(len(own))
             instants.lo[own], instants.hi[own] = edges[first, columns], edges[last, columns]
             own = own[maybe.all(axis=0) & (2 * (last - first) <= PARTS)]
-        return found.rows(self._rows[: -len(seen.remainder)]).above(seen), tape
+        outputs = found.rows(self._rows[: -len(seen.remainder)]).above(seen)
+        return outputs, tape._replace(inputs=models.bounds, outputs=outputs.bounds)
 
     def _in_parts(
         self, step: int, inputs: TaylorModels, basis: Basis, modes: Modes | None, width: int
     ) -> tuple[TaylorModels, Array]:
         """From the pieces of one part after another; also the pieces for which it holds."""
         found, tape = self.flow.enclose(step, inputs, basis, modes)
-        found = found.rows(slice(-len(self.monitored), None))
+        found = found.rows(slice(-self._count, None))
         # Past the inputs' own, its columns are other factors than those of the states.
         found = flattened(found, width, found.bounds)
 
@@ -106,18 +109,16 @@ class Throughout:
 
     def _truth(self, seen: Interval) -> tuple[Array, Array]:
         """(parts, pieces): where the condition holds surely, and where it may."""
-        shape = PARTS, len(self.monitored), seen.lo.shape[1]
-        surely, maybe = (
-            holds(self.condition, self.monitored, end.reshape(shape)) for end in (seen.lo, seen.hi)
-        )
-        return surely, maybe
+        shape = PARTS, self._count, seen.lo.shape[1]
+        own = self.condition.shifted(self._count - self.flow.layout.outputs)
+        return own.truth(Interval(seen.lo.reshape(shape), seen.hi.reshape(shape)))
 
     def guards(self, tape: StepTape) -> Sequence[Guard]:
         return self.flow.guards(tape)
 
     def simulate(self, step: int, inputs: Array) -> Trace:
-        """It only guides, and watches the middle of the step for every part."""
-        trace = self.flow.simulate(step, np.insert(inputs, self.dim, 0.5, axis=0))
+        """It only guides, and monitors the middle of the step for every part."""
+        trace = self.flow.simulate(step, np.vstack([inputs, np.full(inputs.shape[1], 0.5)]))
         return trace._replace(inputs=inputs, outputs=trace.outputs[self._rows])
 
 

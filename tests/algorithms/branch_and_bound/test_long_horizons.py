@@ -6,6 +6,7 @@ from fractions import Fraction
 import numpy as np
 import pytest
 import sympy as sp
+from posing import posed
 from scipy.linalg import block_diag
 
 import symreach as sr
@@ -16,13 +17,13 @@ from symreach.algorithms.branch_and_bound.bounds.sweep import Sweep
 from symreach.algorithms.falsification import extremes
 from symreach.algorithms.falsification.enclosures import enclose
 from symreach.algorithms.falsification.trajectories import ascend, simulate
-from symreach.algorithms.initial_set.roots import starting
 from symreach.algorithms.merging.sweep import MergedSweep
 from symreach.common.budget import Deadline
 from symreach.kernel import absorption
 from symreach.kernel.absorption import absorbed, stretched
 from symreach.kernel.taylor import TaylorModels
-from symreach.results.reaching import map_problem
+
+pytestmark = pytest.mark.slow
 
 STEPS = 3000
 fractions = np.frompyfunc(Fraction, 1, 1)
@@ -51,8 +52,7 @@ def problem_for(matrix, spread, noise):
     x, w = sp.symbols(f"x:{len(matrix)}"), sp.Symbol("w")
     rows = sp.Matrix(matrix) * sp.Matrix(x) + sp.ones(len(x), 1) * w
     system = sr.System(dict(zip(x, rows, strict=True)), disturbances={w: noise})
-    start = starting(system._problem, dict.fromkeys(x, (1 - spread, 1 + spread)))[1]
-    return map_problem(system._problem, (system._checked_loop,), start, STEPS)
+    return posed(system, dict.fromkeys(x, (1 - spread, 1 + spread)), STEPS)
 
 
 def supports(directions, generators):
@@ -120,7 +120,7 @@ def test_one_trajectory_of_a_stable_loop_is_enclosed_sharply_to_the_end(name):
     problem = problem_for(LOOPS[name], 0.5, (0, 0.25))
     with np.errstate(all="ignore"):
         found = enclose(problem, np.zeros(1, int), np.ones((problem.choices, 1)), Deadline(None))
-    state = np.full(problem.augmented, 1.5)
+    state = np.full(problem.dim, 1.5)
     for _ in range(STEPS):
         state = LOOPS[name] @ state + 0.25
     assert np.abs(np.stack([found.lo, found.hi])[:, -1, :, 0] - state).max() < 1e-5
@@ -169,8 +169,7 @@ def test_witnesses_are_enclosed_in_groups_of_bounded_size_and_prove_as_much(monk
 def test_models_have_the_same_ranges_in_blocks_of_any_size(monkeypatch):
     x, v = sp.symbols("x v")
     system = sr.System({x: x + v / 4, v: v - sp.sin(x) / 4})
-    start = starting(system._problem, dict.fromkeys((x, v), (0, 0.5)))[1]
-    problem, found = map_problem(system._problem, (system._checked_loop,), start, 9), []
+    problem, found = posed(system, dict.fromkeys((x, v), (0, 0.5)), 9), []
     for entries in (1, 50, 10**6):
         monkeypatch.setattr(bounding, "BLOCK_ENTRIES", entries)
         own = bounding.Bounding(problem, Regions.roots_of(problem), 4)

@@ -1,6 +1,7 @@
 """`System.reach`: sound at any limit, and within its tolerance when it says so."""
 
 import _thread
+import math
 import warnings
 
 import numpy as np
@@ -28,7 +29,13 @@ from scipy.spatial import KDTree
 
 import symreach as sr
 from benchmarks import problems
-from symreach.algorithms.branch_and_bound import options
+from symreach.algorithms.branch_and_bound import strategy
+from symreach.algorithms.branch_and_bound.methods.cutoff import CutoffTightening
+from symreach.algorithms.branch_and_bound.methods.merging import GridMerging
+from symreach.algorithms.branch_and_bound.options import SearchOptions
+from symreach.algorithms.branch_and_bound.strategy import Strategy
+
+pytestmark = pytest.mark.slow
 
 
 def assert_holds(tube, paths, members=40):
@@ -82,12 +89,16 @@ def test_no_trajectory_of_a_random_system_escapes_whatever_the_time_limit(seed, 
 
 
 @pytest.mark.filterwarnings("ignore::symreach.LooseResultWarning")
-@pytest.mark.parametrize("methods", [("merge", "merge"), ("cutoff",)])
+@pytest.mark.parametrize(
+    "methods",
+    [(GridMerging(12, math.inf), GridMerging(20)), (CutoffTightening(),)],
+    ids=["merge", "cutoff"],
+)
 @pytest.mark.parametrize("seed", range(100, 124))
 def test_each_method_for_a_stalled_search_is_sound(seed, methods, monkeypatch, clock):
     clock.tick = 0.01
-    forced = options.Options(patience=0, methods=methods, grids=(12, 20))
-    monkeypatch.setattr(options, "DEFAULTS", forced)
+    forced = Strategy(when_stalled=methods, options=SearchOptions(patience=0))
+    monkeypatch.setattr(strategy, "GENERAL", forced)
     system, start, steps, paths = random_problem(seed)
     assert_holds(system.reach(start, steps, rtol=0.002, time_limit=0.6), paths)
 

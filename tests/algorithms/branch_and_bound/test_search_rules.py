@@ -8,21 +8,22 @@ import numpy as np
 import pytest
 import sympy as sp
 from flint import arb
+from posing import posed, split, step_schedule
 from scipy.optimize import linprog
 
 import symreach as sr
 from benchmarks.random_systems import TieError, floats, outside, random_system
+from symreach.algorithms.branch_and_bound.advice import SplitAdvice
 from symreach.algorithms.branch_and_bound.bounds.backward import Swept, Targets, backward_bounds
 from symreach.algorithms.branch_and_bound.bounds.cutoff import Caps, Effort, tighten
 from symreach.algorithms.branch_and_bound.bounds.regions import Regions
 from symreach.algorithms.branch_and_bound.bounds.sweep import Sweep
-from symreach.algorithms.branch_and_bound.branching import parts_for
-from symreach.algorithms.branch_and_bound.options import Options
+from symreach.algorithms.branch_and_bound.methods.splitting import Splitting
 from symreach.algorithms.falsification import enclosures as validated
 from symreach.algorithms.falsification.trajectories import simulate
-from symreach.algorithms.initial_set.roots import starting
 from symreach.algorithms.merging.grouping import by_clusters, by_grid
-from symreach.algorithms.merging.sweep import MergedSweep, Resolution, continuous_axes, driving_axes
+from symreach.algorithms.merging.options import Resolution, driving_axes
+from symreach.algorithms.merging.sweep import MergedSweep
 from symreach.arithmetic.interval import Interval
 from symreach.common.budget import Deadline
 from symreach.kernel.caps import Cap, within
@@ -32,8 +33,9 @@ from symreach.kernel.majorants import pull_back
 from symreach.kernel.quadratic import peak
 from symreach.kernel.taylor import Basis, TaylorModels, reduce_order
 from symreach.program.operations import Jump
-from symreach.results.reaching import map_problem
 from symreach.sets.unions import PolytopeUnion
+
+pytestmark = pytest.mark.slow
 
 FOREVER = Deadline(None)
 balls = np.frompyfunc(lambda x: arb(float(x)), 1, 1)
@@ -46,8 +48,8 @@ def _infinities_have_a_meaning():
         yield
 
 
-def split(regions, halvings):
-    return regions.split(parts_for(regions, halvings, Options()))[0]
+def halved(regions, halvings, advice):
+    return split(regions, Splitting().parts_for(regions, advice, halvings), advice.jumps)
 
 
 class Case:
@@ -56,13 +58,10 @@ class Case:
     def __init__(self, seed, count=120, steps=4, **options):
         self.random, self.given = np.random.default_rng(seed), random_system(seed, **options)
         system = self.given.system()
-        start = starting(system._problem, self.given.states)[1]
         self.steps = min(steps, self.given.steps)
-        self.problem = problem = map_problem(
-            system._problem, (system._checked_loop,), start, self.steps
-        )
+        self.problem = problem = posed(system, self.given.states, self.steps)
         choices = np.clip(self.random.uniform(-1.4, 1.4, (problem.choices, count)), -1, 1)
-        starts = start.states(np.zeros(count, dtype=int), choices[: start.factors])
+        starts = problem.initial.states(np.zeros(count, dtype=int), choices[: problem.shared])
         signals = [
             problem.signals.values(choices[problem.signal_slice(k)]) for k in range(self.steps)
         ]
@@ -73,7 +72,7 @@ class Case:
 
     def regions(self, halvings):
         roots = Regions.roots_of(self.problem)
-        return split(roots, np.array([halvings]))
+        return halved(roots, np.array([halvings]), SplitAdvice.none(self.problem.basis.factors, 1))
 
     def members(self, regions):
         """(trajectories, regions)."""
@@ -125,7 +124,7 @@ def test_a_taylor_model_holds_the_true_value_at_each_value_of_its_factors(seed):
     inputs = TaylorModels(
         coefficients, remainder, Interval(*(coefficients[:, 0] + r for r in (-reach, reach)))
     )
-    result, tape = Evaluator(given.system()._checked_loop).on_models(inputs, basis)
+    result, tape = Evaluator(step_schedule(given.system())).on_models(inputs, basis)
     bounds = result.bounds
     assert not tape.status.empty.any() and not tape.status.unbounded[-1]
     for piece in np.flatnonzero(~tape.status.unbounded):
@@ -197,7 +196,7 @@ def test_the_cap_of_a_zonotope_holds_what_a_linear_program_finds_in_it(seed):
 def on_zonotope(formula, coefficients, cap=None):
     """The models and tape of a formula in x and y, which are these rows over the factors."""
     x, y = sp.symbols("x y")
-    schedule = sr.System({x: formula(x, y), y: y})._checked_loop
+    schedule = step_schedule(sr.System({x: formula(x, y), y: y}))
     everything = np.full((2, 1), np.inf)
     models = TaylorModels(
         coefficients[..., None], np.full((2, 1), 1e-12), Interval(-everything, everything)
@@ -220,23 +219,6 @@ def test_a_kink_in_a_cap_meets_what_a_linear_program_finds_and_little_more(seed)
     found = tape.records[0].ranges.args
     assert found.lo.item() <= least + 1e-9 and greatest - 1e-9 <= found.hi.item()
     assert (found.hi - found.lo).item() < 0.6 * np.abs(argument[1:]).sum()
-
-
-@pytest.mark.parametrize("seed", range(20))
-def test_the_diagonals_of_a_product_in_a_cap_hold_what_a_linear_program_finds(seed):
-    random = np.random.default_rng(seed)
-    coefficients, along = random.normal(size=(2, 9)), random.normal(size=8)
-    level = 0.8 * np.abs(along).sum()
-    cap = Cap(along[:, None], np.array([level]), thorough=True)
-    model = on_zonotope(lambda x, y: x * y, coefficients, cap)[2].records[0].model
-    loose = on_zonotope(lambda x, y: x * y, coefficients, cap._replace(thorough=False))[2]
-    coefficients[:, 0] -= model.centre.ravel()
-    x, y = coefficients / model.radius[:, 0]
-    cut = {"A_ub": [-along], "b_ub": [-level], "bounds": (-1, 1)}
-    for row, lo, hi in zip((x + y, x - y), model.diagonals.lo, model.diagonals.hi, strict=True):
-        least, greatest = (row[0] + s * linprog(s * row[1:], **cut).fun for s in (1, -1))
-        assert lo.item() <= least + 1e-9 and greatest - 1e-9 <= hi.item()
-    assert model.diagonals.radius.sum() < loose.records[0].model.diagonals.radius.sum()
 
 
 @pytest.mark.parametrize("seed", range(20))
@@ -299,17 +281,17 @@ def test_cuts_at_any_guards_leave_each_trajectory_in_a_region_that_bounds_it(see
     problem, random, regions = case.problem, case.random, case.regions(0)
     jumps = [
         v
-        for g in problem.transition.schedules[0].groups
+        for g in problem.transition.schedule.groups
         if isinstance(g.operation, Jump)
         for v in g.variables
     ]
     for _ in range(5):
         count = len(regions)
         steps = random.integers(case.steps, size=count) if jumps else np.full(count, -1)
-        fork = [steps, random.choice(jumps or [0], count), random.choice([-1, 0, 0, 0], count)]
-        scores = random.random(regions.scores.shape)
-        regions = replace(regions, guard=np.array(fork, dtype=float), scores=scores)
-        regions = split(regions, random.choice([1, 1, 2], count))
+        chosen = [steps, random.choice(jumps or [0], count), random.choice([-1, 0, 0, 0], count)]
+        scores = random.random((problem.basis.factors, count))
+        advice = SplitAdvice(scores, np.array(chosen, dtype=float), np.zeros(count))
+        regions = halved(regions, random.choice([1, 1, 2], count), advice)
         sweep = Sweep(problem, regions, 1)
         bounds = [forms.bounds for forms, _ in sweep]
         sound = np.arange(case.steps + 1)[:, None, None] <= sweep.horizon
@@ -327,13 +309,12 @@ def test_cuts_at_any_guards_leave_each_trajectory_in_a_region_that_bounds_it(see
 def test_cuts_at_a_guard_within_a_branch_keep_what_does_not_take_the_branch():
     x = sp.Symbol("x")
     system = sr.System({x: sp.Piecewise((sp.sign(sp.sin(x) - 0.5), x > 0), (0, True))})
-    start = starting(system._problem, {x: (-1, -0.5)})[1]
-    problem = map_problem(system._problem, (system._checked_loop,), start, 1)
+    problem = posed(system, {x: (-1, -0.5)}, 1)
     (sign,) = (
-        g.variables[0] for g in problem.transition.schedules[0].groups if g.operation.name == "sign"
+        g.variables[0] for g in problem.transition.schedule.groups if g.operation.name == "sign"
     )
-    regions = replace(Regions.roots_of(problem), guard=np.array([[0.0], [sign], [0.0]]))
-    sweep = Sweep(problem, split(regions, np.array([1])), 1)
+    regions = split(Regions.roots_of(problem), np.ones((1, 1), int), np.array([[0], [sign], [0.0]]))
+    sweep = Sweep(problem, regions, 1)
     assert len(list(sweep)) == 2 and sweep.status.empty.tolist() == [False, False]
 
 
@@ -341,15 +322,13 @@ def test_cuts_at_a_guard_within_a_branch_keep_what_does_not_take_the_branch():
 def test_the_pieces_of_a_merged_sweep_hold_every_trajectory(seed):
     case = Case(seed, most_states=2 + (seed % 3 == 0), steps=3)
     nothing = np.full((case.steps + 1, case.problem.outputs), np.inf)
-    regroup = (
-        partial(by_grid, (2, 9, 17)[seed % 3]) if seed % 4 < 2 else partial(by_clusters, 8, [0])
-    )
-    axes = continuous_axes(case.problem)[: 1 if seed % 5 == 0 else None]  # the rest have ranges
+    regroup = partial(by_grid, (2, 9, 17)[seed % 3]) if seed % 4 < 2 else partial(by_clusters, 8)
+    axes = case.problem.continuous[: 1 if seed % 5 == 0 else None]  # the rest have ranges
     resolution = Resolution(axes, regroup, 1 + seed % 2, 24, 0.02)
     flowpipe = MergedSweep(case.problem, Interval(-nothing, nothing), resolution).run(FOREVER)
     assert not outside(case.paths, flowpipe.bounds.lo, flowpipe.bounds.hi).any()
     for step in range(len(flowpipe.pieces)):
-        shapes = flowpipe.polytopes(step, case.problem.augmented)
+        shapes = flowpipe.polytopes(step, case.problem.dim)
         union = PolytopeUnion(shapes.points, shapes.counts, shapes.margins.max(axis=0))
         assert sr.HybridZonotope._of(union, None).contains(floats(case.paths[:30, step])).all()
 
@@ -359,8 +338,7 @@ def test_states_that_only_follow_are_left_out_of_the_plane():
     rows = {c: c / 2 + a * b, a: a * b, d: d + c, b: sp.sin(a) - b}
     for last, axes in ((rows[b], [1, 3]), (rows[b] + d, [0, 1, 2, 3])):
         system = sr.System(rows | {b: last})
-        start = starting(system._problem, dict.fromkeys(rows, (0, 1)))[1]
-        problem = map_problem(system._problem, (system._checked_loop,), start, 1)
+        problem = posed(system, dict.fromkeys(rows, (0, 1)), 1)
         assert driving_axes(problem, 2) == axes
 
 

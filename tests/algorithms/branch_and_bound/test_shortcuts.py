@@ -7,18 +7,17 @@ import numpy as np
 import pytest
 import sympy as sp
 from flint import arb
+from posing import posed, split
 
 import symreach as sr
 from benchmarks.random_systems import outside
 from symreach.algorithms.branch_and_bound.bounds.bounding import Bounding
 from symreach.algorithms.branch_and_bound.bounds.funnel import funnels
 from symreach.algorithms.branch_and_bound.bounds.regions import Regions
-from symreach.algorithms.initial_set.roots import starting
 from symreach.arithmetic.interval import Interval
 from symreach.common.budget import Deadline
 from symreach.kernel import local
 from symreach.program.functions import FUNCTIONS, power
-from symreach.results.reaching import map_problem
 
 x, y = sp.symbols("x y")
 FOREVER = Deadline(None)
@@ -64,11 +63,10 @@ def test_a_refitted_parabola_holds_its_function_on_wide_ranges(name, monkeypatch
 def quarters(rows, start, steps):
     """The problem, and its start cut in four along the first state."""
     system = sr.System(rows)
-    roots = starting(system._problem, start)[1]
-    problem = map_problem(system._problem, (system._checked_loop,), roots, steps)
+    problem = posed(system, start, steps)
     parts = np.ones((problem.basis.factors, 1), dtype=int)
     parts[0] = 4
-    return problem, Regions.roots_of(problem).split(parts)[0]
+    return problem, split(Regions.roots_of(problem), parts)
 
 
 def orbits(step, low, high, steps):
@@ -89,8 +87,8 @@ def test_a_funnel_bounds_just_the_regions_that_are_within_its_mouth():
             paths, found.bounds.lo[found.step :], found.bounds.hi[found.step :]
         ).any()
         assert found.bounds.hi[-1, 0] < 1e-3
-    bounding = Bounding(problem, regions, 2)
-    bounding.forward(funnel=first)
+    bounding = Bounding(problem, regions, 2, funnel=first)
+    bounding.forward()
     assert len(bounding.swept.tapes) == 2
     lower, upper = bounding.regions.lower, bounding.regions.upper
     assert np.isfinite(upper[-1, 0]).tolist() == [True, True, False, False]
@@ -107,22 +105,24 @@ def test_a_mouth_that_may_blow_up_or_leave_a_domain_is_no_funnel(row):
     assert [funnel.step for funnel in found] == [2]
 
 
-def test_a_region_that_a_funnel_does_not_take_keeps_its_trouble():
+def test_a_region_that_a_funnel_does_not_take_keeps_its_domain_violation():
     problem, regions = quarters({x: sp.sqrt(x) - 0.24}, {x: (0.1, 0.5)}, 12)
     mouths = Interval(np.array([[0.25]]), np.array([[0.5]]))
     (found,) = funnels(problem, np.array([1]), mouths, FOREVER)
-    bounding = Bounding(problem, replace(regions, domain_violation=np.tile([[3], [0]], 4)), 2)
-    bounding.forward(funnel=found)
+    bounding = Bounding(
+        problem, replace(regions, domain_violation=np.tile([[3], [0]], 4)), 2, funnel=found
+    )
+    bounding.forward()
     assert bounding.regions.domain_violation[0].tolist() == [3, 3, -1, -1]
 
 
-def test_a_region_that_is_given_up_keeps_the_bounds_and_trouble_of_its_parent():
+def test_a_region_that_is_given_up_keeps_what_was_known_of_its_parent():
     problem, regions = quarters({x: sp.sin(9 * x), y: sp.sqrt(y) - 0.3}, {x: (0, 1), y: 1}, 20)
     parent = Bounding(problem, Regions.roots_of(problem), 2)
     parent.forward()
     known = parent.regions[np.zeros(4, dtype=int)]
     regions = replace(known, low=regions.low, high=regions.high)
-    bounding = Bounding(problem, regions, 2, useless=np.array([1e-3, np.inf]))
+    bounding = Bounding(problem, regions, 2, error_limits=np.array([1e-3, np.inf]))
     bounding.forward()
     found, horizon = bounding.regions, bounding.sweep.horizon
     assert (horizon < known.domain_violation[0]).all() and (

@@ -7,6 +7,8 @@ from examples import START, p, pendulum, u, w, x, x1, x2, y
 
 import symreach as sr
 
+pytestmark = pytest.mark.slow
+
 
 def test_the_pendulum_is_decided_on_both_sides_of_its_true_peak():
     assert pendulum().verify(START, 12, safe=abs(x2) <= 6.51).status == "verified"

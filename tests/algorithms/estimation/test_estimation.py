@@ -108,7 +108,7 @@ def test_two_beacons_leave_two_mirrored_parts():
         states = observer.update(reading)
         for mirror in (1, -1):
             assert states.contains(fitting.T[::50] * [1, mirror, mirror]).all()
-        boxes = observer._estimate.pieces.models.bounds
+        boxes = observer._filtering.estimate.pieces.models.bounds
         upper = boxes[:, boxes.lo[1] > 4]
         assert ((boxes.lo[1] > 4) | (boxes.hi[1] < -4)).all()
         ratios.append((upper.hi.max(axis=1) - upper.lo.min(axis=1)) / np.ptp(fitting, axis=1))
@@ -213,7 +213,7 @@ def test_noise_that_enters_through_a_curve_causes_no_halving():
     lo, hi = observer.update([2]).bounds()
     assert 0.99 < lo[0] <= 1
     assert 2 - np.cos(1) <= hi[0] < 1.47
-    assert observer._estimate.pieces.size == 1
+    assert observer._filtering.estimate.pieces.size == 1
 
 
 def test_a_parameter_narrows():
@@ -251,7 +251,7 @@ def test_the_size_stays_bounded(bend, moving):
     observer, sizes = system.observer({a: (-1, 1), b: (-1, 1)}, rtol=0.2), []
     for reading in np.random.default_rng(0).uniform(-0.05, 0.05, 44):
         observer.update([reading])
-        sizes.append(observer._estimate.pieces.normals.shape)
+        sizes.append(observer._filtering.estimate.pieces.normals.shape)
         if moving:
             observer.predict()
     assert [0, 0] in observer.states

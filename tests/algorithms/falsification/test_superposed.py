@@ -6,15 +6,14 @@ from itertools import product
 import numpy as np
 import pytest
 import sympy as sp
+from posing import posed
 
 import symreach as sr
 from symreach.algorithms.falsification.enclosures import SHARP
 from symreach.algorithms.falsification.superposition import superposed
-from symreach.algorithms.initial_set.roots import starting
 from symreach.arithmetic.interval import Interval, quietly
 from symreach.common.budget import Deadline
 from symreach.kernel.superposition import greatest
-from symreach.results.reaching import map_problem
 
 x, v, w, y, t = sp.symbols("x v w y t")
 fractions = np.frompyfunc(Fraction, 1, 1)
@@ -22,8 +21,7 @@ SPRING = {x: x + v / 8, v: v + (w - x - v / 2) / 8}
 
 
 def attained(system, start, steps):
-    roots = starting(system._problem, start)[1]
-    problem = map_problem(system._problem, (system._checked_loop,), roots, steps)
+    problem = posed(system, start, steps)
     return quietly(superposed)(problem, Deadline(None))
 
 

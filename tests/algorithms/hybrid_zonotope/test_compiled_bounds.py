@@ -5,16 +5,13 @@ import pytest
 import sympy as sp
 from examples import p, paper_model, u, w, x, x1, x2, y, z
 from oracles import milp_support
-from scipy.optimize import linprog
 
 import symreach as sr
 from benchmarks import compiled, problems
-from symreach.algorithms.hybrid_zonotope.successors.constraints import constrained
 from symreach.algorithms.hybrid_zonotope.successors.precursors import Precursor
-from symreach.algorithms.hybrid_zonotope.successors.unrolled import Step
-from symreach.arithmetic.interval import Interval
-from symreach.kernel.relaxation import Forms
 from symreach.sets.arguments import query_of
+
+pytestmark = pytest.mark.slow
 
 SMOOTH = {x: 0.5 * x + 0.4 * sp.sin(2 * y), y: 0.5 * y + 0.4 * sp.cos(2 * z), z: 0.5 * z - 0.3 * x}
 DOMAIN, START = dict.fromkeys(SMOOTH, (-2, 2)), dict.fromkeys(SMOOTH, (-0.7, 0.9))
@@ -37,12 +34,13 @@ def test_the_search_brackets_the_exact_bounds_within_one_percent(name):
     rows, start, options = CASES[name]
     tube = sr.System(rows, **options).compile(DOMAIN, cells=4).reach(start, 3, check=False)
     last = getattr(tube._sets[3], "base", tube._sets[3])
-    found = last.iteration.search(np.arange(1, 4), np.eye(3, last.dim), query_of(None))
+    query = query_of(None)
+    found = last.iteration.paths(query).supports(np.arange(1, 4), np.eye(3, last.dim), query)
     exact = np.array([milp_support(tube[3], axis) for axis in AXES])
     allowed = 0.01 * np.tile(exact[:3] + exact[3:], 2)
-    assert found.met.all() and (found.inner[2] <= exact + 1e-5).all()
+    assert found.met.all() and (found.inner[2].ravel() <= exact + 1e-5).all()
     lower, upper = tube.bounds()
-    for outer in (found.outer[2], np.r_[upper[3], -lower[3]]):
+    for outer in (found.outer[2].ravel(), np.r_[upper[3], -lower[3]]):
         assert (exact - 1e-5 <= outer).all() and (outer <= exact + allowed + 1e-5).all()
 
 
@@ -96,25 +94,11 @@ def test_a_target_that_nothing_reaches_has_empty_backward_sets():
     assert [states.is_empty() for states in tube] == [False, False, True, True]
 
 
-@pytest.mark.parametrize("seed", range(4))
-def test_constraints_lower_a_bound_to_that_of_the_lp(seed):
-    random = np.random.default_rng(seed)
-    probes = Forms.of(random.normal(size=(4, 1)), random.normal(size=(4, 1, 6)), np.zeros((4, 1)))
-    limits = Interval(probes.centres - 0.3, probes.centres + 0.6)
-    objectives = Forms.of(np.zeros(5), random.normal(size=(5, 6)), np.zeros(5))
-    sweep = [Step(probes, None, None, limits, None)]
-    raised, _ = constrained(sweep, objectives, np.zeros(5, dtype=int), np.arange(5))
-    for heeded, weights in enumerate(objectives.generators):
-        rows = probes.generators[:heeded, 0]
-        ends = np.repeat([0.6, 0.3], heeded)
-        best = -linprog(-weights, np.vstack([rows, -rows]), ends, bounds=(-1, 1)).fun
-        assert -1e-9 <= raised.range.hi[heeded] - best < 1e-4
-
-
 def test_a_zonotope_that_overflows_rules_out_no_path():
     model = sr.System({x: 1e30 * x, y: sp.sin(y), z: z}).compile(DOMAIN, cells=2)
     iteration = model.reach(START, 14, check=False)._sets[14].iteration
-    assert (iteration.search(np.array([14]), np.eye(3), query_of(0)).outer >= 0).all()
+    paths = iteration.paths(query_of(None))
+    assert (paths.supports(np.array([14]), np.eye(3), query_of(0)).outer >= 0).all()
 
 
 @pytest.mark.parametrize("growth", [0.2, -2.5])

@@ -16,7 +16,8 @@ from symreach.algorithms.hybrid_zonotope.bands import Patch, cell_errors, even_s
 from symreach.algorithms.hybrid_zonotope.leaves.ranges import analyse
 from symreach.algorithms.hybrid_zonotope.meshes.curvature import estimate_curvature
 from symreach.algorithms.hybrid_zonotope.meshes.grids import adaptive_mesh, even_mesh
-from symreach.algorithms.hybrid_zonotope.translate import MeshOptions, Translator
+from symreach.algorithms.hybrid_zonotope.options import MeshOptions
+from symreach.algorithms.hybrid_zonotope.translate import Translator
 from symreach.arithmetic.interval import Interval, quietly
 
 

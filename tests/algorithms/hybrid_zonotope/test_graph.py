@@ -8,6 +8,8 @@ from oracles import holds, in_arb, milp_support, plain
 
 import symreach as sr
 
+pytestmark = pytest.mark.slow
+
 
 def true_points(formula, domain, count=60, seed=0, extra=()):
     points = np.vstack([random_points(np.random.default_rng(seed), domain.values(), count), *extra])

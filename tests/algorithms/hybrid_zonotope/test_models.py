@@ -26,6 +26,8 @@ from sympy.physics.mechanics import dynamicsymbols
 import symreach as sr
 from benchmarks import problems
 
+pytestmark = pytest.mark.slow
+
 
 def test_the_update_is_simultaneous():
     system, start = sr.System({x: x + y, y: y - x}), {x: (-1, 1), y: (-1, 1)}

@@ -9,6 +9,8 @@ from oracles import milp_support, plain
 import symreach as sr
 from benchmarks import by_hand
 
+pytestmark = pytest.mark.slow
+
 # max |x1| and max |x2| at steps 1 to 12, with 21 vertices and a band of 0.02.
 TABLE = np.array([
     [3.1516, 2.9635, 2.5763, 2.0086, 1.3604, 0.8502,

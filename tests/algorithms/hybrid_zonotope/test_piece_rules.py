@@ -13,7 +13,9 @@ import symreach as sr
 from symreach.algorithms.hybrid_zonotope.successors.general import General
 from symreach.algorithms.hybrid_zonotope.successors.planar import Planar, _merged
 from symreach.common.budget import Deadline
-from symreach.sets.convex import ConstrainedZonotope, Polygon
+from symreach.sets.convex import ConstrainedZonotope, Polytope
+
+pytestmark = pytest.mark.slow
 
 NEVER, STEPS = Deadline(None), 3
 FRAMES = [(1, 0), (2.0**-60, 3), (2.0**50, 2**20)]  # a scale, and an offset in units of it
@@ -63,11 +65,11 @@ def fronts(engine, iteration, budget):
 
 
 def in_a_polygon(front, point):
-    lower, upper = front.shapes.ranges(front.shapes.points)
+    lower, upper, margins = front.shapes.extent.lo, front.shapes.extent.hi, front.shapes.margins
     near = point.astype(float)
-    boxed = ((lower - 2 * front.margin <= near) & (near <= upper + 2 * front.margin)).all(axis=1)
+    boxed = ((lower - 2 * margins <= near) & (near <= upper + 2 * margins)).all(axis=1)
     corners = front.shapes.split()
-    return any(holds(exact(corners[k]), [point], front.margin[k]) for k in np.flatnonzero(boxed))
+    return any(holds(exact(corners[k]), [point], margins[k]) for k in np.flatnonzero(boxed))
 
 
 @pytest.mark.parametrize("frame", FRAMES)
@@ -90,12 +92,13 @@ def test_merged_polygons_hold_each_polygon_with_its_margin(frame, budget):
         Planar(iteration.pipeline, iteration.cells, iteration.state_inputs), iteration, 10_000
     )
     front = front.take(np.arange(min(len(front), 20)))
-    front.margin[:] = np.random.default_rng(0).uniform(0, 0.01, front.margin.shape) * frame[0]
+    margins = front.shapes.margins
+    margins[:] = np.random.default_rng(0).uniform(0, 0.01, margins.shape) * frame[0]
     merged = _merged(front, budget)
     assert len(merged) < len(front)
-    for corners, margin in zip(front.shapes.split(), front.margin, strict=True):
+    for corners, margin in zip(front.shapes.split(), margins, strict=True):
         widened = (exact(corners)[:, None] + signs(2) * exact(margin)).reshape(-1, 2)
-        pairs = zip(merged.shapes.split(), merged.margin, strict=True)
+        pairs = zip(merged.shapes.split(), merged.shapes.margins, strict=True)
         assert any(holds(exact(shape), widened, spare) for shape, spare in pairs)
 
 
@@ -166,6 +169,6 @@ def test_a_polygons_margin_goes_through_each_cut_and_map(seed, frame):
         np.full(2, 0.4 * scale),
     )
     for centre in (random.uniform(-0.6, 0.6, (6, 1, 2)) + offset) * scale:
-        front = engine.advance(engine.start([Polygon(centre, margin)], True), 100, False, NEVER)
+        front = engine.advance(engine.start([Polytope(centre, margin)], True), 100, False, NEVER)
         for point in exact(centre) + signs(2) * exact(margin):
             assert all(in_a_polygon(front, np.array(update(point, Fraction(n)))) for n in (-1, 1))

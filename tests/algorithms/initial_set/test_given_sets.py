@@ -9,7 +9,9 @@ import sympy as sp
 
 import symreach as sr
 from symreach.algorithms.falsification.replay.precise import Precise
-from symreach.algorithms.initial_set.roots import exact_start, initial_states, starting
+from symreach.algorithms.falsification.replay.start import exact_start
+from symreach.algorithms.initial_set.roots import starting
+from symreach.algorithms.simulation.simulate import Sampler
 from symreach.program.ranges import read_range
 
 x, y, m, u, p, t = sp.symbols("x y m u p t")
@@ -251,4 +253,4 @@ def test_an_irrational_value_is_not_lost():
 def test_a_start_from_conditions_is_pickled_and_sampled():
     problem, roots = pickle.loads(pickle.dumps(starting(STILL._problem, x**2 + y**2 <= 1)))
     assert (roots.states(np.array([0]), np.ones((2, 1))) ** 2).sum() <= 1
-    assert (initial_states(problem, roots).sample(5, seed=0) ** 2).sum(axis=1).max() <= 1.01
+    assert (Sampler(problem, roots, 0)(5)[0] ** 2).sum(axis=1).max() <= 1.01

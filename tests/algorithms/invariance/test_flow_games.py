@@ -9,8 +9,10 @@ from scipy.integrate import solve_ivp
 
 import symreach as sr
 from symreach.algorithms.invariance.cells import moves
-from symreach.algorithms.invariance.posing import game_of, read_region, sides_of, staying
+from symreach.algorithms.invariance.posing import over_domain
 from symreach.arithmetic.interval import Interval
+
+pytestmark = pytest.mark.slow
 
 x, v, u, w, p = sp.symbols("x v u w p", real=True)
 SQUARE = {x: (-1, 1), v: (-1, 1)}
@@ -60,12 +62,11 @@ def test_a_disturbance_may_switch_within_a_step(values):
     # Held at either value, w brings x to rest near 0.3. In time with the swing, it does more.
     system = exact({x: v, v: -4 * x - v + 1.2 * w}, 6, disturbances={w: values})
     problem, domain = system._asked(math.inf), {x: (-0.7, 0.7), v: (-3, 3)}
-    sides = sides_of(read_region(problem, domain, "The domain"))
-    game = game_of(problem, sides, staying(problem, sides))
+    *_, game = over_domain(problem, domain)
     tried = moves.winning(game, moves.choices(game, 2), 2, closed=True)
-    lanes = tried.lanes(Interval.of(np.zeros((1, 2))), closed=True)
-    inputs = lanes.start.extended(lanes.first, np.array([-1]))
-    found = game.transition.enclose(0, inputs, lanes.basis)[0].bounds[0]
+    cells = tried.trajectories(Interval.of(np.zeros((1, 2))), closed=True)
+    inputs = cells.start.extended(cells.first, np.array([-1]))
+    found = game.transition.enclose(0, inputs, cells.basis)[0].bounds[0]
     state, half = np.zeros((1, 2)), math.pi / math.sqrt(3.75)
     for push, length in ((-1, 6 - 3 * half), (1, half), (-1, half), (1, half)):
         state = follow(lambda x, v, a=push: (v, 1.2 * a - 4 * x - v), state, length)[..., -1].T

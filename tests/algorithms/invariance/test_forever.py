@@ -10,6 +10,8 @@ import sympy as sp
 
 import symreach as sr
 
+pytestmark = pytest.mark.slow
+
 x, y, u, w, p, h, t = sp.symbols("x y u w p h t")
 SMALL = {"memory_limit": 2**17}
 

@@ -13,7 +13,7 @@ import symreach as sr
 from symreach.algorithms.invariance.cells import intermediates
 
 x, y, u, w, p, m, t, o = sp.symbols("x y u w p m t o")
-pytestmark = pytest.mark.filterwarnings("ignore::symreach.LooseResultWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::symreach.LooseResultWarning")]
 LIMITS = {"rtol": 0.1, "memory_limit": 3e7}
 PLANE, CENTRE = {x: (-3, 3), y: (-6, 6)}, {x: (-0.3, 0.3), y: (-0.6, 0.6)}
 NOTCHES = {-0.5, -0.25, 0, 0.25, 0.5}

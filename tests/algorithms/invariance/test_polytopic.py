@@ -9,9 +9,9 @@ import sympy as sp
 from scipy.optimize import linprog
 
 import symreach as sr
-from symreach.algorithms.branch_and_bound.options import Limits
 from symreach.algorithms.invariance.polytopic import iteration as polytopic
 from symreach.algorithms.invariance.polytopic.posing import exact_answer
+from symreach.algorithms.limits import Limits
 from symreach.common.budget import Deadline
 from symreach.program.ranges import read_range
 

@@ -9,7 +9,11 @@ from examples import w, x
 
 import symreach as sr
 from benchmarks import switching
-from symreach.algorithms.branch_and_bound import options
+from symreach.algorithms.branch_and_bound import strategy
+from symreach.algorithms.branch_and_bound.methods.evolution import Evolution
+from symreach.algorithms.branch_and_bound.methods.merging import ClusterMerging
+from symreach.algorithms.branch_and_bound.options import SearchOptions
+from symreach.algorithms.branch_and_bound.strategy import Strategy
 
 m = sp.Symbol("m")
 
@@ -31,7 +35,9 @@ def test_a_thermostat_knows_that_it_is_tight_where_trajectories_graze_its_guards
 @pytest.mark.parametrize("make", switching.PROBLEMS)
 def test_one_merged_sweep_holds_the_trajectories_closely(make, monkeypatch):
     problem = replace(make(), steps=30)
-    monkeypatch.setattr(options, "DEFAULTS", options.Options(most_turns=1, methods=(), patience=0))
+    once = ClusterMerging(most_turns=1), Evolution(most_turns=1)
+    forced = Strategy(at_jumps=once, when_stalled=(), options=SearchOptions(patience=0))
+    monkeypatch.setattr(strategy, "GENERAL", forced)
     tube = problem.system().reach(problem.initial, problem.steps, memory_limit=40_000)
     paths, (lower, upper) = problem.simulate(*problem.draw(3000, seed=0)), tube.bounds()
     assert ((lower[:, None] - 1e-12 <= paths) & (paths <= upper[:, None] + 1e-12)).all()

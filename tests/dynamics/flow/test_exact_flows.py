@@ -7,6 +7,8 @@ from scipy.integrate import solve_ivp
 
 import symreach as sr
 
+pytestmark = pytest.mark.slow
+
 x, v, m, u, w, h, t = sp.symbols("x v m u w h t")
 REST, E = {x: (0, 0), v: (0, 0)}, np.e
 

@@ -9,9 +9,11 @@ from scipy.integrate import solve_ivp
 from scipy.signal import StateSpace
 
 import symreach as sr
-from symreach.dynamics.flow.building import Roles, rates_program
+from symreach.dynamics.flow.programs import Roles, rates_program
 from symreach.program.operations import Jump
 from symreach.program.schedule import Schedule
+
+pytestmark = pytest.mark.slow
 
 x, v, z, u, w, m, p, t, y = sp.symbols("x v z u w m p t y")
 
@@ -199,7 +201,7 @@ def test_kinks_and_jumps_of_held_values_are_accepted(term):
 )
 def test_only_pieces_that_meet_exactly_become_kinks(term, kinked):
     equations = exact({x: term, v: 0})._problem
-    program = rates_program(equations, Roles.of(equations, None))
+    program = rates_program(equations, Roles.of(equations))
     assert any(isinstance(node.operation, Jump) for node in program.nodes) != kinked
     points = np.random.default_rng(0).uniform(-3, 3, (2, 200))
     found = Schedule(program).evaluate(points).outputs[0]

@@ -8,14 +8,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import pytest
 import sympy as sp
+from posing import posed
 from scipy.integrate import solve_ivp
 
 import symreach as sr
-from symreach.algorithms.propagation.initial import InitialSet
 from symreach.arithmetic.interval import Interval, quietly
-from symreach.dynamics.flow.building import flow_problem
 from symreach.kernel.taylor import Basis, box_models
-from symreach.model.programs import monitors_of
+from symreach.model.monitors import monitors_of
+
+pytestmark = pytest.mark.slow
 
 x, v, p, w, t = sp.symbols("x v p w t")
 gudermann = sp.Function("gudermann")
@@ -71,13 +72,12 @@ def step_of(name):
         disturbances={w: case.disturbances},
         time=t,
     )
-    box = Interval(-np.ones(3), np.ones(3))
-    monitors = (), monitors_of(system._problem.states)
-    return flow_problem(system._problem, monitors, InitialSet.of_box(box, box), 10)[0]
+    monitors = monitors_of(system._problem.states)
+    return posed(system, {x: (-1, 1), v: (-1, 1)}, 10, throughout=monitors)
 
 
 def solver(case):
-    """From x, v, p and the instant to the states at the end, and those at the instant."""
+    """From x, v, p and the instant to x, v and p at the end, and x and v at the instant."""
     rates = sp.lambdify((t, [x, v], p, w), case.rates, [NUMERIC, "math"])
 
     def solve(point, switches, disturbances):
@@ -88,7 +88,7 @@ def solver(case):
             state = solve_ivp(rates, span, state, "DOP853", args=args, rtol=1e-12, atol=1e-13).y
             state = state[:, -1]
             seen = state if b == point[3] else seen
-        return np.r_[state, point[2:], seen]
+        return np.r_[state, point[2], seen]
 
     return solve
 
@@ -107,14 +107,16 @@ def test_solutions_lie_in_the_models_and_under_the_bounds(name, radius):
     models = box_models(centres - radii, centres + radii).padded(basis.width)
     signals = problem.signals.outer[:, None]
     signals = Interval(signals.lo.repeat(count, axis=1), signals.hi.repeat(count, axis=1))
-    found, tape = flow.enclose(STEP, models.extended(signals, np.full(len(signals.lo), -1)), basis)
+    order = np.r_[:3, 4 : 4 + len(signals.lo), 3]  # the instant is the last input
+    found, tape = flow.enclose(STEP, models.with_ranges(signals).rows(order), basis)
     assert not (tape.status.empty | tape.status.unbounded).any()
     assert np.median(found.bounds.radius) < 0.4
-    hint = flow.simulate(STEP, np.vstack([centres, signals.mid]))
-    directions = np.hstack([np.eye(6), -np.eye(6), rng.normal(size=(6, 20))])
+    hint = flow.simulate(STEP, np.vstack([centres, signals.mid])[order])
+    directions = np.hstack([np.eye(5), -np.eye(5), rng.normal(size=(5, 20))])
     for piece in range(count):
         own = np.full(directions.shape[1], piece)
-        bound = flow.pull_back(tape, directions, own, hint, own).without(signals[:, own])
+        bound = flow.pull_back(tape, directions, own, hint, own)
+        bound = bound._replace(weights=bound.weights[np.argsort(order)]).without(signals[:, own])
         along = directions.T @ found.coefficients[..., piece]
         spare = np.abs(along[:, basis.width :]).sum(axis=1)
         spare += np.abs(directions.T) @ found.remainder[:, piece]
@@ -141,27 +143,26 @@ def test_solutions_lie_in_the_models_and_under_the_bounds(name, radius):
 @quietly
 def test_float_runs_and_their_gradients_match_the_solver(name):
     case, problem, rng = CASES[name], step_of(name), np.random.default_rng(2)
-    flow, solve, direction = problem.transition, solver(case), rng.normal(size=6)
-    inputs = np.r_[0.1, 0.8, 0.3, 0.6, rng.uniform(-0.2, 0.4, len(problem.signals))]
-    rows = flow.disturbances[0].inputs if flow.disturbances else [4]
+    flow, solve, direction = problem.transition, solver(case), rng.normal(size=5)
+    inputs = np.r_[0.1, 0.8, 0.3, rng.uniform(-0.2, 0.4, len(problem.signals)), 0.6]
+    rows = flow.disturbances[0].inputs if flow.disturbances else [3]
 
     def true(inputs):
-        return solve(inputs[:4], np.arange(1, len(rows)) / len(rows), inputs[rows])
+        return solve(inputs[[0, 1, 2, -1]], np.arange(1, len(rows)) / len(rows), inputs[rows])
 
     trace = flow.simulate(STEP, inputs[:, None])
     assert trace.outputs[:, 0] == pytest.approx(true(inputs), abs=1e-5)
     gradient = flow.gradient(trace, direction[:, None], np.zeros(1, dtype=int))[:, 0]
-    for i in {0, 1, 2, 3, rows[0], rows[-1]}:
+    for i in {0, 1, 2, len(inputs) - 1, rows[0], rows[-1]}:
         move = 1e-4 * (np.arange(len(inputs)) == i)
         slope = direction @ (true(inputs + move) - true(inputs - move)) / 2e-4
         assert gradient[i] == pytest.approx(slope, abs=2e-3)
 
 
 @quietly
-def test_a_piece_that_leaves_a_domain_on_the_way_is_in_trouble():
+def test_a_piece_that_leaves_a_domain_on_the_way_may_be_undefined():
     system = sr.System.discretize({x: v, v: 2, p: sp.sqrt(x)}, 1, method="exact")
-    box, monitors = Interval(-np.ones(3), np.ones(3)), ((), None)
-    flow = flow_problem(system._problem, monitors, InitialSet.of_box(box, box), 3)[0].transition
+    flow = posed(system, dict.fromkeys((x, v, p), (-1, 1)), 3).transition
     starts = np.array([[0.2, 0.5], [-1, -1], [0, 0]])  # x falls by 1/4, and comes back
     tape = flow.enclose(0, box_models(starts, starts + 0.01), Basis(3, 0))[1]
     assert "sqrt(x)" in flow.requirement(0, tape.status.domain_violation[0])
@@ -171,8 +172,7 @@ def test_a_piece_that_leaves_a_domain_on_the_way_is_in_trouble():
 @quietly
 def test_no_bound_is_given_past_a_blow_up():
     system = sr.System.discretize({x: x**2}, 1, method="exact")
-    box, monitors = Interval(np.zeros(1), np.ones(1)), ((), None)
-    flow = flow_problem(system._problem, monitors, InitialSet.of_box(box, box), 3)[0].transition
+    flow = posed(system, {x: (0, 1)}, 3).transition
     start = Interval(np.array([[0.1]]), np.array([[1.01]]))  # x(1) = x / (1 - x)
     assert flow.enclose_boxes(0, start)[1].all()
 
@@ -180,9 +180,8 @@ def test_no_bound_is_given_past_a_blow_up():
 @quietly
 def test_a_stiff_linear_system_costs_one_substep():
     system = sr.System.discretize({x: -1e6 * (x - v), v: -v}, 1, method="exact")
-    box, monitors = Interval(np.ones(2), np.full(2, 2.0)), ((), None)
-    flow = flow_problem(system._problem, monitors, InitialSet.of_box(box, box), 3)[0].transition
-    found, tape = flow.enclose(0, box_models(box.lo[:, None], box.hi[:, None]), Basis(2, 0))
+    flow = posed(system, {x: (1, 2), v: (1, 2)}, 3).transition
+    found, tape = flow.enclose(0, box_models(np.ones((2, 1)), np.full((2, 1), 2.0)), Basis(2, 0))
     assert len(tape.details.substeps) == 1
     true = np.outer([1e6 / (1e6 - 1), 1], [1, 2]) / np.e
     assert np.hstack([found.bounds.lo, found.bounds.hi]) == pytest.approx(true, rel=1e-5)

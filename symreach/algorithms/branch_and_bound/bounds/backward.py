@@ -1,34 +1,21 @@
-"""Carries directions back through the steps: for bounds, gradients and branching scores alike."""
+"""Backward linear bounds through all the stages of a sweep."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from symreach.algorithms.branch_and_bound.bounds.regions import Regions
 from symreach.algorithms.propagation.problem import ReachProblem
+from symreach.algorithms.propagation.reverse import reverse_pass
 from symreach.arithmetic.rounding import ratio
 from symreach.common.arrays import Array
 from symreach.dynamics.protocol import StepTape, Trace
 from symreach.kernel.cut_boxes import CutBoxes
 from symreach.kernel.majorants import AffineBound
 from symreach.kernel.taylor import TaylorModels
-
-# From a step, the columns that have begun and their direction: their weights on the inputs.
-StepBack = Callable[[int, Array, Array], Array]
-
-
-def reverse_pass(problem: ReachProblem, steps: Array, directions: Array, back: StepBack) -> Array:
-    """The weights on the initial state. Each column begins at its own entry of `steps`."""
-    order, n = np.argsort(-steps, kind="stable"), problem.augmented
-    weights = directions[:, order]
-    for step in reversed(range(steps.max(initial=0))):
-        count = np.count_nonzero(steps > step)
-        weights[:n, :count] = back(step, order[:count], weights[:, :count])[:n]
-        weights[n:, :count] = 0.0
-    return weights[:n, np.argsort(order)]
 
 
 class Targets(NamedTuple):
@@ -67,26 +54,26 @@ class BackwardBounds(NamedTuple):
 def backward_bounds(
     problem: ReachProblem, swept: Swept, targets: Targets, hints: Sequence[Trace]
 ) -> BackwardBounds:
-    """Each target's step must be past the start, and within the horizon of its region."""
-    n, f, count = problem.augmented, problem.initial.factors, len(targets.regions)
+    """Each target's depth must be above 0, and within the horizon of its region."""
+    n, f, count = problem.dim, problem.initial.factors, len(targets.regions)
     objectives = problem.objectives(targets.objectives)
-    last, total, best = objectives.steps.max(), np.zeros(count), np.full(count, np.inf)
+    last, total, best = objectives.depths.max(), np.zeros(count), np.full(count, np.inf)
     adjoints, totals = np.zeros((last, n, count)), np.full((last, count), np.inf)
     slopes = np.zeros((problem.choices, count))
 
     def back(step: int, columns: Array, direction: Array) -> Array:
         tape, own = swept.tapes[step], targets.take(columns)
-        found = problem.transition.pull_back(tape, direction, own.regions, hints[step], own.guides)
+        found = problem.stage(step).pull_back(tape, direction, own.regions, hints[step], own.guides)
         inputs = tape.inputs[:, own.regions]
         bound = found.plus(total[columns]).without(inputs[n:])
         adjoints[step][:, columns] = bound.weights
         total[columns] = totals[step, columns] = bound.constant
         best[columns] = np.fmin(best[columns], bound.over(inputs[:n]))
-        on_signals = found.weights[n + problem.varying] * problem.signals.radii
-        slopes[problem.signal_slice(step), columns] = on_signals
+        on_choices = found.weights[n + problem.exogenous.varying] * problem.exogenous.radii
+        slopes[problem.choices_at(step)[:, None], columns] += on_choices
         return bound.weights
 
-    weights = reverse_pass(problem, objectives.steps, problem.directions(objectives), back)
+    weights = reverse_pass(problem, objectives.depths, problem.directions(objectives), back)
     at_start = AffineBound(weights, total).through(
         swept.start, f, lambda array: array.take(targets.regions, axis=-1)
     )

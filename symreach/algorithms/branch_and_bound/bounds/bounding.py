@@ -34,7 +34,7 @@ class Bounding:
 
     `polynomials` and `rest` are the outputs' Taylor models, as (steps + 1, outputs, ..., regions).
     `peaks` has, for each objective and region, the factors near which its bound is attained.
-    Only the first `taped` steps keep their tapes; for `useless`, see `Sweep`.
+    Only the first `taped` stages keep their tapes. For the last two arguments, see `Sweep`.
     """
 
     def __init__(
@@ -43,10 +43,12 @@ class Bounding:
         regions: Regions,
         order: int,
         taped: float = np.inf,
-        useless: Array | None = None,
+        error_limits: Array | None = None,
+        funnel: Funnel | None = None,
     ) -> None:
         self.problem, self.regions, self.order = problem, regions, order
-        self.sweep, self._taped = Sweep(problem, regions, order, useless=useless), taped
+        self.sweep = Sweep(problem, regions, order, error_limits=error_limits, funnel=funnel)
+        self._taped, self._funnel = taped, funnel
 
     @property
     def empty(self) -> Array:
@@ -55,45 +57,33 @@ class Bounding:
 
     @property
     def traceable(self) -> Array:
-        """For each region, the last step from which a backward pass can start."""
+        """For each region, the greatest depth from which a backward pass can start."""
         return np.minimum(self.sweep.horizon, len(self.swept.tapes))
 
-    def forward(self, funnel: Funnel | None = None, partial: bool = False) -> None:
-        """It ends at a funnel, which must have been proven. If `partial`, it also ends when the
-        budget does, and the later steps keep the bounds that they had."""
-        given, width, tapes, held = self.regions, self.problem.basis.width, [], 0
-        shape, taken = (self.problem.steps + 1, self.problem.outputs), np.zeros(len(given), bool)
+    def forward(self, partial: bool = False) -> None:
+        """If `partial`, it ends when the budget does, and later stages keep the bounds they had."""
+        problem = self.problem
+        given = self.regions
+        width = self.problem.basis.width
+        tapes = []
+        held = 0
+        shape = problem.steps + 1, problem.outputs
         spend(math.prod(shape) * (16 * (width + 3) * len(given) + BOUND_BYTES))
         self.polynomials = np.zeros((*shape, width, len(given)))
         self.rest, lower, upper = np.zeros((3, *shape, len(given)))
-        for step, (models, tape) in enumerate(self._steps(partial)):
-            rows = step, slice(len(models.remainder))
-            self.polynomials[rows], self.rest[rows] = (
-                models.coefficients[:, :width],
-                models.radius_past(width),
-            )
-            lower[rows], upper[rows] = models.bounds.lo, models.bounds.hi
+        for depth, (models, tape) in enumerate(self._steps(partial)):
+            at = problem.entries(depth - 1) if depth else np.s_[0, : problem.dim]
+            self.polynomials[at] = models.coefficients[:, :width]
+            self.rest[at] = models.radius_past(width)
+            lower[at], upper[at] = models.bounds.lo, models.bounds.hi
             if tape is None:
                 start = models
-            elif step <= self._taped and fits(2 * (held := held + tape.nbytes)):
+            elif depth <= self._taped and fits(2 * (held := held + tape.nbytes)):
                 tapes.append(tape)
-            if funnel and step == funnel.step:
-                taken = funnel.takes(models.bounds[: self.problem.augmented]) & (
-                    self.sweep.horizon >= step
-                )
-                self.sweep.end(step, ~taken)
-                self.sweep.end(step, taken, is_defined=True)
-            if (self.sweep.horizon < step + (funnel is not None and step == funnel.step)).all():
+            if (self.sweep.horizon < depth).all():
                 break
         self.swept = Swept(given, start, tapes, self.sweep.cuts.boxes())
         self._take_in(Interval(lower, upper))
-        if funnel and taken.any():
-            self.regions.lower[..., taken] = np.maximum(
-                self.regions.lower[..., taken], funnel.bounds.lo[..., None]
-            )
-            self.regions.upper[..., taken] = np.minimum(
-                self.regions.upper[..., taken], funnel.bounds.hi[..., None]
-            )
 
     def _steps(self, partial: bool) -> Iterator[StepResult]:
         done = -1
@@ -110,16 +100,20 @@ class Bounding:
         given, basis, (rows, outputs, count) = self.regions, self.problem.basis, self.rest.shape
         peaks = np.ones((rows, 2, outputs, basis.factors, count), dtype=np.float32)
         block = max(1, BLOCK_ENTRIES // max(1, self.polynomials[0].size))
-        for first in range(0, 1 + self.sweep.horizon.max(initial=0), block):
+        for first in range(0, min(rows, 1 + self.sweep.horizon.max(initial=0)), block):
             own = slice(first, first + block)
             ranges, *places = model_ranges(self.polynomials[own], self.rest[own], basis)
             peaks[own, 0], peaks[own, 1] = places
             bounds.lo[own] = np.fmax(bounds.lo[own], ranges.lo)
             bounds.hi[own] = np.fmin(bounds.hi[own], ranges.hi)
         self.peaks = peaks.reshape(2 * rows * outputs, basis.factors, count)
-        self.sound = np.arange(rows)[:, None, None] <= self.sweep.horizon
+        self.sound = self.problem.depths[..., None] <= self.sweep.horizon
         lower = np.where(self.sound, bounds.lo, given.lower)
         upper = np.where(self.sound, bounds.hi, given.upper)
+        if self._funnel:
+            later, taken = self._funnel.bounds[..., None], self.sweep.in_funnel
+            lower[..., taken] = np.maximum(lower[..., taken], later.lo)
+            upper[..., taken] = np.minimum(upper[..., taken], later.hi)
         box, domain_violation = self.sweep.contracted(), self.sweep.domain_violation
         lower[0, :, self.sweep.status.empty], upper[0, :, self.sweep.status.empty] = np.inf, -np.inf
         self.regions = replace(
@@ -136,17 +130,19 @@ class Bounding:
         if not (cuts := self.swept.cuts):
             return
         objectives, owners = np.nonzero(wanted & cuts.normals.any(axis=(1, 2)))
-        steps, signs, outputs = self.problem.objectives(objectives)
+        steps, signs, outputs, _ = self.problem.objectives(objectives)
         polynomials = self.polynomials[steps, outputs, :, owners] * signs[:, None]
         bounds, self.peaks[objectives, :, owners] = peak_within(
             polynomials, self.rest[steps, outputs, owners], self.problem.basis, cuts, owners
         )
-        self._tighten(objectives, owners, np.where(self.sound[steps, 0, owners], bounds, np.inf))
+        self._tighten(
+            objectives, owners, np.where(self.sound[steps, outputs, owners], bounds, np.inf)
+        )
 
     def can_go_back(self, objectives: Array) -> Array:
         """(objectives, regions)."""
-        steps = self.problem.objectives(objectives).steps[:, None]
-        return (steps > 0) & (steps <= self.traceable)
+        depths = self.problem.objectives(objectives).depths[:, None]
+        return (depths > 0) & (depths <= self.traceable)
 
     def backward(self, targets: Targets, hints: Sequence[Trace]) -> BackwardBounds:
         """For targets that `can_go_back`."""
@@ -172,7 +168,7 @@ class Bounding:
         return np.asarray((bounds - cutoffs) / (found.bound - cutoffs))
 
     def _tighten(self, objectives: Array, owners: Array, bounds: Array) -> None:
-        steps, signs, outputs = self.problem.objectives(objectives)
+        steps, signs, outputs, _ = self.problem.objectives(objectives)
         at = steps, outputs, owners
         np.fmin.at(self.regions.upper, at, np.where(signs > 0, bounds, np.inf))
         np.fmax.at(self.regions.lower, at, np.where(signs < 0, -bounds, -np.inf))

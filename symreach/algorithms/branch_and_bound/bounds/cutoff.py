@@ -32,7 +32,7 @@ from symreach.kernel.majorants import choices_past
 from symreach.kernel.taylor import TaylorModels
 
 MOST_PASSES = 12
-QUICK_PASSES = 2
+QUICK_PASSES = 2  # at a low order, which do not count as stalled
 CONCESSION = 0.2  # of its excess: how far a cutoff is raised when a pass stalls
 FIRST_ORDER = 6  # most bounds close at a low order; it doubles with each pass
 PROGRESS = 0.85  # a pass stalls if it leaves more than this of a bound's excess
@@ -52,7 +52,6 @@ class Caps:
     targets: Targets
     cutoffs: Array
     found: BackwardBounds
-    thorough: bool = False  # see `Cap`
 
     def take(self, chosen: Array) -> Caps:
         parts = self.targets.take(chosen), self.cutoffs[chosen], self.found.take(chosen)
@@ -62,42 +61,41 @@ class Caps:
         """In place of the chosen, caps of the same targets."""
         for name in ("low", "high", "lower", "upper"):
             getattr(self.regions, name)[..., chosen] = getattr(thinner.regions, name)
-        self.found.bound[chosen], self.found.linear[chosen] = (
-            thinner.found.bound,
-            thinner.found.linear,
-        )
+        self.found.bound[chosen] = thinner.found.bound
+        self.found.linear[chosen] = thinner.found.linear
         for name in ("adjoints", "totals", "slopes"):
             new = getattr(thinner.found, name)
             getattr(self.found, name)[: len(new), ..., chosen] = new
 
     def contracted(self, problem: ReachProblem) -> Regions:
-        on_signals = np.tile(2 * problem.signals.choice_error, (problem.steps, 1))
-        error = np.vstack([np.full((problem.initial.factors, 1), FACTOR_ERROR), on_signals])
+        on_signals, on_instant = np.split(
+            2 * problem.exogenous.choice_error, [len(problem.varying)]
+        )
+        on_start = np.full((problem.initial.factors, 1), FACTOR_ERROR)
+        error = np.vstack([on_start, on_instant, np.tile(on_signals, (problem.stages, 1))])
         box = choices_past(
             self.cutoffs, self.found.linear, self.found.slopes, self.regions.box, error
         )
         return replace(self.regions, low=box.lo, high=box.hi)
 
     def at(self, step: int, models: TaylorModels) -> Cap:
-        cap = Cap.of(models, self.found.adjoints[step], self.found.totals[step], self.cutoffs)
-        return cap._replace(thorough=self.thorough)
+        return Cap.of(models, self.found.adjoints[step], self.found.totals[step], self.cutoffs)
 
 
 def tighten(
     problem: ReachProblem, caps: Caps, effort: Effort, hints: Sequence[Trace], deadline: Deadline
 ) -> Array:
     """A bound for each target, never below its cutoff."""
-    bounds, steps = caps.found.bound.copy(), problem.objectives(caps.targets.objectives).steps
-    # A sweep runs to the last step of its targets, so those of like steps go together.
-    open_, caps = np.argsort(steps, kind="stable"), caps.take(np.arange(len(steps)))
+    bounds, depths = caps.found.bound.copy(), problem.objectives(caps.targets.objectives).depths
+    # A sweep runs as deep as its deepest target, so those of like depths go together.
+    open_, caps = np.argsort(depths, kind="stable"), caps.take(np.arange(len(depths)))
     for done in range(MOST_PASSES):
-        order, stay = min(effort.order, FIRST_ORDER << done), np.zeros(len(steps), dtype=bool)
+        order, stay = min(effort.order, FIRST_ORDER << done), np.zeros(len(depths), dtype=bool)
         size = effort.targets * (effort.order + FIRST_ORDER) // (order + FIRST_ORDER)
         for part in np.array_split(open_, -(-len(open_) // size)):
-            own = replace(caps.take(part), thorough=done >= QUICK_PASSES)
             try:
                 with enforced(deadline):
-                    thinner, found, whole = _one_pass(problem, own, order, hints)
+                    thinner, found, whole = _one_pass(problem, caps.take(part), order, hints)
             except OutOfBudgetError:  # each earlier pass has proven its bounds
                 return bounds
             excess, before = found - thinner.cutoffs, bounds[part] - thinner.cutoffs
@@ -117,10 +115,10 @@ def _one_pass(
     problem: ReachProblem, caps: Caps, order: int, hints: Sequence[Trace]
 ) -> tuple[Caps, Array, Array]:
     """Thinner caps, the bound within each, and which stayed bounded."""
-    regions, steps = caps.contracted(problem), problem.objectives(caps.targets.objectives).steps
-    sweep, tapes, n = Sweep(problem, regions, order, caps.at), [], problem.augmented
+    regions, depths = caps.contracted(problem), problem.objectives(caps.targets.objectives).depths
+    sweep, tapes, n = Sweep(problem, regions, order, caps.at), [], problem.dim
     held = 0
-    for models, tape in islice(sweep, steps.max() + 1):
+    for models, tape in islice(sweep, depths.max() + 1):
         if tape is None:
             start = models
         else:
@@ -130,6 +128,6 @@ def _one_pass(
         regions.lower[step, :n], regions.upper[step, :n] = tape.inputs.lo[:n], tape.inputs.hi[:n]
     targets = caps.targets._replace(regions=np.arange(len(regions)))
     found = backward_bounds(problem, Swept(regions, start, tapes), targets, hints)
-    bounds = np.where(sweep.horizon >= steps, found.bound, np.inf)
+    bounds = np.where(sweep.horizon >= depths, found.bound, np.inf)
     bounds[sweep.status.empty] = -np.inf
-    return Caps(regions, targets, caps.cutoffs, found), bounds, sweep.horizon == problem.steps
+    return Caps(regions, targets, caps.cutoffs, found), bounds, sweep.horizon == problem.stages

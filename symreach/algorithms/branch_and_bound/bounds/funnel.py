@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from symreach.algorithms.propagation.models import Propagation, StageInputs
 from symreach.algorithms.propagation.problem import ReachProblem
 from symreach.arithmetic.interval import Interval
 from symreach.common.arrays import Array
@@ -29,7 +30,7 @@ class Funnel(NamedTuple):
     bounds: Interval  # (steps + 1, outputs)
 
     def takes(self, boxes: Interval) -> Array:
-        """For boxes of carried values, as columns."""
+        """For boxes of augmented states, as columns."""
         inside = (self.mouth.lo <= boxes.lo.T) & (self.mouth.hi >= boxes.hi.T)
         return np.asarray(inside.all(axis=1))
 
@@ -38,29 +39,33 @@ def funnels(
     problem: ReachProblem, steps: Array, mouths: Interval, deadline: Deadline
 ) -> list[Funnel]:
     """Those that stay bounded. `mouths` are columns, and the problem's signals do not vary."""
-    n, count, signals = problem.augmented, len(steps), problem.signals.outer
-    start, basis = box_models(mouths.lo, mouths.hi), Basis(n, 0)
-    fixed = Interval(*(np.repeat(end[:, None], count, axis=1) for end in (signals.lo, signals.hi)))
+    n, count, start = problem.dim, len(steps), box_models(mouths.lo, mouths.hi)
+    basis, exogenous = Basis(n, 0), problem.exogenous.outer.repeated(count)
+
+    def inputs_of(step: int, models: TaylorModels) -> StageInputs:
+        columns = np.full(len(exogenous.lo), -1)
+        varying = problem.exogenous.varying
+        columns[varying] = models.coefficients.shape[1] + np.arange(len(varying))
+        return StageInputs(models.extended(exogenous, columns))
+
+    def reduction(step: int, models: TaylorModels) -> TaylorModels:
+        """One that has not begun waits in its mouth, and one that has failed in the last."""
+        waiting = start.take(np.where(failed, count - 1, np.arange(count)))
+        both = TaylorModels.join([absorbed(models, basis.width, ORDER * n), waiting])
+        return both.take(np.arange(count) + count * (failed | (steps >= step)))
+
     upper = np.full((problem.steps + 1, problem.outputs, count), np.inf)
-    lower, models, failed = -upper, start, np.zeros(count, dtype=bool)
-    for step in range(steps.min(), problem.steps):
+    lower, failed = -upper, np.zeros(count, dtype=bool)
+    stages = range(steps.min(), problem.stages)
+    for found in Propagation(problem.stage, start, basis, reduction).run(stages, inputs_of):
+        bounds = found.outputs.bounds
+        begun = steps <= found.tape.step
+        at = problem.entries(found.tape.step)
+        failed |= begun & ~(found.status.is_defined & (bounds.magnitude <= HUGE).all(axis=0))
         if deadline.passed or failed.all():
             return []
-        inputs = models.extended(fixed, np.full(len(fixed.lo), -1)) if len(fixed.lo) else models
-        outputs, tape = problem.transition.enclose(step, inputs, basis)
-        begun = steps <= step
-        failed |= begun & ~tape.status.is_defined
-        failed |= begun & ~(outputs.bounds.magnitude <= HUGE).all(axis=0)
-        lower[step + 1][:, begun], upper[step + 1][:, begun] = (
-            outputs.bounds.lo[:, begun],
-            outputs.bounds.hi[:, begun],
-        )
-        moved = absorbed(outputs.first(n), basis.width, ORDER * n)
-        # One that has not begun waits in its mouth, and one that has failed in the last.
-        waiting = start.take(np.where(failed, count - 1, np.arange(count)))
-        models = TaylorModels.join([moved, waiting]).take(
-            np.arange(count) + count * (failed | ~begun)
-        )
+        bounds = bounds.unbounded_where(~begun)
+        lower[at], upper[at] = bounds.lo, bounds.hi
     return [
         Funnel(int(steps[i]), mouths[:, i], Interval(lower[..., i], upper[..., i]))
         for i in np.flatnonzero(~failed)

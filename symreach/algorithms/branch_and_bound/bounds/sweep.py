@@ -1,4 +1,4 @@
-"""Carries a batch of regions through every step as Taylor models."""
+"""Carries a batch of regions through every stage as Taylor models."""
 
 from __future__ import annotations
 
@@ -7,41 +7,40 @@ from typing import NamedTuple
 
 import numpy as np
 
-from symreach.algorithms.branch_and_bound.bounds.regions import NARROWEST, Regions
-from symreach.algorithms.propagation.cases import modes_at
+from symreach.algorithms.branch_and_bound.bounds.funnel import Funnel
+from symreach.algorithms.branch_and_bound.bounds.regions import Regions
+from symreach.algorithms.propagation.cases import Enclosed, modes_at
+from symreach.algorithms.propagation.initial import NARROWEST
+from symreach.algorithms.propagation.models import Propagation, StageInputs
 from symreach.algorithms.propagation.problem import ReachProblem
+from symreach.algorithms.propagation.reduction import Periodic
 from symreach.arithmetic.interval import Interval
 from symreach.common.arrays import Array
 from symreach.dynamics.protocol import StepTape
-from symreach.kernel.absorption import absorbed
 from symreach.kernel.caps import Cap, within
 from symreach.kernel.factors import FactorCuts
 from symreach.kernel.guards import Guard
 from symreach.kernel.local import HUGE
 from symreach.kernel.status import Status
-from symreach.kernel.taylor import TaylorModels, affine_models, meet, reduce_order
+from symreach.kernel.taylor import TaylorModels, meet
 
-REMAINDER_STEPS = 6  # before remainders, which grow like intervals, become generators
-REMAINDER_GROWTH = 50  # times, after which they do so at once, over a long horizon
 FEW_STEPS = 100  # over which boxing the errors costs less than absorbing them
-USELESS = 1e4  # times its interval: a model so wide is replaced by the interval
 MOSTLY = 0.7  # of a model's radius
-SLIVER = 1e-6  # of a value: an interval narrower than this says nothing against its model
 
 
 class StepResult(NamedTuple):
-    """The outputs at one step, and the tape that led to them (None at the start)."""
+    """The outputs of one stage, and its tape; or the start, with None."""
 
     models: TaylorModels
     tape: StepTape | None
 
 
 class Sweep:
-    """Iterate over it for the steps. Its attributes are complete once that is done.
+    """Iterate over it for the start and the stages. Its attributes are complete once that is done.
 
-    `order` is the number of generators kept for each carried value. `cap` gives, from a step's
-    models, a cap of their factors to which the sweep keeps. A region ends where its models are
-    mostly error, and that passes `useless` in about half of the carried values.
+    `order` is the number of generators kept for each state and any instant. From a step's models,
+    `cap` gives a cap of their factors to which the sweep keeps. A region ends where its models are
+    mostly error, and that passes `error_limits` in half of the states. All end at a `funnel`.
     """
 
     def __init__(
@@ -50,70 +49,67 @@ class Sweep:
         regions: Regions,
         order: int,
         cap: Callable[[int, TaylorModels], Cap] | None = None,
-        useless: Array | None = None,
+        error_limits: Array | None = None,
+        funnel: Funnel | None = None,
     ) -> None:
-        self._useless = useless
-        self._problem, self._regions, self._order, self._cap = problem, regions, order, cap
+        self._problem, self._regions, self._order = problem, regions, order
+        self._cap, self._error_limits, self._funnel = cap, error_limits, funnel
         self.cuts = FactorCuts(problem.basis.factors, len(regions))
         self.status = Status(len(regions))
-        self.horizon = np.full(len(regions), problem.steps)  # past it, models mean nothing
+        self.horizon = np.full(len(regions), problem.stages)  # later stages mean nothing
+        self.in_funnel = np.zeros(len(regions), dtype=bool)  # so defined past the horizon
         self._violation_steps = np.full(len(regions), -1)
-        self._proven = np.zeros(len(regions), dtype=bool)  # to be defined past the horizon
         self._case_steps = set(np.unique(regions.cases[:, 0]).tolist())
 
     def __iter__(self) -> Iterator[StepResult]:
-        problem, n = self._problem, self._problem.augmented
-        models, fixed = self._start(), problem.basis.width
-        yield StepResult(models, None)
-        keep, since = self._order * n, 0
-        boxes = problem.tracks_signals and problem.steps <= FEW_STEPS
-        for step in range(problem.steps):
-            outputs, tape = self._step(step, models)
-            yield StepResult(outputs, tape)
-            models, since = outputs.first(n), since + 1
-            remainder = models.remainder.sum(axis=0)
-            if since == 1:
-                most = REMAINDER_GROWTH * remainder
-            due = since >= REMAINDER_STEPS or (not boxes and (remainder > most).any())
-            if due or models.coefficients.shape[1] > fixed + 2 * keep + n:
-                models, since = (reduce_order if boxes else absorbed)(models, fixed, keep), 0
+        problem, n, funnel = self._problem, self._problem.dim, self._funnel
+        absorbs = not problem.tracks_signals or problem.steps > FEW_STEPS
+        keep = self._order * (n + problem.has_instant)
+        reduction = Periodic(problem.basis.width, keep, absorbs)
+        propagation = Propagation(problem.stage, self._start(), problem.basis, reduction)
+        yield StepResult(propagation.models, None)
+        steps = range(funnel.step if funnel else problem.stages)
+        for step, found in enumerate(propagation.run(steps, self._inputs)):
+            outputs = self._taken_in(step, found)
+            propagation.models = outputs.first(n)
+            yield StepResult(outputs, found.tape)
+        if funnel:
+            self.in_funnel = funnel.takes(propagation.models.bounds) & (self.horizon >= funnel.step)
+            self.end(funnel.step, np.ones(len(self._regions), dtype=bool))
 
     def _start(self) -> TaylorModels:
         initial, roots = self._problem.initial, self._regions.roots
-        box, outer = self._regions.box[: initial.factors], initial.outer[roots]
-        for normals, offsets in zip(
-            initial.normals[roots].transpose(1, 2, 0), initial.offsets[roots].T, strict=True
-        ):
-            self.cuts.add_on_choices(normals, offsets, box)
+        box = self._regions.box[: initial.factors]
+        initial.add_cuts(self.cuts, roots, box)
         self.status.exclude(self.cuts.empty)
-        centres, generators = initial.centres[roots].T, initial.generators[roots].transpose(1, 2, 0)
-        bounds = Interval(outer.lo.T, outer.hi.T)
-        return affine_models(centres, generators, box, bounds, self._problem.basis.width)
+        return initial.models(roots, box, self._problem.basis.width)
 
-    def _step(self, step: int, models: TaylorModels) -> tuple[TaylorModels, StepTape]:
-        problem, status = self._problem, self.status
+    def _inputs(self, step: int, models: TaylorModels) -> StageInputs:
         if self._cap:
             models, empty = within(models, self._cap(step, models))
-            status.exclude(empty)
+            self.status.exclude(empty)
         modes = modes_at(self._regions.cases, step) if step in self._case_steps else None
-        inputs = self._with_signals(step, models)
-        outputs, tape = problem.transition.enclose(step, inputs, problem.basis, modes)
-        status.follow(tape.status)
+        return StageInputs(self._with_exogenous(step, models), modes)
+
+    def _taken_in(self, step: int, found: Enclosed) -> TaylorModels:
+        stage, status = self._problem.stage(step), self.status
+        status.follow(found.status)
         self._violation_steps[(status.domain_violation >= 0) & (self._violation_steps < 0)] = step
-        if self._useless is not None:
-            self._give_up(step, outputs.first(problem.augmented), self._useless)
-        for guard in problem.transition.guards(tape) if modes else ():
+        if self._error_limits is not None and stage.layout.states:
+            states = found.outputs.first(stage.layout.states)
+            self.end(step, self._error_dominates(states, self._error_limits))
+        is_cut = step in self._case_steps or stage.layout.has_constraints
+        for guard in stage.guards(found.tape) if is_cut else ():
             self._cut_at(guard)
-        return self._within_known(step, outputs), tape
+        return self._within_known(step, found.outputs)
 
-    def _give_up(self, step: int, models: TaylorModels, useless: Array) -> None:
+    def _error_dominates(self, models: TaylorModels, limits: Array) -> Array:
         errors = models.radius_past(self._problem.basis.width)
-        lost = (errors > useless[:, None]) & (errors > MOSTLY * models.radius_past(1))
-        self.end(step, lost.sum(axis=0) > max(0, 0.5 * np.isfinite(useless).sum() - 1))
+        lost = (errors > limits[:, None]) & (errors > MOSTLY * models.radius_past(1))
+        return np.asarray(lost.sum(axis=0) >= max(1, 0.5 * np.isfinite(limits).sum()))
 
-    def end(self, step: int, regions: Array | np.bool_, is_defined: bool = False) -> None:
-        """From this step on, nothing is found of these; unless it is that they stay defined."""
-        self._proven |= regions & is_defined
+    def end(self, step: int, regions: Array | np.bool_) -> None:
+        """From this step on, nothing is found of these."""
         self.status.lose(regions)
         self.horizon[self.status.unbounded & (self.horizon > step)] = step
 
@@ -122,21 +118,23 @@ class Sweep:
         """As in `Regions`. Past a region's horizon, it is as it was known before."""
         steps, nodes = self._regions.domain_violation
         before = np.stack([np.where(steps < 0, -1, np.maximum(steps, self.horizon)), nodes])
-        unknown = (self.horizon < self._problem.steps) & ~self._proven & (self._violation_steps < 0)
+        unknown = (
+            (self.horizon < self._problem.stages) & ~self.in_funnel & (self._violation_steps < 0)
+        )
         return np.where(
             unknown, before, np.stack([self._violation_steps, self.status.domain_violation])
         )
 
-    def _with_signals(self, step: int, models: TaylorModels) -> TaylorModels:
-        problem, signals = self._problem, self._problem.signals
-        if not len(signals):
+    def _with_exogenous(self, step: int, models: TaylorModels) -> TaylorModels:
+        """A tracked choice has its own column. Any other gets a new one."""
+        problem, exogenous = self._problem, self._problem.exogenous
+        if not exogenous:
             return models
-        own, columns = problem.signal_slice(step), np.full(len(signals), -1)
-        first = 1 + own.start if problem.tracks_signals else models.coefficients.shape[1]
-        columns[signals.varying] = first + np.arange(len(signals.varying))
-        return models.extended(
-            signals.ranges(self._regions.low[own], self._regions.high[own]), columns
-        )
+        own, columns = problem.choices_at(step), np.full(len(exogenous), -1)
+        fresh = models.coefficients.shape[1] + np.arange(len(own))
+        columns[exogenous.varying] = np.where(own < problem.basis.factors, 1 + own, fresh)
+        ranges = exogenous.ranges(self._regions.low[own], self._regions.high[own])
+        return models.extended(ranges, columns)
 
     def _cut_at(self, guard: Guard) -> None:
         """A trajectory that is undefined before a guard takes neither case, and must not be cut."""
@@ -151,19 +149,15 @@ class Sweep:
         self.status.exclude(self.cuts.empty)
 
     def _within_known(self, step: int, outputs: TaylorModels) -> TaylorModels:
-        """Meet the bounds known before; put a plain box where a model has grown useless."""
+        """Meet the bounds known before, and blank the regions that have no numbers left."""
         coefficients, remainder, _ = outputs
-        bounds = meet(outputs.bounds, self._regions.bounds[step + 1])
+        bounds = meet(outputs.bounds, self._regions.bounds[self._problem.entries(step)])
         lo, hi = bounds.lo, bounds.hi
         self.status.exclude((lo > hi).any(axis=0))
         self.end(step, ~((lo >= -HUGE) & (hi <= HUGE)).all(axis=0))
         if (gone := ~self.status.has_numbers).any():
             lo[:, gone] = hi[:, gone] = remainder[:, gone] = coefficients[:, :, gone] = 0.0
-        models = TaylorModels(coefficients, remainder, bounds)
-        if step % 2:
-            useless = ~(models.radius_past(1) <= USELESS * (hi - lo) + SLIVER * bounds.magnitude)
-            return models.boxed_where(useless) if useless.any() else models
-        return models
+        return TaylorModels(coefficients, remainder, bounds)
 
     def contracted(self) -> Interval:
         """The regions' boxes, without the parts that their cuts rule out."""

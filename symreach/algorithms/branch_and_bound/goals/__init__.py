@@ -1,1 +1,1 @@
-"""x"""
+"""What a search is after: a tolerance, or a specification."""

@@ -4,11 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from symreach.algorithms.falsification.trajectories import take_step
+from symreach.algorithms.falsification.trajectories import traces_of
 from symreach.algorithms.propagation.problem import ReachProblem
 from symreach.common.arrays import Array
 from symreach.common.budget import OutOfBudgetError
-from symreach.dynamics.flow.step import Flow
 from symreach.errors import DomainError
 
 
@@ -16,16 +15,13 @@ def influence(problem: ReachProblem) -> Array | None:
     """About how much each output reads of each other value in one step; last, of the signals."""
     if not problem.steps:
         return None
-    step, n, corner = problem.transition, problem.augmented, np.ones((problem.choices, 1))
-    start = problem.initial.states(np.zeros(1, dtype=int), corner[: problem.initial.factors])
+    step, n, corner = problem.transition, problem.dim, np.ones((problem.choices, 1))
     try:
-        trace = take_step(problem, 0, start, corner[problem.signal_slice(0)])
+        (trace,) = traces_of(problem, np.zeros(1, dtype=int), corner, 1)
         slopes = step.gradient(trace, np.eye(problem.outputs), np.zeros(problem.outputs, int))
     except (DomainError, OutOfBudgetError):  # the search meets either again
         return None
-    slopes = np.abs(np.nan_to_num(slopes[: len(trace.inputs)].T, posinf=0.0, neginf=0.0))
-    if isinstance(step, Flow):
-        moving = np.s_[: step.moving, : step.moving]
-        slopes[moving] = np.maximum(slopes[moving], step.field.swing[moving])
+    slopes = np.nan_to_num(slopes[: n + len(problem.signals)].T, posinf=0.0, neginf=0.0)
+    slopes = step.gains_within(np.abs(slopes))
     slopes[range(n), range(n)] = 0.0
     return np.column_stack([slopes[:, :n], slopes[:, n:] @ problem.signals.outer.magnitude])

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
 
 from symreach.algorithms.falsification.extremes import Extremes
 from symreach.algorithms.falsification.trajectories import Batch
-from symreach.algorithms.propagation.problem import ReachProblem
+from symreach.algorithms.propagation.problem import Objectives, ReachProblem
 from symreach.arithmetic.interval import Interval
 from symreach.common.arrays import Array
 from symreach.common.budget import Deadline
@@ -19,7 +19,11 @@ class Goal(ABC):
     """Immutable, so that a task can take a copy. Bounds are (steps + 1, outputs, regions)."""
 
     attained: Extremes
-    wants_all: ClassVar[bool] = True  # whether every bound is of use, and not only a proof
+
+    @property
+    def wants_all(self) -> bool:
+        """Whether each bound is of use by itself, and not only as part of a proof."""
+        return True
 
     @property
     def least(self) -> Array:
@@ -67,6 +71,11 @@ class Goal(ABC):
     def stray(self) -> Array | None:
         """(steps + 1, outputs): how far a piece may stray from the true set, if that matters."""
         return None
+
+    def starts(self, paths: Array, objectives: Objectives) -> Array:
+        """For each objective, the trajectory from which to ascend."""
+        values = paths[objectives.steps, objectives.outputs] * objectives.signs[:, None]
+        return np.asarray(values.argmax(axis=1))
 
     def aim(self, paths: Array, objectives: Array) -> tuple[Array, Array]:
         """The merit of each trajectory for its objective, and the objective to push it along."""

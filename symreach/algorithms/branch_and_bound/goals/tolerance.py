@@ -17,8 +17,6 @@ from symreach.algorithms.propagation.problem import ReachProblem
 from symreach.arithmetic.interval import Interval
 from symreach.common.arrays import Array
 from symreach.common.budget import Deadline
-from symreach.dynamics.flow.integrator import FLOORS
-from symreach.dynamics.flow.step import Flow
 from symreach.kernel.local import HUGE
 
 SHAPE = 4  # times the tolerance on the bounds: how far a piece may stray from the true set
@@ -36,11 +34,7 @@ class Tolerances(NamedTuple):
     slopes: Array | None = None  # see `influence`
 
     def fitted_to(self, problem: ReachProblem) -> Tolerances:
-        step, noise = problem.transition, np.zeros(problem.outputs)
-        if isinstance(step, Flow):
-            floors = np.broadcast_to(step.accuracy.floor, (step.field.dim, 1))[: step.moving, 0]
-            noise[: step.moving] = NOISE * floors * problem.steps
-            noise[problem.augmented :] = NOISE * floors.min() * problem.steps
+        noise = NOISE * problem.transition.error_floors * problem.stages
         return self._replace(noise=noise, slopes=influence(problem))
 
 
@@ -48,26 +42,26 @@ class Tolerances(NamedTuple):
 class ToleranceGoal(Goal):
     """Bounds within atol + rtol · width of what trajectories attain."""
 
-    accuracy: Tolerances
+    tolerances: Tolerances
     attained: Extremes
     slack: Array  # (steps + 1, 2, outputs): from the proven bounds to what is attained
     is_proven: bool = False  # whether what is attained has been enclosed, and shows no rounding
     known: Array | None = None  # the values that superposition has proven, which need no witness
 
     @staticmethod
-    def of(accuracy: Tolerances, attained: Extremes) -> ToleranceGoal:
-        return ToleranceGoal(accuracy, attained, np.full_like(attained.values, np.inf))
+    def of(tolerances: Tolerances, attained: Extremes) -> ToleranceGoal:
+        return ToleranceGoal(tolerances, attained, np.full_like(attained.values, np.inf))
 
     @cached_property
     def allowed(self) -> Array:
-        rtol, atol = self.accuracy.rtol, self.accuracy.atol
+        rtol, atol = self.tolerances.rtol, self.tolerances.atol
         widths = np.maximum(self.greatest - self.least, 0.0)
         size = np.maximum(np.maximum(-self.least, self.greatest), 0.0).max(axis=0)
         # By default a state need not be known better than to a hundredth of rtol of its widest.
-        default = 0.01 * rtol * widths.max(axis=0) + (RESOLUTION + self.accuracy.noise) * size
-        if (slopes := self.accuracy.slopes) is not None:
+        default = 0.01 * rtol * widths.max(axis=0) + (RESOLUTION + self.tolerances.noise) * size
+        if (slopes := self.tolerances.slopes) is not None:
             # One that has no width may be a difference, whose errors are those of its terms.
-            floors = (RESOLUTION / 1000 + self.accuracy.noise) * size
+            floors = (RESOLUTION / 1000 + self.tolerances.noise) * size
             blur = (
                 slopes[:, :-1] @ floors[: slopes.shape[1] - 1] + RESOLUTION / 1000 * slopes[:, -1]
             )
@@ -76,21 +70,18 @@ class ToleranceGoal(Goal):
         return np.where(np.isnan(atol), default, given) + 1 / HUGE + rtol * widths
 
     def coarsened(self, problem: ReachProblem) -> ReachProblem:
-        """For enclosing single trajectories: a flow may err as much as the tolerance can spare."""
-        if not isinstance(step := problem.transition, Flow):
-            return problem
-        sizes = np.maximum(-self.least, self.greatest).max(axis=0)
-        so_far = np.arange(problem.steps + 1)[:, None] * sizes
+        """For enclosing single trajectories: a step may err as much as the tolerance can spare."""
+        so_far = problem.depths * np.maximum(-self.least, self.greatest).max(axis=0)
         spare = SPARED * np.min(self.allowed / so_far, initial=np.inf, where=so_far > 0)
-        floor = np.maximum(step.accuracy.floor, min(spare, FLOORS[1]))
-        return replace(
-            problem, transition=replace(step, accuracy=step.accuracy._replace(floor=floor))
-        )
+        dynamics = replace(problem.dynamics, step=problem.transition.coarsened(spare))
+        return replace(problem, dynamics=dynamics)
 
     @property
     def stray(self) -> Array:
         return np.where(
-            np.arange(len(self.accuracy.names)) < self.accuracy.states, SHAPE * self.allowed, np.inf
+            np.arange(len(self.tolerances.names)) < self.tolerances.states,
+            SHAPE * self.allowed,
+            np.inf,
         )
 
     @cached_property
@@ -112,8 +103,10 @@ class ToleranceGoal(Goal):
         return ratio.reshape(-1, count) if count else np.zeros((share.size, 0))
 
     def seeing(self, batch: Batch) -> ToleranceGoal:
-        if (beyond := ~(np.abs(batch.paths) <= HUGE).all(axis=(1, 2))).any():  # in what is watched
-            raise too_large(int(beyond.argmax()) - 1)
+        if (
+            beyond := ~(np.abs(batch.paths) <= HUGE).all(axis=(1, 2))
+        ).any():  # in what is monitored
+            raise too_large(int(beyond.argmax()))
         return replace(self, attained=self.attained.joined(batch.extremes))
 
     def foreseeing(self, problem: ReachProblem, deadline: Deadline) -> ToleranceGoal:

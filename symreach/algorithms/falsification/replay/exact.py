@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from symreach.algorithms.branch_and_bound.verify import Failure
+from symreach.algorithms.falsification.replay.failure import Failure
 from symreach.algorithms.falsification.replay.precise import (
     Number,
     Precise,
@@ -20,7 +20,7 @@ from symreach.algorithms.falsification.replay.precise import (
     is_sharp,
     to_float,
 )
-from symreach.algorithms.initial_set.roots import exact_start
+from symreach.algorithms.falsification.replay.start import exact_start
 from symreach.common.arrays import Array
 from symreach.model.expressions import Expr
 from symreach.model.problem import Problem
@@ -42,7 +42,7 @@ class _Run(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Replay:
+class ExactReplay:
     problem: Problem
     fails_around: Callable[[Array, Array, Array], bool]  # from every start within the error
 

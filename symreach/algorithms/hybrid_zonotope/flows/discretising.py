@@ -16,8 +16,9 @@ from symreach.algorithms.hybrid_zonotope.meshes.budget import LEAST_WIDTH
 from symreach.algorithms.hybrid_zonotope.translate import DEFAULT_SHARE
 from symreach.arithmetic.interval import Interval, quietly
 from symreach.common.arrays import Array
-from symreach.dynamics.flow.building import Roles, flow_of, rates_program
+from symreach.dynamics.flow.building import flow_of
 from symreach.dynamics.flow.field import VectorField
+from symreach.dynamics.flow.programs import Roles, rates_program
 from symreach.dynamics.flow.step import Flow
 from symreach.errors import DomainError, ModelError
 from symreach.model.expressions import Expr, as_tree, auxiliary, number
@@ -73,7 +74,7 @@ class _Plant:
             time=None,
         )
         self.spans = boxes(self.problem.disturbances.values())[0]
-        program = rates_program(self.problem, Roles.of(self.problem, None))
+        program = rates_program(self.problem, Roles.of(self.problem))
         self.field = VectorField(program, len(self.varying), ())
         self._flows: dict[int, Flow] = {}
 
@@ -85,7 +86,7 @@ class _Plant:
         span = as_tree(own.dt / parts) if own.has_dt else length
         gains = {auxiliary(f"the mean of {w.name}"): w / span for w in self.varying if means}
         own = replace(own, rates=own.rates | gains, length=length, dt=own.dt / parts)
-        return flow_of(own, ((), None), -1, [])[0]
+        return flow_of(own)
 
     def defect(self, formula: Surrogate) -> Defect:
         parts = formula.substeps if self.varying else 1

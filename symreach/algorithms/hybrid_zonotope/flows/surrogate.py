@@ -15,11 +15,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from symreach.algorithms.propagation.models import Propagation, StageInputs
+from symreach.algorithms.propagation.reduction import unreduced
 from symreach.arithmetic.interval import Interval, quietly
 from symreach.common.arrays import Array
 from symreach.dynamics.flow.field import VectorField
-from symreach.dynamics.flow.integrator import StepAccuracy
 from symreach.dynamics.flow.step import Flow
+from symreach.dynamics.flow.step_size import StepAccuracy
 from symreach.dynamics.map import Map
 from symreach.kernel.flow import Linear
 from symreach.kernel.local import HUGE
@@ -73,7 +75,7 @@ class Surrogate:
         def g(states: Forms) -> Forms:
             return builder.graft(program, states + others)[len(x) :]
 
-        program, h = self.field.terms(1).schedules[0].program, 1 / self.substeps
+        program, h = self.field.terms(1).schedule.program, 1 / self.substeps
         E, *gains = self.field.over(h).mid
         start = g(x)
         if self.order < 4:
@@ -100,7 +102,7 @@ class Surrogate:
         count = len(self.field.rates.inputs) + self.field.disturbances * (self.substeps - 1)
         builder = Builder([f"input {i}" for i in range(count)])
         outputs = self.build(builder, list(map(Affine.variable, range(count))))
-        return Map((Schedule(builder.finish(outputs)),), -1)
+        return Map(Schedule(builder.finish(outputs)))
 
 
 class Defects(NamedTuple):
@@ -166,24 +168,18 @@ class Defect:
         self, flow: Flow, start: TaylorModels, basis: Basis
     ) -> tuple[TaylorModels, TaylorModels, Array]:
         """The last states, the formula's inputs, and the boxes of which nothing is known."""
-        n, disturbances, count = (
-            self.formula.field.dim,
-            len(self.spans.lo),
-            start.remainder.shape[1],
-        )
-        states, held, inputs = start.first(n), start.rows(slice(n, None)), start
-        lost, nowhere = np.zeros(count, dtype=bool), np.full(disturbances, -1)
-        spans = Interval(*(np.tile(end[:, None], count) for end in (self.spans.lo, self.spans.hi)))
-        for _ in range(self.parts):
-            if disturbances:
-                states = states.extended(Interval.of(np.zeros((disturbances, count))), nowhere)
-            given = states.above(held)
-            found, tape = flow.enclose(
-                0, given.extended(spans, nowhere) if disturbances else given, basis
-            )
-            lost |= ~tape.status.is_defined
-            states, inputs = found.first(n), inputs.above(found.rows(slice(n, n + disturbances)))
-        return states, inputs, lost
+        n, means, count = self.formula.field.dim, len(self.spans.lo), start.remainder.shape[1]
+        held, inputs, lost = start.rows(slice(n, None)), start, np.zeros(count, dtype=bool)
+
+        def inputs_of(part: int, models: TaylorModels) -> StageInputs:
+            states = models.first(n).with_ranges(Interval.of(np.zeros((means, count))))
+            return StageInputs(states.above(held).with_ranges(self.spans.repeated(count)))
+
+        propagation = Propagation(lambda _: flow, start, basis, unreduced)
+        for found in propagation.run(range(self.parts), inputs_of):
+            lost |= ~found.status.is_defined
+            inputs = inputs.above(found.outputs.rows(slice(n, n + means)))
+        return propagation.models.first(n), inputs, lost
 
     def bound(
         self, domain: Interval, allowed: Array, misses: Callable[[Interval], Array]
@@ -213,12 +209,9 @@ def _halved(boxes: Interval, scores: Array, sizes: Array) -> Interval:
     while True:
         widths = boxes.radius / sizes
         merit = scores + WIDTH_SHARE * widths / np.maximum(widths.max(axis=0), 1 / HUGE)
-        at = merit.argmax(axis=0), np.arange(merit.shape[1])
-        below, above, scores = boxes.hi.copy(), boxes.lo.copy(), scores.copy()
-        below[at] = above[at] = boxes.mid[at]
-        scores[at] /= 4
-        boxes = Interval(np.hstack([boxes.lo, above]), np.hstack([below, boxes.hi]))
-        scores = np.tile(scores, 2)
+        axes, scores = merit.argmax(axis=0), scores.copy()
+        scores[axes, np.arange(len(axes))] /= 4
+        boxes, scores = boxes.halved(axes), np.tile(scores, 2)
         if 2 * scores.shape[1] > FIRST_BOXES:
             return boxes
 

@@ -1,1 +1,1 @@
-"""x"""
+"""Splits a program into linear parts and leaves of one or two arguments."""

@@ -143,11 +143,9 @@ def _triangles(
         corners = _triangulate(points)
         if len(corners) > limit:
             raise TooFineError(reached)
-        keys, cells, values = (
-            list(map(tuple, corners.tolist())),
-            points[corners],
-            patch.at(points).mid[corners],
-        )
+        keys = list(map(tuple, corners.tolist()))
+        cells = points[corners]
+        values = patch.at(points).mid[corners]
         fresh = [i for i, key in enumerate(keys) if key not in known]
         if not np.isfinite(values).all():
             raise TooFineError(np.inf)

@@ -74,15 +74,11 @@ class _Piece:
         remainder: Array,
     ) -> _Piece:
         """leaves = centres + slopes @ args ± radii. Each variable owns a column at the end."""
-        centre, generators, remainders = (
-            self.variables.centre.copy(),
-            self.variables.generators.copy(),
-            self.remainder.copy(),
-        )
-        centre[leaves], generators[leaves] = (
-            centres + slopes @ args.centre,
-            slopes @ args.generators,
-        )
+        centre = self.variables.centre.copy()
+        generators = self.variables.generators.copy()
+        remainders = self.remainder.copy()
+        centre[leaves] = centres + slopes @ args.centre
+        generators[leaves] = slopes @ args.generators
         own = np.arange(leaves.start, leaves.stop)
         generators[own, own - len(centre)] = radii
         remainders[leaves] = remainder + map_rounding(
@@ -140,14 +136,10 @@ class General(Engine):
     def _enter(self, piece: ConstrainedZonotope) -> _Piece:
         size, width = self.pipeline.size, piece.generators.shape[1]
         centre, generators = np.zeros(size), np.zeros((size, width + size))
-        centre[self.state_inputs], generators[self.state_inputs, :width] = (
-            piece.centre,
-            piece.generators,
-        )
-        centre[self.signals], generators[self.signals, width + self.signals] = (
-            self.signal_box.mid,
-            self.signal_box.radius,
-        )
+        centre[self.state_inputs] = piece.centre
+        generators[self.state_inputs, :width] = piece.generators
+        centre[self.signals] = self.signal_box.mid
+        generators[self.signals, width + self.signals] = self.signal_box.radius
         rows = np.hstack([piece.rows, np.zeros((len(piece.rows), size))])
         return _Piece(
             ConstrainedZonotope(centre, generators, rows, piece.low, piece.high), np.zeros(size)
@@ -179,10 +171,8 @@ def _cells_met(
         ends = np.array([optimum.bound for optimum in args.extremes(axis_directions(dim))])
         if (ends == -np.inf).any():
             return met[:0], low, high
-        low, high = (
-            np.maximum(low, -ends[dim:] - remainder),
-            np.minimum(high, ends[:dim] + remainder),
-        )
+        low = np.maximum(low, -ends[dim:] - remainder)
+        high = np.minimum(high, ends[:dim] + remainder)
         met = cells.meeting(low[None], high[None])[1]
     return met, low, high
 

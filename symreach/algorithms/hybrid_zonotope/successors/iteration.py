@@ -6,7 +6,6 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -14,19 +13,15 @@ from symreach.algorithms.hybrid_zonotope.lift import lift
 from symreach.algorithms.hybrid_zonotope.successors.engine import Engine, Front
 from symreach.algorithms.hybrid_zonotope.successors.general import General
 from symreach.algorithms.hybrid_zonotope.successors.planar import Planar
-from symreach.algorithms.hybrid_zonotope.successors.supports import Search, Supports
-from symreach.algorithms.hybrid_zonotope.successors.unrolled import Unrolled
+from symreach.algorithms.hybrid_zonotope.successors.supports import Paths
 from symreach.common.arrays import Array
 from symreach.common.budget import Deadline
+from symreach.common.pickling import PickledByFields
 from symreach.dynamics.compiled.cells import Cells, cells_of
 from symreach.dynamics.compiled.pipeline import Pipeline
 from symreach.sets import matrices
-from symreach.sets.convex import ConstrainedZonotope
-from symreach.sets.lazy import LazySet, PieceLimitError, Query, in_pieces, out_of_time, too_many
+from symreach.sets.lazy import LazySet, PieceLimitError, Query, out_of_time, too_many
 from symreach.sets.matrices import Matrices, selector
-
-INITIAL_PIECES = 64  # a search starts from at most this many
-CUTS = 16  # a piece with more constraints, or with many factors, is searched within its box
 
 
 def successor(update: Matrices, states: Matrices) -> Matrices:
@@ -104,19 +99,12 @@ class Sweeps:
 
 
 @dataclass(frozen=True, eq=False)
-class Iteration:
+class Iteration(PickledByFields):
     """`initial` gives the inputs numbered in `state_inputs`; the others range over their box."""
 
     pipeline: Pipeline
     state_inputs: Array
     initial: LazySet
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {
-            "pipeline": self.pipeline,
-            "state_inputs": self.state_inputs,
-            "initial": self.initial,
-        }
 
     @cached_property
     def cells(self) -> list[Cells]:
@@ -169,49 +157,13 @@ class Iteration:
         """Whether its supports are bounded to a tolerance when its pieces are many."""
         return 2 < len(self.state_inputs) == len(self.pipeline.outputs)
 
-    def search(
-        self, steps: Array, weights: Array, query: Query, limits: Array | None = None
-    ) -> Supports:
-        """Along each row of `weights` and then its opposite, with a row for each step.
-
-        The weights are on the last probes of a step, and `limits` are bounds that are enough.
-        """
-        count, shape = len(steps), (len(steps), 2 * len(weights))
-        cover = self.initial.cover(INITIAL_PIECES, query.share(0.2))
-        if not cover.pieces:
-            return Supports(np.full(shape, -np.inf), np.full(shape, -np.inf), np.ones(shape, bool))
-        sections = [piece.section for piece in cover.pieces]
-        simple = [
-            len(p.rows) <= CUTS and p.generators.shape[1] <= 2 * len(p.centre) for p in sections
-        ]
-        pieces = [
-            piece
-            if kept or not len(piece.rows)
-            else ConstrainedZonotope.between(*piece.compact.box)
-            for piece, kept in zip(sections, simple, strict=True)
-        ]
-
-        def is_start(points: Array) -> Array:
-            if all(a is b for a, b in zip(pieces, sections, strict=True)):
-                return np.ones(len(points), dtype=bool)
-            return in_pieces(cover.pieces, points)
-
-        model = Unrolled(self.pipeline, self.cells, self.state_inputs, pieces, int(steps.max()))
-        if not model.fits:
-            return Supports(np.full(shape, np.inf), np.full(shape, -np.inf), np.zeros(shape, bool))
-        rows = np.tile(np.pad(weights, ((0, 0), (model.probes - weights.shape[1], 0))), (count, 1))
-        enough = None if limits is None else np.tile(limits.reshape(2, -1), count).ravel()
-        each = np.tile(np.repeat(steps, len(weights)), 2)
-        search = Search(
-            model, is_start if cover.exact else None, each, np.vstack([rows, -rows]), enough
-        )
-        return Supports(
-            *(np.hstack(list(x.reshape(2, count, -1))) for x in search.run(query.deadline))
-        )
+    def paths(self, query: Query) -> Paths:
+        """For an iteration that `is_searched`."""
+        return Paths.of(self.pipeline, self.cells, self.state_inputs, self.initial, query)
 
     @cached_property
     def update(self) -> Matrices:
-        """Over the carried inputs and the outputs."""
+        """Over the inputs that it keeps and the outputs."""
         pipeline = self.pipeline
         return lift(
             pipeline.with_inputs_shown(self.state_inputs.tolist()),

@@ -1,7 +1,7 @@
 """Carries polygons through a pipeline, all of them in each NumPy call.
 
 It serves two states or fewer, when no mesh is laid over a signal or over an inexact leaf. A true
-piece lies within `margin` of its polygon; that covers the rounding here and in the pipeline.
+piece lies within its polygon's margin, which covers the rounding here and in the pipeline.
 """
 
 from __future__ import annotations
@@ -16,13 +16,13 @@ from symreach.arithmetic.rows import planar_rounding, support_slack
 from symreach.common.arrays import Array
 from symreach.common.budget import Deadline
 from symreach.dynamics.compiled.cells import Cells
+from symreach.kernel import polygons
 from symreach.kernel.cells import clip_margin
-from symreach.kernel.polygons import Polygons
 from symreach.kernel.polytopes import NEGLIGIBLE, Polytopes
 from symreach.kernel.tolerances import tolerance
 from symreach.program.affine import Rows
 from symreach.sets.clusters import cluster_labels
-from symreach.sets.convex import Convex, Polygon
+from symreach.sets.convex import Convex, stacked_outlines, unstacked
 from symreach.sets.lazy import Answer, out_of_time, too_many
 
 MOST_ENTRIES = 20_000_000  # of the pieces' affine maps within one step
@@ -35,8 +35,7 @@ class PlanarFront(Front):
     """A point is marked if it is known to be in the set, and a piece is `pure` if all of it is."""
 
     dim: int
-    shapes: Polygons
-    margin: Array
+    shapes: Polytopes
     pure: Array
     paths: Array  # (pieces, steps), the latest first: a hash of the cells that it went through
     exact: bool = True
@@ -45,27 +44,20 @@ class PlanarFront(Front):
     def __len__(self) -> int:
         return len(self.shapes)
 
-    @property
-    def polytopes(self) -> Polytopes:
-        return Polytopes(self.shapes.points, self.shapes.counts, self.margin, self.shapes.marks)
-
     def take(self, chosen: Array) -> PlanarFront:
         return replace(
-            self,
-            shapes=self.shapes.take(chosen),
-            margin=self.margin[chosen],
-            pure=self.pure[chosen],
-            paths=self.paths[chosen],
+            self, shapes=self.shapes.take(chosen), pure=self.pure[chosen], paths=self.paths[chosen]
         )
 
     def pieces(self) -> list[Convex]:
-        polygons: list[Convex] = list(map(Polygon, self.shapes.split(), self.margin))
-        return polygons if self.dim == 2 else [p.mapped(np.eye(1, 2)) for p in polygons]
+        pieces = unstacked(self.shapes)
+        return pieces if self.dim == 2 else [piece.mapped(np.eye(1, 2)) for piece in pieces]
 
     def support(self, directions: Array) -> Answer:
         if not len(self):
             return Answer(np.full(len(directions), -np.inf))
-        points, margin = self.shapes.points[:, : self.dim], self.margin.max(axis=0)[: self.dim]
+        points = self.shapes.points[:, : self.dim]
+        margin = self.shapes.margins.max(axis=0)[: self.dim]
         values = directions @ points.T
         best, size = values.max(axis=1), np.abs(directions)
         real = values[:, self.shapes.marks].max(axis=1, initial=-np.inf)
@@ -78,10 +70,10 @@ class PlanarFront(Front):
         if not len(self):
             return np.zeros(len(points), dtype=bool)
         corners = self.shapes.points
-        slack = self.margin.max(axis=0) + tolerance(
+        slack = self.shapes.margins.max(axis=0) + tolerance(
             np.ptp(corners, axis=0), np.abs(corners).max(axis=0)
         )
-        return self.shapes.contains(points @ np.eye(self.dim, 2), slack)
+        return polygons.contains(self.shapes, points @ np.eye(self.dim, 2), slack)
 
 
 @dataclass
@@ -125,18 +117,11 @@ class Planar(Engine):
         )
 
     def start(self, pieces: list[Convex], exact: bool) -> PlanarFront:
-        outlines = [piece.mapped(np.eye(2, len(self.state_inputs))).outline() for piece in pieces]
-        outlines = [outline for outline in outlines if len(outline.corners)]
-        points = np.vstack([np.zeros((0, 2)), *(p.corners for p in outlines)])
-        counts = np.array([len(p.corners) for p in outlines], dtype=int)
-        margins = np.reshape([p.margin for p in outlines], (-1, 2))
-        hulls = Polytopes(points, counts, margins, np.full(len(points), exact))
-        hulls = hulls.merged(np.arange(len(outlines)))
-        shapes, margin = hulls.polygons, hulls.margins
-        paths = np.arange(len(outlines))[:, None]
-        return PlanarFront(
-            len(self.state_inputs), shapes, margin, np.full(len(outlines), exact), paths, exact
-        )
+        dim = len(self.state_inputs)
+        outlines = stacked_outlines(piece.mapped(np.eye(2, dim)) for piece in pieces)
+        each = np.arange(len(outlines))
+        shapes = replace(outlines, marks=np.full(len(outlines.points), exact)).merged(each)
+        return PlanarFront(dim, shapes, np.full(len(shapes), exact), each[:, None], exact)
 
     def advance(self, front: PlanarFront, budget: int, thin: bool, deadline: Deadline) -> Front:
         parts = self.crossed(within_budget(front, budget, thin), deadline)
@@ -148,7 +133,7 @@ class Planar(Engine):
         """The pieces, cut along the cells of every stage."""
         reach = np.append(
             np.abs(front.shapes.points).max(axis=0, initial=0.0)
-            + front.margin.max(axis=0, initial=0.0),
+            + front.shapes.margins.max(axis=0, initial=0.0),
             1.0,
         )
         parts = self._enter(front, reach)
@@ -175,7 +160,8 @@ class Planar(Engine):
             if signal in noise:
                 maps[signal, 3 + noise.index(signal)] = radius
         clips = sum(cells.normals.shape[1] for cells in self.cells)
-        front = replace(front, margin=front.margin + clip_margin(clips, reach[:2]))
+        margins = front.shapes.margins + clip_margin(clips, reach[:2])
+        front = replace(front, shapes=replace(front.shapes, margins=margins))
         count = len(front)
         remainder = np.tile(planar_rounding(maps, reach, self.pipeline.size), (count, 1))
         return _Parts(
@@ -193,10 +179,10 @@ class Planar(Engine):
         """Cut each piece along the cells of one stage, and give it that stage's leaves."""
         front = parts.front
         args, remainder = parts.forms(cells.args, cells.slack)
-        spread = remainder + (np.abs(args[..., :2]) * front.margin[:, None]).sum(axis=2)
-        low, high = front.shapes.ranges(_at_points(args, front.shapes))
+        spread = remainder + (np.abs(args[..., :2]) * front.shapes.margins[:, None]).sum(axis=2)
+        spans = front.shapes.ranges(_at_points(args, front.shapes))
         wide = spread + np.abs(args[..., 3:]).sum(axis=2)
-        source, cell = cells.meeting(low - wide, high + wide)
+        source, cell = cells.meeting(spans.lo - wide, spans.hi + wide)
         self._check_room(len(source), parts.maps[0].size)
         shapes = front.shapes.take(source)
         for side in range(cells.normals.shape[1]):
@@ -209,13 +195,7 @@ class Planar(Engine):
             )
             shapes, left = shapes.clip(_at_points(line, shapes)[:, 0], front.pure[source])
             source, cell = source[left], cell[left]
-        front = replace(
-            front,
-            shapes=shapes,
-            margin=front.margin[source],
-            pure=front.pure[source],
-            paths=front.paths[source],
-        )
+        front = replace(front, shapes=shapes, pure=front.pure[source], paths=front.paths[source])
         parts = _Parts(front, parts.maps[source], parts.remainder[source], parts.cells[source])
         offsets, slopes = args[source], cells.slopes[cell]
         offsets[..., 2] -= cells.anchors[cell]
@@ -237,7 +217,7 @@ class Planar(Engine):
     def _leave(self, parts: _Parts) -> PlanarFront:
         front, pad = parts.front, np.eye(2, len(self.pipeline.outputs))
         outputs, remainder = self.output_maps(parts)
-        shapes = front.polytopes.mapped(outputs[..., :2], outputs[..., 2]).widened(remainder)
+        shapes = front.shapes.mapped(outputs[..., :2], outputs[..., 2]).widened(remainder)
         noise = outputs[..., 3:]
         size = np.ptp(shapes.points, axis=0) + 2 * np.abs(noise).sum(axis=2).max(axis=0)
         image = shapes.plus(noise, NEGLIGIBLE * size + 1000 * (pad @ self.output_slack))
@@ -245,10 +225,10 @@ class Planar(Engine):
             image = image.merged(np.arange(len(image)))
         hashes = parts.cells @ np.random.default_rng(0).integers(1, 2**40, len(self.cells))
         paths = np.column_stack([hashes, front.paths[:, : MEMORY - 1]])
-        return replace(front, shapes=image.polygons, margin=image.margins, paths=paths)
+        return replace(front, shapes=image, paths=paths)
 
 
-def _at_points(maps: Array, shapes: Polygons) -> Array:
+def _at_points(maps: Array, shapes: Polytopes) -> Array:
     """Each polygon's affine maps at its points."""
     own, points = maps[..., :3][shapes.owner], shapes.points
     return own[..., 0] * points[:, :1] + own[..., 1] * points[:, 1:] + own[..., 2]
@@ -270,11 +250,10 @@ def _merged(front: PlanarFront, budget: int) -> PlanarFront:
             break
         group, depth = finer, depth + 1
     if (count := group.max() + 1) > 4 * budget:  # neighbouring cells of a fine mesh
-        low, high = front.shapes.ranges(front.shapes.points)
-        group = cluster_labels(low + high, 4 * budget)
+        group = cluster_labels(front.shapes.extent.lo + front.shapes.extent.hi, 4 * budget)
         count, depth = group.max() + 1, 0
     first = np.unique(group, return_index=True)[1]
-    hulls = front.polytopes.merged(group)
+    hulls = front.shapes.merged(group)
     pure = front.pure[first] & (np.bincount(group) == 1)
     paths = front.paths[first, :depth] if depth else np.arange(count)[:, None]
-    return replace(front, shapes=hulls.polygons, margin=hulls.margins, pure=pure, paths=paths)
+    return replace(front, shapes=hulls, pure=pure, paths=paths)

@@ -63,10 +63,8 @@ class Pointwise:
     def _intervals(self, points: Array) -> Interval:
         pipeline, count = self.pipeline, len(points)
         low, high = np.zeros((2, pipeline.size, count))
-        low[: pipeline.inputs], high[: pipeline.inputs] = (
-            pipeline.lower[:, None],
-            pipeline.upper[:, None],
-        )
+        low[: pipeline.inputs] = pipeline.lower[:, None]
+        high[: pipeline.inputs] = pipeline.upper[:, None]
         low[self.known], high[self.known] = (end.T for end in self.around(points))
         alive = np.ones(count, dtype=bool)
         for stage in self.cells:

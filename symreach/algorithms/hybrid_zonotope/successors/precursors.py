@@ -22,8 +22,7 @@ from symreach.algorithms.hybrid_zonotope.successors.planar import (
     within_budget,
 )
 from symreach.algorithms.hybrid_zonotope.successors.sets import FEW_FOR_A_SET, FEW_FOR_A_TUBE, Graph
-from symreach.algorithms.hybrid_zonotope.successors.supports import Search, Supports
-from symreach.algorithms.hybrid_zonotope.successors.unrolled import Unrolled
+from symreach.algorithms.hybrid_zonotope.successors.supports import Supports
 from symreach.arithmetic.interval import Interval
 from symreach.common.arrays import Array, overlaps
 from symreach.common.budget import Deadline
@@ -46,7 +45,7 @@ class _Backward(Planar):
         parts = self.crossed(
             self.start(self._domain.pieces(PIECE_BUDGET, Query(never)), True), never
         )
-        return replace(parts.front.polytopes, marks=None), *self.output_maps(parts)
+        return replace(parts.front.shapes, marks=None), *self.output_maps(parts)
 
     def advance(self, front: PlanarFront, budget: int, thin: bool, deadline: Deadline) -> Front:
         if deadline.passed:
@@ -56,19 +55,18 @@ class _Backward(Planar):
             return front.take(np.zeros(0, dtype=int))
         front = within_budget(front, budget, thin)
         images = sources.mapped(maps[..., :2], maps[..., 2]).widened(remainder)
-        boxes = images.widened(2 * np.abs(maps[..., 3:]).sum(axis=2)).box, front.polytopes.box
+        boxes = images.widened(2 * np.abs(maps[..., 3:]).sum(axis=2)).box, front.shapes.box
         source, target = overlaps(boxes[0].lo, boxes[0].hi, boxes[1].lo, boxes[1].hi)
         if not len(source):
             return front.take(source)
         self._check_room(len(source), maps[0].size)
         found, left = preimages(
-            sources.take(source), maps[source], remainder[source], front.polytopes.take(target)
+            sources.take(source), maps[source], remainder[source], front.shapes.take(target)
         )
         front = front.take(target[left])
         return replace(
             front,
-            shapes=replace(found.polygons, marks=front.pure[found.owner]),
-            margin=found.margins,
+            shapes=replace(found, marks=front.pure[found.owner]),
             paths=np.column_stack([source[left], front.paths[:, : MEMORY - 1]]),
         )
 
@@ -114,14 +112,15 @@ class Precursor(Image):
         domain, last = (_box(part) for part in (step.initial, target))
         if domain is None or last is None:
             return None
-        model = Unrolled(step.pipeline, step.cells, step.state_inputs, [domain], count)
-        if not model.fits:
-            return None
-        corridor = Interval(*np.stack([*[domain.box] * (count - 1), last.box], axis=1))
-        rows = np.vstack([directions, -directions]) @ np.eye(self.dim, model.probes)
-        steps = np.full(len(rows), count)
-        search = Search(model, lambda x: np.ones(len(x), bool), steps, rows, corridor=corridor)
-        return Supports(*(part[: len(directions)] for part in search.run(query.deadline)))
+        states = list(range(self.dim))
+        shown = step.pipeline.with_inputs_shown(step.state_inputs.tolist()).limiting(
+            states, *domain.box
+        )
+        fenced = replace(step, pipeline=replace(shown, outputs=step.pipeline.outputs))
+        found = fenced.paths(query).supports_of_starts(
+            count, Interval(*last.box), directions, query
+        )
+        return Supports(*(part[0, 0] for part in found))
 
     def _covers(self, query: Query, most: float = np.inf) -> Iterator[Front]:
         if self._chain is not None:

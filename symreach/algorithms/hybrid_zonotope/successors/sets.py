@@ -86,8 +86,10 @@ class Successor(LazySet):
             front = self.iteration.few_pieces(self.count, FEW_FOR_A_SET, query.share(0.2))
             if front is not None:
                 return front.support(directions)
-            found = self.iteration.search(np.array([self.count]), directions, query.share(0.7))
-            best, inner, met = (part[0, : len(directions)] for part in found)
+            paths, steps = self.iteration.paths(query), np.array([self.count])
+            best, inner, met = (
+                part[0, 0] for part in paths.supports(steps, directions, query.share(0.7))
+            )
             if met.all() and (enough is None or (best <= enough).all() or (inner > enough).any()):
                 return Answer(best)
         return self._support_by_pieces(directions, query, best, enough)
@@ -143,7 +145,7 @@ class Successor(LazySet):
 
 @dataclass(frozen=True, eq=False)
 class Graph(Successor):
-    """One step whose outputs include the carried inputs, such as Ψ̄. It is lifted directly."""
+    """One step whose outputs include its inputs, such as Ψ̄. It is lifted directly."""
 
     count: int = 1
 
@@ -194,7 +196,7 @@ def axis_supports(sets: Sequence[LazySet], dim: int, query: Query) -> list[Answe
         iteration = next(iter(searched.values())).iteration
         axes = np.eye(dim, len(iteration.state_inputs))
         steps = np.array([states.count for states in searched.values()])
-        found = iteration.search(steps, axes, query.share(0.7))
+        found = iteration.paths(query).supports(steps, axes, query.share(0.7))
     for k, states in enumerate(sets):
         share = query.share(min(1.0, 3 / (len(sets) - k)))
         if k not in searched:
@@ -205,9 +207,9 @@ def axis_supports(sets: Sequence[LazySet], dim: int, query: Query) -> list[Answe
         if (front := iteration.few_pieces(searched[k].count, few, share)) is not None:
             answers.append(front.support(padded))
         elif found.met[row].all():
-            answers.append(Answer(found.outer[row]))
+            answers.append(Answer(found.outer[row].ravel()))
         else:
-            answers.append(searched[k]._support_by_pieces(padded, share, found.outer[row]))
+            answers.append(searched[k]._support_by_pieces(padded, share, found.outer[row].ravel()))
     return answers
 
 

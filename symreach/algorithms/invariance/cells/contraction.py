@@ -7,9 +7,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from symreach.algorithms.branch_and_bound.bounds.regions import NARROWEST
 from symreach.algorithms.invariance.cells.refinement import Refinement, check_consistent
 from symreach.algorithms.invariance.cells.trajectories import UndecidedConstraints
+from symreach.algorithms.propagation.initial import NARROWEST
 from symreach.arithmetic.interval import Interval
 from symreach.common.arrays import Array
 from symreach.common.budget import Deadline
@@ -28,11 +28,11 @@ def contracted_cells(
     constraints = constraints.take(~(search.won | search.lost)[constraints.owners])
     sources, part = np.unique(constraints.owners, return_inverse=True)
     cells, provisional = sources, search.provisional
-    doubt = np.arange(len(part))  # with `part`, the pairs that are still in doubt
+    pending = np.arange(len(part))  # with `part`, the pairs that are still undecided
     while len(cells) and search.gap > rtol and len(search.tree) + 2 * len(cells) <= most_nodes:
         if deadline.passed:
             break
-        tree, own = search.tree, constraints.take(doubt)
+        tree, own = search.tree, constraints.take(pending)
         boxes = Interval(tree.lower[cells], tree.upper[cells])
         middles, radii = factors_within(boxes, Interval(whole.lower[sources], whole.upper[sources]))
         margins = own.margins.over(middles[part], radii[part])
@@ -43,7 +43,7 @@ def contracted_cells(
         search.sides[0].values[cells[clear]] = provisional[sources[clear]]
         left &= ~(search.won | search.lost)[cells[part]]
         left &= (own.sides > 0) | (provisional[sources[part]] < np.inf)
-        part, doubt, own = part[left], doubt[left], own.take(left)
+        part, pending, own = part[left], pending[left], own.take(left)
         spreads = np.abs(own.margins.slopes) * radii[part]
         spreads *= (boxes.radius > NARROWEST * boxes.magnitude)[part]
         chosen, axes = _cuts(spreads, own.margins.rest, part, len(cells))
@@ -51,7 +51,7 @@ def contracted_cells(
         number = np.full(len(cells), -1)
         number[chosen] = np.arange(len(chosen))
         kept = number[part] >= 0
-        part, doubt = (2 * number[part[kept], None] + [0, 1]).ravel(), np.repeat(doubt[kept], 2)
+        part, pending = (2 * number[part[kept], None] + [0, 1]).ravel(), np.repeat(pending[kept], 2)
         cells = (search.tree.first[cells[chosen], None] + [0, 1]).ravel()
         sources = np.repeat(sources[chosen], 2)
     check_consistent(search.sides)

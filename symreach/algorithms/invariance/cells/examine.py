@@ -1,4 +1,4 @@
-"""One task of a subdivision: play some cells for every side, and say how to split them."""
+"""One task of a subdivision: propagate some cells for every side, and say how to split them."""
 
 from __future__ import annotations
 
@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from symreach.algorithms.branch_and_bound.options import Options
 from symreach.algorithms.invariance.cells.moves import Moves
 from symreach.algorithms.invariance.cells.trajectories import (
     Aim,
@@ -19,6 +18,7 @@ from symreach.algorithms.invariance.cells.trajectories import (
     UndecidedConstraints,
 )
 from symreach.algorithms.invariance.game import Game, Side
+from symreach.algorithms.invariance.options import SubdivisionOptions
 from symreach.arithmetic.interval import Interval, quietly
 from symreach.common.arrays import Array
 from symreach.common.budget import Deadline, OutOfBudgetError
@@ -32,7 +32,7 @@ class Findings(NamedTuple):
     scores: Array  # (cells, states): how much each side of the cell keeps it open
     ended: Array  # the last step that the cell was followed to
     constraints: list[UndecidedConstraints]  # of the cells
-    provisional: Array  # each cell's winning value where the doubts come to nothing
+    provisional: Array  # each cell's winning value if no undecided constraint is broken
 
     @staticmethod
     def join(parts: Sequence[Findings]) -> Findings:
@@ -65,12 +65,11 @@ class CellTask:
     cells: Array
     horizon: int
     closed: bool
-    linked: list[bool]  # for each side, whether to find links
     link_nodes: int  # the most that one link may lead to
-    options: Options
+    options: SubdivisionOptions
 
 
-def batch_size(game: Game, moves: Moves, options: Options) -> int:
+def batch_size(game: Game, moves: Moves, options: SubdivisionOptions) -> int:
     """In cells."""
     layout = game.transition.layout
     table = layout.variables * (1 + 6 * game.dim + layout.nodes)
@@ -136,9 +135,7 @@ class _CellExaminer:
                 decided[own] |= by_choice(trajectories[-1][own]).min(axis=1) <= aim.enough
             numbers = (each * own[:, None] + np.arange(each)).ravel()
             for i, stops in zip(group, propagation.stops, strict=True):
-                links.append(
-                    self._links(i, stops * task.linked[i], numbers, ~decided[numbers // each])
-                )
+                links.append(self._links(i, stops, numbers, ~decided[numbers // each]))
             spread = propagation.spread[: tree.dim]
             shares = np.nan_to_num(spread / spread.sum(axis=0)).T
             scores[own] += shares.reshape(len(own), each, tree.dim).mean(axis=1) / len(groups)
@@ -157,7 +154,7 @@ class _CellExaminer:
         return -np.min([side.values[cells] for side in sides[1:]], axis=0)
 
     def _links(self, index: int, stops: list[Stops], numbers: Array, wanted: Array) -> Links:
-        """For the `wanted` lanes, under their new `numbers`."""
+        """For the `wanted` cell trajectories, under their new `numbers`."""
         if not stops:
             return Links.none()
         side, ceilings = self._task.sides[index], self._ceilings[index]
@@ -170,15 +167,13 @@ class _CellExaminer:
         _, first, link = np.unique(
             steps[own] * len(numbers) + trajectories[own], return_index=True, return_inverse=True
         )
-        trajectories, floors, costs = (
-            numbers[trajectories[own[first]]],
-            floors[own[first]],
-            side.cost * steps[own[first]],
-        )
-        useless = self._static & (ceilings == np.inf)
+        trajectories = numbers[trajectories[own[first]]]
+        floors = floors[own[first]]
+        costs = side.cost * steps[own[first]]
+        barred = self._static & (ceilings == np.inf)
         most = self._task.link_nodes
         which, nodes, failed = self._tree.met(
-            Interval(lo[own], hi[own]), self._static, useless, most
+            Interval(lo[own], hi[own]), self._static, barred, most
         )
         floors[link[failed]] = np.inf
         which, static = link[which], self._static[nodes]

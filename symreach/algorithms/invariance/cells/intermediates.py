@@ -13,12 +13,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from symreach.algorithms.branch_and_bound.options import Options
 from symreach.algorithms.invariance.cells import moves
 from symreach.algorithms.invariance.cells.examine import batch_size
 from symreach.algorithms.invariance.cells.refinement import Refinement
 from symreach.algorithms.invariance.cells.trajectories import Aim, CellPropagation, CellTrajectories
 from symreach.algorithms.invariance.game import Side
+from symreach.algorithms.invariance.options import SubdivisionOptions
 from symreach.arithmetic.interval import Interval, quietly
 from symreach.common.arrays import Array
 from symreach.common.budget import Deadline, OutOfBudgetError, spend
@@ -53,7 +53,7 @@ class IntermediateSets(NamedTuple):
 def trace(
     side: Side, trajectories: CellTrajectories, enough: Array, horizon: int, deadline: Deadline
 ) -> IntermediateSets:
-    """Of lanes with one choice, until each set's value is `enough`."""
+    """Of cell trajectories with one choice, until each set's value is `enough`."""
     game, each, side = side.game, math.prod(trajectories.shape), replace(side, rough=False)
     aim = Aim(side, enough, np.zeros(len(side.tree), dtype=bool))
     propagation, parts = CellPropagation(game, trajectories, [aim], closed=True, traced=True), []
@@ -74,7 +74,7 @@ def trace(
 
 @quietly
 def intermediates_of(
-    search: Refinement, cells: Array, options: Options, deadline: Deadline
+    search: Refinement, cells: Array, options: SubdivisionOptions, deadline: Deadline
 ) -> IntermediateSets:
     """From winning cells of a closed search, under the inputs that won them."""
     game, tree, side, parts = search.game, search.tree, search.sides[0], []
@@ -95,7 +95,9 @@ def intermediates_of(
     return IntermediateSets.join(parts, game.dim)
 
 
-def all_intermediates(search: Refinement, options: Options, deadline: Deadline) -> IntermediateSets:
+def all_intermediates(
+    search: Refinement, options: SubdivisionOptions, deadline: Deadline
+) -> IntermediateSets:
     """Of every winning cell. Enclosures vary with the batch, so a cell's way may not be found
     again. It is then split, and at last withdrawn, with all the cells whose ways needed it."""
     while True:

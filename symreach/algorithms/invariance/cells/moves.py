@@ -24,7 +24,7 @@ MOST_SQUARED = 6  # factors that keep their second-order terms
 
 
 class Moves(NamedTuple):
-    """A column for each lane of a cell."""
+    """A column for each cell trajectory of a cell."""
 
     first: Interval
     later: Interval
@@ -103,10 +103,8 @@ def parts(game: Game, signals: range, most: int) -> Interval:
 
 def _whole_where(game: Game, signals: Interval, rows: slice) -> Interval:
     result = Interval(signals.lo.copy(), signals.hi.copy())
-    result.lo[rows], result.hi[rows] = (
-        game.signals.outer.lo[rows, None],
-        game.signals.outer.hi[rows, None],
-    )
+    result.lo[rows] = game.signals.outer.lo[rows, None]
+    result.hi[rows] = game.signals.outer.hi[rows, None]
     return result
 
 

@@ -1,4 +1,4 @@
-"""Subdivision: play the open cells, conclude what follows, and split those that stay open."""
+"""Subdivision: propagate the open cells, conclude what follows, and split those that stay open."""
 
 from __future__ import annotations
 
@@ -8,8 +8,6 @@ from functools import partial
 
 import numpy as np
 
-from symreach.algorithms.branch_and_bound.bounds.regions import NARROWEST
-from symreach.algorithms.branch_and_bound.options import Options
 from symreach.algorithms.invariance.cells import moves
 from symreach.algorithms.invariance.cells.examine import (
     CellTask,
@@ -19,6 +17,9 @@ from symreach.algorithms.invariance.cells.examine import (
 )
 from symreach.algorithms.invariance.cells.trajectories import UndecidedConstraints
 from symreach.algorithms.invariance.game import Game, Side
+from symreach.algorithms.invariance.options import SubdivisionOptions
+from symreach.algorithms.limits import GRACE
+from symreach.algorithms.propagation.initial import NARROWEST
 from symreach.algorithms.workers import WorkerPool
 from symreach.arithmetic.interval import Interval
 from symreach.common.arrays import Array
@@ -36,7 +37,12 @@ class Refinement:
     """
 
     def __init__(
-        self, game: Game, tree: Subdivision, options: Options, closed: bool, refute: bool = True
+        self,
+        game: Game,
+        tree: Subdivision,
+        options: SubdivisionOptions,
+        closed: bool,
+        refute: bool = True,
     ) -> None:
         self.game, self.tree, self.closed, self._options = game, tree, closed, options
         unknown, count = np.full(len(tree), np.inf), moves.scenarios(game).lo.shape[1] * refute
@@ -44,15 +50,13 @@ class Refinement:
         self.sides = [Side(game, tree, True, unknown), *[Side(game, tree, False, nothing)] * count]
         self.inputs = np.zeros((len(tree), game.controls))
         self.finenesses = np.zeros(len(tree), dtype=np.int8)
-        self.horizon = int(min(options.first_horizon, game.steps))
+        self.horizon = int(min(options.horizons.first, game.steps))
         self.fineness = self.examined = 0
         self._scores = np.zeros((len(tree), game.dim), dtype=np.float32)
-        self.constraints: list[
-            UndecidedConstraints
-        ] = []  # of the cells of the last round, like `provisional`
+        # These two are of the cells of the last round.
+        self.constraints: list[UndecidedConstraints] = []
         self.provisional = unknown
         self._usual = self.horizon  # with which a round begins; `horizon` is the longest so far
-        self._rests = [0] * len(self.sides)  # rounds for which a side goes without links
 
     @property
     def won(self) -> Array:
@@ -82,7 +86,7 @@ class Refinement:
         cells = self.open
         volumes = self.volumes(cells)
         typical = np.exp(np.average(np.log(volumes), weights=volumes))
-        return cells[volumes >= self._options.small_cell * typical]
+        return cells[volumes >= self._options.halving.small_cell * typical]
 
     @property
     def gap(self) -> float:
@@ -102,30 +106,16 @@ class Refinement:
     def bytes_for(self, cells: int) -> int:
         """About what a round on so many cells needs."""
         node = 8 * (5 * self.game.dim + 4 * len(self.sides) + self.game.controls + 6)
-        return len(self.tree) * node + cells * (2 * node + self._options.link_bytes)
+        return len(self.tree) * node + cells * (2 * node + self._options.linking.nbytes)
 
     def examine(self, cells: Array, pool: WorkerPool) -> None:
-        """Many go in stages, outwards from the winning cells: the later then get there sooner."""
+        """Those that are still undecided at the horizon may be followed again, for longer."""
         self.constraints, self.provisional = [], np.full(len(self.tree), np.inf)
-        won = self.tree.cells[self.won[self.tree.cells]]
-        stages = min(len(cells) // self._options.stage_cells, self._options.most_stages)
-        if stages < 2 or not self._rests[0] or not self.volume(won):
-            self._examine(cells, pool)
-        else:
-            middles = Interval(self.tree.lower, self.tree.upper).mid / self.game.sizes
-            offsets = middles[cells] - np.average(middles[won], axis=0, weights=self.volumes(won))
-            rests = self._rests
-            for part in np.array_split(cells[np.argsort((offsets**2).sum(axis=1))], stages):
-                self._rests = rests.copy()
-                self._examine(part, pool)
-
-    def _examine(self, cells: Array, pool: WorkerPool) -> None:
-        """Those that are still on their way at the horizon may be followed again, for longer."""
         horizon, needed = self._usual, [np.zeros(0)]
         inputs = moves.choices(self.game, self.fineness)
         while len(cells) and (found := self._propagated(cells, inputs, horizon, pool)):
             before = (self.won | self.lost)[found.cells]
-            with enforced(pool.deadline.later(self._options.grace)):
+            with enforced(pool.deadline.later(GRACE)):
                 self._conclude(found, inputs)
             decided = (self.won | self.lost)[found.cells] & ~before
             needed.append(found.ended[decided & self.won[found.cells]])
@@ -133,7 +123,7 @@ class Refinement:
             horizon = int(min(2 * horizon, self.game.steps))
         if len(steps := np.concatenate(needed)):
             usual = 2 ** math.ceil(
-                math.log2(max(np.quantile(steps, 0.9), self._options.first_horizon))
+                math.log2(max(np.quantile(steps, 0.9), self._options.horizons.first))
             )
             self._usual = int(min(usual, self.game.steps))
 
@@ -144,16 +134,14 @@ class Refinement:
         tried = [moves.winning(game, inputs, fineness, self.closed)]
         if len(game.signals.varying):
             tried += [moves.losing(game, i, fineness) for i in range(len(self.sides) - 1)]
-        roomy = max(1, options.cheap_links // len(cells))
-        link_nodes = options.link_cells * 2 ** len(game.continuous) * roomy
-        linked = [not rest for rest in self._rests]
+        roomy = max(1, options.linking.cheap // len(cells))
+        link_nodes = options.linking.cells * 2 ** len(game.continuous) * roomy
         task = partial(
             CellTask,
             self.sides,
             tried,
             horizon=horizon,
             closed=self.closed,
-            linked=linked,
             link_nodes=link_nodes,
             options=options,
         )
@@ -172,25 +160,20 @@ class Refinement:
             chosen = self._induce(index, found)
             if not index:
                 own = cells[chosen >= 0]
-                self.inputs[own], self.finenesses[own] = (
-                    inputs.mid.T[chosen[chosen >= 0]],
-                    self.fineness,
-                )
+                self.inputs[own] = inputs.mid.T[chosen[chosen >= 0]]
+                self.finenesses[own] = self.fineness
         check_consistent(self.sides)
 
     def _induce(self, index: int, found: Findings) -> Array:
         """For each cell, the choice that has improved this side's value, or -1."""
-        side, cells, trajectories, links = (
-            self.sides[index],
-            found.cells,
-            found.trajectories[index],
-            found.links[index],
-        )
+        side = self.sides[index]
+        cells = found.cells
+        trajectories = found.trajectories[index]
+        links = found.links[index]
         options, graded, direct = self._options, self.game.is_graded, by_choice(trajectories)
         values = side.values.copy()
         chosen = np.where(direct.min(axis=1) < values[cells], direct.argmin(axis=1), -1)
         values[cells] = np.minimum(values[cells], direct.min(axis=1))
-        alone = np.count_nonzero(values[cells] <= side.proof)
         lasts = side.wins == (self.game.target is None)  # whether the claim is about all time
         if len(links.trajectories) and lasts:
             values, again = coinductive(
@@ -200,29 +183,32 @@ class Refinement:
         if len(links.trajectories) and (graded or not lasts):
             settled = min(side.proof, 0.0) if graded else side.proof
             values, again = inductive(
-                self.tree, values, cells, trajectories, links, settled, options.induction_rounds
+                self.tree, values, cells, trajectories, links, settled, options.linking.rounds
             )
             chosen = np.where(again >= 0, again, chosen)
         self.sides[index] = replace(side, values=side.clamped(values))
-        gained = np.count_nonzero(values[cells] <= side.proof) - alone
-        idle = not graded and (alone > 0 or not lasts) and gained < options.link_yield * len(cells)
-        self._rests[index] = self._rests[index] - 1 if self._rests[index] else 2 * int(idle)
         return chosen
 
     def _waiting(self, found: Findings, horizon: int, decided: Array) -> Array:
-        """The cells that were still on their way, if more steps were paying, or are cheap while
+        """The cells that were still undecided, if more steps were paying, or are cheap while
         little is won."""
         options, cells = self._options, self.tree.cells
         waiting = found.cells[(found.ended >= horizon) & ~decided]
         late = np.count_nonzero(decided & (2 * found.ended > horizon))
-        paying = late > options.late_share * len(waiting) > options.late_share**2 * len(decided)
-        early = self.volume(cells[self.won[cells]]) < options.late_share * self.volume(waiting)
-        work = horizon * (len(waiting) + options.step_overhead * bool(self.won.any()))
+        paying = (
+            late
+            > options.horizons.late_share * len(waiting)
+            > options.horizons.late_share**2 * len(decided)
+        )
+        early = self.volume(cells[self.won[cells]]) < options.horizons.late_share * self.volume(
+            waiting
+        )
+        work = horizon * (len(waiting) + options.horizons.step_overhead * bool(self.won.any()))
         # Under a disturbance the sets stop shrinking, so only smaller cells can make them fit.
         game = self.game
         shaken = game.target is None and len(game.signals) > game.controls + game.parameters
-        cheap = early and work < options.cheap_steps and not shaken
-        room = horizon < min(options.most_horizon, self.game.steps)
+        cheap = early and work < options.horizons.cheap_steps and not shaken
+        room = horizon < min(options.horizons.most, self.game.steps)
         return waiting if room and (cheap or paying) else waiting[:0]
 
     def split(self, cells: Array, halvings: int, by_width: bool = False) -> bool:
@@ -238,7 +224,7 @@ class Refinement:
             cells, scores, widths, grown = cells[own], scores[own], widths[own], True
             typical = np.exp(np.log(widths + (widths == 0)).sum(axis=1) / (widths > 0).sum(axis=1))
             axes = (
-                (scores + options.width_share * widths / typical[:, None]) * (widths > 0)
+                (scores + options.halving.width_share * widths / typical[:, None]) * (widths > 0)
             ).argmax(axis=1)
             self.cut(cells, axes, 0.5 * lower[own, axes] + 0.5 * upper[own, axes])
             scores[np.arange(len(cells)), axes] /= 2
@@ -261,7 +247,7 @@ class Refinement:
     def surround(self, point: Array) -> None:
         """Cut nested boxes around a point at which trajectories rest: one may map into itself."""
         game, cell = self.game, self.tree.locate(point[None])
-        for radius in self._options.nest:
+        for radius in self._options.halving.nest:
             for axis in game.continuous:
                 for side in (-1, 1):
                     cut = point[axis] + side * radius * game.sizes[axis]

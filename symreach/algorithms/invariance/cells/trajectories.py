@@ -12,21 +12,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from symreach.algorithms.invariance.game import MOVING, WATCHING, Game, Side
-from symreach.algorithms.propagation.cases import Enclosed, enclose_cases
+from symreach.algorithms.invariance.game import Game, Side
+from symreach.algorithms.propagation.cases import Enclosed
+from symreach.algorithms.propagation.models import Propagation, StageInputs
+from symreach.algorithms.propagation.reduction import Growing
 from symreach.arithmetic.interval import Interval
 from symreach.common.arrays import Array
 from symreach.common.budget import Deadline
-from symreach.kernel.absorption import absorbed
 from symreach.kernel.induction import by_choice
 from symreach.kernel.margins import Margins
-from symreach.kernel.taylor import Basis, TaylorModels, reduce_order
-from symreach.program.conditions import TRUE, Comparison, Condition, all_of, conjuncts, holds
+from symreach.kernel.taylor import Basis, TaylorModels
+from symreach.model.monitors import MonitoredCondition
 
-MOST_BRANCHES = 8  # into which the jumps may divide one lane
+MOST_BRANCHES = 8  # into which the jumps may divide one cell trajectory
 TOO_WIDE = 0.6  # of the domain: a wider set is given up
-MOST_ORDER = 8  # generators kept for each state
-FEW_STEPS = 48  # for which boxing the errors costs less than absorbing them
 
 
 class CellTrajectories(NamedTuple):
@@ -39,12 +38,12 @@ class CellTrajectories(NamedTuple):
     basis: Basis
     first: Interval
     later: Interval
-    shape: tuple[int, int, int]  # of the lanes of one cell, as in `kernel.induction`
+    shape: tuple[int, int, int]  # of the cell trajectories of one cell, as in `kernel.induction`
     held: int = 0
 
 
 class Aim(NamedTuple):
-    """What one side wants of the lanes."""
+    """What one side wants of the cell trajectories."""
 
     side: Side
     enough: Array  # for each cell that they start from: a value that ends the work on it
@@ -52,8 +51,8 @@ class Aim(NamedTuple):
 
 
 class Stops(NamedTuple):
-    """Lanes at one step, each with the greatest value of its forks that have ended, and the boxes
-    of its other forks as rows."""
+    """Cell trajectories at one step. Each has the greatest value of its mode branches that have
+    ended, and the boxes of its other branches as rows."""
 
     step: int
     trajectories: Array
@@ -62,7 +61,7 @@ class Stops(NamedTuple):
 
 
 class IntermediateStep(NamedTuple):
-    """Zonotopes of some lanes at one step, each of which steps into its lane's next ones."""
+    """Zonotopes of some cell trajectories at one step. Each steps into those of the next."""
 
     step: int
     trajectories: Array
@@ -70,7 +69,7 @@ class IntermediateStep(NamedTuple):
 
 
 class UndecidedConstraints(NamedTuple):
-    """Limits that some trajectories of a lane or a cell may break. Those that do have lost."""
+    """Limits that some states of a cell, or of a cell trajectory, may break. Those have lost."""
 
     owners: Array
     needed: Array  # whether the winning side's value holds only where the margin is positive
@@ -98,8 +97,8 @@ class UndecidedConstraints(NamedTuple):
 class _Branches:
     trajectories: Array
     models: TaylorModels
-    best: Array  # (aims, forks)
-    alive: Array  # (aims, forks): whether all that the side needs has held so far
+    best: Array  # (aims, branches)
+    alive: Array  # (aims, branches): whether all that the side needs has held so far
 
 
 def is_checkpoint(step: int) -> bool:
@@ -133,35 +132,45 @@ class CellPropagation:
         self.intermediates: list[IntermediateStep] = []
         self._branched = np.zeros(count, dtype=bool)
         self.constraints: list[UndecidedConstraints] = []
-        self.conditional, self._keeps_constraints = (
-            np.zeros(count, dtype=bool),
-            not (closed or game.is_graded),
-        )
-        # To guide the search: each lane's last step, and how much each factor had spread it.
-        self.ended, self.spread = (
-            np.zeros(count, dtype=int),
-            np.zeros((trajectories.basis.factors, count)),
-        )
+        self.conditional = np.zeros(count, dtype=bool)
+        self._keeps_constraints = not (closed or game.is_graded)
+        # To guide the search: the last step of each, and how much each factor had spread it.
+        self.ended = np.zeros(count, dtype=int)
+        self.spread = np.zeros((trajectories.basis.factors, count))
 
     def run(self, horizon: int, deadline: Deadline) -> bool:
         """False if time ran out first."""
-        shape = self.values.shape
-        branches = _Branches(
-            np.arange(shape[1]),
-            self._trajectories.start,
-            np.full(shape, np.inf),
-            np.ones(shape, bool),
-        )
-        for step in range(horizon + 1):
+        game, given, shape = self._game, self._trajectories, self.values.shape
+        best, alive = np.full(shape, np.inf), np.ones(shape, dtype=bool)
+        branches = _Branches(np.arange(shape[1]), given.start, best, alive)
+        inputs = given.start
+
+        def inputs_of(step: int, models: TaylorModels) -> StageInputs:
+            nonlocal inputs
+            if self._traced and step:
+                self.intermediates.append(IntermediateStep(step, branches.trajectories, models))
+            inputs = self._with_signals(step, models, branches.trajectories)
+            counts = np.bincount(branches.trajectories)[branches.trajectories]
+            return StageInputs(inputs, divisible=counts < MOST_BRANCHES)
+
+        reduction = Growing(given.basis.width, self._closed, len(game.signals.varying) > given.held)
+        propagation = Propagation(lambda _: game.transition, given.start, given.basis, reduction)
+        if deadline.passed:
+            return False
+        for step, found in enumerate(
+            propagation.run(range(horizon + 1 if shape[1] else 0), inputs_of)
+        ):
+            branches = self._judged(step, branches, inputs, found)
+            if step == horizon:
+                break
             if deadline.passed:
                 return False
-            if step:
-                self._arrive(step, branches)
-                if self._traced or is_checkpoint(step) or step == horizon:
-                    self._look_up(step, branches)
-            if not len((branches := self._retire(step, branches)).trajectories):
+            self._arrive(step + 1, branches)
+            if self._traced or is_checkpoint(step + 1) or step + 1 == horizon:
+                self._look_up(step + 1, branches)
+            if not len((branches := self._retire(step + 1, branches)).trajectories):
                 break
-            branches = self._advance(step, branches)
+            propagation.models = branches.models
         branches.alive[:] = False
         self._retire(horizon, branches)
         return True
@@ -210,13 +219,13 @@ class CellPropagation:
         limits: Interval,
         sign: float,
     ) -> None:
-        """That sign · (model - limit) is positive, for the marked (models, forks)."""
+        """That sign · (model - limit) is positive, for the marked (models, branches)."""
         rows, own = np.nonzero(marked & branches.alive.any(axis=0))
         if not len(own):
             return
         trajectories, alive = branches.trajectories[own], branches.alive[:, own]
         needed = (alive & self._winning).any(axis=0)
-        # A fork's models hold only of its own trajectories, which are not known.
+        # A mode branch's models hold only of its own trajectories, which are not known.
         losing = (alive & ~self._winning).any(axis=0) & ~self._branched[trajectories]
         parts = models.coefficients[rows, :, own], models.remainder[rows, own], limits[rows]
         margins = Margins.of(*parts, np.full(len(own), sign), self._game.dim)
@@ -244,7 +253,7 @@ class CellPropagation:
             self.stops[index].append(Stops(step, own, floors[own], bounds[alive]))
 
     def _prune(self, branches: _Branches) -> None:
-        """End the forks that have done enough, and those of cells that cannot gain."""
+        """End the mode branches that have done enough, and those of cells that cannot gain."""
         cells = branches.trajectories // self._each
         for aim, ended, best, alive in zip(
             self._aims, self.values, branches.best, branches.alive, strict=True
@@ -272,36 +281,30 @@ class CellPropagation:
         return _taken(branches, np.flatnonzero(~done))
 
     def _note_spread(self, branches: _Branches, states: Array) -> None:
-        """Along the marked states, in the lanes that have no note yet."""
+        """Along the marked states, in the cell trajectories that have no note yet."""
         own = np.flatnonzero(states.any(axis=0))
         own = own[~self.spread[:, branches.trajectories[own]].any(axis=0)]
         terms = np.abs(branches.models.coefficients[:, self._trajectories.basis.linear, own])
         weights = states[:, own] / self._game.sizes[:, None]
         self.spread[:, branches.trajectories[own]] = (terms * weights[:, None]).sum(axis=0)
 
-    def _advance(self, step: int, branches: _Branches) -> _Branches:
-        game, basis = self._game, self._trajectories.basis
-        branches.models = self._reduced(step, branches.models)
-        if self._traced and step:
-            self.intermediates.append(
-                IntermediateStep(step, branches.trajectories, branches.models)
-            )
-        room = np.bincount(branches.trajectories)[branches.trajectories] < MOST_BRANCHES
-        inputs = self._with_signals(step, branches)
-        found = enclose_cases(game.transition, MOVING, inputs, basis, room)
-        outputs, known = found.outputs, ~found.unbounded
-        if (found.maybe_undefined | ~known).any():
+    def _judged(
+        self, step: int, branches: _Branches, inputs: TaylorModels, found: Enclosed
+    ) -> _Branches:
+        """The branches after a step, in which some may have divided."""
+        status = found.status
+        if (found.maybe_undefined | status.unbounded).any():
             self._judge_at_rest(step, branches, inputs, found)
         if found.sources is not None:
             self._branched[branches.trajectories[np.bincount(found.sources) > 1]] = True
             branches = _taken(branches, found.sources)
-        branches.alive &= known
+        branches.alive &= ~status.unbounded
         self._end(branches, True, found.maybe_undefined)
         for winning in (True, False):
-            self._gain(branches, winning, found.empty, -np.inf)
-        branches.alive &= ~found.empty
-        self._judge(step, branches, outputs)
-        branches.models = outputs.first(game.dim)
+            self._gain(branches, winning, status.empty, -np.inf)
+        branches.alive &= ~status.empty
+        self._judge(step, branches, found.outputs)
+        branches.models = found.outputs.first(self._game.dim)
         return branches
 
     def _judge_at_rest(
@@ -310,57 +313,48 @@ class CellPropagation:
         """What is unsafe has lost, and what is in the target has arrived, even if no further step
         is defined there. What else may be undefined has not lost by that, unless an input could be
         to blame: it stays open, so that the error is found."""
-        game, maybe_undefined = self._game, np.zeros(len(branches.trajectories), dtype=bool)
-        maybe_undefined[
-            found.maybe_undefined if found.sources is None else found.sources[found.maybe_undefined]
-        ] = True
-        outputs, tape = game.transition.enclose(WATCHING, inputs, self._trajectories.basis)
-        defined, (safe, maybe_safe) = tape.status.is_defined, self._truth(game.safe, outputs)
+        game, unsure = self._game, np.zeros(len(branches.trajectories), dtype=bool)
+        cases = found.maybe_undefined
+        unsure[cases if found.sources is None else found.sources[cases]] = True
+        outputs, tape = game.readout.enclose(step, inputs, self._trajectories.basis)
+        defined = tape.status.is_defined
+        safe, maybe_safe, arrived, maybe_arrived = game.at_rest(outputs.bounds)
         self._gain(branches, False, defined & ~maybe_safe, -np.inf)
-        may_arrive = ~defined
-        if game.target is not None:
-            surely, maybe = self._truth(game.target, outputs)
-            self._gain(branches, True, arrived := defined & safe & surely, step)
-            branches.alive &= ~arrived
-            may_arrive |= maybe
-        self._end(branches, False, maybe_undefined & (may_arrive | (not game.controls)))
+        self._gain(branches, True, arrived := defined & safe & arrived, step)
+        branches.alive &= ~arrived
+        self._end(branches, False, unsure & (~defined | maybe_arrived | (not game.controls)))
 
     def _judge(self, step: int, branches: _Branches, outputs: TaylorModels) -> None:
         """By the conditions. To arrive, a state must be safe too, but need not stay so."""
         game = self._game
         self._require(game.safe, branches, outputs)
         if game.target is not None:
-            surely, maybe = self._truth(game.target, outputs)
+            surely, maybe = game.target.truth(outputs.bounds)
             self._gain(branches, True, surely, step)
             self._gain(branches, False, ~maybe, -step - 1)
             self._end(branches, False, maybe)
             branches.alive &= ~surely
-        if game.between != TRUE:
+        if not game.between.always_holds:
             self._require(game.between, branches, outputs)
 
-    def _truth(self, condition: Condition, outputs: TaylorModels) -> tuple[Array, Array]:
-        """Where it holds surely, and where it may."""
-        ends = np.stack([outputs.bounds.lo, outputs.bounds.hi])
-        found = holds(condition, self._game.monitored, ends)
-        surely, maybe = np.broadcast_to(found, ends[:, 0].shape)
-        return surely, maybe
-
-    def _require(self, condition: Condition, branches: _Branches, outputs: TaylorModels) -> None:
+    def _require(
+        self, condition: MonitoredCondition, branches: _Branches, outputs: TaylorModels
+    ) -> None:
         """What breaks it has lost."""
-        surely, maybe = self._truth(condition, outputs)
+        surely, maybe = condition.truth(outputs.bounds)
         self._gain(branches, False, ~maybe, -np.inf)
         branches.alive &= maybe
         self._note_open(branches, outputs, maybe & ~surely)
         if self._keeps_constraints:
-            parts, marked = conjuncts(condition), np.zeros(outputs.remainder.shape, dtype=bool)
+            parts, marked = condition.conjuncts, np.zeros(outputs.remainder.shape, dtype=bool)
             for part in parts:
-                if isinstance(part, Comparison):
-                    marked[self._game.monitored[part.form]] |= ~self._truth(part, outputs)[0]
+                if part.is_comparison:
+                    marked[part.outputs] |= ~part.holds(outputs.bounds.lo)
             self._keep_constraints(
                 branches, outputs, marked, Interval.of(np.zeros(len(marked))), 1.0
             )
-            others = all_of(part for part in parts if not isinstance(part, Comparison))
-            surely = self._truth(others, outputs)[0]
+            others = MonitoredCondition.all_of(part for part in parts if not part.is_comparison)
+            surely = others.holds(outputs.bounds.lo)
         self._end(branches, True, ~surely)
 
     def _note_open(self, branches: _Branches, outputs: TaylorModels, undecided: Array) -> None:
@@ -371,31 +365,13 @@ class CellPropagation:
         is_open = (outputs.bounds.lo[n:, own] <= 0) & (outputs.bounds.hi[n:, own] >= 0)
         self.spread[:, branches.trajectories[own]] = (terms * is_open[:, None]).sum(axis=0)
 
-    def _reduced(self, step: int, models: TaylorModels) -> TaylorModels:
-        """Boxing wraps, so the order grows with the steps. Passages are kept, and so are lean."""
-        n, fixed, width = (
-            self._game.dim,
-            self._trajectories.basis.width,
-            models.coefficients.shape[1],
-        )
-        keep = n * min(MOST_ORDER, 2 + step // (16 if self._closed else 4))
-        if step > FEW_STEPS and len(self._game.signals.varying) > self._trajectories.held:
-            due = width > fixed + 2 * keep
-            return absorbed(models, fixed, keep) if due else reduce_order(models, fixed, width)
-        due = self._closed or step % 3 == 0 or width > fixed + 3 * keep
-        return reduce_order(models, fixed, keep) if step and due else models
-
-    def _with_signals(self, step: int, branches: _Branches) -> TaylorModels:
-        trajectories, count = self._trajectories, len(self._game.signals)
-        if not count:
-            return branches.models
-        ranges = (trajectories.later if step else trajectories.first)[:, branches.trajectories]
+    def _with_signals(self, step: int, models: TaylorModels, owners: Array) -> TaylorModels:
+        given, count = self._trajectories, len(self._game.signals)
+        ranges = (given.later if step else given.first)[:, owners]
         wide = (ranges.hi > ranges.lo).any(axis=1)
-        columns = np.where(wide, branches.models.coefficients.shape[1] + np.cumsum(wide) - 1, -1)
-        columns[count - trajectories.held :] = (
-            np.arange(-trajectories.held, 0) + trajectories.basis.linear.stop
-        )
-        return branches.models.extended(ranges, columns)
+        columns = np.where(wide, models.coefficients.shape[1] + np.cumsum(wide) - 1, -1)
+        columns[count - given.held :] = np.arange(-given.held, 0) + given.basis.linear.stop
+        return models.extended(ranges, columns)
 
 
 def _taken(branches: _Branches, chosen: Array) -> _Branches:

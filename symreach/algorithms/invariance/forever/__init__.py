@@ -1,1 +1,1 @@
-"""x"""
+"""`verify` with no last step."""

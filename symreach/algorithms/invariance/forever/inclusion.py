@@ -1,4 +1,4 @@
-"""Follows an initial set, in pieces, until each is proven to come down in winning cells."""
+"""Follows an initial set, in pieces, until each is proven to come to lie in winning cells."""
 
 from __future__ import annotations
 
@@ -8,19 +8,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from symreach.algorithms.branch_and_bound.bounds.regions import NARROWEST
-from symreach.algorithms.branch_and_bound.options import Options
 from symreach.algorithms.invariance.cells import moves
 from symreach.algorithms.invariance.cells.examine import batch_size
 from symreach.algorithms.invariance.cells.trajectories import Aim, CellPropagation, CellTrajectories
 from symreach.algorithms.invariance.game import Game, Side
-from symreach.algorithms.propagation.initial import InitialSet
+from symreach.algorithms.invariance.options import SubdivisionOptions
+from symreach.algorithms.propagation.initial import NARROWEST, InitialSet
 from symreach.arithmetic.interval import Interval, quietly
 from symreach.common.arrays import Array
 from symreach.common.budget import Deadline
 from symreach.kernel.factors import FactorCuts
 from symreach.kernel.induction import by_choice
-from symreach.kernel.taylor import Basis, TaylorModels, affine_models, reduce_order
+from symreach.kernel.taylor import Basis, TaylorModels, reduce_order
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,11 +47,8 @@ class InitialCells:
 
     def models(self, dim: int) -> TaylorModels:
         """Plain zonotopes, within their bounds, that hold the first coordinates."""
-        initial, width = self.initial, 1 + self.initial.factors
-        centres, generators = initial.centres[self.roots].T, initial.generators[self.roots]
-        bounds = Interval(initial.outer.lo[self.roots].T, initial.outer.hi[self.roots].T)
-        models = affine_models(centres, generators.transpose(1, 2, 0), self.box, bounds, width)
-        return reduce_order(models.first(dim), width, 0)
+        width = 1 + self.initial.factors
+        return reduce_order(self.initial.models(self.roots, self.box, width).first(dim), width, 0)
 
     def trajectories(self, game: Game) -> CellTrajectories:
         tried = _moves(game)
@@ -62,14 +58,14 @@ class InitialCells:
         )
         return CellTrajectories(start, Basis(self.initial.factors, 0), first, later, tried.shape)
 
-    def batches(self, game: Game, options: Options) -> list[InitialCells]:
+    def batches(self, game: Game, options: SubdivisionOptions) -> list[InitialCells]:
         size = batch_size(game, _moves(game), options)
         return [
             self.take(np.arange(i, min(i + size, len(self)))) for i in range(0, len(self), size)
         ]
 
     def halved(
-        self, scores: Array, game: Game, options: Options
+        self, scores: Array, game: Game, options: SubdivisionOptions
     ) -> tuple[InitialCells, Array] | None:
         """Each along its best factor, and the scores that are left. None if one is too narrow."""
         generators = np.abs(self.initial.generators[self.roots, : game.dim])
@@ -77,22 +73,17 @@ class InitialCells:
         widths = (generators / game.sizes[:, None]).sum(axis=1).T * spans * (spans > NARROWEST)
         if not widths.any(axis=0).all():
             return None
-        merit = (scores + options.width_share * widths / widths.sum(axis=0)) * (widths > 0)
-        at = merit.argmax(axis=0), np.arange(len(self))
-        below, above, scores = self.box.hi.copy(), self.box.lo.copy(), scores.copy()
-        below[at] = above[at] = self.box.mid[at]
-        scores[at] /= 2
-        box = Interval(np.hstack([self.box.lo, above]), np.hstack([below, self.box.hi]))
-        halves = InitialCells(self.initial, np.tile(self.roots, 2), box)
+        merit = (scores + options.halving.width_share * widths / widths.sum(axis=0)) * (widths > 0)
+        axes, scores = merit.argmax(axis=0), scores.copy()
+        scores[axes, np.arange(len(self))] /= 2
+        halves = InitialCells(self.initial, np.tile(self.roots, 2), self.box.halved(axes))
         kept = np.flatnonzero(~halves._is_outside())
         return halves.take(kept), np.tile(scores, 2)[:, kept]
 
     def _is_outside(self) -> Array:
         """Proven, by the half-spaces or the box of the root."""
         initial, cuts = self.initial, FactorCuts(self.initial.factors, len(self))
-        for row in range(initial.offsets.shape[1]):
-            normals, offsets = initial.normals[self.roots, row].T, initial.offsets[self.roots, row]
-            cuts.add_on_choices(normals, offsets, self.box)
+        initial.add_cuts(cuts, self.roots, self.box)
         bounds = self.models(initial.centres.shape[1]).bounds
         return cuts.empty | (bounds.lo > bounds.hi).any(axis=0)
 

@@ -12,7 +12,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from symreach.algorithms.branch_and_bound.options import Limits
 from symreach.algorithms.falsification.ensembles import Cloud
 from symreach.algorithms.invariance.cells.intermediates import (
     IntermediateSets,
@@ -26,7 +25,9 @@ from symreach.algorithms.invariance.forever.inclusion import (
     InitialCells,
     check_inclusion,
 )
-from symreach.algorithms.invariance.game import MOVING, Game
+from symreach.algorithms.invariance.game import Game
+from symreach.algorithms.invariance.options import SubdivisionOptions
+from symreach.algorithms.limits import Limits
 from symreach.algorithms.propagation.initial import InitialSet
 from symreach.algorithms.workers import WorkerPool
 from symreach.arithmetic.interval import Interval
@@ -34,7 +35,6 @@ from symreach.common.arrays import Array
 from symreach.common.budget import spend
 from symreach.errors import DomainError
 from symreach.kernel.subdivision import Subdivision
-from symreach.program.conditions import holds
 from symreach.sets import derived
 from symreach.sets.lazy import LazySet
 from symreach.sets.paved import Paved
@@ -62,14 +62,15 @@ class InvariantSearch:
         cloud: Cloud,
         edges: list[list[float]],
         limits: Limits,
+        options: SubdivisionOptions,
     ) -> None:
-        self.game, self.cloud, self._limits = game, cloud, limits
+        self.game, self.cloud, self._limits, self._options = game, cloud, limits, options
         self._random = np.random.default_rng(limits.seed)
         tree, lasting = Subdivision.of(game.outer, game.listed), game.target is None
-        self.search = Refinement(game, tree, limits.options, closed=lasting, refute=False)
+        self.search = Refinement(game, tree, self._options, closed=lasting, refute=False)
         self.waiting = InitialCells.of(initial)
         self._included = self.waiting.take(np.zeros(0, dtype=int))
-        self.horizon = 4 * limits.options.first_horizon  # for which the pieces are followed
+        self.horizon = 4 * self._options.horizons.first  # for which the pieces are followed
         self.work, self.rounds, self.cause, self.is_cramped = 0, 0, "", False
         self.is_proven = False
         self.invariant: LazySet | None = None
@@ -79,8 +80,11 @@ class InvariantSearch:
             for edge in edges[axis]:
                 self._cut(self.search.tree.cells, axis, edge)
         if len(game.continuous) <= FEW_AXES:
-            while len(cells := self.relevant()) and len(cells) < limits.options.first_cells // 8:
-                if len(self.search.tree) > limits.options.first_cells:
+            while (
+                len(cells := self.relevant())
+                and len(cells) < self._options.halving.first_cells // 8
+            ):
+                if len(self.search.tree) > self._options.halving.first_cells:
                     break
                 if not self.search.split(cells, 1, by_width=True):
                     break
@@ -94,7 +98,7 @@ class InvariantSearch:
     def _nest(self) -> None:
         """Boxes around where the trajectories end up. One of them may map into itself."""
         game, late = self.game, self.cloud.late
-        for scale, share in zip(LATE_SCALES, self._limits.options.nest, strict=False):
+        for scale, share in zip(LATE_SCALES, self._options.halving.nest, strict=False):
             radius = np.maximum(scale * late.radius, share * game.sizes)
             for axis in game.continuous:
                 for side in (-1, 1):
@@ -130,21 +134,20 @@ class InvariantSearch:
         game = self.game
         corners = self._random.choice([-1.0, 1.0], (len(game.signals.varying), states.shape[1]))
         signals = game.signals.values(corners)
+        low = game.outer.lo[:, None]
+        high = game.outer.hi[:, None]
+        simulation = game.simulation(np.clip(np.nan_to_num(states), low, high))
         with suppress(DomainError):  # perhaps only where no trajectory goes
-            for _ in range(steps):
-                rows = np.clip(np.nan_to_num(states).T, game.outer.lo, game.outer.hi)
-                outputs = game.transition.simulate(MOVING, np.vstack([rows.T, signals])).outputs
-                yield rows, outputs
-                states = outputs[: game.dim]
+            for taken in simulation.run(steps, lambda _: signals):
+                simulation.states = np.clip(np.nan_to_num(simulation.states), low, high)
+                yield taken.inputs[: game.dim].T, taken.outputs
 
     def _seems_lost(self, steps: int) -> bool:
         """Whether states that were seen fail once the parameters may change."""
         game, points = self.game, self.cloud.points
         drawn = points[self._random.integers(len(points), size=PROBES // 8)]
         probes = self._probed(drawn.T, steps)
-        return not all(
-            holds(game.safe, game.monitored, outputs[None]).all() for _, outputs in probes
-        )
+        return not all(game.safe.holds(outputs).all() for _, outputs in probes)
 
     def advance(self, pool: WorkerPool) -> None:
         search, limits, few = self.search, self._limits, len(self.game.continuous) <= FEW_AXES
@@ -166,7 +169,7 @@ class InvariantSearch:
             return
         cells = self.relevant()
         self.is_cramped = self.rounds >= EDGE_ROUNDS and self._at_edge(cells)
-        halvings = limits.options.halvings if len(self.game.continuous) > 1 else 1
+        halvings = self._options.halving.halvings if len(self.game.continuous) > 1 else 1
         pieces = len(self.waiting) + len(self._included)
         if search.bytes_for(len(search.open) + len(cells) * 2**halvings + pieces) > limits.memory:
             self.cause = "memory"
@@ -175,7 +178,7 @@ class InvariantSearch:
         elif not (search.split(cells, halvings) or grown):
             self.cause = "thin"
         if len(self.game.signals.varying):
-            search.fineness = min(self.rounds // EDGE_ROUNDS, limits.options.most_fineness)
+            search.fineness = min(self.rounds // EDGE_ROUNDS, self._options.most_fineness)
 
     def _at_edge(self, cells: Array) -> bool:
         """Whether one touches a side of the domain that no trajectory was seen near."""
@@ -186,7 +189,7 @@ class InvariantSearch:
 
     def _check_inclusion(self, pool: WorkerPool) -> bool:
         """Whether another try may do better, even with the same cells."""
-        side, options = self.search.sides[0], self._limits.options
+        side, options = self.search.sides[0], self._options
         tasks = [
             InclusionTask(side, own, self.horizon)
             for own in self.waiting.batches(self.game, options)
@@ -197,7 +200,7 @@ class InvariantSearch:
         included, ended, scores = Inclusion(*map(np.hstack, zip(*results, strict=True)))
         self.work += len(included) + STEP_WORK * int(ended.max())
         self._included = self._included.beside(self.waiting.take(included))
-        late = ~included & (ended >= self.horizon) & (self.horizon < options.most_horizon)
+        late = ~included & (ended >= self.horizon) & (self.horizon < options.horizons.most)
         if late.any():
             self.horizon *= 2
         grown = bool(late.any())
@@ -222,7 +225,7 @@ class InvariantSearch:
             self.is_proven = True
             return
         side, won = search.sides[0], search.tree.cells[search.won[search.tree.cells]]
-        parts = [intermediates_of(search, won, limits.options, limits.deadline)]
+        parts = [intermediates_of(search, won, self._options, limits.deadline)]
         if len(parts[0].failed):
             values = side.values.copy()
             values[parts[0].failed] = np.inf
@@ -230,7 +233,7 @@ class InvariantSearch:
             if not search.split(parts[0].failed, 1):
                 self.cause = "thin"
             return
-        batches, nothing = self._included.batches(game, limits.options), np.zeros(0, dtype=int)
+        batches, nothing = self._included.batches(game, self._options), np.zeros(0, dtype=int)
         self._included = self._included.take(nothing)
         for pieces in batches:
             enough = np.zeros(len(pieces))

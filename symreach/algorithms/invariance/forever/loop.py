@@ -10,13 +10,13 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from symreach.algorithms.branch_and_bound.goals.specification import SpecificationGoal
-from symreach.algorithms.branch_and_bound.options import Limits
-from symreach.algorithms.branch_and_bound.verify import Failure, Replay
 from symreach.algorithms.falsification.ensembles import Cloud
+from symreach.algorithms.falsification.replay.failure import Failure, Replay
 from symreach.algorithms.invariance.forever.falsifier import Candidate, LongRunFalsifier
 from symreach.algorithms.invariance.forever.invariant import InvariantSearch
 from symreach.algorithms.invariance.game import Game
+from symreach.algorithms.invariance.options import ForeverOptions
+from symreach.algorithms.limits import Limits
 from symreach.algorithms.progress import Progress
 from symreach.algorithms.propagation.initial import InitialSet
 from symreach.algorithms.propagation.problem import ReachProblem
@@ -24,21 +24,13 @@ from symreach.algorithms.workers import WorkerPool
 from symreach.arithmetic.interval import Interval, quietly
 from symreach.common.arrays import Array
 from symreach.common.budget import OutOfBudgetError
-from symreach.dynamics.flow.step import Flow
 from symreach.kernel.factors import Signals
-from symreach.program.conditions import TRUE
 from symreach.sets.lazy import LazySet
 
-FIRST_STEPS, MOST_STEPS = 256, 2**18  # of the simulations
-FIRST_FLOW_STEPS = 16  # each of which costs as much as many steps of a map
 STEP_BYTES = 1024  # about what one step of a counterexample takes
-FIRST_WORK = 6000  # of a proof in its first turn, in cells
-GROWTH = 4  # of the steps, the work and the domain's margin, from one turn to the next
-WIDEST = 16  # margin of the domain, in widths of what was seen
 MOST_LISTED = 512  # combinations of whole values that get cells of their own
 NEAR = 1e-3  # of a state's range: a limit that trajectories come so near is the domain's end
 NARROW = 1e-6  # of its size: a state that varies less is given a range of its own size
-DRIFTING = 1.5  # a range that grows by more in one turn is not worth a proof yet
 SHOWN = 16  # steps of a trajectory that never meets the goal
 
 Claim = Literal["safe", "goal", "never"]  # the last: that the goal is never met
@@ -62,22 +54,22 @@ class ForeverDecision(NamedTuple):
 
 @dataclass(frozen=True)
 class ForeverQuestion:
-    """`allowed` is a box of the carried values outside which nothing is safe."""
+    """`allowed` is a box of augmented states outside which nothing is safe."""
 
     problem: ReachProblem
     states: int
-    augmented: int  # with the parameters, but without the instant at which a flow is watched
     games: Games
     allowed: Interval
     limits: Limits
+    options: ForeverOptions
     has_safe: bool  # whether one was given, however plain it is
 
 
 @dataclass
 class _Attempt:
-    """One claim, in the first `dim` carried values. It starts anew if its domain does not fit."""
+    """One claim, in the first `dim` augmented states. It starts anew if its domain does not fit."""
 
-    setting: ForeverQuestion
+    question: ForeverQuestion
     claim: Claim
     dim: int
     candidate: Candidate | None = None
@@ -96,74 +88,80 @@ class _Attempt:
 
     def turn(self, cloud: Cloud, steps: int, pool: WorkerPool, progress: Progress) -> None:
         """`steps` is how long the initial set may need to be followed."""
-        cloud, deadline = cloud.first(self.dim), self.setting.limits.deadline
-        if self.proof and self.proof.is_cramped and self.margin < WIDEST:
-            self.margin, self.proof = GROWTH * self.margin, None
+        cloud, deadline = cloud.first(self.dim), self.question.limits.deadline
+        options = self.question.options
+        if self.proof and self.proof.is_cramped and self.margin < options.widest:
+            self.margin, self.proof = options.growth * self.margin, None
         if not self.proof or not self._fits(self.proof, cloud):
             self.proof, self._late = self._start(cloud), cloud.late.radius
-        proof, self.budget = self.proof, max(FIRST_WORK, GROWTH * self.budget)
+        proof, self.budget = self.proof, max(options.first_work, options.growth * self.budget)
         proof.cloud = cloud
-        proof.horizon = max(proof.horizon, min(steps, self.setting.limits.options.most_horizon))
+        proof.horizon = max(proof.horizon, min(steps, options.cells.horizons.most))
         while proof.work < self.budget and not (proof.is_proven or proof.cause or deadline.passed):
             proof.advance(pool)
             progress.show(1.0 + len(proof.waiting), proof.search.examined)
 
     def _fits(self, proof: InvariantSearch, cloud: Cloud) -> bool:
-        game = proof.game
+        game, options = proof.game, self.question.options
         inside = (cloud.box.lo >= game.outer.lo).all() and (cloud.box.hi <= game.outer.hi).all()
-        sharper = (GROWTH * cloud.late.radius < self._late) & (self._late > NEAR * game.sizes)
+        sharper = (options.growth * cloud.late.radius < self._late) & (
+            self._late > NEAR * game.sizes
+        )
         return bool(inside and (proof.search.won.any() or not sharper.any()))
 
     def _start(self, cloud: Cloud) -> InvariantSearch:
-        setting, box, initial = self.setting, cloud.box, self.setting.problem.initial
+        question, box, initial = self.question, cloud.box, self.question.problem.initial
         widths, sizes = box.hi - box.lo, np.where(box.magnitude > 0, box.magnitude, 1.0)
         widths = np.where(widths > NARROW * sizes, widths, sizes)
         lo, hi = box.lo - self.margin * widths, box.hi + self.margin * widths
         edges: list[list[float]] = [[] for _ in lo]
         if self.claim == "safe":
-            allowed = setting.allowed[: self.dim]
+            allowed = question.allowed[: self.dim]
             lo = np.where(np.abs(box.lo - allowed.lo) <= NEAR * widths, allowed.lo, lo)
             hi = np.where(np.abs(box.hi - allowed.hi) <= NEAR * widths, allowed.hi, hi)
             lo, hi = np.minimum(lo, box.lo), np.maximum(hi, box.hi)
             edges = np.column_stack([allowed.lo, allowed.hi]).tolist()
         if not self.candidate:
-            for axis in range(setting.states, self.dim):
+            for axis in range(question.states, self.dim):
                 edges[axis] += [box.lo[axis], box.hi[axis]]
         listed, room, spare = {}, MOST_LISTED, int(self.margin > 1)
-        for axis in setting.problem.transition.layout.discrete:
+        for axis in question.problem.transition.layout.discrete:
             if axis < self.dim and (count := box.hi[axis] - box.lo[axis] + 1 + 2 * spare) <= room:
                 lo[axis], hi[axis] = box.lo[axis] - spare, box.hi[axis] + spare
                 listed[axis], room = lo[axis] + np.arange(count), room // int(count)
-        game = setting.games(self.claim, Interval(lo, hi), listed)
+        game = question.games(self.claim, Interval(lo, hi), listed)
         if own := self.candidate:
             held = own.signal_box[: len(game.signals)]  # any others repeat these within a step
             game = replace(game, signals=Signals(held, held), places={})
             initial = InitialSet.of_box(own.start_box, own.start_box)
-        return InvariantSearch(game, initial, cloud, edges, setting.limits)
+        return InvariantSearch(game, initial, cloud, edges, question.limits, question.options.cells)
 
 
 @quietly
-def forever(setting: ForeverQuestion, wanted: SpecificationGoal, replay: Replay) -> ForeverDecision:
-    problem, limits = setting.problem, setting.limits
-    falsifier = LongRunFalsifier(problem, wanted, replay, limits)
+def forever(question: ForeverQuestion, replay: Replay) -> ForeverDecision:
+    problem, limits, options = question.problem, question.limits, question.options
+    falsifier = LongRunFalsifier(problem, replay, limits, options.falsifier)
+    goal, safe = problem.dynamics.conditions
     # Parameters that may change at each step give an invariant of the states alone, so go first.
-    dims = sorted({setting.states, setting.augmented})
+    dims = sorted({question.states, question.problem.dim})
     # A condition that holds of any state still needs the trajectories to stay defined.
-    stays = wanted.safe != TRUE or (setting.has_safe and not problem.transition.layout.is_total)
-    asked: dict[Claim, bool] = {"safe": stays, "goal": wanted.goal != TRUE}
-    pending = {c: [_Attempt(setting, c, dim) for dim in dims] for c in asked if asked[c]}
-    most = int(max(1, min(MOST_STEPS, limits.memory / STEP_BYTES)))
-    first = FIRST_FLOW_STEPS if isinstance(problem.transition, Flow) else FIRST_STEPS
+    stays = not safe.always_holds or (question.has_safe and not problem.transition.layout.is_total)
+    asked: dict[Claim, bool] = {"safe": stays, "goal": not goal.always_holds}
+    pending = {c: [_Attempt(question, c, dim) for dim in dims] for c in asked if asked[c]}
+    most = int(max(1, min(options.most_steps, limits.memory / STEP_BYTES)))
+    first = (
+        options.first_steps if problem.transition.layout.is_formula else options.first_flow_steps
+    )
     steps, invariant, never = min(first, most), None, None
-    span, spreading = np.full(problem.augmented, np.nan), np.zeros(problem.augmented, dtype=bool)
-    pool = WorkerPool(limits.workers, limits.executor, limits.deadline)
+    span, spreading = np.full(problem.dim, np.nan), np.zeros(problem.dim, dtype=bool)
+    pool = limits.pool()
     # Each part of it changes what it knows only once it has finished.
     with pool, Progress(limits.progress) as progress, suppress(OutOfBudgetError):
         while pending and not limits.deadline.passed:
             if failure := falsifier.turn(steps):
                 return ForeverDecision("violated", failure=failure)
             before, span = span, falsifier.seen.box.hi - falsifier.seen.box.lo
-            spreading = span > DRIFTING * before
+            spreading = span > options.drifting * before
             drifting = steps < most and (steps == first or bool(spreading.any()))
             working = False
             for claim, attempts in list(pending.items()):
@@ -180,7 +178,7 @@ def forever(setting: ForeverQuestion, wanted: SpecificationGoal, replay: Replay)
                         break
             if "goal" in pending and not falsifier.all_arrive and not drifting:
                 if steps < most or not never:
-                    never = _against_goal(setting, falsifier, never)
+                    never = _against_goal(question, falsifier, never)
                 if never and never.candidate:
                     never.turn(never.candidate.cloud, 0, pool, progress)
                     working |= not (never.cause or never.is_proven)
@@ -188,37 +186,37 @@ def forever(setting: ForeverQuestion, wanted: SpecificationGoal, replay: Replay)
                         return ForeverDecision("violated", failure=failure)
             if steps == most and not working:
                 break
-            steps = min(GROWTH * steps, most)
+            steps = min(options.growth * steps, most)
     if not pending:
         return ForeverDecision("verified", invariant)
     claim = next(iter(pending))
-    reason = _reason(setting, falsifier, claim, pending[claim][-1])
+    reason = _reason(question, falsifier, claim, pending[claim][-1])
     if spreading.any() and not falsifier.escapes:
         reason += (
-            f" The range of {problem.names[spreading.argmax()]} was still growing, and the proof "
-            "needs a bounded set."
+            f" The range of {problem.state_names[spreading.argmax()]} was still growing, and "
+            "the proof needs a bounded set."
         )
     return ForeverDecision("unknown", reason=reason)
 
 
 def _against_goal(
-    setting: ForeverQuestion, falsifier: LongRunFalsifier, last: _Attempt | None
+    question: ForeverQuestion, falsifier: LongRunFalsifier, last: _Attempt | None
 ) -> _Attempt | None:
     if (found := falsifier.candidate()) is None:
         return None
     if last and last.candidate and all(map(np.array_equal, found[:2], last.candidate[:2])):
         return replace(last, candidate=found)
-    return _Attempt(setting, "never", setting.augmented, found)
+    return _Attempt(question, "never", question.problem.dim, found)
 
 
 def _shown(problem: ReachProblem, own: Candidate, replay: Replay) -> Failure | None:
-    return replay(own.start, problem.initial.error, np.tile(own.signals, (SHOWN + 1, 1)))
+    return replay(own.start, problem.initial.error, np.tile(own.exogenous, (SHOWN + 1, 1)))
 
 
 def _reason(
-    setting: ForeverQuestion, falsifier: LongRunFalsifier, claim: Claim, attempt: _Attempt
+    question: ForeverQuestion, falsifier: LongRunFalsifier, claim: Claim, attempt: _Attempt
 ) -> str:
-    cause = "time" if setting.limits.deadline.passed else attempt.cause or "memory"
+    cause = "time" if question.limits.deadline.passed else attempt.cause or "memory"
     if claim == "goal" and not falsifier.all_arrive:
         return (
             f"the goal is open: some trajectories have not met it in {falsifier.steps:,} steps, "
@@ -233,7 +231,7 @@ def _reason(
         if math.isfinite(margin):
             said += f" The least margin seen was {margin:.3g}, at step {step:,}."
     if (proof := attempt.proof) and cause != "escape":
-        names = setting.problem.names
+        names = question.problem.state_names
         if claim == "safe" and not (proof.search.won.any() and proof.is_settled()):
             box, what = proof.cloud.late, "No invariant set was found around where they end up"
         elif len(proof.waiting):

@@ -1,4 +1,4 @@
-"""Sets up the search behind `System.verify` with no last step, and builds its verdict."""
+"""Sets up the search behind `verify` with no last step."""
 
 from __future__ import annotations
 
@@ -8,111 +8,57 @@ from functools import partial
 
 import numpy as np
 
-from symreach.algorithms.branch_and_bound.options import Limits
+from symreach.algorithms.branch_and_bound.verify import with_specification
+from symreach.algorithms.falsification.replay.enclosed import replay_of
 from symreach.algorithms.invariance.forever.loop import (
     CAUSES,
-    MOST_STEPS,
     Claim,
     ForeverDecision,
     ForeverQuestion,
     forever,
 )
 from symreach.algorithms.invariance.game import Game
-from symreach.algorithms.invariance.posing import game_of, refuse_time
+from symreach.algorithms.invariance.options import ForeverOptions
+from symreach.algorithms.invariance.posing import game_of
+from symreach.algorithms.limits import LAST_GRACE, Limits
 from symreach.algorithms.propagation.initial import InitialSet
 from symreach.arithmetic.interval import Interval
 from symreach.common.arrays import Array
 from symreach.common.budget import OutOfBudgetError
-from symreach.errors import DomainError
 from symreach.model.expressions import TRUE, tree
-from symreach.model.problem import Problem, names_of
-from symreach.model.programs import Monitored, parser_of
-from symreach.program.conditions import Comparison, conjuncts
+from symreach.model.problem import Problem
+from symreach.model.programs import monitored, parser_of
 from symreach.program.ranges import Range
-from symreach.results.reaching import Exploration
-from symreach.results.verdict import Verdict
-from symreach.results.verifying import (
-    areas,
-    breach,
-    claim,
-    counterexample,
-    posed,
-    replay_of,
-    verdict_of,
-)
-from symreach.sets import HybridZonotope
 
-TUBE_STEPS = 10
-TUBE_MEMORY = 2**20  # bytes for the search over those steps, which must not hold up the rest
-TUBE_SHARE = 0.2  # of the time limit, likewise
+DEFAULTS = ForeverOptions()
 
 
-def verify_forever(problem: Problem, roots: InitialSet, limits: Limits) -> Verdict:
-    refuse_time(problem, "verify with steps=math.inf")
-
-    def safety(steps: int, limits: Limits) -> Verdict:
-        shorter = replace(problem.asking(safe=problem.safe), steps=steps)
-        return replace(verdict_of(Exploration(shorter, roots, limits)), _areas=areas(problem))
-
-    brief = limits.deadline.share(TUBE_SHARE)
-    brief_limits = replace(limits, deadline=brief, memory=min(limits.memory, TUBE_MEMORY))
-    first = safety(TUBE_STEPS, brief_limits)
-    if first.status == "violated":
-        return first
+def decide_forever(
+    problem: Problem, roots: InitialSet, limits: Limits, options: ForeverOptions = DEFAULTS
+) -> ForeverDecision:
+    allowed = _limits_of(problem)
     try:
-        outcome = _outcome(problem, roots, limits)
-    except DomainError as error:
-        # A trajectory often stops being defined just after it has stopped being safe.
-        if error.step and problem.safe is not TRUE:
-            earlier = safety(error.step, limits)
-            if earlier.status == "violated":
-                return earlier
-        raise
-    verdict = replace(first, status=outcome.status, message=outcome.reason, step=None)
-    if failure := outcome.failure:
-        message = breach(problem, failure)
-        if not failure.unsafe:
-            held = ", with its signals held," * bool(problem.signals)
-            message = (
-                f"a real trajectory{held} is proven never to meet {problem.goal}. Its first "
-                f"{failure.step} steps are given."
-            )
-        found = counterexample(problem, failure)
-        return replace(verdict, message=message, counterexample=found, step=failure.step)
-    if outcome.status == "unknown":
-        return verdict
-    invariant = None
-    if (structure := outcome.invariant) is not None:
-        names = names_of(problem.augmented)[: structure.dim]
-        invariant = HybridZonotope._of(structure, names)
-    return replace(verdict, message=claim(problem, None), invariant=invariant)
-
-
-def _outcome(problem: Problem, roots: InitialSet, limits: Limits) -> ForeverDecision:
-    allowed, dims = _limits_of(problem), (len(problem.states), len(problem.augmented))
-    try:
-        with limits.enforced(limits.options.last_grace):
-            task, wanted = posed(
-                problem, roots, 2 * MOST_STEPS
-            )  # a last step that is never reached
+        with limits.enforced(LAST_GRACE):
+            posed = with_specification(problem, roots, options.most_steps)
             games, has_safe = partial(_game, problem), "safe" in problem.conditions
-            setting = ForeverQuestion(task, *dims, games, allowed, limits, has_safe)
-            return forever(setting, wanted, replay_of(problem, task, wanted))
+            states = len(problem.states)
+            question = ForeverQuestion(posed, states, games, allowed, limits, options, has_safe)
+            return forever(question, replay_of(problem, posed))
     except OutOfBudgetError as error:
-        return ForeverDecision(
-            "unknown", reason=f"the search could not begin. {CAUSES[error.cause]}."
-        )
+        reason = f"the search could not begin. {CAUSES[error.cause]}."
+        return ForeverDecision("unknown", reason=reason)
 
 
 def _limits_of(problem: Problem) -> Interval:
-    """The limits that `safe` plainly sets on each carried value. They only guide the search."""
+    """The limits that `safe` plainly sets on each augmented state. They only guide the search."""
     count = len(problem.augmented)
     lo, hi = np.full(count, -np.inf), np.full(count, np.inf)
     parser = parser_of(problem, [*problem.augmented, *problem.signals])
-    for part in conjuncts(*Monitored.read(problem, parser, [("safe", problem.safe)]).conditions):
-        if isinstance(part, Comparison) and len(part.form.terms) == 1:
-            ((axis, weight),) = part.form.terms.items()
-            end = -part.form.constant / weight
+    forms, (safe,) = monitored(problem, parser, [("safe", problem.safe)])
+    for form in (forms[part.outputs[0]] for part in safe.conjuncts if part.is_comparison):
+        if len(form.terms) == 1:
+            ((axis, weight),) = form.terms.items()
+            end = -form.constant / weight
             if axis < count and weight > 0:
                 lo[axis] = max(lo[axis], Range(end, end).outer[1])
             elif axis < count:

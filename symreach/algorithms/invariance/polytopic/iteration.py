@@ -26,6 +26,7 @@ from symreach.algorithms.invariance.polytopic.pruning import (
     pruned,
     shadow,
 )
+from symreach.algorithms.limits import GRACE
 from symreach.common.arrays import axis_directions
 from symreach.common.budget import Deadline
 from symreach.kernel.halfspaces import AffineMap, Floats, Row, moved, row_of, sides, solution
@@ -45,7 +46,7 @@ MOST_STEPS = 1000
 WORK = 30_000  # for one iteration, in small LPs
 FEW_STATES = 4  # with more, a subdivision is hopeless: work harder, and return whatever is found
 MORE_WORK = 4
-GRACE = 1.0  # seconds, for the check that the laws stay in their ranges
+
 TIME_SHARE = 0.5  # with few states, the rest is left for a subdivision
 
 
@@ -121,10 +122,8 @@ class _ScaledSystem:
             np.array([*centre, *middles]),
             _diagonal(radii, count, self.width),
         )
-        linear, constant = (
-            (question.update / scale[: self.dim, None])[:, :-1],
-            question.update[:, -1],
-        )
+        linear = (question.update / scale[: self.dim, None])[:, :-1]
+        constant = question.update[:, -1]
         self.update = AffineMap(
             linear[:, : self.width] * scale,
             linear @ self.frame.offset + ((constant - centre[: self.dim]) / scale[: self.dim]),

@@ -9,17 +9,18 @@ from itertools import chain
 
 import numpy as np
 
-from symreach.algorithms.branch_and_bound.options import Limits
 from symreach.algorithms.invariance.polytopic.iteration import (
     AffineQuestion,
     Limit,
     Polytopic,
     solve,
 )
+from symreach.algorithms.limits import Limits
 from symreach.kernel.halfspaces import row_of
 from symreach.model.constants import is_irrational
+from symreach.model.monitors import monitors_of
 from symreach.model.problem import Problem
-from symreach.model.programs import monitored_step, monitors_of
+from symreach.model.programs import step_program
 from symreach.program.affine import Affine
 from symreach.program.conditions import Comparison, conjuncts
 from symreach.program.operations import Clip, Magnitude
@@ -51,9 +52,8 @@ def _question(problem: Problem, domain: list[Range]) -> AffineQuestion:
         raise _NotPolytopicError
     ranged = {u: span for u in problem.control if (span := problem.inputs[u])}
     monitor = [("safe", problem.safe), ("target", problem.goal), *monitors_of(ranged)]
-    schedule, read = monitored_step(problem, monitor, searched=False)
-    program = schedule.program
-    parts = [conjuncts(condition) for condition in read]
+    program, read = step_program(problem, monitor, searched=False)
+    parts = [conjuncts(condition.tree) for condition in read]
     strict = [part.strict for group in parts for part in group if isinstance(part, Comparison)]
     if len(strict) < sum(map(len, parts)) or not all(
         isinstance(node.operation, Magnitude | Clip) for node in program.nodes

@@ -1,0 +1,42 @@
+"""The settings of `System.compile`. None of them can make a result unsound."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+from symreach.algorithms.arguments import per_row
+from symreach.algorithms.hybrid_zonotope.leaves.plan import STRATEGIES
+from symreach.common.arrays import Array
+from symreach.errors import ModelError
+from symreach.sets.arguments import whole_number
+
+PRODUCTS = {"auto": STRATEGIES, "squares": STRATEGIES[:1], "delaunay": STRATEGIES[2:]}
+
+
+@dataclass(frozen=True)
+class MeshOptions:
+    tol: Array | None = None  # the error allowed in each row; by default a share of its range
+    cells: int | None = None  # along each argument of each leaf, in place of a tolerance
+    uniform: bool = False  # whether the cells of a mesh are all of one size
+    products: str = "auto"  # whether a product is one leaf on triangles, or two squares
+
+
+def mesh_options(
+    names: tuple[str, ...], tol: Any, cells: Any, error: Any, products: Any
+) -> MeshOptions:
+    if tol is not None and cells is not None:
+        raise ModelError("Give either tol or cells, not both.")
+    if error not in ("cell", "uniform"):
+        raise ModelError(f"error must be 'cell' or 'uniform', not {error!r}.")
+    if products not in tuple(PRODUCTS):
+        raise ModelError(
+            f"products must be one of {', '.join(map(repr, PRODUCTS))}, not {products!r}."
+        )
+    tolerances = None if tol is None else per_row(tol, names, "tol")
+    return MeshOptions(
+        tolerances,
+        None if cells is None else whole_number(cells, "cells", 1),
+        error == "uniform",
+        products,
+    )

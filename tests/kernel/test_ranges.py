@@ -1,0 +1,74 @@
+"""Affine rows on intervals and on models, dense and sparse, against fractions."""
+
+import itertools
+from fractions import Fraction
+
+import numpy as np
+import pytest
+import sympy as sp
+from scipy import sparse
+from trees import SympyParser
+
+from symreach.arithmetic.interval import Interval
+from symreach.kernel import ranges
+from symreach.kernel.evaluator import Evaluator
+from symreach.program.affine import Affine, Rows
+from symreach.program.schedule import Schedule
+
+SIZE, PIECES = 40, 3
+
+
+@pytest.mark.parametrize("is_sparse", [False, True])
+@pytest.mark.parametrize("seed", range(4))
+def test_rows_hold_their_exact_ranges_and_little_more(seed, is_sparse, monkeypatch):
+    if is_sparse:
+        monkeypatch.setattr(ranges, "LARGE_BLOCK", 0)
+        monkeypatch.setattr(ranges, "SPARSE", 0)
+    rng = np.random.default_rng(seed)
+
+    def weight():
+        return Fraction(int(rng.choice([-7, -3, 1, 3, 5])), 3)
+
+    forms = [
+        Affine(
+            {int(v): weight() for v in rng.choice(SIZE, k % 4, replace=False)}, weight() * (k % 2)
+        )
+        for k in range(30)
+    ]
+    homogeneous = np.array([not form.constant for form in forms])
+    reader = ranges.RowReader(Rows.of(forms, SIZE), SIZE, [0] * len(forms), homogeneous)
+    assert sparse.issparse(reader.weights) == is_sparse
+    lo, hi = np.sort(
+        rng.normal(size=(2, SIZE, PIECES)) * rng.integers(2, size=(2, SIZE, 1)), axis=0
+    )
+    found = reader.interval(ranges.Store.of(Interval(lo, hi), SIZE))
+    coefficients, remainder = reader.models(lo[:, None], hi - lo, 1)
+    for (row, form), piece in zip(enumerate(forms), rng.integers(PIECES, size=30), strict=True):
+        ends = [[w * Fraction(end[v, piece]) for end in (lo, hi)] for v, w in form.terms.items()]
+        least, greatest = (form.constant + sum(map(pick, ends)) for pick in (min, max))
+        assert 0 <= least - Fraction(found.lo[row, piece]) < 1e-13
+        assert 0 <= Fraction(found.hi[row, piece]) - greatest < 1e-13
+        value = form.constant + sum(pair[0] for pair in ends)
+        assert coefficients[row, 0, piece] == pytest.approx(float(value))
+        assert remainder[row, piece] == pytest.approx(float(greatest - least))
+        assert reader.on(np.arange(SIZE))[row].tolist() == [
+            float(form.terms.get(v, 0)) for v in range(SIZE)
+        ]
+
+
+def test_rows_keep_their_sign_and_hold_their_exact_range():
+    weights = [Fraction(1, 3), Fraction(-9, 10), Fraction(0)]
+    constants = [Fraction(0), Fraction(1, 10**400), Fraction(-1, 10**400)]
+    rows = list(itertools.product(weights[:2], weights, constants))
+    forms = [Affine({0: a, 1: b}, c) for a, b, c in rows]
+    evaluator = Evaluator(Schedule(SympyParser(sp.symbols("x y")).builder.finish(forms)))
+    sides = list(itertools.combinations_with_replacement([-1.0, -5e-324, 0.0, 5e-324, 1.0], 2))
+    boxes = np.array(list(itertools.product(sides, sides)))
+    found = evaluator.on_intervals(Interval(boxes[..., 0].T, boxes[..., 1].T))[0]
+    for (a, b, c), lows, highs in zip(rows, found.lo, found.hi, strict=True):
+        for (xs, ys), low, high in zip(boxes, lows, highs, strict=True):
+            values = [a * Fraction(x) + b * Fraction(y) + c for x in xs for y in ys]
+            assert Fraction(low) <= min(values)
+            assert Fraction(high) >= max(values)
+            if not c and all(a * Fraction(x) >= 0 <= b * Fraction(y) for x in xs for y in ys):
+                assert low >= 0

@@ -1,0 +1,75 @@
+"""Runs formulas in x and y on Taylor models, and reads such models in fractions."""
+
+from fractions import Fraction
+from itertools import combinations_with_replacement
+
+import numpy as np
+import sympy as sp
+from oracles import in_arb
+from rationals import exact
+from trees import SympyParser
+
+from symreach.arithmetic.interval import quietly
+from symreach.kernel.evaluator import Evaluator
+from symreach.kernel.taylor import box_models
+from symreach.program.schedule import Schedule
+
+x, y = sp.symbols("x y")
+FORMULAS = {
+    "polynomial": [x * y - x**2 / 3, (x + y) * (x - 2 * y) + y**3],
+    "smooth": [sp.sin(x * y) + sp.exp(x / 2), sp.tanh(x - y) * sp.cos(y)],
+    "partial": [sp.sqrt(x + 4) / (y + 4), sp.log(x + y + 7)],
+    "kinked": [sp.Abs(x - y) * y, sp.Max(x, y / 3) - sp.Min(1, x + y)],
+    "jumping": [sp.floor(3 * x) + y, sp.sign(x + y) * x],
+    "branching": [sp.Piecewise((sp.sqrt(x), x > 0), (x * y, True)), x - y],
+    "binary": [sp.atan2(y, x + 4), (x + 4) ** y],
+}
+
+
+def schedule_of(formulas):
+    parser = SympyParser([x, y])
+    return Schedule(parser.builder.finish([parser.read(f, "the test") for f in formulas]))
+
+
+def random_boxes(random, widths):
+    """Lower and upper ends within [-3, 3], with a column for each of the `widths`."""
+    lower = random.uniform(-1.5, 1, (2, len(widths)))
+    return lower, lower + np.array(widths) * random.uniform(0.5, 1, lower.shape)
+
+
+@quietly
+def on_boxes(schedule, lower, upper, basis, limits=None):
+    """The models of the outputs, and the tape."""
+    return Evaluator(schedule).on_models(
+        box_models(lower, upper).padded(basis.width), basis, limits
+    )
+
+
+def points_in(random, lower, upper, count=4):
+    """Rows of floats in one box: its corners, and `count` others."""
+    corners = [[a, b] for a in (lower[0], upper[0]) for b in (lower[1], upper[1])]
+    return np.vstack([corners, np.clip(random.uniform(lower, upper, (count, 2)), lower, upper)])
+
+
+def factors_at(point, lower, upper):
+    """Where `box_models` puts a point, in fractions."""
+    own = exact(box_models(lower[:, None], upper[:, None]).coefficients[..., 0])
+    return [(p - row[0]) / (sum(row[1:]) or 1) for p, row in zip(exact(point), own, strict=True)]
+
+
+def monomials(factors, squared):
+    """The values of the first columns of a model, as `Basis` describes them."""
+    pairs = combinations_with_replacement(range(squared), 2)
+    second = [2 * factors[i] ** 2 - 1 if i == j else factors[i] * factors[j] for i, j in pairs]
+    return np.array([1, *factors, *second], dtype=object)
+
+
+def as_fraction(ball):
+    """The middle of an Arb ball."""
+    mantissa, exponent = ball.mid().man_exp()
+    return int(mantissa) * Fraction(2) ** int(exponent)
+
+
+def true_values(formulas, point):
+    """In fractions, to over 70 digits."""
+    return np.array([as_fraction(in_arb(f, {x: point[0], y: point[1]})) for f in formulas])
