@@ -11,7 +11,7 @@ from symreach.kernel.subdivision import Subdivision
 
 
 class RandomGame:
-    """Seven open cells among ten, with their lanes and links as plain lists."""
+    """Seven open cells among ten, with their trajectories and links as plain lists."""
 
     def __init__(self, seed, known, cost):
         random, self.shape = np.random.default_rng(seed), (7, 2, 2, 2)
@@ -33,7 +33,7 @@ class RandomGame:
         ]
 
     def links(self):
-        """Joined from two parts, of which the second counts its lanes from 5."""
+        """Joined from two parts, of which the second counts its trajectories from 5."""
 
         def part(rows, before):
             trajectories, floors, costs, ends = zip(*rows, strict=True)
@@ -44,7 +44,7 @@ class RandomGame:
         return Links.join([part(self.listed[:20], 0), part(self.listed[20:], 5)], [0, 5])
 
     def worth(self, index, choice, values):
-        def lane(case, reply):
+        def trajectory(case, reply):
             number = np.ravel_multi_index((index, choice, case, reply), self.shape)
             linked = (
                 max(floor, cost + max(values[self.under[end]].max() for end in ends))
@@ -53,7 +53,7 @@ class RandomGame:
             )
             return min([self.trajectories[index, choice, case, reply], *linked])
 
-        return max(min(lane(case, 0), lane(case, 1)) for case in (0, 1))
+        return max(min(trajectory(case, 0), trajectory(case, 1)) for case in (0, 1))
 
 
 def test_induction_finds_the_least_steps_and_nothing_from_a_cycle():
