@@ -59,7 +59,8 @@ class Examined(NamedTuple):
 def examine(task: Task, deadline: Deadline, grace: float = 0.0) -> Examined:
     """With `grace`, the sweep has so much more time, and keeps the stages that it finishes."""
     limits = task.taped, task.error_limits, task.funnel
-    bounding, advice = Bounding(task.problem, task.regions, task.order, *limits), task.advice
+    order = max(task.order, task.options.sweeping.free_order(task.problem, len(task.regions)))
+    bounding, advice = Bounding(task.problem, task.regions, order, *limits), task.advice
     with enforced(deadline.later(grace)):
         bounding.forward(partial=grace > 0)
         examination = _Examination(task, bounding, deadline)

@@ -48,10 +48,15 @@ def _tape_entries(problem: ReachProblem) -> int:
 class Sweeping:
     order: int = 4  # generators kept for each state
     order_with_signals: int = 12
+    free_generators: int = 160  # over all regions of a task: so many cost next to nothing
     # Whether a region's sweep ends once its error is larger than the range of real trajectories.
     # That pays where splitting alone mends any region.
     ends_when_error_dominates: bool = False
     still: float = 1e-4  # of its size: a state that moves less sets no such limit
+
+    def free_order(self, problem: ReachProblem, regions: int) -> int:
+        """Signals without columns of their own wrap at a low order, over a long horizon."""
+        return 0 if problem.tracks_signals else self.free_generators // (problem.dim * regions)
 
 
 @dataclass(frozen=True)

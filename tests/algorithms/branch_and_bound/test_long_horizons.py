@@ -197,3 +197,13 @@ def test_ascents_are_not_done_again_where_their_repeats_are_as_good(monkeypatch)
     system = sr.System(rows, disturbances={w: (-0.05, 0.05)})
     tube = system.reach(dict.fromkeys(rows, (0.4, 0.6)), 400, time_limit=None)
     assert tube.converged and rounds[0] > 0 and rounds[1] == 0
+
+
+def test_one_sweep_settles_a_long_disturbed_linear_loop_with_no_ascent(monkeypatch):
+    ascents = []
+    monkeypatch.setattr(falsifier, "ascend", lambda *args: ascents.append(args) or ascend(*args))
+    x, v, w = sp.symbols("x v w")
+    rows = {x: x + v / 8, v: v + (w - x - v / 2) / 8}
+    system = sr.System(rows, disturbances={w: (-0.05, 0.05)})
+    tube = system.reach(dict.fromkeys(rows, (0.4, 0.6)), 600, time_limit=None)
+    assert tube.converged and len(ascents) == 0
