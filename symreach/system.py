@@ -389,6 +389,7 @@ class System:
         cells: int | None = None,
         error: str = "cell",
         products: str = "auto",
+        encoding: str = "sos",
     ) -> Model:
         """The state-update sets over a domain; outer.
 
@@ -408,6 +409,10 @@ class System:
         products
             Subtrees of two arguments go on "delaunay" triangles, or are nested, with each product
             as a difference of "squares". "auto" builds both and keeps the better.
+        encoding
+            How binaries pick one of a mesh's N cells; the set is the same. "sos" is the paper's,
+            with N binaries. "incremental" has N - 1 and tends to solve fastest in a MILP.
+            "logarithmic" has log₂ N.
 
         Returns
         -------
@@ -428,7 +433,8 @@ class System:
         >>> bool(model.error[x] <= 0.05)
         True
         """
-        options = mesh_options(self._problem.signature.states, tol, cells, error, products)
+        names = self._problem.signature.states
+        options = mesh_options(names, tol, cells, error, products, encoding)
         compiled = compile_system(self._problem, domain, options)
         return Model(compiled, partial(Sampler, self._problem))
 

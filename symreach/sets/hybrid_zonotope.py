@@ -39,7 +39,7 @@ from symreach.sets.derived import (
     Union,
 )
 from symreach.sets.lazy import LazySet, Plain
-from symreach.sets.modelling import add_to_model
+from symreach.sets.modelling import add_to_model, cvxpy_constraints
 from symreach.sets.ranges import (
     corner_ranges,
     is_corners,
@@ -51,6 +51,7 @@ from symreach.sets.ranges import (
 from symreach.sets.unions import Listed
 
 if TYPE_CHECKING:
+    import cvxpy
     import gurobipy
     from ortools.math_opt.python import mathopt
 
@@ -647,6 +648,31 @@ class HybridZonotope(Queries, Summarised):
         3.0
         """
         return add_to_model(self._structure.matrices, model, point, self._names)
+
+    def to_cvxpy(self) -> tuple[cvxpy.Variable, list[cvxpy.Constraint]]:
+        """A point that is held within this set, for a problem in CVXPY; exact.
+
+        Returns
+        -------
+        point : cvxpy.Variable
+            Shaped (dim,). Each call makes new variables.
+        constraints : list
+            If the set has binary factors, they need a mixed-integer solver, such as HiGHS.
+
+        Raises
+        ------
+        ImportError
+            If CVXPY is not installed.
+
+        Examples
+        --------
+        >>> import cvxpy as cp
+        >>> point, constraints = (sr.box([0], [1]) | sr.box([3], [4])).to_cvxpy()
+        >>> problem = cp.Problem(cp.Maximize(point[0]), [*constraints, point <= 2])
+        >>> round(float(problem.solve(solver="SCIPY")), 6)
+        1.0
+        """
+        return cvxpy_constraints(self._structure.matrices)
 
 
 def _distinct(names: Sequence[str]) -> Names:

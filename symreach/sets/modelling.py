@@ -1,4 +1,4 @@
-"""A set as constraints in a user's own model: one of OR-Tools MathOpt, or of Gurobi."""
+"""A set as constraints in a user's own model: one of OR-Tools MathOpt, Gurobi or CVXPY."""
 
 from __future__ import annotations
 
@@ -92,3 +92,24 @@ def add_to_model(
     for row, entry, centre in zip(rows(whole.G), point, whole.c.tolist(), strict=True):
         modeller.equate(entry - row, centre)
     return point
+
+
+def cvxpy_constraints(whole: Matrices) -> tuple[Any, list[Any]]:
+    """A new variable, and the constraints that hold it within the set."""
+    try:
+        import cvxpy
+    except ImportError:
+        raise ImportError("to_cvxpy needs CVXPY. Install it with: pip install cvxpy") from None
+
+    point = cvxpy.Variable(whole.dim)
+    value, rows = cvxpy.Constant(whole.c), cvxpy.Constant(np.zeros(len(whole.b)))
+    constraints = []
+    for binary in (False, True):
+        if not len(own := np.flatnonzero(whole.binary == binary)):
+            continue  # CVXPY has no variable of size 0
+        variable = cvxpy.Variable(len(own), boolean=binary)
+        factors = 2 * variable - 1 if binary else variable
+        constraints += [] if binary else [variable >= -1, variable <= 1]
+        value = value + whole.G[:, own] @ factors
+        rows = rows + whole.A[:, own] @ factors if len(whole.b) else rows
+    return point, [point == value, *([rows == whole.b] if len(whole.b) else []), *constraints]

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from fractions import Fraction
 from typing import NamedTuple
 
 import numpy as np
 
+from symreach.algorithms.hybrid_zonotope.meshes.grading import Grading, Gradings
 from symreach.algorithms.hybrid_zonotope.meshes.grids import MOST_CELLS, Mesh
 from symreach.arithmetic.interval import Interval
 from symreach.arithmetic.rows import enclose_sum, lift_error, lifted_sizes, row_slack
@@ -24,6 +25,7 @@ class Meshing:
     cells: int | None  # along each axis; None to follow the tolerance
     uniform: bool
     binaries: float = np.inf  # give up past this many in all
+    gradings: Gradings = field(default_factory=dict)
 
 
 class Added(NamedTuple):
@@ -56,6 +58,9 @@ class Assembly:
     def cell_limit(self) -> int:
         """For the next mesh."""
         return int(np.clip(self.meshing.binaries - self.binaries, 2, MOST_CELLS))
+
+    def grading(self, arguments: Sequence[str], expressions: Sequence[str]) -> Grading | None:
+        return self.meshing.gradings.get((*arguments, *expressions))
 
     def add(
         self,

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from symreach.algorithms.hybrid_zonotope.compiled_system import CompiledSystem
-from symreach.algorithms.hybrid_zonotope.flows.discretising import discretised
+from symreach.algorithms.hybrid_zonotope.flows.discretising import check_band, discretised
 from symreach.algorithms.hybrid_zonotope.graphs import between_values
 from symreach.algorithms.hybrid_zonotope.leaves.ranges import BoxTest
 from symreach.algorithms.hybrid_zonotope.options import MeshOptions
@@ -24,7 +24,7 @@ from symreach.algorithms.hybrid_zonotope.translate import (
 )
 from symreach.arithmetic.interval import Interval
 from symreach.arithmetic.rounding import upper_bound
-from symreach.common.arrays import Array
+from symreach.common.arrays import Array, overlaps
 from symreach.common.labels import entries_of
 from symreach.common.ranges import name_of
 from symreach.dynamics.compiled.pipeline import Pipeline, Stage
@@ -40,6 +40,7 @@ from symreach.model.time import as_typed
 from symreach.program.ranges import Range, boxes, hull_of, read_choices, read_range
 from symreach.sets import HybridZonotope, as_set, box
 from symreach.sets.ranges import as_ranges, is_described, labelled_ranges
+from symreach.sets.unions import ZonotopeUnion
 
 LEAST_MESH_SHARE = 0.1  # of a tolerance, where the band of a flow takes the rest
 
@@ -56,7 +57,10 @@ def _extent(
         raise ModelError("The domain is empty or unbounded.")
 
     def misses(low: Array, high: Array) -> Array:
-        corners = zip(low[: len(names)].T, high[: len(names)].T, strict=True)
+        low, high, pieces = low[: len(names)].T, high[: len(names)].T, states._structure
+        if isinstance(pieces, ZonotopeUnion) and pieces.are_boxes:
+            return ~np.isin(np.arange(len(low)), overlaps(low, high, pieces.lower, pieces.upper)[0])
+        corners = zip(low, high, strict=True)
         return np.array([(states & box(a, b)).is_empty() for a, b in corners], dtype=bool)
 
     # The solver's margin must not push an edge such as h = 0 out of a root's domain.
@@ -134,14 +138,14 @@ def _sides(problem: Problem, domain: Any, extent: Interval) -> dict[Expr, list[R
 
 
 def _variables(
-    problem: Problem, extent: Interval, misses: BoxTest | None, options: MeshOptions
+    problem: Problem, extent: Interval, misses: BoxTest | None, products: str
 ) -> tuple[Translator | None, Interval, list[int]]:
     """The law, the box of all variables, and the inputs whose law may leave their range."""
     others = boxes([*problem.uncertain.values(), *problem.signals.values()])[0]
     lower, upper = np.r_[extent.lo, others.lo], np.r_[extent.hi, others.hi]
     law, unsure, free = None, [], len(lower)
     if problem.control:
-        law = Translator(law_program(problem), lower, upper, options.products, misses)
+        law = Translator(law_program(problem), lower, upper, products, misses)
         for i, u in enumerate(problem.control, free):
             given = law.outputs.lo[i], law.outputs.hi[i]
             low, high = allowed.outer if (allowed := problem.inputs[u]) else given
@@ -161,54 +165,73 @@ def _banded(compiled: Compiled, band: Array) -> Compiled:
     return compiled._replace(pipeline=replace(compiled.pipeline, outputs=rows), errors=errors)
 
 
-def compile_system(problem: Problem, domain: Any, options: MeshOptions) -> CompiledSystem:
-    time = [] if problem.time is None else [problem.time]
-    domain, ranges = _taken(domain, problem.signature.states, [*problem.inputs, *time])
-    times = ranges.pop(time[0], None) if time else None
-    problem, horizon = _with_time_as_signal(_narrowed(problem, ranges), times)
-    signature, n = problem.signature, len(problem.states)
-    domain = _plainest(domain, signature.states)
-    states = as_set(domain, signature.states, n, "The domain", strict=True)
-    extent, misses = _extent(domain, states, signature.states)
-    problem = within_assumptions(problem, _sides(problem, domain, extent), "the domain")
-    law, variables, unsure = _variables(problem, extent, misses, options)
-    program, band = open_loop(problem), np.zeros(len(problem.augmented))
-    if problem.is_flow:
-        problem, program, band = discretised(problem, variables, misses, options.tol)
-        law, variables, unsure = _variables(problem, extent, misses, options)
-    free = len(variables.lo) - len(problem.control)
-    translator = Translator(program, variables.lo, variables.hi, options.products, misses)
+class Compiler:
+    """Reads the domain and checks the formulas over it once, for any number of meshings.
 
-    def attempt(options: MeshOptions) -> tuple[Compiled, Pipeline | None]:
-        tol = DEFAULT_SHARE * translator.sizes
+    `tol` is for the formula that stands for a flow, which is within `band` of it.
+    """
+
+    def __init__(self, problem: Problem, domain: Any, products: str, tol: Array | None) -> None:
+        time = [] if problem.time is None else [problem.time]
+        domain, self.ranges = _taken(domain, problem.signature.states, [*problem.inputs, *time])
+        inputs = {symbol: span for symbol, span in self.ranges.items() if symbol not in time}
+        times = self.ranges.get(time[0]) if time else None
+        problem, self._horizon = _with_time_as_signal(_narrowed(problem, inputs), times)
+        names = problem.signature.states
+        domain = _plainest(domain, names)
+        self._states = as_set(domain, names, len(names), "The domain", strict=True)
+        extent, misses = _extent(domain, self._states, names)
+        self.sides = _sides(problem, domain, extent)
+        problem = within_assumptions(problem, self.sides, "the domain")
+        self._law, variables, self._unsure = _variables(problem, extent, misses, products)
+        program, self.band = open_loop(problem), np.zeros(len(problem.augmented))
+        if problem.is_flow:
+            problem, program, self.band = discretised(problem, variables, misses, tol)
+            self._law, variables, self._unsure = _variables(problem, extent, misses, products)
+        self._problem, self._free = problem, len(variables.lo) - len(problem.control)
+        self._dynamics = Translator(program, variables.lo, variables.hi, products, misses)
+
+    @property
+    def sizes(self) -> Array:
+        """The width of each next state's range, or what stands in for it."""
+        return self._dynamics.sizes[: len(self._problem.states)]
+
+    def compile(self, options: MeshOptions) -> CompiledSystem:
+        problem, n = self._problem, len(self._problem.states)
+        tol = DEFAULT_SHARE * self._dynamics.sizes
         if options.tol is not None:
             tol[:n] = options.tol
-        meshes = np.maximum(tol - 2 * band, LEAST_MESH_SHARE * tol)
-        dynamics = _banded(translator.compile(replace(options, tol=meshes)), band)
-        if not law:
-            return dynamics, None
-        law_options = replace(options, tol=_law_tolerances(law, free, dynamics, tol))
-        return dynamics, law.compile(law_options).pipeline
+        meshes = np.maximum(tol - 2 * self.band, LEAST_MESH_SHARE * tol)
+        dynamics = _banded(self._dynamics.compile(replace(options, tol=meshes)), self.band)
+        finite = {
+            i: values
+            for i, symbol in enumerate([*problem.augmented, *problem.signals])
+            if len(values := problem.finite.get(symbol, ())) > 1
+        }
+        law = None
+        if self._law:
+            allowed = _law_tolerances(self._law, self._free, dynamics, tol)
+            law = self._law.compile(replace(options, tol=allowed)).pipeline
+            program = law_program(problem)
+            laws = program.outputs[self._free :]
+            read = program.inputs_behind({v for form in laws for v in form.terms})
+            law = _with_values(law, {i: finite[i] for i in read if i in finite})
+        return CompiledSystem(
+            problem.signature,
+            _with_values(dynamics.pipeline, finite),
+            law,
+            self._states._structure,
+            dynamics.errors[:n],
+            np.array(self._unsure, dtype=int),
+            self._horizon,
+        )
 
-    dynamics, pipeline = with_advice(attempt, options, n)
-    finite = {
-        i: values
-        for i, symbol in enumerate([*problem.augmented, *problem.signals])
-        if len(values := problem.finite.get(symbol, ())) > 1
-    }
-    if law and pipeline:
-        program = law_program(problem)
-        read = program.inputs_behind({v for form in program.outputs[free:] for v in form.terms})
-        pipeline = _with_values(pipeline, {i: finite[i] for i in read if i in finite})
-    return CompiledSystem(
-        problem.signature,
-        _with_values(dynamics.pipeline, finite),
-        pipeline,
-        states._structure,
-        dynamics.errors[:n],
-        np.array(unsure, dtype=int),
-        horizon,
-    )
+
+def compile_system(problem: Problem, domain: Any, options: MeshOptions) -> CompiledSystem:
+    compiler = Compiler(problem, domain, options.products, options.tol)
+    if options.tol is not None:
+        check_band(problem, compiler.band, options.tol)
+    return with_advice(compiler.compile, options, len(problem.states))
 
 
 def _law_tolerances(law: Translator, free: int, dynamics: Compiled, tol: Array) -> Array:

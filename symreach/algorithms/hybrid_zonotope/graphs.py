@@ -83,6 +83,7 @@ def graph(
     cells: int | None = None,
     error: str = "cell",
     products: str = "auto",
+    encoding: str = "sos",
 ) -> HybridZonotope:
     """An envelope of the graph of a function.
 
@@ -103,6 +104,8 @@ def graph(
     products
         Subtrees of two arguments go on "delaunay" triangles, or are nested, with each product as a
         difference of "squares". "auto" builds both and keeps the better.
+    encoding
+        "sos", "incremental" or "logarithmic", as for `System.compile`.
 
     Returns
     -------
@@ -145,7 +148,7 @@ def graph(
         text if len(text := program.text(form)) <= 40 else f"f{i + 1}"
         for i, form in enumerate(program.outputs)
     ]
-    options = mesh_options(tuple(texts), tol, cells, error, products)
+    options = mesh_options(tuple(texts), tol, cells, error, products, encoding)
     compiled = with_advice(_translator(program, ranges, options).compile, options, len(texts))
     return _over(ranges, compiled.pipeline, texts)
 

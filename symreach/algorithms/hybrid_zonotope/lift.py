@@ -12,45 +12,34 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
+from symreach.algorithms.hybrid_zonotope.encodings import ENCODINGS, convex
 from symreach.arithmetic.rows import band_shares, lift_error
-from symreach.common.arrays import Array
 from symreach.dynamics.compiled.pipeline import Pipeline, Stage
 from symreach.sets import matrices
 from symreach.sets.matrices import Matrices, above, csr, row_sizes
 
 
-def leaf_set(stage: Stage) -> Matrices:
-    """Over (arguments, leaves). Each cell has weights of its own, which sum to its binary.
+def leaf_set(stage: Stage, encoding: str) -> Matrices:
+    """Over (arguments, leaves). Each cell has weights of its own.
 
     Theorem 4 shares one weight per vertex, and needs a slack for each. This form has as many
     factors in one dimension, allows jumps, and its relaxation is the convex hull of the cells.
     """
     cells, corners, dim = stage.vertices.shape
     points = np.concatenate([stage.vertices, stage.values], axis=2).reshape(cells * corners, -1).T
-    weights, binaries = cells * corners, stage.binaries
-    picks = weights + np.arange(binaries)
-    rows: list[tuple[Array, Array, float]] = []
-    if binaries:
-        for cell in range(cells):
-            other = cells == 2 and cell == 1  # two cells share one binary
-            columns = np.append(cell * corners + np.arange(corners), picks[0 if other else cell])
-            rows.append(
-                (columns, np.append(np.ones(corners), 1.0 if other else -1.0), float(other))
-            )
-    if binaries != 1:
-        rows.append((picks if binaries else np.arange(weights), np.ones(binaries or weights), 1.0))
+    weights = cells * corners
+    encode = ENCODINGS[encoding] if stage.binaries else convex
+    code = encode(np.arange(weights).reshape(cells, corners))
+    rows, picks = list(code.rows), weights + np.arange(code.binaries)
 
-    width, bands = weights + binaries, []
+    width, bands = weights + code.binaries, []
     for leaf, thickness in enumerate(stage.thickness.T):
         if thickness.any():
             bands.append((dim + leaf, width, thickness.max()))
             width += 1
             if np.ptp(thickness) > 0:  # the band's weight, plus a slack, is the cell's share
-                share = band_shares(thickness)
-                base = share[1] if cells == 2 else 0.0
-                rows.append(
-                    (np.r_[picks, width - 1, width], np.r_[base - share[:binaries], 1, 1], base)
-                )
+                factors, coefficients, total = code.picked(band_shares(thickness))
+                rows.append((np.r_[factors, width - 1, width], np.r_[coefficients, 1, 1], total))
                 width += 1
 
     origin = 0.5 * points.min(axis=1) + 0.5 * points.max(axis=1)
@@ -73,7 +62,7 @@ def leaf_set(stage: Stage) -> Matrices:
 def lift(pipeline: Pipeline, domain: Matrices) -> Matrices:
     """The outputs, over inputs that lie in `domain`."""
     stages = pipeline.stages
-    lifted = matrices.product([domain, *map(leaf_set, stages)])
+    lifted = matrices.product([domain, *(leaf_set(s, pipeline.encoding) for s in stages)])
     roles = [(len(stage.args), stage.width) for stage in stages]
     is_argument = np.repeat(
         [False, *[True, False] * len(stages)], [domain.dim, *np.ravel(roles).astype(int)]

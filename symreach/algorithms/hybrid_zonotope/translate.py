@@ -80,9 +80,8 @@ class Translator:
         tol = DEFAULT_SHARE * self.sizes if options.tol is None else options.tol
         best, score, failures = None, np.inf, []
         for plan in self._plans:
-            meshing = Meshing(
-                options.cells, options.uniform, np.inf if options.cells else score - 1
-            )
+            most = np.inf if options.cells else score - 1
+            meshing = Meshing(options.cells, options.uniform, most, options.gradings)
             try:
                 compiled = self._build(plan, meshing, tol)
                 crowded = (compiled.errors > tol) & (4 * compiled.rounding < tol)
@@ -98,7 +97,7 @@ class Translator:
                 best, score = compiled, merit
         if best is None:
             raise _refusal(min(failures, key=lambda failure: failure.factor), options, tol)
-        return best
+        return best._replace(pipeline=replace(best.pipeline, encoding=options.encoding))
 
     def _build(self, plan: Plan, meshing: Meshing, tol: Array) -> Compiled:
         own: dict[Unit, Array] = defaultdict(lambda: np.ones(1))
@@ -176,10 +175,10 @@ def _refusal(failure: TooFineError, options: MeshOptions, tol: Array) -> ModelEr
             f"than the limit of {MOST_CELLS:,} cells in one mesh. Use fewer cells, "
             "or give tol instead."
         )
-    return _ToleranceError(failure, float(tol.max()))
+    return ToleranceError(failure, float(tol.max()))
 
 
-class _ToleranceError(ModelError):
+class ToleranceError(ModelError):
     def __init__(self, failure: TooFineError, largest: float) -> None:
         self.factor, self.largest = failure.factor, largest
         super().__init__(
@@ -198,7 +197,7 @@ def with_advice(
     """
     try:
         return attempt(options)
-    except _ToleranceError as refusal:
+    except ToleranceError as refusal:
         reason, factor = str(refusal), refusal.factor
         tol = np.full(rows, refusal.largest) if options.tol is None else options.tol
     for _ in range(MOST_OFFERS):
@@ -208,7 +207,7 @@ def with_advice(
         tol = np.array(texts, dtype=float)
         try:
             attempt(replace(options, tol=tol))
-        except _ToleranceError as refusal:
+        except ToleranceError as refusal:
             factor = refusal.factor
             continue
         offer = texts[0] if len(set(texts)) == 1 else f"[{', '.join(texts)}]"

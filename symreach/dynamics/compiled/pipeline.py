@@ -33,8 +33,13 @@ class Stage:
 
     @property
     def binaries(self) -> int:
+        """With one for each cell; two cells share theirs."""
         cells = len(self.vertices)
         return 0 if self.gate else cells - (cells <= 2)
+
+    @property
+    def texts(self) -> tuple[str, ...]:
+        return (*self.arguments, *self.expressions)
 
     @cached_property
     def extent(self) -> tuple[Array, Array]:
@@ -61,6 +66,7 @@ class Pipeline:
     upper: Array
     stages: tuple[Stage, ...]
     outputs: Rows
+    encoding: str = "sos"  # of its cells, in the matrices that it is lifted to
 
     @property
     def inputs(self) -> int:
@@ -148,4 +154,4 @@ class Pipeline:
 
         stages = [replace(stage, args=widened(stage.args)) for stage in self.stages]
         stages += [replace(stage, args=fed(stage.args)) for stage in second.stages]
-        return Pipeline(self.lower, self.upper, tuple(stages), fed(second.outputs))
+        return replace(self, stages=tuple(stages), outputs=fed(second.outputs))

@@ -45,6 +45,10 @@ class ZonotopeUnion(PieceUnion):
     def dim(self) -> int:
         return self.centres.shape[1]
 
+    @property
+    def are_boxes(self) -> bool:
+        return bool((np.count_nonzero(self.generators, axis=1) <= 1).all())
+
     @staticmethod
     def of_intervals(parts: Interval) -> ZonotopeUnion:
         """From a column of them, with those that meet joined."""

@@ -159,16 +159,22 @@ def discretised(
         if len(middles := lost.mid[:, :: 1 + lost.lo.shape[1] // PROBES].T):
             plant.simulate(middles[~missing(Interval.of(middles.T))].T)
         raise DomainError(_unproven(plant.given, lost))
-    if tol is not None and (band[:n] > LINEAR_SHARE * tol[:n]).any():
-        worst = int((band[:n] / tol[:n]).argmax())
+    band = np.pad(band[:n], (0, len(problem.augmented) - n))
+    return Discretised(*_open_loop(problem, plant, defect.formula), band)
+
+
+def check_band(problem: Problem, band: Array, tol: Array) -> None:
+    """That it leaves the meshes some of the tolerance."""
+    if (band[: len(tol)] > LINEAR_SHARE * tol).any():
+        worst = int((band[: len(tol)] / tol).argmax())
+        read = problem.behind(problem.rates.values(), problem.control)
+        is_disturbed = any(w in read and problem.varies(w) for w in problem.disturbances)
         raise ModelError(
             f"tol={tol[worst]:.3g} cannot be reached for {problem.signature.states[worst]}: the "
             f"best formula for one step of the differential equation is proven only to within "
             f"{band[worst]:.3g}, and tol should be {1 / BAND_SHARE:g} times that. Raise tol, "
-            f"shorten dt, or narrow the domain{' or the disturbances' * bool(plant.varying)}."
+            f"shorten dt, or narrow the domain{' or the disturbances' * is_disturbed}."
         )
-    band = np.pad(band[:n], (0, len(problem.augmented) - n))
-    return Discretised(*_open_loop(problem, plant, defect.formula), band)
 
 
 def _unproven(symbols: list[Expr], lost: Interval) -> str:

@@ -21,6 +21,7 @@ from symreach.algorithms.hybrid_zonotope.meshes.curvature import (
     Response,
     estimate_curvature,
 )
+from symreach.algorithms.hybrid_zonotope.meshes.grading import Grading
 from symreach.algorithms.hybrid_zonotope.meshes.grids import (
     MOST_CELLS,
     Mesh,
@@ -97,12 +98,13 @@ class Unit(ABC):
         return list(map(self.program.text, self.sources)), list(map(self.program.text, self.slots))
 
 
-def _mesh(assembly: Assembly, leaf: Program, ranges: Interval, allowed: Array) -> Mesh:
+def _mesh(
+    assembly: Assembly, leaf: Program, ranges: Interval, allowed: Array, grading: Grading | None
+) -> Mesh:
     meshing = assembly.meshing
     if meshing.cells is None:
-        return adaptive_mesh(
-            Patch.over(leaf, ranges), allowed, meshing.uniform, assembly.cell_limit
-        )
+        patch = Patch.over(leaf, ranges)
+        return adaptive_mesh(patch, allowed, meshing.uniform, assembly.cell_limit, grading)
     if (2 * meshing.cells**2 if len(leaf.inputs) == 2 else meshing.cells) > MOST_CELLS:
         raise TooFineError(np.inf)
     return even_mesh(Patch.over(leaf, ranges, meshing.cells), meshing.cells, meshing.uniform)
@@ -134,7 +136,7 @@ class Curves(Unit):
         return self._curvature.cells_for(allowed)
 
     def build(self, assembly: Assembly, args: Sequence[Affine], allowed: Array) -> Built:
-        mesh = _mesh(assembly, self.leaf, self.ranges, allowed)
+        mesh = _mesh(assembly, self.leaf, self.ranges, allowed, assembly.grading(*self.texts))
         return self._stage(assembly, args, mesh)
 
 
@@ -178,21 +180,22 @@ class Squares(Unit):
 
     def build(self, assembly: Assembly, args: Sequence[Affine], allowed: Array) -> Built:
         (mid_a, mid_b), (radius_a, radius_b) = self._scales
-        mesh = _mesh(
-            assembly, SQUARE_LEAF, Interval(-np.ones(1), np.ones(1)), allowed / (2 * self._area)
-        )
-        squares, rounding = [], np.zeros(1)
+        span, each = Interval(-np.ones(1), np.ones(1)), allowed / (2 * self._area)
+        mesh, squares, thickness, rounding = None, [], np.zeros(1), np.zeros(1)
         for arg, source, word in zip(
             self._halves(args), self._halves(self.sources), ("sum", "difference"), strict=True
         ):
-            text = f"square of the {word} in {self.texts[1][0]}"
-            leaves, shift, noise = assembly.add([arg], mesh, [self.program.text(source)], [text])
+            texts = [self.program.text(source)], [f"square of the {word} in {self.texts[1][0]}"]
+            if mesh is None or assembly.meshing.gradings:  # otherwise one mesh serves both
+                mesh = _mesh(assembly, SQUARE_LEAF, span, each, assembly.grading(*texts))
+            leaves, shift, noise = assembly.add([arg], mesh, *texts)
             squares += leaves
+            thickness += mesh.thickness.max(axis=0)
             rounding += shift * (2 + shift) + noise
         product = (
             (squares[0] - squares[1]) * (radius_a * radius_b) + args[0] * mid_b + args[1] * mid_a
         )
-        band = upper_bound(2 * self._area * mesh.thickness.max(axis=0), 4)
+        band = upper_bound(self._area * thickness, 4)
         return Built([product - mid_a * mid_b], band, self._area * rounding)
 
 

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from symreach.algorithms.hybrid_zonotope.bands import MOST_PARTS, Patch, cell_errors, even_simplices
+from symreach.algorithms.hybrid_zonotope.meshes.grading import Grading
 from symreach.arithmetic.interval import Interval
 from symreach.arithmetic.rounding import upper_bound
 from symreach.common.arrays import Array
+from symreach.common.budget import spend
 from symreach.kernel.bands import can_halve, chord_error, halve, step_errors
 
 MOST_CELLS = 10_000
@@ -17,6 +20,8 @@ FINE = 1 / 128  # of the tolerance: the error of the short steps that cells are 
 NEGLIGIBLE = 1e-13  # of a leaf's size: an even mesh's bound is not refined past this
 HEADROOM = 1e-9  # of the tolerance: left unused, so that a band still meets it once rounded
 FINEST_TRIANGLE = 2.0**-20  # Qhull cannot tell points apart much below this
+
+Room = Callable[[Array], Array]  # from cells in unit coordinates: how thick each band may be there
 
 
 class Mesh(NamedTuple):
@@ -54,13 +59,21 @@ def even_mesh(patch: Patch, units: int, uniform: bool) -> Mesh:
     return _finish(patch, cells, values, cell_errors(patch, cells, values, enough, 40), uniform)
 
 
-def adaptive_mesh(patch: Patch, allowed: Array, uniform: bool, limit: int) -> Mesh:
+def adaptive_mesh(
+    patch: Patch, allowed: Array, uniform: bool, limit: int, grading: Grading | None = None
+) -> Mesh:
     """Each leaf's band is at most `allowed` thick. The patch is one unit long."""
+
+    def room(cells: Array) -> Array:
+        spend()
+        graded = grading.over(patch.place(cells)) if grading else np.full((len(cells), 1), np.inf)
+        return np.asarray(np.minimum(allowed, graded) * (1 - HEADROOM))
+
     build = _chords if patch.dim == 1 else _triangles
-    return _finish(patch, *build(patch, allowed * (1 - HEADROOM), uniform, limit), uniform)
+    return _finish(patch, *build(patch, room, uniform, limit), uniform)
 
 
-def _short_steps(patch: Patch, allowed: Array) -> tuple[Array, Interval]:
+def _short_steps(patch: Patch, room: Room) -> tuple[Array, Interval]:
     """Points from 0 to 1, and the remainder between each two."""
     steps, done = even_simplices(1, 64) / 64, []
     total = 0
@@ -68,7 +81,8 @@ def _short_steps(patch: Patch, allowed: Array) -> tuple[Array, Interval]:
         corners = patch.at(steps)
         error = patch.remainder(steps, corners).error
         noise = (corners.hi - corners.lo).max(axis=1)
-        coarse = ~(error.hi - error.lo <= FINE * allowed + 4 * noise).all(axis=1) & can_halve(steps)
+        is_fine = (error.hi - error.lo <= FINE * room(steps) + 4 * noise).all(axis=1)
+        coarse = ~is_fine & can_halve(steps)
         coarse &= total + len(steps) + coarse.sum() <= MOST_PARTS
         done.append(np.hstack([steps[:, 0], error.lo, error.hi])[~coarse])
         total, steps = total + len(done[-1]), halve(steps[coarse], 1)
@@ -77,11 +91,10 @@ def _short_steps(patch: Patch, allowed: Array) -> tuple[Array, Interval]:
     return np.append(table[:, 0], 1.0), Interval(*np.split(table[:, 1:], 2, axis=1))
 
 
-def _chords(
-    patch: Patch, allowed: Array, uniform: bool, limit: int
-) -> tuple[Array, Array, Interval]:
+def _chords(patch: Patch, room: Room, uniform: bool, limit: int) -> tuple[Array, Array, Interval]:
     """From the left, each cell as long as the tolerance allows."""
-    points, remainder = _short_steps(patch, allowed)
+    points, remainder = _short_steps(patch, room)
+    allowed = room(np.column_stack([points[:-1], points[1:]])[..., None])
     exact = patch.at(points[:, None])
     values, steps = exact.mid, step_errors(exact, remainder)
     worst = (_width(steps, uniform) / allowed).max()
@@ -93,10 +106,11 @@ def _chords(
         return chord_error(points[i : j + 1], values[i : j + 1], steps[i:j])
 
     def fits(i: int, j: int) -> bool:
-        return bool((_width(error(i, j), uniform) <= allowed).all())
+        return bool((_width(error(i, j), uniform) <= allowed[i:j].min(axis=0)).all())
 
     knots, last, stride = [0], len(points) - 1, len(points) - 1
     while (start := knots[-1]) < last:
+        spend()
         if len(knots) > limit:
             raise TooFineError((last / start) ** 2)
         good, bad, trial, jump = start + 1, last + 1, min(start + stride, last), 1
@@ -133,7 +147,7 @@ def _triangulate(points: Array) -> Array:
 
 
 def _triangles(
-    patch: Patch, allowed: Array, uniform: bool, limit: int
+    patch: Patch, room: Room, uniform: bool, limit: int
 ) -> tuple[Array, Array, Interval]:
     """Delaunay, with a new point in the middle of the longest edge of each triangle too thick."""
     points = np.array([[0.0, 0.0], [1.0, 0.0], [0.0, 1.0], [1.0, 1.0]])
@@ -151,7 +165,8 @@ def _triangles(
             raise TooFineError(np.inf)
         if not fresh:
             raise TooFineError(reached)
-        found = cell_errors(patch, cells[fresh], values[fresh], 0.1 * allowed, 4)
+        allowed = room(cells)
+        found = cell_errors(patch, cells[fresh], values[fresh], 0.1 * allowed[fresh], 4)
         known.update(zip((keys[i] for i in fresh), np.hstack([found.lo, found.hi]), strict=True))
         error = Interval(*np.split(np.array([known[key] for key in keys]), 2, axis=1))
         ratio = (_width(error, uniform) / allowed).max(axis=1)

@@ -82,7 +82,7 @@ class Tabulated(Unit):
     def expected_cells(self, allowed: Array) -> float:
         return 0.0 if self._is_exact else float(2 * self._sags.sum() / allowed[0])
 
-    def _strips(self, meshing: Meshing, allowed: float, limit: int) -> Array:
+    def _strips(self, meshing: Meshing, allowed: Array, limit: int) -> Array:
         """Rectangles that tile the cells, each thin enough."""
         if meshing.cells is None:
             room = allowed * (1 - HEADROOM) / (1 + meshing.uniform)
@@ -105,7 +105,9 @@ class Tabulated(Unit):
     def build(self, assembly: Assembly, args: Sequence[Affine], allowed: Array) -> Built:
         lookup, cells, meshing = self._table.lookup, self._cells, assembly.meshing
         if not self._is_exact:
-            cells = self._strips(meshing, allowed[0], assembly.cell_limit)
+            if grading := assembly.grading(*self.texts):
+                allowed = np.minimum(allowed, grading.over(cells)[:, 0])
+            cells = self._strips(meshing, allowed, assembly.cell_limit)
         values, noise = lookup.at(*np.moveaxis(cells, -1, 0))
         bend = Interval.of(np.zeros(len(cells))) if self._is_exact else sag(values)
         if meshing.uniform:
