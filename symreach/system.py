@@ -19,7 +19,8 @@ from symreach.algorithms.arguments import (
 )
 from symreach.algorithms.estimation.filter import Filter
 from symreach.algorithms.hybrid_zonotope.compiling import compile_system
-from symreach.algorithms.hybrid_zonotope.options import mesh_options
+from symreach.algorithms.hybrid_zonotope.fitting.fit import FitOptions, compile_for
+from symreach.algorithms.hybrid_zonotope.options import encoding_of, mesh_options
 from symreach.algorithms.initial_set.roots import starting
 from symreach.algorithms.invariance.bracket import bracket
 from symreach.algorithms.invariance.posing import over_domain, read_region
@@ -72,6 +73,13 @@ def _warned(result: Result, warning: str) -> Result:
 def _starting(problem: Problem, initial: SetLike, limits: Limits) -> tuple[Problem, InitialSet]:
     with limits.enforced(LAST_GRACE):
         return starting(problem, initial)
+
+
+def _tolerances(rtol: float, atol: Tolerance | None, problem: Problem) -> tuple[float, Array]:
+    relative, absolute = amount(rtol, "rtol", zero=True), absolute_tolerances(atol, problem)
+    if not relative and not (absolute > 0).all():
+        raise ModelError("With rtol=0, atol must be positive.")
+    return relative, absolute
 
 
 def _bracket(
@@ -438,6 +446,77 @@ class System:
         compiled = compile_system(self._problem, domain, options)
         return Model(compiled, partial(Sampler, self._problem))
 
+    def compile_for(
+        self,
+        initial: SetLike,
+        steps: int,
+        *,
+        rtol: float = 0.05,
+        atol: Tolerance | None = None,
+        encoding: str = "incremental",
+        time_limit: float | None = TIME_LIMIT,
+        memory_limit: float | None = MEMORY_LIMIT,
+        workers: int | None = None,
+        executor: Executor | None = None,
+        progress: bool | None = None,
+        seed: int = 0,
+    ) -> Model:
+        """The state-update sets, with the domain and the meshes that one tube needs; outer.
+
+        The meshes are finest where their errors would reach the bounds. In the tube of
+        `model.reach(initial, steps)`, each step is cut to the proven ranges of real trajectories,
+        and so holds only the cells that it can meet.
+
+        Parameters
+        ----------
+        initial
+            A set of states; `{state: range, number or set of values}`; or a bounded condition.
+        steps
+            How many steps the model is for.
+        rtol, atol
+            How much wider than real trajectories that tube may be, as for `reach`.
+        encoding
+            As for `compile`.
+        time_limit, memory_limit, workers, executor, progress, seed
+            As for `reach`, whose search finds the domain and takes at most half of the time.
+
+        Returns
+        -------
+        Model
+            Its `reach(initial, steps)` has `gap` and `converged`. From any other start, or for more
+            steps, it is a model like those of `compile`.
+
+        Raises
+        ------
+        ModelError
+            If the initial set or an option cannot be used.
+        DomainError
+            As for `reach`; or if a formula may be undefined between the trajectories.
+        SolverError
+            If a limit is reached before every step is bounded and there is a first model.
+
+        Warns
+        -----
+        LooseResultWarning
+            If it stops short of the tolerance. It names the leaf that holds that open, and the
+            model is sound.
+
+        Examples
+        --------
+        >>> x = sp.Symbol("x")
+        >>> model = sr.System({x: sp.sin(x)}).compile_for({x: (1, 2)}, 5)
+        >>> model.reach({x: (1, 2)}, 5).converged
+        True
+        """
+        limits = search_limits(time_limit, memory_limit, workers, executor, progress, seed)
+        problem = replace(self._problem, steps=step_count(steps))
+        relative, absolute = _tolerances(rtol, atol, replace(problem, outputs={}))
+        options = FitOptions(relative, absolute, encoding_of(encoding))
+        fitted, warning = compile_for(
+            *_starting(problem, initial, limits), initial, options, limits
+        )
+        return _warned(Model(fitted, partial(Sampler, self._problem)), warning)
+
     def reach(
         self,
         initial: SetLike,
@@ -509,9 +588,7 @@ class System:
         """
         limits = search_limits(time_limit, memory_limit, workers, executor, progress, seed)
         problem = replace(self._problem, steps=step_count(steps))
-        relative, absolute = amount(rtol, "rtol", zero=True), absolute_tolerances(atol, problem)
-        if not relative and not (absolute > 0).all():
-            raise ModelError("With rtol=0, atol must be positive.")
+        relative, absolute = _tolerances(rtol, atol, problem)
         exploration = Exploration(*_starting(problem, initial, limits), limits, relative)
         return _warned(*exploration.reach(absolute, self._parsed_for(exploration.problem)))
 

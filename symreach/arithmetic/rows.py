@@ -71,9 +71,12 @@ def support_slack(directions: Array, points: Array, margin: Array) -> Array:
 
 
 def lifted_sizes(points: Array) -> Array:
-    """At least |c| + Σ|G| in the lift of a mesh, for points (cells, corners, coordinates)."""
+    """At least |c| + Σ|G| in any lift of a mesh, for points (cells, corners, coordinates).
+
+    The incremental encoding takes a cell's first corner once for each of its other corners.
+    """
     origin = 0.5 * points.min(axis=(0, 1)) + 0.5 * points.max(axis=(0, 1))
-    return np.abs(origin) + np.abs(points - origin).sum(axis=(0, 1))
+    return np.abs(origin) + (points.shape[1] - 1) * np.abs(points - origin).sum(axis=(0, 1))
 
 
 def lift_error(sizes: Array) -> Any:

@@ -26,7 +26,7 @@ from symreach.sets import Bounds, HybridZonotope, bulk
 from symreach.sets.lazy import LazySet, Plain
 from symreach.sets.paved import Paved
 
-VERSION = 3
+VERSION = 4
 MOST_FACTORS = 100_000  # of a set of cells whose matrices are saved beside its pieces
 SEARCH_TIME = 2.0  # seconds for the bounds of inputs, and between samples, if not yet asked for
 BLOCKS, PARTS = ("Gc", "Gb", "Ac", "Ab"), ("data", "indices", "indptr", "shape")

@@ -17,6 +17,12 @@ from symreach.algorithms.hybrid_zonotope.compiled_system import CompiledSystem
 from symreach.algorithms.hybrid_zonotope.successors.iteration import Iteration
 from symreach.algorithms.hybrid_zonotope.successors.precursors import Precursor, recognised
 from symreach.algorithms.hybrid_zonotope.successors.sets import Graph, Successor
+from symreach.algorithms.hybrid_zonotope.successors.tightened import (
+    Fit,
+    StepRanges,
+    TightenedIteration,
+    TightenedSuccessor,
+)
 from symreach.algorithms.invariance.policy import CellPolicy
 from symreach.common.arrays import Array
 from symreach.dynamics.compiled.pipeline import Pipeline, Stage
@@ -68,11 +74,11 @@ def _paved(tree: Subdivision, chosen: Array) -> Paved:
 
 
 def _model(*fields: Any) -> Model:
-    """Version 1 ends before the horizon."""
+    """Version 1 ends before the horizon, and versions 2 and 3 before the fit."""
     return Model(CompiledSystem(*fields))
 
 
-MODEL_FIELDS = "signature dynamics law domain errors unsure horizon"
+MODEL_FIELDS = "signature dynamics law domain errors unsure horizon fit"
 KINDS: dict[str, tuple[Any, str]] = {
     "csr": (sparse.csr_array, "data indices indptr shape"),
     "matrices": (Matrices, "G c A b binary"),
@@ -94,10 +100,14 @@ KINDS: dict[str, tuple[Any, str]] = {
     "polytopic policy": (PolytopicPolicy, "regions moves size lower upper"),
     "rows": (Rows, "matrix constant exact error"),
     "stage": (Stage, "args vertices values thickness arguments expressions gate"),
-    "pipeline": (Pipeline, "lower upper stages outputs"),
+    "pipeline": (Pipeline, "lower upper stages outputs encoding"),
     "flow": (Iteration, "pipeline state_inputs initial"),
     "step": (Successor, "iteration count"),
     "graph": (Graph, "iteration count"),
+    "step ranges": (StepRanges, "inputs arguments"),
+    "tightened flow": (TightenedIteration, "pipeline state_inputs initial ranges"),
+    "tightened step": (TightenedSuccessor, "iteration count"),
+    "fit": (Fit, "start ranges gap converged"),
     "cell policy": (
         CellPolicy,
         "tree ranks plans allowed lower upper intermediates intermediate_ranks intermediate_plans",

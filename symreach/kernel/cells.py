@@ -8,7 +8,7 @@ on an affine function over a polytope being extreme at a vertex, and on the boun
 import numpy as np
 
 from symreach.arithmetic.interval import Interval
-from symreach.arithmetic.rounding import EPS
+from symreach.arithmetic.rounding import EPS, TINY
 from symreach.common.arrays import Array
 
 
@@ -83,3 +83,27 @@ def covering_map(
 def clip_margin(clips: int, reach: Array) -> Array:
     """How far this many clips by a line can move a polygon whose coordinates are within `reach`."""
     return (4 * clips + 4) * EPS * reach
+
+
+def clipped_segments(
+    vertices: Array, values: Array, low: float, high: float
+) -> tuple[Array, Array, Array]:
+    """Segments that meet [low, high] in their last argument, cut down to that; and their values.
+
+    Each runs upwards along that argument alone. Also returned, for each leaf: how far the new
+    interpolant may be from the old.
+    """
+    old = vertices[..., -1]
+    ends = np.clip(old, low, high)
+    is_moved = (ends != old)[..., None]
+    share = np.divide(
+        ends - old[:, :1], old[:, 1:] - old[:, :1], out=np.zeros_like(old), where=ends != old
+    )
+    rises = values[:, 1:] - values[:, :1]
+    between = values[:, :1] + share[..., None] * rises
+    rounding = (8 * EPS * np.abs(values).sum(axis=1, keepdims=True) + TINY) * (rises != 0)
+    return (
+        np.concatenate([vertices[..., :-1], ends[..., None]], axis=2),
+        np.where(is_moved, between, values),
+        (rounding * is_moved).max(axis=(0, 1)),
+    )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -11,22 +12,28 @@ from symreach.algorithms.arguments import step_count
 from symreach.algorithms.hybrid_zonotope.compiled_system import CompiledSystem
 from symreach.algorithms.hybrid_zonotope.successors.steps import (
     backward_sets,
+    fitted_sets,
     forward_sets,
     open_loop_successor,
 )
+from symreach.algorithms.hybrid_zonotope.successors.tightened import Fit
+from symreach.algorithms.initial_set.roots import digest_of
+from symreach.algorithms.limits import LAST_GRACE
 from symreach.common import hooks
 from symreach.common.arrays import Array
+from symreach.common.budget import enforced
 from symreach.common.display import Summarised
 from symreach.common.labelled import labelled
 from symreach.dynamics.compiled.pipeline import Pipeline
-from symreach.errors import DomainError, ModelError
+from symreach.errors import DomainError, ModelError, SolverError
 from symreach.model.signature import Signature
 from symreach.results.leaf import HEADING, Leaf, leaves_of
 from symreach.results.tube import Simulator, Tube
-from symreach.sets import HybridZonotope, as_set
+from symreach.sets import Bounds, HybridZonotope, as_set
 from symreach.sets.arguments import query_of
 from symreach.sets.base import TIME_LIMIT
 from symreach.sets.hybrid_zonotope import SetLike
+from symreach.sets.lazy import Query
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -209,13 +216,30 @@ class Model(Summarised):
                 f"allows {horizon} steps and not {count}. Widen that range, from 0."
             )
         query = query_of(time_limit)
+        simulator = self._simulate and self._simulate(start, count)
+        if fit := self._fit_for(initial, count, query):
+            bounds = Bounds(*fit.ranges.inputs[:, : count + 1, : start.dim].copy())
+            return self._tube(
+                fitted_sets(self._system, fit, start, count),
+                simulator=simulator,
+                bounds=bounds,
+                gap=fit.gap[: count + 1].copy(),
+                converged=fit.converged,
+            )
         checks = query if check else None
         sets = forward_sets(self._system, start, count, checks, lambda k: f"The set at step {k}")
-        return self._tube(sets, self._simulate and self._simulate(start, count))
+        return self._tube(sets, simulator=simulator)
 
-    def _tube(self, sets: list[HybridZonotope], simulator: Simulator | None = None) -> Tube:
+    def _fit_for(self, initial: SetLike, steps: int, query: Query) -> Fit | None:
+        """If this is the tube that the model was compiled for, or its beginning."""
+        if (fit := self._system.fit) and steps <= fit.ranges.steps:
+            with suppress(ModelError, SolverError), enforced(query.deadline.later(LAST_GRACE)):
+                return fit if digest_of(self._signature.states, initial) == fit.start else None
+        return None
+
+    def _tube(self, sets: list[HybridZonotope], **known: Any) -> Tube:
         names, structures = self._signature.states, [part._structure for part in sets]
-        return Tube(structures, names, domain=self._system.box(names), simulator=simulator)
+        return Tube(structures, names, domain=self._system.box(names), **known)
 
     def precursor(self, T: SetLike) -> HybridZonotope:
         """Every state of the domain from which T may be reached in one step.

@@ -34,6 +34,16 @@ class Reached(NamedTuple):
 
 @quietly
 def reach(problem: ReachProblem, tolerances: Tolerances, limits: Limits) -> Reached:
+    search, warning = refined(problem, tolerances, limits)
+    sets = sets_of(search, tolerances.states)
+    return Reached(sets, search.partition.bounds, _gaps(search)[0], not warning, warning)
+
+
+@quietly
+def refined(
+    problem: ReachProblem, tolerances: Tolerances, limits: Limits
+) -> tuple[Search[ToleranceGoal], str]:
+    """The search at its end, and a warning if it fell short."""
     with enforced(limits.deadline.share(GLANCE)):
         tolerances = tolerances.fitted_to(problem)
     loop = BranchAndBound(problem, ToleranceGoal.of(tolerances, Extremes.none(problem)), limits)
@@ -58,8 +68,7 @@ def reach(problem: ReachProblem, tolerances: Tolerances, limits: Limits) -> Reac
     if search.partition.domain_violations.size:
         requirement = open_requirement(search)
         notes.append(f"{requirement} The tube holds every trajectory as far as it is defined.")
-    sets = sets_of(search, tolerances.states)
-    return Reached(sets, bounds, gap, not notes, " ".join(notes))
+    return search, " ".join(notes)
 
 
 def _gaps(search: Search[ToleranceGoal]) -> tuple[Array, Array]:

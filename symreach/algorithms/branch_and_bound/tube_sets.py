@@ -136,15 +136,29 @@ class _CompactSets(Sequence[LazySet]):
         return self._made[row]
 
 
-def sets_of(search: Search, states: int) -> Sequence[LazySet]:
-    sets: Sequence[LazySet]
-    bounds, stray = search.partition.bounds[:, :states], search.goal.stray
+def _fine_sets(search: Search, states: int) -> Sequence[LazySet]:
     sweep = search.order, Batching().sizes(search.problem, search.order)[1]
-    sets = _RegionSets(
-        search.problem, search.partition.regions, sweep, states, search.limits.memory
-    )
-    if search.flowpipe:
-        sets = _FlowpipeSets(search.flowpipe, bounds, sets)
-    return _CompactSets(
-        sets, bounds, np.full_like(bounds.lo, np.inf) if stray is None else stray[:, :states]
-    )
+    regions, memory = search.partition.regions, search.limits.memory
+    sets = _RegionSets(search.problem, regions, sweep, states, memory)
+    if not search.flowpipe:
+        return sets
+    return _FlowpipeSets(search.flowpipe, search.partition.bounds[:, :states], sets)
+
+
+def sets_of(search: Search, states: int) -> Sequence[LazySet]:
+    bounds, stray = search.partition.bounds[:, :states], search.goal.stray
+    stray = np.full_like(bounds.lo, np.inf) if stray is None else stray[:, :states]
+    return _CompactSets(_fine_sets(search, states), bounds, stray)
+
+
+def zonotopes_of(search: Search) -> list[ZonotopeUnion]:
+    """Around the augmented states from which each step starts. The bounds must be finite."""
+    n, found = search.problem.dim, []
+    sets, bounds = _fine_sets(search, n), search.partition.bounds[:, :n]
+    for step in range(search.problem.steps):
+        if isinstance(own := sets[step], Boxed):
+            own = ZonotopeUnion.of_boxes(own.base.polytopes.box)
+        found.append(
+            own if isinstance(own, ZonotopeUnion) else ZonotopeUnion.of_boxes(bounds[[step]])
+        )
+    return found

@@ -9,6 +9,7 @@ import numpy as np
 
 from symreach.algorithms.hybrid_zonotope.successors.iteration import Iteration
 from symreach.algorithms.hybrid_zonotope.successors.sets import Graph
+from symreach.algorithms.hybrid_zonotope.successors.tightened import Fit
 from symreach.common.arrays import Array
 from symreach.dynamics.compiled.pipeline import Pipeline
 from symreach.model.signature import Signature
@@ -25,6 +26,7 @@ class CompiledSystem:
     errors: Array
     unsure: Array  # the controlled inputs whose law may leave their range
     horizon: int | None = None  # the most steps whose times lie in the domain
+    fit: Fit | None = None
 
     @cached_property
     def loop(self) -> Pipeline:

@@ -1,8 +1,8 @@
-"""How binaries pick one cell of a mesh.
+"""How binaries pick one cell of a mesh, and continuous factors a point of it.
 
-Each corner of each cell has a weight in [0, 1]. An encoding ties the weights to binaries, so that
-those of one cell sum to 1 and all others are 0. With its binaries relaxed, each gives the convex
-hull of the cells, so they differ only in their size and in what a branch on one binary decides.
+With its binaries relaxed, each encoding gives the convex hull of the cells. So they differ only in
+their size, and in what a branch on one binary decides. Cells are given by their corners, shaped
+(cells, corners, coordinates), and need not touch.
 
 References
 ----------
@@ -13,66 +13,93 @@ unifying framework and extensions", Operations Research 2010.
 from __future__ import annotations
 
 from collections.abc import Callable
+from itertools import count
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from symreach.common.arrays import Array
 
 Row = tuple[Array, Array, float]  # factors, their coefficients, and what they sum to
 
 
-class Code(NamedTuple):
-    """Its factors are the weights, cell by cell, and then the binaries."""
+class Formulation(NamedTuple):
+    """The points origin + moves.T @ factors, for factors in [0, 1] that meet the rows."""
 
-    binaries: int
+    origin: Array
+    moves: Array  # for the first factors; each is a difference of two points, rounded once
+    factors: int
+    binaries: Array
     rows: list[Row]
     # From a number for each cell: the row that, with the picked cell's number added, always holds.
     picked: Callable[[Array], Row]
 
 
-def _signed(added: Array, taken: Array, total: float) -> Row:
-    signs = np.repeat([1.0, -1.0], [len(added), len(taken)])
-    return np.concatenate([added, taken]), signs, total
+def _row(added: ArrayLike, taken: ArrayLike = (), total: float = 0.0) -> Row:
+    first, second = np.ravel(added).astype(int), np.ravel(taken).astype(int)
+    return np.r_[first, second], np.repeat([1.0, -1.0], [len(first), len(second)]), total
 
 
-def convex(weights: Array) -> Code:
-    """With no binary: the convex hull. `weights` has the factors of each cell in a row."""
-    corners, every = weights.shape[1], weights.ravel()
-    return Code(0, [_signed(every, every[:0], 1.0)], lambda v: (every, -v.repeat(corners), 0.0))
+def convex(cells: Array) -> Formulation:
+    """A weight for each corner of each cell, and no binary: the convex hull."""
+    points, corners = cells.reshape(-1, cells.shape[2]), cells.shape[1]
+    origin, every = 0.5 * points.min(axis=0) + 0.5 * points.max(axis=0), np.arange(len(points))
+
+    def picked(numbers: Array) -> Row:
+        return every, -numbers.repeat(corners), 0.0
+
+    return Formulation(origin, points - origin, len(every), every[:0], [_row(every, (), 1)], picked)
 
 
-def one_hot(weights: Array) -> Code:
-    """A binary for each cell, as in Theorem 4; two cells share one. A branch drops one cell."""
-    if len(weights) == 2:
-        pick = np.array([weights.size])
-        rows = [_signed(weights[0], pick, 0.0), _signed(np.append(weights[1], pick), pick[:0], 1.0)]
-        return Code(1, rows, lambda v: (pick, v[1:] - v[:1], v[1]))
-    picks = weights.size + np.arange(len(weights))
-    rows = [_signed(own, pick, 0.0) for own, pick in zip(weights, picks[:, None], strict=True)]
-    return Code(len(picks), [*rows, _signed(picks, picks[:0], 1.0)], lambda v: (picks, -v, 0.0))
+def one_hot(cells: Array) -> Formulation:
+    """The weights of each cell sum to its binary; two cells share one. A branch drops one cell.
+
+    Theorem 4 shares one weight per vertex, and needs a slack for each. This form has as many
+    factors in one dimension, and allows jumps.
+    """
+    hull, is_pair = convex(cells), len(cells) == 2
+    weights = np.arange(hull.factors).reshape(len(cells), -1)
+    picks = hull.factors + np.arange(len(cells) - is_pair)
+    rows = list(map(_row, weights, picks))
+    rows.append(_row(np.r_[weights[1], picks] if is_pair else picks, (), 1))
+
+    def picked(numbers: Array) -> Row:
+        base = numbers[1] if is_pair else 0.0
+        return picks, base - numbers[: len(picks)], base
+
+    return hull._replace(
+        factors=hull.factors + len(picks), binaries=picks, rows=rows, picked=picked
+    )
 
 
-def incremental(weights: Array) -> Code:
-    """Binary k says that the cell comes after cell k. A branch cuts the mesh in two."""
-    later = weights.size + np.arange(len(weights) - 1)
-    rows = [
-        _signed(np.append(own, later[k : k + 1]), later[max(k - 1, 0) : k], float(k == 0))
-        for k, own in enumerate(weights)
-    ]
-    return Code(len(later), rows, lambda v: (later, -np.diff(v), v[0]))
-
-
-def logarithmic(weights: Array) -> Code:
+def logarithmic(cells: Array) -> Formulation:
     """The binaries are the cell's number in Gray's code, so that neighbours differ in one."""
-    numbers = np.arange(len(weights))
-    gray, bits = numbers ^ (numbers >> 1), (len(weights) - 1).bit_length()
-    rows = [
-        _signed(weights[(gray >> bit) % 2 == 1].ravel(), np.array([weights.size + bit]), 0.0)
-        for bit in range(bits)
-    ]
-    hull = convex(weights)
-    return Code(bits, rows + hull.rows, hull.picked)
+    hull, numbers = convex(cells), np.arange(len(cells))
+    weights, gray = np.arange(hull.factors).reshape(len(cells), -1), numbers ^ (numbers >> 1)
+    bits = hull.factors + np.arange((len(cells) - 1).bit_length())
+    rows = [_row(weights[(gray >> k) % 2 == 1], bit) for k, bit in enumerate(bits)]
+    return hull._replace(factors=hull.factors + len(bits), binaries=bits, rows=rows + hull.rows)
+
+
+def incremental(cells: Array) -> Formulation:
+    """The point walks through the cells in order, from the first corner of each to its last.
+
+    Binary k says that it has passed cell k, and makes the jump to the next, if there is one. So a
+    branch cuts the mesh in two.
+    """
+    edges = (cells[:, 1:] - cells[:, :1]).reshape(-1, cells.shape[2])
+    moves = np.vstack([edges, cells[1:, 0] - cells[:-1, -1]])
+    fills, passed = np.arange(len(edges)).reshape(len(cells), -1), np.arange(len(edges), len(moves))
+    slacks = count(len(moves))
+    rows = [_row([*fills[0], next(slacks)], (), 1)] if fills.shape[1] > 1 else []
+    for before, binary, after in zip(fills, passed, fills[1:], strict=False):
+        rows += [_row([binary, next(slacks)], before[-1]), _row([*after, next(slacks)], binary)]
+
+    def picked(numbers: Array) -> Row:
+        return passed, -np.diff(numbers), numbers[0]
+
+    return Formulation(cells[0, 0], moves, next(slacks), passed, rows, picked)
 
 
 ENCODINGS = {"sos": one_hot, "incremental": incremental, "logarithmic": logarithmic}

@@ -12,51 +12,50 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from symreach.algorithms.hybrid_zonotope.encodings import ENCODINGS, convex
+from symreach.algorithms.hybrid_zonotope.encodings import ENCODINGS, Row, convex
 from symreach.arithmetic.rows import band_shares, lift_error
+from symreach.common.arrays import Array
 from symreach.dynamics.compiled.pipeline import Pipeline, Stage
 from symreach.sets import matrices
 from symreach.sets.matrices import Matrices, above, csr, row_sizes
 
 
 def leaf_set(stage: Stage, encoding: str) -> Matrices:
-    """Over (arguments, leaves). Each cell has weights of its own.
+    """Over (arguments, leaves): a point of one cell, and a place within each band above it."""
+    dim = stage.vertices.shape[2]
+    if encoding != "sos" and dim == 2:  # so that a branch parts the triangles along a line
+        stage = stage.only(np.lexsort(stage.vertices.mean(axis=1).T[::-1]))
+    is_hull = stage.gate or (encoding == "sos" and not stage.binaries)
+    encode = convex if is_hull else ENCODINGS[encoding]
+    form = encode(np.concatenate([stage.vertices, stage.values], axis=2))
 
-    Theorem 4 shares one weight per vertex, and needs a slack for each. This form has as many
-    factors in one dimension, allows jumps, and its relaxation is the convex hull of the cells.
-    """
-    cells, corners, dim = stage.vertices.shape
-    points = np.concatenate([stage.vertices, stage.values], axis=2).reshape(cells * corners, -1).T
-    weights = cells * corners
-    encode = ENCODINGS[encoding] if stage.binaries else convex
-    code = encode(np.arange(weights).reshape(cells, corners))
-    rows, picks = list(code.rows), weights + np.arange(code.binaries)
-
-    width, bands = weights + code.binaries, []
+    rows, width, bands = list(form.rows), form.factors, []
     for leaf, thickness in enumerate(stage.thickness.T):
         if thickness.any():
             bands.append((dim + leaf, width, thickness.max()))
             width += 1
             if np.ptp(thickness) > 0:  # the band's weight, plus a slack, is the cell's share
-                factors, coefficients, total = code.picked(band_shares(thickness))
+                factors, coefficients, total = form.picked(band_shares(thickness))
                 rows.append((np.r_[factors, width - 1, width], np.r_[coefficients, 1, 1], total))
                 width += 1
 
-    origin = 0.5 * points.min(axis=1) + 0.5 * points.max(axis=1)
-    G = np.zeros((len(points), width))
-    G[:, :weights] = 0.5 * (points - origin[:, None])
+    G = np.zeros((len(form.origin), width))
+    G[:, : len(form.moves)] = 0.5 * form.moves.T
     for row, column, thickness in bands:
         G[row, column] = 0.5 * thickness
-    centre = np.array(
-        [math.fsum([start, *row]) for start, row in zip(origin, G.tolist(), strict=True)]
-    )
+    sums = zip(form.origin, G.tolist(), strict=True)
+    centre = np.array([math.fsum([start, *row]) for start, row in sums])
+    return Matrices(csr(G), centre, *_on_factors(rows, width), np.isin(range(width), form.binaries))
+
+
+def _on_factors(rows: list[Row], width: int) -> tuple[sparse.csr_array, Array]:
+    """A and b for factors in [-1, 1], from rows on weights in [0, 1]."""
+    if not rows:
+        return matrices.zeros(0, width), np.zeros(0)
     places, entries, totals = zip(*rows, strict=True)
-    starts = np.cumsum([0, *map(len, places)])
-    A = sparse.csr_array(
-        (np.concatenate(entries), np.concatenate(places), starts), shape=(len(rows), width)
-    )
+    arrays = np.concatenate(entries), np.concatenate(places), np.cumsum([0, *map(len, places)])
     b = np.array([2 * total - row.sum() for row, total in zip(entries, totals, strict=True)])
-    return Matrices(csr(G), centre, A, b, np.isin(np.arange(width), picks))
+    return sparse.csr_array(arrays, shape=(len(rows), width)), b
 
 
 def lift(pipeline: Pipeline, domain: Matrices) -> Matrices:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -16,7 +17,7 @@ from symreach.common.budget import current_deadline
 from symreach.errors import ModelError
 from symreach.kernel.edges import without_margin
 from symreach.model.declarations import within_assumptions
-from symreach.model.expressions import TRUE, every
+from symreach.model.expressions import TRUE, every, variable
 from symreach.model.parser import Parser
 from symreach.model.problem import Problem
 from symreach.model.reader import constant
@@ -37,8 +38,8 @@ Sides = Sequence[Sequence[Range]]  # for each coordinate, ranges of which it lie
 
 def starting(problem: Problem, initial: Any) -> tuple[Problem, InitialSet]:
     """The problem from this set; and its roots, in the states and the uncertain parameters."""
-    given = _read(problem, initial)
-    roots = _of_set(given) if isinstance(given, HybridZonotope) else _of_region(given)
+    given = _read(problem.signature.states, initial)
+    roots = _roots_of(given)
     if problem.assumptions:
         sides = given.choices if isinstance(given, Region) else _around(roots)
         ranges = dict(zip(problem.states, sides, strict=True))
@@ -49,8 +50,20 @@ def starting(problem: Problem, initial: Any) -> tuple[Problem, InitialSet]:
     return replace(problem, initial=given), roots
 
 
-def _read(problem: Problem, initial: Any) -> Region | HybridZonotope:
-    names = problem.signature.states
+def digest_of(names: tuple[str, ...], initial: Any) -> str:
+    """Two sets with one digest have the same roots, so a search of either holds of both."""
+    roots = _roots_of(_read(names, initial))
+    arrays = [roots.centres, roots.generators, roots.normals, roots.offsets]
+    arrays += [end for box in (roots.outer, roots.inner) for end in (box.lo, box.hi)]
+    parts = (str(own.shape).encode() + (own + 0.0).astype("<f8").tobytes() for own in arrays)
+    return hashlib.sha256(b"".join(parts)).hexdigest()
+
+
+def _roots_of(given: Region | HybridZonotope) -> InitialSet:
+    return _of_set(given) if isinstance(given, HybridZonotope) else _of_region(given)
+
+
+def _read(names: tuple[str, ...], initial: Any) -> Region | HybridZonotope:
     if is_described(initial):
         return Region.read(initial, names, WHAT)
     if not isinstance(ranges := as_ranges(initial, names, WHAT), Mapping):
@@ -62,7 +75,7 @@ def _read(problem: Problem, initial: Any) -> Region | HybridZonotope:
         )
         for name, value in ranges.items()
     )
-    return Region(tuple(problem.states), sides, TRUE, WHAT)
+    return Region(tuple(map(variable, names)), sides, TRUE, WHAT)
 
 
 def _check_count(count: int) -> None:

@@ -8,6 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
+from symreach.arithmetic.interval import Interval
 from symreach.arithmetic.rows import row_slack
 from symreach.common.arrays import Array
 from symreach.program.affine import Rows
@@ -67,6 +68,13 @@ class Pipeline:
     stages: tuple[Stage, ...]
     outputs: Rows
     encoding: str = "sos"  # of its cells, in the matrices that it is lifted to
+
+    @staticmethod
+    def fence(box: Interval) -> Pipeline:
+        """It hands on the inputs that lie in the box, and no others."""
+        n = len(box.lo)
+        same = Pipeline(box.lo, box.hi, (), Rows(selector(range(n), n), np.zeros(n)))
+        return same.limiting(range(n), box.lo, box.hi)
 
     @property
     def inputs(self) -> int:

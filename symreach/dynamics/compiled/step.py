@@ -14,7 +14,9 @@ from symreach.arithmetic.rounding import ratio
 from symreach.common.arrays import Array
 from symreach.common.budget import spend
 from symreach.common.pickling import PickledByFields
+from symreach.dynamics.compiled.cells import cells_of
 from symreach.dynamics.compiled.meshes import CellMesh, Met, Relaxation
+from symreach.dynamics.compiled.pipeline import Pipeline
 from symreach.dynamics.protocol import ErrorSource, Layout, Modes, StepTape, Trace, Transition
 from symreach.kernel.caps import CappedModels
 from symreach.kernel.evaluator import table_bytes
@@ -25,6 +27,7 @@ from symreach.kernel.majorants import AffineBound
 from symreach.kernel.status import Status
 from symreach.kernel.taylor import Basis, TaylorModels, blanked, meet, stacked
 from symreach.program.affine import Rows
+from symreach.sets.matrices import above
 
 LARGEST_VALUE = 1e90  # in floats, so that a path which has ended cannot overflow
 ON_THE_EDGE = 1e-9  # of a mesh's size: a path that is no farther out still counts as within it
@@ -68,6 +71,26 @@ class CompiledStep(Transition, PickledByFields):
     inputs: int
     band_inputs: Array  # for each leaf; `inputs` for one with no band
 
+    @staticmethod
+    def of(
+        pipeline: Pipeline, meshes: Sequence[CellMesh], order: Array, monitored: Rows
+    ) -> CompiledStep:
+        """Its rows are the pipeline's outputs, which are the states, and then the `monitored`."""
+        has_band = np.concatenate([[], *(mesh.cells.radii.any(axis=0) for mesh in meshes)]) > 0
+        inputs, outputs = pipeline.inputs + int(has_band.sum()), pipeline.outputs
+        bands = np.where(has_band, pipeline.inputs + np.cumsum(has_band) - 1, inputs)
+        matrix = above([outputs.matrix, monitored.matrix])
+        rows = Rows(matrix, np.r_[outputs.constant, monitored.constant])
+        slack = np.r_[pipeline.slack(outputs), monitored.errors]
+        return CompiledStep(tuple(meshes), order, rows, slack, len(outputs), inputs, bands)
+
+    @staticmethod
+    def of_loop(pipeline: Pipeline) -> CompiledStep:
+        """With its inputs in their own order, and nothing monitored."""
+        meshes = list(map(CellMesh.of, cells_of(pipeline)))
+        nothing = pipeline.showing([]).outputs
+        return CompiledStep.of(pipeline, meshes, np.arange(pipeline.inputs), nothing)
+
     @cached_property
     def layout(self) -> Layout:
         every, leaves = frozenset(range(self.inputs)), len(self.band_inputs)
@@ -93,7 +116,7 @@ class CompiledStep(Transition, PickledByFields):
     def _size(self) -> int:
         return len(self.order) + len(self.band_inputs)
 
-    def _own(self, mesh: CellMesh) -> slice:
+    def leaves_of(self, mesh: CellMesh) -> slice:
         """Its leaves among all leaves."""
         leaves = mesh.cells.leaves
         return slice(leaves.start - len(self.order), leaves.stop - len(self.order))
@@ -115,7 +138,7 @@ class CompiledStep(Transition, PickledByFields):
             args = _enclosed(mesh.cells.args, mesh.cells.slack, table)
             if isinstance(models, CappedModels) and models.cap:
                 args = args._replace(bounds=meet(args.bounds, models.cap.ranges(*args[:2])))
-            own = self._own(mesh)
+            own = self.leaves_of(mesh)
             leaves, record = _through(
                 mesh, args, bands.rows(own), _runs(modes, node, count), basis, status
             )
@@ -161,11 +184,17 @@ class CompiledStep(Transition, PickledByFields):
             own, seen = tape.details.stages[node], hint.details[node]
             if not (along := weights[mesh.cells.leaves]).any():
                 continue
-            boxes, count = stacked(own.args[:, pieces], bands[self._own(mesh)]), len(own.args.lo)
+            boxes, count = (
+                stacked(own.args[:, pieces], bands[self.leaves_of(mesh)]),
+                len(own.args.lo),
+            )
             found = _majorant(
                 mesh, own, along, pieces, seen.points[guides], seen.cells[guides], boxes
             )
-            on_bands[self._own(mesh)], total = found.weights[count:], total.plus(found.constant)
+            on_bands[self.leaves_of(mesh)], total = (
+                found.weights[count:],
+                total.plus(found.constant),
+            )
             add(mesh.cells.args, mesh.cells.slack, found.weights[:count])
         return AffineBound(self._on_inputs(weights, on_bands), total.constant)
 
@@ -186,7 +215,7 @@ class CompiledStep(Transition, PickledByFields):
             cells, args = mesh.cells, _values(mesh.cells.args, values).T
             near, cell, is_real = mesh.located(args)
             values[cells.leaves] = (
-                cells.values(cell, near).T + cells.radii[cell].T * bands[self._own(mesh)]
+                cells.values(cell, near).T + cells.radii[cell].T * bands[self.leaves_of(mesh)]
             )
             own, slopes = _margin(mesh, args)
             own = np.where(is_real, own, np.minimum(own, IN_A_HOLE))
@@ -213,7 +242,7 @@ class CompiledStep(Transition, PickledByFields):
         on_bands = np.zeros((len(self.band_inputs), direction.shape[1]))
         weights[self.rows.used] = self.rows.weights.T @ direction[:-1]
         for node, mesh in reversed(meshes):
-            on_args, on_bands[self._own(mesh)] = linear(node, weights[mesh.cells.leaves])
+            on_args, on_bands[self.leaves_of(mesh)] = linear(node, weights[mesh.cells.leaves])
             weights[mesh.cells.args.used] += mesh.cells.args.weights.T @ on_args
         return self._on_inputs(weights, on_bands)
 

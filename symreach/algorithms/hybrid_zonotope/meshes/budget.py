@@ -13,6 +13,7 @@ import numpy as np
 
 from symreach.algorithms.hybrid_zonotope.leaves.plan import Plan
 from symreach.algorithms.hybrid_zonotope.leaves.units import (
+    LEAST_RADIUS,
     NEAR_ZERO,
     Choice,
     Corners,
@@ -91,7 +92,7 @@ class ErrorBudget:
                     unit.response.scale_for(leaf, moves, allowed * shares[1:].sum()), 1e100
                 )
             if isinstance(unit, Squares):  # keeps the product of the two errors small
-                moves = np.minimum(moves, 0.05 * unit.ranges.magnitude + NEAR_ZERO)
+                moves = np.minimum(moves, 0.05 * (unit.ranges.magnitude + LEAST_RADIUS))
             for arg, move, share in zip(unit.args, moves, shares[1:], strict=True):
                 if share:
                     self._grant(arg, max(move, NEAR_ZERO**2))

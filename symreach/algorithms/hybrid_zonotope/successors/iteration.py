@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -23,6 +23,8 @@ from symreach.sets import matrices
 from symreach.sets.lazy import LazySet, PieceLimitError, Query, out_of_time, too_many
 from symreach.sets.matrices import Matrices, selector
 
+Stepping = Callable[[Engine, int], Sequence[Engine]]  # as `Iteration.engines`
+
 
 def successor(update: Matrices, states: Matrices) -> Matrices:
     """Theorems 1 and 3: [0 I](Φ ∩_[I 0] R). Exact when `states` lies in the domain of Φ."""
@@ -35,8 +37,8 @@ def successor(update: Matrices, states: Matrices) -> Matrices:
 class Sweeps:
     """One engine's fronts: those that are exact, and from there on one series for each budget."""
 
-    def __init__(self, engine: Engine, initial: LazySet) -> None:
-        self.engine, self._initial = engine, initial
+    def __init__(self, engine: Engine, initial: LazySet, stepping: Stepping | None = None) -> None:
+        self.engine, self._initial, self._stepping = engine, initial, stepping
         self.exact: list[Front] = []
         self._series: dict[tuple[int, bool], dict[int, Front]] = {}
 
@@ -47,11 +49,11 @@ class Sweeps:
         k = max((k for k in series if len(self.exact) <= k <= step), default=len(self.exact) - 1)
         front = None if k < 0 else self.exact[k] if k < len(self.exact) else series[k]
         while front is None or k < step:
-            front = (
-                self._start(budget, thin, query)
-                if front is None
-                else self.engine.advance(front, budget, thin, query.deadline)
-            )
+            if front is None:
+                front = self._start(budget, thin, query)
+            else:
+                for engine in self._stepping(self.engine, k) if self._stepping else [self.engine]:
+                    front = engine.advance(front, budget, thin, query.deadline)
             k += 1
             if front.exact:
                 self.exact.append(front)
@@ -112,12 +114,17 @@ class Iteration(PickledByFields):
 
     @cached_property
     def _general(self) -> Sweeps:
-        return Sweeps(General(self.pipeline, self.cells, self.state_inputs), self.initial)
+        general = General(self.pipeline, self.cells, self.state_inputs)
+        return Sweeps(general, self.initial, self.engines)
 
     @cached_property
     def _sweeps(self) -> Sweeps:
         planar = Planar(self.pipeline, self.cells, self.state_inputs)
-        return Sweeps(planar, self.initial) if planar.applies else self._general
+        return Sweeps(planar, self.initial, self.engines) if planar.applies else self._general
+
+    def engines(self, first: Engine, step: int) -> Sequence[Engine]:
+        """Those that carry the pieces of this step on, in turn. They are of the kind of `first`."""
+        return [first]
 
     @property
     def is_planar(self) -> bool:
@@ -169,6 +176,10 @@ class Iteration(PickledByFields):
             pipeline.with_inputs_shown(self.state_inputs.tolist()),
             matrices.box(pipeline.lower, pipeline.upper),
         )
+
+    def stepped(self, states: Matrices, step: int) -> Matrices:
+        """From the set of this step, that of the next."""
+        return successor(self.update, states)
 
     def lifted(self, states: Matrices, used: list[Array] | None = None) -> Matrices:
         """The outputs, lifted straight over `states`; with only the `used` cells if given."""

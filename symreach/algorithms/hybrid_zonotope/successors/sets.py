@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from symreach.algorithms.hybrid_zonotope.successors.iteration import Iteration, successor
+from symreach.algorithms.hybrid_zonotope.successors.iteration import Iteration
 from symreach.algorithms.hybrid_zonotope.successors.pointwise import Pointwise
 from symreach.common.arrays import Array, axis_directions
 from symreach.common.budget import Deadline
@@ -65,8 +65,8 @@ class Successor(LazySet):
         done, states = (
             known if known and known[0] <= self.count else (0, self.iteration.initial.matrices)
         )
-        for _ in range(done, self.count):
-            states = successor(self.iteration.update, states)
+        for step in range(done, self.count):
+            states = self.iteration.stepped(states, step)
         vars(self.iteration)["_built"] = self.count, states
         return states
 

@@ -10,6 +10,11 @@ from symreach.algorithms.hybrid_zonotope.compiled_system import CompiledSystem
 from symreach.algorithms.hybrid_zonotope.successors.iteration import Iteration
 from symreach.algorithms.hybrid_zonotope.successors.precursors import recognised
 from symreach.algorithms.hybrid_zonotope.successors.sets import Successor
+from symreach.algorithms.hybrid_zonotope.successors.tightened import (
+    Fit,
+    TightenedIteration,
+    TightenedSuccessor,
+)
 from symreach.algorithms.hybrid_zonotope.successors.validity import (
     check_inputs,
     check_states,
@@ -53,6 +58,16 @@ def forward_sets(
     later = [Successor(iteration, done + k) for k in range(1, count + 1)]
     if check and count:
         check_steps(system, [first, *later[:-1]], iteration, done, subject, check)
+    return [start, *map(system.without_parameters, later)]
+
+
+def fitted_sets(
+    system: CompiledSystem, fit: Fit, start: HybridZonotope, count: int
+) -> list[HybridZonotope]:
+    """Theorem 3 again, from the start that the model was compiled for. It needs no check."""
+    first = system.with_parameters(start)._structure
+    iteration = TightenedIteration(system.loop, np.arange(first.dim), first, fit.ranges)
+    later = [TightenedSuccessor(iteration, k) for k in range(1, count + 1)]
     return [start, *map(system.without_parameters, later)]
 
 

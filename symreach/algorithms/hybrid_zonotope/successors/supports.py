@@ -34,7 +34,7 @@ from symreach.kernel.factors import Signals
 from symreach.program.affine import Rows
 from symreach.sets.convex import ConstrainedZonotope, Convex
 from symreach.sets.lazy import LazySet, Query, in_pieces
-from symreach.sets.matrices import above, csr, selector
+from symreach.sets.matrices import csr, selector
 
 INITIAL_PIECES = 64  # a search starts from at most this many
 CUTS = 16  # a piece with more constraints, or with many factors, is searched within its box
@@ -162,21 +162,18 @@ class Paths:
         self, rows: Rows, filled: bool, reads_out: bool, target: Interval | None
     ) -> Dynamics | None:
         """It monitors the rows. None if the meshes cannot be filled."""
-        pipeline, n = self.pipeline, len(self.state_inputs)
+        pipeline = self.pipeline
         found = [mesh.filled() if filled else mesh for mesh in map(CellMesh.of, self.cells)]
         if len(meshes := tuple(mesh for mesh in found if mesh is not None)) < len(found):
             return None
         signals = np.setdiff1d(np.arange(pipeline.inputs), self.state_inputs)
-        has_band = np.concatenate([[], *(cells.radii.any(axis=0) for cells in self.cells)]) > 0
-        ones, inputs = np.ones(has_band.sum()), pipeline.inputs + int(has_band.sum())
-        bands = np.where(has_band, pipeline.inputs + np.cumsum(has_band) - 1, inputs)
-        order, outputs = np.r_[self.state_inputs, signals], pipeline.outputs
-        both = Rows(above([outputs.matrix, rows.matrix]), np.r_[outputs.constant, rows.constant])
-        slack = np.r_[pipeline.slack(outputs), rows.errors]
-        step, readout = CompiledStep(meshes, order, both, slack, n, inputs, bands), None
+        order = np.r_[self.state_inputs, signals]
+        step, readout = CompiledStep.of(pipeline, meshes, order, rows), None
         if reads_out:
             limits = () if target is None else tuple(map(CellMesh.of, self._limits(target)))
-            readout = CompiledStep(limits, order, rows, rows.errors, 0, inputs, bands[:0])
+            no_bands = step.band_inputs[:0]
+            readout = CompiledStep(limits, order, rows, rows.errors, 0, step.inputs, no_bands)
+        ones = np.ones(step.inputs - pipeline.inputs)
         box = Interval(np.r_[pipeline.lower[signals], -ones], np.r_[pipeline.upper[signals], ones])
         return Dynamics(step, readout, signals=Signals(box, box))
 
