@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Literal, overload
 import numpy as np
 from numpy.typing import ArrayLike
 
-from symreach.algorithms.hybrid_zonotope.successors.sets import axis_supports
+from symreach.algorithms.hybrid_zonotope.successors.tubes import axis_supports
 from symreach.arithmetic.interval import Interval
 from symreach.common import hooks
 from symreach.common.arrays import Array
@@ -203,9 +203,8 @@ class Tube(Summarised, Sequence[HybridZonotope]):
             return Bounds(*np.stack([rows[name] for name in names], axis=-1))
         others = [name for name in names if name not in self.names]
         if bounds is None and len(others) < len(names):
-            answers = axis_supports(self._sets, len(self.names), query)
-            whole = Answer(np.array([a.values for a in answers]), all(a.settled for a in answers))
-            bounds = bounds_from(sound(whole, "some bounds may be too wide"))
+            whole, remedy = axis_supports(self._sets, len(self.names), query)
+            bounds = bounds_from(sound(whole, "some bounds may be too wide", remedy))
             if whole.settled:
                 self._bounds = bounds
         columns = self._quantities.bounds(others, time_limit)

@@ -46,13 +46,11 @@ class Bounds(NamedTuple):
     upper: Array
 
 
-def sound(answer: Answer, consequence: str) -> Array:
+def sound(answer: Answer, consequence: str, remedy: str | None = None) -> Array:
     """The values, with a warning if a limit left them loose."""
     if not answer.settled:
-        message = (
-            f"A limit was reached, so {consequence}. "
-            "The result is sound; raise time_limit to tighten it."
-        )
+        remedy = remedy or "raise time_limit to tighten it"
+        message = f"A limit was reached, so {consequence}. The result is sound; {remedy}."
         warnings.warn(message, LooseResultWarning, stacklevel=3)
     return answer.values
 

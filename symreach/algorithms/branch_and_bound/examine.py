@@ -119,8 +119,10 @@ class _Examination:
         repeats = self._window < min(self._size, len(open_)) and len(task.problem.varying)
         open_ = self._without_holes(open_) if repeats else open_
         settled = 0.0  # a gap that ascents could not narrow, so that their repeats will do
-        while len(open_) and not self._is_over:
+        batches = task.options.falsifying.most_batches
+        while len(open_) and batches > 0 and not self._is_over:
             objectives, open_, before = open_[:count], open_[count:], self.goal
+            batches -= 1
             is_settled = 1 < settled < NEARLY_CLOSED and self.gaps()[objectives].max() <= settled
             best = self._ascend(objectives, 0 if is_settled else task.ascents)
             if repeats and count == self._window and (self.gaps()[open_[: 2 * count]] > 1).any():

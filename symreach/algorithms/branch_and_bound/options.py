@@ -65,6 +65,7 @@ class Falsifying:
     samples: int = 64  # in each later task, if there are signals
     ascents: int = 5  # rounds of local ascent, with signals or once splitting has stalled
     window_steps: int = 64  # of a long horizon, whose bounds the first ascents go for
+    most_batches: float = math.inf  # of bounds, that one task takes ascents and passes for
 
 
 @dataclass(frozen=True)

@@ -173,6 +173,10 @@ class CellMesh:
                 offsets = offsets - met.overshoot[:, argument, None] * slopes[..., argument]
         return Relaxation(slopes, gains, offsets)
 
+    @cached_property
+    def middle_and_radius(self) -> tuple[Array, Array]:
+        return self.extent.mid, self.extent.radius
+
     def located(self, points: Array) -> tuple[Array, Array, Array]:
         """For points as rows: the nearest of the mesh, its cell, and whether that is a real one."""
         real, near = self.real, np.clip(points, self.extent.lo, self.extent.hi)

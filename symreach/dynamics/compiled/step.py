@@ -365,8 +365,9 @@ def _majorant(
 
 def _margin(mesh: CellMesh, args: Array) -> tuple[Array, Array]:
     """How far each row is within the mesh's box, as a share of that; and the slopes of this."""
-    box, slack = mesh.extent, mesh.cells.slack + ON_THE_EDGE * mesh.extent.radius
-    scale = ratio(1.0, box.radius + slack)
-    room = (box.radius + slack - np.abs(args - box.mid)) * scale
+    middle, radius = mesh.middle_and_radius
+    radius = radius + (mesh.cells.slack + ON_THE_EDGE * radius)
+    scale = ratio(1.0, radius)
+    room = (radius - np.abs(args - middle)) * scale
     is_least = room == room.min(axis=1, keepdims=True)
-    return room.min(axis=1), np.sign(box.mid - args) * scale * is_least
+    return room.min(axis=1), np.sign(middle - args) * scale * is_least

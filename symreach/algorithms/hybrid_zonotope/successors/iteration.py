@@ -46,7 +46,8 @@ class Sweeps:
         if step < len(self.exact):
             return self.exact[step]
         series = self._series.setdefault((budget, thin), {})
-        k = max((k for k in series if len(self.exact) <= k <= step), default=len(self.exact) - 1)
+        last_exact = len(self.exact) - 1
+        k = next((k for k in range(step, last_exact, -1) if k in series), last_exact)
         front = None if k < 0 else self.exact[k] if k < len(self.exact) else series[k]
         while front is None or k < step:
             if front is None:
@@ -130,6 +131,9 @@ class Iteration(PickledByFields):
     def is_planar(self) -> bool:
         return isinstance(self._sweeps.engine, Planar)
 
+    def cover(self, step: int, budget: int, query: Query) -> Front:
+        return self._sweeps.front(step, budget, False, query)
+
     def covers(self, step: int, query: Query, most: float = np.inf) -> Iterator[tuple[int, Front]]:
         """Ever finer fronts that hold the set, each with its budget; always at least one."""
         covers = self._sweeps.covers(step, query, most)
@@ -142,10 +146,14 @@ class Iteration(PickledByFields):
         except PieceLimitError as error:
             raise error.as_public() from None
 
-    def subset(self, step: int, budget: int, query: Query) -> Front:
+    def thinned(self, step: int, budget: int, query: Query) -> Front:
         """Some of the set's own pieces."""
+        return self._sweeps.front(step, budget, True, query)
+
+    def subset(self, step: int, budget: int, query: Query) -> Front:
+        """The same, even if the time is up."""
         try:
-            return self._sweeps.front(step, budget, True, query)
+            return self.thinned(step, budget, query)
         except PieceLimitError:
             return self._last_resort(step, min(budget, 64), thin=True)
 
@@ -155,17 +163,18 @@ class Iteration(PickledByFields):
     def few_pieces(self, step: int, budget: int, query: Query) -> Front | None:
         """Every piece, if no step so far has more than about `budget`."""
         with suppress(PieceLimitError):
-            if all(self._sweeps.front(k, budget, False, query).exact for k in range(step + 1)):
+            unknown = range(len(self._sweeps.exact), step + 1)
+            if all(self.cover(k, budget, query).exact for k in unknown):
                 return self._sweeps.exact[step]
         return None
 
     @property
     def is_searched(self) -> bool:
         """Whether its supports are bounded to a tolerance when its pieces are many."""
-        return 2 < len(self.state_inputs) == len(self.pipeline.outputs)
+        return len(self.state_inputs) == len(self.pipeline.outputs) and not self.is_planar
 
     def paths(self, query: Query) -> Paths:
-        """For an iteration that `is_searched`."""
+        """For an iteration whose outputs are its next states."""
         return Paths.of(self.pipeline, self.cells, self.state_inputs, self.initial, query)
 
     @cached_property

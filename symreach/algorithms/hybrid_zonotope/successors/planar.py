@@ -27,6 +27,7 @@ from symreach.sets.lazy import Answer, out_of_time, too_many
 
 MOST_ENTRIES = 20_000_000  # of the pieces' affine maps within one step
 MEMORY = 24  # steps of each piece's path that are kept, to tell which pieces are alike
+OUTERMOST = 256  # the most directions in which a thinned front keeps its farthest piece
 TIGHT = 1e-8  # of the set's extent: a bound this near a real point is not refined further
 
 
@@ -237,8 +238,17 @@ def _at_points(maps: Array, shapes: Polytopes) -> Array:
 def within_budget(front: PlanarFront, budget: int, thin: bool) -> PlanarFront:
     if len(front) <= budget:
         return front
-    chosen = np.random.default_rng(0).permutation(len(front))[:budget]
-    return replace(front.take(chosen) if thin else _merged(front, budget), exact=False)
+    return replace(_thinned(front, budget) if thin else _merged(front, budget), exact=False)
+
+
+def _thinned(front: PlanarFront, budget: int) -> PlanarFront:
+    """The outermost pieces all round, so that the bounds shrink little, and others at random."""
+    angles = np.linspace(0, 2 * np.pi, min(budget, OUTERMOST), endpoint=False)
+    whitened = np.linalg.svd(front.shapes.points - front.shapes.points.mean(axis=0), False)[0]
+    farthest = (whitened @ [np.cos(angles), np.sin(angles)]).argmax(axis=0)
+    ranks = 1 + np.random.default_rng(0).permutation(len(front))
+    ranks[front.shapes.owner[farthest]] = 0
+    return front.take(np.argsort(ranks, kind="stable")[:budget])
 
 
 def _merged(front: PlanarFront, budget: int) -> PlanarFront:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,11 +10,10 @@ import numpy as np
 
 from symreach.algorithms.hybrid_zonotope.successors.iteration import Iteration
 from symreach.algorithms.hybrid_zonotope.successors.pointwise import Pointwise
-from symreach.common.arrays import Array, axis_directions
+from symreach.common.arrays import Array
 from symreach.common.budget import Deadline
 from symreach.sets import matrices
 from symreach.sets.convex import ConstrainedZonotope, Convex
-from symreach.sets.derived import Image
 from symreach.sets.geometry import enclosure
 from symreach.sets.lazy import (
     Answer,
@@ -92,9 +90,9 @@ class Successor(LazySet):
             )
             if met.all() and (enough is None or (best <= enough).all() or (inner > enough).any()):
                 return Answer(best)
-        return self._support_by_pieces(directions, query, best, enough)
+        return self.support_by_pieces(directions, query, best, enough)
 
-    def _support_by_pieces(
+    def support_by_pieces(
         self, directions: Array, query: Query, best: Array, enough: Array | None = None
     ) -> Answer:
         if query.deadline.passed and (best < np.inf).all():
@@ -186,44 +184,3 @@ class Graph(Successor):
                 )
                 found[i], settled = answer.values[0], settled and answer.settled
         return Answer(found, settled)
-
-
-def axis_supports(sets: Sequence[LazySet], dim: int, query: Query) -> list[Answer]:
-    """Of each set of a tube, along `axis_directions`. A model's steps share one search."""
-    directions, answers = axis_directions(dim), []
-    searched = _searched(sets, dim) if query.solver == "auto" else {}
-    if searched:
-        iteration = next(iter(searched.values())).iteration
-        axes = np.eye(dim, len(iteration.state_inputs))
-        steps = np.array([states.count for states in searched.values()])
-        found = iteration.paths(query).supports(steps, axes, query.share(0.7))
-    for k, states in enumerate(sets):
-        share = query.share(min(1.0, 3 / (len(sets) - k)))
-        if k not in searched:
-            answers.append(states.support(directions, share))
-            continue
-        row, padded = list(searched).index(k), directions @ axes
-        few = FEW_FOR_A_TUBE if dim > 2 else FEW_FOR_A_SET
-        if (front := iteration.few_pieces(searched[k].count, few, share)) is not None:
-            answers.append(front.support(padded))
-        elif found.met[row].all():
-            answers.append(Answer(found.outer[row].ravel()))
-        else:
-            answers.append(searched[k]._support_by_pieces(padded, share, found.outer[row].ravel()))
-    return answers
-
-
-def _searched(sets: Sequence[LazySet], dim: int) -> dict[int, Successor]:
-    """The steps of the last set's iteration, before any parameters were projected out."""
-    found: dict[int, Successor] = {}
-    for k in reversed(range(len(sets))):
-        states = sets[k]
-        if isinstance(states, Image) and not states.offset.any():
-            leading = np.array_equal(states.matrix, np.eye(dim, states.base.dim))
-            states = states.base if leading else states
-        if type(states) is not Successor or not states.iteration.is_searched:
-            break
-        if found and states.iteration is not found[k + 1].iteration:
-            break
-        found[k] = states
-    return found

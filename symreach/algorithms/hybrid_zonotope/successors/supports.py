@@ -8,7 +8,7 @@ then gets a search of its own, over the paths that last until there.
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +17,7 @@ from symreach.algorithms.branch_and_bound.goals.supports import SupportGoal
 from symreach.algorithms.branch_and_bound.loop import BranchAndBound
 from symreach.algorithms.branch_and_bound.methods.cutoff import CutoffTightening
 from symreach.algorithms.branch_and_bound.methods.splitting import Splitting
-from symreach.algorithms.branch_and_bound.options import Falsifying, SearchOptions
+from symreach.algorithms.branch_and_bound.options import Falsifying, SearchOptions, Sweeping
 from symreach.algorithms.branch_and_bound.strategy import Strategy
 from symreach.algorithms.falsification.extremes import Extremes
 from symreach.algorithms.limits import Limits
@@ -48,12 +48,30 @@ STRATEGY = Strategy(
 )
 
 
+# Each bound takes ascents and backward passes as long as its step, so those of all steps would cost
+# the square of their number. Here only the last few get them, and the sweep keeps many generators.
+ONE_SWEEP = replace(
+    STRATEGY,
+    options=SearchOptions(
+        sweeping=Sweeping(free_generators=640),
+        falsifying=Falsifying(ascents=2, most_batches=1),
+        most_regions=0,
+    ),
+)
+
+
 class Supports(NamedTuple):
     """Each is shaped (steps, 2, quantities): along each quantity, and then against it."""
 
     outer: Array  # proven
     inner: Array  # attained, to within rounding
     met: Array  # whether the outer bound meets its goal
+
+    def improve(self, rows: Array, other: Supports) -> None:
+        """In place, by another search of these steps."""
+        self.outer[rows] = np.minimum(self.outer[rows], other.outer)
+        self.inner[rows] = np.maximum(self.inner[rows], other.inner)
+        self.met[rows] |= other.met
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,6 +107,11 @@ class Paths:
         matrix[:, self.state_inputs] = directions
         return Rows(csr(matrix), np.zeros(len(directions)))
 
+    def supports_by_one_sweep(self, steps: Array, directions: Array, query: Query) -> Supports:
+        """As `supports`, at a cost that is linear in the last step. Most may stay open."""
+        rows, last = self.along(directions), int(steps.max())
+        return self._search(rows, steps, last, query, None, filled=True, strategy=ONE_SWEEP)
+
     def supports(
         self, steps: Array, directions: Array, query: Query, enough: Array | None = None
     ) -> Supports:
@@ -103,9 +126,7 @@ class Paths:
                 break
             share = query.share(1 / (len(open_) - done))
             own = self._search(rows, steps[[i]], int(steps[i]), share, enough, filled=False)
-            found.outer[i] = np.minimum(found.outer[i], own.outer[0])
-            found.inner[i] = np.maximum(found.inner[i], own.inner[0])
-            found.met[i] |= own.met[0]
+            found.improve(np.array([i]), own)
         return found
 
     def supports_of_starts(
@@ -130,6 +151,7 @@ class Paths:
         enough: Array | None,
         filled: bool,
         target: Interval | None = None,
+        strategy: Strategy = STRATEGY,
     ) -> Supports:
         nothing = np.full((len(wanted_steps), 2, len(rows)), -np.inf)
         if self.start is None:
@@ -152,7 +174,7 @@ class Paths:
             attained,
             attained.values,
         )
-        loop = BranchAndBound(problem, goal, Limits(query.deadline, progress=False), STRATEGY)
+        loop = BranchAndBound(problem, goal, Limits(query.deadline, progress=False), strategy)
         loop.run()
         bounds, goal = loop.search.partition.bounds, loop.search.goal
         outer = np.stack([bounds.hi, -bounds.lo], axis=1)

@@ -107,7 +107,7 @@ class TightenedSuccessor(Successor):
                 return Answer(np.where(is_unit, (directions * ends).sum(axis=1), best))
             few = self.iteration.few_pieces(self.count, FEW_PIECES, query.share(0.2))
             if few is not None or self.iteration.is_planar:
-                return self._support_by_pieces(directions, query, best, enough)
+                return self.support_by_pieces(directions, query, best, enough)
             query = query._replace(solver="certified")
         answer = mixed_support(self.matrices, directions, query)
         return answer._replace(values=np.minimum(best, answer.values))
