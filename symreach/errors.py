@@ -31,6 +31,9 @@ class DomainError(SymreachError, ValueError):
         The step at which a real trajectory leaves it, if one was found; otherwise None.
     time
         Likewise, where a solution of a differential equation leaves it or blows up.
+    domain
+        From `Model.reach`: ranges by name with which `System.compile` gives a model that passes,
+        if some were found; otherwise None.
 
     Examples
     --------
@@ -42,6 +45,7 @@ class DomainError(SymreachError, ValueError):
 
     step: int | None = None  # at which a real trajectory does, if one was found
     time: float | None = None
+    domain: dict[str, object] | None = None
 
 
 class SolverError(SymreachError, RuntimeError):

@@ -18,9 +18,10 @@ from symreach.algorithms.arguments import (
     step_count,
 )
 from symreach.algorithms.estimation.filter import Filter
-from symreach.algorithms.hybrid_zonotope.compiling import compile_system
+from symreach.algorithms.hybrid_zonotope.compiling import Compiler
+from symreach.algorithms.hybrid_zonotope.fitting.advice import Adviser
 from symreach.algorithms.hybrid_zonotope.fitting.fit import FitOptions, compile_for
-from symreach.algorithms.hybrid_zonotope.options import encoding_of, mesh_options
+from symreach.algorithms.hybrid_zonotope.options import MeshOptions, encoding_of, mesh_options
 from symreach.algorithms.initial_set.roots import starting
 from symreach.algorithms.invariance.bracket import bracket
 from symreach.algorithms.invariance.posing import over_domain, read_region
@@ -443,8 +444,9 @@ class System:
         """
         names = self._problem.signature.states
         options = mesh_options(names, tol, cells, error, products, encoding)
-        compiled = compile_system(self._problem, domain, options)
-        return Model(compiled, partial(Sampler, self._problem))
+        compiler = Compiler(self._problem, domain, options.products, options.tol)
+        adviser = Adviser(self._problem, options, compiler.sides, compiler.free_inputs)
+        return Model(compiler.as_asked(options), partial(Sampler, self._problem), adviser)
 
     def compile_for(
         self,
@@ -515,7 +517,8 @@ class System:
         fitted, warning = compile_for(
             *_starting(problem, initial, limits), initial, options, limits
         )
-        return _warned(Model(fitted, partial(Sampler, self._problem)), warning)
+        adviser = Adviser(self._problem, MeshOptions(), {}, {})
+        return _warned(Model(fitted, partial(Sampler, self._problem), adviser), warning)
 
     def reach(
         self,

@@ -5,16 +5,18 @@ from __future__ import annotations
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 from symreach.algorithms.arguments import step_count
 from symreach.algorithms.hybrid_zonotope.compiled_system import CompiledSystem
+from symreach.algorithms.hybrid_zonotope.fitting.advice import NO_ADVICE, Adviser
 from symreach.algorithms.hybrid_zonotope.successors.steps import (
     backward_sets,
     fitted_sets,
     forward_sets,
     open_loop_successor,
+    tube_sets,
 )
 from symreach.algorithms.hybrid_zonotope.successors.tightened import Fit
 from symreach.algorithms.initial_set.roots import digest_of
@@ -38,7 +40,7 @@ from symreach.sets.lazy import Query
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Model(Summarised):
-    """A system compiled over a domain. `System.compile` and `load` make one.
+    """A system compiled over a domain. `System.compile`, `compile_for` and `load` make one.
 
     Its sets `psi`, `theta` and `phi` are outer, with disturbances and uncertain parameters
     projected out.
@@ -53,6 +55,7 @@ class Model(Summarised):
 
     _system: CompiledSystem
     _simulate: Callable[[HybridZonotope, int], Simulator] | None = None
+    _advise: Adviser | None = None
 
     @property
     def _signature(self) -> Signature:
@@ -191,7 +194,8 @@ class Model(Summarised):
         Returns
         -------
         Tube
-            Outer. The errors of the steps add up; `System.reach` says how tight its result is.
+            Outer. The tube that `System.compile_for` made the model for has `gap` and `converged`,
+            if `initial` is given as it was there. In any other, the errors of the steps add up.
 
         Raises
         ------
@@ -199,7 +203,8 @@ class Model(Summarised):
             If `initial` does not match the states, or `steps` is not a count.
         DomainError
             With `check`, if a set before the last may leave the domain, or an input its range.
-            Always, if the time of a step lies outside its range in the domain.
+            Always, if the time of a step lies outside its range in the domain. Its `domain` is one
+            that will do, if one was found.
 
         Examples
         --------
@@ -209,12 +214,6 @@ class Model(Summarised):
         0.5
         """
         start, count = self._states(initial, "The initial set"), step_count(steps)
-        horizon = self._system.horizon
-        if horizon is not None and count > horizon:
-            raise DomainError(
-                f"At step {horizon}, the time is outside its range in the domain, which "
-                f"allows {horizon} steps and not {count}. Widen that range, from 0."
-            )
         query = query_of(time_limit)
         simulator = self._simulate and self._simulate(start, count)
         if fit := self._fit_for(initial, count, query):
@@ -226,8 +225,15 @@ class Model(Summarised):
                 gap=fit.gap[: count + 1].copy(),
                 converged=fit.converged,
             )
-        checks = query if check else None
-        sets = forward_sets(self._system, start, count, checks, lambda k: f"The set at step {k}")
+        stepped = partial(tube_sets, start, count)
+        try:
+            sets = stepped(self._system, query if check else None)
+        except DomainError as error:
+            advice = self._advise(initial, count, stepped, query.deadline) if self._advise else None
+            text, domain = advice or NO_ADVICE
+            advised = DomainError(f"{error} {text}")
+            advised.domain = domain
+            raise advised from None
         return self._tube(sets, simulator=simulator)
 
     def _fit_for(self, initial: SetLike, steps: int, query: Query) -> Fit | None:

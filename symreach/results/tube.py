@@ -27,7 +27,7 @@ from symreach.sets.arguments import indices_of, query_of, whole_number
 from symreach.sets.base import TIME_LIMIT, bounds_from, sound
 from symreach.sets.boxed import enclosure
 from symreach.sets.compact import resolved
-from symreach.sets.lazy import Answer, LazySet
+from symreach.sets.lazy import LazySet
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

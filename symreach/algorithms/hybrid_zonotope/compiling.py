@@ -81,7 +81,7 @@ def _taken(domain: Any, names: tuple[str, ...], symbols: list[Expr]) -> tuple[An
     return rest[0] if len(rest) == 1 else rest or {}, taken
 
 
-def _narrowed(problem: Problem, given: dict[Any, Any]) -> Problem:
+def narrowed(problem: Problem, given: dict[Any, Any]) -> Problem:
     """With other ranges or values for some inputs."""
     finite = {s: values for s, values in problem.finite.items() if s not in given}
     spans = read_ranges(given, finite)
@@ -172,11 +172,12 @@ class Compiler:
     """
 
     def __init__(self, problem: Problem, domain: Any, products: str, tol: Array | None) -> None:
-        time = [] if problem.time is None else [problem.time]
-        domain, self.ranges = _taken(domain, problem.signature.states, [*problem.inputs, *time])
-        inputs = {symbol: span for symbol, span in self.ranges.items() if symbol not in time}
-        times = self.ranges.get(time[0]) if time else None
-        problem, self._horizon = _with_time_as_signal(_narrowed(problem, inputs), times)
+        self._given, time = problem, [] if problem.time is None else [problem.time]
+        domain, ranges = _taken(domain, problem.signature.states, [*problem.inputs, *time])
+        inputs = {symbol: span for symbol, span in ranges.items() if symbol not in time}
+        times = ranges.get(time[0]) if time else None
+        self.free_inputs = {u: span for u, span in inputs.items() if u not in problem.control}
+        problem, self._horizon = _with_time_as_signal(narrowed(problem, inputs), times)
         names = problem.signature.states
         domain = _plainest(domain, names)
         self._states = as_set(domain, names, len(names), "The domain", strict=True)
@@ -226,12 +227,11 @@ class Compiler:
             self._horizon,
         )
 
-
-def compile_system(problem: Problem, domain: Any, options: MeshOptions) -> CompiledSystem:
-    compiler = Compiler(problem, domain, options.products, options.tol)
-    if options.tol is not None:
-        check_band(problem, compiler.band, options.tol)
-    return with_advice(compiler.compile, options, len(problem.states))
+    def as_asked(self, options: MeshOptions) -> CompiledSystem:
+        """A tolerance that cannot be met is refused, with one that can."""
+        if options.tol is not None:
+            check_band(self._given, self.band, options.tol)
+        return with_advice(self.compile, options, len(self._problem.states))
 
 
 def _law_tolerances(law: Translator, free: int, dynamics: Compiled, tol: Array) -> Array:

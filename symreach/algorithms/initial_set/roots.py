@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import hashlib
 import math
-from collections.abc import Mapping, Sequence
+import pickle
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from fractions import Fraction
 from typing import Any
@@ -17,7 +18,7 @@ from symreach.common.budget import current_deadline
 from symreach.errors import ModelError
 from symreach.kernel.edges import without_margin
 from symreach.model.declarations import within_assumptions
-from symreach.model.expressions import TRUE, every, variable
+from symreach.model.expressions import TRUE, Expr, every, parts_of, variable
 from symreach.model.parser import Parser
 from symreach.model.problem import Problem
 from symreach.model.reader import constant
@@ -51,12 +52,23 @@ def starting(problem: Problem, initial: Any) -> tuple[Problem, InitialSet]:
 
 
 def digest_of(names: tuple[str, ...], initial: Any) -> str:
-    """Two sets with one digest have the same roots, so a search of either holds of both."""
-    roots = _roots_of(_read(names, initial))
+    """Two sets with one digest have the same roots and real starts, so one search serves both."""
+    roots = _roots_of(given := _read(names, initial))
     arrays = [roots.centres, roots.generators, roots.normals, roots.offsets]
     arrays += [end for box in (roots.outer, roots.inner) for end in (box.lo, box.hi)]
-    parts = (str(own.shape).encode() + (own + 0.0).astype("<f8").tobytes() for own in arrays)
+    parts = [str(own.shape).encode() + (own + 0.0).astype("<f8").tobytes() for own in arrays]
+    if isinstance(given, Region) and not given.is_box:  # the roots only cover such a set
+        parts += _spelled_out(given.membership)
     return hashlib.sha256(b"".join(parts)).hexdigest()
+
+
+def _spelled_out(condition: Expr) -> Iterator[bytes]:
+    """Each distinct part, with every digit and weight."""
+    numbers = {part: number for number, part in enumerate(parts_of(condition))}
+    for part in numbers:
+        yield repr((part.head, [numbers[arg] for arg in part.args])).encode()
+        has_arrays = part.head in ("Table", "Network")
+        yield pickle.dumps(part.data, protocol=5) if has_arrays else repr(part.data).encode()
 
 
 def _roots_of(given: Region | HybridZonotope) -> InitialSet:

@@ -20,6 +20,10 @@ from symreach.kernel.cells import clipped_segments
 from symreach.kernel.taylor import Basis, TaylorModels
 from symreach.program.affine import Rows
 
+# Of the cells that are kept: room left past a range. HiGHS's presolve has dropped real states from
+# sets in which each cut ends exactly at a real value.
+SPARE = 1e-4
+
 
 def argument_ranges(pipeline: Pipeline, step: CompiledStep, inputs: TaylorModels) -> Interval:
     """(arguments of all stages, pieces): where a true evaluation from each piece enters each mesh.
@@ -75,7 +79,8 @@ def _within(stage: Stage, ranges: Interval) -> tuple[Stage, Array]:
     stage = stage.only(cells)
     if stage.vertices.shape[1] != 2:
         return stage, np.zeros(stage.width)
+    spare = SPARE * np.ptp(stage.vertices[..., -1])
     vertices, values, rounding = clipped_segments(
-        stage.vertices, stage.values, ranges.lo[-1], ranges.hi[-1]
+        stage.vertices, stage.values, ranges.lo[-1] - spare, ranges.hi[-1] + spare
     )
     return replace(stage, vertices=vertices, values=values), rounding

@@ -17,7 +17,7 @@ from symreach.common.arrays import Array, overlaps
 
 ROUNDS, LAST_ROUNDS = 30, 8  # of pricing; in the last ones no price falls
 LEAST_ROOM = 0.25  # that the meshes get, if the rows themselves use more than the rest
-THINNEST = 1e-12  # of a leaf's size, which is about what rounding allows
+THINNEST = 1e-13  # of a leaf's size, which is about what rounding allows
 LEAST_SHARE = 1e-6  # of a cell: what a zone of no width counts as
 UNEVEN = 16  # how much thicker one part of a period may be than another, as no probe may visit it
 NEGLIGIBLE = 1e-200  # keeps a price or a size from being zero

@@ -16,14 +16,15 @@ from symreach.sets import HybridZonotope
 from symreach.sets.unions import ZonotopeUnion
 
 MOST_VALUES = 8  # of a state that stays whole: with more, its domain is a range
+MOST_DECLARED = 1000  # the same for one with an assumption such as `integer`, which a range breaks
 MOST_BOXES = 64  # in a domain that follows the steps
 
 
 def times_of(problem: Problem) -> dict[str, Any]:
-    """The range of the time over the horizon, if the model reads it."""
+    """The range of the time at which steps start, if the model reads it."""
     if problem.time is None or not problem.reads_time:
         return {}
-    return {problem.time.name: (0, int(problem.steps) * problem.dt)}
+    return {problem.time.name: (0, max(int(problem.steps) - 1, 0) * problem.dt)}
 
 
 def box_around(reference: Reference, margins: Array) -> dict[str, Any]:
@@ -36,9 +37,21 @@ def box_around(reference: Reference, margins: Array) -> dict[str, Any]:
     for i, (name, margin) in enumerate(zip(names, margins, strict=True)):
         ranges[name] = float(lower[i] - margin), float(upper[i] + margin)
         if i in reference.search.problem.transition.layout.discrete:
-            values = range(int(np.ceil(lower[i])), int(np.floor(upper[i])) + 1)
-            ranges[name] = set(values) if len(values) <= MOST_VALUES else (values[0], values[-1])
+            is_declared = reference.problem.states[i] in reference.problem.assumptions
+            ranges[name] = _whole_values(
+                bounds[:, i], MOST_DECLARED if is_declared else MOST_VALUES
+            )
     return ranges
+
+
+def _whole_values(bounds: Interval, most: int) -> set[int] | tuple[float, float]:
+    """Those within the bounds of any step; their range, if they are too many."""
+    lower, upper = np.ceil(bounds.lo), np.floor(bounds.hi)
+    if (upper - lower).max() < most:
+        spans = (range(int(low), int(high) + 1) for low, high in zip(lower, upper, strict=True))
+        if len(values := set[int]().union(*spans)) <= most:
+            return values
+    return float(lower.min()), float(upper.max())
 
 
 def candidates(reference: Reference) -> Iterator[Any]:
@@ -52,4 +65,4 @@ def candidates(reference: Reference) -> Iterator[Any]:
     firsts = np.unique(np.linspace(0, len(bounds.lo), MOST_BOXES, endpoint=False).astype(int))
     boxes = Interval(np.minimum.reduceat(bounds.lo, firsts), np.maximum.reduceat(bounds.hi, firsts))
     union = HybridZonotope._of(ZonotopeUnion.of_boxes(boxes), problem.signature.states)
-    yield union
+    yield [union, times] if times else union

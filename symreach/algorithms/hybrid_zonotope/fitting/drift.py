@@ -31,6 +31,7 @@ PARTS = 4  # of each period's range of a mesh; 2 by 2 for two arguments
 SPREAD = 0.25  # of a range, added at each end for the paths that have drifted
 NEAR = 1e-6  # of a mesh: the same for a range of no width
 LARGEST = 1e30  # slope
+RESOLUTION = 1e-7  # of a state's size: about what a MILP solver can tell apart
 STILL = 1e-50  # a state with a smaller tolerance is always zero, and has no scale
 
 
@@ -68,7 +69,8 @@ class Probes:
         steps, _, states = np.vstack([extremes, others]).T
         values, at = paths[steps, states, trajectories], (steps, states)
         inside = np.minimum(attained.greatest[at] - values, values - attained.least[at])
-        allowed = reference.allowed[at]
+        sizes = reference.bounds.magnitude.max(axis=0)
+        allowed = np.maximum(reference.allowed[at], RESOLUTION * sizes[states])
         room = np.clip(allowed / 2 + inside, allowed / 2, SHAPE * allowed)
         signals = _signal_choices(reference, system, choices, random)
         return Probes(paths, signals, trajectories, steps, states, room)

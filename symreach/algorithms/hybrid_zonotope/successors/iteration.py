@@ -174,7 +174,7 @@ class Iteration(PickledByFields):
         return len(self.state_inputs) == len(self.pipeline.outputs) and not self.is_planar
 
     def paths(self, query: Query) -> Paths:
-        """For an iteration whose outputs are its next states."""
+        """For an iteration that `is_searched`."""
         return Paths.of(self.pipeline, self.cells, self.state_inputs, self.initial, query)
 
     @cached_property

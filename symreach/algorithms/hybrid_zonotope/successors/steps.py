@@ -20,6 +20,7 @@ from symreach.algorithms.hybrid_zonotope.successors.validity import (
     check_states,
     check_steps,
 )
+from symreach.errors import DomainError
 from symreach.sets import HybridZonotope
 from symreach.sets.lazy import Query
 
@@ -59,6 +60,18 @@ def forward_sets(
     if check and count:
         check_steps(system, [first, *later[:-1]], iteration, done, subject, check)
     return [start, *map(system.without_parameters, later)]
+
+
+def tube_sets(
+    start: HybridZonotope, count: int, system: CompiledSystem, check: Query | None
+) -> list[HybridZonotope]:
+    """`forward_sets` from time 0."""
+    if (horizon := system.horizon) is not None and count > horizon:
+        raise DomainError(
+            f"At step {horizon}, the time is outside its range in the domain, which "
+            f"allows {horizon} steps and not {count}. Widen that range, from 0."
+        )
+    return forward_sets(system, start, count, check, lambda k: f"The set at step {k}")
 
 
 def fitted_sets(

@@ -27,7 +27,7 @@ from symreach.sets.lazy import Answer, LazySet, PieceLimitError, Query
 
 EARLY_STEPS = 128
 LATE_BUDGETS = (16, 16), (256, 64)  # polygons that cover a late set, and that lie in it
-FAR_OFF = 10.0  # times the width that paths attain
+FAR_OFF = 3.0  # times the greatest width that paths attain at a late step
 LATE_REMEDY = (
     f"a step after the first {EARLY_STEPS} gets a fixed amount of work, so ask for "
     "tube[k].bounds() to tighten one, or use System.compile_for"
@@ -79,23 +79,23 @@ class _Steps:
     @property
     def is_left(self) -> Array:
         """The late steps that need no more work, though they may be open."""
-        is_near = self.found.outer.sum(axis=1, keepdims=True) <= FAR_OFF * self._widths
-        return self._is_late & np.asarray((is_near | self.found.met).all(axis=(1, 2)))
+        outer, inner, met = self.found
+        widest = self._widths[self._is_late].max(axis=0, initial=0.0)
+        is_near = (outer.sum(axis=1, keepdims=True) <= FAR_OFF * widest) & (inner > -np.inf)
+        return self._is_late & np.asarray((is_near | met).all(axis=(1, 2)))
 
     def refine(self, query: Query) -> None:
         if self._iteration.is_planar:
             for outer, inner in LATE_BUDGETS:
                 self._cover(~self.is_met, outer, query)
                 self._fill(self._is_late & ~self.is_met, inner, query)
-        else:
-            self._list_few_pieces(query.share(0.3))
-        if (self._is_late & ~self.is_met).any():
-            self._search(self._is_late & ~self.is_met, Paths.supports_by_one_sweep, query.share(0.6))
-        if self._iteration.is_planar:
             for budget in Planar.budgets:
                 self._cover(~(self.is_met | self.is_left), budget, query)
-        else:
-            self._search(~(self.is_met | self.is_left), Paths.supports, query)
+            return
+        self._list_few_pieces(query.share(0.3))
+        self._search(self._is_late & ~self.is_met, Paths.supports_by_one_sweep, query.share(0.6))
+        for part in (~self._is_late, self._is_late):
+            self._search(part & ~(self.is_met | self.is_left), Paths.supports, query)
 
     def _take_in(self, row: int, front: Front) -> None:
         values, is_tight = front.support(self.directions)

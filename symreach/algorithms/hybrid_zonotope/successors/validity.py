@@ -151,10 +151,5 @@ def _check_in_box(
         raise DomainError(
             f"{subject} {'leaves' if settled else 'may leave'} the {limit} of {names[i]}, "
             f"[{lower[i]:.6g}, {upper[i]:.6g}]: it needs [{low[i]:.6g}, {high[i]:.6g}]. "
-            f"Widen that {limit}"
-            + (
-                ", or use System.reach, which needs none."
-                if limit == "domain"
-                else ", or saturate the input."
-            )
+            + ("Widen it." if limit == "domain" else "Widen that range, or saturate the input.")
         )
