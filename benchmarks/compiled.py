@@ -1,4 +1,4 @@
-"""The paper's route, `compile` and then `reach` or `backward`, beside the direct ones."""
+"""The paper's route, `compile` or `compile_for` and then `reach`, beside the direct one."""
 
 from __future__ import annotations
 
@@ -15,8 +15,11 @@ from benchmarks import paper, problems
 from benchmarks.measure import conclude, table, timed
 
 STEPS = 20
+RTOL = 0.1  # of `compile_for`, and of the search that it is timed against
 DOMAIN = [(-1, 1), (-2, 2), (-0.5, 0.5), (-2.5, 2.5)]
 TARGETS = [(0.1, 0.1), (0.5, 1.0)]  # half-widths of boxes around the origin
+
+Targets = dict[str, tuple[float, float]]
 
 
 def direct_bounds() -> sr.Bounds:
@@ -40,6 +43,61 @@ def backward_tube(sides: tuple[float, float]) -> sr.Tube:
     return paper.model().backward(sr.box(np.negative(sides), sides), paper.STEPS)
 
 
+def fitted_tube(problem: problems.Problem, steps: int) -> sr.Tube:
+    model = problem.system().compile_for(problem.initial, steps, rtol=RTOL)
+    (tube := model.reach(problem.initial, steps)).bounds()
+    return tube
+
+
+def searched_tube(problem: problems.Problem, steps: int) -> sr.Tube:
+    (tube := problem.system().reach(problem.initial, steps, rtol=RTOL)).bounds()
+    return tube
+
+
+def fitted_targets() -> Targets:
+    """A tube that does not converge warns, and so ends the run."""
+    rows, targets = [], {}
+    for make in problems.FROM_THE_LITERATURE:
+        problem = make()
+        steps = min(problem.steps, STEPS)
+        direct, _ = timed(partial(searched_tube, problem, steps), 3)
+        seconds, tube = timed(partial(fitted_tube, problem, steps), 3)
+        (lower, upper), last = tube.bounds(), tube[steps]
+        widths = upper[-1] - lower[-1] - tube.gap[-1]
+        excess = 100 * (tube.gap[-1] / np.maximum(widths, 0.01 * widths.max())).max()
+        sizes = last.ng, last.nb, last.nc
+        rows.append([make.__name__, steps, *sizes, excess, seconds, seconds / direct])
+        targets[f"compile_for, {make.__name__}: time over system.reach's"] = seconds / direct, 20
+    table(["Problem", "Steps", "ng", "nb", "nc", "Excess, %", "Seconds", "Ratio"], rows)
+    return targets
+
+
+def long_targets() -> Targets:
+    """The domain checks and the bounds of 100 steps, and of 1,000."""
+    pendulum, reactor, cart = problems.pendulum(), problems.reactor(), problems.cart_pole()
+    cases = {
+        "pendulum, the paper's mesh": (pendulum, [(-4, 4), (-8, 8)], paper.MESH),
+        "pendulum, the default tol": (pendulum, [(-4, 4), (-8, 8)], {}),
+        "reactor": (reactor, [(-0.3, 0.3), (-55, 15)], {"tol": [1e-4, 1e-2]}),
+        "cart-pole": (cart, [(-1.5, 1.5), *DOMAIN[1:]], {"tol": 1e-3}),
+    }
+    rows, targets = [], {}
+    for name, (problem, sides, options) in cases.items():
+        model = problem.system().compile(dict(zip(problem.dynamics, sides, strict=True)), **options)
+        short, long = (timed(partial(is_tight, model, problem, k), 3) for k in (100, 1000))
+        rows.append([name, short[0], long[0], long[0] / short[0], short[1], long[1]])
+        targets[f"{name}: time for 1,000 steps over that for 100"] = long[0] / short[0], 15
+    table(["model.reach", "100 steps, s", "1,000 steps, s", "Ratio", "Tight", "Tight"], rows)
+    return targets
+
+
+def is_tight(model: sr.Model, problem: problems.Problem, steps: int) -> bool:
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", sr.LooseResultWarning)
+        model.reach(problem.initial, steps, time_limit=None).bounds(time_limit=None)
+    return not caught
+
+
 def main() -> None:
     warnings.simplefilter("error", sr.LooseResultWarning)  # a loose answer does not count
     problem, targets, rows = problems.cart_pole(), {}, []
@@ -59,7 +117,7 @@ def main() -> None:
         rows.append([f"backward from ±{sides}", seconds, len(tube[-1].pieces())])
         targets[f"pendulum, backward from ±{sides}: time over forward"] = seconds / forward, 20
     table(["Pendulum", "Seconds", "Pieces of the last set"], rows)
-    conclude(targets)
+    conclude(targets | fitted_targets() | long_targets())
 
 
 if __name__ == "__main__":

@@ -16,18 +16,23 @@ from matplotlib.figure import Figure
 import symreach as sr
 from benchmarks import by_hand, problems
 from benchmarks.measure import apart, conclude, table, timed
-from benchmarks.rivals import gurobi_supports, in_zonoopt, zonoopt_settings
+from benchmarks.rivals import gurobi_supports, highs_supports, in_zonoopt, zonoopt_settings
 
 STEPS = 12
+MESH: dict[str, Any] = {"cells": 20, "error": "uniform"}
 LIMIT = 10.0  # seconds for one bound
 AXES = np.vstack([np.eye(2), -np.eye(2)])
+DIAGONALS = np.array([[2, 1], [2, -1], [-2, 1], [-2, -1]])  # v spans about twice what x does
+EXPORTED = 4, 8, 12  # the steps whose sets go to a MILP solver
+HIGHS_LIMIT = 300.0  # seconds for one bound
+SOLVER_GAP = 1e-4  # Gurobi's default
 
 
 def model() -> sr.Model:
     problem = problems.pendulum()
     system = sr.System(problem.dynamics, control=problem.control, inputs={problems.u: (-20, 20)})
     domain = dict(zip(problem.dynamics, [(-4, 4), (-8, 8)], strict=True))
-    return system.compile(domain, cells=20, error="uniform")
+    return system.compile(domain, **MESH)
 
 
 def tube_of(steps: int) -> sr.Tube:
@@ -94,6 +99,46 @@ def under_limit(solver: str, sets: list[sr.HybridZonotope], expected: np.ndarray
     return [f"{solver}, {LIMIT:g} s a bound", done, total, 100 * off]
 
 
+def exported(encoding: str) -> list[sr.HybridZonotope]:
+    """From `compile_for` with its default tolerance, as bare matrices."""
+    problem = problems.pendulum()
+    fitted = problem.system().compile_for(problem.initial, STEPS, encoding=encoding)
+    sets = [fitted.reach(problem.initial, STEPS)[k] for k in EXPORTED]
+    return [sr.HybridZonotope(Z.Gc, Z.Gb, Z.c, Z.Ac, Z.Ab, Z.b) for Z in sets]
+
+
+def widths(solve: Any, sets: list[sr.HybridZonotope], directions: np.ndarray) -> np.ndarray:
+    """Of each set, along each pair of opposite directions."""
+    values = np.array([solve(states, directions) for states in sets])
+    opposite = [np.flatnonzero((directions == -d).all(axis=1))[0] for d in directions]
+    return values + values[:, opposite]
+
+
+def exported_targets(papers: list[sr.HybridZonotope]) -> dict[str, tuple[float, float]]:
+    """The diagonals are there because each exported set is cut to its box."""
+    gurobi = partial(gurobi_supports, threads=1)
+    jobs = {
+        "Gurobi, axes": (gurobi, AXES),
+        "Gurobi, diagonals": (gurobi, DIAGONALS),
+        "HiGHS, axes": (partial(highs_supports, seconds=HIGHS_LIMIT), AXES),
+    }
+    candidates = {name: exported(name) for name in ("incremental", "sos", "logarithmic")}
+    rows, targets = [], {}
+    for job, (solve, directions) in jobs.items():
+        slow, reference = timed(partial(widths, solve, papers, directions))
+        rows.append([job, "the paper's", slow, "", ""])
+        for name, sets in candidates.items():
+            fast, found = timed(partial(widths, solve, sets, directions), 3)
+            rows.append([job, name, fast, slow / fast, wider := (found / reference).max()])
+            if solve is gurobi and name == "incremental":
+                targets[f"exported sets, {job}: time over the paper's"] = fast / slow, 1 / 20
+                targets[f"exported sets, {job}: width over the paper's"] = wider, 1 + SOLVER_GAP
+    table(["Solver", "Sets", "Seconds", "Times faster", "Greatest width, relatively"], rows)
+    sizes = ([name, Z[-1].ng, Z[-1].nb, Z[-1].nc] for name, Z in candidates.items())
+    table(["Exported R_12", "ng", "nb", "nc"], sizes)
+    return targets
+
+
 def main() -> None:
     memory, first = apart(peak_of_process), apart(first_call)
     sets = by_hand.reachable_sets(STEPS)[1:]
@@ -140,7 +185,7 @@ def main() -> None:
         sizes = np.divide([after.ng, after.nb, after.nc], [250, 100, 145])
         targets[f"reduce, {name}: time over Gurobi's"] = seconds / gurobi, 1
         targets[f"reduce, {name}: size over 250, 100, 145"] = sizes.max(), 1
-    conclude(targets)
+    conclude(targets | exported_targets([sets[k - 1] for k in EXPORTED]))
 
 
 if __name__ == "__main__":

@@ -5,16 +5,18 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+from scipy import optimize, sparse
 
 import symreach as sr
 
 
-def gurobi_supports(given: sr.HybridZonotope, directions: np.ndarray) -> list[float]:
-    """With Gurobi's defaults and one model for all directions."""
+def gurobi_supports(
+    given: sr.HybridZonotope, directions: np.ndarray, threads: int = 0
+) -> list[float]:
+    """With Gurobi's defaults and one model for all directions. 0 threads lets it choose."""
     import gurobipy as gp
 
-    with gp.Env(params={"OutputFlag": 0}) as env, gp.Model(env=env) as model:
+    with gp.Env(params={"OutputFlag": 0, "Threads": threads}) as env, gp.Model(env=env) as model:
         free = model.addMVar(given.ng, lb=-1, ub=1)
         signs = 2 * model.addMVar(given.nb, vtype=gp.GRB.BINARY) - 1
         model.addConstr(given.Ac @ free + given.Ab @ signs == given.b)
@@ -24,6 +26,23 @@ def gurobi_supports(given: sr.HybridZonotope, directions: np.ndarray) -> list[fl
             model.setObjective(objective, gp.GRB.MAXIMIZE)
             model.optimize()
             values.append(model.ObjBound if model.SolCount else -np.inf)
+    return values
+
+
+def highs_supports(given: sr.HybridZonotope, directions: np.ndarray, seconds: float) -> list[float]:
+    """By `scipy.optimize.milp` with its defaults. NaN where one takes longer than that."""
+    G, A = sparse.hstack([given.Gc, 2 * given.Gb]), sparse.hstack([given.Ac, 2 * given.Ab])
+    c, b = given.c - given.Gb.sum(axis=1), given.b + given.Ab.sum(axis=1)
+    is_binary, values = np.arange(G.shape[1]) >= given.ng, []
+    for d in directions:
+        found = optimize.milp(
+            -d @ G,
+            constraints=optimize.LinearConstraint(A, b, b),
+            integrality=is_binary,
+            bounds=optimize.Bounds(is_binary - 1, 1),
+            options={"time_limit": seconds},
+        )
+        values.append(d @ c - found.mip_dual_bound if found.success else np.nan)
     return values
 
 

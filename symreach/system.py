@@ -18,9 +18,9 @@ from symreach.algorithms.arguments import (
     step_count,
 )
 from symreach.algorithms.estimation.filter import Filter
+from symreach.algorithms.fitting.advice import Adviser
+from symreach.algorithms.fitting.fit import FitOptions, compile_for
 from symreach.algorithms.hybrid_zonotope.compiling import Compiler
-from symreach.algorithms.hybrid_zonotope.fitting.advice import Adviser
-from symreach.algorithms.hybrid_zonotope.fitting.fit import FitOptions, compile_for
 from symreach.algorithms.hybrid_zonotope.options import MeshOptions, encoding_of, mesh_options
 from symreach.algorithms.initial_set.roots import starting
 from symreach.algorithms.invariance.bracket import bracket

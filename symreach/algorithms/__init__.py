@@ -5,6 +5,7 @@
 | `invariance` | `invariant`, `basin`, and `verify` for all time |
 | `estimation` | `estimate` and `observer` |
 | `simulation` | `simulate` |
+| `fitting` | `compile_for`: the domain and the meshes that one tube needs |
 | `initial_set` | Reads the start of a call, as boxes or cut zonotopes |
 | `hybrid_zonotope` | `compile`: the paper's route to Ψ̄, and sets stepped through it |
 | `branch_and_bound` | `reach` and `verify` |

@@ -9,8 +9,8 @@ from functools import cached_property, partial
 from typing import Any
 
 from symreach.algorithms.arguments import step_count
+from symreach.algorithms.fitting.advice import NO_ADVICE, Adviser
 from symreach.algorithms.hybrid_zonotope.compiled_system import CompiledSystem
-from symreach.algorithms.hybrid_zonotope.fitting.advice import NO_ADVICE, Adviser
 from symreach.algorithms.hybrid_zonotope.successors.steps import (
     backward_sets,
     fitted_sets,

@@ -6,7 +6,7 @@
 | 2 | `meshes` | An SOS grid for each leaf, or Delaunay triangles |
 | 3 | `bands` | A proven bound on the distance between a leaf and its interpolant |
 | 4 | `assembly` | The banded leaves as the stages of a `Pipeline` |
-| 5 | `lift` | P_a, the product of the leaves' sets; P_b, which ties their arguments |
+| 5 | `encodings`, `lift` | P_a, the product of the leaves' sets; P_b, which ties their arguments |
 | 6 | `compiled_system` | Ψ̄, Θ and Φ̄ |
 | 7 | `successors` | Theorems 1 to 3, and the queries of their sets |
 

@@ -94,7 +94,8 @@ def incremental(cells: Array) -> Formulation:
     slacks = count(len(moves))
     rows = [_row([*fills[0], next(slacks)], (), 1)] if fills.shape[1] > 1 else []
     for before, binary, after in zip(fills, passed, fills[1:], strict=False):
-        rows += [_row([binary, next(slacks)], before[-1]), _row([*after, next(slacks)], binary)]
+        rows += [_row(np.r_[binary, next(slacks)], before[-1])]
+        rows += [_row(np.r_[after, next(slacks)], binary)]
 
     def picked(numbers: Array) -> Row:
         return passed, -np.diff(numbers), numbers[0]

@@ -6,8 +6,8 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from symreach.algorithms.fitting.reference import Reference
 from symreach.algorithms.hybrid_zonotope.compiled_system import CompiledSystem
-from symreach.algorithms.hybrid_zonotope.fitting.reference import Reference
 from symreach.algorithms.hybrid_zonotope.successors.tightened import StepRanges
 from symreach.arithmetic.interval import Interval
 from symreach.common.arrays import Array

@@ -10,13 +10,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from symreach.algorithms.branch_and_bound.tube_sets import zonotopes_of
+from symreach.algorithms.fitting.allocation import graded
+from symreach.algorithms.fitting.domains import candidates
+from symreach.algorithms.fitting.drift import Drift, Probes
+from symreach.algorithms.fitting.ranges import step_ranges
+from symreach.algorithms.fitting.reference import Reference
 from symreach.algorithms.hybrid_zonotope.compiled_system import CompiledSystem
 from symreach.algorithms.hybrid_zonotope.compiling import Compiler
-from symreach.algorithms.hybrid_zonotope.fitting.allocation import graded
-from symreach.algorithms.hybrid_zonotope.fitting.domains import candidates
-from symreach.algorithms.hybrid_zonotope.fitting.drift import Drift, Probes
-from symreach.algorithms.hybrid_zonotope.fitting.ranges import step_ranges
-from symreach.algorithms.hybrid_zonotope.fitting.reference import Reference
 from symreach.algorithms.hybrid_zonotope.meshes.grids import MOST_CELLS
 from symreach.algorithms.hybrid_zonotope.options import MeshOptions
 from symreach.algorithms.hybrid_zonotope.successors.tightened import Fit, StepRanges

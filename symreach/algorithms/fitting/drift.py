@@ -13,8 +13,8 @@ import numpy as np
 
 from symreach.algorithms.branch_and_bound.goals.tolerance import SHAPE
 from symreach.algorithms.falsification.trajectories import simulate
+from symreach.algorithms.fitting.reference import Reference
 from symreach.algorithms.hybrid_zonotope.compiled_system import CompiledSystem
-from symreach.algorithms.hybrid_zonotope.fitting.reference import Reference
 from symreach.algorithms.hybrid_zonotope.successors.tightened import StepRanges
 from symreach.arithmetic.interval import Interval
 from symreach.arithmetic.rounding import ratio
@@ -138,7 +138,7 @@ class Drift:
             slopes = step.gradient(trace, adjoints[:, live], columns).clip(-LARGEST, LARGEST)
             adjoints[:n, live] = slopes[:n]
             moves = 2 * np.abs(np.vstack([slopes, np.zeros(len(live))])[step.band_inputs])
-            period = np.searchsorted(firsts, k, "right") - 1
+            period = int(np.searchsorted(firsts, k, "right")) - 1
             for node, own in zones.items():
                 mesh, seen = step.meshes[node], trace.details[node]
                 move = moves[step.leaves_of(mesh)]

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from symreach.algorithms.hybrid_zonotope.fitting.reference import Reference
+from symreach.algorithms.fitting.reference import Reference
 from symreach.arithmetic.interval import Interval
 from symreach.common.arrays import Array
 from symreach.kernel.edges import without_margin

@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from symreach.algorithms.fitting.domains import box_around, times_of
+from symreach.algorithms.fitting.reference import Reference
 from symreach.algorithms.hybrid_zonotope.compiled_system import CompiledSystem
 from symreach.algorithms.hybrid_zonotope.compiling import Compiler, narrowed
-from symreach.algorithms.hybrid_zonotope.fitting.domains import box_around, times_of
-from symreach.algorithms.hybrid_zonotope.fitting.reference import Reference
 from symreach.algorithms.hybrid_zonotope.options import MeshOptions
 from symreach.algorithms.initial_set.roots import starting
 from symreach.algorithms.limits import Limits

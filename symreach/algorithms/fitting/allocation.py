@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from symreach.algorithms.hybrid_zonotope.fitting.drift import Drift, Zones
+from symreach.algorithms.fitting.drift import Drift, Zones
 from symreach.algorithms.hybrid_zonotope.meshes.grading import Grading, Gradings
 from symreach.algorithms.hybrid_zonotope.meshes.grids import MOST_CELLS
 from symreach.arithmetic.rounding import ratio
@@ -32,8 +32,8 @@ def graded(drift: Drift, aim: float, fineness: float) -> Gradings:
     thicknesses = _cheapest(drift, efforts, aim)
     for zones, effort, allowed in zip(drift.zones, efforts, thicknesses, strict=True):
         allowed = np.minimum(allowed, UNEVEN * allowed.min(axis=2, keepdims=True))
-        ends = (end.reshape(-1, end.shape[2]) for end in (zones.lower, zones.upper))
-        grading = Grading(*ends, allowed.reshape(len(allowed), -1).T)
+        lower, upper = (end.reshape(-1, end.shape[2]) for end in (zones.lower, zones.upper))
+        grading = Grading(lower, upper, allowed.reshape(len(allowed), -1).T)
         grading = _within_limit(grading, effort, fineness * MOST_CELLS)
         if twin := found.get(zones.stage.texts):
             grading = Grading(*map(np.vstack, zip(twin, grading, strict=True)))
