@@ -78,6 +78,27 @@ def milp_support(given, direction):
     return -np.inf if result.status == 2 else direction @ given.c - weights.sum() - result.fun
 
 
+def milp_distance(given, point):
+    """In the maximum norm."""
+    G = np.hstack([given.Gc.toarray(), given.Gb.toarray()])
+    A = np.hstack([given.Ac.toarray(), given.Ab.toarray()])
+    ones, offset = np.ones((given.dim, 1)), point - given.c + G.sum(axis=1)
+    target = 0.5 * (given.b + A.sum(axis=1))
+    rows = [
+        LinearConstraint(np.block([[2 * G, -ones], [-2 * G, -ones]]), ub=np.r_[offset, -offset]),
+        LinearConstraint(np.pad(A, ((0, 0), (0, 1))), target, target),
+    ]
+    width = G.shape[1]
+    result = milp(
+        np.eye(1, width + 1, width)[0],
+        constraints=rows[: 1 + bool(given.nc)],
+        integrality=np.r_[np.arange(width) >= given.ng, False],
+        bounds=Bounds(0, np.r_[np.ones(width), np.inf]),
+        options={"mip_rel_gap": 1e-9, "presolve": False},
+    )
+    return np.inf if result.status == 2 else result.fun
+
+
 class Brute:
     """A small set as one constrained zonotope for each choice of its binaries."""
 

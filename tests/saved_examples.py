@@ -2,7 +2,6 @@
 
 import json
 from pathlib import Path
-from unittest import mock
 
 import numpy as np
 import sympy as sp
@@ -14,7 +13,9 @@ NAMES = {
     1: ("set", "model", "tube", "refined", "polygons", "unfinished"),
     2: ("tube", "model", "solids"),
     3: ("bracket", "cells"),
+    4: ("model", "tube"),
 }
+START = {"x": (-1, 1), "v": (-0.5, 0.5)}
 
 
 def answers(thing):
@@ -52,16 +53,21 @@ def timed_answers(thing):
     return []
 
 
+def fitted_answers(thing):
+    """With what version 4 added: a model knows the tube that it was compiled for."""
+    if isinstance(thing, sr.Model):
+        return answers(thing) + answers(thing.reach(START, 3))
+    return answers(thing)
+
+
 def make():
     """Those of the newest version."""
     x, v, u = sp.symbols("x v u")
-    system = sr.System({x: x + v / 2, v: v + (u + sp.sin(x) / 4) / 2}, inputs={u: (-1, 1)})
-    with mock.patch(
-        "symreach.algorithms.invariance.policy.TABLE_CELLS", 50
-    ):  # to keep the file small
-        bracket = system.invariant({x: (-1, 1), v: (-2, 2)}, rtol=0.3)
-        bracket.inputs([0, 0])
-    return bracket, bracket.outer
+    system = sr.System(
+        {x: x + v / 2, v: v + (u + sp.sin(x)) / 2}, control={u: sr.saturate(-2 * x - v, -1, 1)}
+    )
+    model = system.compile_for(START, 3, rtol=0.2)
+    return model, model.reach(START, 3)
 
 
 if __name__ == "__main__":
@@ -69,5 +75,5 @@ if __name__ == "__main__":
     for name, thing in things.items():
         thing.save(folder / f"v{VERSION}-{name}.npz")
     (folder / f"v{VERSION}.json").write_text(
-        json.dumps({name: answers(thing) + timed_answers(thing) for name, thing in things.items()})
+        json.dumps({name: fitted_answers(thing) for name, thing in things.items()})
     )

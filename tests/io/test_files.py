@@ -82,7 +82,7 @@ def test_numpy_alone_reads_the_matrices(tmp_path):
         arrays = dict(file)
     assert (arrays["format"], arrays["version"], arrays["kind"], *arrays["names"]) == (
         "symreach",
-        3,
+        4,
         "tube",
         "x1",
         "x2",
@@ -117,6 +117,12 @@ def test_files_of_format_version_3_open_whole(name):
     assert found == pytest.approx(json.loads((SAVED / "v3.json").read_text())[name], abs=1e-6)
 
 
+@pytest.mark.parametrize("name", saved_examples.NAMES[4])
+def test_files_of_format_version_4_open_whole(name):
+    found = saved_examples.fitted_answers(sr.load(SAVED / f"v4-{name}.npz"))
+    assert found == pytest.approx(json.loads((SAVED / "v4.json").read_text())[name], abs=1e-6)
+
+
 def test_the_saved_files_cover_every_kind_of_record():
     kinds = set()
     for path in SAVED.glob("v*.npz"):
@@ -146,7 +152,7 @@ def test_a_file_that_another_program_changed_is_read_from_its_matrices(tmp_path)
 @pytest.mark.parametrize(
     ("changes", "shown"),
     [
-        ({"version": 4}, "version 4"),
+        ({"version": 5}, "version 5"),
         ({"format": None}, "not saved by symreach"),
         ({"c": np.array([{}], dtype=object)}, "pickled"),
         ({"b": None}, "'b' is missing"),

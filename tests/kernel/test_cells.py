@@ -42,3 +42,16 @@ def test_one_map_covers_several_cells(random):
     # Its user adds the rounding of applying the map.
     rounding += exact(cells.map_rounding(centres.astype(float), slopes, np.zeros(2)))
     assert (missed + exact(radii)[:, None] <= wide + rounding).all()
+
+
+def test_a_clipped_segment_ends_at_the_range_and_keeps_its_line(random):
+    knots, values = np.sort(scattered(random, 4)), scattered(random, 3, 2, 2)
+    vertices = np.column_stack([knots[:-1], knots[1:]])[..., None]
+    low, high = random.uniform(*knots[:2]), random.uniform(*knots[2:])
+    ends, found, rounding = cells.clipped_segments(vertices, values, low, high)
+    assert ends.ravel().tolist() == [low, *knots[[1, 1, 2, 2]], high]
+    old, new = exact(vertices), exact(ends)
+    share = (new - old[:, :1]) / (old[:, 1:] - old[:, :1])
+    line = (1 - share) * exact(values[:, :1]) + share * exact(values[:, 1:])
+    assert (abs(exact(found) - line) <= exact(rounding)).all()
+    assert (rounding <= 1e-14 * np.abs(values).max(axis=(0, 1))).all()

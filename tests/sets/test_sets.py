@@ -1,6 +1,7 @@
 """Set algebra and queries, against brute force over the binaries."""
 
 import re
+import sys
 
 import numpy as np
 import pytest
@@ -339,6 +340,32 @@ def test_a_set_constrains_gurobi_s_own_containers(add):
         model.setObjective(point[0] + point[1], gurobi.GRB.MAXIMIZE)
         model.optimize()
         assert model.ObjVal == pytest.approx(4)
+
+
+@pytest.mark.parametrize(
+    ("ng", "nb", "nc"), [(4, 2, 1), (3, 0, 1), (0, 2, 0), (2, 0, 0), (0, 0, 0), (5, 3, 2)]
+)
+def test_a_set_joins_a_cvxpy_problem(ng, nb, nc):
+    import cvxpy as cp
+
+    given = random_set(random := np.random.default_rng(0), 2, ng, nb, nc)
+    point, constraints = given.to_cvxpy()
+    for direction in random.normal(size=(3, 2)):
+        found = cp.Problem(cp.Maximize(direction @ point), constraints).solve(solver="SCIPY")
+        assert found == pytest.approx(milp_support(given, direction), abs=1e-5)
+
+
+def test_an_empty_set_makes_a_cvxpy_problem_infeasible():
+    import cvxpy as cp
+
+    point, constraints = (sr.box([0], [1]) & sr.box([2], [3])).to_cvxpy()
+    assert cp.Problem(cp.Maximize(point[0]), constraints).solve(solver="SCIPY") == -np.inf
+
+
+def test_without_cvxpy_the_error_says_how_to_get_it(monkeypatch):
+    monkeypatch.setitem(sys.modules, "cvxpy", None)
+    with pytest.raises(ImportError, match="pip install cvxpy"):
+        sr.box([0], [1]).to_cvxpy()
 
 
 def test_a_set_joins_a_gurobi_model():

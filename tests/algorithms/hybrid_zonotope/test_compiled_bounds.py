@@ -1,5 +1,7 @@
 """A compiled model's bounds, forward and backward, against a MILP on the same matrices."""
 
+import warnings
+
 import numpy as np
 import pytest
 import sympy as sp
@@ -8,7 +10,9 @@ from oracles import milp_support
 
 import symreach as sr
 from benchmarks import compiled, problems
+from symreach.algorithms.hybrid_zonotope.successors import tubes
 from symreach.algorithms.hybrid_zonotope.successors.precursors import Precursor
+from symreach.dynamics.compiled.step import CompiledStep
 from symreach.sets.arguments import query_of
 
 pytestmark = pytest.mark.slow
@@ -112,3 +116,56 @@ def test_backward_bounds_in_three_dimensions_are_within_one_percent(growth):
     lower, upper = last.bounds()
     for outer in (found.outer, np.r_[upper, -lower]):
         assert (exact - 1e-5 <= outer).all() and (outer <= exact + allowed + 1e-5).all()
+
+
+@pytest.mark.parametrize("name", ["smooth", "disturbed", "uncertain", "fenced"])
+def test_late_steps_hold_the_exact_bounds_and_warn_unless_within_one_percent(name, monkeypatch):
+    monkeypatch.setattr(tubes, "EARLY_STEPS", 1)
+    rows, start, options = CASES[name]
+    tube = sr.System(rows, **options).compile(DOMAIN, cells=4).reach(start, 3, check=False)
+    exact = np.array([milp_support(tube[3], axis) for axis in AXES])
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        lower, upper = tube.bounds()
+    excess = (np.r_[upper[3], -lower[3]] - exact) / np.tile(exact[:3] + exact[3:], 2)
+    assert (excess >= -1e-5).all()
+    assert "tube[k].bounds()" in str(caught[0].message) if caught else (excess <= 0.01001).all()
+
+
+def test_late_steps_in_the_plane_are_within_one_percent(monkeypatch):
+    rows = {x: x + 0.3 * y, y: 0.8 * y - 0.3 * sp.sin(2 * x)}
+    model = sr.System(rows).compile(dict.fromkeys(rows, (-2, 2)), cells=24)
+    start = dict.fromkeys(rows, (-0.7, 0.9))
+    exact = model.reach(start, 12).bounds()
+    monkeypatch.setattr(tubes, "EARLY_STEPS", 1)
+    late = model.reach(start, 12).bounds()
+    excess = np.array([exact.lower - late.lower, late.upper - exact.upper]) / np.ptp(exact, axis=0)
+    assert excess.min() >= -1e-7 and 1e-6 < excess.max() <= 0.01
+
+
+def test_two_states_with_nested_leaves_are_searched_once_their_pieces_are_many(monkeypatch):
+    monkeypatch.setattr(tubes, "FEW_FOR_A_SET", 2)
+    rows = {x: x / 2 + sp.sin(y + sp.cos(2 * x)) / 2, y: y / 2 - sp.sin(2 * x) / 3}
+    model = sr.System(rows).compile(dict.fromkeys(rows, (-2, 2)), cells=16, products="squares")
+    tube = model.reach(dict.fromkeys(rows, (0.2, 0.6)), 3)
+    exact = np.array([milp_support(tube[3], axis) for axis in np.vstack([np.eye(2), -np.eye(2)])])
+    lower, upper = tube.bounds()
+    excess = (np.r_[upper[3], -lower[3]] - exact) / np.tile(exact[:2] + exact[2:], 2)
+    assert excess.min() >= -1e-5 and 1e-4 < excess.max() <= 0.01
+
+
+@pytest.mark.filterwarnings("ignore::symreach.LooseResultWarning")
+def test_the_work_for_a_tube_grows_linearly_with_its_steps(monkeypatch):
+    monkeypatch.setattr(tubes, "EARLY_STEPS", 4)
+    rows = {x: 0.95 * x + 0.2 * sp.sin(y), y: 0.9 * y - 0.2 * sp.sin(x) + 0.1 * z, z: 0.9 * z}
+    model, simulate, counts = sr.System(rows).compile(DOMAIN, tol=0.001), CompiledStep.simulate, []
+
+    def counted(self, step, inputs):
+        counts[-1] += inputs.shape[1]
+        return simulate(self, step, inputs)
+
+    monkeypatch.setattr(CompiledStep, "simulate", counted)
+    for steps in (200, 600):
+        counts.append(0)
+        model.reach(dict.fromkeys(rows, (0.2, 0.6)), steps, check=False).bounds()
+    assert 2 * counts[0] < counts[1] < 4 * counts[0]

@@ -17,7 +17,7 @@ from symreach.dynamics.compiled.pipeline import Pipeline
 from symreach.dynamics.compiled.tightening import tightened
 from symreach.kernel.supports import box_supports
 from symreach.sets import matrices
-from symreach.sets.lazy import Answer, LazySet, Query, mixed_support
+from symreach.sets.lazy import Answer, LazySet, Query, mixed_contains, mixed_support
 from symreach.sets.matrices import Matrices, selector
 
 FEW_PIECES = 16  # with more, and no polygons, a search of the small matrices is faster
@@ -96,6 +96,20 @@ class TightenedSuccessor(Successor):
     def pruned(self, query: Query) -> Matrices:
         return self.matrices if query.deadline.passed else LazySet.pruned(self, query)
 
+    def _is_listed(self, query: Query) -> bool:
+        """Whether its pieces answer faster than its matrices."""
+        iteration, early = self.iteration, query.share(0.2)
+        return (
+            iteration.is_planar or iteration.few_pieces(self.count, FEW_PIECES, early) is not None
+        )
+
+    def contains(self, points: Array, query: Query) -> Answer:
+        if query.solver != "auto":
+            return mixed_contains(self.matrices, points, query)
+        if self._is_listed(query):
+            return super().contains(points, query)
+        return mixed_contains(self.matrices, points, query._replace(solver="certified"))
+
     def support(self, directions: Array, query: Query, enough: Array | None = None) -> Answer:
         box = self.iteration.box(self.count)
         best = box_supports(box.lo[None], box.hi[None], directions)[0]
@@ -105,8 +119,7 @@ class TightenedSuccessor(Successor):
                 ends = np.where(directions > 0, box.hi, box.lo)
                 is_unit = np.abs(directions).sum(axis=1) == 1  # then nothing is rounded
                 return Answer(np.where(is_unit, (directions * ends).sum(axis=1), best))
-            few = self.iteration.few_pieces(self.count, FEW_PIECES, query.share(0.2))
-            if few is not None or self.iteration.is_planar:
+            if self._is_listed(query):
                 return self.support_by_pieces(directions, query, best, enough)
             query = query._replace(solver="certified")
         answer = mixed_support(self.matrices, directions, query)
