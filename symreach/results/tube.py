@@ -58,10 +58,10 @@ class Tube(Summarised, Sequence[HybridZonotope]):
     dt
         The length of a step, or None if the system has none.
     gap
-        From `System.reach`, for each step and state: how much wider the bounds are than the range
-        that real trajectories were seen to attain. Otherwise None.
+        From `System.reach` or a model of `compile_for`, for each step and state: how much wider
+        the bounds are than the range that real trajectories were seen to attain. Otherwise None.
     converged
-        From `System.reach`: whether every gap is within the tolerance. Otherwise None.
+        Likewise: whether every gap is within the tolerance. Otherwise None.
     conflict
         From `System.estimate`: the first step at which no state fits the data. The sets from there
         on are empty. Otherwise None.

@@ -1,7 +1,7 @@
 """How far the bands of a model can move its paths from real trajectories. It proves nothing.
 
-To first order, a band of thickness t moves a later state by at most |λ| t, where λ is the slope of
-that state along the leaf. One reverse pass gives the slopes of all leaves at all earlier steps.
+To first order, an error e in a leaf moves a later state by λ e, where λ is the slope of that state
+along the leaf. One reverse pass gives the slopes of all leaves at all earlier steps.
 """
 
 from __future__ import annotations
@@ -23,6 +23,7 @@ from symreach.dynamics.compiled.pipeline import Stage
 from symreach.dynamics.compiled.step import CompiledStep
 from symreach.dynamics.compiled.tightening import by_stage
 
+FAR_EDGE = 2 / 3  # of a band's thickness: the mean distance from a parabola to its chord
 RANDOM_TRAJECTORIES = 96
 ENTRIES = 3_000_000  # of the slopes: probes, times leaves, times zones
 PROBES = 200, 1500  # the fewest and the most
@@ -137,7 +138,8 @@ class Drift:
             by_rows[live] += 2 * pipeline.outputs.errors @ np.abs(adjoints[:n, live])
             slopes = step.gradient(trace, adjoints[:, live], columns).clip(-LARGEST, LARGEST)
             adjoints[:n, live] = slopes[:n]
-            moves = 2 * np.abs(np.vstack([slopes, np.zeros(len(live))])[step.band_inputs])
+            moves = np.abs(np.vstack([slopes, np.zeros(len(live))])[step.band_inputs])
+            moves *= 2 * FAR_EDGE
             period = int(np.searchsorted(firsts, k, "right")) - 1
             for node, own in zones.items():
                 mesh, seen = step.meshes[node], trace.details[node]
