@@ -65,7 +65,7 @@ def peak_of_process() -> float:
 
 
 def saved_megabytes() -> float:
-    """Of the README's tube, which `System.reach` makes."""
+    """Of the tube that `System.reach` makes."""
     problem = problems.pendulum()
     tube = sr.System(problem.dynamics, control=problem.control).reach(problem.initial, STEPS)
     with tempfile.TemporaryDirectory() as folder:
@@ -179,7 +179,7 @@ def main() -> None:
         "time to find and draw every piece, over Gurobi's": (drawing / gurobi, 1 / 10),
         "time for 120 steps, over that for 12": (long / ours, 20),
         "peak memory in MB": (memory, 500),
-        "the README's tube as a file, in MB": (saved_megabytes(), 1),
+        "the searched tube as a file, in MB": (saved_megabytes(), 1),
     }
     for name, (_, seconds, after) in reductions.items():
         sizes = np.divide([after.ng, after.nb, after.nc], [250, 100, 145])
