@@ -445,7 +445,7 @@ class System:
         names = self._problem.signature.states
         options = mesh_options(names, tol, cells, error, products, encoding)
         compiler = Compiler(self._problem, domain, options.products, options.tol)
-        adviser = Adviser(self._problem, options, compiler.sides, compiler.free_inputs)
+        adviser = Adviser(self._problem, options, compiler.sides, compiler.inputs)
         return Model(compiler.as_asked(options), partial(Sampler, self._problem), adviser)
 
     def compile_for(

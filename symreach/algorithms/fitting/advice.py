@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -18,16 +19,18 @@ from symreach.algorithms.hybrid_zonotope.compiling import Compiler, narrowed
 from symreach.algorithms.hybrid_zonotope.options import MeshOptions
 from symreach.algorithms.initial_set.roots import starting
 from symreach.algorithms.limits import Limits
-from symreach.common.budget import Deadline, OutOfBudgetError
+from symreach.common.budget import Deadline
 from symreach.errors import DomainError, ModelError, SolverError
 from symreach.model.expressions import Expr, variable
 from symreach.model.problem import Problem
-from symreach.program.ranges import Range
+from symreach.program.ranges import Range, read_choices
 from symreach.sets.lazy import Query
 
 SECONDS = 20.0  # the most that an error waits for its advice
 RTOL = 0.2  # of the search for the real trajectories
 MARGINS = 0.1, 0.5, 2.0  # of the range of those, tried in turn
+
+Check = Callable[[CompiledSystem, Query], object]  # raises a `DomainError` unless the tube stays in
 
 
 class Advice(NamedTuple):
@@ -45,28 +48,32 @@ class Adviser:
     problem: Problem
     options: MeshOptions
     sides: dict[Expr, list[Range]]  # of the domain, if the user chose it
-    inputs: dict[Expr, Any]  # the ranges that the domain gave to free inputs
+    inputs: dict[Expr, Any]  # the ranges that the domain gave to inputs
 
-    def __call__(
-        self,
-        initial: Any,
-        steps: int,
-        check: Callable[[CompiledSystem, Query], object],
-        deadline: Deadline,
-    ) -> Advice:
+    def __call__(self, initial: Any, steps: int, check: Check, deadline: Deadline) -> Advice:
         limits = Limits(Deadline(min(deadline.remaining, SECONDS)), workers=1, progress=False)
-        try:
-            reference = self._reference(initial, steps, limits)
-        except DomainError as error:
-            return Advice(f"No domain will do, nor will System.compile_for. {error}")
-        except (ModelError, SolverError, OutOfBudgetError):
-            return NO_ADVICE
+        # A range that the domain gave to a law is kept, unless the law leaves it.
+        free = {u: span for u, span in self.inputs.items() if u not in self.problem.control}
+        for inputs in [self.inputs] + [free] * (len(free) < len(self.inputs)):
+            try:
+                with warnings.catch_warnings(action="ignore"):  # they are about trial domains
+                    return replace(self, inputs=inputs)._advice(initial, steps, check, limits)
+            except DomainError as error:
+                reason = str(error)
+            except (ModelError, SolverError):
+                return NO_ADVICE
+        return Advice(f"No domain will do, nor will System.compile_for. {reason}")
+
+    def _advice(self, initial: Any, steps: int, check: Check, limits: Limits) -> Advice:
+        """It raises a `DomainError` if a real trajectory breaks the model."""
+        reference = self._reference(initial, steps - 1, limits)  # the last set may lie outside
         options, times = self.options, times_of(replace(self.problem, steps=steps))
-        others = {symbol.name: span for symbol, span in self.inputs.items()} | times
-        with suppress(OutOfBudgetError), limits.enforced():
+        others = {u.name: span for u, span in self.inputs.items()} | times
+        others = {name: _as_floats(span, name) for name, span in others.items()}
+        with limits.enforced():
             for ranges in self._candidates(reference):
                 with suppress(DomainError, ModelError):
-                    domain = ranges | _as_floats(others)
+                    domain = ranges | others
                     compiler = Compiler(self.problem, domain, options.products, options.tol)
                     check(compiler.as_asked(options), Query(limits.deadline))
                     return Advice(
@@ -74,10 +81,13 @@ class Adviser:
                         "System.compile_for finds one by itself, and System.reach needs none.",
                         domain,
                     )
-        real = self._around(reference, 0.0, everywhere=False, widens=False)
+        if limits.deadline.passed:
+            return NO_ADVICE
+        self._reference(initial, steps, limits)
+        real = replace(self, sides={})._around(reference, 0.0, everywhere=False)
         return Advice(
-            f"The real trajectories stay within {_text(real)}, but no domain around that was shown "
-            "to hold the model's errors too. Compile with a smaller tol, or use System.compile_for."
+            f"The real trajectories stay within {_text(real)}, but no domain around that passed. "
+            "If the model's errors are the cause, take a smaller tol, or use System.compile_for."
         )
 
     def _reference(self, initial: Any, steps: int, limits: Limits) -> Reference:
@@ -97,13 +107,11 @@ class Adviser:
                     tried.append(ranges)
                     yield ranges
 
-    def _around(
-        self, reference: Reference, margin: float, everywhere: bool, widens: bool = True
-    ) -> dict[str, Any]:
-        """If it `widens` the present domain, then only where that is crossed, or `everywhere`."""
+    def _around(self, reference: Reference, margin: float, everywhere: bool) -> dict[str, Any]:
+        """The present domain, widened `everywhere`; or where it is crossed, and not past 0."""
         names, found = self.problem.signature.states, dict[str, Any]()
         for name, real in box_around(reference, np.zeros(len(names))).items():
-            sides = self.sides.get(variable(name), []) if widens else []
+            sides = self.sides.get(variable(name), [])
             values = {float(side.low) for side in sides if side.low == side.high}
             is_listed = len(values) == len(sides)
             if isinstance(real, set) and is_listed:
@@ -112,6 +120,10 @@ class Adviser:
             low, high = min(real), max(real)
             room = margin * (high - low or abs(high) or 1.0)
             ends = _outwards(low - room, high + room)
+            if not everywhere and ends[0] <= 0 < low:
+                ends = _outwards(low / 2, low)[0], ends[1]
+            if not everywhere and high < 0 <= ends[1]:
+                ends = ends[0], _outwards(high, high / 2)[1]
             if sides:
                 old = min(side.outer[0] for side in sides), max(side.outer[1] for side in sides)
                 is_crossed = everywhere or low < old[0], everywhere or high > old[1]
@@ -133,11 +145,11 @@ def _outwards(low: float, high: float) -> tuple[float, float]:
     return float(first) + 0.0, float(last) + 0.0
 
 
-def _as_floats(ranges: dict[str, Any]) -> dict[str, Any]:
-    return {
-        name: tuple(map(float, span)) if isinstance(span, tuple) else span
-        for name, span in ranges.items()
-    }
+def _as_floats(span: Any, name: str) -> set[float] | tuple[float, float]:
+    sides = read_choices(span, name)
+    if len(sides) > 1:
+        return {float(side.low) for side in sides}
+    return float(sides[0].low), float(sides[0].high)
 
 
 def _text(domain: dict[str, Any]) -> str:

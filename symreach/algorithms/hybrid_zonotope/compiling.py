@@ -174,10 +174,9 @@ class Compiler:
     def __init__(self, problem: Problem, domain: Any, products: str, tol: Array | None) -> None:
         self._given, time = problem, [] if problem.time is None else [problem.time]
         domain, ranges = _taken(domain, problem.signature.states, [*problem.inputs, *time])
-        inputs = {symbol: span for symbol, span in ranges.items() if symbol not in time}
+        self.inputs = {symbol: span for symbol, span in ranges.items() if symbol not in time}
         times = ranges.get(time[0]) if time else None
-        self.free_inputs = {u: span for u, span in inputs.items() if u not in problem.control}
-        problem, self._horizon = _with_time_as_signal(narrowed(problem, inputs), times)
+        problem, self._horizon = _with_time_as_signal(narrowed(problem, self.inputs), times)
         names = problem.signature.states
         domain = _plainest(domain, names)
         self._states = as_set(domain, names, len(names), "The domain", strict=True)

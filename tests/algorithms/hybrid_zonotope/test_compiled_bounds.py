@@ -169,3 +169,15 @@ def test_the_work_for_a_tube_grows_linearly_with_its_steps(monkeypatch):
         counts.append(0)
         model.reach(dict.fromkeys(rows, (0.2, 0.6)), steps, check=False).bounds()
     assert 2 * counts[0] < counts[1] < 4 * counts[0]
+
+
+@pytest.mark.filterwarnings("ignore::symreach.LooseResultWarning")
+@pytest.mark.parametrize("readings", [0, 5, 40, 400])
+def test_a_long_tube_in_the_plane_has_sound_bounds_whenever_the_time_is_up(readings, clock):
+    model = sr.System({x: x / 2, y: sp.sin(x)}).compile({x: (-1, 1), y: (-1, 1)})
+    tube = model.reach({x: set(np.linspace(0, 1, 20).tolist()), y: 0}, 130, check=False)
+    last = clock.readings + 1 + readings
+    clock.on_reading = lambda: setattr(clock, "now", 2.0 * (clock.readings > last))
+    upper = tube.bounds(time_limit=1).upper[:, 0]
+    assert upper == pytest.approx(0.5 ** np.arange(131), abs=1e-9)
+    assert (upper >= 0.5 ** np.arange(131)).all()

@@ -6,8 +6,9 @@ its bounds are then still far off.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
+from itertools import takewhile
 
 import numpy as np
 
@@ -21,6 +22,7 @@ from symreach.algorithms.hybrid_zonotope.successors.sets import (
 )
 from symreach.algorithms.hybrid_zonotope.successors.supports import Paths, Supports
 from symreach.common.arrays import Array, axis_directions
+from symreach.errors import SolverError
 from symreach.kernel.tolerances import compiled_gap
 from symreach.sets.derived import Image
 from symreach.sets.lazy import Answer, LazySet, PieceLimitError, Query
@@ -111,13 +113,13 @@ class _Steps:
 
     def _cover(self, wanted: Array, budget: int, query: Query) -> None:
         with suppress(PieceLimitError):
-            for row in np.flatnonzero(wanted).tolist():
+            for row in _in_time(wanted, query):
                 self._take_in(row, self._iteration.cover(self._counts[row], budget, query))
 
     def _fill(self, wanted: Array, budget: int, query: Query) -> None:
         """What some of the sets' own pieces attain."""
-        with suppress(PieceLimitError):
-            for row in np.flatnonzero(wanted).tolist():
+        with suppress(PieceLimitError, SolverError):  # either only at a limit
+            for row in _in_time(wanted, query):
                 subset = self._iteration.thinned(self._counts[row], budget, query)
                 values = subset.support(self.directions).values.reshape(2, -1)
                 self.found.inner[row] = np.maximum(self.found.inner[row], values)
@@ -126,6 +128,11 @@ class _Steps:
         if len(rows := np.flatnonzero(wanted)):
             paths = self._iteration.paths(query)
             self.found.improve(rows, search(paths, self._counts[rows], self._axes, query))
+
+
+def _in_time(wanted: Array, query: Query) -> Iterator[int]:
+    """The rows, until the time is up."""
+    return takewhile(lambda _: not query.deadline.passed, np.flatnonzero(wanted).tolist())
 
 
 def _steps_of(sets: Sequence[LazySet], dim: int) -> dict[int, Successor]:
