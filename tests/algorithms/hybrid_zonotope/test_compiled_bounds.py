@@ -11,6 +11,7 @@ from oracles import milp_support
 import symreach as sr
 from benchmarks import compiled, problems
 from symreach.algorithms.hybrid_zonotope.successors import tubes
+from symreach.algorithms.hybrid_zonotope.successors.planar import Planar
 from symreach.algorithms.hybrid_zonotope.successors.precursors import Precursor
 from symreach.dynamics.compiled.step import CompiledStep
 from symreach.sets.arguments import query_of
@@ -141,6 +142,39 @@ def test_late_steps_in_the_plane_are_within_one_percent(monkeypatch):
     late = model.reach(start, 12).bounds()
     excess = np.array([exact.lower - late.lower, late.upper - exact.upper]) / np.ptp(exact, axis=0)
     assert excess.min() >= -1e-7 and 1e-6 < excess.max() <= 0.01
+
+
+def test_a_planar_tube_past_its_finest_cover_is_solved_early_and_warns_later(monkeypatch):
+    rows = {x: 0.3 * x + y, y: sp.cos(2 * x) - 0.3 * y}
+    model = sr.System(rows).compile(dict.fromkeys(rows, (-3, 3)), cells=8)
+    start = dict.fromkeys(rows, (-0.7, 0.9))
+    exact = np.array(model.reach(start, 4).bounds())
+    monkeypatch.setattr(tubes, "LATE_BUDGETS", [])
+    monkeypatch.setattr(Planar, "budgets", [1])
+    assert np.array(model.reach(start, 4).bounds()) == pytest.approx(exact, abs=1e-4)
+    monkeypatch.setattr(tubes, "SOLVED_STEPS", 1)
+    tube = model.reach(start, 4)
+    with pytest.warns(sr.LooseResultWarning, match=r"tube\[k\].bounds"):
+        lower, upper = tube.bounds(time_limit=None)
+    excess = np.array([exact[0] - lower, upper - exact[1]])
+    assert excess.min() >= -1e-7 and excess.max() > 1e-3
+    assert np.array(tube[4].bounds()) == pytest.approx(exact[:, 4], abs=1e-4)
+
+
+def test_a_planar_tube_takes_no_more_work_than_its_steps_one_by_one(monkeypatch):
+    rows = {x: x + 0.1 * y, y: 0.94 * y - 0.3 * sp.sin(x)}
+    model, advance, pieces = sr.System(rows).compile({x: (-3, 3), y: (-4, 4)}), Planar.advance, []
+
+    def counted(self, front, budget, thin, deadline):
+        pieces[-1] += min(len(front), budget)
+        return advance(self, front, budget, thin, deadline)
+
+    monkeypatch.setattr(Planar, "advance", counted)
+    for parts in (list, lambda tube: [tube]):
+        pieces.append(0)
+        for part in parts(model.reach({x: (0.5, 1.5), y: (-0.5, 0.5)}, 80)):
+            part.bounds(time_limit=None)
+    assert 0 < pieces[1] <= pieces[0]
 
 
 def test_two_states_with_nested_leaves_are_searched_once_their_pieces_are_many(monkeypatch):

@@ -1,7 +1,7 @@
 """The bounds of all steps of a model's tube, at a cost that grows linearly with the steps.
 
-An early step is refined for as long as that takes. A late one gets a fixed amount of work, unless
-its bounds are then still far off.
+An early step is refined for as long as that takes, but in the plane only the first few go past the
+finest cover. A late one gets a fixed amount of work, unless its bounds are then still far off.
 """
 
 from __future__ import annotations
@@ -28,11 +28,13 @@ from symreach.sets.derived import Image
 from symreach.sets.lazy import Answer, LazySet, PieceLimitError, Query
 
 EARLY_STEPS = 128
-LATE_BUDGETS = (16, 16), (256, 64)  # polygons that cover a late set, and that lie in it
+SOLVED_STEPS = 24  # past these, a mixed-integer search is far looser than the finest planar cover
+IN_TURN = 4096  # the most polygons that a step gets before the later steps have had any
+LATE_BUDGETS = (16, [4, 16]), (256, [64])  # polygons that cover a late set, and that lie in it
 FAR_OFF = 3.0  # times the greatest width that paths attain at a late step
 LATE_REMEDY = (
-    f"a step after the first {EARLY_STEPS} gets a fixed amount of work, so ask for "
-    "tube[k].bounds() to tighten one, or use System.compile_for"
+    "the later steps of a tube get a fixed amount of work, so ask for tube[k].bounds() to tighten "
+    "one, or use System.compile_for"
 )
 
 
@@ -65,6 +67,8 @@ class _Steps:
         self.directions = np.vstack([self._axes, -self._axes])
         unknown = np.full((len(counts), 2, dim), np.inf)
         self.found = Supports(unknown, -unknown, np.zeros(unknown.shape, dtype=bool))
+        self._tried = np.zeros(len(counts), dtype=int)  # the greatest budget of a step's covers
+        self._is_spent = np.zeros(len(counts), dtype=bool)
 
     @property
     def _widths(self) -> Array:
@@ -80,19 +84,24 @@ class _Steps:
 
     @property
     def is_left(self) -> Array:
-        """The late steps that need no more work, though they may be open."""
+        """The steps that get no more work, though they may be open."""
         outer, inner, met = self.found
         widest = self._widths[self._is_late].max(axis=0, initial=0.0)
         is_near = (outer.sum(axis=1, keepdims=True) <= FAR_OFF * widest) & (inner > -np.inf)
-        return self._is_late & np.asarray((is_near | met).all(axis=(1, 2)))
+        return np.asarray(self._is_spent | self._is_late & (is_near | met).all(axis=(1, 2)))
 
     def refine(self, query: Query) -> None:
         if self._iteration.is_planar:
-            for outer, inner in LATE_BUDGETS:
+            self._settle_in_turn(~self._is_late, query.share(0.5))
+            for outer, subsets in LATE_BUDGETS:
                 self._cover(~self.is_met, outer, query)
-                self._fill(self._is_late & ~self.is_met, inner, query)
+                for inner in subsets:
+                    self._fill(self._is_late & ~self.is_met, inner, query)
             for budget in Planar.budgets:
                 self._cover(~(self.is_met | self.is_left), budget, query)
+            if not query.deadline.passed:
+                is_bounded = (self.found.outer < np.inf).all(axis=(1, 2))
+                self._is_spent = is_bounded & (self._counts > SOLVED_STEPS)
             return
         self._list_few_pieces(query.share(0.3))
         self._search(self._is_late & ~self.is_met, Paths.supports_by_one_sweep, query.share(0.6))
@@ -111,10 +120,20 @@ class _Steps:
                 return
             self._take_in(row, front)
 
+    def _settle_in_turn(self, wanted: Array, query: Query) -> None:
+        """Once a step's pieces are all listed, the coarse covers after it start from those."""
+        for row in _in_time(wanted, query):
+            for budget, front in self._iteration.covers(self._counts[row], query, most=IN_TURN):
+                self._tried[row] = budget
+                self._take_in(row, front)
+                if self.found.met[row].all():
+                    break
+
     def _cover(self, wanted: Array, budget: int, query: Query) -> None:
         with suppress(PieceLimitError):
-            for row in _in_time(wanted, query):
+            for row in _in_time(wanted & (self._tried < budget), query):
                 self._take_in(row, self._iteration.cover(self._counts[row], budget, query))
+                self._tried[row] = budget
 
     def _fill(self, wanted: Array, budget: int, query: Query) -> None:
         """What some of the sets' own pieces attain."""
