@@ -144,7 +144,7 @@ def test_late_steps_in_the_plane_are_within_one_percent(monkeypatch):
     assert excess.min() >= -1e-7 and 1e-6 < excess.max() <= 0.01
 
 
-def test_a_planar_tube_past_its_finest_cover_is_solved_early_and_warns_later(monkeypatch):
+def test_a_planar_tube_past_its_finest_cover_is_solved_exactly(monkeypatch):
     rows = {x: 0.3 * x + y, y: sp.cos(2 * x) - 0.3 * y}
     model = sr.System(rows).compile(dict.fromkeys(rows, (-3, 3)), cells=8)
     start = dict.fromkeys(rows, (-0.7, 0.9))
@@ -152,13 +152,6 @@ def test_a_planar_tube_past_its_finest_cover_is_solved_early_and_warns_later(mon
     monkeypatch.setattr(tubes, "LATE_BUDGETS", [])
     monkeypatch.setattr(Planar, "budgets", [1])
     assert np.array(model.reach(start, 4).bounds()) == pytest.approx(exact, abs=1e-4)
-    monkeypatch.setattr(tubes, "SOLVED_STEPS", 1)
-    tube = model.reach(start, 4)
-    with pytest.warns(sr.LooseResultWarning, match=r"tube\[k\].bounds"):
-        lower, upper = tube.bounds(time_limit=None)
-    excess = np.array([exact[0] - lower, upper - exact[1]])
-    assert excess.min() >= -1e-7 and excess.max() > 1e-3
-    assert np.array(tube[4].bounds()) == pytest.approx(exact[:, 4], abs=1e-4)
 
 
 def test_a_planar_tube_takes_no_more_work_than_its_steps_one_by_one(monkeypatch):

@@ -1,7 +1,7 @@
 """The bounds of all steps of a model's tube, at a cost that grows linearly with the steps.
 
-An early step is refined for as long as that takes, but in the plane only the first few go past the
-finest cover. A late one gets a fixed amount of work, unless its bounds are then still far off.
+An early step is refined for as long as that takes. A late one gets a fixed amount of work, unless
+its bounds are then still far off.
 """
 
 from __future__ import annotations
@@ -28,13 +28,12 @@ from symreach.sets.derived import Image
 from symreach.sets.lazy import Answer, LazySet, PieceLimitError, Query
 
 EARLY_STEPS = 128
-SOLVED_STEPS = 24  # past these, a mixed-integer search is far looser than the finest planar cover
 IN_TURN = 4096  # the most polygons that a step gets before the later steps have had any
 LATE_BUDGETS = (16, [4, 16]), (256, [64])  # polygons that cover a late set, and that lie in it
 FAR_OFF = 3.0  # times the greatest width that paths attain at a late step
 LATE_REMEDY = (
-    "the later steps of a tube get a fixed amount of work, so ask for tube[k].bounds() to tighten "
-    "one, or use System.compile_for"
+    f"a step after the first {EARLY_STEPS} gets a fixed amount of work, so ask for "
+    "tube[k].bounds() to tighten one, or use System.compile_for"
 )
 
 
@@ -68,7 +67,6 @@ class _Steps:
         unknown = np.full((len(counts), 2, dim), np.inf)
         self.found = Supports(unknown, -unknown, np.zeros(unknown.shape, dtype=bool))
         self._tried = np.zeros(len(counts), dtype=int)  # the greatest budget of a step's covers
-        self._is_spent = np.zeros(len(counts), dtype=bool)
 
     @property
     def _widths(self) -> Array:
@@ -84,11 +82,11 @@ class _Steps:
 
     @property
     def is_left(self) -> Array:
-        """The steps that get no more work, though they may be open."""
+        """The late steps that need no more work, though they may be open."""
         outer, inner, met = self.found
         widest = self._widths[self._is_late].max(axis=0, initial=0.0)
         is_near = (outer.sum(axis=1, keepdims=True) <= FAR_OFF * widest) & (inner > -np.inf)
-        return np.asarray(self._is_spent | self._is_late & (is_near | met).all(axis=(1, 2)))
+        return self._is_late & np.asarray((is_near | met).all(axis=(1, 2)))
 
     def refine(self, query: Query) -> None:
         if self._iteration.is_planar:
@@ -99,9 +97,6 @@ class _Steps:
                     self._fill(self._is_late & ~self.is_met, inner, query)
             for budget in Planar.budgets:
                 self._cover(~(self.is_met | self.is_left), budget, query)
-            if not query.deadline.passed:
-                is_bounded = (self.found.outer < np.inf).all(axis=(1, 2))
-                self._is_spent = is_bounded & (self._counts > SOLVED_STEPS)
             return
         self._list_few_pieces(query.share(0.3))
         self._search(self._is_late & ~self.is_met, Paths.supports_by_one_sweep, query.share(0.6))
