@@ -1,7 +1,8 @@
 """Random systems through every question, against trajectories worked out in Arb or by SciPy.
 
 `python -m benchmarks.soundness [COUNT [FIRST_SEED [PROCESSES]]]` fails on any escape, wrong verdict
-or crash. The kinds take turns and the totals are printed as they grow, so a run may be cut short.
+or crash, and on any verdict without a certificate that the checker accepts. The kinds take turns and
+the totals are printed as they grow, so a run may be cut short.
 """
 
 from __future__ import annotations
@@ -49,7 +50,7 @@ KINDS = {
     "flows": soundness_kinds.flow,
     "estimates": soundness_kinds.estimate,
 }
-FAILURES = ("wrong answers", "crashes")
+FAILURES = ("wrong answers", "crashes", "not certified")
 REPORT_EVERY = 200  # seeds
 
 
@@ -78,7 +79,7 @@ def check(seed: int) -> Counter[str]:
         _check_tube(tube, paths)
         tally["converged"] += tube.converged
         if len(paths):
-            tally[_check_verdict(case, system, paths, random)] += 1
+            tally.update(_check_verdict(case, system, paths, random))
         if seed % 10 == 0:
             tally[_check_model(case, system, paths)] += 1
     return tally
@@ -93,7 +94,7 @@ def _check_tube(tube: sr.Tube, paths: np.ndarray) -> None:
 
 def _check_verdict(
     case: RandomSystem, system: sr.System, paths: np.ndarray, random: np.random.Generator
-) -> str:
+) -> list[str]:
     """With a threshold close to what the trajectories attain, on one side or the other."""
     state, sign = random.integers(len(case.states)), int(random.choice([-1, 1]))
     values = sign * paths[..., state]
@@ -104,6 +105,7 @@ def _check_verdict(
     assert not outside(paths, *verdict.tube.bounds()).any(), "a trajectory leaves a verdict's tube"
     if verdict.status == "verified":
         assert not outside(values, -np.inf, limit).any(), "verified, but a trajectory fails"
+    certified = soundness_kinds.certified(verdict)
     if found := verdict.counterexample:
         start, ranges = np.r_[found.states[0], found.parameters], case.states | case.parameters
         for given, allowed in ((start, ranges), (found.disturbances, case.disturbances)):
@@ -111,7 +113,7 @@ def _check_verdict(
             assert ((low <= given) & (given <= high)).all(), "a counterexample is out of range"
         path = case.path(start, np.asarray(found.disturbances))
         assert not (path and sign * path[found.step][state] <= limit), "a false counterexample"
-    return verdict.status
+    return [verdict.status, *certified]
 
 
 def _check_model(case: RandomSystem, system: sr.System, paths: np.ndarray) -> str:
@@ -138,13 +140,19 @@ def check_kind(kind: str, seed: int) -> Counter[str]:
         return Counter(["systems", *KINDS[kind](np.random.default_rng([seed, 2]))])
 
 
+def _failure(error: Exception) -> str:
+    if isinstance(error, soundness_kinds.NotCertifiedError):
+        return "not certified"
+    return "wrong answers" if isinstance(error, AssertionError) else "crashes"
+
+
 def _guarded(seed: int) -> Counter[str]:
     kind, began = kind_of(seed), time.process_time()
     try:
         tally = check(seed) if kind == "maps" else check_kind(kind, seed)
     except Exception as error:
         print(f"seed {seed} ({kind}): {traceback.format_exc(limit=-2)}", flush=True)
-        tally = Counter(["systems", FAILURES[not isinstance(error, AssertionError)]])
+        tally = Counter(["systems", _failure(error)])
     tally["CPU ms"] = round(1000 * (time.process_time() - began))
     return tally
 
@@ -164,7 +172,8 @@ def main(count: int = 10_000, first: int = 0, processes: int | None = None) -> N
             tallies[kind_of(seeds[done - 1])].update(tally)
             if done % REPORT_EVERY == 0 or done == count:
                 print(f"\nSeeds {first} to {seeds[done - 1]}")
-                heading = ["Kind", "Systems", "Wrong answers", "Crashes", "CPU s each", "Tried"]
+                heading = ["Kind", "Systems", "Wrong answers", "Crashes", "Not certified"]
+                heading += ["CPU s each", "Tried"]
                 table(heading, (_row(*item) for item in tallies.items()))
     conclude({name: (sum(t[name] for t in tallies.values()), 0) for name in FAILURES})
 

@@ -6,18 +6,41 @@ Each returns the names of what it could try.
 from __future__ import annotations
 
 import contextlib
+import io
 import math
+import tempfile
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import sympy as sp
 
+import symreach as sr
 from benchmarks.random_plants import DT, Plant, draw, random_plant
 from benchmarks.random_systems import TieError, floats, outside
+from symreach.checker import command
 
 LIMITS = {"time_limit": 0.25, "memory_limit": 4_000}
+CERTIFY_SECONDS = float(__import__("os").environ.get("CS", 120))
 SOLVER_ERROR = 1e-8  # of `solve_ivp`, generously
 EDGE = 1e-6  # `contains` and `nearest` have tolerances, so a state this near an edge is on it
+
+
+class NotCertifiedError(Exception):
+    """A verdict got no certificate, or the checker refused it."""
+
+
+def certified(verdict: sr.Verdict) -> list[str]:
+    if verdict.status == "unknown":
+        return []
+    with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(io.StringIO()) as said:
+        try:
+            verdict.certify(path := Path(folder) / "proof.npz", time_limit=CERTIFY_SECONDS)
+        except sr.SolverError as error:
+            raise NotCertifiedError(f"{verdict.status}: {error}") from None
+        if command.main([str(path)]):
+            raise NotCertifiedError(said.getvalue())
+    return ["certified"]
 
 
 def _paths(plant: Plant, random: np.random.Generator, steps: int, count: int) -> np.ndarray:
@@ -55,7 +78,7 @@ def _check_choices(plant: Plant, found: Any) -> None:
 
 def _check_verdict(
     plant: Plant, random: np.random.Generator, paths: np.ndarray, steps: float
-) -> str:
+) -> list[str]:
     sign, limit, safe = _claim(plant, random, floats(paths[..., 0]))
     verdict = plant.system().verify(plant.states, steps, safe=safe, **LIMITS)
     if verdict.status == "verified":
@@ -72,7 +95,7 @@ def _check_verdict(
             for step, row in enumerate(rows):
                 state = plant.step(state, row, step)[: len(state)]
             assert not sign * state[0] <= limit, "a false counterexample"
-    return verdict.status
+    return [verdict.status, *certified(verdict)]
 
 
 def timed(random: np.random.Generator) -> list[str]:
@@ -85,7 +108,7 @@ def timed(random: np.random.Generator) -> list[str]:
     assert not outside(paths, *bounds).any(), "a state or an output leaves the bounds"
     last = floats(paths[:10, -1, : len(plant.states)])
     assert tube[-1].contains(last).all(), "a trajectory leaves the last set"
-    return ["tubes", _check_verdict(plant, random, paths, steps)]
+    return ["tubes", *_check_verdict(plant, random, paths, steps)]
 
 
 def forever(random: np.random.Generator) -> list[str]:
@@ -94,7 +117,7 @@ def forever(random: np.random.Generator) -> list[str]:
     if question:
         return _check_bracket(plant, random, basin=question == 2)
     paths = _paths(plant, random, 12, 12)
-    return [_check_verdict(plant, random, paths, math.inf)] if len(paths) == 12 else []
+    return _check_verdict(plant, random, paths, math.inf) if len(paths) == 12 else []
 
 
 def _check_bracket(plant: Plant, random: np.random.Generator, basin: bool) -> list[str]:
@@ -196,7 +219,7 @@ def flow(random: np.random.Generator) -> list[str]:
                 others = [*found.parameters, *inputs[i // each], *row]
                 state = plant.solution(state, others, i / each, min(end, (i + 1) / each))[-1]
         assert sign * state[0] > limit - SOLVER_ERROR, "a false counterexample"
-    return [verdict.status]
+    return [verdict.status, *certified(verdict)]
 
 
 def estimate(random: np.random.Generator) -> list[str]:

@@ -28,6 +28,7 @@ from symreach.algorithms.invariance.posing import over_domain, read_region
 from symreach.algorithms.limits import LAST_GRACE, MEMORY_LIMIT, TIME_LIMIT, Limits
 from symreach.algorithms.propagation.initial import InitialSet
 from symreach.algorithms.simulation.simulate import Sampler, simulate
+from symreach.common import hooks
 from symreach.common.arrays import Array
 from symreach.common.types import (
     Conditions,
@@ -56,10 +57,10 @@ from symreach.program.program import Program
 from symreach.results.bracket import Bracket, bracket_of
 from symreach.results.model import Model
 from symreach.results.observer import Observer, estimated
-from symreach.results.reaching import Exploration, sketch
+from symreach.results.reaching import Exploration
 from symreach.results.tube import Tube
-from symreach.results.verdict import Verdict
-from symreach.results.verifying import verdict_of, verify_forever
+from symreach.results.verdict import Question, Verdict
+from symreach.results.verifying import answering, verdict_of, verify_forever
 from symreach.sets.hybrid_zonotope import SetLike
 
 Result = TypeVar("Result")
@@ -322,6 +323,33 @@ class System:
     def states(self) -> tuple[Variable, ...]:
         """The states' symbols, in the order of every array and set."""
         return tuple(self._source.reader.symbols[name] for name in self._problem.signature.states)
+
+    def save(self, path: hooks.Path) -> None:
+        """Write it to a file that `load` reads back. Its formulas are stored as trees.
+
+        The loaded system takes conditions in the same symbols. A function from `register_function`
+        is saved by name, and must be registered again before the file is loaded.
+
+        Parameters
+        ----------
+        path
+            A .npz file.
+
+        Raises
+        ------
+        FormatError
+            If the suffix is not .npz, or the file would be too large.
+        OSError
+            If it cannot be written.
+
+        Examples
+        --------
+        >>> x = sp.Symbol("x")
+        >>> sr.System({x: x / 2}).save("system.npz")
+        >>> sr.load("system.npz").verify({x: (1, 2)}, 3, safe=x > 0).status
+        'verified'
+        """
+        hooks.write(self, path)
 
     @cached_property
     def _step(self) -> Map:
@@ -667,7 +695,7 @@ class System:
             verdict = verify_forever(problem, roots, limits)
         else:
             verdict = verdict_of(Exploration(problem, roots, limits))
-        return replace(verdict, _tube_to_draw=partial(sketch, problem, roots, verdict.tube))
+        return answering(verdict, Question(self, problem, roots))
 
     def invariant(
         self,

@@ -2,6 +2,7 @@
 
 | Folder | Answers |
 |---|---|
+| `certification` | `certify`: a proof in the rules of `symreach.checker` |
 | `invariance` | `invariant`, `basin`, and `verify` for all time |
 | `estimation` | `estimate` and `observer` |
 | `simulation` | `simulate` |

@@ -10,6 +10,7 @@ from symreach.algorithms.workers import WorkerPool
 from symreach.common.budget import Deadline, enforced
 
 TIME_LIMIT = 60.0
+CERTIFY_TIME_LIMIT = 600.0  # its rules are plainer, so it needs more regions than `verify`
 MEMORY_LIMIT = 2**30
 SECONDS_FOR_PIECES = 60.0  # of a set, where there is no time limit
 # Seconds past the time limit. A call has 3 to end in.

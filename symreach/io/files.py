@@ -7,13 +7,16 @@ import pathlib
 import secrets
 from typing import Any
 
+from symreach.algorithms.certification.certify import Certification
 from symreach.common import hooks
 from symreach.errors import FormatError
 from symreach.io import matlab, npz, zonoopt_json
 from symreach.results.bracket import Bracket
 from symreach.results.model import Model
 from symreach.results.tube import Tube
+from symreach.results.verdict import Verdict
 from symreach.sets import HybridZonotope
+from symreach.system import System
 
 FORMATS: dict[str, Any] = {".npz": npz, ".json": zonoopt_json, ".mat": matlab}
 
@@ -28,14 +31,16 @@ def _format_of(file: pathlib.Path) -> Any:
 @hooks.write.register(Model)
 @hooks.write.register(Tube)
 @hooks.write.register(Bracket)
-def save(thing: HybridZonotope | Model | Tube | Bracket, path: hooks.Path) -> None:
+@hooks.write.register(System)
+@hooks.write.register(Verdict)
+@hooks.write.register(Certification)
+def save(thing: npz.Saved | Certification, path: hooks.Path) -> None:
     """The file is replaced only once the new one is whole."""
     writer, file = _format_of(pathlib.Path(path)), pathlib.Path(os.path.realpath(path))
     if writer is not npz and not isinstance(thing, HybridZonotope):
-        raise FormatError(
-            f"{path} can hold only one set. Save a {type(thing).__name__} as .npz, "
-            "or save its sets one by one."
-        )
+        kind = "certificate" if isinstance(thing, Certification) else type(thing).__name__
+        others = ", or save its sets one by one" * isinstance(thing, Model | Tube | Bracket)
+        raise FormatError(f"{path} can hold only one set. Save a {kind} as .npz{others}.")
     if not file.parent.is_dir():
         raise FileNotFoundError(f"There is no folder {file.parent} to save {file.name} in.")
     draft = file.with_name(f".symreach-{secrets.token_hex(8)}.tmp")
@@ -51,7 +56,7 @@ def save(thing: HybridZonotope | Model | Tube | Bracket, path: hooks.Path) -> No
         draft.unlink(missing_ok=True)
 
 
-def load(path: hooks.Path) -> HybridZonotope | Model | Tube | Bracket:
+def load(path: hooks.Path) -> HybridZonotope | Model | Tube | Bracket | System | Verdict:
     """Read what a `save` method wrote, or a set from ZonoOpt or zonoLAB.
 
     Parameters
@@ -61,13 +66,14 @@ def load(path: hooks.Path) -> HybridZonotope | Model | Tube | Bracket:
 
     Returns
     -------
-    HybridZonotope, Model, Tube or Bracket
+    HybridZonotope, Model, Tube, Bracket, System or Verdict
         As it was saved. Only .npz holds more than one set.
 
     Raises
     ------
     FormatError
-        If the file is damaged, too large, of another kind or of a newer version.
+        If the file is damaged, too large, of another kind or of a newer version; or if a system
+        uses a function that has not been registered again.
     OSError
         If it cannot be opened.
 

@@ -14,25 +14,28 @@ from typing import IO, Any
 import numpy as np
 from numpy.lib import format as npy
 
+from symreach.algorithms.certification.certify import Certification
+from symreach.checker.reading.claim import VERSION
 from symreach.common.arrays import Array
 from symreach.errors import DomainError, FormatError
-from symreach.io import records
+from symreach.io import questions, records
 from symreach.io.limits import MOST_BYTES
 from symreach.results.bracket import Bracket
 from symreach.results.model import Model
 from symreach.results.quantities import Quantities
 from symreach.results.tube import Tube
+from symreach.results.verdict import Verdict
 from symreach.sets import Bounds, HybridZonotope, bulk
 from symreach.sets.lazy import LazySet, Plain
 from symreach.sets.paved import Paved
+from symreach.system import System
 
-VERSION = 4
 MOST_FACTORS = 100_000  # of a set of cells whose matrices are saved beside its pieces
 SEARCH_TIME = 2.0  # seconds for the bounds of inputs, and between samples, if not yet asked for
 BLOCKS, PARTS = ("Gc", "Gb", "Ac", "Ab"), ("data", "indices", "indptr", "shape")
 
 Entries = Iterator[tuple[str, Any]]
-Saved = HybridZonotope | Model | Tube | Bracket
+Saved = HybridZonotope | Model | Tube | Bracket | System | Verdict
 
 
 def _piece_entries(prefix: str, structure: LazySet) -> Entries:
@@ -125,6 +128,31 @@ def _read_bracket(arrays: Mapping[str, Array], inner: Any, outer: Any, policy: A
     )
 
 
+def _tube_entries(tube: Tube) -> Entries:
+    yield from (("names", tube.names), ("steps", len(tube) - 1))
+    yield from zip(("lower", "upper"), tube.bounds(), strict=True)
+    yield "tight", tube._bounds is not None
+    if tube.gap is not None:
+        yield from (("gap", tube.gap), ("converged", tube.converged))
+    if tube.conflict is not None:
+        yield from (("conflict", tube.conflict), ("faults", np.array(tube._faults, str)))
+    yield from zip(("domain_lower", "domain_upper"), tube._domain or (), strict=False)
+    if tube.dt is not None:
+        yield from (("dt", float(tube.dt)), ("timed", tube._timed))
+    yield from _quantity_entries("quantities/", tube._quantities)
+    # A solution may end after it has broken a claim. The verdict's samples are still saved.
+    with suppress(DomainError):
+        yield from _quantity_entries("between/", tube._between or Quantities())
+    for step, part in enumerate(tube):
+        yield from _set_entries(f"step{step}/", part)
+
+
+def _verdict_sets(verdict: Verdict) -> dict[str, HybridZonotope]:
+    """Those besides its tube."""
+    sets = {"initial/": verdict._asked.problem.initial, "invariant/": verdict.invariant}
+    return {prefix: own for prefix, own in sets.items() if isinstance(own, HybridZonotope)}
+
+
 def _entries(thing: Saved) -> Entries:
     yield from (("format", "symreach"), ("version", VERSION))
     root: Any
@@ -132,6 +160,19 @@ def _entries(thing: Saved) -> Entries:
     if isinstance(thing, HybridZonotope):
         yield from (("kind", "set"), *(written := dict(_set_entries("", thing))).items())
         root = _unless_plain(thing._structure)
+    elif isinstance(thing, System):
+        yield from (("kind", "system"), *questions.system_entries(thing))
+        root = None
+    elif isinstance(thing, Verdict):
+        yield from (
+            ("kind", "verdict"),
+            *questions.verdict_entries(thing),
+            *_tube_entries(thing.tube),
+        )
+        for prefix, part in (sets := _verdict_sets(thing)).items():
+            written |= dict(_set_entries(prefix, part))
+        yield from written.items()
+        root = [_unless_plain(part._structure) for part in (*thing.tube, *sets.values())]
     elif isinstance(thing, Bracket):
         yield from (written := dict(_bracket_entries(thing))).items()
         root = [thing.inner._structure, thing.outer._structure, thing._policy]
@@ -141,22 +182,7 @@ def _entries(thing: Saved) -> Entries:
             yield from _set_entries(f"{name}/", part)
         root = thing
     else:
-        yield from (("kind", "tube"), ("names", thing.names), ("steps", len(thing) - 1))
-        yield from zip(("lower", "upper"), thing.bounds(), strict=True)
-        yield "tight", thing._bounds is not None
-        if thing.gap is not None:
-            yield from (("gap", thing.gap), ("converged", thing.converged))
-        if thing.conflict is not None:
-            yield from (("conflict", thing.conflict), ("faults", np.array(thing._faults, str)))
-        yield from zip(("domain_lower", "domain_upper"), thing._domain or (), strict=False)
-        if thing.dt is not None:
-            yield from (("dt", float(thing.dt)), ("timed", thing._timed))
-        yield from _quantity_entries("quantities/", thing._quantities)
-        # A solution may end after it has broken a claim. The verdict's samples are still saved.
-        with suppress(DomainError):
-            yield from _quantity_entries("between/", thing._between or Quantities())
-        for step, part in enumerate(thing):
-            yield from _set_entries(f"step{step}/", part)
+        yield from (("kind", "tube"), *_tube_entries(thing))
         root = [_unless_plain(part._structure) for part in thing]
     pieces = {key: array for key, array in written.items() if re.search(r"\bpart\d+/", key)}
     document, floats, integers = records.encode(root, pieces)
@@ -174,7 +200,10 @@ def _digest(fingerprints: list[bytes]) -> str:
     return hashlib.sha256(b"".join(sorted(fingerprints))).hexdigest()
 
 
-def write(thing: Saved, stream: IO[bytes]) -> None:
+def write(thing: Saved | Certification, stream: IO[bytes]) -> None:
+    if isinstance(thing, Certification):
+        np.savez_compressed(stream, **thing.entries())  # type: ignore[arg-type]
+        return
     fingerprints, size = [], 0
     with zipfile.ZipFile(stream, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
 
@@ -262,8 +291,25 @@ def read(stream: IO[bytes], size: int) -> Saved:
         return root
     if kind == "bracket" and root is not None:
         return _read_bracket(arrays, *root)
+    if kind == "system" and intact:
+        return questions.read_system(arrays)
+    if kind == "verdict" and root is not None:
+        tube = _read_tube(arrays, root, intact)
+        others = zip(
+            (key for key in ("initial/", "invariant/") if f"{key}names" in arrays),
+            root[len(tube) :],
+            strict=True,
+        )
+        sets = {prefix: _read_set(arrays, prefix, structure) for prefix, structure in others}
+        return questions.read_verdict(arrays, tube, sets.get("initial/"), sets.get("invariant/"))
+    if kind == "certificate":
+        raise FormatError("it is a certificate. Check it with python -m symreach.checker FILE.")
     if kind != "tube":
         raise FormatError(f"it holds a {kind!r} whose arrays have been changed since it was saved.")
+    return _read_tube(arrays, root, intact)
+
+
+def _read_tube(arrays: Mapping[str, Array], root: Any, intact: bool) -> Tube:
     sets = [
         _read_set(arrays, f"step{k}/", root and root[k]) for k in range(int(arrays["steps"]) + 1)
     ]

@@ -3,12 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from concurrent.futures import Executor
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Literal, NoReturn
+from typing import TYPE_CHECKING, Literal, NamedTuple, NoReturn
 
+from symreach.algorithms.arguments import search_limits
+from symreach.algorithms.certification.certify import Certification
+from symreach.algorithms.falsification.replay.failure import Failure
+from symreach.algorithms.limits import CERTIFY_TIME_LIMIT, MEMORY_LIMIT
+from symreach.algorithms.propagation.initial import InitialSet
 from symreach.common import hooks
 from symreach.common.display import Summarised
 from symreach.common.types import Coordinates
+from symreach.errors import ModelError
+from symreach.model.problem import Problem
 from symreach.results.areas import Areas
 from symreach.results.counterexample import Counterexample
 from symreach.results.tube import Tube
@@ -16,6 +24,16 @@ from symreach.sets import HybridZonotope
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+    from symreach.system import System
+
+
+class Question(NamedTuple):
+    """What a verdict answers."""
+
+    system: System
+    problem: Problem
+    roots: InitialSet
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -56,6 +74,96 @@ class Verdict(Summarised):
     _areas: Areas
     _tube_to_draw: Callable[[], Tube] | None = None
     invariant: HybridZonotope | None = None
+    _question: Question | None = None
+    _failure: Failure | None = None
+
+    @property
+    def system(self) -> System:
+        """The system that was verified."""
+        return self._asked.system
+
+    @property
+    def _asked(self) -> Question:
+        if self._question is None:
+            raise ModelError("This verdict did not come from System.verify, so it has no system.")
+        return self._question
+
+    def save(self, path: hooks.Path) -> None:
+        """Write it, with its system and its question, to a file that `load` reads back.
+
+        The file records the verdict and proves nothing; `certify` writes a proof.
+
+        Parameters
+        ----------
+        path
+            A .npz file.
+
+        Raises
+        ------
+        FormatError
+            If the suffix is not .npz, or the file would be too large.
+        OSError
+            If it cannot be written.
+
+        Examples
+        --------
+        >>> x = sp.Symbol("x")
+        >>> sr.System({x: x / 2}).verify({x: (1, 2)}, 3, safe=x > 0).save("verdict.npz")
+        >>> verdict = sr.load("verdict.npz")
+        >>> verdict.status, verdict.system.states
+        ('verified', (x,))
+        """
+        hooks.write(self, path)
+
+    def certify(
+        self,
+        path: hooks.Path,
+        *,
+        time_limit: float | None = CERTIFY_TIME_LIMIT,
+        memory_limit: float | None = MEMORY_LIMIT,
+        workers: int | None = None,
+        executor: Executor | None = None,
+        progress: bool | None = None,
+        seed: int = 0,
+    ) -> None:
+        """Write the claim with a proof that `python -m symreach.checker FILE` accepts.
+
+        The proof is sought anew, in the checker's plainer rules, so this can take several times as
+        long as `verify` did. The file is written only once the checker has accepted it.
+
+        Parameters
+        ----------
+        path
+            A .npz file.
+        time_limit, memory_limit
+            Seconds and bytes; None for no limit.
+        workers, executor, progress, seed
+            As for `System.verify`.
+
+        Raises
+        ------
+        ModelError
+            If the verdict is "unknown", a formula has a registered function, or an option cannot
+            be used.
+        SolverError
+            If no proof is found within the limits.
+        FormatError
+            If the suffix is not .npz, or the file would be too large.
+        OSError
+            If it cannot be written.
+
+        Examples
+        --------
+        >>> x = sp.Symbol("x")
+        >>> sr.System({x: x / 2}).verify({x: (1, 2)}, 3, safe=x > 0).certify("proof.npz")
+        """
+        limits = search_limits(time_limit, memory_limit, workers, executor, progress, seed)
+        if self.status == "unknown":
+            raise ModelError(
+                f'An "unknown" verdict claims nothing, so it has no certificate: {self.message}'
+            )
+        _, problem, roots = self._asked
+        hooks.write(Certification(problem, roots, self._failure, limits), path)
 
     def __bool__(self) -> NoReturn:
         raise TypeError(

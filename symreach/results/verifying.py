@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 
 from symreach.algorithms.branch_and_bound.shortfall import CAUSES
 from symreach.algorithms.branch_and_bound.verify import Decision, verify, with_specification
@@ -18,8 +19,8 @@ from symreach.model.expressions import TRUE
 from symreach.model.problem import Problem, names_of
 from symreach.results.areas import areas
 from symreach.results.counterexample import counterexample_of
-from symreach.results.reaching import Exploration
-from symreach.results.verdict import Verdict
+from symreach.results.reaching import Exploration, sketch
+from symreach.results.verdict import Question, Verdict
 from symreach.sets import HybridZonotope
 
 TUBE_STEPS = 10
@@ -43,6 +44,11 @@ def verdict_of(exploration: Exploration) -> Verdict:
             if earlier.status == "violated":
                 return earlier
         raise
+
+
+def answering(verdict: Verdict, question: Question) -> Verdict:
+    drawn = partial(sketch, question.problem, question.roots, verdict.tube)
+    return replace(verdict, _tube_to_draw=drawn, _question=question)
 
 
 def breach(problem: Problem, failure: Failure) -> str:
@@ -69,7 +75,8 @@ def _searched(exploration: Exploration) -> Verdict:
         if not failure.unsafe:
             message = f"a real trajectory never meets {problem.goal} in {failure.step} steps."
     tube = exploration.tube(answer.sets, answer.bounds, {})
-    return Verdict(answer.status, message, tube, found, answer.step, areas(problem))
+    verdict = Verdict(answer.status, message, tube, found, answer.step, areas(problem))
+    return replace(verdict, _failure=answer.failure)
 
 
 def claim(problem: Problem, steps: int | None) -> str:
@@ -116,7 +123,8 @@ def verify_forever(problem: Problem, roots: InitialSet, limits: Limits) -> Verdi
                 f"{failure.step} steps are given."
             )
         found = counterexample_of(problem, failure)
-        return replace(verdict, message=message, counterexample=found, step=failure.step)
+        verdict = replace(verdict, message=message, counterexample=found, step=failure.step)
+        return replace(verdict, _failure=failure)
     if outcome.status == "unknown":
         return verdict
     invariant = None

@@ -45,10 +45,20 @@ def starting(problem: Problem, initial: Any) -> tuple[Problem, InitialSet]:
         sides = given.choices if isinstance(given, Region) else _around(roots)
         ranges = dict(zip(problem.states, sides, strict=True))
         problem = within_assumptions(problem, ranges, "the initial set")
+    return replace(problem, initial=given), _with_parameters(problem, roots)
+
+
+def roots_of(problem: Problem) -> InitialSet:
+    """The same roots, for a problem that has its start already."""
+    assert problem.initial is not None
+    return _with_parameters(problem, _roots_of(problem.initial))
+
+
+def _with_parameters(problem: Problem, roots: InitialSet) -> InitialSet:
     if parameters := list(map(problem.choices, problem.uncertain)):
         _check_count(len(roots.centres) * math.prod(map(len, parameters)))
         roots = roots.times(_of_sides(parameters))
-    return replace(problem, initial=given), roots
+    return roots
 
 
 def digest_of(names: tuple[str, ...], initial: Any) -> str:

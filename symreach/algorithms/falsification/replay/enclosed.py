@@ -57,7 +57,8 @@ class EnclosedReplay:
         step = int(unsafe.argmax()) if unsafe.any() else last
         signals = exogenous[:, : len(self.posed.signals)]
         is_between = self.posed.has_instant and unsafe.any() and step < last
-        time = (step + (exogenous[step, -1] if is_between else 0.0)) * self.problem.period
+        instant = float(exogenous[step, -1]) if is_between else 0.0
+        time = (step + instant) * self.problem.period
         middles = np.where(np.isfinite(paths.hi - paths.lo), paths.mid, np.nan)[:, : len(start), 0]
         return Failure(
             start,
@@ -69,6 +70,7 @@ class EnclosedReplay:
             time if np.isfinite(time) else None,
             self._disturbances(signals),
             self._at_instant(signals, step) if unsafe.any() else (),
+            instant,
         )
 
     def _value(self, signal: Expr, place: float) -> float:

@@ -18,9 +18,10 @@ class Failure(NamedTuple):
     outputs: Array
     step: int
     unsafe: bool  # whether it is safety that fails, and not the goal
-    time: float | None = None  # these three are of a flow
+    time: float | None = None  # the rest are of a flow
     disturbances: Array | None = None  # with a row for each part of each step
     at_instant: tuple[tuple[str, float], ...] = ()  # those that `safe` reads, just as it fails
+    instant: float = 0.0  # the share of the step that has passed by then
 
 
 # From the start, how far a real start may be from it, and each stage's exogenous inputs as a row.

@@ -1,0 +1,229 @@
+"""From a verdict to the entries of a certificate that the checker has accepted."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from functools import cache, partial
+
+import numpy as np
+
+from symreach.algorithms.certification.cells import CellSearch, EscapeError, Layout
+from symreach.algorithms.certification.entries import cover_of, entries_of
+from symreach.algorithms.certification.pilot import Pilot, PilotOptions, PilotRun
+from symreach.algorithms.certification.trees import HopelessError, TreeOptions, TreeSearch
+from symreach.algorithms.certification.trials import CALL_WORK, Bench, Subject, dynamics_of
+from symreach.algorithms.certification.witnesses import refinements, witness_of
+from symreach.algorithms.falsification.replay.failure import Failure
+from symreach.algorithms.limits import Limits
+from symreach.algorithms.progress import Progress
+from symreach.algorithms.propagation.initial import InitialSet
+from symreach.algorithms.workers import WorkerPool
+from symreach.checker.check import arithmetic, check, obligations, read
+from symreach.checker.proving.sweep import Obligation
+from symreach.checker.reading.archive import UnprovenError, UnreadableError
+from symreach.checker.reading.proof import Accuracy, Cover, Proof, Witness
+from symreach.checker.semantics.nodes import JUMPS, Node
+from symreach.common.arrays import Array
+from symreach.common.budget import OutOfBudgetError, spend
+from symreach.errors import ModelError, SolverError
+from symreach.model.documents.writing import claim_text
+from symreach.model.expressions import parts_of
+from symreach.model.problem import Problem
+from symreach.model.regions import Region
+
+BRANCH_BYTES = 2000  # about what the search keeps of one
+
+
+@dataclass(frozen=True)
+class CertifyOptions:
+    trees: TreeOptions = TreeOptions()
+    pilot: PilotOptions = PilotOptions()
+    endless_steps: int = 96  # that the pilot takes for a claim about all time
+    periods: tuple[int, ...] = (1, 2, 4, 16, 64, 256, 1024, 4096)
+    resolutions: tuple[int, ...] = (1, 6, 20, 64, 200, 640)
+    most_squares: float = 3e6  # of a grid over the states that were visited
+    head_start: int = 30  # sweeps that splitting alone gets, before cells are tried
+    attempts: int = 3  # at a proof that passes the last check
+
+
+def _refuse_registered(problem: Problem) -> None:
+    formulas = [*problem.formulas, *problem.declared, *problem.conditions.values()]
+    read = problem.behind(formulas)
+    formulas += [row for symbol, row in problem.definitions.items() if symbol in read]
+    formulas += [problem.initial.condition] if isinstance(problem.initial, Region) else []
+    for part in (part for formula in formulas for part in parts_of(formula)):
+        if part.head == "Registered":
+            raise ModelError(
+                f"{part} cannot be certified: {part.data[0].name} is a registered function, and "
+                "the checker runs no code but its own. Write it as a formula or a table."
+            )
+
+
+@dataclass
+class Certification:
+    """`draft` is the proof as far as it has got."""
+
+    problem: Problem
+    roots: InitialSet
+    failure: Failure | None
+    limits: Limits
+    options: CertifyOptions = CertifyOptions()
+    draft: Proof = field(default_factory=lambda: Proof({}, None))
+
+    def __post_init__(self) -> None:
+        _refuse_registered(self.problem)
+        self.claim = claim_text(self.problem, "violated" if self.failure else "verified")
+        self._text, self._random = self.claim.tobytes(), np.random.default_rng(self.limits.seed)
+
+    def entries(self) -> dict[str, Array]:
+        """SolverError if no proof is found."""
+        try:
+            with (
+                self.limits.enforced(),
+                arithmetic(),
+                self.limits.pool() as pool,
+                Progress(self.limits.progress) as progress,
+            ):
+                return self._accepted(self._proofs(pool, progress))
+        except UnreadableError as error:
+            raise ModelError(f"This claim is past a limit of the checker: {error}.") from None
+        except OutOfBudgetError as error:
+            raise SolverError(
+                f"The {error.cause} limit was reached before there was a proof that the checker "
+                f"accepts. Raise {error.cause}_limit, or leave the claim more margin."
+            ) from None
+        except UnprovenError as error:
+            raise SolverError(
+                f"No proof was found that the checker accepts: {error}. Its rules are plainer than "
+                "those of verify, so leave the claim more margin. If it has plenty, the verdict "
+                "may be wrong: please report that as a bug in symreach."
+            ) from None
+
+    def _accepted(self, proofs: Iterator[Proof]) -> dict[str, Array]:
+        fault = UnprovenError()
+        for self.draft in proofs:
+            entries = entries_of(self.claim, self.draft)
+            try:
+                check(*read(entries), spend)
+            except UnprovenError as error:
+                fault = error
+            else:
+                return entries
+        raise fault
+
+    def _proofs(self, pool: WorkerPool, progress: Progress) -> Iterator[Proof]:
+        witness = self._witness(self.failure) if self.failure else None
+        if witness and (witness.step is not None or self.problem.steps < math.inf):
+            yield from (Proof({}, own) for own in refinements(witness, self.problem.is_flow))
+            return
+        for _ in range(self.options.attempts):
+            self.draft = Proof({}, witness)
+            for name in ["never"] if witness else obligations(dynamics_of(self._text)):
+                self.draft.covers[name] = self._cover(
+                    Subject(self._text, name, witness), pool, progress
+                )
+            yield self.draft
+
+    def _witness(self, failure: Failure) -> Witness:
+        witness = witness_of(
+            self.problem, failure, Accuracy(6 * len(failure.start), 1, np.ones(1, int))
+        )
+        if not self.problem.is_flow:
+            return witness
+        steps = min(failure.step + 1, len(failure.states) - 1)
+        owed = Obligation(dynamics_of(self._text), steps, None, None, None)
+        pilot = Pilot(owed, failure.start[None], self._random, self.options.pilot, is_single=True)
+        return replace(witness, accuracy=pilot.run(steps).accuracy)
+
+    def _starts(self) -> Array:
+        """Of the pilot; half of them at corners."""
+        if self.failure:
+            return self.failure.start[None]
+        count = self.options.pilot.samples
+        choices = self._random.uniform(-1, 1, (self.roots.factors, count))
+        choices[:, ::2] = np.sign(choices[:, ::2])
+        return self.roots.states(
+            self._random.integers(len(self.roots.centres), size=count), choices
+        ).T
+
+    def _frame(self, owed: Obligation) -> dict[Node, tuple[float, float]]:
+        """A finite range for each variable that is chosen."""
+        frame = {
+            x: (float(own.outer.lo.min()), float(own.outer.hi.max()))
+            for x, own in owed.ranges.items()
+        }
+        lower, upper = self.roots.outer.lo.min(axis=0), self.roots.outer.hi.max(axis=0)
+        rooms = (upper - lower) / 64 + (np.abs(lower) + np.abs(upper)) / 2**30 + (lower == upper)
+        for x, low, high, room in zip(owed.roots(False), lower, upper, rooms, strict=True):
+            if x in frame and math.isinf(frame[x][1] - frame[x][0]):
+                frame[x] = float(low - room), float(high + room)
+        return frame
+
+    def _layouts(self, subject: Subject) -> dict[Layout, float]:
+        """Each with the work that it is taken to have cost already, in steps."""
+        options, last = self.options, subject.owed.steps
+        found = {} if last is None else {Layout(0, 1): 0.0}
+        has_jumps = any(node.kind in JUMPS for node in subject.names)
+        if last is not None and not (has_jumps or self.problem.signals):
+            return found
+        for period in options.periods:
+            for resolution in options.resolutions:
+                squares = resolution ** min(len(self.problem.augmented), 12)
+                if (last is None or period < last) and resolution ** len(
+                    self.problem.augmented
+                ) ** 0.9 < options.most_squares:
+                    lead = period * (last is None and period > 2 and subject.owed.safe is not None)
+                    cost = period * (
+                        1 + math.sqrt(squares) / 4
+                    ) * resolution**0.5 + options.head_start * (last or 0) * math.sqrt(resolution)
+                    found[Layout(period, resolution, lead)] = cost
+        return found
+
+    def _cover(self, subject: Subject, pool: WorkerPool, progress: Progress) -> Cover:
+        """The layouts take turns, so that none works much more than another."""
+        owed, options = subject.owed, self.options
+        pilot = Pilot(owed, self._starts(), self._random, options.pilot)
+        steps = options.endless_steps if owed.steps is None else owed.steps
+        flown = cache(partial(pilot.run, steps))
+        accuracy = flown().accuracy if self.problem.is_flow else pilot.accuracy
+        step_work, frame = CALL_WORK * float(accuracy.substeps.mean()), self._frame(owed)
+        searches: dict[CellSearch, tuple[float, Iterator[None]]] = {}
+        for layout, cost in self._layouts(subject).items():
+            trees = TreeSearch(
+                Bench(subject, accuracy, layout.lead, pool), frame, self._random, options.trees
+            )
+            search = CellSearch(trees, layout, partial(_visited, flown))
+            searches[search] = cost * step_work, search.rounds()
+        while searches:
+            search = min(searches, key=lambda own: _standing(own, searches[own][0]))
+            try:
+                next(searches[search][1])
+            except StopIteration:
+                return cover_of(search)
+            except (HopelessError, EscapeError) as error:
+                del searches[search]
+                self.draft.covers[subject.name] = cover_of(search)
+                if (
+                    isinstance(error, HopelessError)
+                    and error.branch.course.is_start
+                    and (not searches or error.branch.report.is_false)
+                ):
+                    raise UnprovenError(
+                        f"some trajectories cannot be shown to keep the claim at step {error.branch.report.step}"
+                    ) from None
+            size = sum(own.trees.size for own in searches)
+            if size * BRANCH_BYTES > self.limits.memory:
+                raise OutOfBudgetError("memory")
+            progress.show(1.0 + len(search.trees.open), size)
+        raise UnprovenError("no set of cells was found that trajectories stay within")
+
+
+def _visited(flown: Callable[[], PilotRun]) -> Array:
+    return flown().visited
+
+
+def _standing(search: CellSearch, handicap: float) -> float:
+    """Splitting alone, which ends most often, gets as much work as several of the others."""
+    return handicap + search.trees.bench.work * (4 if search.layout.period else 1)

@@ -1,0 +1,277 @@
+"""Splits pieces until the checker proves each.
+
+Some pieces try every split, and keep the best. The others go by what their ancestors found, as in
+the reliability branching of a MILP solver.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from symreach.algorithms.certification.trials import Bench, Box, Key, Report, Trial
+from symreach.checker.arithmetic.intervals import Interval
+from symreach.checker.proving.sweep import ROOT, Course
+from symreach.checker.reading.proof import MOST_LEVEL
+from symreach.checker.semantics.nodes import Node
+
+FINER: Key = (-1, -1, -1, -1)  # in place of a split: a flow takes twice the sub-steps
+
+
+@dataclass(frozen=True)
+class TreeOptions:
+    tried_share: float = 0.25  # of a round's work, for trying splits that are not kept
+    most_candidates: int = 14
+    better_half: float = 0.15  # the weight of the half that gains more
+    error_weight: float = 0.15  # of a fall in the logarithm of the errors, beside the margin
+    finer: float = (
+        0.5  # the weight of what finer sub-steps gain, since all later splits pay for them
+    )
+    decay: float = 0.35  # of a split's expected gain, once it has been made
+    most_depth: int = 200
+    most_cases: int = 10  # that are split before a landing, whether or not the piece is proven
+    rounds_of: int = 8  # batches
+
+
+class HopelessError(Exception):
+    """No split can prove a piece."""
+
+    def __init__(self, branch: Branch) -> None:
+        self.branch = branch
+
+
+@dataclass(eq=False, slots=True)
+class Branch:
+    course: Course
+    box: Box
+    gains: dict[Key, float] = field(default_factory=dict)  # that each split is expected to bring
+    depth: int = 0
+    age: int = 2**20  # splits since those gains were measured
+    cases: int = 0
+    report: Report = field(default_factory=Report)
+    split: tuple[Key, float] | None = None
+    halves: tuple[Branch, ...] = ()
+
+    def preorder(self) -> Iterator[Branch]:
+        """Its splits and leaves. A branch that only takes finer sub-steps is neither."""
+        pending = [self]
+        while pending:
+            branch = pending.pop()
+            pending += reversed(branch.halves)
+            if len(branch.halves) != 1:
+                yield branch
+
+
+Split = tuple[Key, float]  # a quantity, and a threshold
+
+
+class TreeSearch:
+    """Call `advance` until nothing is `open`. `frame` is a box around the start's variables."""
+
+    def __init__(
+        self,
+        bench: Bench,
+        frame: dict[Node, tuple[float, float]],
+        random: np.random.Generator,
+        options: TreeOptions,
+    ) -> None:
+        self.bench, self._frame, self._random, self._options = bench, frame, random, options
+        self._owed, self._names = bench.subject.owed, bench.subject.names
+        self.open: list[Branch] = []
+        self.size = 0  # in branches
+        self._latest: dict[Key, float] = {}  # gains, for roots that have tried nothing
+
+    def add(self, roots: Sequence[Branch]) -> None:
+        reports = self.bench.run([Trial(root.course, root.box) for root in roots])
+        for root, report in zip(roots, reports, strict=True):
+            root.report = report
+        self._keep(roots)
+
+    def _keep(self, branches: Sequence[Branch]) -> None:
+        self.size += len(branches)
+        for branch in branches:
+            report = branch.report
+            if not report.is_proven or self._is_blurred(branch):
+                self.open.append(branch)
+                is_real = not branch.cases and not (branch.course.is_start and self._is_conditioned)
+                if (report.is_false and is_real) or branch.depth > self._options.most_depth:
+                    raise HopelessError(branch)
+            else:
+                branch.gains, branch.report = {}, Report(landing=report.landing)
+
+    @property
+    def _is_conditioned(self) -> bool:
+        return self._owed.dynamics.start_condition is not self._owed.dynamics.ops.true
+
+    def _is_blurred(self, branch: Branch) -> bool:
+        """Whether it lands with both sides of a jump in one box."""
+        report = branch.report
+        return bool(report.landing and report.jumps and branch.cases < self._options.most_cases)
+
+    def advance(self) -> None:
+        """Split the newest open branches once."""
+        size = self.bench.size(self.open[-1].course.is_start)
+        taken = self.open[-self._options.rounds_of * size :]
+        del self.open[-len(taken) :]
+        spare = max(size // 2, int(2 * self._options.tried_share * len(taken)))
+        plans: list[tuple[Branch, list[Split]]] = []
+        for i in np.lexsort((self._random.random(len(taken)), [-own.age for own in taken])):
+            splits = self._candidates(branch := taken[i])
+            if branch.report.is_proven:
+                splits = branch.report.jumps[:1]
+            elif not splits:
+                raise HopelessError(branch)
+            elif spare > 0:
+                spare -= 2 * len(splits) - 2
+            else:
+                splits = splits[:1]
+            plans.append((branch, splits))
+        tried = [[self._halves(branch, split) for split in splits] for branch, splits in plans]
+        everyone = [
+            (half, own[0])
+            for own, row in zip(plans, tried, strict=True)
+            for halves in row
+            for half in halves
+        ]
+        reports = self.bench.run(
+            [Trial(h.course, h.box, parent.report.step) for h, parent in everyone]
+        )
+        for (half, _), report in zip(everyone, reports, strict=True):
+            half.report = report
+        for (branch, splits), row in zip(plans, tried, strict=True):
+            self._choose(branch, splits, row)
+
+    def _choose(self, branch: Branch, splits: list[Split], tried: list[tuple[Branch, ...]]) -> None:
+        measured = [
+            self._gain(branch, key, halves) for (key, _), halves in zip(splits, tried, strict=True)
+        ]
+        gains, best = dict(branch.gains or self._latest), int(np.argmax(measured))
+        gains |= {key: gain for (key, _), gain in zip(splits, measured, strict=True)}
+        if len(splits) > 1:
+            self._latest = gains
+        branch.split, branch.halves = splits[best], tried[best]
+        gains = gains | {splits[best][0]: self._options.decay * measured[best]}
+        for half in branch.halves:
+            half.gains, half.age = gains, 0 if len(splits) > 1 else branch.age + 1
+        branch.gains, branch.report, branch.box = (
+            {},
+            Report(),
+            branch.box if not branch.depth else {},
+        )
+        self._keep(branch.halves)
+
+    def _gain(self, parent: Branch, key: Key, halves: tuple[Branch, ...]) -> float:
+        """About the share of the parent's shortfall that the split removes."""
+        options, before, gains = self._options, parent.report, []
+        has_margin = -math.inf < before.margin < 0
+        for half in halves:
+            after, gain = half.report, 0.0
+            if after.watched_errors is None:  # it is empty, or it ended sooner
+                gains.append(1.5 if after.is_proven else 0.0)
+                continue
+            if has_margin:
+                gain = float(np.clip(1 - after.watched_margin / before.margin, -0.25, 1.0))
+            elif after.step > before.step:
+                gain = 0.25
+            falls = np.clip(before.errors - after.watched_errors, -1, 2)
+            gain += (options.error_weight if has_margin else 1.0) * float(falls.mean())
+            gains.append(gain + 0.25 * after.is_proven)
+        gain = (1 - options.better_half) * min(gains) + options.better_half * max(gains)
+        return gain * (options.finer if key == FINER else 1.0) + self._fairness(parent, key)
+
+    def _fairness(self, branch: Branch, key: Key) -> float:
+        """A little for what has been split least, so that each gets its turn if none gains."""
+        if key == FINER:
+            return 0.01 / 16**branch.course.level
+        if any(key == own for own, _ in branch.report.jumps):
+            return 0.05 if key == branch.report.jumps[0][0] else 0.02
+        if key not in branch.box:
+            return 0.01
+        lo, hi = branch.box[key]
+        return 0.01 * self._share(branch, key, lo, hi)
+
+    def _share(self, branch: Branch, key: Key, lo: float, hi: float) -> float:
+        x = self._owed.dynamics.nodes[self._owed.dynamics.claim.formulas[key[2]]]
+        low, high = self._frame.get(x, (lo, hi))
+        return (
+            min(1.0, (min(hi, high) - max(lo, low)) / (high - low))
+            if 0 < high - low < math.inf
+            else 0.5
+        )
+
+    def _candidates(self, branch: Branch) -> list[Split]:
+        """The most promising first."""
+        course, dynamics = branch.course, self._owed.dynamics
+        variables = [(course.first, ROOT, x) for x in self._owed.roots(course.is_start)]
+        signals = [
+            dynamics.nodes[w]
+            for w in dynamics.system.signals
+            if self._is_sampled(dynamics.nodes[w])
+        ]
+        steps = np.arange(course.first, branch.report.step + 1)
+        if len(steps) > self._options.most_candidates:
+            steps = np.union1d(steps[-3:], self._random.choice(steps, 4))
+        variables += [(int(step), 0, w) for step in steps for w in signals]
+        splits = list(branch.report.jumps)
+        for step, stage, x in variables:
+            key = step, stage, *self._names[x]
+            if (threshold := self._middle(branch, key, x)) is not None:
+                splits.append((key, threshold))
+        if framing := [own for own in splits if self._is_framing(branch, own)]:
+            return framing[:1]
+        if dynamics.is_flow and course.level < MOST_LEVEL // 2:
+            splits.append((FINER, 0.0))
+        gains = branch.gains or self._latest
+        jumps = {key for key, _ in branch.report.jumps[:1]}
+        splits.sort(key=lambda own: -gains.get(own[0], math.inf if own[0] in jumps else 0.03))
+        return splits[: self._options.most_candidates]
+
+    def _is_sampled(self, w: Node) -> bool:
+        return w in self._owed.dynamics.read_at_sample or w not in self._owed.dynamics.varying
+
+    def _is_framing(self, branch: Branch, split: Split) -> bool:
+        """Whether it cuts an unbounded start at the box around it."""
+        key, threshold = split
+        if not (branch.course.is_start and key[1] == ROOT):
+            return False
+        x = self._owed.dynamics.nodes[self._owed.dynamics.claim.formulas[key[2]]]
+        return threshold in self._frame.get(x, ()) and self._is_conditioned
+
+    def _middle(self, branch: Branch, key: Key, x: Node) -> float | None:
+        """Where to split a variable; None if it cannot be."""
+        lo, hi = branch.box.get(key, (-math.inf, math.inf))
+        if key[1] != ROOT or branch.course.is_start:
+            ranges = self._owed.ranges[x]
+            if own := self._owed.narrowed.get(x):
+                lo, hi = max(lo, float(own.lo[0])), min(hi, float(own.hi[0]))
+            inside = ~ranges.outer.misses(Interval(lo, hi))
+            lows, highs = np.sort(ranges.outer.lo[inside]), np.sort(ranges.outer.hi[inside])
+            if len(lows) > 1 and highs[len(lows) // 2 - 1] < lows[len(lows) // 2]:
+                lo, hi = highs[len(lows) // 2 - 1], lows[len(lows) // 2]
+            elif len(lows):
+                lo, hi = max(lo, lows[0]), min(hi, highs[-1])
+        if math.isinf(hi - lo):
+            low, high = self._frame.get(x, (-1.0, 1.0))
+            if lo < low and math.isinf(lo) and low < hi:
+                return low
+            if high < hi and math.isinf(hi) and lo < high:
+                return high
+            return 2 * hi - high if math.isinf(lo) else 2 * lo - low
+        middle = float(0.5 * lo + 0.5 * hi)
+        return middle if lo < middle < hi else None
+
+    def _halves(self, branch: Branch, split: Split) -> tuple[Branch, ...]:
+        (key, threshold), depth = split, branch.depth + 1
+        if key == FINER:
+            course = branch.course._replace(level=branch.course.level + 1)
+            return (Branch(course, branch.box, depth=depth, cases=branch.cases),)
+        lo, hi = branch.box.get(key, (-math.inf, math.inf))
+        cases = branch.cases + (split in branch.report.jumps)
+        sides = (lo, min(hi, threshold)), (max(lo, threshold), hi)
+        return tuple(
+            Branch(branch.course, branch.box | {key: own}, depth=depth, cases=cases)
+            for own in sides
+        )

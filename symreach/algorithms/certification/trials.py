@@ -1,0 +1,294 @@
+"""Runs pieces through the checker's sweep, and notes what guides the search."""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from fractions import Fraction
+from functools import cached_property, lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from symreach.algorithms.workers import WorkerPool
+from symreach.checker.arithmetic.intervals import Interval
+from symreach.checker.check import arithmetic, never, obligations
+from symreach.checker.proving.covers import quantity_of
+from symreach.checker.proving.flow import Substep
+from symreach.checker.proving.steps import Values
+from symreach.checker.proving.sweep import Course, Limits, Obligation, Sweep, batch_size
+from symreach.checker.reading.archive import document_of
+from symreach.checker.reading.claim import read_claim
+from symreach.checker.reading.proof import Accuracy, Witness
+from symreach.checker.semantics.dynamics import Dynamics, behind
+from symreach.checker.semantics.nodes import JUMPS, Node
+from symreach.checker.semantics.scope import Facts, Scope
+from symreach.common.arrays import Array
+from symreach.common.budget import Deadline, OutOfBudgetError, spend
+
+MOST_JUMPS = 3  # undecided ones that are reported for a piece, the earliest first
+FURTHER_STEPS = 8  # for which a piece is followed once it may be unsafe; more in a long run
+FURTHER_GROWTH = 1.5  # of the logarithm of its errors, which ends that sooner
+CALL_WORK = 40  # pieces that cost as much as NumPy's calls for one batch
+
+Key = tuple[int, int, int, int]  # a quantity, as the file gives it
+Box = dict[Key, tuple[float, float]]
+
+
+@lru_cache(maxsize=2)
+def dynamics_of(claim: bytes) -> Dynamics:
+    return Dynamics(read_claim(document_of(np.frombuffer(claim, np.uint8))), spend)
+
+
+@dataclass(frozen=True)
+class Subject:
+    """An obligation, in a form that another process can be sent."""
+
+    claim: bytes
+    name: str  # of the cover
+    witness: Witness | None = None
+
+    def __reduce__(self) -> tuple[type, tuple[bytes, str, Witness | None]]:
+        return Subject, (self.claim, self.name, self.witness)
+
+    @cached_property
+    def dynamics(self) -> Dynamics:
+        return dynamics_of(self.claim)
+
+    @cached_property
+    def owed(self) -> Obligation:
+        if self.witness:
+            return never(self.dynamics, self.witness)
+        return obligations(self.dynamics)[self.name]
+
+    @cached_property
+    def names(self) -> dict[Node, tuple[int, int]]:
+        """What the file calls each variable, and each jump that is worth splitting."""
+        dynamics = self.dynamics
+        steps = [*dynamics.sample.assigns.values(), *dynamics.sample.checks]
+        steps += dynamics.rates.values() if dynamics.is_flow else []
+        steps += dynamics.substep.assigns.values() if dynamics.system.substeps > 1 else []
+        comparisons = behind([dynamics.safe, dynamics.goal])
+        read = behind([*steps, *(node.args[0] for node in comparisons if node.kind == "above")])
+        checks = behind(node.args[1] for node in read if node.kind == "require")
+        read -= checks - behind(node.args[0] for node in checks if node.kind == "above")
+        read |= behind(arg for node in read if node.kind == "cases" for arg in node.args[:-1:2])
+        found = {node: (x.number, 0) for x, node in dynamics.nodes.items()}
+        for number, jumps in dynamics.jumps.items():
+            found |= {jump: (number, k) for k, jump in enumerate(jumps) if jump in read}
+        return found
+
+    def limits(self, box: Box) -> Limits:
+        return {quantity_of(self.dynamics, *key): ends for key, ends in box.items()}
+
+
+class Trial(NamedTuple):
+    course: Course
+    box: Box
+    watched: int = -1  # the step at which the piece that it is a part of failed
+
+
+@dataclass
+class Report:
+    """A piece that may be unsafe is followed a little further, to see how much worse it gets.
+
+    A margin is the least up to some step: negative where a condition is not proven. Errors are the
+    logarithms of what each state's model has beyond its linear part.
+    """
+
+    is_proven: bool = True
+    is_false: bool = False  # whether it breaks a condition throughout
+    step: int = -1  # up to which it was followed, if it is not proven
+    margin: float = math.inf
+    errors: Array | None = None
+    watched_margin: float = math.inf
+    watched_errors: Array | None = None  # None if it did not get that far
+    jumps: list[tuple[Key, float]] = field(default_factory=list)  # each with a threshold
+    landing: tuple[Interval, bool] | None = None
+
+
+def margin(scope: Scope, condition: Node, holds: bool = True) -> Array:
+    """By how much a condition, or its opposite, is proven to hold."""
+    if condition.kind == "not":
+        return margin(scope, condition.args[0], not holds)
+    if condition.kind == "all":
+        parts = [margin(scope, arg, holds) for arg in condition.args]
+        return np.min(parts, axis=0) if holds else np.max(parts, axis=0)
+    is_sure = scope.holds(condition) if holds else scope.fails(condition)
+    if condition.kind != "above" or condition.args[0].data == ("clock",):
+        return np.where(is_sure, np.inf, -np.inf)
+    x, edge = scope.bounds(condition.args[0]), condition.data.least
+    return x.lo - edge if holds else edge - x.hi
+
+
+class _Watched(Sweep):
+    def __init__(
+        self, subject: Subject, accuracy: Accuracy, lead: int, trials: Sequence[Trial]
+    ) -> None:
+        limits = [subject.limits(trial.box) for trial in trials]
+        super().__init__(subject.owed, accuracy, lead, trials[0].course, limits)
+        self._names, self.reports = subject.names, [Report() for _ in trials]
+        self._watched = np.array([trial.watched for trial in trials])
+        self._nearest = np.full(len(trials), -np.inf)  # to the goal, so far
+        self._errors = np.zeros((len(trials), len(self.dynamics.carried)))
+        self._scopes: list[tuple[int, Scope]] = []
+        self._margins, self._watched_margins = np.full((2, len(trials)), np.inf)
+        self._unsafe_since, self._first_errors = np.full(len(trials), -1), self._errors.copy()
+        self._was_open = self.is_open
+        self.work = 0
+
+    def enter(self, values: Values, facts: Facts, stage: int) -> Scope:
+        self._scopes.append((stage, scope := super().enter(values, facts, stage)))
+        return scope
+
+    def reduce(self, values: Values) -> None:
+        self._note_jumps()
+        self.work += CALL_WORK + len(self.pieces)
+        super().reduce(values)
+
+    def _note_jumps(self) -> None:
+        for stage, top in self._scopes:
+            found: dict[Node, Interval] = {}
+            if stage and self.dynamics.is_flow:
+                held = behind(self.dynamics.rates.values()) & self._names.keys()
+                found = {
+                    j: top.bounds(j) for j in held if j.kind in JUMPS and self.dynamics.is_held(j)
+                }
+            scopes = [top]
+            for scope in scopes:
+                scopes += scope.branches
+                own = (j for j in scope.values if j.kind in JUMPS and j in self._names)
+                found = {jump: scope.bounds(jump) for jump in own} | found
+            for jump in sorted(found, key=lambda jump: jump.number):
+                lo, hi = found[jump].lo, found[jump].hi
+                for i in np.flatnonzero((lo < hi) & (hi - lo < 2**40) & self._was_open):
+                    if len(jumps := self.reports[self.pieces[i]].jumps) < MOST_JUMPS:
+                        key = self.step, stage, *self._names[jump]
+                        jumps.append((key, math.floor((lo[i] + hi[i]) / 2 - 0.25) + 0.5))
+        self._scopes = []
+
+    def _note_margins(self, margins: Array, pieces: Array, is_between: bool = False) -> None:
+        own = self.pieces[chosen := pieces & self.is_open]
+        self._margins[own] = np.fmin(self._margins[own], margins[chosen])
+        is_watched = chosen & (self._watched[self.pieces] >= self.step + is_between)
+        own = self.pieces[is_watched]
+        self._watched_margins[own] = np.fmin(self._watched_margins[own], margins[is_watched])
+
+    def at_sample(self, sample: Scope, must_be_safe: bool) -> None:
+        owed, own = self.owed, self.pieces
+        self._was_open = self.is_open & (self._unsafe_since[own] < 0)
+        tails = [sample.model(x).sizes[2] for x in self.dynamics.carried]
+        self._errors[own] = np.log(np.fmin(tails, np.exp(300))).T
+        for piece in own[self._watched[own] == self.step]:
+            self.reports[piece].watched_errors = self._errors[piece].copy()
+        if owed.safe and must_be_safe:
+            self._note_margins(margin(sample, owed.safe), np.True_)
+            for piece in own[sample.fails(owed.safe) & self.is_open]:
+                self.reports[piece].is_false = True
+        super().at_sample(sample, must_be_safe)
+        if owed.goal and not self.has_met.all():
+            self._nearest[own] = np.fmax(self._nearest[own], margin(sample, owed.goal))
+            if self.step == owed.steps:
+                self._note_margins(self._nearest[own], ~self.has_met)
+        waited = self.step - self._unsafe_since[own]
+        has_grown = (self._errors[own] - self._first_errors[own]).mean(axis=1) > FURTHER_GROWTH
+        is_over = (
+            (waited >= max(FURTHER_STEPS, self.step // 4))
+            | (has_grown & (waited > 2))
+            | (self.step == owed.steps)
+        )
+        self.fail((self._unsafe_since[own] >= 0) & is_over, "it is given up")
+
+    def along(self, substep: Substep, must_be_safe: bool) -> None:
+        """A margin must be measured alike in all pieces, so it is that of the whole sub-step."""
+        if (safe := self.owed.safe_between) and must_be_safe:
+            whole = Fraction(0), Fraction(1)
+            if (
+                unsure := ~substep.over(substep.box, is_open=True).holds(safe) & self.is_open
+            ).any():
+                self._note_margins(margin(substep.during(*whole, is_open=True), safe), unsure, True)
+                self.bisect(substep, safe, *whole, unsure)
+
+    def bisect(
+        self, substep: Substep, safe: Node, first: Fraction, last: Fraction, unsure: Array
+    ) -> None:
+        super().bisect(substep, safe, first, last, unsure & (self._unsafe_since[self.pieces] < 0))
+
+    def unsafe(self, pieces: Array) -> None:
+        new = self.pieces[pieces & self.is_open & (self._unsafe_since[self.pieces] < 0)]
+        self._unsafe_since[new], self._first_errors[new] = self.step, self._errors[new]
+
+    def close(self, pieces: Array) -> None:
+        """One that was unsafe has failed, however it ends."""
+        is_failure = self.has_failed | (self._unsafe_since[self.pieces] >= 0)
+        for piece in self.pieces[pieces & self.is_open & is_failure]:
+            report = self.reports[piece]
+            report.is_proven, report.step = False, self.step
+            report.errors = self._errors[piece].copy()
+        super().close(pieces)
+
+    def run(self) -> None:
+        super().run()
+        for piece, report in enumerate(self.reports):
+            report.margin, report.watched_margin = (
+                self._margins[piece],
+                self._watched_margins[piece],
+            )
+            report.landing = self.landed.get(piece)
+
+    def compact(self) -> bool:
+        self._note_jumps()
+        return super().compact()
+
+
+class _Task(NamedTuple):
+    subject: Subject
+    accuracy: Accuracy
+    lead: int
+    trials: list[Trial]
+
+
+def _run(task: _Task, _: Deadline) -> tuple[list[Report], int]:
+    with arithmetic():
+        sweep = _Watched(*task)
+        sweep.run()
+    return sweep.reports, sweep.work
+
+
+@dataclass
+class Bench:
+    """Where trials are run. `work` counts pieces times substeps, and never the clock."""
+
+    subject: Subject
+    accuracy: Accuracy
+    lead: int
+    pool: WorkerPool
+    work: int = 0
+
+    def size(self, is_start: bool) -> int:
+        return batch_size(self.subject.owed, self.accuracy, is_start)
+
+    def run(self, trials: Sequence[Trial]) -> list[Report]:
+        groups: dict[Course, list[int]] = defaultdict(list)
+        for i, trial in enumerate(trials):
+            groups[trial.course].append(i)
+        batches = [
+            part.tolist()
+            for course, own in groups.items()
+            for part in np.array_split(
+                own, math.ceil(Fraction(len(own), self.size(course.is_start)))
+            )
+        ]
+        tasks = [
+            _Task(self.subject, self.accuracy, self.lead, [trials[i] for i in own])
+            for own in batches
+        ]
+        reports: dict[int, Report] = {}
+        for batch, found in zip(batches, self.pool.run(_run, tasks), strict=True):
+            if found is None:
+                raise OutOfBudgetError("time")
+            reports |= dict(zip(batch, found[0], strict=True))
+            self.work += found[1]
+        return [reports[i] for i in range(len(trials))]

@@ -1,0 +1,99 @@
+"""A counterexample as the checker takes it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+from fractions import Fraction
+
+import numpy as np
+
+from symreach.algorithms.falsification.replay.failure import Failure
+from symreach.checker.reading.proof import MOST_FLOW_SUBSTEPS, Accuracy, Witness
+from symreach.common.arrays import Array
+from symreach.model.problem import Problem
+from symreach.sets import HybridZonotope
+
+MOST_REFINEMENTS = 4  # each takes four times the sub-steps
+JUST_AFTER = Fraction(1, 2**40)  # of a step: past the sample, a disturbance may have another value
+
+
+def witness_of(problem: Problem, failure: Failure, accuracy: Accuracy) -> Witness:
+    n, count = len(problem.states), len(problem.disturbances)
+    start = list(map(Fraction, failure.start.tolist()))
+    if isinstance(problem.initial, HybridZonotope):
+        start[:n] = factors_at(problem.initial, failure.start[:n])
+    signals = np.array(failure.signals[:, : len(problem.signals)], dtype=float)
+    for i, w in enumerate(problem.signals):
+        if problem.is_flow and w in problem.finite:  # these are places in the set
+            signals[:, i] = [float(problem.value_at(w, place)) for place in signals[:, i]]
+    readings = signals[:, signals.shape[1] - count :]
+    held = readings[:, None]
+    if failure.disturbances is not None and failure.disturbances.size:
+        held = failure.disturbances.reshape(len(signals) - 1, -1, count)
+    given, last = dict(failure.at_instant), readings[min(failure.step, len(readings) - 1)]
+    at_instant = np.array(
+        [given.get(w.name, x) for w, x in zip(problem.disturbances, last, strict=True)]
+    )
+    step, instant = failure.step if failure.unsafe else None, Fraction(failure.instant)
+    if step is not None and not instant and step < problem.steps and (at_instant != last).any():
+        instant = JUST_AFTER
+    return Witness(accuracy, start, signals, held, step, instant, at_instant.astype(float))
+
+
+def refinements(witness: Witness, is_flow: bool) -> Iterator[Witness]:
+    """The same trajectory, followed ever more closely."""
+    for k in range(1 + MOST_REFINEMENTS * is_flow):
+        substeps = np.minimum(witness.accuracy.substeps * 4**k, MOST_FLOW_SUBSTEPS)
+        yield replace(witness, accuracy=replace(witness.accuracy, substeps=substeps))
+
+
+def factors_at(states: HybridZonotope, point: Array) -> list[Fraction]:
+    """Those of a point of the set next to this one. They meet its constraints exactly, if a small
+    change of those that have room can make them."""
+    from scipy import optimize  # slow to import
+
+    G, A = (
+        np.hstack([states.Gc.toarray(), states.Gb.toarray()]),
+        np.hstack([states.Ac.toarray(), states.Ab.toarray()]),
+    )
+    (n, m), is_binary = G.shape, np.arange(G.shape[1]) >= states.ng
+    # The unknowns are (factor + 1) / 2, and the greatest miss of a state as a share of its size.
+    sizes = np.abs(G).sum(axis=1) + (~G.any(axis=1))
+    wanted, unit = (point - states.c + G.sum(axis=1)) / sizes, 2 * G / sizes[:, None]
+    level = states.b + A.sum(axis=1)
+    rows = [
+        optimize.LinearConstraint(np.column_stack([unit, -np.ones(n)]), ub=wanted),
+        optimize.LinearConstraint(np.column_stack([unit, np.ones(n)]), lb=wanted),
+        optimize.LinearConstraint(np.column_stack([2 * A, np.zeros(len(A))]), level, level),
+    ]
+    found = optimize.milp(
+        np.eye(m + 1)[-1], constraints=rows, integrality=np.r_[is_binary, 0], bounds=(0, 1)
+    )
+    guess = np.zeros(m) if found.x is None else np.clip(2 * found.x[:m] - 1, -1, 1)
+    factors = list(map(Fraction, np.where(is_binary, np.sign(guess), guess).tolist()))
+    room = np.where(is_binary, 0.0, 1 - np.abs(guess))
+    return _repaired(A, states.b, factors, room)
+
+
+def _repaired(A: Array, b: Array, factors: list[Fraction], room: Array) -> list[Fraction]:
+    """By Gauss and Jordan's elimination in fractions, on the factors with the most room."""
+    rows = [{j: Fraction(a) for j, a in enumerate(row) if a} for row in A.tolist()]
+    misses = [
+        Fraction(x) - sum(a * factors[j] for j, a in row.items())
+        for x, row in zip(b.tolist(), rows, strict=True)
+    ]
+    pivots = {}
+    for i, row in enumerate(rows):
+        if row and room[j := max(row, key=lambda j: abs(row[j]) * Fraction(room[j]))]:
+            pivots[i] = j
+            for k, other in enumerate(rows):
+                if k != i and (share := other.get(j, 0) / row[j]):
+                    merged = {c: other.get(c, 0) - share * row.get(c, 0) for c in other | row}
+                    rows[k], misses[k] = (
+                        {c: a for c, a in merged.items() if a},
+                        misses[k] - share * misses[i],
+                    )
+    for i, j in pivots.items():
+        factors[j] += misses[i] / rows[i][j]
+    return factors

@@ -1,0 +1,1 @@
+"""Follows trajectories through the steps, and decides whether a proof shows its claim."""

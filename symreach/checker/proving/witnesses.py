@@ -1,0 +1,104 @@
+"""That one trajectory is real, and breaks the claim. It is exact for as long as fractions allow."""
+
+from __future__ import annotations
+
+from fractions import Fraction
+
+from ..arithmetic.intervals import Array, Interval
+from ..reading.archive import UnprovenError
+from ..reading.formulas import Formula
+from ..reading.proof import Witness
+from ..semantics.dynamics import Dynamics
+from ..semantics.nodes import Node
+from ..semantics.scope import Scope
+from .flow import Substep
+from .ranges import Ranges
+from .steps import Stepper, Values
+
+
+def _row(array: Array, step: int) -> Array:
+    return array[min(step, len(array) - 1)]
+
+
+class Replay(Stepper):
+    """A batch of one piece, which is the witness. It raises as soon as that fails."""
+
+    def __init__(self, dynamics: Dynamics, witness: Witness) -> None:
+        super().__init__(dynamics, witness.accuracy, 0, 1, 0)
+        self.witness, system = witness, dynamics.system
+        self._ranges = {
+            x: Ranges(dynamics, own) for x, own in (dynamics.choices | system.signals).items()
+        }
+        self.start = self._members(list(dynamics.choices), witness.start)
+        scope = self.scope(self.start, {}, {})
+        self.fail(~scope.holds(dynamics.start_condition), "it may not be in the initial set")
+        found = self.start | self.outcome(scope, dynamics.start)
+        self.reduce({x: found[x] for x in dynamics.carried})
+
+    def fail(self, pieces: Array, what: str) -> None:
+        if pieces.any():
+            raise UnprovenError(f"the counterexample is not proven: at step {self.step}, {what}")
+
+    def _members(self, variables: list[Formula], wanted: Array) -> Values:
+        if len(wanted) != len(variables):
+            raise UnprovenError("the counterexample does not have a value for each variable")
+        pairs = zip(variables, map(Fraction, wanted), strict=True)
+        return {self.dynamics.nodes[x]: self._ranges[x].member(value) for x, value in pairs}
+
+    def signals(self) -> Values:
+        return self._members(
+            list(self.dynamics.system.signals), _row(self.witness.signals, self.step)
+        )
+
+    def sample(self) -> Scope:
+        scope = self.enter(self.values | self.signals() | self.clock(), {}, 0)
+        self.check(scope, self.dynamics.sample_checks)
+        return scope
+
+    def follow(self, sample: Scope, until: Fraction = Fraction(1)) -> None:
+        """From a sample, for a share of the step."""
+        dynamics = self.dynamics
+        self.leave(sample, [dynamics.nodes[w] for w in dynamics.system.signals])
+        rows = _row(self.witness.held, self.step) if dynamics.is_flow else []
+        for part, row in enumerate(rows):
+            first, last = Fraction(part, len(rows)), min(Fraction(part + 1, len(rows)), until)
+            if first < last:
+                self.values |= self._members(list(dynamics.system.disturbances), row)
+                for substep in self.flow(first, last, {}):
+                    self.along(substep)
+
+    def along(self, substep: Substep) -> None:
+        """Nothing is asked of the way between two samples."""
+
+    def at_instant(self, instant: Fraction, disturbances: Array) -> Scope:
+        """It must have been followed up to there. No solution feels the disturbances of one instant."""
+        own = self._members(list(self.dynamics.system.disturbances), disturbances)
+        return self.scope(self.values | own | self.clock(instant), {}, {})
+
+    def check_unsafe(self, step: int, instant: Fraction) -> None:
+        dynamics, last = self.dynamics, self.dynamics.claim.steps
+        if (last is not None and step + instant > last) or (instant and not dynamics.is_flow):
+            raise UnprovenError("the counterexample fails at a time that the claim is not about")
+        while self.step < step:
+            self.follow(self.sample())
+            self.arrive()
+        scope, safe = self.sample(), dynamics.safe
+        if instant:
+            self.follow(scope, instant)
+            scope, safe = self.at_instant(instant, self.witness.at_instant), dynamics.safe_between
+            self.check(scope, dynamics.flow_checks)
+        self.fail(~scope.fails(safe), "it may be safe")
+
+    def check_misses_goal(self, last: int) -> None:
+        while True:
+            sample = self.sample()
+            self.fail(~sample.fails(self.dynamics.goal), "it may meet the goal")
+            if self.step == last:
+                return
+            self.follow(sample)
+            self.arrive()
+
+    def choices(self) -> dict[Node, Interval]:
+        """Bounds on its start and on its first signals."""
+        scope = self.scope(values := self.start | self.signals(), {}, {})
+        return {x: scope.bounds(x) for x in values}

@@ -1,0 +1,1 @@
+"""What a claim means: its formulas in a few primitives, and their values over pieces."""
