@@ -1,8 +1,8 @@
 """Random systems through every question, against trajectories worked out in Arb or by SciPy.
 
 `python -m benchmarks.soundness [COUNT [FIRST_SEED [PROCESSES]]]` fails on any escape, wrong verdict
-or crash, and on any verdict without a certificate that the checker accepts. The kinds take turns and
-the totals are printed as they grow, so a run may be cut short.
+or crash, and on any verdict without a certificate that the checker accepts. The kinds take turns
+and the totals are printed as they grow, so a run may be cut short.
 """
 
 from __future__ import annotations

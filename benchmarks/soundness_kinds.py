@@ -21,7 +21,7 @@ from benchmarks.random_systems import TieError, floats, outside
 from symreach.checker import command
 
 LIMITS = {"time_limit": 0.25, "memory_limit": 4_000}
-CERTIFY_SECONDS = float(__import__("os").environ.get("CS", 120))
+CERTIFY_SECONDS = 120
 SOLVER_ERROR = 1e-8  # of `solve_ivp`, generously
 EDGE = 1e-6  # `contains` and `nearest` have tolerances, so a state this near an edge is on it
 

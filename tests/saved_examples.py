@@ -14,6 +14,7 @@ NAMES = {
     2: ("tube", "model", "solids"),
     3: ("bracket", "cells"),
     4: ("model", "tube"),
+    5: ("system", "verified", "violated", "endless"),
 }
 START = {"x": (-1, 1), "v": (-0.5, 0.5)}
 
@@ -60,20 +61,39 @@ def fitted_answers(thing):
     return answers(thing)
 
 
+def asked_answers(thing):
+    """What version 5 added: systems and verdicts."""
+    if isinstance(thing, sr.System):
+        return thing.simulate([0.5, 0.5], 3, seed=0).ravel().tolist()
+    found = [thing.status == "verified", thing.step or 0, len(thing.message), *answers(thing.tube)]
+    found += thing.counterexample.states.ravel().tolist() if thing.counterexample else []
+    found += np.ravel(thing.invariant.bounds()).tolist() if thing.invariant else []
+    return [*map(float, found), *asked_answers(thing.system)]
+
+
 def make():
     """Those of the newest version."""
-    x, v, u = sp.symbols("x v u")
-    system = sr.System(
-        {x: x + v / 2, v: v + (u + sp.sin(x)) / 2}, control={u: sr.saturate(-2 * x - v, -1, 1)}
+    x, v, u, w, t = sp.symbols("x v u w t")
+    net = sr.Network([[[1, 0.5], [-1, -0.5]], [[-1, 1]]], [[0, 0], [0]])
+    flow = sr.System.discretize(
+        {x: v, v: u - sp.sin(x) + w},
+        0.25,
+        method="exact",
+        time=t,
+        control={u: net(x, v)[0] + sr.interp(t, [0, 0.3], [0, sp.Rational(1, 30)])},
+        disturbances={w: (-0.01, 0.01)},
     )
-    model = system.compile_for(START, 3, rtol=0.2)
-    return model, model.reach(START, 3)
+    loop = sr.System({x: x / 2 + sp.sign(v) / 4, v: -v / sp.pi})
+    verdicts = (flow.verify(START, 2, safe=x < limit) for limit in (1.2, 1.04))
+    return flow, *verdicts, loop.verify(START, np.inf, safe=x < 1.5)
 
 
 if __name__ == "__main__":
     folder, things = Path(__file__).parent / "saved", dict(zip(NAMES[VERSION], make(), strict=True))
     for name, thing in things.items():
         thing.save(folder / f"v{VERSION}-{name}.npz")
+        if isinstance(thing, sr.Verdict):
+            thing.certify(folder / f"certificates/v{VERSION}-{name}.npz")
     (folder / f"v{VERSION}.json").write_text(
-        json.dumps({name: fitted_answers(thing) for name, thing in things.items()})
+        json.dumps({name: asked_answers(thing) for name, thing in things.items()})
     )

@@ -40,6 +40,12 @@ class Progress:
     def count(self, done: int, steps: int) -> None:
         self._draw(done / steps, f"step {done:,} of {steps:,}")
 
+    def pieces(self, tried: int, still_open: int) -> None:
+        self._draw(
+            1 - 2 * still_open / max(tried + 1, 2 * still_open),
+            f"{tried:,} pieces, {still_open:,} open",
+        )
+
     def _draw(self, share: float, text: str) -> None:
         if time.monotonic() < self._from:
             return

@@ -42,7 +42,7 @@ def read(arrays: Mapping[str, Array]) -> tuple[Claim, Proof]:
 def obligations(dynamics: Dynamics) -> dict[str, Obligation]:
     """Those that "verified" means, by the name of the cover that must meet each."""
     claim = dynamics.claim
-    safe, goal = claim.safe and dynamics.safe, claim.goal and dynamics.goal
+    safe, goal = dynamics.safe if claim.safe else None, dynamics.goal if claim.goal else None
     between = dynamics.safe_between if safe and dynamics.is_flow else None
     if claim.steps is not None:
         return {"claim": Obligation(dynamics, claim.steps, safe, between, goal)}

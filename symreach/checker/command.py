@@ -40,7 +40,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print(f"{_plain(file)} cannot be read as a certificate: {_plain(error)}", file=sys.stderr)
         return UNREADABLE
     except (UnprovenError, MemoryError, ArithmeticError) as error:
-        print(f"NOT PROVEN: {_plain(error)}.")
+        print(f"NOT PROVEN: {_plain(error) or 'there is not enough memory'}.")
         return UNPROVEN
     print("PROVEN.")
     return PROVEN

@@ -72,7 +72,7 @@ def read_verdict(
     ):
         raise FormatError("its status does not fit its counterexample.")
     if own := answer.get("failure"):
-        given = {
+        given: dict[str, Any] = {
             key: np.asarray(arrays[name], float)
             for key in FAILURE_ARRAYS
             if (name := f"failure/{key}") in arrays

@@ -13,6 +13,7 @@ import numpy as np
 import pytest
 import saved_examples
 import zonoopt
+from certificates import run
 from examples import START, paper_model, paper_tube, pendulum, pendulum_paths, x, y
 from oracles import milp_support, random_set
 from scipy import io, sparse
@@ -82,7 +83,7 @@ def test_numpy_alone_reads_the_matrices(tmp_path):
         arrays = dict(file)
     assert (arrays["format"], arrays["version"], arrays["kind"], *arrays["names"]) == (
         "symreach",
-        4,
+        5,
         "tube",
         "x1",
         "x2",
@@ -123,6 +124,17 @@ def test_files_of_format_version_4_open_whole(name):
     assert found == pytest.approx(json.loads((SAVED / "v4.json").read_text())[name], abs=1e-6)
 
 
+@pytest.mark.parametrize("name", saved_examples.NAMES[5])
+def test_files_of_format_version_5_open_whole(name):
+    found = saved_examples.asked_answers(sr.load(SAVED / f"v5-{name}.npz"))
+    assert found == pytest.approx(json.loads((SAVED / "v5.json").read_text())[name], abs=1e-6)
+
+
+@pytest.mark.parametrize("name", saved_examples.NAMES[5][1:])
+def test_certificates_of_format_version_5_are_accepted(name):
+    assert run(SAVED / f"certificates/v5-{name}.npz")[0] == 0
+
+
 def test_the_saved_files_cover_every_kind_of_record():
     kinds = set()
     for path in SAVED.glob("v*.npz"):
@@ -152,7 +164,7 @@ def test_a_file_that_another_program_changed_is_read_from_its_matrices(tmp_path)
 @pytest.mark.parametrize(
     ("changes", "shown"),
     [
-        ({"version": 5}, "version 5"),
+        ({"version": 6}, "version 6"),
         ({"format": None}, "not saved by symreach"),
         ({"c": np.array([{}], dtype=object)}, "pickled"),
         ({"b": None}, "'b' is missing"),

@@ -10,6 +10,7 @@ from collections import Counter
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 import symreach as sr
 import symreach.algorithms
@@ -27,6 +28,7 @@ LAYERS = [
     {"program"},
     {"arithmetic"},
     {"common", "errors"},
+    {"checker"},
 ]
 
 
@@ -41,11 +43,17 @@ def python(*args, cwd, **environment):
     )
 
 
+def is_for_annotations(node):
+    return isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING"
+
+
 def imports():
     """Each part of the package, with each module that it imports."""
     for file in ROOT.glob("symreach/**/*.py"):
         part = file.relative_to(ROOT).parts[1].removesuffix(".py")
-        for node in ast.walk(ast.parse(file.read_text("utf-8"))):
+        tree = ast.parse(file.read_text("utf-8"))
+        tree.body = [node for node in tree.body if not is_for_annotations(node)]
+        for node in ast.walk(tree):
             if isinstance(node, ast.Import | ast.ImportFrom) and not part.startswith("__"):
                 prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
                 yield from ((part, (prefix + alias.name).split(".")) for alias in node.names)
@@ -82,12 +90,13 @@ def test_only_the_readers_of_formulas_know_sympy():
     assert {file for file in knowing if not file.startswith("model/")} == entries
 
 
-def test_no_two_classes_share_a_name():
+@pytest.mark.parametrize("in_checker", [False, True], ids=["library", "checker"])
+def test_no_two_classes_of_one_program_share_a_name(in_checker):
     names = Counter(
         node.name
         for file in ROOT.glob("symreach/**/*.py")
         for node in ast.parse(file.read_text("utf-8")).body
-        if isinstance(node, ast.ClassDef)
+        if isinstance(node, ast.ClassDef) and ("checker" in file.parts) == in_checker
     )
     assert not [name for name, count in names.items() if count > 1]
 
@@ -125,9 +134,8 @@ def epsilons(source):
 
 def test_only_the_kernel_adds_an_epsilon():
     assert list(epsilons("\nA = 1e-9  # why\n\nB = 1e-9\ndef f(x):\n    return x * EPS")) == [4, 6]
-    files = [
-        f for f in ROOT.glob("symreach/**/*.py") if f.parent.name not in ("kernel", "arithmetic")
-    ]
+    proving = {"kernel", "arithmetic", "checker"}  # the checker has margins of its own
+    files = [f for f in ROOT.glob("symreach/**/*.py") if not proving & {*f.relative_to(ROOT).parts}]
     assert not [(f.name, line) for f in files for line in epsilons(f.read_text("utf-8"))]
 
 

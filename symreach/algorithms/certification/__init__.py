@@ -10,6 +10,7 @@ fault in the library finds no proof.
 | `pilot` | Sample trajectories, for the sub-steps of a flow and the sizes of the states |
 | `trees` | Splits pieces until each is proven |
 | `cells` | Gathers pieces in cells: for all time, and where splitting alone does not end |
+| `layouts` | Lets several grids of cells take turns |
 | `witnesses` | A counterexample in exact numbers |
 | `entries` | The arrays of the file |
 

@@ -10,21 +10,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from symreach.algorithms.certification.trees import Branch, TreeSearch
+from symreach.algorithms.certification.trees import Subtree, TreeSearch
 from symreach.checker.arithmetic.intervals import Interval
 from symreach.checker.proving.cells import Grid, Square
 from symreach.checker.proving.sweep import ROOT, Course
 from symreach.checker.reading.proof import NO_GOAL
 from symreach.checker.semantics.dynamics import behind
 from symreach.common.arrays import Array
+from symreach.common.budget import spend
 
 MOST_SQUARES = 4096  # that one landing may meet
-MOST_GROWTHS = 12  # of one cell
+FINITE_GROWTHS = 8  # of one cell; after those, a side that moves goes to the end of its square
+MOST_GROWTHS = 16
 WIDENING = 0.1  # of its width: the room that a cell gets each time that it has to grow
 MOST_WHOLE = 1000  # values of a state that get squares of their own
 
 
-class Layout(NamedTuple):
+class CellLayout(NamedTuple):
     """Every piece lands after `period` steps, and 0 means never."""
 
     period: int
@@ -44,7 +46,7 @@ class Cell:
     owes_goal: bool
     growths: int = 0
     rank: int = NO_GOAL
-    root: Branch | None = None  # None until it has been tried as it now is
+    root: Subtree | None = None  # None until it has been tried as it now is
 
 
 def grid_over(visited: Array, resolution: int) -> Grid:
@@ -65,10 +67,10 @@ def grid_over(visited: Array, resolution: int) -> Grid:
 class CellSearch:
     """`rounds` ends once the `start` and the `cells` are a proof."""
 
-    def __init__(self, trees: TreeSearch, layout: Layout, visited: Callable[[], Array]) -> None:
+    def __init__(self, trees: TreeSearch, layout: CellLayout, visited: Callable[[], Array]) -> None:
         self.trees, self.layout, self._visited = trees, layout, visited
         self._owed = trees.bench.subject.owed
-        self.start = Branch(self._course(True, 0, self._owed.goal is not None), {})
+        self.start = Subtree(self._course(True, 0, self._owed.goal is not None), {})
         self.cells: dict[tuple[int, Square], Cell] = {}
         self.grid = Grid([np.zeros(0)] * len(self._owed.roots(False)))
         self._landmarks = [self._landmarks_of(x) for x in self._owed.roots(False)]
@@ -104,16 +106,18 @@ class CellSearch:
         self._drop_unused()
         self._rank()
 
-    def _landings(self, root: Branch) -> Iterator[tuple[int, Interval, bool]]:
+    def _landings(self, root: Subtree) -> Iterator[tuple[int, Interval, bool]]:
         step = 0 if self._owed.steps is None else root.course.first + root.course.landing
         for leaf in root.preorder():
             if leaf.report.landing:
                 yield step, *leaf.report.landing
 
     def _receive(self, step: int, box: Interval, owes_goal: bool) -> None:
-        if not np.isfinite(box.size).all() or self.grid.count(box) > MOST_SQUARES:
+        if self.grid.count(box) > MOST_SQUARES:
             raise EscapeError
         for square, lo, hi in self.grid.parts(box):
+            spend()
+            self.trees.bench.work += 1
             if (cell := self.cells.get((step, square))) is None:
                 self.cells[step, square] = Cell(step, lo, hi, owes_goal)
             elif (lo < cell.lo).any() or (hi > cell.hi).any() or owes_goal > cell.owes_goal:
@@ -132,6 +136,7 @@ class CellSearch:
         for i, (edges, place) in enumerate(zip(self.grid.edges, square, strict=True)):
             ends = np.r_[-math.inf, edges, math.inf][place : place + 2]
             room = WIDENING * cell.growths * (hi[i] - lo[i])
+            room = room if cell.growths <= FINITE_GROWTHS else math.inf
             if np.isfinite(ends).all() and lo[i] < hi[i]:
                 room = max(room, (ends[1] - ends[0]) * (cell.growths - 1) / 2)
             marks = np.r_[self._landmarks[i], ends]
@@ -141,14 +146,14 @@ class CellSearch:
                 hi[i] = min(hi[i] + room, marks[marks >= hi[i]].min())
         return lo, hi
 
-    def _root_of(self, cell: Cell) -> Branch:
+    def _root_of(self, cell: Cell) -> Subtree:
         names = self.trees.bench.subject.names
         sides = zip(self._owed.roots(False), cell.lo.tolist(), cell.hi.tolist(), strict=True)
         box = {(cell.step, ROOT, *names[x]): (lo, hi) for x, lo, hi in sides}
-        cell.root = Branch(self._course(False, cell.step, cell.owes_goal), box)
+        cell.root = Subtree(self._course(False, cell.step, cell.owes_goal), box)
         return cell.root
 
-    def _targets(self, root: Branch | None, for_goal: bool) -> set[Cell]:
+    def _targets(self, root: Subtree | None, for_goal: bool) -> set[Cell]:
         assert root is not None
         landings = (own for own in self._landings(root) if not (for_goal and own[2]))
         return {

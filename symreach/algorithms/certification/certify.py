@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cache, partial
 
 import numpy as np
 
-from symreach.algorithms.certification.cells import CellSearch, EscapeError, Layout
+from symreach.algorithms.certification.cells import CellLayout, CellSearch
 from symreach.algorithms.certification.entries import cover_of, entries_of
-from symreach.algorithms.certification.pilot import Pilot, PilotOptions, PilotRun
-from symreach.algorithms.certification.trees import HopelessError, TreeOptions, TreeSearch
-from symreach.algorithms.certification.trials import CALL_WORK, Bench, Subject, dynamics_of
-from symreach.algorithms.certification.witnesses import refinements, witness_of
+from symreach.algorithms.certification.layouts import LayoutOptions, Race
+from symreach.algorithms.certification.pilot import Pilot, PilotOptions
+from symreach.algorithms.certification.trees import TreeOptions, TreeSearch
+from symreach.algorithms.certification.trials import Bench, Subject, dynamics_of
+from symreach.algorithms.certification.witnesses import on_flat_set, refinements, witness_of
 from symreach.algorithms.falsification.replay.failure import Failure
 from symreach.algorithms.limits import Limits
 from symreach.algorithms.progress import Progress
@@ -24,7 +25,7 @@ from symreach.checker.check import arithmetic, check, obligations, read
 from symreach.checker.proving.sweep import Obligation
 from symreach.checker.reading.archive import UnprovenError, UnreadableError
 from symreach.checker.reading.proof import Accuracy, Cover, Proof, Witness
-from symreach.checker.semantics.nodes import JUMPS, Node
+from symreach.checker.semantics.nodes import Node
 from symreach.common.arrays import Array
 from symreach.common.budget import OutOfBudgetError, spend
 from symreach.errors import ModelError, SolverError
@@ -33,18 +34,14 @@ from symreach.model.expressions import parts_of
 from symreach.model.problem import Problem
 from symreach.model.regions import Region
 
-BRANCH_BYTES = 2000  # about what the search keeps of one
-
 
 @dataclass(frozen=True)
 class CertifyOptions:
     trees: TreeOptions = TreeOptions()
     pilot: PilotOptions = PilotOptions()
-    endless_steps: int = 96  # that the pilot takes for a claim about all time
-    periods: tuple[int, ...] = (1, 2, 4, 16, 64, 256, 1024, 4096)
-    resolutions: tuple[int, ...] = (1, 6, 20, 64, 200, 640)
-    most_squares: float = 3e6  # of a grid over the states that were visited
-    head_start: int = 30  # sweeps that splitting alone gets, before cells are tried
+    endless_steps: int = 200  # that the pilot takes for a claim about all time
+    endless_flow_steps: int = 32
+    layouts: LayoutOptions = LayoutOptions()
     attempts: int = 3  # at a proof that passes the last check
 
 
@@ -130,6 +127,8 @@ class Certification:
         witness = witness_of(
             self.problem, failure, Accuracy(6 * len(failure.start), 1, np.ones(1, int))
         )
+        if isinstance(self.problem.initial, Region) and self.roots.error.any():
+            witness = replace(witness, start=on_flat_set(dynamics_of(self._text), witness.start))
         if not self.problem.is_flow:
             return witness
         steps = min(failure.step + 1, len(failure.states) - 1)
@@ -161,69 +160,22 @@ class Certification:
                 frame[x] = float(low - room), float(high + room)
         return frame
 
-    def _layouts(self, subject: Subject) -> dict[Layout, float]:
-        """Each with the work that it is taken to have cost already, in steps."""
-        options, last = self.options, subject.owed.steps
-        found = {} if last is None else {Layout(0, 1): 0.0}
-        has_jumps = any(node.kind in JUMPS for node in subject.names)
-        if last is not None and not (has_jumps or self.problem.signals):
-            return found
-        for period in options.periods:
-            for resolution in options.resolutions:
-                squares = resolution ** min(len(self.problem.augmented), 12)
-                if (last is None or period < last) and resolution ** len(
-                    self.problem.augmented
-                ) ** 0.9 < options.most_squares:
-                    lead = period * (last is None and period > 2 and subject.owed.safe is not None)
-                    cost = period * (
-                        1 + math.sqrt(squares) / 4
-                    ) * resolution**0.5 + options.head_start * (last or 0) * math.sqrt(resolution)
-                    found[Layout(period, resolution, lead)] = cost
-        return found
-
     def _cover(self, subject: Subject, pool: WorkerPool, progress: Progress) -> Cover:
-        """The layouts take turns, so that none works much more than another."""
         owed, options = subject.owed, self.options
         pilot = Pilot(owed, self._starts(), self._random, options.pilot)
-        steps = options.endless_steps if owed.steps is None else owed.steps
-        flown = cache(partial(pilot.run, steps))
+        steps = options.endless_flow_steps if self.problem.is_flow else options.endless_steps
+        flown = cache(partial(pilot.run, steps if owed.steps is None else owed.steps))
         accuracy = flown().accuracy if self.problem.is_flow else pilot.accuracy
-        step_work, frame = CALL_WORK * float(accuracy.substeps.mean()), self._frame(owed)
-        searches: dict[CellSearch, tuple[float, Iterator[None]]] = {}
-        for layout, cost in self._layouts(subject).items():
-            trees = TreeSearch(
-                Bench(subject, accuracy, layout.lead, pool), frame, self._random, options.trees
-            )
-            search = CellSearch(trees, layout, partial(_visited, flown))
-            searches[search] = cost * step_work, search.rounds()
-        while searches:
-            search = min(searches, key=lambda own: _standing(own, searches[own][0]))
-            try:
-                next(searches[search][1])
-            except StopIteration:
-                return cover_of(search)
-            except (HopelessError, EscapeError) as error:
-                del searches[search]
-                self.draft.covers[subject.name] = cover_of(search)
-                if (
-                    isinstance(error, HopelessError)
-                    and error.branch.course.is_start
-                    and (not searches or error.branch.report.is_false)
-                ):
-                    raise UnprovenError(
-                        f"some trajectories cannot be shown to keep the claim at step {error.branch.report.step}"
-                    ) from None
-            size = sum(own.trees.size for own in searches)
-            if size * BRANCH_BYTES > self.limits.memory:
-                raise OutOfBudgetError("memory")
-            progress.show(1.0 + len(search.trees.open), size)
-        raise UnprovenError("no set of cells was found that trajectories stay within")
+        frame = self._frame(owed)
 
+        def search_of(layout: CellLayout) -> CellSearch:
+            bench = Bench(subject, accuracy, layout.lead, pool)
+            trees = TreeSearch(bench, frame, self._random, options.trees)
+            return CellSearch(trees, layout, lambda: flown().visited)
 
-def _visited(flown: Callable[[], PilotRun]) -> Array:
-    return flown().visited
-
-
-def _standing(search: CellSearch, handicap: float) -> float:
-    """Splitting alone, which ends most often, gets as much work as several of the others."""
-    return handicap + search.trees.bench.work * (4 if search.layout.period else 1)
+        race = Race(subject, search_of, options.layouts)
+        try:
+            return cover_of(race.winner(self.limits.memory, progress))
+        except (UnprovenError, OutOfBudgetError):
+            self.draft.covers[subject.name] = cover_of(race.latest)
+            raise

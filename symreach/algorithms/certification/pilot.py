@@ -21,6 +21,7 @@ class PilotOptions:
     width: float = 1 / 32  # of the samples' spread: the radius of the box around each
     share: float = 0.003  # of that spread, which the integrator may lose over the root of the steps
     floor: float = 1e-7  # likewise, of a state's size
+    disturbed_share: float = 0.04  # of what disturbances add in a step, which may be lost besides
     most_halvings: int = 4  # for accuracy, past the longest sub-step that has an enclosure
     order: int = 4
     point_order: int = 8  # for a single trajectory
@@ -38,7 +39,7 @@ class _Step(Sweep):
 
     def along(self, substep: Substep, must_be_safe: bool) -> None:
         rows = [self.dynamics.carried.index(x) for x in substep.moving]
-        self.lost[np.ix_(self.pieces, rows)] += substep.truncation.T
+        self.lost[np.ix_(self.pieces, np.array(rows))] += substep.truncation.T
 
 
 class Pilot:
@@ -85,10 +86,9 @@ class Pilot:
             limits = self._limits(step)
             count, states = self._paced(step, limits, count, steps)
             counts.append(count)
-            if not np.isfinite(states).all(axis=1).any():
+            if not len(whole := np.flatnonzero(np.isfinite(states).all(axis=1))):
                 break
-            whole = np.flatnonzero(np.isfinite(states).all(axis=1))
-            states = np.where(np.isfinite(states).all(axis=1)[:, None], states, states[whole[0]])
+            states[np.setdiff1d(np.arange(len(states)), whole)] = states[whole[0]]
             visited.append(states)
             self._states = states
         substeps = np.array([max(counts, default=1)] if self._is_endless or not counts else counts)
@@ -146,5 +146,8 @@ class Pilot:
             np.ptp(both[len(states) :], axis=0) if sweep.landed else 0, radii.max(axis=0)
         )
         allowed = self._options.share * spread + self._options.floor * np.abs(both).max(axis=0)
-        excess = sweep.lost[list(sweep.landed)] * math.sqrt(steps) / (allowed + np.exp(-300))
+        allowed /= math.sqrt(steps)
+        if self._owed.dynamics.varying and not self._owed.narrowed:
+            allowed += self._options.disturbed_share * radii.max(axis=0)
+        excess = sweep.lost[list(sweep.landed)] / (allowed + np.exp(-300))
         return states, float(np.nan_to_num(excess, posinf=1e300).max(initial=0.0))

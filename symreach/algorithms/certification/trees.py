@@ -30,8 +30,11 @@ class TreeOptions:
     finer: float = (
         0.5  # the weight of what finer sub-steps gain, since all later splits pay for them
     )
+    least_finer: float = 0.1  # a smaller gain of theirs does not count
     decay: float = 0.35  # of a split's expected gain, once it has been made
-    most_depth: int = 200
+    coarse_depth: int = 16  # up to which a piece may be given up before it fails
+    most_depth: int = 120
+    cell_depth: int = 4  # of the tree of a cell, and two more for each state
     most_cases: int = 10  # that are split before a landing, whether or not the piece is proven
     rounds_of: int = 8  # batches
 
@@ -39,12 +42,12 @@ class TreeOptions:
 class HopelessError(Exception):
     """No split can prove a piece."""
 
-    def __init__(self, branch: Branch) -> None:
+    def __init__(self, branch: Subtree) -> None:
         self.branch = branch
 
 
 @dataclass(eq=False, slots=True)
-class Branch:
+class Subtree:
     course: Course
     box: Box
     gains: dict[Key, float] = field(default_factory=dict)  # that each split is expected to bring
@@ -53,9 +56,9 @@ class Branch:
     cases: int = 0
     report: Report = field(default_factory=Report)
     split: tuple[Key, float] | None = None
-    halves: tuple[Branch, ...] = ()
+    halves: tuple[Subtree, ...] = ()
 
-    def preorder(self) -> Iterator[Branch]:
+    def preorder(self) -> Iterator[Subtree]:
         """Its splits and leaves. A branch that only takes finer sub-steps is neither."""
         pending = [self]
         while pending:
@@ -80,45 +83,63 @@ class TreeSearch:
     ) -> None:
         self.bench, self._frame, self._random, self._options = bench, frame, random, options
         self._owed, self._names = bench.subject.owed, bench.subject.names
-        self.open: list[Branch] = []
+        self.open: list[Subtree] = []
+        self._dives = False
         self.size = 0  # in branches
         self._latest: dict[Key, float] = {}  # gains, for roots that have tried nothing
 
-    def add(self, roots: Sequence[Branch]) -> None:
+    def add(self, roots: Sequence[Subtree]) -> None:
         reports = self.bench.run([Trial(root.course, root.box) for root in roots])
         for root, report in zip(roots, reports, strict=True):
             root.report = report
         self._keep(roots)
 
-    def _keep(self, branches: Sequence[Branch]) -> None:
+    def _keep(self, branches: Sequence[Subtree]) -> None:
         self.size += len(branches)
         for branch in branches:
             report = branch.report
             if not report.is_proven or self._is_blurred(branch):
                 self.open.append(branch)
-                is_real = not branch.cases and not (branch.course.is_start and self._is_conditioned)
-                if (report.is_false and is_real) or branch.depth > self._options.most_depth:
+                if self._is_hopeless(branch):
                     raise HopelessError(branch)
             else:
                 branch.gains, branch.report = {}, Report(landing=report.landing)
+
+    def _is_hopeless(self, branch: Subtree) -> bool:
+        """A piece may hold no trajectory if it has cases, or a condition on its start. A cell may
+        hold states that no trajectory reaches, and is then better replaced than split."""
+        options, course = self._options, branch.course
+        if not course.is_start:
+            most = options.cell_depth + 2 * len(self._owed.roots(False))
+            is_false = branch.report.is_false and (not branch.cases or branch.depth > most // 2)
+            return is_false or branch.depth - branch.cases // 2 > most
+        is_real = not (branch.cases or self._is_conditioned)
+        return (branch.report.is_false and is_real) or branch.depth > options.most_depth
 
     @property
     def _is_conditioned(self) -> bool:
         return self._owed.dynamics.start_condition is not self._owed.dynamics.ops.true
 
-    def _is_blurred(self, branch: Branch) -> bool:
+    def _is_blurred(self, branch: Subtree) -> bool:
         """Whether it lands with both sides of a jump in one box."""
         report = branch.report
         return bool(report.landing and report.jumps and branch.cases < self._options.most_cases)
 
     def advance(self) -> None:
-        """Split the newest open branches once."""
+        """Split the newest open branches once. Every other round takes just the deepest one that
+        breaks the claim, if any does: it soon turns out to be empty, or else ends the search."""
         size = self.bench.size(self.open[-1].course.is_start)
         taken = self.open[-self._options.rounds_of * size :]
-        del self.open[-len(taken) :]
+        deepest = max(taken, key=lambda own: (own.report.is_false, own.depth))
+        self._dives = not self._dives and deepest.report.is_false and deepest.course.is_start
+        taken = [deepest] if self._dives else taken
+        chosen = set(taken)
+        self.open = [branch for branch in self.open if branch not in chosen]
         spare = max(size // 2, int(2 * self._options.tried_share * len(taken)))
-        plans: list[tuple[Branch, list[Split]]] = []
-        for i in np.lexsort((self._random.random(len(taken)), [-own.age for own in taken])):
+        plans: list[tuple[Subtree, list[Split]]] = []
+        for i in np.lexsort(
+            (self._random.random(len(taken)), -np.array([own.age for own in taken]))
+        ):
             splits = self._candidates(branch := taken[i])
             if branch.report.is_proven:
                 splits = branch.report.jumps[:1]
@@ -137,14 +158,19 @@ class TreeSearch:
             for half in halves
         ]
         reports = self.bench.run(
-            [Trial(h.course, h.box, parent.report.step) for h, parent in everyone]
+            [
+                Trial(h.course, h.box, parent.report.step, h.depth < self._options.coarse_depth)
+                for h, parent in everyone
+            ]
         )
         for (half, _), report in zip(everyone, reports, strict=True):
             half.report = report
         for (branch, splits), row in zip(plans, tried, strict=True):
             self._choose(branch, splits, row)
 
-    def _choose(self, branch: Branch, splits: list[Split], tried: list[tuple[Branch, ...]]) -> None:
+    def _choose(
+        self, branch: Subtree, splits: list[Split], tried: list[tuple[Subtree, ...]]
+    ) -> None:
         measured = [
             self._gain(branch, key, halves) for (key, _), halves in zip(splits, tried, strict=True)
         ]
@@ -163,7 +189,7 @@ class TreeSearch:
         )
         self._keep(branch.halves)
 
-    def _gain(self, parent: Branch, key: Key, halves: tuple[Branch, ...]) -> float:
+    def _gain(self, parent: Subtree, key: Key, halves: tuple[Subtree, ...]) -> float:
         """About the share of the parent's shortfall that the split removes."""
         options, before, gains = self._options, parent.report, []
         has_margin = -math.inf < before.margin < 0
@@ -180,12 +206,14 @@ class TreeSearch:
             gain += (options.error_weight if has_margin else 1.0) * float(falls.mean())
             gains.append(gain + 0.25 * after.is_proven)
         gain = (1 - options.better_half) * min(gains) + options.better_half * max(gains)
-        return gain * (options.finer if key == FINER else 1.0) + self._fairness(parent, key)
+        if key == FINER:
+            gain = options.finer * max(gain - options.least_finer, 0.0)
+        return max(gain, 0.0) + self._fairness(parent, key)
 
-    def _fairness(self, branch: Branch, key: Key) -> float:
+    def _fairness(self, branch: Subtree, key: Key) -> float:
         """A little for what has been split least, so that each gets its turn if none gains."""
         if key == FINER:
-            return 0.01 / 16**branch.course.level
+            return 0.01 / 16 ** (1 + branch.course.level)
         if any(key == own for own, _ in branch.report.jumps):
             return 0.05 if key == branch.report.jumps[0][0] else 0.02
         if key not in branch.box:
@@ -193,7 +221,7 @@ class TreeSearch:
         lo, hi = branch.box[key]
         return 0.01 * self._share(branch, key, lo, hi)
 
-    def _share(self, branch: Branch, key: Key, lo: float, hi: float) -> float:
+    def _share(self, branch: Subtree, key: Key, lo: float, hi: float) -> float:
         x = self._owed.dynamics.nodes[self._owed.dynamics.claim.formulas[key[2]]]
         low, high = self._frame.get(x, (lo, hi))
         return (
@@ -202,7 +230,7 @@ class TreeSearch:
             else 0.5
         )
 
-    def _candidates(self, branch: Branch) -> list[Split]:
+    def _candidates(self, branch: Subtree) -> list[Split]:
         """The most promising first."""
         course, dynamics = branch.course, self._owed.dynamics
         variables = [(course.first, ROOT, x) for x in self._owed.roots(course.is_start)]
@@ -232,7 +260,7 @@ class TreeSearch:
     def _is_sampled(self, w: Node) -> bool:
         return w in self._owed.dynamics.read_at_sample or w not in self._owed.dynamics.varying
 
-    def _is_framing(self, branch: Branch, split: Split) -> bool:
+    def _is_framing(self, branch: Subtree, split: Split) -> bool:
         """Whether it cuts an unbounded start at the box around it."""
         key, threshold = split
         if not (branch.course.is_start and key[1] == ROOT):
@@ -240,7 +268,7 @@ class TreeSearch:
         x = self._owed.dynamics.nodes[self._owed.dynamics.claim.formulas[key[2]]]
         return threshold in self._frame.get(x, ()) and self._is_conditioned
 
-    def _middle(self, branch: Branch, key: Key, x: Node) -> float | None:
+    def _middle(self, branch: Subtree, key: Key, x: Node) -> float | None:
         """Where to split a variable; None if it cannot be."""
         lo, hi = branch.box.get(key, (-math.inf, math.inf))
         if key[1] != ROOT or branch.course.is_start:
@@ -263,15 +291,15 @@ class TreeSearch:
         middle = float(0.5 * lo + 0.5 * hi)
         return middle if lo < middle < hi else None
 
-    def _halves(self, branch: Branch, split: Split) -> tuple[Branch, ...]:
+    def _halves(self, branch: Subtree, split: Split) -> tuple[Subtree, ...]:
         (key, threshold), depth = split, branch.depth + 1
         if key == FINER:
             course = branch.course._replace(level=branch.course.level + 1)
-            return (Branch(course, branch.box, depth=depth, cases=branch.cases),)
+            return (Subtree(course, branch.box, depth=depth, cases=branch.cases),)
         lo, hi = branch.box.get(key, (-math.inf, math.inf))
         cases = branch.cases + (split in branch.report.jumps)
         sides = (lo, min(hi, threshold)), (max(lo, threshold), hi)
         return tuple(
-            Branch(branch.course, branch.box | {key: own}, depth=depth, cases=cases)
+            Subtree(branch.course, branch.box | {key: own}, depth=depth, cases=cases)
             for own in sides
         )

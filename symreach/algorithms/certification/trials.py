@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from fractions import Fraction
 from functools import cached_property, lru_cache
@@ -29,8 +29,10 @@ from symreach.common.arrays import Array
 from symreach.common.budget import Deadline, OutOfBudgetError, spend
 
 MOST_JUMPS = 3  # undecided ones that are reported for a piece, the earliest first
+LONG = 100  # steps, from which on a piece is given up early if its errors take over
 FURTHER_STEPS = 8  # for which a piece is followed once it may be unsafe; more in a long run
 FURTHER_GROWTH = 1.5  # of the logarithm of its errors, which ends that sooner
+TRIAL_WORK = 8  # substeps of a piece that cost as much as setting it up
 CALL_WORK = 40  # pieces that cost as much as NumPy's calls for one batch
 
 Key = tuple[int, int, int, int]  # a quantity, as the file gives it
@@ -88,6 +90,7 @@ class Trial(NamedTuple):
     course: Course
     box: Box
     watched: int = -1  # the step at which the piece that it is a part of failed
+    is_coarse: bool = True  # so that it had better be split than followed, if its errors take over
 
 
 @dataclass
@@ -100,6 +103,7 @@ class Report:
 
     is_proven: bool = True
     is_false: bool = False  # whether it breaks a condition throughout
+    fault: str = ""  # what is not proven of it, in words
     step: int = -1  # up to which it was followed, if it is not proven
     margin: float = math.inf
     errors: Array | None = None
@@ -133,10 +137,16 @@ class _Watched(Sweep):
         self._watched = np.array([trial.watched for trial in trials])
         self._nearest = np.full(len(trials), -np.inf)  # to the goal, so far
         self._errors = np.zeros((len(trials), len(self.dynamics.carried)))
+        self._may_have_met = np.zeros(len(trials), dtype=bool)
         self._scopes: list[tuple[int, Scope]] = []
         self._margins, self._watched_margins = np.full((2, len(trials)), np.inf)
         self._unsafe_since, self._first_errors = np.full(len(trials), -1), self._errors.copy()
         self._was_open = self.is_open
+        starts = (self.owed.ranges.get(x) for x in self.dynamics.carried)
+        radii = [(own.outer.hi.max() - own.outer.lo.min()) / 2 if own else 0.0 for own in starts]
+        self._widest = self._errors + np.nan_to_num(radii, posinf=0.0)  # that each state has been
+        is_long = (subject.owed.steps or 0) >= LONG and not self.dynamics.system.signals
+        self._is_coarse = np.array([trial.is_coarse and is_long for trial in trials])
         self.work = 0
 
     def enter(self, values: Values, facts: Facts, stage: int) -> Scope:
@@ -176,22 +186,36 @@ class _Watched(Sweep):
         own = self.pieces[is_watched]
         self._watched_margins[own] = np.fmin(self._watched_margins[own], margins[is_watched])
 
+    def _note_false(self, pieces: Array) -> None:
+        for piece in self.pieces[pieces & self.is_open]:
+            self.reports[piece].is_false = True
+
+    def check(self, scope: Scope, conditions: Iterable[Node]) -> None:
+        for condition in conditions:
+            self._note_false(scope.fails(condition))
+            super().check(scope, [condition])
+
     def at_sample(self, sample: Scope, must_be_safe: bool) -> None:
         owed, own = self.owed, self.pieces
         self._was_open = self.is_open & (self._unsafe_since[own] < 0)
-        tails = [sample.model(x).sizes[2] for x in self.dynamics.carried]
+        _, linear, tails, _ = np.array(
+            [sample.model(x).sizes for x in self.dynamics.carried]
+        ).swapaxes(0, 1)
+        self._widest[own] = widest = np.fmax(self._widest[own], linear.T)
+        is_lost = ((widest < tails.T) & (widest > 0)).mean(axis=1) > 0.5
         self._errors[own] = np.log(np.fmin(tails, np.exp(300))).T
         for piece in own[self._watched[own] == self.step]:
             self.reports[piece].watched_errors = self._errors[piece].copy()
         if owed.safe and must_be_safe:
-            self._note_margins(margin(sample, owed.safe), np.True_)
-            for piece in own[sample.fails(owed.safe) & self.is_open]:
-                self.reports[piece].is_false = True
+            self._note_margins(margin(sample, owed.safe), self.is_open)
+            self._note_false(sample.fails(owed.safe))
         super().at_sample(sample, must_be_safe)
         if owed.goal and not self.has_met.all():
             self._nearest[own] = np.fmax(self._nearest[own], margin(sample, owed.goal))
+            self._may_have_met[own] |= ~sample.fails(owed.goal)
             if self.step == owed.steps:
                 self._note_margins(self._nearest[own], ~self.has_met)
+                self._note_false(~self._may_have_met[own] & self.course.is_start)
         waited = self.step - self._unsafe_since[own]
         has_grown = (self._errors[own] - self._first_errors[own]).mean(axis=1) > FURTHER_GROWTH
         is_over = (
@@ -200,6 +224,7 @@ class _Watched(Sweep):
             | (self.step == owed.steps)
         )
         self.fail((self._unsafe_since[own] >= 0) & is_over, "it is given up")
+        self.fail(is_lost & self._is_coarse[own] & (self.step > 4), "its errors have taken over")
 
     def along(self, substep: Substep, must_be_safe: bool) -> None:
         """A margin must be measured alike in all pieces, so it is that of the whole sub-step."""
@@ -210,6 +235,9 @@ class _Watched(Sweep):
             ).any():
                 self._note_margins(margin(substep.during(*whole, is_open=True), safe), unsure, True)
                 self.bisect(substep, safe, *whole, unsure)
+                if (self._unsafe_since[self.pieces] >= 0).any():
+                    half = Fraction(1, 2)
+                    self._note_false(substep.during(half, half, is_open=False).fails(safe))
 
     def bisect(
         self, substep: Substep, safe: Node, first: Fraction, last: Fraction, unsure: Array
@@ -219,6 +247,16 @@ class _Watched(Sweep):
     def unsafe(self, pieces: Array) -> None:
         new = self.pieces[pieces & self.is_open & (self._unsafe_since[self.pieces] < 0)]
         self._unsafe_since[new], self._first_errors[new] = self.step, self._errors[new]
+
+    def fail(self, pieces: Array, what: str) -> None:
+        for piece in self.pieces[pieces & self.is_open]:
+            since = self._unsafe_since[piece]
+            self.reports[piece].fault = (
+                f"at step {since}, it may not be safe"
+                if since >= 0
+                else f"at step {self.step}, {what}"
+            )
+        super().fail(pieces, what)
 
     def close(self, pieces: Array) -> None:
         """One that was unsafe has failed, however it ends."""
@@ -290,5 +328,5 @@ class Bench:
             if found is None:
                 raise OutOfBudgetError("time")
             reports |= dict(zip(batch, found[0], strict=True))
-            self.work += found[1]
+            self.work += found[1] + TRIAL_WORK * len(batch)
         return [reports[i] for i in range(len(trials))]

@@ -9,11 +9,14 @@ from fractions import Fraction
 import numpy as np
 
 from symreach.algorithms.falsification.replay.failure import Failure
+from symreach.checker.proving.ranges import Ranges
 from symreach.checker.reading.proof import MOST_FLOW_SUBSTEPS, Accuracy, Witness
+from symreach.checker.semantics.dynamics import Dynamics, behind
 from symreach.common.arrays import Array
 from symreach.model.problem import Problem
 from symreach.sets import HybridZonotope
 
+NEAR = 1e-8  # of its terms: a start so near a plane of a flat set is meant to be on it
 MOST_REFINEMENTS = 4  # each takes four times the sub-steps
 JUST_AFTER = Fraction(1, 2**40)  # of a step: past the sample, a disturbance may have another value
 
@@ -73,19 +76,47 @@ def factors_at(states: HybridZonotope, point: Array) -> list[Fraction]:
     guess = np.zeros(m) if found.x is None else np.clip(2 * found.x[:m] - 1, -1, 1)
     factors = list(map(Fraction, np.where(is_binary, np.sign(guess), guess).tolist()))
     room = np.where(is_binary, 0.0, 1 - np.abs(guess))
-    return _repaired(A, states.b, factors, room)
+    exact = [{j: Fraction(a) for j, a in enumerate(row) if a} for row in A.tolist()]
+    return _repaired(exact, list(map(Fraction, states.b.tolist())), factors, room)
 
 
-def _repaired(A: Array, b: Array, factors: list[Fraction], room: Array) -> list[Fraction]:
-    """By Gauss and Jordan's elimination in fractions, on the factors with the most room."""
-    rows = [{j: Fraction(a) for j, a in enumerate(row) if a} for row in A.tolist()]
+def on_flat_set(dynamics: Dynamics, start: list[Fraction]) -> list[Fraction]:
+    """A start beside a flat set, moved onto each of the set's planes that it nearly meets."""
+    variables = [dynamics.nodes[x] for x in dynamics.choices]
+    rows, levels = [], []
+    for node in behind([dynamics.start_condition]):
+        if node.kind == "above":
+            (base,) = node.args
+            terms = (
+                zip(base.args, base.data.weights, strict=True)
+                if base.kind == "sum"
+                else [(base, Fraction(1))]
+            )
+            row = {variables.index(x) if x in variables else -1: w for x, w in terms}
+            parts = [w * start[j] for j, w in row.items()]
+            if -1 not in row and abs(sum(parts) - node.data.threshold) <= NEAR * sum(
+                map(abs, parts)
+            ):
+                rows.append(row)
+                levels.append(node.data.threshold)
+    room = []
+    for x, own in zip(start, dynamics.choices.values(), strict=True):
+        outer = Ranges(dynamics, own).outer
+        room.append(np.clip(np.minimum(float(x) - outer.lo, outer.hi - float(x)).max(), 0, 1))
+    return _repaired(rows, levels, list(start), np.array(room) + NEAR)
+
+
+def _repaired(
+    rows: list[dict[int, Fraction]], levels: list[Fraction], factors: list[Fraction], room: Array
+) -> list[Fraction]:
+    """So that each row times the factors is its level: by Gauss and Jordan's elimination in
+    fractions, on the factors with the most room."""
     misses = [
-        Fraction(x) - sum(a * factors[j] for j, a in row.items())
-        for x, row in zip(b.tolist(), rows, strict=True)
+        x - sum(a * factors[j] for j, a in row.items()) for x, row in zip(levels, rows, strict=True)
     ]
     pivots = {}
     for i, row in enumerate(rows):
-        if row and room[j := max(row, key=lambda j: abs(row[j]) * Fraction(room[j]))]:
+        if row and room[j := max(row, key=lambda j: abs(row[j]) * Fraction(float(room[j])))]:
             pivots[i] = j
             for k, other in enumerate(rows):
                 if k != i and (share := other.get(j, 0) / row[j]):

@@ -7,8 +7,9 @@
    by n ROUNDING times the sum of their sizes, and by underflow.
 4. NumPy's exp, log, power, sin, cos, tanh, cosh, arcsin, arctan and arcsinh, and `math.erf`, are
    within LIBRARY_ERROR of the true value, relatively, plus LEAST_NORMAL.
-5. A differential equation whose rates are defined and bounded has a solution. That is Peano's
-   theorem if they are continuous. Only "violated" rests on this.
+5. The claim's differential equation has a solution wherever its rates are defined. By Peano's
+   theorem it does if they are continuous in the states, which is not checked. Only "violated" rests
+   on this, and the claim's words then say so.
 
 Nothing is assumed of `numpy.linalg`: what it returns is only a proposal.
 """

@@ -71,7 +71,7 @@ def _wave(function: Callable[[Array], Array], crest: float, at_zero: int) -> Smo
 
 
 def _sinc_range(x: Interval) -> Interval:
-    """sin(x) / x is the mean of cos(s x) for s in [0, 1], so |its k-th derivative| <= 1 / (k + 1)."""
+    """It is the mean of cos(s x) for s in [0, 1], so |its k-th derivative| <= 1 / (k + 1)."""
     centre, radius = x.ball()
     y = _computed(lambda z: np.sin(z) / z, centre, (0, 1)) + Interval(-radius / 2, radius / 2)
     return Interval(np.maximum(y.lo, -0.22), np.minimum(y.hi, 1.0))

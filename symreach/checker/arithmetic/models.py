@@ -164,8 +164,8 @@ def product(a: Model, b: Model) -> Model:
 def parabola(x: Model, centre: Array, radius: Array, coefficients: Array, error: Array) -> Model:
     """c0 + c1 u + c2 u² ± error, for u = (x - centre) / radius, which is known to lie in [-1, 1].
 
-    Write u = u0 + L + T, with L linear in ξ. Of (L + T)², the part 2 L T + T² is enclosed. Where that
-    loses more than u² = 1/2 ± 1/2 does, the latter is taken.
+    Write u = u0 + L + T, with L linear in ξ. Of (L + T)², the part 2 L T + T² is enclosed. Where
+    that loses more than u² = 1/2 ± 1/2 does, the latter is taken.
     """
     (c0, c1, c2), d = coefficients, x.d
     u0, linear, tail = (x.terms[0] - centre) / radius, x.sizes[1] / radius, x.sizes[2] / radius

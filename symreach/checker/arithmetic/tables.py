@@ -73,7 +73,7 @@ class Table:
         sides = []
         for axis, x in enumerate(point):
             i = min(self.exact_place(axis, x), len(self.axes[axis]) - 2)
-            a, b = map(Fraction, self.axes[axis][i : i + 2])
+            a, b = Fraction(self.axes[axis][i]), Fraction(self.axes[axis][i + 1])
             share = (min(max(x, a), b) - a) / (b - a)
             sides.append([(i, 1 - share), (i + 1, share)])
         total = Fraction(0)

@@ -1,7 +1,7 @@
 """That every trajectory meets an obligation.
 
-A cell says: a trajectory that is in my box at my step stays defined, is safe from `lead` steps later
-on, and if I have a rank, meets the goal. The start says the same with no lead. Each is split into
+A cell says: a trajectory that is in my box at my step stays defined, is safe from `lead` steps on,
+and if I have a rank, meets the goal. The start says the same with no lead. Each is split into
 leaves. A leaf is followed to the last step; or to its landing, where it must lie in cells, and for
 `lead` steps more. A landing is at least one step on, so by induction on time every cell is right
 about safety; and by induction on ranks, about the goal.
@@ -45,7 +45,7 @@ def _roots(owed: Obligation, cover: Cover) -> Iterator[tuple[bool, int, Leaf]]:
 
 
 def leaves(owed: Obligation, cover: Cover) -> Iterator[tuple[Course, Leaf]]:
-    """The two sides of a split share its threshold, so the leaves of a whole tree cover its root."""
+    """Both sides of a split have its threshold, so the leaves of a whole tree cover its root."""
     quantities = [quantity_of(owed.dynamics, *row) for row in cover.quantities.tolist()]
     rows = zip(cover.trees.tolist(), cover.thresholds.tolist(), strict=True)
     for is_start, step, (whole, rank) in _roots(owed, cover):

@@ -7,13 +7,14 @@ from functools import reduce
 
 import numpy as np
 
-from ..arithmetic.intervals import Array, Interval
+from ..arithmetic.intervals import Array, Interval, float_above
+from ..arithmetic.models import Model
 from ..arithmetic.spans import UNLIMITED, LowerLimit, Span
 from ..reading.archive import UnprovenError
 from ..reading.claim import Range
 from ..semantics.dynamics import Dynamics
 from ..semantics.nodes import Node, constant, of
-from ..semantics.scope import Batch, Columns, Scope, Value
+from ..semantics.scope import Batch, Columns, Enclosure, Scope, Value
 
 
 class Ranges:
@@ -63,7 +64,7 @@ class Ranges:
         the nearest."""
         if any(Span.of(wanted).is_within(own) for own in self._exact):
             return wanted
-        near = float(max(min(wanted, Fraction(10**308)), -(10**308)))
+        near = np.clip(float_above(wanted), -1e308, 1e308)
         distances = np.maximum(self.outer.lo - near, near - self.outer.hi)
         for i in np.flatnonzero(distances <= max(distances.min(), 0.0)):
             if (found := self._member(wanted, self._ranges[i], *self._ends[i])) is not None:
@@ -85,5 +86,7 @@ class Ranges:
                 ops.positive((x - of(end)) * way, is_open) for end, way, is_open in ends if end
             ]
             if all(scope.holds(side).all() for side in sides):
-                return scope.enclosure(ops.sum(x))
+                value, bounds = scope.value(ops.sum(x)), scope.bounds(ops.sum(x))
+                # Not its model, whose noise columns mean something else in another scope.
+                return value if isinstance(value, Fraction) else Enclosure(Model.of(bounds), bounds)
         return None

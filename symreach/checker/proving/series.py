@@ -91,7 +91,7 @@ class Series:
                 moving = [(weight, x) for weight, x in terms if x]
                 return models.combination(*zip(*moving, strict=True)) if moving else None
             case "product":
-                return self._convolution(*args, [(1.0, j, k - j) for j in range(k + 1)])
+                return self._convolution(args[0], args[1], [(1.0, j, k - j) for j in range(k + 1)])
             case "square":
                 halves = [(2.0 if 2 * j < k else 1.0, j, k - j) for j in range(k // 2 + 1)]
                 return self._convolution(args[0], args[0], halves)

@@ -40,8 +40,8 @@ class Stepper:
         self._held_jumps: dict[Node, Interval] = {}
 
     def cases(self, stage: int) -> Cases:
-        """Of the pieces in this step. Stage 0 is the sample, and stage j the substep after j others.
-        Stage 1 of a flow is its beginning."""
+        """Of the pieces in this step. Stage 0 is the sample, and stage j the substep after j
+        others. Stage 1 of a flow is its beginning."""
         return {}
 
     def close(self, pieces: Array) -> None:
@@ -97,7 +97,7 @@ class Stepper:
     def flow(
         self, first: Fraction, last: Fraction, varying: Mapping[Node, Interval]
     ) -> Iterator[Substep]:
-        """Along a flow, between two shares of the step. Each sub-step is given once it is proven."""
+        """Between two shares of the step. Each sub-step is given once it is proven."""
         dynamics, count = self.dynamics, self.accuracy.substeps_at(self.step, self.level)
         count = -(-count * (last - first) // 1)
         for done in range(count):

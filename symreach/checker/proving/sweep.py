@@ -140,7 +140,7 @@ class Sweep(Stepper):
             return {}
         given: Values = {x: self._free(x, self._chosen(x, own), True) for x, own in boxes.items()}
         facts = {x: self.owed.ranges[x].span for x in roots}
-        self.close(self.scope(given, facts, {}).bounds(dynamics.start_condition).hi == 0)
+        self.close(self.scope(given, facts, {}).fails(dynamics.start_condition))
         facts = implied(facts, dynamics.start_condition, True)
         scope = self.scope(given, facts, {})
         found = given | self.outcome(scope, dynamics.start)

@@ -45,6 +45,11 @@ class Replay(Stepper):
         pairs = zip(variables, map(Fraction, wanted), strict=True)
         return {self.dynamics.nodes[x]: self._ranges[x].member(value) for x, value in pairs}
 
+    def _disturbances(self, wanted: Array) -> Values:
+        values = self._members(list(self.dynamics.system.disturbances), wanted)
+        self.check(self.scope(values, {}, {}), self.dynamics.disturbance_checks)
+        return values
+
     def signals(self) -> Values:
         return self._members(
             list(self.dynamics.system.signals), _row(self.witness.signals, self.step)
@@ -63,7 +68,7 @@ class Replay(Stepper):
         for part, row in enumerate(rows):
             first, last = Fraction(part, len(rows)), min(Fraction(part + 1, len(rows)), until)
             if first < last:
-                self.values |= self._members(list(dynamics.system.disturbances), row)
+                self.values |= self._disturbances(row)
                 for substep in self.flow(first, last, {}):
                     self.along(substep)
 
@@ -71,8 +76,8 @@ class Replay(Stepper):
         """Nothing is asked of the way between two samples."""
 
     def at_instant(self, instant: Fraction, disturbances: Array) -> Scope:
-        """It must have been followed up to there. No solution feels the disturbances of one instant."""
-        own = self._members(list(self.dynamics.system.disturbances), disturbances)
+        """Once it has been followed there. No solution feels the disturbances of one instant."""
+        own = self._disturbances(disturbances)
         return self.scope(self.values | own | self.clock(instant), {}, {})
 
     def check_unsafe(self, step: int, instant: Fraction) -> None:

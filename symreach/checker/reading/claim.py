@@ -11,6 +11,7 @@ from .formulas import Formula, listed, read_formulas, whole
 VERSION = 5
 MOST_STEPS = 300_000
 MOST_SUBSTEPS = 1000
+MOST_STATES = 2000  # with the parameters
 MOST_VARIABLES = 20_000
 METHODS = ("map", "euler", "rk4", "exact")
 
@@ -154,6 +155,7 @@ def read_system(given: Any, fields: Fields) -> System:
         assumptions={x: read_assumption(a) for x, a in fields.table(given["assumptions"]).items()},
     )
     expect(system.method in METHODS and system.states, "it has an unknown method, or no state")
+    expect(len(system.states) + len(system.parameters) <= MOST_STATES, "it has too many states")
     has_rates = system.method != "map"
     expect(
         has_rates == bool(system.rates) == bool(system.length), "its rates do not fit its method"

@@ -18,24 +18,27 @@ from .archive import expect
 MOST_FORMULAS = 500_000
 MOST_DEPTH = 400
 MOST_WIDTH = 4096
+MOST_SCORES = 256  # of an argmax or a softmax, whose work is their square
 MOST_LAYERS = 2000
 MOST_TABLE_VALUES = 250_000
 
 COMPARISONS = ("<", "<=", "==", "!=", ">=", ">")
 CONNECTIVES = ("And", "Or", "Not", "Xor", "Implies", "Equivalent", "ITE")
+CIRCULAR = ("sin", "cos", "tan", "cot", "sec", "csc")
 OF_ONE = (
     *("exp", "log", "erf", "erfc", "sinc", "Abs", "sign", "floor", "ceiling", "frac"),
-    *(f"{a}{name}{h}" for name in ["sin", "cos", "tan", "cot", "sec", "csc"] for a in ("", "a") for h in ("", "h")),
-)  # fmt: skip
+    *(f"{a}{name}{h}" for name in CIRCULAR for a in ("", "a") for h in ("", "h")),
+)
 # The fewest and the most arguments of each head.
 ARITIES: dict[str, tuple[int, float]] = {
     **dict.fromkeys(("Variable", "Number", "Float", "Constant", "Undefined", "Refused"), (0, 0)),
     **dict.fromkeys((*OF_ONE, "Not", "Registered"), (1, 1)),
     **dict.fromkeys((*COMPARISONS, "Pow", "Mod", "atan2", "Heaviside", "Implies"), (2, 2)),
-    **dict.fromkeys(("Add", "Mul", "Max", "Min", "Argmax", "Network"), (1, math.inf)),
+    **dict.fromkeys(("Add", "Mul", "Max", "Min", "Network"), (1, math.inf)),
     **dict.fromkeys(("Xor", "Equivalent"), (1, math.inf)),
     **dict.fromkeys(("Piecewise", "Entry"), (2, math.inf)),
     **dict.fromkeys(("And", "Or"), (0, math.inf)),
+    "Argmax": (1, MOST_SCORES),
     "Table": (1, 2),
     "ITE": (3, 3),
 }
@@ -123,7 +126,8 @@ def _table(given: Any) -> Table:
         gaps = np.diff(np.array(axis, dtype=float))
         expect(len(gaps) and (gaps > 0).all(), "a table's points do not rise")
     expect(
-        all(abs(x) <= 1e150 for row in (*table.axes, table.values) for x in row), "a table is huge"
+        all(-1e150 <= x <= 1e150 for row in (*table.axes, table.values) for x in row),
+        "a table is huge",
     )
     return table
 
@@ -135,6 +139,10 @@ def _layer(given: Any, inputs: int) -> tuple[Layer | Combination, int]:
         rows = [[whole(i, 0, inputs - 1, "an operand") for i in row] for row in given["operands"]]
         count = OPERANDS[name] or max(len(rows[0]), 1 + (name == "pick"))
         expect(all(len(row) == count for row in rows), "a layer has the wrong number of operands")
+        expect(
+            count <= MOST_SCORES or name in ("sum", "max", "min", "logsumexp", "pick"),
+            "a layer compares too many scores",
+        )
         width = len(rows) * (count if name.endswith("softmax") else 1)
         return Combination(name, rows, double(given["exponent"])), width
     expect(name in ACTIVATIONS, "a layer has an unknown activation")
@@ -155,7 +163,8 @@ def _network(given: Any) -> Network:
     whole(len(given["layers"]), 1, MOST_LAYERS, "the number of a network's layers")
     for k, own in enumerate(given["layers"]):
         reads = [whole(result, 0, k, "what a layer reads") for result in own["reads"]]
-        layer, width = _layer(own, sum(network.widths[result] for result in reads))
+        inputs = sum(network.widths[result] for result in reads)
+        layer, width = _layer(own, whole(inputs, 0, 16 * MOST_WIDTH, "the size of a layer's input"))
         network.layers.append(layer)
         network.reads.append(reads)
         network.widths.append(whole(width, 1, 16 * MOST_WIDTH, "the width of a layer"))

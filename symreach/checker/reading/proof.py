@@ -11,10 +11,11 @@ import numpy as np
 
 from ..arithmetic.intervals import Array
 from .archive import document_of, expect
-from .claim import MOST_STEPS
+from .claim import MOST_STATES, MOST_STEPS
 from .formulas import fraction, listed, whole
 
 PROPERTIES = ("claim", "safe", "goal", "never")  # that a cover can be of
+MOST_QUANTITIES = 100_000
 MOST_NOISE = 2000
 MOST_ORDER = 12
 MOST_LEVEL = 16
@@ -85,7 +86,7 @@ def _array(arrays: Mapping[str, Array], key: str, kind: str, *shape: int | None)
     fits = array.ndim == len(shape) and all(
         n in (None, own) for n, own in zip(shape, array.shape, strict=True)
     )
-    expect(fits and array.dtype.kind == kind and array.dtype.itemsize <= 8, f"{key} is malformed")
+    expect(fits and array.dtype.kind == kind and array.dtype.itemsize == 8, f"{key} is malformed")
     expect(not np.isnan(array).any(), f"{key} holds NaN")
     return array.astype(np.int64 if kind == "i" else float)
 
@@ -101,6 +102,7 @@ def _accuracy(arrays: Mapping[str, Array], name: str, given: Any) -> Accuracy:
 def _cells(arrays: Mapping[str, Array], name: str) -> Cells:
     lower = _array(arrays, f"{name}/lower", "f", None, None)
     count, n = lower.shape
+    expect(n <= MOST_STATES, "the cells have too many sides")
     sizes = _array(arrays, f"{name}/edge_counts", "i", n)
     edges = _array(arrays, f"{name}/edges", "f", None)
     expect((sizes >= 0).all() and sum(sizes.tolist()) == len(edges), "the grid is malformed")
@@ -112,8 +114,8 @@ def _cells(arrays: Mapping[str, Array], name: str) -> Cells:
         _array(arrays, f"{name}/ranks", "i", count),
     )
     expect(all((own[1:] > own[:-1]).all() for own in cells.edges), "the grid's edges do not rise")
-    is_finite = np.isfinite(cells.lower).all() and np.isfinite(cells.upper).all()
-    expect(is_finite and (cells.lower <= cells.upper).all(), "a cell is unbounded or reversed")
+    is_box = (cells.lower <= cells.upper) & (cells.lower < np.inf) & (cells.upper > -np.inf)
+    expect(is_box.all(), "a cell is reversed")
     expect(
         ((cells.steps >= 0) & (cells.steps <= MOST_STEPS)).all(), "a cell's step is out of range"
     )
@@ -123,6 +125,7 @@ def _cells(arrays: Mapping[str, Array], name: str) -> Cells:
 def _cover(arrays: Mapping[str, Array], name: str, given: Any) -> Cover:
     expect(name in PROPERTIES, "a cover is of an unknown property")
     quantities = _array(arrays, f"{name}/quantities", "i", None, 4)
+    expect(len(quantities) <= MOST_QUANTITIES, "it splits too many quantities")
     trees = _array(arrays, f"{name}/trees", "i", None, 3)
     is_fine = (trees >= [-1, 0, 0]) & (trees <= [len(quantities) - 1, MOST_STEPS, MOST_LEVEL])
     expect(is_fine.all(), f"{name}/trees is out of range")

@@ -26,7 +26,7 @@ LATTICES = {(1, 0): "whole", (2, 0): "even", (2, 1): "odd"}
 
 def _number(x: Exact) -> str:
     """A double by its shortest decimal, unless it is as short a ratio."""
-    ratio, is_double = str(Fraction(x)), abs(x) < 1e308 and float(x) == x
+    ratio, is_double = str(Fraction(x)), -1e308 < x < 1e308 and float(x) == x
     return repr(float(x)) if is_double and len(repr(float(x))) <= len(ratio) else ratio
 
 
@@ -81,7 +81,7 @@ class Printer:
     def _operand(self, arg: Formula, head: str) -> str:
         own, binding = self.texts[arg], BINDING.get(arg.head, 9)
         if arg.head in ("Number", "Float") and ("/" in own or own.startswith("-")):
-            binding = BINDING["Pow"]
+            binding = BINDING["Mul"]
         return own if binding > BINDING[head] or arg in self._named else f"({own})"
 
     def _text(self, formula: Formula) -> str:
@@ -147,13 +147,15 @@ def _system(claim: Claim, show: Printer) -> Iterator[str]:
     yield from (f"The output {text[y]} = {text[row]}." for y, row in system.outputs.items())
     for w, own in system.signals.items():
         varies = w in system.disturbances and system.method == "exact"
-        yield f"{text[w]} takes any value in {show.ranges(own)} at each {'instant' if varies else 'step'}."
+        when = "instant" if varies else "step"
+        yield f"{text[w]} takes any value in {show.ranges(own)} at each {when}."
     for p, own in system.parameters.items():
         yield f"{text[p]} is any constant in {show.ranges(own)}."
     for x, assumption in system.assumptions.items():
         yield f"{text[x]} is defined only if it is {_assumption(assumption)}."
     if system.time:
-        yield f"{text[system.time]} is the time: 0 at step 0, and {text[system.dt]} more at each step."
+        name, dt = text[system.time], text[system.dt]
+        yield f"{name} is the time: 0 at step 0, and {dt} more at each step."
 
 
 def _start(claim: Claim, show: Printer) -> Iterator[str]:
@@ -163,7 +165,9 @@ def _start(claim: Claim, show: Printer) -> Iterator[str]:
     if start.condition.head != "And" or start.condition.args:
         yield f"  such that {text[start.condition]}"
     yield from (
-        f"  and then {text[x]} = {text[row]}" for x, row in start.states.items() if row is not x
+        f"  where the state {text[x]} is {text[row]} of those"
+        for x, row in start.states.items()
+        if row is not x
     )
 
 
@@ -181,6 +185,8 @@ def _verdict(claim: Claim, show: Printer) -> Iterator[str]:
     else:
         yield "VIOLATED: some trajectory does not have" + " both of these" * (len(parts) > 1)
     yield from (f"  {part}" for part in parts)
+    if claim.verdict == "violated" and claim.system.method == "exact":
+        yield "That is so if the equation has solutions, as it does if its rates are continuous."
 
 
 def words(claim: Claim) -> str:

@@ -104,6 +104,9 @@ class Dynamics:
         self.safe, self.goal = at.condition(self.claim.safe), at.condition(self.claim.goal)
         named = (*system.signals, *system.control, *system.outputs, system.time)
         self.sample_checks = self._declared(at, named)  # at the last sample too
+        if self.goal.is_partial:  # it must be defined, met or not
+            self.sample_checks.append(ops.is_defined(of(self.goal)))
+        self.disturbance_checks = self._declared(at, system.disturbances)
 
         laws = {u: at.value(u) for u in system.control}
         updates = {x: at.value(row) for x, row in system.updates.items()}
@@ -126,7 +129,7 @@ class Dynamics:
         self.sample = Stage(checks, assigns)
 
     def _between(self) -> None:
-        """The later substeps of Euler or RK4; or the rates of a flow, and its checks at all times."""
+        """The later substeps of Euler or RK4; or a flow's rates, and its checks at all times."""
         system, bound = self.system, self._plain | self._own(self.system.control)
         later: list[Node] = []
         if system.substeps > 1:
@@ -180,7 +183,8 @@ class Dynamics:
         return {node: _span(own) for node, own in found if node in wanted}
 
     def ends(self, span: Range) -> list[Node | None]:
-        return [end and self.ops.sum(self.constants.value(end)) for end in (span.low, span.high)]
+        ends = span.low, span.high
+        return [self.ops.sum(self.constants.value(end)) if end else None for end in ends]
 
 
 def _span(assumption: Assumption) -> Span:

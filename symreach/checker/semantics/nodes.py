@@ -13,11 +13,11 @@ A truth value is the number 0 or 1. A node is undefined where an argument is, un
 | remainder | a, which lies between 0 and b | |
 | above | 1 if a > threshold or, unless that is strict, a = threshold; else 0 | An `Edge` |
 | floor | | |
-| place | The number of a table's last point that is at most a; 0 if there is none | The table and axis |
+| place | The number of a table's last point that is at most a, or 0 | The table and axis |
 | entry, table | A table's value at those places; between its points | The table |
 | layers, row | The vector from some dense layers; one entry of it | The layers; its number |
 | not, all | The opposite of a truth value; whether all hold | |
-| cases | The value after the first condition that holds, or the last value. Others may be undefined. | |
+| cases | The value after the first true condition, or the last. The rest may be undefined. | |
 | require | a, but undefined unless b holds | |
 """
 
@@ -37,7 +37,7 @@ from ..arithmetic.spans import is_short
 from ..reading.archive import expect
 
 JUMPS = ("above", "floor", "place")  # their values are whole, so a proof can split into cases
-MOST_NODES = 1_000_000
+MOST_NODES = 1_000_000  # that are asked for, new or not
 MOST_NODE_DEPTH = 3000
 LONGEST_FORM = 200  # terms; a longer sum is not written out in those that use it
 
@@ -129,13 +129,14 @@ class Graph:
 
     def __init__(self) -> None:
         self._nodes: dict[Hashable, Node] = {}
+        self._requests = 0
         self._reads: dict[tuple[Node, Node], bool] = {}
 
     def node(self, kind: str, *args: Node, data: Any = None) -> Node:
-        key = kind, args, data
+        key, self._requests = (kind, args, data), self._requests + 1
+        expect(self._requests <= MOST_NODES, "its formulas are too large")
         if key not in self._nodes:
             depth = 1 + max((arg.depth for arg in args), default=0)
-            expect(len(self._nodes) < MOST_NODES, "its formulas are too large")
             expect(depth <= MOST_NODE_DEPTH, "its formulas are nested too deeply")
             is_partial = kind == "require" or any(arg.is_partial for arg in args)
             self._nodes[key] = Node(len(self._nodes), kind, args, data, depth, is_partial)

@@ -14,6 +14,7 @@ from .nodes import Edge, Form, Graph, Node, constant, of
 
 HALF, ZERO, ONE = Fraction(1, 2), constant(0), constant(1)
 MOST_EXPONENT = 10**6
+MOST_UNFOLDED = 3  # maxima in one comparison
 RECIPROCAL_OF = {"sec": "cos", "csc": "sin", "sech": "cosh", "csch": "sinh", "coth": "tanh"}
 OF_RECIPROCAL = {
     "acot": "atan",
@@ -32,6 +33,7 @@ class Operations(Graph):
     def __init__(self) -> None:
         super().__init__()
         self.jumps: list[Node] = []
+        self._arguments: dict[Node, tuple[Form, Form]] = {}  # of each maximum
         self._derivatives: dict[Node, Node] = {}
         self.true, self.false = self.sum(ONE), self.sum(ZERO)
         self.pi = of(self.node("number", data=PI))
@@ -52,9 +54,40 @@ class Operations(Graph):
 
     def comparison(self, sign: str, a: Form, b: Form) -> Node:
         if sign in ("==", "!="):
-            equal = self.every([self.positive(a - b, False), self.positive(b - a, False)])
+            equal = self.every([self.comparison(">=", a, b), self.comparison("<=", a, b)])
             return equal if sign == "==" else self.negation(equal)
-        return self.positive(a - b if ">" in sign else b - a, is_strict="=" not in sign)
+        x, is_strict = a - b if ">" in sign else b - a, "=" not in sign
+        if len(x.terms) == 1 or not self._cancels(x, MOST_UNFOLDED):
+            return self.positive(x, is_strict)
+        unfolded = self._unfolded(x, is_strict, MOST_UNFOLDED)
+        is_total = not any(node.is_partial for node in x.terms)
+        return unfolded if is_total else self.node("require", unfolded, self.is_defined(x))
+
+    def _sides(self, x: Form) -> tuple[list[Form], bool]:
+        """With its last maximum replaced by each argument; and whether it is the greater."""
+        maxima = [node for node, weight in x.terms.items() if weight and node in self._arguments]
+        if not maxima:
+            return [], True
+        last = max(maxima, key=lambda node: node.number)
+        rest = Form({node: w for node, w in x.terms.items() if node is not last}, x.constant)
+        return [rest + own * x.terms[last] for own in self._arguments[last]], x.terms[last] > 0
+
+    def _cancels(self, x: Form, depth: int) -> bool:
+        """Whether it is like x - Max(x, y), which rounding would never show to be exactly 0."""
+        sides = self._sides(x)[0] if depth else []
+        return not any(x.terms.values()) or any(self._cancels(own, depth - 1) for own in sides)
+
+    def _unfolded(self, x: Form, is_strict: bool, depth: int) -> Node:
+        """A maximum is positive if one of its arguments is, and a minimum if both are."""
+        sides, is_greater = self._sides(x)
+        if not (sides and depth):
+            return self.positive(x, is_strict)
+        parts = [self._unfolded(own, is_strict, depth - 1) for own in sides]
+        return self.some(parts) if is_greater else self.every(parts)
+
+    def is_defined(self, x: Form) -> Node:
+        """A condition that is true where x is defined, and otherwise undefined."""
+        return self.positive(x * 0 + 1)
 
     def negation(self, condition: Node) -> Node:
         return condition.args[0] if condition.kind == "not" else self.node("not", condition)
@@ -137,7 +170,9 @@ class Operations(Graph):
         return self.product(self.product(half, half), x if p % 2 else ONE)
 
     def maximum(self, a: Form, b: Form, kind: str = "max") -> Form:
-        return of(self.node(kind, self.argument(a), self.argument(b), self.argument(b - a)))
+        node = self.node(kind, self.argument(a), self.argument(b), self.argument(b - a))
+        self._arguments[node] = a, b
+        return of(node)
 
     def extreme(self, forms: Sequence[Form], is_greatest: bool) -> Form:
         if not is_greatest:
@@ -158,19 +193,14 @@ class Operations(Graph):
         return self.cases([(self.positive(x), above), (self.positive(-x), below)], at_zero)
 
     def angle(self, y: Form, x: Form) -> Form:
-        """atan2, by the quarter of the plane. At the origin the first case divides by zero."""
+        """atan2, which is undefined at the origin."""
         shallow, steep = (self.smooth("atan", self.quotient(a, b)) for a, b in ((y, x), (x, y)))
-
-        def within(*sides: Form) -> Node:
-            return self.every([self.positive(own, is_strict=False) for own in sides])
-
-        quarters = [
-            (within(x - y, x + y), shallow),
-            (within(y - x, y + x), self.pi * HALF - steep),
-            (within(-y - x, x - y), -self.pi * HALF - steep),
-            (within(y), shallow + self.pi),
+        halves = [
+            (self.positive(x), shallow),
+            (self.positive(y), self.pi * HALF - steep),
+            (self.positive(-y), -self.pi * HALF - steep),
         ]
-        return self.cases(quarters, shallow - self.pi)
+        return self.cases(halves, self.required(self.pi, self.positive(-x)))
 
     def argmax(self, scores: Sequence[Form]) -> Form:
         """The first score that no later one beats is the first greatest."""

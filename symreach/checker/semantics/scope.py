@@ -314,8 +314,12 @@ def _jump_over(node: Node, x: Span) -> Interval:
         holds, fails = map(x.is_within, sides)
         return Interval(1.0 * holds, 1.0 - fails) if holds != fails else Interval(0.0, 1.0)
     low, (end, is_open) = x.low.end, x.negated
-    first = math.floor(low) if abs(low) < 2**53 else -math.inf
-    last = (math.ceil(-end) - 1 if is_open else math.floor(-end)) if abs(end) < 2**53 else math.inf
+    first = math.floor(low) if -(2**53) < low < 2**53 else -math.inf
+    last = (
+        (math.ceil(-end) - 1 if is_open else math.floor(-end))
+        if -(2**53) < end < 2**53
+        else math.inf
+    )
     return Interval(float(first), float(last))
 
 

@@ -45,8 +45,10 @@ class Translation:
             return self._done[formula]
         args = [self._translated(arg) for arg in formula.args]
         first = len(self.ops.jumps)
-        if formula.is_condition:
-            self._done[formula] = self._condition(formula, args)
+        if formula.head in CONNECTIVES:
+            self._done[formula] = self.ops.connective(formula.head, args)
+        elif formula.head in COMPARISONS:
+            self._done[formula] = self.ops.comparison(formula.head, *args)
         else:
             self._done[formula] = self.ops.bounded(self._value(formula, args))
         self._jumps.setdefault(formula.number, []).extend(self.ops.jumps[first:])
@@ -62,26 +64,6 @@ class Translation:
         self._open.remove(variable)
         return value
 
-    def _condition(self, formula: Formula, args: list[Any]) -> Node:
-        ops, head = self.ops, formula.head
-        if head in CONNECTIVES:
-            return ops.connective(head, args)
-        assert head in COMPARISONS
-        for own, other in (formula.args, formula.args[::-1]):
-            if own.head in ("Max", "Min") and other in own.args:
-                return self._tie(head, own, other, is_left=own is formula.args[0])
-        return ops.comparison(head, *args)
-
-    def _tie(self, sign: str, extreme: Formula, x: Formula, is_left: bool) -> Node:
-        """A comparison of Max(x, ...) with x itself, which rounding would never settle."""
-        way = 1 if extreme.head == "Max" else -1
-        leads = [(self.value(arg) - self.value(x)) * way for arg in extreme.args]
-        is_beaten = self.ops.some([self.ops.positive(lead) for lead in leads])
-        gap = (
-            self.ops.cases([(is_beaten, ONE)], ZERO) + Form.total(leads) * 0
-        )  # the sign of the gap
-        return self.ops.comparison(sign, gap * (way if is_left else -way), ZERO)
-
     def _value(self, formula: Formula, args: list[Any]) -> Form:
         ops, data = self.ops, formula.data
         match formula.head:
@@ -93,9 +75,7 @@ class Translation:
                 return ops.pi if data == "pi" else ops.function("exp", ONE)
             case "Constant":
                 low, high = sorted(data[1] * (1 + way * DIGITS_ERROR) for way in (-1, 1))
-                key = "constant", formula
-                self._done.setdefault(key, Interval(float_below(low), float_above(high)))
-                return of(ops.node("number", data=self._done[key]))
+                return of(ops.node("number", data=Interval(float_below(low), float_above(high))))
             case "Undefined" | "Refused" | "Registered":
                 return ops.undefined
             case "Add":

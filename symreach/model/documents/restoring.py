@@ -101,7 +101,10 @@ class Restorer:
         }
         if not names <= set(map(name_of, reader.symbols.values())):
             raise FormatError("a variable has no symbol.")
-        rows = dict.fromkeys(ROLES, {}) | {"rhs": problem.rates, "updates": problem.updates}
+        rows = {role: dict[Expr, Expr]() for role in ROLES} | {
+            "rhs": problem.rates,
+            "updates": problem.updates,
+        }
         rows |= {"control": problem.control, "outputs": problem.outputs}
         displayed: Any = {role: _Shown(own, reader.symbols, sizes) for role, own in rows.items()}
         of_time = self._rows(self._fields.rows(document["of_time"]))
@@ -135,7 +138,7 @@ class Restorer:
         return {self._made[x]: self._made[row] for x, row in rows.items()}
 
     def _number(self, formula: formulas.Formula | None) -> Fraction | None:
-        return formula and Parser([]).read(self._made[formula], "a range").constant
+        return Parser([]).read(self._made[formula], "a range").constant if formula else None
 
     def _range(self, own: claim.Range) -> ExtendedRange:
         span = ExtendedRange(self._number(own.low), self._number(own.high), *own[2:])
@@ -169,7 +172,8 @@ class Restorer:
         if not (dt := self._number(system.dt)) or dt < 0:
             raise FormatError("its dt is not positive.")
         return Problem(
-            *map(self._rows, (system.rates, system.updates)),
+            rates=self._rows(system.rates),
+            updates=self._rows(system.updates),
             method=system.method,
             substeps=system.substeps,
             length=self._made.get(system.length),
