@@ -1,9 +1,9 @@
 """The exact flow against one RK4 step, on ARCH-COMP instances read from a folder.
 
-The instances and their networks are not part of this project. Each is a JSON file with `rates`,
-`period`, `steps`, `initial`, `expected`, and any of `networks`, `control`, `disturbances`, `safe`
-and `goal`; the networks lie in `networks` beside the folder. Its formulas are executed, so use only
-files that you trust.
+The instances and their networks are not part of this project. Each is a JSON file with `rates` or
+`dynamics`, `period`, `steps`, `initial`, `expected`, and any of `networks`, `control`,
+`disturbances`, `safe` and `goal`; the networks lie in `networks` beside the folder. Its formulas
+are executed, so use only files that you trust.
 """
 
 from __future__ import annotations
@@ -24,7 +24,7 @@ from benchmarks.measure import conclude, table, timed
 SECONDS = 120
 
 
-def decide(path: Path, method: str) -> str:
+def verdict_of(path: Path, method: str = "exact") -> sr.Verdict:
     data = json.loads(path.read_text())
 
     def part(key: str) -> dict[Any, Any]:
@@ -37,10 +37,17 @@ def decide(path: Path, method: str) -> str:
             sp.symbols(network["outputs"]), loaded(*sp.sympify(network["inputs"])), strict=True
         )
     given = {"control": laws, "disturbances": part("disturbances"), "time": sp.Symbol("t")}
-    system = sr.System.discretize(part("rates"), data["period"], method=method, **given)
+    if "rates" in data:
+        system = sr.System.discretize(part("rates"), data["period"], method=method, **given)
+    else:
+        system = sr.System(part("dynamics"), dt=data["period"], **given)
     claims = {key: sp.sympify(data[key]) for key in ("safe", "goal") if key in data}
+    return system.verify(part("initial"), data["steps"], time_limit=SECONDS, **claims)
+
+
+def decide(path: Path, method: str) -> str:
     try:
-        return system.verify(part("initial"), data["steps"], time_limit=SECONDS, **claims).status
+        return verdict_of(path, method).status
     except sr.DomainError:  # as when RK4 is unstable
         return "undefined"
 

@@ -76,6 +76,8 @@ def test_a_formula_is_enclosed_and_is_in_doubt_wherever_it_is_undefined(formula)
         *(rel(3 * x + y, 1) for rel in (sp.Lt, sp.Le, sp.Eq, sp.Ne, sp.Ge, sp.Gt)),
         *(rel(x, sp.Max(x, y, 0), evaluate=False) for rel in (sp.Lt, sp.Ge, sp.Eq)),
         sp.Gt(sp.Min(x, y), y, evaluate=False),
+        sp.Eq(2 * x, 2 * sr.saturate(x, -1, 2)),
+        sp.Lt(abs(x - y), x - y, evaluate=False),
         sp.Le(y, sp.Min(x, y), evaluate=False),
         sp.Implies(x > y, sp.Eq(sp.Mod(x + 1, 3), 0)),
         sp.ITE(x > 0, y <= 0, sp.floor(x / 3) < sp.ceiling(y)),

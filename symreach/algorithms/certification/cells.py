@@ -71,6 +71,7 @@ class CellSearch:
         self.trees, self.layout, self._visited = trees, layout, visited
         self._owed = trees.bench.subject.owed
         self.start = Subtree(self._course(True, 0, self._owed.goal is not None), {})
+        self.step = 0  # of the cells that are being tried
         self.cells: dict[tuple[int, Square], Cell] = {}
         self.grid = Grid([np.zeros(0)] * len(self._owed.roots(False)))
         self._landmarks = [self._landmarks_of(x) for x in self._owed.roots(False)]
@@ -92,6 +93,7 @@ class CellSearch:
             self.grid = grid_over(self._visited(), self.layout.resolution)
         roots = [self.start]
         while roots:
+            self.step = roots[0].course.first
             size = 8 * self.trees.bench.size(False)
             for first in range(0, len(roots), size):
                 self.trees.add(roots[first : first + size])

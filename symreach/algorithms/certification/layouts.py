@@ -24,7 +24,8 @@ class LayoutOptions:
     resolutions: tuple[int, ...] = (1, 6, 20, 64, 200, 640)
     most_squares: float = 2e7  # of a grid over the states that were visited
     head_start: int = 16  # sweeps that splitting alone gets, before cells are tried
-    alone: float = 4.0  # times the work of any layout with cells, for splitting alone
+    patience: float = 0.3  # the weight of the work that a layout has done, beside what it will take
+    crowd: int = 32  # open pieces, which count as much as all the work so far
 
 
 def _layouts(subject: Subject, options: LayoutOptions) -> Iterator[tuple[CellLayout, float]]:
@@ -38,7 +39,7 @@ def _layouts(subject: Subject, options: LayoutOptions) -> Iterator[tuple[CellLay
         squares = resolution ** len(owed.roots(False))
         if period < (last or math.inf) and squares <= options.most_squares:
             lead = period * (last is None and period > 2 and owed.safe is not None)
-            handicap = period * (1 + math.sqrt(squares * resolution) / 16)
+            handicap = period * (1 + math.sqrt(squares * resolution) / 32)
             yield CellLayout(period, resolution, lead), handicap + options.head_start * (last or 0)
 
 
@@ -57,10 +58,15 @@ class Race:
         self.latest = next(iter(self._handicaps))
 
     def _standing(self, search: CellSearch) -> float:
-        bench, weight = search.trees.bench, self._options.alone if search.layout.period else 1.0
-        weight *= 1 + len(search.trees.open) / 32 * bool(search.layout.period)
+        """The least goes next. With a last step, it is mostly the work that the whole will take, so
+        that the cheapest layout runs until it succeeds or fails."""
+        options, bench = self._options, search.trees.bench
+        work, last = float(bench.work), bench.subject.owed.steps
+        crowd = options.crowd + len(search.cells) / 8 if search.layout.period else 8 * options.crowd
+        if search.layout.period and last:
+            work = options.patience * work + work * last / (search.step + search.layout.period)
         step_work = CALL_WORK * float(bench.accuracy.substeps.mean())
-        return self._handicaps[search] * step_work + weight * bench.work
+        return self._handicaps[search] * step_work + work * (1 + len(search.trees.open) / crowd)
 
     def winner(self, memory: float, progress: Progress) -> CellSearch:
         """UnprovenError once all have failed, or a part of the start surely breaks the claim."""

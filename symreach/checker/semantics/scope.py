@@ -275,7 +275,13 @@ class Scope:
         if node.kind not in JUMPS:
             raise UnprovenError(f"{node.data!a:.80} is read where it has no value")
         found = self._jump(node)
-        return Enclosure(None, found.meet(self.cases[node]) if node in self.cases else found)
+        found = found.meet(self.cases[node]) if node in self.cases else found
+        if node.kind == "floor" and (found.hi - found.lo > 1).any():  # it is within 1 below x
+            sloped = models.combination([1.0], [model(args[0])], -0.5, 0.5)
+            return self._nonlinear(
+                models.choose(found.hi - found.lo > 1, sloped, Model.of(found)), found
+            )
+        return Enclosure(None, found)
 
     def _named(self, model: Model) -> Model:
         return self.batch.columns.named(model) if self.batch.names_errors else model
@@ -314,13 +320,10 @@ def _jump_over(node: Node, x: Span) -> Interval:
         holds, fails = map(x.is_within, sides)
         return Interval(1.0 * holds, 1.0 - fails) if holds != fails else Interval(0.0, 1.0)
     low, (end, is_open) = x.low.end, x.negated
-    first = math.floor(low) if -(2**53) < low < 2**53 else -math.inf
-    last = (
-        (math.ceil(-end) - 1 if is_open else math.floor(-end))
-        if -(2**53) < end < 2**53
-        else math.inf
-    )
-    return Interval(float(first), float(last))
+    if not -(2**53) < min(low, end) <= max(low, end) < 2**53:
+        return Interval(-math.inf, math.inf)
+    last = math.ceil(-end) - 1 if is_open else math.floor(-end)
+    return Interval(float(math.floor(low)), float(last))
 
 
 def _arguments_for(jump: Node, case: Interval) -> Interval:

@@ -142,7 +142,7 @@ QUESTIONS = {
         x < 1.01,
         x < 0.99,
     ),
-    "a flat set": lambda: (S({x: x + y, y: y}), [BOX, sp.Eq(x, y)], 1, x - y < 1.5, x < 1.9),
+    "a flat set": lambda: (S({x: x + y, y: y}), [BOX, sp.Eq(x + y, 1)], 1, x < 1.1, x < 0.9),
     "a polytope": lambda: (
         S({x: x + y, y: y}),
         sr.polytope([[1, 1], [-1, 0], [0, -1]], [1, 0, 0]),
