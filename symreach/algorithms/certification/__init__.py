@@ -6,11 +6,13 @@ fault in the library finds no proof.
 | File | Job |
 |---|---|
 | `certify` | What a verdict needs, and the last check of it |
-| `trials` | Runs pieces through the checker, and says how near each came |
+| `subjects` | An obligation of the checker, and the names of its quantities |
+| `trials`, `bench` | Run pieces through the checker, and say how near each came |
 | `pilot` | Sample trajectories, for the sub-steps of a flow and the sizes of the states |
 | `trees` | Splits pieces until each is proven |
 | `cells` | Gathers pieces in cells: for all time, and where splitting alone does not end |
 | `layouts` | Lets several grids of cells take turns |
+| `multipliers` | Bounds on a start that only its conditions limit |
 | `witnesses` | A counterexample in exact numbers |
 | `entries` | The arrays of the file |
 

@@ -9,12 +9,14 @@ from functools import cache, partial
 
 import numpy as np
 
+from symreach.algorithms.certification.bench import Bench
 from symreach.algorithms.certification.cells import CellLayout, CellSearch
 from symreach.algorithms.certification.entries import cover_of, entries_of
 from symreach.algorithms.certification.layouts import LayoutOptions, Race
+from symreach.algorithms.certification.multipliers import multipliers_of
 from symreach.algorithms.certification.pilot import Pilot, PilotOptions
+from symreach.algorithms.certification.subjects import Subject, dynamics_of
 from symreach.algorithms.certification.trees import TreeOptions, TreeSearch
-from symreach.algorithms.certification.trials import Bench, Subject, dynamics_of
 from symreach.algorithms.certification.witnesses import on_flat_set, refinements, witness_of
 from symreach.algorithms.falsification.replay.failure import Failure
 from symreach.algorithms.limits import Limits
@@ -118,9 +120,10 @@ class Certification:
         for _ in range(self.options.attempts):
             self.draft = Proof({}, witness)
             for name in ["never"] if witness else obligations(dynamics_of(self._text)):
-                self.draft.covers[name] = self._cover(
-                    Subject(self._text, name, witness), pool, progress
-                )
+                subject = Subject(self._text, name, witness)
+                if not witness:
+                    subject = replace(subject, multipliers=multipliers_of(subject.owed))
+                self.draft.covers[name] = self._cover(subject, pool, progress)
             yield self.draft
 
     def _witness(self, failure: Failure) -> Witness:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from symreach.algorithms.certification.cells import CellSearch
-from symreach.algorithms.certification.trials import Key
+from symreach.algorithms.certification.subjects import Key
 from symreach.checker.reading.claim import VERSION
 from symreach.checker.reading.proof import Accuracy, Cells, Cover, Proof
 from symreach.common.arrays import Array
@@ -41,6 +41,7 @@ def cover_of(search: CellSearch) -> Cover:
             np.array([cell.step for cell in cells], dtype=np.int64),
             np.array([cell.rank for cell in cells], dtype=np.int64),
         ),
+        bench.subject.multipliers,
     )
 
 
@@ -62,7 +63,9 @@ def entries_of(claim: Array, proof: Proof) -> dict[str, Array]:
             "trees": cover.trees,
             "thresholds": cover.thresholds,
         }
-        document["covers"][name] = put(name, cover.accuracy, own) | {"lead": cover.lead}
+        rows = [[[number, str(weight)] for number, weight in row] for row in cover.multipliers]
+        hints = {"lead": cover.lead, "multipliers": rows}
+        document["covers"][name] = put(name, cover.accuracy, own) | hints
     if witness := proof.witness:
         own = {"signals": witness.signals, "held": witness.held, "at_instant": witness.at_instant}
         document["witness"] = put("witness", witness.accuracy, own) | {

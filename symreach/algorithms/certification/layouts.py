@@ -8,11 +8,11 @@ from dataclasses import dataclass
 from itertools import product
 
 from symreach.algorithms.certification.cells import CellLayout, CellSearch, EscapeError
+from symreach.algorithms.certification.subjects import Subject
 from symreach.algorithms.certification.trees import HopelessError
-from symreach.algorithms.certification.trials import CALL_WORK, Subject
+from symreach.algorithms.certification.trials import CALL_WORK
 from symreach.algorithms.progress import Progress
 from symreach.checker.reading.archive import UnprovenError
-from symreach.checker.semantics.nodes import JUMPS
 from symreach.common.budget import OutOfBudgetError
 
 BRANCH_BYTES = 2000  # about what a search keeps of one
@@ -33,7 +33,7 @@ def _layouts(subject: Subject, options: LayoutOptions) -> Iterator[tuple[CellLay
     owed, last = subject.owed, subject.owed.steps
     if last is not None:
         yield CellLayout(0, 1), 0.0
-        if not (owed.dynamics.system.signals or any(x.kind in JUMPS for x in subject.names)):
+        if not (owed.dynamics.system.signals or subject.has_jumps):
             return
     for period, resolution in product(options.periods, options.resolutions):
         squares = resolution ** len(owed.roots(False))

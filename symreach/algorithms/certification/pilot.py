@@ -147,7 +147,7 @@ class Pilot:
         )
         allowed = self._options.share * spread + self._options.floor * np.abs(both).max(axis=0)
         allowed /= math.sqrt(steps)
-        if self._owed.dynamics.varying and not self._owed.narrowed:
+        if not self._owed.narrowed.keys() >= {*self._owed.dynamics.varying}:
             allowed += self._options.disturbed_share * radii.max(axis=0)
         excess = sweep.lost[list(sweep.landed)] / (allowed + np.exp(-300))
         return states, float(np.nan_to_num(excess, posinf=1e300).max(initial=0.0))

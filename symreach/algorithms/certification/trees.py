@@ -12,11 +12,14 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from symreach.algorithms.certification.trials import Bench, Box, Key, Report, Trial
+from symreach.algorithms.certification.bench import Bench
+from symreach.algorithms.certification.subjects import Box, Key
+from symreach.algorithms.certification.trials import Report, Trial
 from symreach.checker.arithmetic.intervals import Interval
 from symreach.checker.proving.sweep import ROOT, Course
 from symreach.checker.reading.proof import MOST_LEVEL
 from symreach.checker.semantics.nodes import Node
+from symreach.common.budget import spend
 
 FINER: Key = (-1, -1, -1, -1)  # in place of a split: a flow takes twice the sub-steps
 
@@ -140,6 +143,7 @@ class TreeSearch:
         for i in np.lexsort(
             (self._random.random(len(taken)), -np.array([own.age for own in taken]))
         ):
+            spend()
             splits = self._candidates(branch := taken[i])
             if branch.report.is_proven:
                 splits = branch.report.jumps[:1]
@@ -166,6 +170,7 @@ class TreeSearch:
         for (half, _), report in zip(everyone, reports, strict=True):
             half.report = report
         for (branch, splits), row in zip(plans, tried, strict=True):
+            spend()
             self._choose(branch, splits, row)
 
     def _choose(

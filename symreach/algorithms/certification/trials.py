@@ -3,94 +3,36 @@
 from __future__ import annotations
 
 import math
-from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from fractions import Fraction
-from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
-from symreach.algorithms.workers import WorkerPool
+from symreach.algorithms.certification.subjects import Box, Key, Subject
 from symreach.checker.arithmetic.intervals import Interval
-from symreach.checker.check import arithmetic, never, obligations
-from symreach.checker.proving.covers import quantity_of
 from symreach.checker.proving.flow import Substep
 from symreach.checker.proving.steps import Values
-from symreach.checker.proving.sweep import Course, Limits, Obligation, Sweep, batch_size
-from symreach.checker.reading.archive import document_of
-from symreach.checker.reading.claim import read_claim
-from symreach.checker.reading.proof import Accuracy, Witness
-from symreach.checker.semantics.dynamics import Dynamics, behind
+from symreach.checker.proving.sweep import Course, Sweep
+from symreach.checker.reading.proof import Accuracy
+from symreach.checker.semantics.dynamics import behind
 from symreach.checker.semantics.nodes import JUMPS, Node
 from symreach.checker.semantics.scope import Facts, Scope
 from symreach.common.arrays import Array
-from symreach.common.budget import Deadline, OutOfBudgetError, spend
 
 MOST_JUMPS = 3  # undecided ones that are reported for a piece, the earliest first
 LONG = 100  # steps, from which on a piece is given up early if its errors take over
 FURTHER_STEPS = 8  # for which a piece is followed once it may be unsafe; more in a long run
 FURTHER_GROWTH = 1.5  # of the logarithm of its errors, which ends that sooner
-TRIAL_WORK = 8  # substeps of a piece that cost as much as setting it up
 CALL_WORK = 40  # pieces that cost as much as NumPy's calls for one batch
-
-Key = tuple[int, int, int, int]  # a quantity, as the file gives it
-Box = dict[Key, tuple[float, float]]
-
-
-@lru_cache(maxsize=2)
-def dynamics_of(claim: bytes) -> Dynamics:
-    return Dynamics(read_claim(document_of(np.frombuffer(claim, np.uint8))), spend)
-
-
-@dataclass(frozen=True)
-class Subject:
-    """An obligation, in a form that another process can be sent."""
-
-    claim: bytes
-    name: str  # of the cover
-    witness: Witness | None = None
-
-    def __reduce__(self) -> tuple[type, tuple[bytes, str, Witness | None]]:
-        return Subject, (self.claim, self.name, self.witness)
-
-    @cached_property
-    def dynamics(self) -> Dynamics:
-        return dynamics_of(self.claim)
-
-    @cached_property
-    def owed(self) -> Obligation:
-        if self.witness:
-            return never(self.dynamics, self.witness)
-        return obligations(self.dynamics)[self.name]
-
-    @cached_property
-    def names(self) -> dict[Node, tuple[int, int]]:
-        """What the file calls each variable, and each jump that is worth splitting."""
-        dynamics = self.dynamics
-        steps = [*dynamics.sample.assigns.values(), *dynamics.sample.checks]
-        steps += dynamics.rates.values() if dynamics.is_flow else []
-        steps += dynamics.substep.assigns.values() if dynamics.system.substeps > 1 else []
-        comparisons = behind([dynamics.safe, dynamics.goal])
-        read = behind([*steps, *(node.args[0] for node in comparisons if node.kind == "above")])
-        checks = behind(node.args[1] for node in read if node.kind == "require")
-        read -= checks - behind(node.args[0] for node in checks if node.kind == "above")
-        read |= behind(arg for node in read if node.kind == "cases" for arg in node.args[:-1:2])
-        found = {node: (x.number, 0) for x, node in dynamics.nodes.items()}
-        for number, jumps in dynamics.jumps.items():
-            found |= {jump: (number, k) for k, jump in enumerate(jumps) if jump in read}
-        return found
-
-    def limits(self, box: Box) -> Limits:
-        return {quantity_of(self.dynamics, *key): ends for key, ends in box.items()}
 
 
 class Trial(NamedTuple):
     course: Course
     box: Box
     watched: int = -1  # the step at which the piece that it is a part of failed
-    is_coarse: bool = True  # so that it had better be split than followed, if its errors take over
+    is_coarse: bool = False  # so that it had better be split than followed, if its errors take over
 
 
 @dataclass
@@ -127,7 +69,9 @@ def margin(scope: Scope, condition: Node, holds: bool = True) -> Array:
     return x.lo - edge if holds else edge - x.hi
 
 
-class _Watched(Sweep):
+class WatchedSweep(Sweep):
+    """It fills in a report for each trial. Its arrays have a row for each, open or not."""
+
     def __init__(
         self, subject: Subject, accuracy: Accuracy, lead: int, trials: Sequence[Trial]
     ) -> None:
@@ -146,6 +90,7 @@ class _Watched(Sweep):
         radii = [(own.outer.hi.max() - own.outer.lo.min()) / 2 if own else 0.0 for own in starts]
         self._widest = self._errors + np.nan_to_num(radii, posinf=0.0)  # that each state has been
         is_long = (subject.owed.steps or 0) >= LONG and not self.dynamics.system.signals
+        is_long &= not subject.has_jumps  # whose hulls are large errors that often do no harm
         self._is_coarse = np.array([trial.is_coarse and is_long for trial in trials])
         self.work = 0
 
@@ -198,12 +143,11 @@ class _Watched(Sweep):
     def at_sample(self, sample: Scope, must_be_safe: bool) -> None:
         owed, own = self.owed, self.pieces
         self._was_open = self.is_open & (self._unsafe_since[own] < 0)
-        _, linear, tails, _ = np.array(
-            [sample.model(x).sizes for x in self.dynamics.carried]
-        ).swapaxes(0, 1)
-        self._widest[own] = widest = np.fmax(self._widest[own], linear.T)
-        is_lost = ((widest < tails.T) & (widest > 0)).mean(axis=1) > 0.5
-        self._errors[own] = np.log(np.fmin(tails, np.exp(300))).T
+        sizes = np.array([sample.model(x).sizes for x in self.dynamics.carried])
+        centres, linear, tails, _ = sizes.transpose(1, 2, 0)
+        self._widest[own] = widest = np.fmax(self._widest[own], linear)
+        is_lost = ((tails > widest + centres / 1000) & (widest > 0)).mean(axis=1) > 0.5
+        self._errors[own] = np.log(np.fmin(tails, np.exp(300)))
         for piece in own[self._watched[own] == self.step]:
             self.reports[piece].watched_errors = self._errors[piece].copy()
         if owed.safe and must_be_safe:
@@ -230,9 +174,8 @@ class _Watched(Sweep):
         """A margin must be measured alike in all pieces, so it is that of the whole sub-step."""
         if (safe := self.owed.safe_between) and must_be_safe:
             whole = Fraction(0), Fraction(1)
-            if (
-                unsure := ~substep.over(substep.box, is_open=True).holds(safe) & self.is_open
-            ).any():
+            unsure = ~substep.over(substep.box, is_open=True).holds(safe) & self.is_open
+            if unsure.any():
                 self._note_margins(margin(substep.during(*whole, is_open=True), safe), unsure, True)
                 self.bisect(substep, safe, *whole, unsure)
                 if (self._unsafe_since[self.pieces] >= 0).any():
@@ -270,63 +213,9 @@ class _Watched(Sweep):
     def run(self) -> None:
         super().run()
         for piece, report in enumerate(self.reports):
-            report.margin, report.watched_margin = (
-                self._margins[piece],
-                self._watched_margins[piece],
-            )
-            report.landing = self.landed.get(piece)
+            report.margin, report.landing = self._margins[piece], self.landed.get(piece)
+            report.watched_margin = self._watched_margins[piece]
 
     def compact(self) -> bool:
         self._note_jumps()
         return super().compact()
-
-
-class _Task(NamedTuple):
-    subject: Subject
-    accuracy: Accuracy
-    lead: int
-    trials: list[Trial]
-
-
-def _run(task: _Task, _: Deadline) -> tuple[list[Report], int]:
-    with arithmetic():
-        sweep = _Watched(*task)
-        sweep.run()
-    return sweep.reports, sweep.work
-
-
-@dataclass
-class Bench:
-    """Where trials are run. `work` counts pieces times substeps, and never the clock."""
-
-    subject: Subject
-    accuracy: Accuracy
-    lead: int
-    pool: WorkerPool
-    work: int = 0
-
-    def size(self, is_start: bool) -> int:
-        return batch_size(self.subject.owed, self.accuracy, is_start)
-
-    def run(self, trials: Sequence[Trial]) -> list[Report]:
-        groups: dict[Course, list[int]] = defaultdict(list)
-        for i, trial in enumerate(trials):
-            groups[trial.course].append(i)
-        batches = [
-            part.tolist()
-            for course, own in groups.items()
-            for part in np.array_split(
-                own, math.ceil(Fraction(len(own), self.size(course.is_start)))
-            )
-        ]
-        tasks = [
-            _Task(self.subject, self.accuracy, self.lead, [trials[i] for i in own])
-            for own in batches
-        ]
-        reports: dict[int, Report] = {}
-        for batch, found in zip(batches, self.pool.run(_run, tasks), strict=True):
-            if found is None:
-                raise OutOfBudgetError("time")
-            reports |= dict(zip(batch, found[0], strict=True))
-            self.work += found[1] + TRIAL_WORK * len(batch)
-        return [reports[i] for i in range(len(trials))]

@@ -77,7 +77,7 @@ def factors_at(states: HybridZonotope, point: Array) -> list[Fraction]:
     factors = list(map(Fraction, np.where(is_binary, np.sign(guess), guess).tolist()))
     room = np.where(is_binary, 0.0, 1 - np.abs(guess))
     exact = [{j: Fraction(a) for j, a in enumerate(row) if a} for row in A.tolist()]
-    return _repaired(exact, list(map(Fraction, states.b.tolist())), factors, room)
+    return repaired(exact, list(map(Fraction, states.b.tolist())), factors, room)
 
 
 def on_flat_set(dynamics: Dynamics, start: list[Fraction]) -> list[Fraction]:
@@ -103,10 +103,10 @@ def on_flat_set(dynamics: Dynamics, start: list[Fraction]) -> list[Fraction]:
     for x, own in zip(start, dynamics.choices.values(), strict=True):
         outer = Ranges(dynamics, own).outer
         room.append(np.clip(np.minimum(float(x) - outer.lo, outer.hi - float(x)).max(), 0, 1))
-    return _repaired(rows, levels, list(start), np.array(room) + NEAR)
+    return repaired(rows, levels, list(start), np.array(room) + NEAR)
 
 
-def _repaired(
+def repaired(
     rows: list[dict[int, Fraction]], levels: list[Fraction], factors: list[Fraction], room: Array
 ) -> list[Fraction]:
     """So that each row times the factors is its level: by Gauss and Jordan's elimination in

@@ -17,6 +17,7 @@ from ..reading.archive import UnprovenError, expect
 from ..reading.proof import NO_GOAL, Cover
 from ..semantics.dynamics import Dynamics
 from .cells import CellIndex
+from .multipliers import narrowed
 from .sweep import ROOT, Course, Limits, Obligation, Quantity, Sweep, batch_size
 
 MOST_SPLITS = 2000  # between a root and a leaf
@@ -71,6 +72,7 @@ def leaves(owed: Obligation, cover: Cover) -> Iterator[tuple[Course, Leaf]]:
 def check_cover(owed: Obligation, cover: Cover) -> None:
     if owed.steps is None and owed.dynamics.reads_time:
         raise UnprovenError("a claim about all time must not read the time")
+    owed = narrowed(owed, cover.multipliers)
     index = CellIndex(cover.cells, len(owed.dynamics.carried))
     for course, _ in leaves(owed, cover):  # a fault in the trees is found before any work is done
         if owed.steps is None and not course.landing:

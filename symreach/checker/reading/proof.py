@@ -12,15 +12,18 @@ import numpy as np
 from ..arithmetic.intervals import Array
 from .archive import document_of, expect
 from .claim import MOST_STATES, MOST_STEPS
-from .formulas import fraction, listed, whole
+from .formulas import MOST_FORMULAS, fraction, listed, whole
 
 PROPERTIES = ("claim", "safe", "goal", "never")  # that a cover can be of
 MOST_QUANTITIES = 100_000
+MOST_MULTIPLIERS = 10_000
 MOST_NOISE = 2000
 MOST_ORDER = 12
 MOST_LEVEL = 16
 MOST_FLOW_SUBSTEPS = 2**16  # in one step, at any level
 NO_GOAL = -1  # the rank of a cell that says nothing of the goal
+
+Multipliers = tuple[tuple[int, Fraction], ...]  # each with the number of a formula
 
 
 @dataclass(frozen=True)
@@ -60,6 +63,7 @@ class Cover:
     trees: Array
     thresholds: Array
     cells: Cells
+    multipliers: tuple[Multipliers, ...]  # that bound the variables of the start
 
 
 @dataclass(frozen=True)
@@ -133,7 +137,13 @@ def _cover(arrays: Mapping[str, Array], name: str, given: Any) -> Cover:
     expect(np.isfinite(thresholds).all(), "a threshold is not finite")
     lead = whole(given["lead"], 0, MOST_STEPS, "lead")
     accuracy = _accuracy(arrays, name, given)
-    return Cover(accuracy, lead, quantities, trees, thresholds, _cells(arrays, name))
+    rows = listed(given["multipliers"], "multipliers")
+    expect(sum(1 + len(row) for row in rows) <= MOST_MULTIPLIERS, "it has too many multipliers")
+    multipliers = tuple(
+        tuple((whole(number, 0, MOST_FORMULAS, "a number"), fraction(own)) for number, own in row)
+        for row in rows
+    )
+    return Cover(accuracy, lead, quantities, trees, thresholds, _cells(arrays, name), multipliers)
 
 
 def _witness(arrays: Mapping[str, Array], given: Any) -> Witness:

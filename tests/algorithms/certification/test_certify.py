@@ -142,6 +142,27 @@ QUESTIONS = {
         x < 1.01,
         x < 0.99,
     ),
+    "a slanted start": lambda: (
+        S({x: x / 2, y: y}),
+        [y >= x / 2 - 1, y <= x / 3 + 1, x >= 0],
+        2,
+        x < 13,
+        x < 11,
+    ),
+    "one trajectory for many steps": lambda: (
+        S({x: 0.9 * x + 0.1 * y, y: 0.9 * y - sp.sin(x) / 9}),
+        {x: third, y: third},
+        120,
+        x < 1,
+        x > 0,
+    ),
+    "a quantiser": lambda: (
+        S({x: x + y / 20, y: y + (sp.sin(x) + sp.floor(-16 * x - 10 * y) / 4) / 20}),
+        {x: (0.3, 0.5), y: 0},
+        80,
+        x < 0.6,
+        x > 0.2,
+    ),
     "a flat set": lambda: (S({x: x + y, y: y}), [BOX, sp.Eq(x + y, 1)], 1, x < 1.1, x < 0.9),
     "a polytope": lambda: (
         S({x: x + y, y: y}),
