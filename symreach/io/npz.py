@@ -76,9 +76,19 @@ def _unless_plain(structure: LazySet) -> LazySet | None:
 
 
 def _quantity_entries(prefix: str, quantities: Quantities) -> Entries:
-    if not (names := quantities.names):
+    """Without those that are undefined: a verdict does not need what nothing reads, and a solution
+    may end after it has broken a claim."""
+    try:
+        quantities.find(
+            [own for own in quantities.names if own not in quantities.known], SEARCH_TIME
+        )
+    except DomainError:
+        unknown = [name for name in quantities.names if name not in quantities.known]
+        for name in unknown if len(unknown) > 1 else ():
+            with suppress(DomainError):
+                quantities.find([name], SEARCH_TIME / len(unknown))
+    if not (names := tuple(name for name in quantities.names if name in quantities.known)):
         return
-    quantities.find([name for name in names if name not in quantities.known], SEARCH_TIME)
     lower, upper = np.stack([quantities.known[name] for name in names], axis=-1)
     yield from ((f"{prefix}names", names), (f"{prefix}lower", lower))
     yield f"{prefix}upper", upper
@@ -140,9 +150,7 @@ def _tube_entries(tube: Tube) -> Entries:
     if tube.dt is not None:
         yield from (("dt", float(tube.dt)), ("timed", tube._timed))
     yield from _quantity_entries("quantities/", tube._quantities)
-    # A solution may end after it has broken a claim. The verdict's samples are still saved.
-    with suppress(DomainError):
-        yield from _quantity_entries("between/", tube._between or Quantities())
+    yield from _quantity_entries("between/", tube._between or Quantities())
     for step, part in enumerate(tube):
         yield from _set_entries(f"step{step}/", part)
 

@@ -30,7 +30,7 @@ from symreach.program.ranges import Range
 
 pytestmark = pytest.mark.slow
 
-FAULTS, MEMORY = {}, 100_000  # a count of pieces, which ends the searches that cannot succeed
+FAULTS, MEMORY = {}, 40_000  # a count of pieces, which ends the searches that cannot succeed
 t, positive = sp.Symbol("t"), sp.Symbol("p", positive=True)
 
 

@@ -61,7 +61,11 @@ def test_a_loaded_system_has_the_same_trees_and_gives_the_same_answers(method, t
     first, second = (own.verify(start, 4, safe=(t < 0.3) | (x < 2)) for own in (system, loaded))
     assert first.message == second.message and first.status == second.status == "verified"
     assert np.array_equal(first.tube.bounds(), second.tube.bounds())
-    assert "dx/dt" in repr(loaded) and "interp" in loaded._repr_latex_()
+    assert (
+        "Piecewise((y + 1, t <= 3/10), (" in repr(loaded)
+        and "<2 points>" in repr(loaded)
+        and "interp" in loaded._repr_latex_()
+    )
     assert (
         repr(through_file(loaded, tmp_path))
         == repr(pickle.loads(pickle.dumps(loaded)))
@@ -109,6 +113,15 @@ def test_a_loaded_verdict_says_the_same_and_can_be_certified(
         assert (loaded.invariant.contains(points) == verdict.invariant.contains(points)).all()
     if status:
         assert np.array_equal(*(certified(own, tmp_path)["claim"] for own in (loaded, verdict)))
+
+
+def test_a_verdict_is_saved_without_the_quantities_that_are_undefined(tmp_path):
+    parts = {"control": {u: sp.sqrt(1 - x) + 1}, "outputs": {out: sp.log(x), y: 2 * x}}
+    verdict = sr.System({x: x + u}, **parts).verify({x: (0, 1)}, 1, safe=x < 5)
+    tube = through_file(verdict, tmp_path).tube
+    assert tube.bounds([y]).upper[0, 0] == pytest.approx(2, abs=0.05)
+    with pytest.raises(sr.ModelError):
+        tube.bounds([out])
 
 
 def test_a_loaded_verdict_is_drawn(tmp_path):

@@ -103,13 +103,15 @@ def shown(whole: Expr, symbols: dict[str, Any]) -> Any:
             done[part] = sp.Float(exact, 15) if head == "Float" else exact
         elif head in ("Add", "Mul", "Pow", *RELATIONS):
             done[part] = (RELATIONS.get(head) or getattr(sp, head))(*args, evaluate=False)
-        elif not args:
-            done[part] = sp.Symbol(str(part))
+        elif head == "Piecewise":
+            cases = map(sp.Tuple, args[::2], args[1::2])
+            done[part] = sp.Function(head)(*cases)
+        elif head == "Network":
+            done[part] = sp.Function("net")(*args, sp.Symbol(f"output {part.data[1]}"))
+        elif head == "Table":
+            done[part] = sp.Function("interp")(*args, sp.Symbol(part.data.summary))
+        elif args:
+            done[part] = sp.Function(part.data[0].name if head == "Registered" else head)(*args)
         else:
-            names = {
-                "Table": "interp",
-                "Network": f"net{part.data[1]}" if head == "Network" else "",
-            }
-            name = part.data[0].name if head == "Registered" else names.get(head, head)
-            done[part] = sp.Function(name)(*args)
+            done[part] = sp.Symbol(str(part))
     return done[whole]

@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import math
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from fractions import Fraction
 from typing import Any
 
@@ -185,6 +186,9 @@ def claim_text(problem: Problem, verdict: str) -> Array:
     """The entry `claim` of a certificate."""
     writer, initial = Writer(), problem.initial
     assert initial is not None
+    if math.isinf(problem.steps):  # nothing reads the time then, so its assumption bears on nothing
+        kept = {x: own for x, own in problem.assumptions.items() if x is not problem.time}
+        problem = replace(problem, assumptions=kept)
     document = {"format": "symreach claim", "version": VERSION, "verdict": verdict}
     document["system"] = writer.system(problem)
     if isinstance(initial, Region):

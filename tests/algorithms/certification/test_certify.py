@@ -163,6 +163,13 @@ QUESTIONS = {
         x < 0.6,
         x > 0.2,
     ),
+    "for ever, with a time that nothing reads": lambda: (
+        S({x: x / 2}, time=sp.Symbol("t", nonnegative=True)),
+        {x: (0, 1)},
+        math.inf,
+        x < 2,
+        x > 0.1,
+    ),
     "a flat set": lambda: (S({x: x + y, y: y}), [BOX, sp.Eq(x + y, 1)], 1, x < 1.1, x < 0.9),
     "a polytope": lambda: (
         S({x: x + y, y: y}),
