@@ -7,14 +7,13 @@ import pathlib
 import secrets
 from typing import Any
 
-from symreach.algorithms.certification.certify import Certification
 from symreach.common import hooks
 from symreach.errors import FormatError
 from symreach.io import matlab, npz, zonoopt_json
 from symreach.results.bracket import Bracket
 from symreach.results.model import Model
 from symreach.results.tube import Tube
-from symreach.results.verdict import Verdict
+from symreach.results.verdict import Certificate, Verdict
 from symreach.sets import HybridZonotope
 from symreach.system import System
 
@@ -33,12 +32,12 @@ def _format_of(file: pathlib.Path) -> Any:
 @hooks.write.register(Bracket)
 @hooks.write.register(System)
 @hooks.write.register(Verdict)
-@hooks.write.register(Certification)
-def save(thing: npz.Saved | Certification, path: hooks.Path) -> None:
+@hooks.write.register(Certificate)
+def save(thing: npz.Saved | Certificate, path: hooks.Path) -> None:
     """The file is replaced only once the new one is whole."""
     writer, file = _format_of(pathlib.Path(path)), pathlib.Path(os.path.realpath(path))
     if writer is not npz and not isinstance(thing, HybridZonotope):
-        kind = "certificate" if isinstance(thing, Certification) else type(thing).__name__
+        kind = "certificate" if isinstance(thing, Certificate) else type(thing).__name__
         others = ", or save its sets one by one" * isinstance(thing, Model | Tube | Bracket)
         raise FormatError(f"{path} can hold only one set. Save a {kind} as .npz{others}.")
     if not file.parent.is_dir():

@@ -9,27 +9,27 @@ import re
 import zipfile
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
+from types import ModuleType
 from typing import IO, Any
 
 import numpy as np
 from numpy.lib import format as npy
 
-from symreach.algorithms.certification.certify import Certification
-from symreach.checker.reading.claim import VERSION
 from symreach.common.arrays import Array
 from symreach.errors import DomainError, FormatError
-from symreach.io import questions, records
+from symreach.io import records
 from symreach.io.limits import MOST_BYTES
 from symreach.results.bracket import Bracket
 from symreach.results.model import Model
 from symreach.results.quantities import Quantities
 from symreach.results.tube import Tube
-from symreach.results.verdict import Verdict
+from symreach.results.verdict import Certificate, Verdict
 from symreach.sets import Bounds, HybridZonotope, bulk
 from symreach.sets.lazy import LazySet, Plain
 from symreach.sets.paved import Paved
 from symreach.system import System
 
+VERSION = 5
 MOST_FACTORS = 100_000  # of a set of cells whose matrices are saved beside its pieces
 SEARCH_TIME = 2.0  # seconds for the bounds of inputs, and between samples, if not yet asked for
 BLOCKS, PARTS = ("Gc", "Gb", "Ac", "Ab"), ("data", "indices", "indptr", "shape")
@@ -161,6 +161,13 @@ def _verdict_sets(verdict: Verdict) -> dict[str, HybridZonotope]:
     return {prefix: own for prefix, own in sets.items() if isinstance(own, HybridZonotope)}
 
 
+def _questions() -> ModuleType:
+    """It brings in the checker's reader, which is slow to import."""
+    from symreach.io import questions
+
+    return questions
+
+
 def _entries(thing: Saved) -> Entries:
     yield from (("format", "symreach"), ("version", VERSION))
     root: Any
@@ -169,12 +176,12 @@ def _entries(thing: Saved) -> Entries:
         yield from (("kind", "set"), *(written := dict(_set_entries("", thing))).items())
         root = _unless_plain(thing._structure)
     elif isinstance(thing, System):
-        yield from (("kind", "system"), *questions.system_entries(thing))
+        yield from (("kind", "system"), *_questions().system_entries(thing))
         root = None
     elif isinstance(thing, Verdict):
         yield from (
             ("kind", "verdict"),
-            *questions.verdict_entries(thing),
+            *_questions().verdict_entries(thing),
             *_tube_entries(thing.tube),
         )
         for prefix, part in (sets := _verdict_sets(thing)).items():
@@ -208,8 +215,8 @@ def _digest(fingerprints: list[bytes]) -> str:
     return hashlib.sha256(b"".join(sorted(fingerprints))).hexdigest()
 
 
-def write(thing: Saved | Certification, stream: IO[bytes]) -> None:
-    if isinstance(thing, Certification):
+def write(thing: Saved | Certificate, stream: IO[bytes]) -> None:
+    if isinstance(thing, Certificate):
         np.savez_compressed(stream, **thing.entries())  # type: ignore[arg-type]
         return
     fingerprints, size = [], 0
@@ -300,7 +307,7 @@ def read(stream: IO[bytes], size: int) -> Saved:
     if kind == "bracket" and root is not None:
         return _read_bracket(arrays, *root)
     if kind == "system" and intact:
-        return questions.read_system(arrays)
+        return _questions().read_system(arrays)
     if kind == "verdict" and root is not None:
         tube = _read_tube(arrays, root, intact)
         others = zip(
@@ -309,7 +316,7 @@ def read(stream: IO[bytes], size: int) -> Saved:
             strict=True,
         )
         sets = {prefix: _read_set(arrays, prefix, structure) for prefix, structure in others}
-        return questions.read_verdict(arrays, tube, sets.get("initial/"), sets.get("invariant/"))
+        return _questions().read_verdict(arrays, tube, sets.get("initial/"), sets.get("invariant/"))
     if kind == "certificate":
         raise FormatError("it is a certificate. Check it with python -m symreach.checker FILE.")
     if kind != "tube":

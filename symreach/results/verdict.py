@@ -8,11 +8,11 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Literal, NamedTuple, NoReturn
 
 from symreach.algorithms.arguments import search_limits
-from symreach.algorithms.certification.certify import Certification
 from symreach.algorithms.falsification.replay.failure import Failure
 from symreach.algorithms.limits import CERTIFY_TIME_LIMIT, MEMORY_LIMIT
 from symreach.algorithms.propagation.initial import InitialSet
 from symreach.common import hooks
+from symreach.common.arrays import Array
 from symreach.common.display import Summarised
 from symreach.common.types import Coordinates
 from symreach.errors import ModelError
@@ -26,6 +26,12 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
     from symreach.system import System
+
+
+class Certificate(NamedTuple):
+    """Its arrays are sought only once the file is known to be writable."""
+
+    entries: Callable[[], dict[str, Array]]
 
 
 class Question(NamedTuple):
@@ -162,8 +168,10 @@ class Verdict(Summarised):
             raise ModelError(
                 f'An "unknown" verdict claims nothing, so it has no certificate: {self.message}'
             )
+        from symreach.algorithms.certification.certify import Certification  # slow to import
+
         _, problem, roots = self._asked
-        hooks.write(Certification(problem, roots, self._failure, limits), path)
+        hooks.write(Certificate(Certification(problem, roots, self._failure, limits).entries), path)
 
     def __bool__(self) -> NoReturn:
         raise TypeError(

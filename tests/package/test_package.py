@@ -143,6 +143,7 @@ def test_importing_loads_neither_matplotlib_nor_a_solver(tmp_path):
     loaded = python("-c", "import sys, symreach; print(*sys.modules)", cwd=tmp_path).stdout.split()
     assert "symreach.system" in loaded
     assert not {"matplotlib", "ortools", "scipy.optimize", "onnx", "tqdm"} & set(loaded)
+    assert "symreach.checker" not in loaded
 
 
 def test_the_demo_runs_from_a_wheel(tmp_path):

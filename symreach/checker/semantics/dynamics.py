@@ -32,6 +32,13 @@ class Stage(NamedTuple):
 class Dynamics:
     """The `clock` counts steps, and so do rates: they are multiplied by the length of a step.
 
+    | Of | Conditions | Stages and values |
+    |---|---|---|
+    | The start | `start_condition` | `start` |
+    | A sample | `safe`, `goal`, `sample_checks` | `sample`, and `finish` for the updates |
+    | Euler or RK4 | | `substep`, for each after the first |
+    | A flow | `safe_between`, `flow_checks` | `rates`, which read the `varying` disturbances |
+
     `pulse` is called at each substep, so that a caller can keep a time limit by raising.
     """
 
