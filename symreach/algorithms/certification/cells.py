@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from symreach.algorithms.certification.trees import Subtree, TreeSearch
+from symreach.algorithms.certification.trees import SplitNode, TreeSearch
 from symreach.checker.arithmetic.intervals import Interval
 from symreach.checker.proving.cells import Grid, Square
 from symreach.checker.proving.sweep import ROOT, Course
@@ -46,7 +46,7 @@ class Cell:
     owes_goal: bool
     growths: int = 0
     rank: int = NO_GOAL
-    root: Subtree | None = None  # None until it has been tried as it now is
+    root: SplitNode | None = None  # None until it has been tried as it now is
 
 
 def grid_over(visited: Array, resolution: int) -> Grid:
@@ -70,7 +70,7 @@ class CellSearch:
     def __init__(self, trees: TreeSearch, layout: CellLayout, visited: Callable[[], Array]) -> None:
         self.trees, self.layout, self._visited = trees, layout, visited
         self._owed = trees.bench.subject.owed
-        self.start = Subtree(self._course(True, 0, self._owed.goal is not None), {})
+        self.start = SplitNode(self._course(True, 0, self._owed.goal is not None), {})
         self.step = 0  # of the cells that are being tried
         self.cells: dict[tuple[int, Square], Cell] = {}
         self.grid = Grid([np.zeros(0)] * len(self._owed.roots(False)))
@@ -108,7 +108,7 @@ class CellSearch:
         self._drop_unused()
         self._rank()
 
-    def _landings(self, root: Subtree) -> Iterator[tuple[int, Interval, bool]]:
+    def _landings(self, root: SplitNode) -> Iterator[tuple[int, Interval, bool]]:
         step = 0 if self._owed.steps is None else root.course.first + root.course.landing
         for leaf in root.preorder():
             if leaf.report.landing:
@@ -148,14 +148,14 @@ class CellSearch:
                 hi[i] = min(hi[i] + room, marks[marks >= hi[i]].min())
         return lo, hi
 
-    def _root_of(self, cell: Cell) -> Subtree:
+    def _root_of(self, cell: Cell) -> SplitNode:
         names = self.trees.bench.subject.names
         sides = zip(self._owed.roots(False), cell.lo.tolist(), cell.hi.tolist(), strict=True)
         box = {(cell.step, ROOT, *names[x]): (lo, hi) for x, lo, hi in sides}
-        cell.root = Subtree(self._course(False, cell.step, cell.owes_goal), box)
+        cell.root = SplitNode(self._course(False, cell.step, cell.owes_goal), box)
         return cell.root
 
-    def _targets(self, root: Subtree | None, for_goal: bool) -> set[Cell]:
+    def _targets(self, root: SplitNode | None, for_goal: bool) -> set[Cell]:
         assert root is not None
         landings = (own for own in self._landings(root) if not (for_goal and own[2]))
         return {

@@ -45,12 +45,12 @@ class TreeOptions:
 class HopelessError(Exception):
     """No split can prove a piece."""
 
-    def __init__(self, branch: Subtree) -> None:
+    def __init__(self, branch: SplitNode) -> None:
         self.branch = branch
 
 
 @dataclass(eq=False, slots=True)
-class Subtree:
+class SplitNode:
     course: Course
     box: Box
     gains: dict[Key, float] = field(default_factory=dict)  # that each split is expected to bring
@@ -59,9 +59,9 @@ class Subtree:
     cases: int = 0
     report: Report = field(default_factory=Report)
     split: tuple[Key, float] | None = None
-    halves: tuple[Subtree, ...] = ()
+    halves: tuple[SplitNode, ...] = ()
 
-    def preorder(self) -> Iterator[Subtree]:
+    def preorder(self) -> Iterator[SplitNode]:
         """Its splits and leaves. A branch that only takes finer sub-steps is neither."""
         pending = [self]
         while pending:
@@ -86,18 +86,18 @@ class TreeSearch:
     ) -> None:
         self.bench, self._frame, self._random, self._options = bench, frame, random, options
         self._owed, self._names = bench.subject.owed, bench.subject.names
-        self.open: list[Subtree] = []
+        self.open: list[SplitNode] = []
         self._dives = False
         self.size = 0  # in branches
         self._latest: dict[Key, float] = {}  # gains, for roots that have tried nothing
 
-    def add(self, roots: Sequence[Subtree]) -> None:
+    def add(self, roots: Sequence[SplitNode]) -> None:
         reports = self.bench.run([Trial(root.course, root.box) for root in roots])
         for root, report in zip(roots, reports, strict=True):
             root.report = report
         self._keep(roots)
 
-    def _keep(self, branches: Sequence[Subtree]) -> None:
+    def _keep(self, branches: Sequence[SplitNode]) -> None:
         self.size += len(branches)
         for branch in branches:
             report = branch.report
@@ -108,7 +108,7 @@ class TreeSearch:
             else:
                 branch.gains, branch.report = {}, Report(landing=report.landing)
 
-    def _is_hopeless(self, branch: Subtree) -> bool:
+    def _is_hopeless(self, branch: SplitNode) -> bool:
         """A piece may hold no trajectory if it has cases, or a condition on its start. A cell may
         hold states that no trajectory reaches, and is then better replaced than split."""
         options, course = self._options, branch.course
@@ -123,7 +123,7 @@ class TreeSearch:
     def _is_conditioned(self) -> bool:
         return self._owed.dynamics.start_condition is not self._owed.dynamics.ops.true
 
-    def _is_blurred(self, branch: Subtree) -> bool:
+    def _is_blurred(self, branch: SplitNode) -> bool:
         """Whether it lands with both sides of a jump in one box."""
         report = branch.report
         return bool(report.landing and report.jumps and branch.cases < self._options.most_cases)
@@ -139,7 +139,7 @@ class TreeSearch:
         chosen = set(taken)
         self.open = [branch for branch in self.open if branch not in chosen]
         spare = max(size // 2, int(2 * self._options.tried_share * len(taken)))
-        plans: list[tuple[Subtree, list[Split]]] = []
+        plans: list[tuple[SplitNode, list[Split]]] = []
         for i in np.lexsort(
             (self._random.random(len(taken)), -np.array([own.age for own in taken]))
         ):
@@ -174,7 +174,7 @@ class TreeSearch:
             self._choose(branch, splits, row)
 
     def _choose(
-        self, branch: Subtree, splits: list[Split], tried: list[tuple[Subtree, ...]]
+        self, branch: SplitNode, splits: list[Split], tried: list[tuple[SplitNode, ...]]
     ) -> None:
         measured = [
             self._gain(branch, key, halves) for (key, _), halves in zip(splits, tried, strict=True)
@@ -194,7 +194,7 @@ class TreeSearch:
         )
         self._keep(branch.halves)
 
-    def _gain(self, parent: Subtree, key: Key, halves: tuple[Subtree, ...]) -> float:
+    def _gain(self, parent: SplitNode, key: Key, halves: tuple[SplitNode, ...]) -> float:
         """About the share of the parent's shortfall that the split removes."""
         options, before, gains = self._options, parent.report, []
         has_margin = -math.inf < before.margin < 0
@@ -215,7 +215,7 @@ class TreeSearch:
             gain = options.finer * max(gain - options.least_finer, 0.0)
         return max(gain, 0.0) + self._fairness(parent, key)
 
-    def _fairness(self, branch: Subtree, key: Key) -> float:
+    def _fairness(self, branch: SplitNode, key: Key) -> float:
         """A little for what has been split least, so that each gets its turn if none gains."""
         if key == FINER:
             return 0.01 / 16 ** (1 + branch.course.level)
@@ -226,7 +226,7 @@ class TreeSearch:
         lo, hi = branch.box[key]
         return 0.01 * self._share(branch, key, lo, hi)
 
-    def _share(self, branch: Subtree, key: Key, lo: float, hi: float) -> float:
+    def _share(self, branch: SplitNode, key: Key, lo: float, hi: float) -> float:
         x = self._owed.dynamics.nodes[self._owed.dynamics.claim.formulas[key[2]]]
         low, high = self._frame.get(x, (lo, hi))
         return (
@@ -235,7 +235,7 @@ class TreeSearch:
             else 0.5
         )
 
-    def _candidates(self, branch: Subtree) -> list[Split]:
+    def _candidates(self, branch: SplitNode) -> list[Split]:
         """The most promising first."""
         course, dynamics = branch.course, self._owed.dynamics
         variables = [(course.first, ROOT, x) for x in self._owed.roots(course.is_start)]
@@ -265,7 +265,7 @@ class TreeSearch:
     def _is_sampled(self, w: Node) -> bool:
         return w in self._owed.dynamics.read_at_sample or w not in self._owed.dynamics.varying
 
-    def _is_framing(self, branch: Subtree, split: Split) -> bool:
+    def _is_framing(self, branch: SplitNode, split: Split) -> bool:
         """Whether it cuts an unbounded start at the box around it."""
         key, threshold = split
         if not (branch.course.is_start and key[1] == ROOT):
@@ -273,7 +273,7 @@ class TreeSearch:
         x = self._owed.dynamics.nodes[self._owed.dynamics.claim.formulas[key[2]]]
         return threshold in self._frame.get(x, ()) and self._is_conditioned
 
-    def _middle(self, branch: Subtree, key: Key, x: Node) -> float | None:
+    def _middle(self, branch: SplitNode, key: Key, x: Node) -> float | None:
         """Where to split a variable; None if it cannot be."""
         lo, hi = branch.box.get(key, (-math.inf, math.inf))
         if key[1] != ROOT or branch.course.is_start:
@@ -296,15 +296,15 @@ class TreeSearch:
         middle = float(0.5 * lo + 0.5 * hi)
         return middle if lo < middle < hi else None
 
-    def _halves(self, branch: Subtree, split: Split) -> tuple[Subtree, ...]:
+    def _halves(self, branch: SplitNode, split: Split) -> tuple[SplitNode, ...]:
         (key, threshold), depth = split, branch.depth + 1
         if key == FINER:
             course = branch.course._replace(level=branch.course.level + 1)
-            return (Subtree(course, branch.box, depth=depth, cases=branch.cases),)
+            return (SplitNode(course, branch.box, depth=depth, cases=branch.cases),)
         lo, hi = branch.box.get(key, (-math.inf, math.inf))
         cases = branch.cases + (split in branch.report.jumps)
         sides = (lo, min(hi, threshold)), (max(lo, threshold), hi)
         return tuple(
-            Subtree(branch.course, branch.box | {key: own}, depth=depth, cases=cases)
+            SplitNode(branch.course, branch.box | {key: own}, depth=depth, cases=cases)
             for own in sides
         )
