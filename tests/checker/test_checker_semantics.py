@@ -129,6 +129,21 @@ def test_no_trajectory_of_a_random_map_leaves_its_piece(seed):
         assert len(floats(ends)) and not outside(ends, found.lo[:n], found.hi[:n]).any()
 
 
+@pytest.mark.parametrize("seed", [*range(12), 5062])
+def test_a_piece_has_the_same_bounds_in_any_batch(seed):
+    """The search and the checker group pieces differently."""
+    case, random = random_system(seed, jumps=True, modes=seed % 7 == 6), np.random.default_rng(seed)
+    own = dynamics(case.system(), case.states)
+    low, high = np.array(list((case.states | case.parameters).values())).T
+    boxes = []
+    for share in (1, 0.3, 0.1, 0.01):
+        first = low + (high - low) * (1 - share) * random.random(len(low))
+        boxes.append(np.column_stack([first, first + share * (high - low)]).tolist())
+    for box, together in zip(boxes, landed(own, boxes, case.steps), strict=True):
+        (alone,) = landed(own, [box], case.steps)
+        assert alone.hi - alone.lo == pytest.approx(together.hi - together.lo, rel=1e-4)
+
+
 @pytest.mark.parametrize(
     ("method", "substeps"), [("euler", 1), ("euler", 3), ("rk4", 1), ("rk4", 2)]
 )

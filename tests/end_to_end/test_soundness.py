@@ -23,7 +23,7 @@ BRIEFLY = {"time_limit": None, "memory_limit": 100_000}
 RAMP = sp.Piecewise((x**2, x > 0), (0, True))
 
 
-@pytest.mark.parametrize("seed", [*range(90), 5121, 5140])
+@pytest.mark.parametrize("seed", [*range(90), 5062, 5121, 5140])
 def test_a_random_system_has_no_escape_wrong_verdict_or_crash(seed):
     assert soundness.check(seed)["trajectories"] > 0
 

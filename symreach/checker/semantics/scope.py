@@ -276,19 +276,19 @@ class Scope:
             raise UnprovenError(f"{node.data!a:.80} is read where it has no value")
         found = self._jump(node)
         found = found.meet(self.cases[node]) if node in self.cases else found
-        if node.kind == "floor" and (found.hi - found.lo > 1).any():  # it is within 1 below x
-            sloped = models.combination([1.0], [model(args[0])], -0.5, 0.5)
-            return self._nonlinear(
-                models.choose(found.hi - found.lo > 1, sloped, Model.of(found)), found
-            )
-        return Enclosure(None, found)
+        if node.kind != "floor":
+            return Enclosure(None, found)
+        sloped = models.combination([1.0], [model(args[0])], -0.5, 0.5)  # it is within 1 below x
+        return self._nonlinear(
+            models.choose(found.hi - found.lo > 1, sloped, Model.of(found)), found
+        )
 
     def _named(self, model: Model) -> Model:
         return self.batch.columns.named(model) if self.batch.names_errors else model
 
     def _nonlinear(self, model: Model, bounds: Interval) -> Enclosure:
-        model = models.or_bounds(model, bounds)
-        return Enclosure(self._named(model) if len(model.terms) > 1 else model, bounds)
+        """Even a constant is named, or a piece's result would depend on the others in its batch."""
+        return Enclosure(self._named(models.or_bounds(model, bounds)), bounds)
 
     def _arithmetic_bounds(self, node: Node) -> Interval:
         """Of a sum, a product or a square. They are slow to find, and seldom needed."""
