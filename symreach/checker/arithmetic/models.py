@@ -215,5 +215,6 @@ def either(a: Model, b: Model) -> Model:
 def or_bounds(model: Model, bounds: Interval) -> Model:
     """The model, except where its bounds alone say more."""
     plain = Model.of(bounds)
-    is_useful = (model.error <= plain.error) & (model.radius <= 8 * plain.error)
+    # Neither factor is round, so that rounding never decides between the two.
+    is_useful = (model.error <= 0.987 * plain.error) & (model.radius <= 8.13 * plain.error)
     return choose(is_useful & np.isfinite(model.size), model, plain)

@@ -50,7 +50,9 @@ def _slant(generators: Array) -> Array:
 
 
 def _most_slanted_first(noise: Array) -> Array:
-    return np.argsort(-_slant(noise), axis=1, kind="stable")
+    """Ties go by size, so that the zeros which other pieces bring in change nothing."""
+    sizes = np.einsum("pcn->pc", np.abs(noise))
+    return np.argsort(-_slant(noise) - sizes / 1024, axis=1, kind="stable")
 
 
 def _shares(kept: Array, dropped: Array) -> Array:
