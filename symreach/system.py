@@ -60,7 +60,7 @@ from symreach.results.observer import Observer, estimated
 from symreach.results.reaching import Exploration
 from symreach.results.tube import Tube
 from symreach.results.verdict import Question, Verdict
-from symreach.results.verifying import answering, verdict_of, verify_forever
+from symreach.results.verifying import verdict_of, verify_forever
 from symreach.sets.hybrid_zonotope import SetLike
 
 Result = TypeVar("Result")
@@ -695,7 +695,7 @@ class System:
             verdict = verify_forever(problem, roots, limits)
         else:
             verdict = verdict_of(Exploration(problem, roots, limits))
-        return answering(verdict, Question(self, problem, roots))
+        return replace(verdict, _question=Question(self, problem, roots))
 
     def invariant(
         self,

@@ -4,17 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from symreach.algorithms.falsification.replay.failure import Failure
-from symreach.algorithms.initial_set.roots import roots_of
-from symreach.algorithms.limits import TIME_LIMIT, Limits
 from symreach.algorithms.simulation.simulate import Sampler
 from symreach.checker.reading.archive import document_of
 from symreach.common.arrays import Array
-from symreach.common.budget import Deadline
 from symreach.errors import FormatError
 from symreach.model.documents.restoring import Restorer, saved_text
 from symreach.model.documents.writing import text_of
@@ -22,7 +20,6 @@ from symreach.results.areas import areas
 from symreach.results.counterexample import counterexample_of
 from symreach.results.tube import Tube
 from symreach.results.verdict import Question, Verdict
-from symreach.results.verifying import answering
 from symreach.sets import HybridZonotope
 from symreach.system import System
 
@@ -35,7 +32,7 @@ def system_entries(system: System) -> Iterator[tuple[str, Any]]:
 
 
 def verdict_entries(verdict: Verdict) -> Iterator[tuple[str, Any]]:
-    system, asked, _ = verdict._asked
+    system, asked = verdict._asked.system, verdict._asked.problem
     yield "system", saved_text(system._problem, system._source, asked)
     answer: dict[str, Any] = {"status": verdict.status, "message": verdict.message}
     answer["step"] = None if verdict.step is None else int(verdict.step)
@@ -67,9 +64,7 @@ def read_verdict(
     system, problem = _system_of(restorer), restorer.asked()
     problem = replace(problem, initial=problem.initial or initial)
     failure, found, status = None, None, answer["status"]
-    if status not in ("verified", "violated", "unknown") or ("failure" in answer) != (
-        status == "violated"
-    ):
+    if status not in (("violated",) if "failure" in answer else ("verified", "unknown")):
         raise FormatError("its status does not fit its counterexample.")
     if own := answer.get("failure"):
         given: dict[str, Any] = {
@@ -79,10 +74,11 @@ def read_verdict(
         }
         failure = Failure(**given, **own | {"at_instant": tuple(map(tuple, own["at_instant"]))})
         found = counterexample_of(problem, failure)
-    with Limits(Deadline(TIME_LIMIT)).enforced():
-        roots = roots_of(problem)
-    tube._simulator = Sampler(problem, roots, len(tube) - 1)
-    verdict = Verdict(status, str(answer["message"]), tube, found, answer["step"], areas(problem))
-    return answering(
-        replace(verdict, invariant=invariant, _failure=failure), Question(system, problem, roots)
-    )
+    question = Question(system, problem)
+    tube._simulator = partial(_sampled, question, len(tube) - 1)
+    message, step = str(answer["message"]), answer["step"]
+    return Verdict(status, message, tube, found, step, areas(problem), invariant, question, failure)
+
+
+def _sampled(question: Question, steps: int, *arguments: Any) -> Array:
+    return Sampler(question.problem, question.roots, steps)(*arguments)

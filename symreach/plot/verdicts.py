@@ -15,6 +15,7 @@ from symreach.plot.bounds import clock_of, plot_bounds
 from symreach.plot.sets import plot_set
 from symreach.plot.tubes import plot_sets
 from symreach.results.counterexample import Counterexample
+from symreach.results.reaching import sketch
 from symreach.results.verdict import Verdict
 from symreach.sets import HybridZonotope
 
@@ -33,7 +34,8 @@ def plot_verdict(verdict: Verdict, coordinates: Any, *, ax: Any, **style: Any) -
         )
     if style.get("panels"):
         raise ModelError("A verdict has one panel. Call plot for each coordinate, with its own ax.")
-    tube = verdict._tube_to_draw() if verdict._tube_to_draw else verdict.tube
+    asked = verdict._question
+    tube = sketch(asked.problem, asked.roots, verdict.tube) if asked else verdict.tube
     clock = clock_of(tube, style.get("time"))
     draw: Any = plot_sets
     if len(names) == 1 and (others or names[0] in _followed(verdict) or tube._between):

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Literal, NamedTuple, NoReturn
 
 from symreach.algorithms.arguments import search_limits
 from symreach.algorithms.falsification.replay.failure import Failure
+from symreach.algorithms.initial_set.roots import roots_of
 from symreach.algorithms.limits import CERTIFY_TIME_LIMIT, MEMORY_LIMIT
 from symreach.algorithms.propagation.initial import InitialSet
 from symreach.common import hooks
@@ -34,12 +35,19 @@ class Certificate(NamedTuple):
     entries: Callable[[], dict[str, Array]]
 
 
-class Question(NamedTuple):
-    """What a verdict answers."""
+@dataclass(eq=False)
+class Question:
+    """What a verdict answers. A loaded one finds its roots only once they are needed."""
 
     system: System
     problem: Problem
-    roots: InitialSet
+    _roots: InitialSet | None = None
+
+    @property
+    def roots(self) -> InitialSet:
+        if self._roots is None:
+            self._roots = roots_of(self.problem)
+        return self._roots
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -78,7 +86,6 @@ class Verdict(Summarised):
     counterexample: Counterexample | None
     step: int | None
     _areas: Areas
-    _tube_to_draw: Callable[[], Tube] | None = None
     invariant: HybridZonotope | None = None
     _question: Question | None = None
     _failure: Failure | None = None
@@ -170,8 +177,13 @@ class Verdict(Summarised):
             )
         from symreach.algorithms.certification.certify import Certification  # slow to import
 
-        _, problem, roots = self._asked
-        hooks.write(Certificate(Certification(problem, roots, self._failure, limits).entries), path)
+        def entries() -> dict[str, Array]:
+            with limits.enforced():
+                search = Certification(asked.problem, asked.roots, self._failure, limits)
+            return search.entries()
+
+        asked = self._asked
+        hooks.write(Certificate(entries), path)
 
     def __bool__(self) -> NoReturn:
         raise TypeError(

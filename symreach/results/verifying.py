@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import partial
 
 from symreach.algorithms.branch_and_bound.shortfall import CAUSES
 from symreach.algorithms.branch_and_bound.verify import Decision, verify, with_specification
@@ -19,8 +18,8 @@ from symreach.model.expressions import TRUE
 from symreach.model.problem import Problem, names_of
 from symreach.results.areas import areas
 from symreach.results.counterexample import counterexample_of
-from symreach.results.reaching import Exploration, sketch
-from symreach.results.verdict import Question, Verdict
+from symreach.results.reaching import Exploration
+from symreach.results.verdict import Verdict
 from symreach.sets import HybridZonotope
 
 TUBE_STEPS = 10
@@ -44,11 +43,6 @@ def verdict_of(exploration: Exploration) -> Verdict:
             if earlier.status == "violated":
                 return earlier
         raise
-
-
-def answering(verdict: Verdict, question: Question) -> Verdict:
-    drawn = partial(sketch, question.problem, question.roots, verdict.tube)
-    return replace(verdict, _tube_to_draw=drawn, _question=question)
 
 
 def breach(problem: Problem, failure: Failure) -> str:

@@ -218,7 +218,8 @@ def test_a_false_verdict_gets_no_certificate_and_its_best_proof_is_rejected(
     with pytest.raises(sr.SolverError, match=r"proof .*that the checker accepts"):
         verdict.certify(path := tmp_path / "proof.npz", memory_limit=MEMORY)
     assert not path.exists() and not list(tmp_path.iterdir())
-    attempt = Certification(*verdict._asked[1:], verdict._failure, Limits(Deadline(None), MEMORY))
+    asked, limits = verdict._asked, Limits(Deadline(None), MEMORY)
+    attempt = Certification(asked.problem, asked.roots, verdict._failure, limits)
     with pytest.raises(sr.SolverError):
         attempt.entries()
     assert attempt.draft.covers or attempt.draft.witness

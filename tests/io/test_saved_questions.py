@@ -124,6 +124,16 @@ def test_a_verdict_is_saved_without_the_quantities_that_are_undefined(tmp_path):
         tube.bounds([out])
 
 
+def test_a_loaded_verdict_paves_its_start_only_once_that_is_needed(monkeypatch, tmp_path):
+    verdict = sr.System({x: x / 2, y: y}).verify(x**2 + y**2 <= 1, 1, safe=x < 2)
+    with monkeypatch.context() as patches:
+        patches.setattr("symreach.algorithms.initial_set.roots.paving", None)
+        loaded = through_file(verdict, tmp_path)
+    assert len(loaded.tube.plot(trajectories=3).lines) == len(
+        verdict.tube.plot(trajectories=3).lines
+    )
+
+
 def test_a_loaded_verdict_is_drawn(tmp_path):
     verdict = sr.System({x: x / 2}).verify({x: (1, 2)}, 3, safe=x > 0.3)
     assert through_file(verdict, tmp_path).plot().get_title() == verdict.plot().get_title()

@@ -16,6 +16,7 @@ from symreach.checker.proving.cells import Grid, Square
 from symreach.checker.proving.sweep import ROOT, Course
 from symreach.checker.reading.proof import NO_GOAL
 from symreach.checker.semantics.dynamics import behind
+from symreach.checker.semantics.nodes import Node
 from symreach.common.arrays import Array
 from symreach.common.budget import spend
 
@@ -54,9 +55,9 @@ def grid_over(visited: Array, resolution: int) -> Grid:
     edges = []
     for values in visited.reshape(-1, visited.shape[-1]).T:
         low, high = values.min(), values.max()
-        if (values == np.round(values)).all() and 0 < high - low < MOST_WHOLE and resolution > 1:
+        if (values == np.round(values)).all() and 0 < high - low < MOST_WHOLE:
             edges.append(np.arange(low - 2.5, high + 3))
-        elif resolution > 1 and low < high:
+        elif low < high:
             shares = np.arange(-resolution, 2 * resolution + 1) / resolution
             edges.append(np.unique(low + (high - low) * (shares + 0.37 / resolution)))
         else:
@@ -76,7 +77,7 @@ class CellSearch:
         self.grid = Grid([np.zeros(0)] * len(self._owed.roots(False)))
         self._landmarks = [self._landmarks_of(x) for x in self._owed.roots(False)]
 
-    def _landmarks_of(self, x: object) -> Array:
+    def _landmarks_of(self, x: Node) -> Array:
         """Zero, and the numbers that `safe` compares it with. Widening stops at these."""
         nodes = behind([self._owed.safe] if self._owed.safe else [])
         edges = [

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cache, partial
 
 import numpy as np
@@ -62,19 +62,25 @@ def _refuse_registered(problem: Problem) -> None:
 
 @dataclass
 class Certification:
-    """`draft` is the proof as far as it has got."""
+    """The search for one certificate. `failure` is None if the verdict is "verified"."""
 
     problem: Problem
     roots: InitialSet
     failure: Failure | None
     limits: Limits
     options: CertifyOptions = CertifyOptions()
-    draft: Proof = field(default_factory=lambda: Proof({}, None))
 
     def __post_init__(self) -> None:
         _refuse_registered(self.problem)
         self.claim = claim_text(self.problem, "violated" if self.failure else "verified")
         self._text, self._random = self.claim.tobytes(), np.random.default_rng(self.limits.seed)
+        self._proof, self._unfinished = Proof({}, None), dict[str, Race]()
+
+    @property
+    def draft(self) -> Proof:
+        """The proof as far as it has got."""
+        covers = {name: cover_of(race.latest) for name, race in self._unfinished.items()}
+        return Proof(self._proof.covers | covers, self._proof.witness)
 
     def entries(self) -> dict[str, Array]:
         """SolverError if no proof is found."""
@@ -102,8 +108,8 @@ class Certification:
 
     def _accepted(self, proofs: Iterator[Proof]) -> dict[str, Array]:
         fault = UnprovenError()
-        for self.draft in proofs:
-            entries = entries_of(self.claim, self.draft)
+        for self._proof in proofs:
+            entries = entries_of(self.claim, self._proof)
             try:
                 check(*read(entries), spend)
             except UnprovenError as error:
@@ -118,18 +124,17 @@ class Certification:
             yield from (Proof({}, own) for own in refinements(witness, self.problem.is_flow))
             return
         for _ in range(self.options.attempts):
-            self.draft = Proof({}, witness)
+            self._proof = Proof({}, witness)
             for name in ["never"] if witness else obligations(dynamics_of(self._text)):
                 subject = Subject(self._text, name, witness)
                 if not witness:
                     subject = replace(subject, multipliers=multipliers_of(subject.owed))
-                self.draft.covers[name] = self._cover(subject, pool, progress)
-            yield self.draft
+                self._proof.covers[name] = self._cover(subject, pool, progress)
+            yield self._proof
 
     def _witness(self, failure: Failure) -> Witness:
-        witness = witness_of(
-            self.problem, failure, Accuracy(6 * len(failure.start), 1, np.ones(1, int))
-        )
+        plain = Accuracy(6 * len(failure.start), 1, np.ones(1, int))
+        witness = witness_of(self.problem, failure, plain)
         if isinstance(self.problem.initial, Region) and self.roots.error.any():
             witness = replace(witness, start=on_flat_set(dynamics_of(self._text), witness.start))
         if not self.problem.is_flow:
@@ -176,9 +181,7 @@ class Certification:
             trees = TreeSearch(bench, frame, self._random, options.trees)
             return CellSearch(trees, layout, lambda: flown().visited)
 
-        race = Race(subject, search_of, options.layouts)
-        try:
-            return cover_of(race.winner(self.limits.memory, progress))
-        except (UnprovenError, OutOfBudgetError):
-            self.draft.covers[subject.name] = cover_of(race.latest)
-            raise
+        race = self._unfinished[subject.name] = Race(subject, search_of, options.layouts)
+        cover = cover_of(race.winner(self.limits.memory, progress))
+        del self._unfinished[subject.name]
+        return cover

@@ -16,17 +16,17 @@ from symreach.model.documents.writing import text_of
 
 
 def cover_of(search: CellSearch) -> Cover:
-    """As it stands: a branch that is still open is written as a leaf."""
+    """As it stands: a node that is still open is written as a leaf."""
     cells = [cell for cell in search.cells.values() if cell.root]
     numbers: dict[Key, int] = {}
     rows, thresholds = [], []
     for root in (search.start, *(cell.root for cell in cells if cell.root)):
-        for branch in root.preorder():
-            if branch.split:
-                rows.append([numbers.setdefault(branch.split[0], len(numbers)), 0, 0])
+        for node in root.preorder():
+            if node.split:
+                rows.append([numbers.setdefault(node.split[0], len(numbers)), 0, 0])
             else:
-                rows.append([-1, branch.course.landing, branch.course.level])
-            thresholds.append(branch.split[1] if branch.split else 0.0)
+                rows.append([-1, node.course.landing, node.course.level])
+            thresholds.append(node.split[1] if node.split else 0.0)
     shape, bench = (len(cells), len(search.grid.edges)), search.trees.bench
     return Cover(
         bench.accuracy,

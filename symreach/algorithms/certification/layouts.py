@@ -15,7 +15,7 @@ from symreach.algorithms.progress import Progress
 from symreach.checker.reading.archive import UnprovenError
 from symreach.common.budget import OutOfBudgetError
 
-BRANCH_BYTES = 2000  # about what a search keeps of one
+NODE_BYTES = 2000  # about what a search keeps of one
 
 
 @dataclass(frozen=True)
@@ -81,12 +81,12 @@ class Race:
                 self._drop(search)
             except HopelessError as error:
                 self._drop(search)
-                if (branch := error.branch).course.is_start:
-                    fault = f"for a part of the start, {branch.report.fault}"
-                    if branch.report.is_false:
+                if error.node.course.is_start:
+                    fault = f"for a part of the start, {error.node.report.fault}"
+                    if error.node.report.is_false:
                         break
             sizes = {own: own.trees.size + len(own.cells) for own in self._rounds}
-            if sum(sizes.values()) * BRANCH_BYTES > memory:
+            if sum(sizes.values()) * NODE_BYTES > memory:
                 if len(sizes) == 1:
                     raise OutOfBudgetError("memory")
                 self._drop(max(sizes, key=sizes.__getitem__))

@@ -7,7 +7,7 @@ from itertools import product
 
 import numpy as np
 
-from symreach.algorithms.certification.witnesses import repaired
+from symreach.algorithms.certification.witnesses import in_time, repaired
 from symreach.checker.proving.multipliers import start_facts, subject_of, written_out
 from symreach.checker.proving.sweep import Obligation
 from symreach.checker.reading.proof import Multipliers
@@ -41,7 +41,7 @@ def multipliers_of(owed: Obligation) -> tuple[Multipliers, ...]:
     for x, side in product(unbounded if limits else (), (1, -1)):
         wanted = [Fraction(side * (other is x)) for other in variables]
         ends = [-float(end) for *_, end in limits]
-        best = optimize.linprog(ends, A_eq=matrix, b_eq=list(map(float, wanted)))
+        best = optimize.linprog(ends, A_eq=matrix, b_eq=list(map(float, wanted)), options=in_time())
         if best.success:
             exact = repaired(list(weights), wanted, list(map(Fraction, best.x.tolist())), best.x)
             pairs = zip(limits, exact, strict=True)

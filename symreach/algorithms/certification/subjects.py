@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import pickle
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
@@ -36,8 +38,8 @@ class Subject:
     witness: Witness | None = None
     multipliers: tuple[Multipliers, ...] = ()
 
-    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
-        return Subject, (self.claim, self.name, self.witness, self.multipliers)
+    def __reduce__(self) -> tuple[Callable[[bytes], Subject], tuple[bytes]]:
+        return _received, (pickle.dumps((self.claim, self.name, self.witness, self.multipliers)),)
 
     @cached_property
     def dynamics(self) -> Dynamics:
@@ -72,3 +74,9 @@ class Subject:
 
     def limits(self, box: Box) -> Limits:
         return {quantity_of(self.dynamics, *key): ends for key, ends in box.items()}
+
+
+@lru_cache(maxsize=2)
+def _received(fields: bytes) -> Subject:
+    """A worker sets each up once, since all the nodes that it asks for count towards a limit."""
+    return Subject(*pickle.loads(fields))

@@ -16,6 +16,7 @@ from symreach.algorithms.certification.bench import Bench
 from symreach.algorithms.certification.subjects import Box, Key
 from symreach.algorithms.certification.trials import Report, Trial
 from symreach.checker.arithmetic.intervals import Interval
+from symreach.checker.proving.covers import quantity_of
 from symreach.checker.proving.sweep import ROOT, Course
 from symreach.checker.reading.proof import MOST_LEVEL
 from symreach.checker.semantics.nodes import Node
@@ -30,9 +31,7 @@ class TreeOptions:
     most_candidates: int = 14
     better_half: float = 0.15  # the weight of the half that gains more
     error_weight: float = 0.15  # of a fall in the logarithm of the errors, beside the margin
-    finer: float = (
-        0.5  # the weight of what finer sub-steps gain, since all later splits pay for them
-    )
+    finer: float = 0.5  # the weight of what finer sub-steps gain; all later splits pay for them
     least_finer: float = 0.1  # a smaller gain of theirs does not count
     decay: float = 0.35  # of a split's expected gain, once it has been made
     coarse_depth: int = 16  # up to which a piece may be given up before it fails
@@ -45,8 +44,8 @@ class TreeOptions:
 class HopelessError(Exception):
     """No split can prove a piece."""
 
-    def __init__(self, branch: SplitNode) -> None:
-        self.branch = branch
+    def __init__(self, node: SplitNode) -> None:
+        self.node = node
 
 
 @dataclass(eq=False, slots=True)
@@ -62,13 +61,14 @@ class SplitNode:
     halves: tuple[SplitNode, ...] = ()
 
     def preorder(self) -> Iterator[SplitNode]:
-        """Its splits and leaves. A branch that only takes finer sub-steps is neither."""
+        """Its splits and leaves. A node that only takes finer sub-steps is neither."""
         pending = [self]
         while pending:
-            branch = pending.pop()
-            pending += reversed(branch.halves)
-            if len(branch.halves) != 1:
-                yield branch
+            spend()
+            node = pending.pop()
+            pending += reversed(node.halves)
+            if len(node.halves) != 1:
+                yield node
 
 
 Split = tuple[Key, float]  # a quantity, and a threshold
@@ -88,7 +88,7 @@ class TreeSearch:
         self._owed, self._names = bench.subject.owed, bench.subject.names
         self.open: list[SplitNode] = []
         self._dives = False
-        self.size = 0  # in branches
+        self.size = 0  # in nodes
         self._latest: dict[Key, float] = {}  # gains, for roots that have tried nothing
 
     def add(self, roots: Sequence[SplitNode]) -> None:
@@ -97,39 +97,39 @@ class TreeSearch:
             root.report = report
         self._keep(roots)
 
-    def _keep(self, branches: Sequence[SplitNode]) -> None:
-        self.size += len(branches)
-        for branch in branches:
-            report = branch.report
-            if not report.is_proven or self._is_blurred(branch):
-                self.open.append(branch)
-                if self._is_hopeless(branch):
-                    raise HopelessError(branch)
+    def _keep(self, nodes: Sequence[SplitNode]) -> None:
+        self.size += len(nodes)
+        for node in nodes:
+            report = node.report
+            if not report.is_proven or self._is_blurred(node):
+                self.open.append(node)
+                if self._is_hopeless(node):
+                    raise HopelessError(node)
             else:
-                branch.gains, branch.report = {}, Report(landing=report.landing)
+                node.gains, node.report = {}, Report(landing=report.landing)
 
-    def _is_hopeless(self, branch: SplitNode) -> bool:
+    def _is_hopeless(self, node: SplitNode) -> bool:
         """A piece may hold no trajectory if it has cases, or a condition on its start. A cell may
         hold states that no trajectory reaches, and is then better replaced than split."""
-        options, course = self._options, branch.course
+        options, course = self._options, node.course
         if not course.is_start:
             most = options.cell_depth + 2 * len(self._owed.roots(False))
-            is_false = branch.report.is_false and (not branch.cases or branch.depth > most // 2)
-            return is_false or branch.depth - branch.cases // 2 > most
-        is_real = not (branch.cases or self._is_conditioned)
-        return (branch.report.is_false and is_real) or branch.depth > options.most_depth
+            is_false = node.report.is_false and (not node.cases or node.depth > most // 2)
+            return is_false or node.depth - node.cases // 2 > most
+        is_real = not (node.cases or self._is_conditioned)
+        return (node.report.is_false and is_real) or node.depth > options.most_depth
 
     @property
     def _is_conditioned(self) -> bool:
         return self._owed.dynamics.start_condition is not self._owed.dynamics.ops.true
 
-    def _is_blurred(self, branch: SplitNode) -> bool:
+    def _is_blurred(self, node: SplitNode) -> bool:
         """Whether it lands with both sides of a jump in one box."""
-        report = branch.report
-        return bool(report.landing and report.jumps and branch.cases < self._options.most_cases)
+        report = node.report
+        return bool(report.landing and report.jumps and node.cases < self._options.most_cases)
 
     def advance(self) -> None:
-        """Split the newest open branches once. Every other round takes just the deepest one that
+        """Split the newest open nodes once. Every other round takes just the deepest one that
         breaks the claim, if any does: it soon turns out to be empty, or else ends the search."""
         size = self.bench.size(self.open[-1].course.is_start)
         taken = self.open[-self._options.rounds_of * size :]
@@ -137,24 +137,23 @@ class TreeSearch:
         self._dives = not self._dives and deepest.report.is_false and deepest.course.is_start
         taken = [deepest] if self._dives else taken
         chosen = set(taken)
-        self.open = [branch for branch in self.open if branch not in chosen]
+        self.open = [node for node in self.open if node not in chosen]
         spare = max(size // 2, int(2 * self._options.tried_share * len(taken)))
         plans: list[tuple[SplitNode, list[Split]]] = []
-        for i in np.lexsort(
-            (self._random.random(len(taken)), -np.array([own.age for own in taken]))
-        ):
+        ages = np.array([own.age for own in taken])
+        for i in np.lexsort((self._random.random(len(taken)), -ages)):
             spend()
-            splits = self._candidates(branch := taken[i])
-            if branch.report.is_proven:
-                splits = branch.report.jumps[:1]
+            splits = self._candidates(node := taken[i])
+            if node.report.is_proven:
+                splits = node.report.jumps[:1]
             elif not splits:
-                raise HopelessError(branch)
+                raise HopelessError(node)
             elif spare > 0:
                 spare -= 2 * len(splits) - 2
             else:
                 splits = splits[:1]
-            plans.append((branch, splits))
-        tried = [[self._halves(branch, split) for split in splits] for branch, splits in plans]
+            plans.append((node, splits))
+        tried = [[self._halves(node, split) for split in splits] for node, splits in plans]
         everyone = [
             (half, own[0])
             for own, row in zip(plans, tried, strict=True)
@@ -169,30 +168,26 @@ class TreeSearch:
         )
         for (half, _), report in zip(everyone, reports, strict=True):
             half.report = report
-        for (branch, splits), row in zip(plans, tried, strict=True):
+        for (node, splits), row in zip(plans, tried, strict=True):
             spend()
-            self._choose(branch, splits, row)
+            self._choose(node, splits, row)
 
     def _choose(
-        self, branch: SplitNode, splits: list[Split], tried: list[tuple[SplitNode, ...]]
+        self, node: SplitNode, splits: list[Split], tried: list[tuple[SplitNode, ...]]
     ) -> None:
         measured = [
-            self._gain(branch, key, halves) for (key, _), halves in zip(splits, tried, strict=True)
+            self._gain(node, key, halves) for (key, _), halves in zip(splits, tried, strict=True)
         ]
-        gains, best = dict(branch.gains or self._latest), int(np.argmax(measured))
+        gains, best = dict(node.gains or self._latest), int(np.argmax(measured))
         gains |= {key: gain for (key, _), gain in zip(splits, measured, strict=True)}
         if len(splits) > 1:
             self._latest = gains
-        branch.split, branch.halves = splits[best], tried[best]
+        node.split, node.halves = splits[best], tried[best]
         gains = gains | {splits[best][0]: self._options.decay * measured[best]}
-        for half in branch.halves:
-            half.gains, half.age = gains, 0 if len(splits) > 1 else branch.age + 1
-        branch.gains, branch.report, branch.box = (
-            {},
-            Report(),
-            branch.box if not branch.depth else {},
-        )
-        self._keep(branch.halves)
+        for half in node.halves:
+            half.gains, half.age = gains, 0 if len(splits) > 1 else node.age + 1
+        node.gains, node.report, node.box = {}, Report(), {}  # only leaves need these
+        self._keep(node.halves)
 
     def _gain(self, parent: SplitNode, key: Key, halves: tuple[SplitNode, ...]) -> float:
         """About the share of the parent's shortfall that the split removes."""
@@ -215,68 +210,67 @@ class TreeSearch:
             gain = options.finer * max(gain - options.least_finer, 0.0)
         return max(gain, 0.0) + self._fairness(parent, key)
 
-    def _fairness(self, branch: SplitNode, key: Key) -> float:
+    def _fairness(self, node: SplitNode, key: Key) -> float:
         """A little for what has been split least, so that each gets its turn if none gains."""
         if key == FINER:
-            return 0.01 / 16 ** (1 + branch.course.level)
-        if any(key == own for own, _ in branch.report.jumps):
-            return 0.05 if key == branch.report.jumps[0][0] else 0.02
-        if key not in branch.box:
+            return 0.01 / 16 ** (1 + node.course.level)
+        if any(key == own for own, _ in node.report.jumps):
+            return 0.05 if key == node.report.jumps[0][0] else 0.02
+        if key not in node.box:
             return 0.01
-        lo, hi = branch.box[key]
-        return 0.01 * self._share(branch, key, lo, hi)
+        lo, hi = node.box[key]
+        return 0.01 * self._share(key, lo, hi)
 
-    def _share(self, branch: SplitNode, key: Key, lo: float, hi: float) -> float:
-        x = self._owed.dynamics.nodes[self._owed.dynamics.claim.formulas[key[2]]]
-        low, high = self._frame.get(x, (lo, hi))
-        return (
-            min(1.0, (min(hi, high) - max(lo, low)) / (high - low))
-            if 0 < high - low < math.inf
-            else 0.5
-        )
+    def _frame_of(self, key: Key) -> tuple[float, float] | None:
+        return self._frame.get(quantity_of(self._owed.dynamics, *key).node)
 
-    def _candidates(self, branch: SplitNode) -> list[Split]:
+    def _share(self, key: Key, lo: float, hi: float) -> float:
+        low, high = self._frame_of(key) or (lo, hi)
+        if not 0 < high - low < math.inf:
+            return 0.5
+        return min(1.0, (min(hi, high) - max(lo, low)) / (high - low))
+
+    def _candidates(self, node: SplitNode) -> list[Split]:
         """The most promising first."""
-        course, dynamics = branch.course, self._owed.dynamics
+        course, dynamics = node.course, self._owed.dynamics
         variables = [(course.first, ROOT, x) for x in self._owed.roots(course.is_start)]
         signals = [
             dynamics.nodes[w]
             for w in dynamics.system.signals
             if self._is_sampled(dynamics.nodes[w])
         ]
-        steps = np.arange(course.first, branch.report.step + 1)
+        steps = np.arange(course.first, node.report.step + 1)
         if len(steps) > self._options.most_candidates:
             steps = np.union1d(steps[-3:], self._random.choice(steps, 4))
         variables += [(int(step), 0, w) for step in steps for w in signals]
-        splits = list(branch.report.jumps)
+        splits = list(node.report.jumps)
         for step, stage, x in variables:
             key = step, stage, *self._names[x]
-            if (threshold := self._middle(branch, key, x)) is not None:
+            if (threshold := self._middle(node, key, x)) is not None:
                 splits.append((key, threshold))
-        if framing := [own for own in splits if self._is_framing(branch, own)]:
+        if framing := [own for own in splits if self._is_framing(node, own)]:
             return framing[:1]
         if dynamics.is_flow and course.level < MOST_LEVEL // 2:
             splits.append((FINER, 0.0))
-        gains = branch.gains or self._latest
-        jumps = {key for key, _ in branch.report.jumps[:1]}
+        gains = node.gains or self._latest
+        jumps = {key for key, _ in node.report.jumps[:1]}
         splits.sort(key=lambda own: -gains.get(own[0], math.inf if own[0] in jumps else 0.03))
         return splits[: self._options.most_candidates]
 
     def _is_sampled(self, w: Node) -> bool:
         return w in self._owed.dynamics.read_at_sample or w not in self._owed.dynamics.varying
 
-    def _is_framing(self, branch: SplitNode, split: Split) -> bool:
+    def _is_framing(self, node: SplitNode, split: Split) -> bool:
         """Whether it cuts an unbounded start at the box around it."""
         key, threshold = split
-        if not (branch.course.is_start and key[1] == ROOT):
+        if not (node.course.is_start and key[1] == ROOT):
             return False
-        x = self._owed.dynamics.nodes[self._owed.dynamics.claim.formulas[key[2]]]
-        return threshold in self._frame.get(x, ()) and self._is_conditioned
+        return threshold in (self._frame_of(key) or ()) and self._is_conditioned
 
-    def _middle(self, branch: SplitNode, key: Key, x: Node) -> float | None:
+    def _middle(self, node: SplitNode, key: Key, x: Node) -> float | None:
         """Where to split a variable; None if it cannot be."""
-        lo, hi = branch.box.get(key, (-math.inf, math.inf))
-        if key[1] != ROOT or branch.course.is_start:
+        lo, hi = node.box.get(key, (-math.inf, math.inf))
+        if key[1] != ROOT or node.course.is_start:
             ranges = self._owed.ranges[x]
             if own := self._owed.narrowed.get(x):
                 lo, hi = max(lo, float(own.lo[0])), min(hi, float(own.hi[0]))
@@ -296,15 +290,14 @@ class TreeSearch:
         middle = float(0.5 * lo + 0.5 * hi)
         return middle if lo < middle < hi else None
 
-    def _halves(self, branch: SplitNode, split: Split) -> tuple[SplitNode, ...]:
-        (key, threshold), depth = split, branch.depth + 1
+    def _halves(self, node: SplitNode, split: Split) -> tuple[SplitNode, ...]:
+        (key, threshold), depth = split, node.depth + 1
         if key == FINER:
-            course = branch.course._replace(level=branch.course.level + 1)
-            return (SplitNode(course, branch.box, depth=depth, cases=branch.cases),)
-        lo, hi = branch.box.get(key, (-math.inf, math.inf))
-        cases = branch.cases + (split in branch.report.jumps)
+            course = node.course._replace(level=node.course.level + 1)
+            return (SplitNode(course, node.box, depth=depth, cases=node.cases),)
+        lo, hi = node.box.get(key, (-math.inf, math.inf))
+        cases = node.cases + (split in node.report.jumps)
         sides = (lo, min(hi, threshold)), (max(lo, threshold), hi)
         return tuple(
-            SplitNode(branch.course, branch.box | {key: own}, depth=depth, cases=cases)
-            for own in sides
+            SplitNode(node.course, node.box | {key: own}, depth=depth, cases=cases) for own in sides
         )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 from fractions import Fraction
@@ -9,15 +10,18 @@ from fractions import Fraction
 import numpy as np
 
 from symreach.algorithms.falsification.replay.failure import Failure
+from symreach.checker.proving.multipliers import written_out
 from symreach.checker.proving.ranges import Ranges
 from symreach.checker.reading.proof import MOST_FLOW_SUBSTEPS, Accuracy, Witness
 from symreach.checker.semantics.dynamics import Dynamics, behind
 from symreach.common.arrays import Array
+from symreach.common.budget import current_deadline, spend
 from symreach.model.problem import Problem
 from symreach.sets import HybridZonotope
 
 NEAR = 1e-8  # of its terms: a start so near a plane of a flat set is meant to be on it
 MOST_REFINEMENTS = 4  # each takes four times the sub-steps
+DENSE_COPIES = 8  # of a set's matrices, as arrays and as lists
 JUST_AFTER = Fraction(1, 2**40)  # of a step: past the sample, a disturbance may have another value
 
 
@@ -51,15 +55,20 @@ def refinements(witness: Witness, is_flow: bool) -> Iterator[Witness]:
         yield replace(witness, accuracy=replace(witness.accuracy, substeps=substeps))
 
 
+def in_time() -> dict[str, float]:
+    """The options with which HiGHS stops at the time limit."""
+    spend()
+    return {"time_limit": current_deadline(math.inf).remaining}
+
+
 def factors_at(states: HybridZonotope, point: Array) -> list[Fraction]:
     """Those of a point of the set next to this one. They meet its constraints exactly, if a small
     change of those that have room can make them."""
     from scipy import optimize  # slow to import
 
-    G, A = (
-        np.hstack([states.Gc.toarray(), states.Gb.toarray()]),
-        np.hstack([states.Ac.toarray(), states.Ab.toarray()]),
-    )
+    spend(DENSE_COPIES * 8 * (states.dim + states.nc) * (states.ng + states.nb))
+    G = np.hstack([states.Gc.toarray(), states.Gb.toarray()])
+    A = np.hstack([states.Ac.toarray(), states.Ab.toarray()])
     (n, m), is_binary = G.shape, np.arange(G.shape[1]) >= states.ng
     # The unknowns are (factor + 1) / 2, and the greatest miss of a state as a share of its size.
     sizes = np.abs(G).sum(axis=1) + (~G.any(axis=1))
@@ -70,8 +79,9 @@ def factors_at(states: HybridZonotope, point: Array) -> list[Fraction]:
         optimize.LinearConstraint(np.column_stack([unit, np.ones(n)]), lb=wanted),
         optimize.LinearConstraint(np.column_stack([2 * A, np.zeros(len(A))]), level, level),
     ]
+    cost, is_whole = np.r_[np.zeros(m), 1.0], np.r_[is_binary, 0]
     found = optimize.milp(
-        np.eye(m + 1)[-1], constraints=rows, integrality=np.r_[is_binary, 0], bounds=(0, 1)
+        cost, constraints=rows, integrality=is_whole, bounds=(0, 1), options=in_time()
     )
     guess = np.zeros(m) if found.x is None else np.clip(2 * found.x[:m] - 1, -1, 1)
     factors = list(map(Fraction, np.where(is_binary, np.sign(guess), guess).tolist()))
@@ -86,17 +96,11 @@ def on_flat_set(dynamics: Dynamics, start: list[Fraction]) -> list[Fraction]:
     rows, levels = [], []
     for node in behind([dynamics.start_condition]):
         if node.kind == "above":
-            (base,) = node.args
-            terms = (
-                zip(base.args, base.data.weights, strict=True)
-                if base.kind == "sum"
-                else [(base, Fraction(1))]
-            )
+            terms = written_out(node.args[0]).terms.items()
             row = {variables.index(x) if x in variables else -1: w for x, w in terms}
             parts = [w * start[j] for j, w in row.items()]
-            if -1 not in row and abs(sum(parts) - node.data.threshold) <= NEAR * sum(
-                map(abs, parts)
-            ):
+            miss = abs(sum(parts) - node.data.threshold)
+            if -1 not in row and miss <= NEAR * sum(map(abs, parts)):
                 rows.append(row)
                 levels.append(node.data.threshold)
     room = []
@@ -119,12 +123,11 @@ def repaired(
         if row and room[j := max(row, key=lambda j: abs(row[j]) * Fraction(float(room[j])))]:
             pivots[i] = j
             for k, other in enumerate(rows):
+                spend()
                 if k != i and (share := other.get(j, 0) / row[j]):
                     merged = {c: other.get(c, 0) - share * row.get(c, 0) for c in other | row}
-                    rows[k], misses[k] = (
-                        {c: a for c, a in merged.items() if a},
-                        misses[k] - share * misses[i],
-                    )
+                    rows[k] = {c: a for c, a in merged.items() if a}
+                    misses[k] -= share * misses[i]
     for i, j in pivots.items():
         factors[j] += misses[i] / rows[i][j]
     return factors

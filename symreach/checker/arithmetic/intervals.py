@@ -96,6 +96,10 @@ class Interval:
     def __getitem__(self, index: Any) -> Interval:
         return Interval(self.lo[index], self.hi[index])
 
+    def repeated(self, count: int) -> Interval:
+        """One interval, for each of so many pieces."""
+        return Interval(np.full(count, self.lo), np.full(count, self.hi))
+
     def __neg__(self) -> Interval:
         return Interval(-self.hi, -self.lo)
 

@@ -52,6 +52,7 @@ def leaves(owed: Obligation, cover: Cover) -> Iterator[tuple[Course, Leaf]]:
     for is_start, step, (whole, rank) in _roots(owed, cover):
         pending = [(whole, 0)]
         while pending:
+            owed.dynamics.ops.pulse()
             limits, depth = pending.pop()
             expect(depth <= MOST_SPLITS, f"its splits are nested over {MOST_SPLITS} deep")
             if (row := next(rows, None)) is None:
@@ -85,6 +86,7 @@ def check_cover(owed: Obligation, cover: Cover) -> None:
             raise UnprovenError(f"a leaf is not proven: {sweep.fault}")
         step = 0 if owed.steps is None else course.first + course.landing
         for piece, (box, has_met) in sweep.landed.items():
+            owed.dynamics.ops.pulse()
             if not index.holds(step, box, None if has_met else batch[piece][1]):
                 raise UnprovenError("a leaf is not proven to land in cells that it can rely on")
 

@@ -83,7 +83,7 @@ class Substep:
     def over(self, box: Interval, is_open: bool = False) -> Scope:
         """All states of a box, at all times of the sub-step; if `is_open`, but for its end."""
         times = self._times(Fraction(0), Fraction(1), is_open)
-        clock = Interval(*np.outer([times.outer.lo, times.outer.hi], np.ones(box.lo.shape[1])))
+        clock = times.outer.repeated(self._start.batch.pieces)
         boxes = {x: box[i] for i, x in enumerate(self.moving)} | dict(self._disturbances)
         values = {x: _boxed(own) for x, own in (boxes | {self._dynamics.clock: clock}).items()}
         return self._scope(self._held | values, times)
@@ -127,7 +127,7 @@ class Substep:
         is_rough = is_rough & ~self.failed
         # The solution is its chord plus θ (1 - θ) sag, at the share θ of the sub-step.
         self._sag = Interval.of(self._length) * (self.slopes - self.slopes)
-        self.truncation = np.zeros_like(self.box.lo)  # about what the method itself loses
+        self.truncation = np.zeros_like(self.box.lo)  # about what is lost; only a search reads it
         if (is_rough | self.failed).all() and is_rough.any():
             self._ends = self._by_midpoint(is_rough)
         else:
@@ -169,7 +169,7 @@ class Substep:
         if self._disturbances:
             pairs = zip(ends, self._deviations(smoothness), strict=True)
             return [models.combination([1.0, 1.0], pair) for pair in pairs]
-        zero = Interval(*np.zeros((2, self._start.batch.pieces)))
+        zero = Interval(0.0, 0.0).repeated(self._start.batch.pieces)
         bends = _stacked([later[2].bounds if later[2] else zero for later in throughout])
         self._sag = where(
             is_rough, self._sag, self._sag.meet(Interval.of(-(self._length**2)) * bends)
@@ -182,7 +182,7 @@ class Substep:
         That difference z has ż = f_x z + f_w δw, with the slopes somewhere in the box. If |ż| <= D,
         then |z| <= s D at the time s. The mean of δw over the sub-step is a new factor.
         """
-        zero = Model.of(Interval(*np.zeros((2, self._start.batch.pieces))))
+        zero = Model.of(Interval(0.0, 0.0).repeated(self._start.batch.pieces))
 
         def changes(moves: dict[Node, Model]) -> list[Model]:
             series = Series(smoothness, self._over, lambda x, _: moves.get(x))
@@ -250,7 +250,7 @@ class Substep:
     def during(self, first: Fraction, last: Fraction, is_open: bool) -> Scope:
         """All states between two shares of the sub-step. It must have advanced."""
         batch, middle, reach = self._start.batch, (first + last) / 2, (last - first) / 2
-        tau = batch.columns.named(Model.of(Interval(*np.outer([-1.0, 1.0], np.ones(batch.pieces)))))
+        tau = batch.columns.named(Model.of(Interval(-1.0, 1.0).repeated(batch.pieces)))
         arches = [
             share * (1 - share) for share in (first, last, min(max(first, Fraction(1, 2)), last))
         ]

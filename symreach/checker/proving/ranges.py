@@ -53,10 +53,8 @@ class Ranges:
         lo = np.maximum(self.outer.lo[:, None], limits.lo)
         hi = np.minimum(self.outer.hi[:, None], limits.hi)
         is_empty = (lo > hi).all(axis=0)
-        least, most = (
-            np.where(lo > hi, np.inf, lo).min(axis=0),
-            np.where(lo > hi, -np.inf, hi).max(axis=0),
-        )
+        least = np.where(lo > hi, np.inf, lo).min(axis=0)
+        most = np.where(lo > hi, -np.inf, hi).max(axis=0)
         return Interval(np.where(is_empty, 0.0, least), np.where(is_empty, 0.0, most)), is_empty
 
     def member(self, wanted: Fraction) -> Value:

@@ -78,6 +78,7 @@ class Series:
 
     def coefficient(self, node: Node, k: int) -> Model | None:
         if (node, k) not in self._known:
+            self._smoothness.ops.pulse()
             self._known[node, k] = self._coefficient(node, k) if k else self._scope.model(node)
         return self._known[node, k]
 
@@ -103,7 +104,7 @@ class Series:
             case "require" | "remainder":
                 return self.coefficient(args[0], k)
             case "max" | "abs" | "cases" if self._smoothness.varies(node):
-                found = zero = Model.of(Interval(*np.zeros((2, self._scope.batch.pieces))))
+                found = zero = Model.of(Interval(0.0, 0.0).repeated(self._scope.batch.pieces))
                 for pieces, arg in self._smoothness.branches(node):
                     found = models.choose(pieces, self.coefficient(arg, k) or zero, found)
                 return found

@@ -122,7 +122,7 @@ class Stepper:
 
     def reduce(self, values: Values) -> None:
         """Make these the only values, with few noise columns."""
-        self.dynamics.pulse()
+        self.dynamics.ops.pulse()
         self.values = dict(values)
         wide = {x: value for x, value in values.items() if isinstance(value, Enclosure)}
         own = [models.or_bounds(model, bounds) for model, bounds in wide.values()]  # type: ignore[arg-type]

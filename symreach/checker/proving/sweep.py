@@ -107,7 +107,7 @@ class Sweep(Stepper):
 
     def limits(self, stage: int, node: Node) -> Interval:
         if (rows := self._limits.get((self.step, stage), {}).get(node)) is None:
-            return Interval(*np.outer([-math.inf, math.inf], np.ones(len(self.pieces))))
+            return Interval(-math.inf, math.inf).repeated(len(self.pieces))
         return Interval(*rows[self.pieces].T)
 
     def cases(self, stage: int) -> Cases:
@@ -187,7 +187,7 @@ class Sweep(Stepper):
     def _between(self, must_be_safe: bool) -> None:
         if not self.dynamics.is_flow:
             return
-        anything = Interval(*np.outer([-math.inf, math.inf], np.ones(len(self.pieces))))
+        anything = Interval(-math.inf, math.inf).repeated(len(self.pieces))
         varying = {w: self._chosen(w, anything) for w in self.dynamics.varying}
         for substep in self.flow(Fraction(0), Fraction(1), varying):
             self.along(substep, must_be_safe)

@@ -11,7 +11,6 @@ from ..reading.proof import Witness
 from ..semantics.dynamics import Dynamics
 from ..semantics.nodes import Node
 from ..semantics.scope import Scope
-from .flow import Substep
 from .ranges import Ranges
 from .steps import Stepper, Values
 
@@ -69,11 +68,8 @@ class Replay(Stepper):
             first, last = Fraction(part, len(rows)), min(Fraction(part + 1, len(rows)), until)
             if first < last:
                 self.values |= self._disturbances(row)
-                for substep in self.flow(first, last, {}):
-                    self.along(substep)
-
-    def along(self, substep: Substep) -> None:
-        """Nothing is asked of the way between two samples."""
+                for _ in self.flow(first, last, {}):
+                    pass  # nothing is asked of the way
 
     def at_instant(self, instant: Fraction, disturbances: Array) -> Scope:
         """Once it has been followed there. No solution feels the disturbances of one instant."""

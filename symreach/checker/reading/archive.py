@@ -58,9 +58,8 @@ def arrays_of(file: str | PathLike[str] | IO[bytes]) -> dict[str, Array]:
 def _array(archive: zipfile.ZipFile, entry: zipfile.ZipInfo) -> Array:
     with archive.open(entry) as member:
         is_first = npy.read_magic(member) == (1, 0)
-        shape, _, dtype = (npy.read_array_header_1_0 if is_first else npy.read_array_header_2_0)(
-            member
-        )
+        read_header = npy.read_array_header_1_0 if is_first else npy.read_array_header_2_0
+        shape, _, dtype = read_header(member)
         expect(not dtype.hasobject, f"{entry.filename!r} holds pickled objects")
         size = math.prod(max(side, 1) for side in shape) * max(dtype.itemsize, 1)
         limit = entry.file_size if all(shape) else MOST_BYTES

@@ -38,13 +38,10 @@ class Dynamics:
     | A sample | `safe`, `goal`, `sample_checks` | `sample`, and `finish` for the updates |
     | Euler or RK4 | | `substep`, for each after the first |
     | A flow | `safe_between`, `flow_checks` | `rates`, which read the `varying` disturbances |
-
-    `pulse` is called at each substep, so that a caller can keep a time limit by raising.
     """
 
     def __init__(self, claim: Claim, pulse: Callable[[], None] = lambda: None) -> None:
-        self.pulse = pulse
-        self.claim, self.system, self.ops = claim, claim.system, Operations()
+        self.claim, self.system, self.ops = claim, claim.system, Operations(pulse)
         system, ops = self.system, self.ops
         self.jumps: Jumps = {}
         self.nodes: dict[Formula, Node] = {}

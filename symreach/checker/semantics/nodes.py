@@ -24,7 +24,7 @@ A truth value is the number 0 or 1. A node is undefined where an argument is, un
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
@@ -125,14 +125,19 @@ def constant(value: Fraction | int) -> Form:
 
 
 class Graph:
-    """Makes nodes, so that equal ones are one object."""
+    """Makes nodes, so that equal ones are one object.
 
-    def __init__(self) -> None:
+    All long loops call `pulse`, so that a caller can keep a time limit by raising.
+    """
+
+    def __init__(self, pulse: Callable[[], None]) -> None:
+        self.pulse = pulse
         self._nodes: dict[Hashable, Node] = {}
         self._requests = 0
         self._reads: dict[tuple[Node, Node], bool] = {}
 
     def node(self, kind: str, *args: Node, data: Any = None) -> Node:
+        self.pulse()
         key, self._requests = (kind, args, data), self._requests + 1
         expect(self._requests <= MOST_NODES, "its formulas are too large")
         if key not in self._nodes:

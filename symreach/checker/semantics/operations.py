@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from fractions import Fraction
 from functools import cache, reduce
 
@@ -30,8 +30,8 @@ _power = cache(power)  # so that equal powers are one node
 class Operations(Graph):
     """Values are forms, and conditions are nodes. `jumps` lists the jumps as they are asked for."""
 
-    def __init__(self) -> None:
-        super().__init__()
+    def __init__(self, pulse: Callable[[], None]) -> None:
+        super().__init__(pulse)
         self.jumps: list[Node] = []
         self._arguments: dict[Node, tuple[Form, Form]] = {}  # of each maximum
         self._derivatives: dict[Node, Node] = {}

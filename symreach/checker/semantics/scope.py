@@ -78,15 +78,14 @@ class Scope:
         self._doubts: dict[Node, Array] = {}
         self._bounds: dict[Node, Interval] = {}
         self._spans: dict[Node, Span] = {}
-        self.branches: list[Scope] = []
+        self.branches: list[Scope] = []  # no proof reads these; a search looks for jumps in them
 
     def value(self, node: Node) -> Value:
         if node not in self.values:
+            self.batch.graph.pulse()
             if self._parent and self._is_inherited(node):
-                self.values[node], self._doubts[node] = (
-                    self._parent.value(node),
-                    self._parent.doubt(node),
-                )
+                self.values[node] = self._parent.value(node)
+                self._doubts[node] = self._parent.doubt(node)
             else:
                 self.values[node], self._doubts[node] = self._evaluated(node)
         return self.values[node]
@@ -105,6 +104,7 @@ class Scope:
 
     def bounds(self, node: Node) -> Interval:
         if node not in self._bounds:
+            self.batch.graph.pulse()
             value = self.value(node)
             if isinstance(value, Fraction):
                 found = Interval.of(value, self.batch.pieces)
@@ -214,11 +214,8 @@ class Scope:
             doubt = doubt | self.doubt(arg)
         if node.kind == "require":
             x, condition = node.args
-            own = (
-                args[0]
-                if isinstance(args[0], Fraction)
-                else Enclosure(self.model(x), self.bounds(x))
-            )
+            is_exact = isinstance(args[0], Fraction)
+            own = args[0] if is_exact else Enclosure(self.model(x), self.bounds(x))
             return own, doubt | ~self.holds(condition)
         fractions = [x for x in args if isinstance(x, Fraction)]
         if len(fractions) == len(args) and (exact := exact_value(node, fractions)) is not None:
@@ -230,9 +227,7 @@ class Scope:
         match node.kind:
             case "number":
                 own = Interval.of(data) if isinstance(data, Fraction) else data
-                return Enclosure(
-                    None, Interval(*np.outer([own.lo, own.hi], np.ones(self.batch.pieces)))
-                )
+                return Enclosure(None, own.repeated(self.batch.pieces))
             case "sum":
                 *weights, constant = data.rounded
                 return Enclosure(
@@ -279,9 +274,8 @@ class Scope:
         if node.kind != "floor":
             return Enclosure(None, found)
         sloped = models.combination([1.0], [model(args[0])], -0.5, 0.5)  # it is within 1 below x
-        return self._nonlinear(
-            models.choose(found.hi - found.lo > 1, sloped, Model.of(found)), found
-        )
+        is_wide = found.hi - found.lo > 1
+        return self._nonlinear(models.choose(is_wide, sloped, Model.of(found)), found)
 
     def _named(self, model: Model) -> Model:
         return self.batch.columns.named(model) if self.batch.names_errors else model

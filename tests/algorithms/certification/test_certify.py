@@ -1,19 +1,28 @@
 """Each kind of verdict gets a certificate that is accepted, or an error that says why not."""
 
 import math
+import pickle
+import sys
+from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
 import sympy as sp
-from certificates import certified, network, status
+from certificates import certified, claim, network, status
 from examples import START, pendulum, u, w, x, x2, y
+from scipy import optimize
 from scipy.special import sici
 
 import symreach as sr
 from symreach.algorithms.certification import certify
+from symreach.algorithms.certification.subjects import Subject
 from symreach.algorithms.initial_set.roots import starting
 from symreach.algorithms.limits import Limits
+from symreach.checker.proving.cells import Grid
+from symreach.checker.semantics.nodes import Graph
+from symreach.checker.semantics.scope import Scope
 from symreach.common.budget import Deadline
 
 pytestmark = pytest.mark.slow
@@ -280,6 +289,55 @@ def test_the_clock_is_read_at_each_step_so_a_limit_ends_a_long_proof(tmp_path, c
     with pytest.raises(sr.SolverError, match="time limit"):
         verdict.certify(tmp_path / "proof.npz", time_limit=100)
     assert clock.now - began < 110
+
+
+def long_formula():
+    terms = (sp.sin(i * x + y) / i**3 for i in range(1, 150))
+    return S({x: x / 2 + sp.Add(*terms) / 9, y: y / 2}).verify(BOX, 1, safe=x < 5)
+
+
+def many_cells():
+    return turning().verify(BOX, math.inf, safe=x < 1.4)
+
+
+@pytest.mark.parametrize("verdict_of", [long_formula, many_cells])
+def test_little_is_done_between_two_readings_of_the_clock(verdict_of, clock):
+    verdict, calls = verdict_of(), Counter()
+    asked, limits = verdict._asked, Limits(Deadline(None))
+    search = certify.Certification(asked.problem, asked.roots, None, limits)
+    counted = {Graph.node.__code__, Scope._evaluated.__code__, Grid.parts.__code__}
+
+    def count_call(frame, *_):
+        calls[clock.readings] += frame.f_code in counted
+
+    sys.settrace(count_call)
+    try:
+        search.entries()
+    finally:
+        sys.settrace(None)
+    assert calls.total() > 1000 and max(calls.values()) < 100
+
+
+def test_the_solvers_of_a_start_stop_at_the_time_limit(monkeypatch, tmp_path):
+    for name in ("linprog", "milp"):
+        monkeypatch.setattr(optimize, name, Mock(wraps=getattr(optimize, name)))
+    for name, safe in (("a slanted start", x < 13), ("a polytope", x < 0.95)):
+        system, start, steps, *_ = QUESTIONS[name]()
+        system.verify(start, steps, safe=safe).certify(tmp_path / "proof.npz", time_limit=7)
+    for solver in (optimize.linprog, optimize.milp):
+        assert {call.kwargs["options"]["time_limit"] for call in solver.call_args_list} == {7}
+
+
+def test_a_worker_asks_for_no_more_nodes_however_many_tasks_it_gets():
+    sent = pickle.dumps(
+        Subject(claim(S({x: x / 2}), {x: (0, 1)}, 3, safe=x < 2).tobytes(), "claim")
+    )
+    requests = set()
+    for _ in range(3):
+        subject = pickle.loads(sent)
+        assert subject.owed.ranges
+        requests.add(subject.dynamics.ops._requests)
+    assert len(requests) == 1
 
 
 def test_workers_and_progress_give_the_same_proof(tmp_path, capsys):
