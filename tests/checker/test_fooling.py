@@ -10,16 +10,13 @@ from typing import NamedTuple
 import numpy as np
 import pytest
 import sympy as sp
-from certificates import certified, claim, dynamics, edited, network, status
+from certificates import certified, claim, edited, network, status
 from examples import u, w, x, y
 
 import symreach as sr
 from symreach.algorithms.certification.certify import Certification
-from symreach.algorithms.certification.multipliers import multipliers_of
 from symreach.algorithms.initial_set.roots import starting
 from symreach.algorithms.limits import Limits
-from symreach.checker.check import arithmetic, obligations
-from symreach.checker.proving.multipliers import narrowed
 from symreach.common.budget import Deadline
 
 pytestmark = pytest.mark.slow
@@ -320,30 +317,3 @@ def test_a_witness_keeps_the_assumption_of_a_disturbance_between_samples_too(tmp
         ]
 
     assert status(own | {"claim": edited(own["claim"], positive)}, tmp_path) == 1
-
-
-def test_multipliers_bound_a_slanted_start_and_no_others_cut_it():
-    start = [y >= x / 2 - 1, y <= x / 3 + 1, x >= 0]  # its corners are (0, -1), (0, 1) and (12, 5)
-    owed = obligations(dynamics(sr.System({x: x, y: y}), start, safe=x < 13))["claim"]
-    random, true = (
-        np.random.default_rng(0),
-        dict(zip(owed.roots(True), [(0, 12), (-1, 5)], strict=True)),
-    )
-    with arithmetic():
-        rows = multipliers_of(owed)
-        assert {s: (own.lo, own.hi) for s, own in narrowed(owed, rows).narrowed.items()} == true
-        pairs, numbers = [pair for row in rows for pair in row], len(owed.dynamics.claim.formulas)
-        for _ in range(300):
-            row = [*rows[random.integers(len(rows))], pairs[random.integers(len(pairs))]]
-            number, weight = (
-                int(random.integers(numbers + 2)),
-                Fraction(int(random.integers(-2, 3))),
-            )
-            for own in (
-                row,
-                row[1:],
-                [*row[:-1], (number, weight), (number, -weight)],
-                [(number, weight)],
-            ):
-                for s, found in narrowed(owed, [own]).narrowed.items():
-                    assert found.lo <= true[s][0] and true[s][1] <= found.hi

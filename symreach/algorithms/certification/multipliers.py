@@ -8,9 +8,10 @@ from itertools import product
 import numpy as np
 
 from symreach.algorithms.certification.witnesses import in_time, repaired
-from symreach.checker.proving.multipliers import start_facts, subject_of, written_out
+from symreach.checker.proving.multipliers import start_facts, subject_of
 from symreach.checker.proving.sweep import Obligation
 from symreach.checker.reading.proof import Multipliers
+from symreach.checker.semantics.nodes import written_out
 
 
 def multipliers_of(owed: Obligation) -> tuple[Multipliers, ...]:

@@ -72,6 +72,11 @@ class Subject:
     def has_jumps(self) -> bool:
         return any(node.kind in JUMPS for node in self.names)
 
+    @property
+    def is_conditioned(self) -> bool:
+        """Whether the start is more than ranges."""
+        return self.dynamics.start_condition is not self.dynamics.ops.true
+
     def limits(self, box: Box) -> Limits:
         return {quantity_of(self.dynamics, *key): ends for key, ends in box.items()}
 

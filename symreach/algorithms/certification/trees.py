@@ -86,6 +86,7 @@ class TreeSearch:
     ) -> None:
         self.bench, self._frame, self._random, self._options = bench, frame, random, options
         self._owed, self._names = bench.subject.owed, bench.subject.names
+        self._is_conditioned = bench.subject.is_conditioned
         self.open: list[SplitNode] = []
         self._dives = False
         self.size = 0  # in nodes
@@ -118,10 +119,6 @@ class TreeSearch:
             return is_false or node.depth - node.cases // 2 > most
         is_real = not (node.cases or self._is_conditioned)
         return (node.report.is_false and is_real) or node.depth > options.most_depth
-
-    @property
-    def _is_conditioned(self) -> bool:
-        return self._owed.dynamics.start_condition is not self._owed.dynamics.ops.true
 
     def _is_blurred(self, node: SplitNode) -> bool:
         """Whether it lands with both sides of a jump in one box."""
@@ -221,11 +218,8 @@ class TreeSearch:
         lo, hi = node.box[key]
         return 0.01 * self._share(key, lo, hi)
 
-    def _frame_of(self, key: Key) -> tuple[float, float] | None:
-        return self._frame.get(quantity_of(self._owed.dynamics, *key).node)
-
     def _share(self, key: Key, lo: float, hi: float) -> float:
-        low, high = self._frame_of(key) or (lo, hi)
+        low, high = self._frame.get(quantity_of(self._owed.dynamics, *key).node, (lo, hi))
         if not 0 < high - low < math.inf:
             return 0.5
         return min(1.0, (min(hi, high) - max(lo, low)) / (high - low))
@@ -248,8 +242,8 @@ class TreeSearch:
             key = step, stage, *self._names[x]
             if (threshold := self._middle(node, key, x)) is not None:
                 splits.append((key, threshold))
-        if framing := [own for own in splits if self._is_framing(node, own)]:
-            return framing[:1]
+        if first := [own for own in splits if self._comes_first(node, own)]:
+            return first[:1]
         if dynamics.is_flow and course.level < MOST_LEVEL // 2:
             splits.append((FINER, 0.0))
         gains = node.gains or self._latest
@@ -260,16 +254,18 @@ class TreeSearch:
     def _is_sampled(self, w: Node) -> bool:
         return w in self._owed.dynamics.read_at_sample or w not in self._owed.dynamics.varying
 
-    def _is_framing(self, node: SplitNode, split: Split) -> bool:
-        """Whether it cuts an unbounded start at the box around it."""
+    def _comes_first(self, node: SplitNode, split: Split) -> bool:
+        """Whether it tells the pieces of a start apart, or cuts an unbounded one at its frame."""
         key, threshold = split
-        if not (node.course.is_start and key[1] == ROOT):
+        if not (node.course.is_start and key[1] == ROOT and self._is_conditioned):
             return False
-        return threshold in (self._frame_of(key) or ()) and self._is_conditioned
+        x = quantity_of(self._owed.dynamics, *key).node
+        is_in_gap = self._owed.ranges[x].outer.misses(Interval(threshold, threshold)).all()
+        return bool(is_in_gap) or threshold in self._frame.get(x, ())
 
     def _middle(self, node: SplitNode, key: Key, x: Node) -> float | None:
         """Where to split a variable; None if it cannot be."""
-        lo, hi = node.box.get(key, (-math.inf, math.inf))
+        lo, hi = node.report.start.get(key) or node.box.get(key, (-math.inf, math.inf))
         if key[1] != ROOT or node.course.is_start:
             ranges = self._owed.ranges[x]
             if own := self._owed.narrowed.get(x):
@@ -291,7 +287,7 @@ class TreeSearch:
         return middle if lo < middle < hi else None
 
     def _halves(self, node: SplitNode, split: Split) -> tuple[SplitNode, ...]:
-        (key, threshold), depth = split, node.depth + 1
+        (key, threshold), depth = split, node.depth + (not self._comes_first(node, split))
         if key == FINER:
             course = node.course._replace(level=node.course.level + 1)
             return (SplitNode(course, node.box, depth=depth, cases=node.cases),)

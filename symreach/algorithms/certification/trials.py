@@ -14,7 +14,7 @@ from symreach.algorithms.certification.subjects import Box, Key, Subject
 from symreach.checker.arithmetic.intervals import Interval
 from symreach.checker.proving.flow import Substep
 from symreach.checker.proving.steps import Values
-from symreach.checker.proving.sweep import Course, Sweep
+from symreach.checker.proving.sweep import ROOT, Course, Sweep
 from symreach.checker.reading.proof import Accuracy
 from symreach.checker.semantics.dynamics import behind
 from symreach.checker.semantics.nodes import JUMPS, Node
@@ -53,6 +53,7 @@ class Report:
     watched_errors: Array | None = None  # None if it did not get that far
     jumps: list[tuple[Key, float]] = field(default_factory=list)  # each with a threshold
     landing: tuple[Interval, bool] | None = None
+    start: Box = field(default_factory=dict)  # its variables, as the start's conditions narrow them
 
 
 def margin(scope: Scope, condition: Node, holds: bool = True) -> Array:
@@ -78,6 +79,7 @@ class WatchedSweep(Sweep):
         limits = [subject.limits(trial.box) for trial in trials]
         super().__init__(subject.owed, accuracy, lead, trials[0].course, limits)
         self._names, self.reports = subject.names, [Report() for _ in trials]
+        self._is_conditioned = subject.is_conditioned
         self._watched = np.array([trial.watched for trial in trials])
         self._nearest = np.full(len(trials), -np.inf)  # to the goal, so far
         self._errors = np.zeros((len(trials), len(self.dynamics.carried)))
@@ -93,6 +95,13 @@ class WatchedSweep(Sweep):
         is_long &= not subject.has_jumps  # whose hulls are large errors that often do no harm
         self._is_coarse = np.array([trial.is_coarse and is_long for trial in trials])
         self.work = 0
+
+    def start_box(self, limits: dict[Node, Interval]) -> dict[Node, Interval]:
+        box = super().start_box(limits)
+        for x, own in box.items() if self._is_conditioned else ():
+            for report, lo, hi in zip(self.reports, own.lo.tolist(), own.hi.tolist(), strict=True):
+                report.start[0, ROOT, *self._names[x]] = lo, hi
+        return box
 
     def enter(self, values: Values, facts: Facts, stage: int) -> Scope:
         self._scopes.append((stage, scope := super().enter(values, facts, stage)))

@@ -10,10 +10,10 @@ from fractions import Fraction
 import numpy as np
 
 from symreach.algorithms.falsification.replay.failure import Failure
-from symreach.checker.proving.multipliers import written_out
 from symreach.checker.proving.ranges import Ranges
 from symreach.checker.reading.proof import MOST_FLOW_SUBSTEPS, Accuracy, Witness
 from symreach.checker.semantics.dynamics import Dynamics, behind
+from symreach.checker.semantics.nodes import written_out
 from symreach.common.arrays import Array
 from symreach.common.budget import current_deadline, spend
 from symreach.model.problem import Problem

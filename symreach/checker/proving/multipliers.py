@@ -9,7 +9,7 @@ from fractions import Fraction
 from ..arithmetic.intervals import Interval
 from ..arithmetic.spans import Span
 from ..reading.proof import Multipliers
-from ..semantics.nodes import Form, Node, of
+from ..semantics.nodes import Form, Node, written_out
 from ..semantics.scope import Facts, implied
 from .sweep import Obligation
 
@@ -26,12 +26,6 @@ def subject_of(owed: Obligation, number: int) -> Node | None:
     if number < len(formulas) and formulas[number] in dynamics.nodes:
         return dynamics.nodes[formulas[number]]
     return jumps[0].args[0] if (jumps := dynamics.jumps.get(number)) else None
-
-
-def written_out(node: Node) -> Form:
-    if node.kind != "sum":
-        return of(node)
-    return Form(dict(zip(node.args, node.data.weights, strict=True)), node.data.constant)
 
 
 def narrowed(owed: Obligation, rows: Iterable[Multipliers]) -> Obligation:

@@ -19,6 +19,7 @@ from ..reading.proof import Accuracy
 from ..semantics.dynamics import Dynamics
 from ..semantics.nodes import JUMPS, Node
 from ..semantics.scope import Enclosure, Facts, Scope, implied
+from .contraction import Box, contracted
 from .flow import Substep
 from .ranges import Ranges
 from .steps import Cases, Stepper, Values
@@ -117,6 +118,7 @@ class Sweep(Stepper):
 
     def _chosen(self, x: Node, limits: Interval) -> Interval:
         """The values that a variable may take within these limits."""
+        self.dynamics.ops.pulse()
         if own := self.owed.narrowed.get(x):
             limits = Interval(np.maximum(limits.lo, own.lo), np.minimum(limits.hi, own.hi))
         bounds, is_empty = self.owed.ranges[x].within(limits)
@@ -130,6 +132,13 @@ class Sweep(Stepper):
             return Enclosure(model.on_column(1 + self._factors.index(x), d), bounds)
         return Enclosure(self.columns.named(model), bounds)
 
+    def start_box(self, limits: Box) -> Box:
+        """Around the starts that keep within these limits."""
+        condition = self.dynamics.start_condition
+        facts = {} if condition.is_partial else implied({}, condition, True)
+        box = {x: self._chosen(x, own) for x, own in limits.items()}
+        return contracted(box, facts, self._chosen)
+
     def _begin(self) -> Facts:
         """Set the first values. It returns what else is known at the first sample."""
         dynamics, roots = self.dynamics, self.owed.roots(self.course.is_start)
@@ -138,7 +147,7 @@ class Sweep(Stepper):
             self.close(np.any([own.lo > own.hi for own in boxes.values()], axis=0))
             self.values = {x: self._free(x, own, True) for x, own in boxes.items()}
             return {}
-        given: Values = {x: self._free(x, self._chosen(x, own), True) for x, own in boxes.items()}
+        given: Values = {x: self._free(x, own, True) for x, own in self.start_box(boxes).items()}
         facts = {x: self.owed.ranges[x].span for x in roots}
         self.close(self.scope(given, facts, {}).fails(dynamics.start_condition))
         facts = implied(facts, dynamics.start_condition, True)

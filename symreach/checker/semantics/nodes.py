@@ -120,6 +120,13 @@ def of(node: Node) -> Form:
     return Form({node: Fraction(1)})
 
 
+def written_out(node: Node) -> Form:
+    """A sum as its terms."""
+    if node.kind != "sum":
+        return of(node)
+    return Form(dict(zip(node.args, node.data.weights, strict=True)), node.data.constant)
+
+
 def constant(value: Fraction | int) -> Form:
     return Form({}, value)
 

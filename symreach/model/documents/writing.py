@@ -175,7 +175,14 @@ def _by_factors(states: HybridZonotope, problem: Problem) -> tuple[Region, dict[
                 terms[i].append(number(Fraction(weight)) * factors[first + j])
         return [tree("Add", *own) for own in terms]
 
-    constraints = (tree("==", row, number(0)) for row in sums(states.Ac, states.Ab, -states.b))
+    # Taken exactly, a row that has been rounded could empty a piece, and so weaken the claim.
+    slacks = states._structure.matrices.row_slack.tolist()
+    rows = zip(sums(states.Ac, states.Ab, -states.b), slacks, strict=True)
+    constraints = [
+        tree(sign, row, number(Fraction(way * slack)))
+        for row, slack in rows
+        for sign, way in ((">=", -1), ("<=", 1))
+    ]
     sides: list[tuple[ExtendedRange, ...]] = [(ExtendedRange(-one, one),)] * states.ng
     sides += [(ExtendedRange(-one, -one), ExtendedRange(one, one))] * states.nb
     region = Region(tuple(factors), tuple(sides), every(TRUE, *constraints), "The initial set")

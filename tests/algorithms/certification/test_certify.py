@@ -194,6 +194,20 @@ QUESTIONS = {
         abs(x) > 0.45,
         x > -1.5,
     ),
+    "a union of many boxes": lambda: (
+        S({x: x + 0.5, y: y / 2}),
+        sr.box([0, 0], [0.5, 1]).union(*(sr.box([i, 0], [i + 0.5, 1]) for i in range(1, 8))),
+        3,
+        x < 9.1,
+        x < 8.9,
+    ),
+    "a piece that rounding would empty": lambda: (
+        S({x: x + y, y: y}),
+        sr.zonotope([[1, 1], [0, 1]], [0, 0]) | sr.polytope([[1, 1], [-1, 0], [0, -1]], [1, 0, 0]),
+        1,
+        x < 3.1,
+        x < 2.9,
+    ),
     "for ever": lambda: (turning(), BOX, math.inf, x < 1.4, x < 1.2),
     "for ever, at a limit": lambda: (S({x: x / 2}), {x: (4, 8)}, math.inf, x >= 0, x > 1e-30),
     "for ever, with a relay": lambda: (
