@@ -15,9 +15,9 @@ from symreach.algorithms.certification.subjects import Subject
 from symreach.algorithms.certification.trials import Report, Trial, WatchedSweep
 from symreach.algorithms.workers import WorkerPool
 from symreach.checker.check import arithmetic
-from symreach.checker.proving.sweep import Course, batch_size
+from symreach.checker.proving.sweep import Course, batch_size, footprint
 from symreach.checker.reading.proof import Accuracy
-from symreach.common.budget import Deadline, OutOfBudgetError
+from symreach.common.budget import Deadline, OutOfBudgetError, spend
 
 TRIAL_WORK = 8  # substeps of a piece that cost as much as setting it up
 
@@ -30,6 +30,8 @@ class _Task(NamedTuple):
 
 
 def _run(task: _Task, _: Deadline) -> tuple[list[Report], int]:
+    each = footprint(task.subject.owed, task.accuracy, task.trials[0].course.is_start)
+    spend(8 * each * len(task.trials))
     with arithmetic():
         sweep = WatchedSweep(*task)
         sweep.run()

@@ -234,7 +234,17 @@ class Sweep(Stepper):
         return bool(len(self.pieces))
 
 
+def footprint(owed: Obligation, accuracy: Accuracy, is_start: bool) -> int:
+    """About the numbers that one piece holds at once. A node may add a column to all later ones."""
+    nodes = max(owed.dynamics.size, owed.dynamics.start_size * is_start)
+    return nodes * (_width(owed, accuracy, is_start) + nodes // 2)
+
+
+def _width(owed: Obligation, accuracy: Accuracy, is_start: bool) -> int:
+    return models.polynomial_width(len(owed.factors(is_start))) + accuracy.noise
+
+
 def batch_size(owed: Obligation, accuracy: Accuracy, is_start: bool) -> int:
     """Enough pieces that NumPy's calls cost little beside their work, and no more."""
-    width = models.polynomial_width(len(owed.factors(is_start))) + accuracy.noise
-    return max(4, min(1024, 2**15 // width, 2**24 // (width * owed.dynamics.size)))
+    cached = 2**15 // _width(owed, accuracy, is_start)
+    return max(4, min(1024, cached, 2**24 // footprint(owed, accuracy, is_start)))

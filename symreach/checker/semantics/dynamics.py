@@ -100,6 +100,7 @@ class Dynamics:
         states = {x: at.value(row) for x, row in start.states.items()}
         parameters = {p: self._plain[p] for p in self.system.parameters}
         self.start = Stage(self._kept(states | parameters), self._assigning(states))
+        self.start_size = len(behind([self.start_condition, *self.start.assigns.values()]))
 
     def _sample(self) -> None:
         """`sample` gives what is held over the step, and with Euler or RK4 takes the first substep.

@@ -291,6 +291,7 @@ class Scope:
             return args[0] * args[1] if node.kind == "product" else args[0].squared()
         (*numerators, total), divisor = node.data.over_divisor
         for x, weight, numerator in zip(args, node.data.weights, numerators, strict=True):
+            self.batch.graph.pulse()
             is_unit = divisor == 1 and abs(weight) == 1
             total = total + ((x if weight > 0 else -x) if is_unit else x * numerator)
         return total if divisor == 1 else total.divided(divisor)

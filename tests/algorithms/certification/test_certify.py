@@ -3,6 +3,7 @@
 import math
 import pickle
 import sys
+import tracemalloc
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from unittest.mock import Mock
@@ -17,10 +18,14 @@ from scipy.special import sici
 
 import symreach as sr
 from symreach.algorithms.certification import certify
+from symreach.algorithms.certification.bench import Bench
 from symreach.algorithms.certification.subjects import Subject
+from symreach.algorithms.certification.trials import Trial
 from symreach.algorithms.initial_set.roots import starting
 from symreach.algorithms.limits import Limits
 from symreach.checker.proving.cells import Grid
+from symreach.checker.proving.sweep import Course
+from symreach.checker.reading.proof import Accuracy
 from symreach.checker.semantics.nodes import Graph
 from symreach.checker.semantics.scope import Scope
 from symreach.common.budget import Deadline
@@ -330,6 +335,19 @@ def test_little_is_done_between_two_readings_of_the_clock(verdict_of, clock):
     finally:
         sys.settrace(None)
     assert calls.total() > 1000 and max(calls.values()) < 100
+
+
+def test_a_batch_from_a_start_of_many_variables_keeps_to_its_memory():
+    start = sr.zonotope(np.random.default_rng(0).normal(size=(2, 400)), [0, 0])
+    subject = Subject(claim(S({x: y, y: x}), start, 1, safe=x < 9).tobytes(), "claim")
+    bench = Bench(subject, Accuracy(24, 1, np.ones(1, int)), 0, Limits(Deadline(None)).pool())
+    tracemalloc.start()
+    try:
+        bench.run([Trial(Course(True, 0, 0, 0, False), {})] * bench.size(is_start=True))
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert 2**25 < peak < 2**28
 
 
 def test_the_solvers_of_a_start_stop_at_the_time_limit(monkeypatch, tmp_path):
