@@ -250,13 +250,10 @@ def test_a_lead_excuses_no_step_and_a_cell_cannot_vouch_for_its_own_goal(tmp_pat
 
     assert answer(one_cell(-9.0, 9.0), safe=x > -2.1) == 1
     assert answer(one_cell(-9.0, 9.0, lead=3), safe=x > -2.1) == 0
-    assert [answer(one_cell(-9.0, 9.0, lead=lead), safe=x > -1.9) for lead in (0, 1, 2, 9)] == [
-        1
-    ] * 4
+    assert {answer(one_cell(-9.0, 9.0, lead=lead), safe=x > -1.9) for lead in (0, 1, 2, 9)} == {1}
     assert answer(one_cell(-9.0, 9.0, lead=3, landing=0), safe=x > -2.1) == 1
-    assert [answer(one_cell(-9.0, 9.0, rank, name="goal"), goal=x > 5) for rank in (-1, 0, 7)] == [
-        1
-    ] * 3
+    for rank in (-1, 0, 7):
+        assert answer(one_cell(-9.0, 9.0, rank, name="goal"), goal=x > 5) == 1
     assert answer(one_cell(-4.0, 4.0, 0, name="goal"), goal=abs(x) < 2.1) == 0
 
 
@@ -282,6 +279,19 @@ def test_undefined_is_neither_empty_nor_false(rows, start, steps, ask):
     question = starting(sr.System(rows)._asked(steps, **ask), start)
     with pytest.raises(sr.SolverError, match="that the checker accepts"):
         Certification(*question, None, Limits(Deadline(None), 10**5)).entries()
+
+
+@pytest.mark.parametrize("relation", [sp.Le, sp.Ge])
+@pytest.mark.parametrize(
+    "value", [sp.Rational(n, d) for n, d in ((1, 10), (3, 10), (1, 3), (2, 7))]
+)
+def test_a_flow_never_reads_a_disturbance_at_a_double_beside_its_range(value, relation, tmp_path):
+    rate = sp.Piecewise((1, relation(w, value)), (0, True))  # which is 1, so x goes from 2 to 3
+    system = sr.System.discretize({x: rate}, 1, method="exact", disturbances={w: (value, value)})
+    hints = one_cell(0.0, 0.0, landing=0, name="claim")
+    for limit, wanted in ((2.5, 1), (3.5, 0)):
+        asked = claim(system, {x: (0, 2)}, 1, safe=x < limit)
+        assert status(hints | {"claim": asked}, tmp_path) == wanted
 
 
 def test_two_ranges_that_end_at_a_network_share_no_factor(tmp_path):

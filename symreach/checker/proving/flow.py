@@ -8,7 +8,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from fractions import Fraction
-from functools import cached_property
 
 import numpy as np
 
@@ -29,6 +28,13 @@ def _stacked(rows: list[Interval]) -> Interval:
 
 def _boxed(bounds: Interval) -> Enclosure:
     return Enclosure(Model.of(bounds), bounds)
+
+
+def _middle(x: Interval) -> Interval:
+    """Around a value that a disturbance can take, since facts hold only of those. An end of its
+    bounds may have been rounded past its range, but a double between the two has not."""
+    centre = x.ball()[0]
+    return where((x.lo < centre) & (centre < x.hi), Interval(centre, centre), x)
 
 
 class Substep:
@@ -61,13 +67,10 @@ class Substep:
         }
         self._first = _stacked([start.bounds(x) for x in self.moving])
         self._elapsed = Interval(0.0, Interval.of(length).hi)
-        frozen = {w: _boxed(Interval(mid, mid)) for w, mid in self._middles.items()}
+        self._middles = {w: _middle(own) for w, own in disturbances.items()}
+        frozen = {w: _boxed(own) for w, own in self._middles.items()}
         self._at_start = self._scope(self._given | frozen | {dynamics.clock: time})
         self._enclose()
-
-    @cached_property
-    def _middles(self) -> dict[Node, Array]:
-        return {w: np.clip(x.ball()[0], x.lo, x.hi) for w, x in self._disturbances.items()}
 
     def _scope(self, values: Mapping[Node, Value], clock: Span | None = None) -> Scope:
         facts = self._start.facts | ({self._dynamics.clock: clock} if clock else {})
@@ -195,7 +198,7 @@ class Substep:
 
         named, moves = self._start.batch.columns.named, {}
         for w, middle in self._middles.items():
-            moves[w] = named(Model.of(self._disturbances[w] - Interval(middle, middle)))
+            moves[w] = named(Model.of(self._disturbances[w] - middle))
         drives = changes(moves)
         driven, speeds = _stacked([own.bounds for own in drives]), (self.slopes - self.slopes).size
         for _ in range(3):
