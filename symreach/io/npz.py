@@ -9,6 +9,7 @@ import re
 import zipfile
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
+from dataclasses import replace
 from types import ModuleType
 from typing import IO, Any
 
@@ -60,6 +61,8 @@ def _set_entries(prefix: str, given: HybridZonotope) -> Entries:
         matrix = getattr(given, block)
         yield from ((f"{prefix}{block}_{part}", getattr(matrix, part)) for part in PARTS)
     yield from ((f"{prefix}c", given.c), (f"{prefix}b", given.b))
+    if np.any(drift := given._structure.matrices.drift):
+        yield f"{prefix}drift", drift
 
 
 def _model_sets(model: Model) -> dict[str, HybridZonotope]:
@@ -282,6 +285,10 @@ def _read_set(
         for block in BLOCKS
     )
     plain = HybridZonotope(Gc, Gb, arrays[f"{prefix}c"], Ac, Ab, arrays[f"{prefix}b"], names=names)
+    if (drift := arrays.get(f"{prefix}drift")) is not None:
+        if drift.shape != (plain.dim,) or not ((drift >= 0) & (drift < np.inf)).all():
+            raise FormatError(f"{prefix}drift is not a distance for each coordinate.")
+        plain = plain._of(Plain(replace(plain._structure.matrices, drift=drift)), plain.names)
     if structure is None:
         return plain
     vars(structure)["matrices"] = plain._structure.matrices

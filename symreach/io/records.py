@@ -81,7 +81,7 @@ def _model(*fields: Any) -> Model:
 MODEL_FIELDS = "signature dynamics law domain errors unsure horizon fit"
 KINDS: dict[str, tuple[Any, str]] = {
     "csr": (sparse.csr_array, "data indices indptr shape"),
-    "matrices": (Matrices, "G c A b binary"),
+    "matrices": (Matrices, "G c A b binary drift"),
     "plain": (Plain, "given"),
     "section": (ConstrainedZonotope, "centre generators rows low high"),
     "polygon": (Polytope, "corners margin"),

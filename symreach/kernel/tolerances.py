@@ -47,6 +47,11 @@ def position_noise(position: Array) -> Array:
     return 64 * EPS * np.abs(position)
 
 
+def centre_error(centre: Array) -> Array:
+    """Twice the rounding of the last operation that gave it."""
+    return EPS * np.abs(centre)
+
+
 def touching_distance(normals: Array, centre: Array, size: Array) -> Array:
     """How far a set within `centre ± size` may reach along each normal past a facet it touches."""
     return np.abs(normals) @ (TOUCH * size + position_noise(centre))

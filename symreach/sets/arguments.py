@@ -15,6 +15,7 @@ from symreach.common.labels import in_order
 from symreach.common.ranges import name_of
 from symreach.errors import ModelError
 from symreach.sets.lazy import Query
+from symreach.kernel.tolerances import tolerance
 from symreach.sets.matrices import Matrices, beside, zeros
 from symreach.solve import SOLVERS
 
@@ -90,7 +91,8 @@ def assemble(Gc: Any, Gb: Any, c: Any, Ac: Any, Ab: Any, b: Any) -> Matrices:
         generators.append(zeros(len(centre), width) if G is None else G)
         constraints.append(zeros(len(values), width) if A is None else A)
     binary = np.repeat([False, True], [G.shape[1] for G in generators])
-    return Matrices(beside(generators), centre, beside(constraints), values, binary)
+    drift = tolerance(0 * centre, centre) * binary.any()  # a union's centre is a rounded sum
+    return Matrices(beside(generators), centre, beside(constraints), values, binary, drift)
 
 
 def names_of(names: Iterable[Any] | None, dim: int) -> Names:

@@ -247,6 +247,7 @@ class ConstrainedZonotope(Convex):
         slack = 0.5 * (high - low)
         slack[slack <= ROW_SLACK * reach] = 0.0
         whole = matrices.zonotope(self.generators, self.centre)
+        whole = replace(whole, drift=tolerance(0 * self.size, self.centre))
         return whole.constrained(self.rows, 0.5 * (low + high), slack)
 
 

@@ -62,6 +62,7 @@ def disaggregated(whole: Matrices) -> Matrices:
         above([A @ T, sums]),
         np.concatenate([whole.b[kept_rows] - A @ shift, -sums.sum(axis=1)]),
         np.concatenate([whole.binary[kept], np.zeros(len(corners), dtype=bool)]),
+        whole.drift_after(whole.G @ shift),
     )
 
 

@@ -52,10 +52,13 @@ def diagonal(blocks: Sequence[Any]) -> Any:
     return sparse.csr_array((values, columns, starts), shape=(len(starts) - 1, shifts[-1]))
 
 
-def row_sizes(matrix: Any) -> Array:
-    """The sum of magnitudes in each row."""
+def row_sizes(matrix: Any, weights: Array | None = None) -> Array:
+    """The sum of magnitudes in each row, with a weight for each column."""
+    sizes = (
+        np.abs(matrix.data) if weights is None else np.abs(matrix.data) * weights[matrix.indices]
+    )
     rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
-    return np.bincount(rows, np.abs(matrix.data), matrix.shape[0]).astype(float)
+    return np.bincount(rows, sizes, matrix.shape[0]).astype(float)
 
 
 def selector(coordinates: Sequence[int] | Array, dim: int) -> Any:
@@ -67,13 +70,18 @@ def selector(coordinates: Sequence[int] | Array, dim: int) -> Any:
 
 @dataclass(frozen=True, eq=False)
 class Matrices:
-    """{c + G ξ : A ξ = b}, with ξ in [-1, 1], and in {-1, 1} where `binary`."""
+    """{c + G ξ : A ξ = b}, with ξ in [-1, 1], and in {-1, 1} where `binary`.
+
+    `drift` is how far the rounding of centres may have moved each coordinate. Far from the origin
+    that exceeds a row's slack, so a cut allows for it, or it could lose a piece that it touches.
+    """
 
     G: sparse.csr_array
     c: Array
     A: sparse.csr_array
     b: Array
     binary: Array
+    drift: Array | float = 0.0
 
     @property
     def dim(self) -> int:
@@ -102,7 +110,20 @@ class Matrices:
 
     def mapped(self, matrix: Any, offset: Any = 0.0) -> Matrices:
         matrix = csr(matrix)
-        return replace(self, G=matrix @ self.G, c=matrix @ self.c + offset)
+        centre = matrix @ self.c + offset
+        drift = self.drift_under(matrix) + tolerances.centre_error(centre) * (offset != 0)
+        return replace(self, G=matrix @ self.G, c=centre, drift=drift)
+
+    def drift_under(self, matrix: Any) -> Array:
+        """That of `matrix @ x`, in which a row that only picks a coordinate is not rounded."""
+        terms, sizes = np.diff(matrix.indptr), row_sizes(matrix)
+        is_rounded = (terms > 1) | (sizes != 1)
+        rounding = (terms + 1) * row_sizes(matrix, tolerances.centre_error(self.c))
+        return row_sizes(matrix, self.drift + np.zeros(self.dim)) + is_rounded * rounding
+
+    def drift_after(self, shift: Array) -> Array:
+        """The drift, once this has been added to its centre."""
+        return self.drift + tolerances.centre_error(self.c + shift) * (shift != 0)
 
     def relaxed(self) -> Matrices:
         return replace(self, binary=np.zeros_like(self.binary))
@@ -117,7 +138,8 @@ class Matrices:
             rows = beside([rows, sparse.csr_array(extra, shape=(len(values), len(used)))])
             G, A = (diagonal([M, zeros(0, len(used))]) for M in (G, A))
         binary = np.concatenate([self.binary, np.zeros(len(used), dtype=bool)])
-        return Matrices(G, self.c, above([A, rows]), np.concatenate([self.b, values]), binary)
+        A, b = above([A, rows]), np.concatenate([self.b, values])
+        return replace(self, G=G, A=A, b=b, binary=binary)
 
     def restricted(self, lower: Array, upper: Array) -> Matrices:
         """With each factor held to a range; one whose range is a point is dropped."""
@@ -127,8 +149,9 @@ class Matrices:
         A, b = csr(self.A @ scale), self.b - self.A @ middle
         # A row that lost every factor is left over only if it cannot hold.
         rows = np.flatnonzero((row_sizes(A) > 0) | (np.abs(b) > 1000 * self.row_slack))
-        centre = self.c + self.G @ middle
-        return Matrices(csr(self.G @ scale), centre, A[rows], b[rows], self.binary[kept])
+        shift = self.G @ middle
+        G, drift = csr(self.G @ scale), self.drift_after(shift)
+        return Matrices(G, self.c + shift, A[rows], b[rows], self.binary[kept], drift)
 
 
 def zonotope(G: Any, c: Array) -> Matrices:
@@ -151,7 +174,8 @@ def empty(dim: int) -> Matrices:
 def from_weights(G: Any, c: Array, A: Any, b: Array, binary: Array) -> Matrices:
     """From factors that lie in [0, 1] and {0, 1}."""
     G, A, ones = csr(G), csr(A), np.ones(len(binary))
-    return Matrices(0.5 * G, c + 0.5 * (G @ ones), A, 2 * b - A @ ones, binary)
+    centre = c + 0.5 * (G @ ones)
+    return Matrices(0.5 * G, centre, A, 2 * b - A @ ones, binary, tolerances.centre_error(centre))
 
 
 def product(parts: Sequence[Matrices]) -> Matrices:
@@ -161,22 +185,21 @@ def product(parts: Sequence[Matrices]) -> Matrices:
         diagonal([part.A for part in parts]),
         np.concatenate([part.b for part in parts]),
         np.concatenate([part.binary for part in parts]),
+        np.concatenate([part.drift + np.zeros(part.dim) for part in parts]),
     )
 
 
 def minkowski_sum(first: Matrices, second: Matrices) -> Matrices:
-    return replace(product([first, second]), G=beside([first.G, second.G]), c=first.c + second.c)
+    centre, drift = first.c + second.c, first.drift_after(second.c) + second.drift
+    return replace(product([first, second]), G=beside([first.G, second.G]), c=centre, drift=drift)
 
 
 def intersection(first: Matrices, second: Matrices, R: Any) -> Matrices:
     """{x in first : R x in second}."""
     R = csr(R)
-    both = replace(
-        product([first, second]), G=diagonal([first.G, zeros(0, len(second.binary))]), c=first.c
-    )
-    # R c is rounded unless R only picks coordinates; far from the origin that matters.
-    rounded = (np.diff(R.indptr) > 1) | (row_sizes(R) != 1)
-    error = rounded * product_error(R, first.c, np.diff(R.indptr) + 1)
+    G = diagonal([first.G, zeros(0, len(second.binary))])
+    both = replace(product([first, second]), G=G, c=first.c, drift=first.drift)
+    error = first.drift_under(R) + second.drift
     rows = beside([R @ first.G, -second.G])
     slack = np.where(error > tolerances.ROW_SLACK * row_sizes(rows), error, 0.0)
     return both.constrained(rows, second.c - R @ first.c, slack)
@@ -188,6 +211,7 @@ def within_halfspaces(part: Matrices, H: Any, h: Array) -> Matrices:
     rows = H @ part.G
     reach = row_sizes(rows)
     room = h - H @ part.c + product_error(H, part.c, np.diff(H.indptr) + 1)
+    room += row_sizes(H, part.drift + np.zeros(part.dim))
     cuts = np.flatnonzero(room < reach)
     slack = 0.5 * np.maximum(room + reach, 0.0)[cuts]
     return part.constrained(rows[cuts], np.maximum(room, -2 * reach - 1)[cuts] - slack, slack)
@@ -210,7 +234,9 @@ def union(parts: Sequence[Matrices]) -> Matrices:
     targets = row_owner * (joined.b + joined.A @ np.ones(width))[:, None]
     rows = beside([2 * joined.A, zeros(len(joined.b), width), -targets])
     binary = free.binary | np.concatenate([joined.binary, np.zeros(width + count, dtype=bool)])
-    return replace(free.constrained(rows, -(rows @ np.ones(len(binary)))), binary=binary)
+    drift = free.drift + np.reshape(joined.drift, (count, -1)).max(axis=0)
+    whole = free.constrained(rows, -(rows @ np.ones(len(binary))))
+    return replace(whole, binary=binary, drift=drift)
 
 
 def union_of_zonotopes(G: Any, centres: Array, owner: Array) -> Matrices:

@@ -124,9 +124,9 @@ def _eliminate(whole: Matrices, free: list[int]) -> Matrices:
         rows[row] = columns[j] = False
     table = table[np.flatnonzero(rows)]
     factors, constants = table[:, np.flatnonzero(columns)], table[:, [width]].toarray()[:, 0]
-    return Matrices(
-        factors[:dim], constants[:dim], factors[dim:], -constants[dim:], whole.binary[columns]
-    )
+    centre, binary = constants[:dim], whole.binary[columns]
+    drift = whole.drift_after(centre - whole.c)
+    return Matrices(factors[:dim], centre, factors[dim:], -constants[dim:], binary, drift)
 
 
 def _merge_columns(whole: Matrices) -> Matrices:
@@ -149,7 +149,7 @@ def _merge_columns(whole: Matrices) -> Matrices:
             signs.append(1.0 if whole.binary[j] else np.sign(lead))
     merge = sparse.csr_array((signs, (source, target)), shape=(len(whole.binary), len(groups)))
     binary = np.array([isinstance(key, int) for key in groups], dtype=bool)
-    return Matrices(csr(whole.G @ merge), whole.c, csr(whole.A @ merge), whole.b, binary)
+    return replace(whole, G=csr(whole.G @ merge), A=csr(whole.A @ merge), binary=binary)
 
 
 def _independent_rows(whole: Matrices) -> Matrices:

@@ -21,6 +21,7 @@ from symreach.sets import HybridZonotope
 
 NEAR = 1e-8  # of its terms: a start so near a plane of a flat set is meant to be on it
 MOST_REFINEMENTS = 4  # each takes four times the sub-steps
+INWARDS = 1000  # times what a row misses: the share of the way that a start moves into its set
 DENSE_COPIES = 8  # of a set's matrices, as arrays and as lists
 JUST_AFTER = Fraction(1, 2**40)  # of a step: past the sample, a disturbance may have another value
 
@@ -84,10 +85,33 @@ def factors_at(states: HybridZonotope, point: Array) -> list[Fraction]:
         cost, constraints=rows, integrality=is_whole, bounds=(0, 1), options=in_time()
     )
     guess = np.zeros(m) if found.x is None else np.clip(2 * found.x[:m] - 1, -1, 1)
-    factors = list(map(Fraction, np.where(is_binary, np.sign(guess), guess).tolist()))
-    room = np.where(is_binary, 0.0, 1 - np.abs(guess))
+    guess = np.where(is_binary, np.sign(guess), guess)
+    miss, slack = np.abs(A @ guess - states.b), states._structure.matrices.row_slack
+    if (is_off := miss > slack / 2).any():  # at a corner, no factor has room for the change
+        share = min(INWARDS * (miss[is_off] / np.abs(A[is_off]).sum(axis=1)).max(), 1.0)
+        guess += share * (_inside(A, states.b, guess, is_binary) - guess)
+    factors, room = list(map(Fraction, guess.tolist())), 1 - np.abs(guess)
     exact = [{j: Fraction(a) for j, a in enumerate(row) if a} for row in A.tolist()]
     return repaired(exact, list(map(Fraction, states.b.tolist())), factors, room)
+
+
+def _inside(A: Array, b: Array, guess: Array, is_binary: Array) -> Array:
+    """Factors with the same binaries that meet A ξ = b, each off its ends if it can be."""
+    from scipy import optimize, sparse  # slow to import
+
+    m, one = len(guess), sparse.eye_array(len(guess))
+    # The unknowns are the factors, and the room of each up to a limit.
+    ends = np.where(is_binary[:, None], guess[:, None], [-1.0, 1.0])
+    found = optimize.linprog(
+        np.r_[np.zeros(m), -np.ones(m)],
+        A_ub=sparse.block_array([[one, one], [-one, one]]),
+        b_ub=np.ones(2 * m),
+        A_eq=np.hstack([A, np.zeros_like(A)]),
+        b_eq=b,
+        bounds=np.vstack([ends, np.tile([0.0, 1 / m], (m, 1))]),
+        options=in_time(),
+    )
+    return np.clip(found.x[:m], -1, 1) if found.success else guess
 
 
 def on_flat_set(dynamics: Dynamics, start: list[Fraction]) -> list[Fraction]:

@@ -31,8 +31,8 @@ def _boxed(bounds: Interval) -> Enclosure:
 
 
 def _middle(x: Interval) -> Interval:
-    """Around a value that a disturbance can take, since facts hold only of those. An end of its
-    bounds may have been rounded past its range, but a double between the two has not."""
+    """Around a value within the hull of a disturbance's ranges, since facts hold only there. An
+    end of its bounds may have been rounded past that, but a double between the two has not."""
     centre = x.ball()[0]
     return where((x.lo < centre) & (centre < x.hi), Interval(centre, centre), x)
 

@@ -254,6 +254,14 @@ def test_a_goal_is_certified_both_ways(steps, is_flow, tmp_path):
         certified(verdict, tmp_path)
 
 
+@pytest.mark.parametrize("safe", [y < 0.2, y > 0.05, x < 0.9, x > 0.3, x < 0.5], ids=str)
+def test_a_counterexample_may_start_at_a_corner_of_a_tubes_set(safe, tmp_path):
+    start = S({x: x + y / 10, y: y / 2}).reach({x: (0.1, 0.9), y: (0, 1)}, 2)[2]
+    verdict = S({x: x, y: y}).verify(start, 1, safe=safe)
+    assert verdict.status == "violated"
+    certified(verdict, tmp_path)
+
+
 def test_a_counterexample_is_followed_in_exact_numbers(tmp_path):
     verdict = S({x: sp.Mod(2 * x, 1)}).verify({x: sp.Rational(1, 2**70)}, 80, safe=x < 0.5)
     assert verdict.step == 69
