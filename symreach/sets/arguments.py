@@ -14,8 +14,8 @@ from symreach.common.budget import Deadline
 from symreach.common.labels import in_order
 from symreach.common.ranges import name_of
 from symreach.errors import ModelError
-from symreach.sets.lazy import Query
 from symreach.kernel.tolerances import tolerance
+from symreach.sets.lazy import Query
 from symreach.sets.matrices import Matrices, beside, zeros
 from symreach.solve import SOLVERS
 

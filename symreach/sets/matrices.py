@@ -110,16 +110,19 @@ class Matrices:
 
     def mapped(self, matrix: Any, offset: Any = 0.0) -> Matrices:
         matrix = csr(matrix)
-        centre = matrix @ self.c + offset
-        drift = self.drift_under(matrix) + tolerances.centre_error(centre) * (offset != 0)
-        return replace(self, G=matrix @ self.G, c=centre, drift=drift)
+        G, centre = matrix @ self.G, matrix @ self.c + offset
+        # Drift is a box, which each turn would wrap and so grow without limit.
+        most = tolerances.tolerance(row_sizes(G), row_sizes(matrix, np.abs(self.c)))
+        drift = self.drift_under(matrix, np.where(np.diff(matrix.indptr) > 1, most, np.inf))
+        drift += tolerances.centre_error(centre) * (offset != 0)
+        return replace(self, G=G, c=centre, drift=drift)
 
-    def drift_under(self, matrix: Any) -> Array:
+    def drift_under(self, matrix: Any, most_kept: Any = np.inf) -> Array:
         """That of `matrix @ x`, in which a row that only picks a coordinate is not rounded."""
-        terms, sizes = np.diff(matrix.indptr), row_sizes(matrix)
-        is_rounded = (terms > 1) | (sizes != 1)
-        rounding = (terms + 1) * row_sizes(matrix, tolerances.centre_error(self.c))
-        return row_sizes(matrix, self.drift + np.zeros(self.dim)) + is_rounded * rounding
+        terms = np.diff(matrix.indptr)
+        is_rounded = (terms > 1) | (row_sizes(matrix) != 1)
+        kept = np.minimum(row_sizes(matrix, self.drift + np.zeros(self.dim)), most_kept)
+        return kept + is_rounded * (terms + 1) * row_sizes(matrix, tolerances.centre_error(self.c))
 
     def drift_after(self, shift: Array) -> Array:
         """The drift, once this has been added to its centre."""

@@ -65,3 +65,11 @@ def test_a_cut_of_a_box_needs_no_more_factors_far_from_the_origin():
         sr.box([at, 0], [at + 1, 1]).project([0]) & sr.box([at], [at + 0.5]) for at in (0, 1e6)
     )
     assert near.ng == far.ng
+
+
+def test_a_cut_stays_sharp_after_many_turns():
+    turned, turn = sr.box([299, -1], [301, 1]), np.array([[1, -1], [1, 1]]) / np.sqrt(2)
+    for _ in range(400):
+        turned = turn @ turned
+    for cut in (turned & sr.box([0, -9], [300, 9]), turned.intersect_halfspaces([[1, 0]], [300])):
+        assert cut.support([1, 0]) == pytest.approx(300, abs=1e-9)
