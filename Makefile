@@ -8,13 +8,13 @@ demo: .venv/installed
 
 quick: .venv/installed-test
 	$(BIN)/ruff check .
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 -m "not slow"
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal -m "not slow"
 
 test: .venv/installed-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal
 
 benchmark: .venv/installed-benchmark
 	for name in paper compile reach engineering switching invariants estimation tables compiled sets limits soundness; do $(BIN)/python -m benchmarks.$$name || missed=1; done; \
