@@ -54,9 +54,7 @@ def diagonal(blocks: Sequence[Any]) -> Any:
 
 def row_sizes(matrix: Any, weights: Array | None = None) -> Array:
     """The sum of magnitudes in each row, with a weight for each column."""
-    sizes = (
-        np.abs(matrix.data) if weights is None else np.abs(matrix.data) * weights[matrix.indices]
-    )
+    sizes = np.abs(matrix.data) * (1 if weights is None else weights[matrix.indices])
     rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
     return np.bincount(rows, sizes, matrix.shape[0]).astype(float)
 

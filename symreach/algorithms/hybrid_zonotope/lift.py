@@ -78,9 +78,8 @@ def lift(pipeline: Pipeline, domain: Matrices) -> Matrices:
         ties = forms @ G - lifted.G[arguments]
         lifted = lifted.constrained(ties, lifted.c[arguments] - (forms @ c + constants), slack)
     outputs = pipeline.outputs
-    result = replace(lifted, G=lifted.G[variables], c=c, drift=0.0).mapped(
-        outputs.matrix, outputs.constant
-    )
+    values = replace(lifted, G=lifted.G[variables], c=c, drift=0.0)
+    result = values.mapped(outputs.matrix, outputs.constant)
     slack = pipeline.slack(outputs, magnitudes) * (pipeline.plain_inputs(outputs) < 0)
     whole = matrices.minkowski_sum(result, matrices.box(-slack, slack))
-    return replace(whole, drift=0.0)  # the slacks hold it
+    return replace(whole, drift=0.0)  # the slacks already cover its rounding
