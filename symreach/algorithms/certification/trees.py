@@ -242,8 +242,8 @@ class TreeSearch:
             key = step, stage, *self._names[x]
             if (threshold := self._middle(node, key, x)) is not None:
                 splits.append((key, threshold))
-        if first := [own for own in splits if self._comes_first(node, own)]:
-            return first[:1]
+        if first := next((own for own in splits if self._comes_first(node, own)), None):
+            return [first]
         if dynamics.is_flow and course.level < MOST_LEVEL // 2:
             splits.append((FINER, 0.0))
         gains = node.gains or self._latest
@@ -287,10 +287,11 @@ class TreeSearch:
         return middle if lo < middle < hi else None
 
     def _halves(self, node: SplitNode, split: Split) -> tuple[SplitNode, ...]:
-        (key, threshold), depth = split, node.depth + (not self._comes_first(node, split))
+        key, threshold = split
         if key == FINER:
             course = node.course._replace(level=node.course.level + 1)
-            return (SplitNode(course, node.box, depth=depth, cases=node.cases),)
+            return (SplitNode(course, node.box, depth=node.depth + 1, cases=node.cases),)
+        depth = node.depth + (not self._comes_first(node, split))
         lo, hi = node.box.get(key, (-math.inf, math.inf))
         cases = node.cases + (split in node.report.jumps)
         sides = (lo, min(hi, threshold)), (max(lo, threshold), hi)

@@ -156,6 +156,13 @@ QUESTIONS = {
         x < 1.01,
         x < 0.99,
     ),
+    "a flow from a triangle": lambda: (
+        exact({x: y, y: -sp.sin(x)}, 0.5),
+        [x >= 0, y >= 0, x + y <= 1],
+        3,
+        x < 1.1,
+        x < 0.9,
+    ),
     "a slanted start": lambda: (
         S({x: x / 2, y: y}),
         [y >= x / 2 - 1, y <= x / 3 + 1, x >= 0],
