@@ -79,7 +79,10 @@ class Matrices:
     A: sparse.csr_array
     b: Array
     binary: Array
-    drift: Array | float = 0.0
+    drift: Any = 0.0  # for each coordinate, or one number for all
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "drift", self.drift + np.zeros(self.dim))
 
     @property
     def dim(self) -> int:
@@ -119,8 +122,8 @@ class Matrices:
         """That of `matrix @ x`, in which a row that only picks a coordinate is not rounded."""
         terms = np.diff(matrix.indptr)
         is_rounded = (terms > 1) | (row_sizes(matrix) != 1)
-        kept = np.minimum(row_sizes(matrix, self.drift + np.zeros(self.dim)), most_kept)
-        return kept + is_rounded * (terms + 1) * row_sizes(matrix, tolerances.centre_error(self.c))
+        kept = np.minimum(row_sizes(matrix, self.drift), most_kept)
+        return kept + is_rounded * product_error(matrix, self.c, terms + 1)
 
     def drift_after(self, shift: Array) -> Array:
         """The drift, once this has been added to its centre."""
@@ -186,7 +189,7 @@ def product(parts: Sequence[Matrices]) -> Matrices:
         diagonal([part.A for part in parts]),
         np.concatenate([part.b for part in parts]),
         np.concatenate([part.binary for part in parts]),
-        np.concatenate([part.drift + np.zeros(part.dim) for part in parts]),
+        np.concatenate([part.drift for part in parts]),
     )
 
 
@@ -212,7 +215,7 @@ def within_halfspaces(part: Matrices, H: Any, h: Array) -> Matrices:
     rows = H @ part.G
     reach = row_sizes(rows)
     room = h - H @ part.c + product_error(H, part.c, np.diff(H.indptr) + 1)
-    room += row_sizes(H, part.drift + np.zeros(part.dim))
+    room += row_sizes(H, part.drift)
     cuts = np.flatnonzero(room < reach)
     slack = 0.5 * np.maximum(room + reach, 0.0)[cuts]
     return part.constrained(rows[cuts], np.maximum(room, -2 * reach - 1)[cuts] - slack, slack)
@@ -235,7 +238,7 @@ def union(parts: Sequence[Matrices]) -> Matrices:
     targets = row_owner * (joined.b + joined.A @ np.ones(width))[:, None]
     rows = beside([2 * joined.A, zeros(len(joined.b), width), -targets])
     binary = free.binary | np.concatenate([joined.binary, np.zeros(width + count, dtype=bool)])
-    drift = free.drift + np.reshape(joined.drift, (count, -1)).max(axis=0)
+    drift = free.drift + np.max([part.drift for part in parts], axis=0)
     whole = free.constrained(rows, -(rows @ np.ones(len(binary))))
     return replace(whole, binary=binary, drift=drift)
 
