@@ -90,6 +90,11 @@ class Queries:
     def _vector(self, given: Any, what: str) -> Array:
         return vector(in_order(given, self._names, what), what, self.dim)
 
+    @property
+    def _sizes(self) -> tuple[int, int, int]:
+        """A file's own matrices may have fewer factors than its structure would be given now."""
+        return vars(self._structure).get("matrices", self._structure).sizes
+
     def _columns(self, matrix: Any, binary: bool) -> Any:
         chosen = matrix[:, np.flatnonzero(self._structure.matrices.binary == binary)]
         chosen.sum_duplicates()
@@ -139,17 +144,17 @@ class Queries:
     @property
     def ng(self) -> int:
         """The number of continuous factors."""
-        return self._structure.sizes[0]
+        return self._sizes[0]
 
     @property
     def nb(self) -> int:
         """The number of binary factors."""
-        return self._structure.sizes[1]
+        return self._sizes[1]
 
     @property
     def nc(self) -> int:
         """The number of constraints."""
-        return self._structure.sizes[2]
+        return self._sizes[2]
 
     def support(
         self, d: VectorLike, *, time_limit: float | None = TIME_LIMIT, solver: str = "auto"

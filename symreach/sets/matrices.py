@@ -129,6 +129,11 @@ class Matrices:
         """The drift, once this has been added to its centre."""
         return self.drift + tolerances.centre_error(self.c + shift) * (shift != 0)
 
+    def widened(self) -> Matrices:
+        """With no drift: it becomes a factor wherever a row's slack would not cover it."""
+        room = np.where(self.drift > tolerances.ROW_SLACK * row_sizes(self.G), self.drift, 0.0)
+        return replace(minkowski_sum(self, box(-room, room)) if room.any() else self, drift=0.0)
+
     def relaxed(self) -> Matrices:
         return replace(self, binary=np.zeros_like(self.binary))
 

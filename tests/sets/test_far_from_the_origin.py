@@ -18,6 +18,12 @@ def through_file(given, folder, suffix="npz"):
     return sr.load(path)
 
 
+def stepped(start, low, high):
+    after = sr.System({x: x, y: y}).compile({x: (low, high), y: (0, 5)}).reach(start, 2)[2]
+    assert (after.ng, after.nc) == after.Ac.shape[::-1]
+    return after
+
+
 # Each keeps the segment at b, and nothing above it.
 CUTS = {
     "a range": lambda a, b, c, _: segments(a, b, c) & {x: (a, b)},
@@ -39,6 +45,7 @@ CUTS = {
     "after a .json file": lambda a, b, c, folder: (
         through_file(segments(a, b, c), folder, "json").rename(["x", "y"]) & {x: b}
     ),
+    "after a compiled step": lambda a, b, c, _: stepped(segments(a, b, c), a, c) & {x: b},
     "after a difference": lambda a, b, c, _: (
         sr.box({x: (a, c), y: (2, 3)}).difference(sr.box({x: (a - 1, b), y: (0, 5)})) & {x: (a, b)}
     ),
@@ -53,6 +60,15 @@ def test_the_matrices_of_a_cut_have_the_piece_that_it_touches(name, tmp_path):
         cut = CUTS[name](*places.tolist(), tmp_path)
         bare = sr.HybridZonotope(cut.Gc, cut.Gb, cut.c, cut.Ac, cut.Ab, cut.b)
         assert max(piece.support([0, 1]) for piece in bare.pieces()) == pytest.approx(3, abs=1e-6)
+
+
+def test_the_matrices_of_a_compiled_step_have_the_piece_at_the_edge_of_its_domain():
+    random = np.random.default_rng(0)
+    for offset in (20, 300, 10_000) * 4:
+        a, b, c = (offset + np.sort(random.choice(100, 3, replace=False)) / 100).tolist()
+        after = stepped(segments(a, b, c), a, c)
+        bare = sr.HybridZonotope(after.Gc, after.Gb, after.c, after.Ac, after.Ab, after.b)
+        assert len(bare.pieces()) == 3
 
 
 def test_such_a_piece_is_a_start():
@@ -73,3 +89,12 @@ def test_a_cut_stays_sharp_after_many_turns():
         turned = turn @ turned
     for cut in (turned & sr.box([0, -9], [300, 9]), turned.intersect_halfspaces([[1, 0]], [300])):
         assert cut.support([1, 0]) == pytest.approx(300, abs=1e-9)
+
+
+def test_a_set_keeps_the_sizes_of_the_matrices_in_its_file(monkeypatch, tmp_path):
+    with monkeypatch.context() as patches:  # as before version 5
+        patches.setattr("symreach.kernel.tolerances.centre_error", np.zeros_like)
+        cut = sr.box({x: {300.08, 300.58, 300.61}, y: (2, 3)}) & {x: (300, 300.6)}
+        (2 * cut).save(tmp_path / "set.npz")
+    loaded = sr.load(tmp_path / "set.npz")
+    assert loaded.ng == loaded.Gc.shape[1] == cut.ng

@@ -60,7 +60,7 @@ def _on_factors(rows: list[Row], width: int) -> tuple[sparse.csr_array, Array]:
 
 def lift(pipeline: Pipeline, domain: Matrices) -> Matrices:
     """The outputs, over inputs that lie in `domain`."""
-    stages = pipeline.stages
+    stages, domain = pipeline.stages, domain.widened()
     lifted = matrices.product([domain, *(leaf_set(s, pipeline.encoding) for s in stages)])
     roles = [(len(stage.args), stage.width) for stage in stages]
     is_argument = np.repeat(
@@ -82,4 +82,4 @@ def lift(pipeline: Pipeline, domain: Matrices) -> Matrices:
     result = values.mapped(outputs.matrix, outputs.constant)
     slack = pipeline.slack(outputs, magnitudes) * (pipeline.plain_inputs(outputs) < 0)
     whole = matrices.minkowski_sum(result, matrices.box(-slack, slack))
-    return replace(whole, drift=0.0)  # the slacks already cover its rounding
+    return replace(whole, drift=0.0)  # an output is a plain copy, or its slack covers that

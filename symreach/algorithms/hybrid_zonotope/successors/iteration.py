@@ -29,9 +29,7 @@ Stepping = Callable[[Engine, int], Sequence[Engine]]  # as `Iteration.engines`
 def successor(update: Matrices, states: Matrices) -> Matrices:
     """Theorems 1 and 3: [0 I](Φ ∩_[I 0] R). Exact when `states` lies in the domain of Φ."""
     n, dim = states.dim, update.dim
-    # The domain's tolerance covers drift, so every step adds the same number of factors.
-    states = replace(states, drift=0.0)
-    return matrices.intersection(update, states, selector(range(n), dim)).mapped(
+    return matrices.intersection(update, states.widened(), selector(range(n), dim)).mapped(
         selector(range(n, dim), dim)
     )
 

@@ -55,7 +55,9 @@ class Successor(LazySet):
     @property
     def sizes(self) -> tuple[int, int, int]:
         growth = np.add(self.iteration.update.sizes, (0, 0, len(self.iteration.state_inputs)))
-        ng, nb, nc = (self.iteration.initial.sizes + self.count * growth).tolist()
+        initial = self.iteration.initial
+        first = initial.matrices.widened() if self.count else initial
+        ng, nb, nc = (first.sizes + self.count * growth).tolist()
         return ng, nb, nc
 
     def build(self) -> Matrices:
