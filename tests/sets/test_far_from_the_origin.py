@@ -66,7 +66,7 @@ def test_the_matrices_of_a_compiled_step_have_the_piece_at_the_edge_of_its_domai
     random = np.random.default_rng(0)
     for offset in (20, 300, 10_000) * 4:
         a, b, c = (offset + np.sort(random.choice(100, 3, replace=False)) / 100).tolist()
-        after = stepped(segments(a, b, c), a, c)
+        after = stepped(segments(a, b) | sr.box({x: c, y: (4, 5)}), a, c)
         bare = sr.HybridZonotope(after.Gc, after.Gb, after.c, after.Ac, after.Ab, after.b)
         assert len(bare.pieces()) == 3
 
