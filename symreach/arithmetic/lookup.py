@@ -20,13 +20,11 @@ from symreach.arithmetic.rounding import EPS, TINY, upper_bound
 from symreach.common.arrays import Array
 
 BATCH = 500_000  # corners that are held at once
-STEEPEST = 1e100  # no fitted coefficient is larger, so that products stay finite
 
 
 class CellCorners(NamedTuple):
     """Of the cells that some boxes meet, box after box."""
 
-    owner: Array
     starts: Array  # where each box's corners begin
     points: list[Array]  # for each axis
 
@@ -66,7 +64,7 @@ class Lookup:
         return widths, np.pad(self.values, (0, 1), mode="edge")
 
     @cached_property
-    def _extent(self) -> Interval:
+    def extent(self) -> Interval:
         return self._loosened(Interval(self.values.min(), self.values.max()))
 
     @cached_property
@@ -137,7 +135,7 @@ class Lookup:
                     self._fences, first, places, lower, upper, strict=True
                 )
             ]
-            yield CellCorners(owner, starts, points)
+            yield CellCorners(starts, points)
 
     @cached_property
     def _fences(self) -> list[Array]:
@@ -145,59 +143,16 @@ class Lookup:
 
     def image(self, box: Interval) -> Interval:
         """The least and greatest values, but for rounding. A box may be infinite."""
-        return self.residual(box).clip(self._extent.lo, self._extent.hi)
-
-    def residual(
-        self, box: Interval, centre: Any = None, slopes: Any = None, twist: Any = None
-    ) -> Interval:
-        """The range over each box of the function less slopes · d + twist · d[0] · d[1].
-
-        Here d is the arguments less `centre`. With slopes, the boxes must be finite.
-        """
         arity, shape = len(self.axes), box.lo.shape[1:]
         if not box.lo.size:
             return Interval(np.zeros(shape), np.zeros(shape))
         lows, highs = [], []
-        for owner, starts, points in self._corners(
-            *(x.reshape(arity, -1) for x in (box.lo, box.hi))
-        ):
+        for starts, points in self._corners(*(x.reshape(arity, -1) for x in (box.lo, box.hi))):
             value, noise = self.at(*points)
-            if slopes is not None:
-                moves = np.array(points) - centre.reshape(arity, -1).take(owner, axis=1)
-                terms = slopes.reshape(arity, -1).take(owner, axis=1) * moves
-                fitted, size = terms.sum(axis=0), np.abs(terms).sum(axis=0)
-                if twist is not None:
-                    cross = twist.ravel()[owner] * moves[0] * moves[1]
-                    fitted, size = fitted + cross, size + np.abs(cross)
-                    noise += TINY * np.abs(moves[1])
-                noise += 6 * EPS * (size + np.abs(value)) + TINY
-                value = value - fitted
             lows.append(np.minimum.reduceat(value - noise, starts))
             highs.append(np.maximum.reduceat(value + noise, starts))
-        return self._loosened(Interval(*(np.concatenate(x).reshape(shape) for x in (lows, highs))))
-
-    @quietly
-    def secant(self, box: Interval) -> tuple[Array, Array | None]:
-        """Slopes at the middle, and a twist, that match the corners of each box. Only a guess."""
-        widths = box.hi - box.lo
-        ends = np.stack([box.lo, box.hi], axis=1)
-        if len(self.axes) == 1:
-            low, high = self.value(ends[0])
-            return _tame((high - low) / widths), None
-        (a, b), (c, d) = self.value(ends[0][:, None], ends[1][None])
-        slopes = np.stack([(c - a) + (d - b), (b - a) + (d - c)]) / (2 * widths)
-        return _tame(slopes), _tame(((d - c) - (b - a)) / widths[0] / widths[1])
-
-    @quietly
-    def tangent(self, point: Array) -> Array:
-        """The gradient, on the upper side of a kink. Only a guess."""
-        slopes = np.empty_like(point)
-        for a, (axis, x) in enumerate(zip(self.axes, point, strict=True)):
-            cell = self._locate(a, x)[0]
-            ends = axis.take(np.stack([cell, cell + 1]), mode="clip")
-            low, high = self.value(*point[:a], ends, *point[a + 1 :])
-            slopes[a] = (high - low) / (ends[1] - ends[0]) * (x >= axis[0])
-        return _tame(slopes)
+        found = Interval(*(np.concatenate(x).reshape(shape) for x in (lows, highs)))
+        return self._loosened(found).clip(self.extent.lo, self.extent.hi)
 
     def cuts(self, box: Interval) -> list[Array]:
         """For each axis of one box: its two ends, and the points of the grid between them."""
@@ -217,46 +172,6 @@ class Lookup:
                 for a, slopes in enumerate(self._slopes)
             ]
         )
-
-    @quietly
-    def slope_range(self, a: int, args: Sequence[Interval]) -> Interval:
-        """Of the function itself along one axis, which is linear between its own points.
-
-        Each of those is less than a float above the grid's. So a box can meet no other cells of the
-        function than those of the grid that it meets once it is a float wider. A cell's slope is
-        its rise, which is off by at most twice the slack, over its run, which is off by the shifts
-        of its ends. Where the function may jump, it has no slope.
-        """
-        widths, padded = self._padded
-        shifts = self.shifts[a] if self.shifts else np.zeros(len(widths[a]))
-        runs = Interval.around(widths[a], widths[a], EPS) + Interval(-shifts, np.r_[shifts[1:], 0])
-        runs = runs[tuple(slice(None) if b == a else None for b in range(len(widths)))]
-        rises = np.diff(padded, axis=a)
-        rises_within = Interval.around(rises, rises, EPS) + Interval(
-            -4 * self.slack, 4 * self.slack
-        )
-        slopes = (rises_within / runs).unbounded_where(runs.lo <= 0)
-        ends = np.broadcast_arrays(
-            *(
-                np.nextafter(end, side)
-                for x in args
-                for end, side in ((x.lo, -np.inf), (x.hi, np.inf))
-            )
-        )
-        cells = [self._locate(i // 2, end.ravel())[0] for i, end in enumerate(ends)]
-        distinct, places = np.unique(np.array(cells), axis=1, return_inverse=True)
-        found = np.empty((2, distinct.shape[1]))
-        for i, own in enumerate(distinct.T.reshape(-1, len(args), 2)):
-            window = tuple(slice(low, high + 1 + (b != a)) for b, (low, high) in enumerate(own))
-            found[:, i] = slopes.lo[window].min(), slopes.hi[window].max()
-        lo, hi = found[:, places.ravel()].reshape(2, *ends[0].shape)
-        lo, hi = np.where(ends[2 * a + 1] < self.axes[a][0], 0.0, [lo, hi])
-        level = ends[2 * a] <= self.axes[a][0]
-        first = self.axes[a].searchsorted(ends[2 * a], "left")
-        last = self.axes[a].searchsorted(ends[2 * a + 1], "right")
-        return Interval(
-            np.where(level, np.minimum(lo, 0.0), lo), np.where(level, np.maximum(hi, 0.0), hi)
-        ).unbounded_where((first < last) & self.has_jumps)
 
     def mesh_noise(self, noise: Array) -> Array:
         """How far the function is from the mesh through values with this noise, besides any sag.
@@ -279,7 +194,3 @@ def sag(values: Array) -> Interval:
 def _noise(a: Array, b: Array, past: Array) -> Array:
     """The rounding of a + past / width · (b - a): under 6 EPS of the larger end."""
     return (8 * EPS * np.maximum(np.abs(a), np.abs(b)) + TINY) * ((past > 0) & (a != b))
-
-
-def _tame(guess: Array) -> Array:
-    return np.where(np.abs(guess) < STEEPEST, guess, 0.0)

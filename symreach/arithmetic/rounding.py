@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 
 EPS = float(np.finfo(float).eps)  # twice the largest relative error of one rounded operation
 TINY = 1e-300  # covers underflow, which relative errors do not
+HUGE = 1e100  # beyond this a value counts as unbounded, so that products stay finite
 # An argument this far past a closed edge, relative to its terms, is taken to be on the edge:
 # sqrt(1 - sin(x)**2 - cos(x)**2) is no error.
 EDGE_SLACK = 32 * EPS

@@ -22,21 +22,43 @@ OVERHEAD = 2**27  # bytes that one computation may hold whatever the memory limi
 SHARE = 0.4  # of the limit, that it may hold besides. The rest is for what a search keeps.
 
 
+class _Pauses:
+    """The time that no limit counts."""
+
+    seconds = 0.0
+    since: float | None = None
+
+
+def _now() -> float:
+    since, seconds = _Pauses.since, _Pauses.seconds
+    return (time.monotonic() if since is None else since) - seconds
+
+
+@contextmanager
+def off_the_clock() -> Iterator[None]:
+    """Every deadline waits meanwhile. It is for one thread at a time."""
+    _Pauses.since = since = time.monotonic()
+    try:
+        yield
+    finally:
+        _Pauses.seconds, _Pauses.since = _Pauses.seconds + time.monotonic() - since, None
+
+
 class Deadline:
     """The moment `seconds` from now; None never expires."""
 
     def __init__(self, seconds: float | None) -> None:
         if seconds is not None and not (isinstance(seconds, numbers.Real) and float(seconds) >= 0):
             raise ModelError(f"time_limit must be a number of seconds or None, not {seconds!r}.")
-        self._end = math.inf if seconds is None else time.monotonic() + seconds
+        self._end = math.inf if seconds is None else _now() + seconds
 
     @property
     def remaining(self) -> float:
-        return max(0.0, self._end - time.monotonic())
+        return max(0.0, self._end - _now())
 
     @property
     def passed(self) -> bool:
-        return time.monotonic() >= self._end
+        return _now() >= self._end
 
     def later(self, seconds: float) -> Deadline:
         """Another one, which does not expire with this."""

@@ -4,17 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from symreach.arithmetic.interval import Interval
-from symreach.arithmetic.rounding import ratio
 from symreach.common.arrays import Array
 from symreach.common.pickling import PickledByFields
 from symreach.dynamics.protocol import (
-    ErrorSource,
     Layout,
     Modes,
     Poles,
@@ -22,14 +20,14 @@ from symreach.dynamics.protocol import (
     Trace,
     Transition,
     at_step,
-    nudge,
 )
 from symreach.dynamics.request import Dynamics, Request
 from symreach.errors import DomainError
-from symreach.kernel import majorants
-from symreach.kernel.evaluator import Evaluator, Tape
+from symreach.kernel import attribution, majorants
+from symreach.kernel.attribution import Losses
+from symreach.kernel.evaluator import Evaluator
 from symreach.kernel.factors import Signals
-from symreach.kernel.guards import Guard, jump_split
+from symreach.kernel.guards import Guard
 from symreach.kernel.status import Status
 from symreach.kernel.taylor import Basis, TaylorModels, stacked
 from symreach.model.assumptions import Declared
@@ -37,10 +35,10 @@ from symreach.model.monitors import MonitoredCondition
 from symreach.model.problem import Problem, names_of
 from symreach.model.programs import readout_program, step_program
 from symreach.program.lattices import staying_whole
-from symreach.program.operations import Jump, Kinked, Operation, Select, Within
+from symreach.program.operations import Jump, Kinked, Select, Within
 from symreach.program.program import Program
 from symreach.program.ranges import boxes
-from symreach.program.schedule import Group, Schedule
+from symreach.program.schedule import Schedule
 
 REMEDIES: dict[type, str] = {Within: "saturate the law", Declared: "declare the symbol only real"}
 
@@ -68,7 +66,7 @@ class Map(Transition, PickledByFields):
         return Map(Schedule(program), 0, discrete, problem.time is not None)
 
     @cached_property
-    def _evaluator(self) -> Evaluator:
+    def evaluator(self) -> Evaluator:
         return Evaluator(self.schedule, {*self.discrete, *[self.schedule.inputs - 1] * self.timed})
 
     def _clock(self, step: int, count: int) -> Interval:
@@ -99,35 +97,33 @@ class Map(Transition, PickledByFields):
     def enclose(
         self, step: int, models: TaylorModels, basis: Basis, modes: Modes | None = None
     ) -> tuple[TaylorModels, StepTape]:
-        groups, count = self.schedule.groups, models.remainder.shape[1]
-        limits = [_limit(group, modes, count) for group in groups] if modes else None
+        count = models.remainder.shape[1]
+        limits = _limits(self.schedule, modes, count) if modes else None
         inputs = models.with_ranges(self._clock(step, count)) if self.timed else models
-        outputs, tape = self._evaluator.on_models(inputs, basis, limits)
+        outputs, tape = self.evaluator.on_models(inputs, basis, limits)
         if tape.status.unbounded.any():
-            tape.status.blame(_first_overflow(groups, tape))
+            tape.status.blame(tape.findings["first_overflow"])
         return outputs, StepTape(
             step, models.bounds, outputs.bounds, tape.status, tape, tape.nbytes
         )
 
     def enclose_boxes(self, step: int, inputs: Interval) -> tuple[Interval, Array]:
-        return self._evaluator.on_intervals(stacked(inputs, self._clock(step, inputs.lo.shape[1])))
+        return self.evaluator.on_intervals(stacked(inputs, self._clock(step, inputs.lo.shape[1])))
 
     def ranges(self, inputs: Interval) -> tuple[Interval, Status]:
         """As `Evaluator.ranges`, of a map that does not read the step."""
-        return self._evaluator.ranges(inputs)
+        return self.evaluator.ranges(inputs)
 
     def pull_back(
         self, tape: StepTape, direction: Array, pieces: Array, hint: Trace, guides: Array
     ) -> majorants.AffineBound:
-        near = [args.take(guides, axis=-1) for args in hint.details.args]
-        bound = majorants.pull_back(
-            self.schedule, tape.details, direction, partial(pick, pieces), near
-        )
+        near = hint.details.table[self.schedule.size :]
+        bound = majorants.pull_back(tape.details, direction, pieces, near, guides)
         return bound.without(self._clock(tape.step, len(pieces))) if self.timed else bound
 
     def guards(self, tape: StepTape) -> Sequence[Guard]:
-        pairs = zip(self.schedule.groups, tape.details.records, strict=True)
-        return [Guard.of(*pair) for pair in pairs if isinstance(pair[0].operation, Jump | Kinked)]
+        groups = (g for g in self.schedule.groups if isinstance(g.operation, Jump | Kinked))
+        return [Guard.of(group, tape.details) for group in groups]
 
     def simulate(self, step: int, inputs: Array) -> Trace:
         timed = np.vstack([inputs, self._clock(step, inputs.shape[1]).lo]) if self.timed else inputs
@@ -135,44 +131,23 @@ class Map(Transition, PickledByFields):
         if result.undefined.max(initial=-1) >= 0:
             at = int(result.undefined.argmax())
             raise self.undefined(step, int(result.undefined[at]), inputs[:, at], "breaks that")
-        return Trace(step, inputs, result.outputs, result, 3 * result.values.nbytes)
+        return Trace(step, inputs, result.outputs, result, result.table.nbytes)
 
     def gradient(self, trace: Trace, direction: Array, columns: Array) -> Array:
-        def slopes_of(index: int, group: Group, own: Array) -> Array:
-            return _slopes(group.operation, trace.details.args[index].take(columns, axis=-1)) * own
+        return self.schedule.gradient(trace.details, direction, columns)
 
-        return self.schedule.reverse(direction, slopes_of)
-
-    def error_sources(
-        self, tape: StepTape, direction: Array, pieces: Array
-    ) -> tuple[Array, list[ErrorSource]]:
-        sources = []
-
-        def slopes_of(index: int, group: Group, own: Array) -> Array:
-            record = tape.details.records[index]
-            slopes, error = pick(pieces, record.model.slopes), pick(pieces, record.error)
-            if isinstance(group.operation, Select):  # an open switch costs the whole error
-                slopes = np.concatenate([np.abs(slopes[:1]) + 2 * error, slopes[1:]])
-            shares = np.einsum(
-                "anfp,anp->fnp",
-                np.abs(pick(pieces, record.linear)),
-                ratio(1 / len(slopes), pick(pieces, record.spread)),
-            )
-            split = pick(pieces, jump_split(record)) if isinstance(group.operation, Jump) else None
-            sources.append(ErrorSource(group.variables, np.abs(own) * error, shares, split))
-            return slopes * own
-
-        return self.schedule.reverse(direction, slopes_of), sources
+    def losses(self, tape: StepTape, direction: Array, pieces: Array, suspects: Array) -> Losses:
+        return attribution.losses(tape.details, direction, pieces, suspects)
 
     def poles(self, trace: Trace) -> Poles:
         parts = [super().poles(trace)]
-        for group, args in zip(self.schedule.groups, trace.details.args, strict=True):
+        for group in self.schedule.groups:
             if (domain := group.operation.domain).pole is not None:
-                past = args[0] - domain.pole
+                x = trace.details.args(group)[0]
+                past = x - domain.pole
                 sides = np.floor(past / domain.period) if domain.period else np.sign(past)
-                if group.active is not None:
-                    sides = np.where(group.active.at(trace.details.values) > 0.5, sides, np.nan)
-                parts.append(Poles(group.variables, args[0], sides))
+                sides = np.where(trace.details.is_active(group), sides, np.nan)
+                parts.append(Poles(group.variables, x, sides))
         return Poles(*map(np.concatenate, zip(*parts, strict=True)))
 
     def requirement(self, step: int, node: int) -> str | None:
@@ -204,40 +179,14 @@ class Map(Transition, PickledByFields):
         )
 
 
-def pick(pieces: Array, array: Array) -> Array:
-    return array if array.shape[-1] == 1 else array.take(pieces, axis=-1)
-
-
-def _limit(group: Group, modes: Modes, count: int) -> Interval | None:
-    places = np.minimum(np.searchsorted(group.variables, modes.nodes), len(group.variables) - 1)
-    if not (own := group.variables[places] == modes.nodes).any():
-        return None
-    upper = np.full((len(group.variables), count), np.inf)
-    limit, at = Interval(-upper, upper), (places[own], modes.pieces[own])
-    np.maximum.at(limit.lo, at, modes.least[own])
-    np.minimum.at(limit.hi, at, modes.greatest[own])
-    return limit
-
-
-def _first_overflow(groups: list[Group], tape: Tape) -> Array:
-    first = np.full(len(tape.status.unbounded), -1)
-    for group, record in zip(groups, tape.records, strict=True):
-        overflows = record.ranges.unbounded
-        if (fresh := overflows.any(axis=0) & (first < 0)).any():
-            first[fresh] = group.variables[overflows.argmax(axis=0)[fresh]]
-    return first
-
-
-def _slopes(operation: Operation, args: Array) -> Array:
-    if isinstance(operation, Select):
-        return np.stack([0 * args[0], args[0] > 0.5, args[0] <= 0.5])
-    if isinstance(operation, Jump | Within):
-        return np.full_like(args, isinstance(operation, Within))
-    slopes, here = np.empty_like(args), operation.value(*args)
-    for axis, x in enumerate(args):
-        move = nudge(x)
-        slopes[axis] = (operation.value(*args[:axis], x + move, *args[axis + 1 :]) - here) / move
-    return slopes if np.isfinite(slopes).all() else np.nan_to_num(slopes, posinf=0.0, neginf=0.0)
+def _limits(schedule: Schedule, modes: Modes, count: int) -> Array:
+    """As `Evaluator.on_models` takes them."""
+    limits = np.empty((count, len(schedule.code.nodes), 2))
+    limits[...] = -np.inf, np.inf
+    at = modes.pieces, schedule.slots[modes.nodes.astype(int)] - schedule.inputs
+    np.maximum.at(limits[..., 0], at, modes.least)
+    np.minimum.at(limits[..., 1], at, modes.greatest)
+    return limits
 
 
 def map_dynamics(problem: Problem, request: Request) -> Dynamics:

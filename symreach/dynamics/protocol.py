@@ -22,13 +22,12 @@ import numpy as np
 from symreach.arithmetic.interval import Interval
 from symreach.common.arrays import Array
 from symreach.errors import DomainError
+from symreach.kernel.attribution import Losses
 from symreach.kernel.guards import Guard
 from symreach.kernel.majorants import AffineBound
 from symreach.kernel.status import Status
 from symreach.kernel.taylor import Basis, TaylorModels, box_models
-
-NUDGE = 1e-7  # of an argument, for slopes by differences, which only steer the search
-LEAST_NUDGE = 1e-11  # for an argument near zero
+from symreach.program.points import LEAST_NUDGE, NUDGE
 
 
 class Layout(NamedTuple):
@@ -82,15 +81,6 @@ class Modes(NamedTuple):
     nodes: Array
     least: Array
     greatest: Array
-
-
-class ErrorSource(NamedTuple):
-    """Some nodes, as they bear on one bound in each piece. Arrays end in (nodes, pieces)."""
-
-    nodes: Array
-    loss: Array  # what each adds to the bound
-    shares: Array  # (factors, nodes, pieces): how much of its arguments' spread each factor makes
-    split: Array | None  # for jumps, the greatest value on the lower side of a split
 
 
 class Poles(NamedTuple):
@@ -160,11 +150,9 @@ class Transition(ABC):
                 slopes[i] = (direction * change).sum(axis=0) / move
         return slopes
 
-    def error_sources(
-        self, tape: StepTape, direction: Array, pieces: Array
-    ) -> tuple[Array, list[ErrorSource]]:
-        """The direction pulled back to the inputs, and the errors on the way, the last first."""
-        return np.zeros((len(tape.inputs.lo), len(pieces))), []
+    def losses(self, tape: StepTape, direction: Array, pieces: Array, suspects: Array) -> Losses:
+        """Of a bound on direction · outputs. A node among the `suspects` counts as losing 1 more."""
+        return Losses.none(len(tape.inputs.lo), 0, len(pieces))
 
     def poles(self, trace: Trace) -> Poles:
         nothing = np.zeros((0, trace.inputs.shape[1]))

@@ -12,7 +12,8 @@ import numpy as np
 
 from symreach.arithmetic.rounding import EPS, TINY
 from symreach.common.arrays import Array
-from symreach.kernel.taylor import TaylorModels, reduce_order
+from symreach.kernel.boxing import reduce_order
+from symreach.kernel.taylor import TaylorModels
 
 FLAT = 1e-8  # a direction in which the squared extent is less, relatively, is left to the box
 FEEDBACK = 2.0  # times the newest errors: a larger box is feeding on itself

@@ -8,7 +8,11 @@ import numpy as np
 
 from symreach.arithmetic.interval import Interval
 from symreach.arithmetic.rounding import EPS, TINY
+from symreach.arithmetic.scalars import Pair, clipped, greater, lesser
+from symreach.arithmetic.vectors import norm
 from symreach.common.arrays import Array
+from symreach.jit import compiled, reduction, routine
+from symreach.jit.types import Matrices, MatricesView, Matrix, MatrixView, Vector
 from symreach.kernel.taylor import TaylorModels, meet
 
 ROUNDS = 3
@@ -33,31 +37,68 @@ class Cap(NamedTuple):
     def is_empty(self) -> Array:
         return self.level > np.abs(self.along).sum(axis=0) * (1 + (len(self.along) + 2) * EPS)
 
-    def ranges(self, coefficients: Array, remainder: Array) -> Interval:
-        """Of models on the same factors. Ends that cross prove that the cap is empty.
+    @property
+    def by_piece(self) -> tuple[Array, Array]:
+        return np.ascontiguousarray(self.along.T), np.ascontiguousarray(self.level)
 
-        By weak duality g · ξ <= Σ|g + price · along| - price · level, for any price of at least 0.
-        A few rounds of adjusting the price come close to the best.
-        """
-        along, level = self
-        centre, generators = coefficients[:, 0], coefficients[:, 1 : 1 + len(along)]
-        rounding, total = (coefficients.shape[1] + 8) * EPS, np.abs(along).sum(axis=0)
-        depth, size = total - level, np.abs(generators).sum(axis=1)
-        signs = np.array([-1.0, 1.0])[:, None, None]
-        vertex = signs * np.einsum("ncp,cp->np", generators, np.sign(along))
-        price = 0.25 * np.abs(size - vertex) / np.sqrt(total * np.abs(depth) + TINY)
-        reach = np.stack([size, size])
-        for left in reversed(range(ROUNDS)):
-            tilted = (signs * price)[:, :, None] * along
-            tilted += generators
-            found = np.abs(tilted).sum(axis=2) - price * level
-            reach = np.fmin(reach, found + 2 * rounding * price * (total + np.abs(level)))
-            if left:
-                used = total - signs * np.einsum("sncp,cp->snp", np.sign(tilted), along)
-                price *= np.clip(np.sqrt(np.abs(used / depth)), 0.6, 1.7)
-        free = np.abs(coefficients[:, 1 + len(along) :]).sum(axis=1) + remainder
-        reach += free + 2 * rounding * (np.abs(centre) + size + free) + TINY
-        return Interval(np.fmax(centre - reach[0], -np.inf), np.fmin(centre + reach[1], np.inf))
+    def ranges(self, coefficients: Array, remainder: Array) -> Interval:
+        """Of models on the same factors. Ends that cross prove that the cap is empty."""
+        ends, form = np.empty((2, *remainder.shape)), np.empty(coefficients.shape[1])
+        _ranges_in_caps(*self.by_piece, coefficients, remainder, form, ends)
+        return Interval(ends[0], ends[1])
+
+
+@compiled
+def _ranges_in_caps(
+    along: Matrix,
+    levels: Vector,
+    coefficients: MatricesView,
+    remainder: MatrixView,
+    form: Vector,
+    ends: Matrices,
+) -> None:
+    for piece in range(len(levels)):
+        for i in range(len(coefficients)):
+            for j in range(len(form)):
+                form[j] = coefficients[i, j, piece]
+            found = range_in_cap(along[piece], levels[piece], form, len(form), remainder[i, piece])
+            ends[0, i, piece], ends[1, i, piece] = found
+
+
+@routine
+def range_in_cap(along: Array, level: float, form: Array, width: int, remainder: float) -> Pair:
+    """Of one model with so many columns, among which are all of the cap's.
+
+    By weak duality g · ξ <= Σ|g + price · along| - price · level, for any price of at least 0.
+    A few rounds of adjusting the price come close to the best.
+    """
+    count, rounding, generators = len(along), (width + 8) * EPS, form[1:]
+    total, size = norm(along, 0, count), norm(generators, 0, count)
+    depth, vertex = np.float64(total - level), _tilted(along, 0.0, generators)[1]
+    down = up = size
+    for sign in (-1.0, 1.0):
+        price = 0.25 * abs(size - sign * vertex) / np.sqrt(total * abs(depth) + TINY)
+        reach = size
+        for _ in range(ROUNDS):
+            found, lean = _tilted(generators, sign * price, along)
+            found += price * (2 * rounding * (total + abs(level)) - level)
+            reach = lesser(found, reach)
+            price *= clipped(np.sqrt(abs((total - sign * lean) / depth)), 0.6, 1.7)
+        down, up = up, reach
+    free = norm(form, 1 + count, width) + remainder
+    free += 2 * rounding * (abs(form[0]) + size + free) + TINY
+    return greater(form[0] - (down + free), -np.inf), lesser(form[0] + (up + free), np.inf)
+
+
+@reduction
+def _tilted(x: Array, price: float, y: Array) -> Pair:
+    """Σ|t| and Σ sign(t) · y, for t = x + price · y, as far as both go."""
+    total = lean = 0.0
+    for i in range(min(len(x), len(y))):
+        tilted = x[i] + price * y[i]
+        total += abs(tilted)
+        lean += y[i] if tilted > 0 else -y[i] if tilted < 0 else 0.0
+    return total, lean
 
 
 class CappedModels(TaylorModels):

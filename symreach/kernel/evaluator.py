@@ -6,117 +6,73 @@ value will do for the side of a choice that is not taken. No other use of such a
 
 from __future__ import annotations
 
-from collections.abc import Sequence, Set
-from typing import Any, NamedTuple
+from collections.abc import Set
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
 from symreach.arithmetic.interval import Interval
 from symreach.arithmetic.rounding import EPS
+from symreach.arithmetic.scalars import greater, lesser, magnitude
+from symreach.arithmetic.vectors import clear, norm
 from symreach.common.arrays import Array
 from symreach.common.budget import spend
-from symreach.kernel.caps import CappedModels
-from symreach.kernel.local import LocalModel, local_model, select_model
-from symreach.kernel.ranges import NodeRanges, RowReader, Store, node_ranges, zero_unless
-from symreach.kernel.status import Status
-from symreach.kernel.taylor import (
-    Arguments,
-    Basis,
-    TaylorModels,
-    compose,
-    diagonals,
-    meet,
-)
-from symreach.program.functions import Multiply
+from symreach.jit import compiled, inlined, routine, view
+from symreach.jit.metering import charge
+from symreach.jit.types import ArrayType, Matrices, MatricesView, Matrix, MatrixView, Vector
+from symreach.kernel.caps import CappedModels, range_in_cap
+from symreach.kernel.composition import node_model, row_model, wide_layer
+from symreach.kernel.ranges import node_range, on_lattice, row_range
+from symreach.kernel.status import Findings, Status, exclude, lose, reset
+from symreach.kernel.tapes import Assumed, Tape, Workspace, tape_bytes, tape_of_run
+from symreach.kernel.taylor import Basis, TaylorModels
+from symreach.program.code import Code, Kind
 from symreach.program.lattices import Lattices
-from symreach.program.operations import Jump, Kinked, Select, Smooth
-from symreach.program.schedule import Group, Ratios, Schedule
+from symreach.program.schedule import Schedule
 
-WIDE_LAYER = 24
-RECORD_ENTRIES = 24  # of each node in each piece, besides those for its factors
-
-
-class NodeRecord(NamedTuple):
-    """What happened at one group of nodes."""
-
-    ranges: NodeRanges
-    model: LocalModel
-    error: Array  # what the Taylor models lost here
-    centre: Array  # these three are of the arguments, as in `Arguments`
-    linear: Array
-    spread: Array  # infinite if an argument is unbounded
-    limit: Interval | None  # what was assumed
-    opaque: Array | None  # where only the image holds of the true value, and not the model
+NO_BASIS = Basis(0, 0)
+NO_LIMITS, NO_CAP = np.zeros((1, 0, 2)), (np.zeros((1, 0)), np.zeros(1))
 
 
-class Tape(NamedTuple):
-    records: list[NodeRecord]
-    variables: Interval
+class Recording(NamedTuple):
+    """What a run on some pieces leaves."""
+
+    code: Code
+    tape: Tape
+    findings: Array
     status: Status
+    limits: Array | None  # as they were given
     nbytes: int  # about what it holds
 
+    def _by_piece(self, records: Array, each: int) -> Array:
+        return records.reshape(len(self.findings), each, *records.shape[1:])
 
-def table_bytes(inputs: TaylorModels, size: int) -> int:
-    """What a program of this size holds as it runs: its table, and the rows read from it."""
-    count, columns, pieces = inputs.coefficients.shape
-    return 12 * size * (columns + size - count) * pieces
+    @property
+    def nodes(self) -> Array:
+        """Their records, with a column for each piece; and so for the next two."""
+        return self._by_piece(self.tape.nodes, len(self.code.nodes)).T
 
+    @property
+    def arguments(self) -> Array:
+        return self._by_piece(self.tape.arguments, len(self.code.arguments)).T
 
-class _Variables:
-    """Every variable's coefficients and remainder. A node may add a column for its error."""
+    @property
+    def rows(self) -> Array:
+        return self._by_piece(self.tape.rows, len(self.code.rows)).T
 
-    def __init__(self, inputs: TaylorModels, size: int, terms: int) -> None:
-        count, self.columns, pieces = inputs.coefficients.shape
-        spend(table_bytes(inputs, size))
-        self._newest = np.zeros(0, dtype=int), np.zeros((0, pieces))
-        self.cap = inputs.cap if isinstance(inputs, CappedModels) else None
-        self.coefficients = np.zeros((size, self.columns + size - count, pieces))
-        self.coefficients[:count, : self.columns] = inputs.coefficients
-        # Each variable's remainder includes the rounding of any sum that it may become part of.
-        self.rounding = (terms + self.coefficients.shape[1] + 16) * EPS
-        self.remainder = np.empty((size, pieces))
-        self.remainder[:count] = inputs.remainder + self.rounding * inputs.radius_past(0)
-
-    def read(self, reader: RowReader) -> tuple[Array, Array]:
-        """The newest error columns are a diagonal matrix, which needs no full product."""
-        owners, errors = self._newest
-        if len(owners) < WIDE_LAYER:
-            return reader.models(self.coefficients, self.remainder, self.columns)
-        older = self.columns - len(owners)
-        coefficients, remainder = reader.models(self.coefficients, self.remainder, older)
-        result = np.empty((len(coefficients), self.columns, errors.shape[1]))
-        result[:, :older] = coefficients
-        np.multiply(reader.on(owners)[..., None], errors, out=result[:, older:])
-        return result, remainder
-
-    def write(
-        self, variables: Array, result: Array, error: Array, remainder: Array, curved: bool
-    ) -> None:
-        self.coefficients[variables, : self.columns] = result
-        wide: slice | Array = slice(None)
-        if not curved:  # most kinks and jumps are decided, and need no column
-            has_column = np.asarray((error > 100 * remainder).any(axis=1))
-            remainder = remainder + error * (1 + self.rounding) * ~has_column[:, None]
-            wide = np.flatnonzero(has_column)
-        owners = variables[wide]
-        self.coefficients[owners, self.columns + np.arange(len(owners))] = error[wide]
-        self.columns, self._newest = self.columns + len(owners), (owners, error[wide])
-        self.remainder[variables] = remainder
+    @property
+    def linear(self) -> Array:
+        """Shaped (rows, factors, pieces)."""
+        return self._by_piece(self.tape.linear, len(self.code.rows)).transpose(1, 2, 0)
 
 
 class Evaluator:
     def __init__(self, schedule: Schedule, whole_inputs: Set[int] = frozenset()) -> None:
         """The `whole_inputs` must be whole numbers at every point of every piece."""
-        self.schedule, lattices = schedule, Lattices(schedule.program, whole_inputs)
-
-        def reader(rows: Ratios) -> RowReader:
-            homogeneous = np.array([not form.constant for form in rows.forms], dtype=bool)
-            return RowReader(rows, schedule.size, list(map(lattices.of, rows.forms)), homogeneous)
-
-        self._args = [reader(group.args) for group in schedule.groups]
-        self._active = [group.active and reader(group.active) for group in schedule.groups]
-        self._outputs = reader(schedule.outputs)
-        self._terms = max(reader.terms for reader in [*self._args, self._outputs])
+        code, lattices = schedule.code, Lattices(schedule.program, whole_inputs)
+        rows = code.rows.copy()
+        rows["lattice"] = list(map(lattices.of, schedule.forms))
+        self.schedule, self.code = schedule, code._replace(rows=rows)
 
     def on_intervals(self, inputs: Interval) -> tuple[Interval, Array]:
         """The outputs, and the pieces that may be undefined or unbounded."""
@@ -125,81 +81,175 @@ class Evaluator:
 
     def ranges(self, inputs: Interval) -> tuple[Interval, Status]:
         """The outputs where they are defined."""
-        store = Store.of(inputs, self.schedule.size)
-        for index, reader in enumerate(self._args):
-            self._ranges(index, reader.interval(store), None, store)
-        return store.status.settled(self._output_ranges(store)), store.status
+        count, pieces = inputs.lo.shape
+        nothing = TaylorModels(np.empty((count, 0, pieces)), inputs.lo, inputs)
+        outputs, recording = self.on_models(nothing, NO_BASIS)
+        return outputs.bounds, recording.status
 
     def on_models(
-        self, inputs: TaylorModels, basis: Basis, limits: Sequence[Interval | None] | None = None
-    ) -> tuple[TaylorModels, Tape]:
-        """`limits` has, for each group, what is assumed of a kink's argument or a jump's value."""
-        size, records = self.schedule.size, []
-        table, store = _Variables(inputs, size, self._terms), Store.of(inputs.bounds, size)
-        for index in range(len(self._args)):
-            records.append(
-                self._node(index, limits[index] if limits else None, basis, table, store)
-            )
-        outputs = TaylorModels(*table.read(self._outputs), self._output_ranges(store))
-        outputs = outputs._replace(bounds=store.status.settled(outputs.narrowed().bounds))
-        nbytes = 8 * size * (RECORD_ENTRIES + 2 * basis.factors) * store.ends.shape[1]
-        return outputs, Tape(records, store.variables, store.status, nbytes)
+        self, inputs: TaylorModels, basis: Basis, limits: Array | None = None, compiles: bool = True
+    ) -> tuple[TaylorModels, Recording]:
+        """`limits` is shaped (pieces, nodes, 2): for each piece, as in `Assumed`."""
+        code, (count, width, pieces) = self.code, inputs.coefficients.shape
+        if count != code.inputs or 0 < width < basis.width:
+            raise ValueError(f"{count} models of {width} columns do not fit the program")
+        most, outputs = width and width + len(code.nodes), len(code.outputs)
+        runs = pieces if width else 1
+        nbytes = runs * tape_bytes(
+            len(code.rows), len(code.arguments), len(code.nodes), basis.factors
+        )
+        spend(nbytes + 8 * most * (self.schedule.size + len(code.rows) + outputs * pieces))
+        work = Workspace.of(self.schedule.size, len(code.rows), most)
+        tape, findings = Tape.of(code, runs, basis.factors), Findings.empty(pieces)
+        coefficients, ends = np.empty((pieces, outputs, most)), np.empty((3, outputs, pieces))
+        cap = inputs.cap if isinstance(inputs, CappedModels) else None
+        assumed = _AssumedOfAll(
+            NO_LIMITS if limits is None else limits, *(NO_CAP if cap is None else cap.by_piece)
+        )
+        given = inputs.coefficients, inputs.remainder, inputs.bounds.lo, inputs.bounds.hi
+        run = _run_pieces if compiles else _run_pieces.interpreted
+        width = run(code, basis, *given, assumed, work, tape, findings, coefficients, ends)
+        found = TaylorModels.by_piece(coefficients[:, :, :width], ends)
+        return found, Recording(code, tape, findings, Status.of(findings), limits, nbytes)
 
-    def _node(
-        self, index: int, limit: Interval | None, basis: Basis, table: _Variables, store: Store
-    ) -> NodeRecord:
-        group, reader = self.schedule.groups[index], self._args[index]
-        coefficients, remainder = table.read(reader)
-        centre, overflows = coefficients[:, 0].copy(), reader.overflows(store)
-        spread = np.abs(coefficients[:, 1:]).sum(axis=1) + remainder
-        reach = spread if overflows is None else np.where(overflows, np.inf, spread)
-        known = Interval(centre - reach, centre + reach)
+
+class _AssumedOfAll(NamedTuple):
+    """Each has an entry for each piece, or one for all."""
+
+    limits: Matrices
+    along: Matrix
+    levels: Vector
+
+
+@compiled
+def _run_pieces(
+    code: Code,
+    basis: Basis,
+    coefficients: MatricesView,
+    remainder: MatrixView,
+    lo: MatrixView,
+    hi: MatrixView,
+    assumed: _AssumedOfAll,
+    work: Workspace,
+    tapes: Tape,
+    all_findings: Annotated[Array, ArrayType(Findings)],
+    out: Matrices,
+    ends: Matrices,
+) -> int:
+    """With no columns, on intervals alone. It gives the number of the outputs' columns."""
+    width = widest = coefficients.shape[1]
+    rounding = rounding_of(code, len(code.stages), width)
+    for piece in range(len(all_findings)):
+        findings, tape = all_findings[piece], tape_of_run(tapes, code, piece if width else 0)
+        reset(findings)
+        for i in range(code.inputs):
+            for j in range(width):
+                work.table[i, j] = coefficients[i, j, piece]
+            load(work, i, lo[i, piece], hi[i, piece], width, remainder[i, piece], rounding)
+        own = min(piece, len(assumed.levels) - 1)
+        limits = assumed.limits[min(piece, len(assumed.limits) - 1)]
+        of_piece = Assumed(limits, assumed.along[own], assumed.levels[own])
+        run(code, len(code.stages), basis, rounding, width, of_piece, work, tape, findings)
+        settle(code, len(code.outputs), tape, findings)
+        widest = max(widest, findings.columns)
+        for i in range(len(code.outputs)):
+            row, form = tape.rows[code.outputs[i]], row_coefficients(code, work, code.outputs[i])
+            filled = row.width if width and row.spread < np.inf else 0
+            for j in range(filled):
+                out[piece, i, j] = form[j]
+            clear(out[piece, i], filled, findings.columns)
+            ends[2, i, piece] = row.remainder if filled else 0.0
+            ends[0, i, piece] = -np.inf if findings.is_unbounded else row.lo
+            ends[1, i, piece] = np.inf if findings.is_unbounded else row.hi
+    for piece in range(len(all_findings)):
+        for i in range(len(code.outputs)):
+            clear(out[piece, i], all_findings[piece].columns, widest)
+    return widest
+
+
+@inlined
+def rounding_of(code: Code, stages: int, width: int) -> float:
+    """Relative, for any one sum in a run of so many stages on inputs of this width."""
+    return (code.longest + width + code.stages[stages - 1].past_node + 16) * EPS
+
+
+@inlined
+def load(
+    work: Workspace, slot: int, lo: float, hi: float, width: int, remainder: float, rounding: float
+) -> None:
+    """An input, whose first `width` coefficients are in the table."""
+    own = work.slots[slot]
+    own.down, own.up, own.width, own.column = lesser(-lo, np.inf), lesser(hi, np.inf), width, -1
+    own.remainder = remainder + rounding * (norm(work.table[slot], 0, width) + remainder)
+
+
+@view
+def row_coefficients(code: Code, work: Workspace, row: int) -> Array:
+    return work.table[code.inputs + len(code.nodes) + row]
+
+
+@routine
+def run(
+    code: Code,
+    stages: int,
+    basis: Basis,
+    rounding: float,
+    width: int,
+    assumed: Assumed,
+    work: Workspace,
+    tape: Tape,
+    findings: Findings,
+) -> None:
+    """So many stages of one piece, whose inputs were loaded with `width` columns, or with none."""
+    columns, findings.largest = width, 0.0
+    for i in range(code.inputs if width else 0):
+        own = work.slots[i]
+        findings.largest = greater(findings.largest, magnitude(-own.down, own.up))
+    for s in range(stages):
+        stage = code.stages[s]
+        filled = wide_layer(code, stage, work) if width and stage.block_size else 0
+        for r in range(stage.first_row, stage.past_row):
+            row, found = code.rows[r], tape.rows[r]
+            row_range(row, code.terms, work.slots, found)
+            if width:
+                form = row_coefficients(code, work, r)
+                row_model(row, code.terms, work, form, filled, width, found)
+                for j in range(tape.linear.shape[1]):
+                    tape.linear[r, j] = form[1 + j]
+            if row.lattice:
+                found.lo = 0.0 - on_lattice(-found.lo, row.lattice)
+                found.hi = on_lattice(found.hi, row.lattice)
         # A cap is worth its cost where it may decide a case.
-        if table.cap and overflows is None and isinstance(group.operation, Kinked | Jump):
-            known = meet(known, table.cap.ranges(coefficients, remainder))
-        ranges = self._ranges(index, reader.interval(store, known), limit, store)
-        parts = coefficients, remainder, centre, coefficients[:, basis.linear].copy(), spread
-        args = Arguments(*map(group.split, parts))
-        model, opaque = _local_model(group, ranges, args, overflows)
-        if isinstance(group.operation, Multiply) and basis.diagonals:
-            model.diagonals = diagonals(model, args, table.rounding)
-        result, error, remainder = compose(model, args, basis, table.rounding)
-        curved = isinstance(group.operation, Smooth) or model.curvature is not None
-        table.write(group.variables, result, error, remainder, curved)
-        spread = group.split(reach)
-        return NodeRecord(ranges, model, error, args.centre, args.linear, spread, limit, opaque)
-
-    def _ranges(
-        self, index: int, args: Interval, limit: Interval | None, store: Store
-    ) -> NodeRanges:
-        spend()
-        active = self._active[index]
-        indicator = active.interval(store) if active else None
-        return node_ranges(self.schedule.groups[index], args, indicator, limit, store)
-
-    def _output_ranges(self, store: Store) -> Interval:
-        if (overflows := self._outputs.overflows(store)) is not None:
-            store.status.lose(overflows.any(axis=0))
-        return self._outputs.interval(store)
+        is_capped = len(assumed.along) > 0 and Kind.CLIP <= stage.kind <= Kind.INDEX
+        for number in range(stage.first_node, stage.past_node):
+            if is_capped:
+                r = code.arguments[code.nodes[number].first_argument].row
+                _within_cap(code, r, assumed, work, tape)
+            node_range(code, stage, number, assumed.limits, work, tape, findings)
+            if width:
+                columns = node_model(code, stage, number, basis, rounding, work, tape, columns)
+        rows = stage.past_row - stage.first_row + stage.past_node - stage.first_node
+        charge(work.meter, rows * (100 + columns * (4 + stage.block_size / 8)))
+    findings.columns = columns
 
 
-def _local_model(
-    group: Group, ranges: NodeRanges, args: Arguments, overflows: Array | None
-) -> tuple[LocalModel, Array | None]:
-    """The model, and where it is opaque."""
-    x, flat = ranges.args, ranges.blank
-    opaque: Any = None
-    if overflows is not None:
-        opaque = group.split(overflows).any(axis=0)
-        x, flat = zero_unless(~opaque, x), opaque if flat is None else flat | opaque
-    if isinstance(group.operation, Select):
-        difference = args.coefficients[1] - args.coefficients[2]
-        spread = np.abs(difference[:, 1:]).sum(axis=1) + args.remainder[1:].sum(axis=0)
-        model = select_model(x, ranges.image, difference[:, 0], spread)
-        undecided = group.reads_branch & (x.lo[0] <= 0.5) & (x.hi[0] >= 0.5)
-        opaque = undecided if opaque is None else opaque | undecided
-    else:
-        model = local_model(group.operation, x, ranges.image)
-    if flat is not None:
-        model.flatten(flat)
-    return model, opaque
+@inlined
+def _within_cap(code: Code, number: int, assumed: Assumed, work: Workspace, tape: Tape) -> None:
+    row, form = tape.rows[number], row_coefficients(code, work, number)
+    if row.spread < np.inf:
+        lo, hi = range_in_cap(assumed.along, assumed.level, form, row.width, row.remainder)
+        lattice = code.rows[number].lattice
+        if lattice:
+            lo, hi = 0.0 - on_lattice(-lo, lattice), on_lattice(hi, lattice)
+        row.lo, row.hi = greater(row.lo, lo), lesser(row.hi, hi)
+
+
+@inlined
+def settle(code: Code, outputs: int, tape: Tape, findings: Findings) -> None:
+    """After a run, for so many outputs: they are bounded and uncrossed, or the findings say so."""
+    for i in range(outputs):
+        if tape.rows[code.outputs[i]].size == np.inf:
+            lose(findings)
+    for i in range(outputs):
+        if tape.rows[code.outputs[i]].lo > tape.rows[code.outputs[i]].hi:
+            exclude(findings)

@@ -6,19 +6,25 @@ For a length s they are E = exp(A s), and Γk = ∫ exp(A (s - σ)) σ^k dσ ove
 
 from __future__ import annotations
 
-import math
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
 from symreach.arithmetic.rounding import EPS, TINY
+from symreach.arithmetic.vectors import add_scaled
 from symreach.common.arrays import Array
+from symreach.jit import blas, compiled, routine
+from symreach.jit.types import ArrayType, Matrices, Matrix, Vector
 
 SHORT = 1 / 64  # ‖A‖ s, from which the series is summed
-TERMS = 10
+TERMS = 16
 UNBALANCED = 8  # times: the least fall of ‖A‖ for which the states are scaled
 WIDEST = 2.0**200  # between the units of two states
-LEFT_OUT = 1e-24  # at least Σ SHORT^j / j! over the other terms
+LEFT_OUT = 1e-40  # at least Σ SHORT^j / j! over the other terms
+MID, ERROR, ABSOLUTE = range(3)
+
+# Of one length: as `PhiFunctions`, in one array shaped (3, orders + 2, n, n).
+Phi = Annotated[Array, ArrayType(float, 4)]
 
 
 class PhiFunctions(NamedTuple):
@@ -32,14 +38,42 @@ class PhiFunctions(NamedTuple):
         return PhiFunctions(*(part[chosen] for part in self))
 
 
-def phi_functions(A: Array, lengths: Array, order: int) -> PhiFunctions:
-    """Up to Γ of this order, for lengths from 0 to 1. `A` may be off by one rounding."""
-    if (units := balancing_units(A)) is None:
-        return _by_squaring(A, lengths, order)
-    # Each response to D⁻¹ A D is D⁻¹ R D. Powers of two round nothing, unless they underflow.
-    back = units[:, None] / units
-    mid, error, absolute = _by_squaring(A / back, lengths, order)
-    return PhiFunctions(mid * back, error * back + TINY, absolute * back + TINY)
+class PowerSeries(NamedTuple):
+    """What all lengths share. It is of B = D⁻¹ A D / scale, in powers of two, with ‖B‖ <= 1."""
+
+    scale: float
+    powers: Matrices  # (3, TERMS, n · n): those of B, their errors in a sum, and their magnitudes
+    linked: Vector  # 0 where every power from the first on is zero, else 1
+    back: Matrix  # each response to D⁻¹ A D, times this entry by entry, is that to A
+
+    @staticmethod
+    def of(A: Array, order: int) -> PowerSeries:
+        """For Γ up to this order. `A` may be off by one rounding."""
+        n, units = len(A), balancing_units(A)
+        back = np.ones((n, n)) if units is None else units[:, None] / units
+        norm = np.abs(A / back).sum(axis=1).max(initial=0.0) * (1 + (n + 2) * EPS)
+        scale = float(np.ldexp(1.0, np.frexp(max(norm, 1 / WIDEST))[1]))
+        B, powers, sizes = A / back / scale, [np.eye(n)], [np.eye(n)]
+        for _ in range(TERMS - 1):
+            powers.append(powers[-1] @ B)
+            sizes.append(sizes[-1] @ np.abs(B))
+        roundings = (np.arange(TERMS) * (n + 3) + TERMS + order + 4)[:, None, None] * EPS
+        planes = np.array([powers, roundings * sizes, np.abs(powers)]).reshape(3, TERMS, n * n)
+        return PowerSeries(scale, planes, _linked(A).ravel(), back)
+
+
+def phi_functions(series: PowerSeries, lengths: Array, order: int) -> PhiFunctions:
+    """Up to Γ of this order, for lengths from 0 to 1."""
+    n = len(series.back)
+    found, spare = np.empty((len(lengths), 3, order + 2, n, n)), np.empty((3, order + 2, n, n))
+    for length, own in zip(lengths.tolist(), found, strict=True):
+        _one_length(series, length, own, spare)
+    return PhiFunctions(*found.swapaxes(0, 1))
+
+
+@compiled
+def _one_length(series: PowerSeries, length: float, out: Phi, spare: Phi) -> None:
+    put_phi(series, length, True, out, spare)
 
 
 def balancing_units(A: Array) -> Array | None:
@@ -60,60 +94,82 @@ def balancing_units(A: Array) -> Array | None:
     return units if is_exact and UNBALANCED * balanced.sum(axis=1).max() < norm else None
 
 
-def _by_squaring(A: Array, lengths: Array, order: int) -> PhiFunctions:
-    n, norm = len(A), np.abs(A).sum(axis=1).max() * (1 + (len(A) + 2) * EPS)
-    doublings = max(0, math.ceil(math.log2(max(norm * lengths.max(), SHORT) / SHORT)))
-    s = lengths / 2.0**doublings
-    found, ranks = _series(A, s, order), np.arange(order + 1)
-    binomials = np.array([[math.comb(k, j) for j in ranks] for k in ranks], dtype=float)
-    rounding = (n + 2 * order + 12) * EPS
-    for _ in range(doublings):
-        shifts = np.zeros((len(s), order + 2, order + 2))
-        shifts[:, 1:, 1:] = binomials * s[:, None, None] ** np.maximum(ranks[:, None] - ranks, 0)
-
-        def doubled(first: Array, parts: Array, shifts: Array = shifts) -> Array:
-            return first[:, :1] @ parts + (shifts @ parts.reshape(len(shifts), -1, n * n)).reshape(
-                parts.shape
-            )
-
-        sizes = np.abs(found.mid)
-        spread = (
-            doubled(sizes + found.error, found.error + rounding * sizes)
-            + found.error[:, :1] @ sizes
-        )
-        mid, error = doubled(found.mid, found.mid), spread * (1 + rounding) + TINY
-        absolute = doubled(sizes + found.error, found.absolute) * (1 + rounding) + TINY
-        found, s = PhiFunctions(mid, error, absolute), 2 * s
-    return found
-
-
 def _linked(A: Array) -> Array:
-    """False where every power of A from the first on is zero."""
     linked = (A != 0).astype(float)
     for _ in range(len(A).bit_length()):
         linked = np.minimum(linked + linked @ linked, 1.0)
-    return linked > 0
+    return linked
 
 
-def _series(A: Array, s: Array, order: int) -> PhiFunctions:
+@routine
+def put_phi(series: PowerSeries, length: float, proves: bool, out: Array, spare: Array) -> None:
+    """Unless it `proves`, it gives only the `MID`, and sooner."""
+    s, doublings, planes = length, 0, 3 if proves else 1
+    while series.scale * s > (SHORT if proves else 0.5):
+        s, doublings = 0.5 * s, doublings + 1
+    _sum_series(series, s, planes, out)
+    for _ in range(doublings):
+        _double(s, proves, out, spare)
+        s *= 2
+    # Powers of two round nothing, unless they underflow.
+    back = series.back.reshape(-1)
+    for plane in range(planes):
+        for k in range(out.shape[1]):
+            own = out[plane, k].reshape(-1)
+            for i in range(len(back)):
+                own[i] = own[i] * back[i] + (TINY if plane else 0.0)
+
+
+@routine
+def _sum_series(series: PowerSeries, s: float, planes: int, out: Array) -> None:
     """Γk = Σ (A s)^j s^(k + 1) k! / (j + k + 1)!, where ‖A‖ s <= SHORT."""
-    n, scaled = len(A), A * s[:, None, None]
-    powers, sizes = ([np.broadcast_to(np.eye(n), scaled.shape)] for _ in range(2))
-    for _ in range(TERMS - 1):
-        powers.append(powers[-1] @ scaled)
-        sizes.append(sizes[-1] @ np.abs(scaled))
-    factorial = math.factorial
-    weights = np.array(
-        [
-            [factorial(max(k, 0)) / factorial(j + k + 1) for j in range(TERMS)]
-            for k in range(-1, order + 1)
-        ]
-    )
-    scale = (s[:, None] ** np.arange(order + 2))[..., None, None]
+    size, power = len(series.linked), 1.0
+    for k in range(out.shape[1]):  # of Γ(k - 1), where Γ(-1) is E
+        for plane in range(planes):
+            own, weight = out[plane, k].reshape(-1), power / max(k, 1)
+            for i in range(size):
+                own[i] = LEFT_OUT * power * series.linked[i] + TINY if plane == ERROR else 0.0
+            if plane == ABSOLUTE:
+                add_scaled(own, 2.0, out[ERROR, k].reshape(-1), size)
+            for j in range(TERMS):
+                add_scaled(own, weight, series.powers[plane, j], size)
+                weight *= series.scale * s / (j + k + 1)
+        power *= s
 
-    def summed(terms: Array) -> Array:
-        return np.asarray(np.einsum("kj,jcab->ckab", weights, terms) * scale)
 
-    roundings = (np.arange(TERMS) * (n + 3) + TERMS + order + 4)[:, None, None, None] * EPS
-    error = summed(roundings * np.array(sizes)) + LEFT_OUT * scale * _linked(A) + TINY
-    return PhiFunctions(summed(np.array(powers)), error, summed(np.abs(powers)) + error)
+@routine
+def _double(s: float, proves: bool, phi: Array, spare: Array) -> None:
+    """From the responses over `s` to those over twice that."""
+    orders, n = phi.shape[1], phi.shape[2]
+    rounding = (n + 2 * orders + 8) * EPS
+    mid, error, absolute = phi[MID].reshape(-1), phi[ERROR].reshape(-1), phi[ABSOLUTE].reshape(-1)
+    if proves:
+        sizes, bound, found = spare[0].reshape(-1), spare[1].reshape(-1), spare[2].reshape(-1)
+        for i in range(len(mid)):
+            sizes[i], bound[i] = abs(mid[i]), abs(mid[i]) + error[i]
+        _doubled(s, spare[1, 0], phi[ABSOLUTE], spare[2])
+        for i in range(len(mid)):
+            absolute[i] = found[i] * (1 + rounding) + TINY
+        for k in range(orders):
+            blas.product(spare[2, k], phi[ERROR, 0], spare[0, k], (n, n, n), False)
+        for i in range(len(mid)):
+            sizes[i], error[i] = error[i] + rounding * sizes[i], found[i]
+        _doubled(s, spare[1, 0], spare[0], spare[2])
+        for i in range(len(mid)):
+            error[i] = (error[i] + found[i]) * (1 + rounding) + TINY
+    _doubled(s, phi[MID, 0], phi[MID], spare[2])
+    found = spare[2].reshape(-1)
+    for i in range(len(mid)):
+        mid[i] = found[i]
+
+
+@routine
+def _doubled(s: float, first: Array, parts: Array, out: Array) -> None:
+    """The formula for doubling, with `first` for E."""
+    n = len(first)
+    for k in range(len(parts)):
+        blas.product(out[k], first, parts[k], (n, n, n), False)
+        binomial, power = 1, 1.0
+        for j in range(k, 0, -1):
+            add_scaled(out[k].reshape(-1), binomial * power, parts[j].reshape(-1), n * n)
+            binomial, power = binomial * (j - 1) // (k - j + 1), power * s

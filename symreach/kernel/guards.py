@@ -9,7 +9,7 @@ import numpy as np
 from symreach.arithmetic.interval import Interval
 from symreach.arithmetic.rounding import EPS
 from symreach.common.arrays import Array
-from symreach.kernel.evaluator import NodeRecord
+from symreach.kernel.evaluator import Recording
 from symreach.program.operations import Jump, Kinked
 from symreach.program.schedule import Group
 from symreach.program.tables import Index
@@ -45,14 +45,20 @@ class Guard(NamedTuple):
     assumed: Interval | None  # of the argument, by the cases that were taken already
 
     @staticmethod
-    def of(group: Group, record: NodeRecord) -> Guard:
-        operation, assumed = group.operation, record.limit
-        parts = record.centre, record.linear, record.spread, record.model.radius
-        centre, linear, spread, radius = (part[0] for part in parts)
-        argument = GuardArgument(centre, linear, spread, radius, record.ranges.taken)
-        error = record.model.error
+    def of(group: Group, recording: Recording) -> Guard:
+        operation, assumed = group.operation, None
+        if recording.limits is not None:
+            limits = recording.limits[:, group.nodes].T
+            assumed = Interval(*limits) if np.isfinite(limits).any() else None
+        nodes, x = recording.nodes[group.nodes], recording.arguments[group.arguments]
+        read = recording.code.arguments["row"][group.arguments]
+        rows, linear, error = recording.rows[read], recording.linear[read], nodes["error"]
+        argument = GuardArgument(
+            rows["centre"], linear, rows["spread"], x["radius"], nodes["is_taken"]
+        )
         if isinstance(operation, Jump):
-            below = jump_split(record)
+            # A whole number near the middle of the values, and below the greatest.
+            below = np.floor(Interval(nodes["lo"], nodes["hi"]).mid - 0.25)
             above = upper_case(below)
             edge = operation.preimage(Interval(above, above)).lo
             if isinstance(operation, Index):  # an edge that is no float cuts nothing
@@ -62,7 +68,7 @@ class Guard(NamedTuple):
             return Guard(group.variables, True, argument, error, below, above, edge, assumed)
         assert isinstance(operation, Kinked)
         kinks = np.array(operation.kinks)
-        edge = kinks.take(np.searchsorted(kinks, record.model.args.lo[0], "right"), mode="clip")
+        edge = kinks.take(np.searchsorted(kinks, x["lo"], "right"), mode="clip")
         return Guard(group.variables, False, argument, error, edge, edge, edge, assumed)
 
     def halfspaces(
@@ -87,8 +93,3 @@ class Guard(NamedTuple):
 def upper_case(below: Array) -> Array:
     """At most the next whole number. Where that is no float, the two cases overlap."""
     return np.where(np.abs(below) < 2.0**53, below + 1, below)
-
-
-def jump_split(record: NodeRecord) -> Array:
-    """A whole number near the middle of each jump's values, and below the greatest."""
-    return np.floor(record.model.image.mid - 0.25)

@@ -7,22 +7,26 @@ Each column is one direction in one piece.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from symreach.arithmetic.interval import Interval
 from symreach.arithmetic.rounding import EPS, TINY
+from symreach.arithmetic.scalars import Pair, greater, magnitude
+from symreach.arithmetic.vectors import clear
 from symreach.common.arrays import Array
+from symreach.common.budget import spend
+from symreach.jit import compiled, inlined, routine
+from symreach.jit.types import IndicesView, Matrix, MatrixView, Vector, VectorView
 from symreach.kernel.cut_boxes import CutBoxes
-from symreach.kernel.evaluator import Tape
-from symreach.kernel.local import LocalModel, corners
+from symreach.kernel.evaluator import Recording
+from symreach.kernel.leaf_majorants import majorant
+from symreach.kernel.tapes import Tape, tape_of_run
 from symreach.kernel.taylor import TaylorModels
-from symreach.program.affine import Rows
-from symreach.program.operations import Kinked, Operation
-from symreach.program.schedule import Group, Schedule
-from symreach.program.tables import Table
+from symreach.program.code import Code
+from symreach.program.points import spread_rows
 
 Pick = Callable[[Array], Array]  # from an array over the pieces to one over the columns
 
@@ -68,116 +72,93 @@ class AffineBound(NamedTuple):
 
 
 def pull_back(
-    schedule: Schedule, tape: Tape, direction: Array, pick: Pick, near: Sequence[Array]
+    recording: Recording, directions: Array, pieces: Array, near: Array, guides: Array
 ) -> AffineBound:
-    """A bound on direction · outputs, in the inputs, at each point for which the tape holds.
+    """Bounds on direction · outputs, in the inputs, at each point for which the recording holds.
 
-    Weight reaches a node of a branch only through a choice that is decided, so each majorant is
-    used only where its branch is taken. `near` has each group's arguments at which to be tight.
+    `near` has values of the rows, and each bound is tight at its column among the `guides`.
     """
-    magnitudes = tape.variables.magnitude
-    gain = schedule.outputs.constant @ direction
-    size = (np.abs(direction) * pick(_terms(schedule.outputs, magnitudes))).sum(axis=0)
-    largest = pick(magnitudes.max(axis=0))
+    spend()
+    code = recording.code
+    weights = np.empty(code.inputs + len(code.nodes) + len(code.rows))
+    found, largest = np.empty((code.inputs + 1, len(pieces))), recording.findings["largest"]
+    _pull_back(code, recording.tape, largest, directions, pieces, near, guides, weights, found)
+    return AffineBound(found[:-1], found[-1])
 
-    def slopes_of(index: int, group: Group, own: Array) -> Array:
-        nonlocal gain, size, largest
-        record = tape.records[index]
-        model, terms = record.model, _terms(group.args, magnitudes)
-        slopes, constant = _majorant(group.operation, model, pick, own, near[index])
-        if record.opaque is not None:
-            opaque = pick(record.opaque)
-            ceiling = np.maximum(own * pick(model.image.lo), own * pick(model.image.hi))
-            slopes, constant = np.where(opaque, 0.0, slopes), np.where(opaque, ceiling, constant)
-        shift = pick(group.split(group.args.constant[:, None]) - model.centre)
-        gain = gain + constant.sum(axis=0) + (slopes * shift).sum(axis=(0, 1))
-        values = np.abs(own) * pick(magnitudes[group.variables] + model.error) + np.abs(constant)
-        size += (np.abs(slopes) * pick(2 * group.split(terms))).sum(axis=(0, 1)) + values.sum(
-            axis=0
-        )
-        largest = np.maximum(largest, np.abs(own).max(axis=0) + pick(terms.max(axis=0)))
-        return slopes
 
-    weights = schedule.reverse(direction, slopes_of)
+@compiled
+def _pull_back(
+    code: Code,
+    tapes: Tape,
+    largest: VectorView,
+    directions: MatrixView,
+    pieces: IndicesView,
+    near: MatrixView,
+    guides: IndicesView,
+    weights: Vector,
+    found: Matrix,
+) -> None:
+    slots = code.inputs + len(code.nodes)
+    for column in range(len(pieces)):
+        clear(weights, 0, len(weights))
+        tape, size = tape_of_run(tapes, code, pieces[column]), 0.0
+        for i in range(len(code.outputs)):
+            size += weigh(tape, code.outputs[i], directions[i, column], weights, slots)
+        sizes = size, largest[pieces[column]]
+        constant = bound_back(code, len(code.stages), tape, near, guides[column], sizes, weights)
+        for i in range(code.inputs):
+            found[i, column] = weights[i]
+        found[code.inputs, column] = constant
+
+
+@inlined
+def weigh(tape: Tape, row: int, weight: float, weights: Array, slots: int) -> float:
+    """Adds to a row's weight. It gives the magnitude of the terms that this makes."""
+    weights[slots + row] += weight
+    return abs(weight) * tape.rows[row].size if weight else 0.0
+
+
+@routine
+def bound_back(
+    code: Code, stages: int, tape: Tape, near: Array, guide: int, sizes: Pair, weights: Array
+) -> float:
+    """From `weights` on rows to those on the inputs, as in `points.reverse`, and a constant.
+
+    `sizes` has what `weigh` gave, and the largest magnitude of an input. With no `guide`, which is
+    -1, it is tight at the centres. Weight reaches a node of a branch only through a choice that is
+    decided, so each majorant is used only where its branch is taken.
+    """
+    slots, gain, (size, largest) = code.inputs + len(code.nodes), 0.0, sizes
+    for s in range(stages - 1, -1, -1):
+        stage = code.stages[s]
+        for number in range(stage.first_node, stage.past_node):
+            node, weight = tape.nodes[number], weights[code.inputs + number]
+            height = magnitude(node.lo, node.hi)
+            largest = greater(largest, height + abs(weight))
+            if weight == 0:
+                continue
+            size += abs(weight) * (height + node.error)
+            if node.is_opaque:
+                gain += np.inf if node.is_unbounded else greater(weight * node.lo, weight * node.hi)
+                continue
+            first = code.nodes[number].first_argument
+            past = first + stage.arity
+            x, y = tape.arguments[max(first, past - 2)], tape.arguments[past - 1]
+            at = (x.centre, y.centre) if guide < 0 else (near[x.row, guide], near[y.row, guide])
+            a, b, constant = majorant(stage, code.grids, code.numbers, node, x, y, weight, at)
+            gain, size = gain + constant, size + abs(constant)
+            for k in range(first, past):
+                own = tape.arguments[k]
+                slope = a if k == max(first, past - 2) else b if k > first else weight * own.slope
+                gain -= slope * own.centre
+                size += 2 * weigh(tape, own.row, slope, weights, slots) + abs(slope * own.centre)
+                largest = greater(largest, tape.rows[own.row].size)
+        for r in range(stage.first_row, stage.past_row):
+            gain += weights[slots + r] * code.rows[r].constant
+        spread_rows(code, stage, weights)
     # A product that underflows may yet be multiplied by a weight, an argument or a variable.
-    rounding = (2 * schedule.size + 32) * (EPS * size + TINY * (1 + largest))
-    return AffineBound(weights, gain + rounding)
-
-
-def _terms(rows: Rows, magnitudes: Array) -> Array:
-    return np.abs(rows.weights) @ magnitudes[rows.used] + np.abs(rows.constant)[:, None]
-
-
-def _majorant(
-    operation: Operation, model: LocalModel, pick: Pick, weight: Array, near: Array
-) -> tuple[Array, Array]:
-    """Slopes and a constant with weight · leaf <= constant + slopes · (args - centre).
-
-    It holds on `model.args`, and is tightest at `near`.
-    """
-    slopes, constant = _from_model(operation, model, pick, weight, near)
-    if not isinstance(operation, Table):
-        return slopes, constant
-    # Where a table bends away from the bound, its tangent does better than its model.
-    box, centre = Interval(pick(model.args.lo), pick(model.args.hi)), pick(model.centre)
-    near = np.minimum(np.maximum(near, box.lo), box.hi)
-    box = Interval(*(np.broadcast_to(end, near.shape) for end in (box.lo, box.hi)))
-    tangent = operation.lookup.tangent(near)
-    rest = operation.lookup.residual(box, np.broadcast_to(centre, near.shape), tangent)
-    touching = np.maximum(weight * rest.lo, weight * rest.hi)
-    better = touching + ((weight * tangent - slopes) * (near - centre)).sum(axis=0) < constant
-    return np.where(better, weight * tangent, slopes), np.where(better, touching, constant)
-
-
-def _from_model(
-    operation: Operation, model: LocalModel, pick: Pick, weight: Array, near: Array
-) -> tuple[Array, Array]:
-    centre, radius = pick(model.centre), pick(model.radius)
-    slopes = weight * pick(model.slopes)
-    constant = weight * pick(model.value) + np.abs(weight) * pick(model.error)
-    if model.curvature is not None:
-        bend = weight * pick(model.curvature)
-        offset = np.minimum(np.maximum(near - centre, -radius), radius)
-        if len(near) == 1:
-            down = np.minimum(bend, 0.0)
-            bulge = (bend - down) * radius[0] ** 2 - down * offset[0] ** 2
-            return slopes + 2 * down * offset, constant + bulge
-        sign, size = np.sign(bend), np.abs(bend)
-        a, b, top = _over_product(model, pick, sign, offset / (radius + TINY))
-        turn = np.stack([size * a * radius[1], bend * b * radius[0]])
-        return slopes + turn, constant + size * top * radius[0] * radius[1]
-    if isinstance(operation, Kinked):
-        points = pick(corners(operation, model.args[0]))
-        near = np.minimum(np.maximum(near, points[0]), points[-1])
-        slope = (
-            weight * np.array(operation.slopes, dtype=float)[np.searchsorted(operation.kinks, near)]
-        )
-        touching = (weight * operation.value(points) - slope * (points - centre)).max(axis=0)
-        better = (
-            touching + slope[0] * (near - centre)[0] < constant + slopes[0] * (near - centre)[0]
-        )
-        return np.where(better, slope, slopes), np.where(better, touching, constant)
-    return slopes, constant
-
-
-def _over_product(
-    model: LocalModel, pick: Pick, sign: Array, near: Array
-) -> tuple[Array, Array, Array | float]:
-    """a, b and top with x · y <= a · x + b · y + top, for x = e[0] and y = sign · e[1].
-
-    Any mixture of McCormick's two planes is such. So is (x + y)² / 4 - (x - y)² / 4, with a chord
-    for the first square and a tangent for the second.
-    """
-    x, y = near[0], sign * near[1]
-    across = x - y
-    tilt = np.clip(-2 * across, -1.0, 1.0)
-    if model.diagonals is None:
-        return tilt, -tilt, 1.0
-    ends = pick(model.diagonals.lo), pick(model.diagonals.hi)
-    lo, hi = (np.where(sign > 0, end[0], end[1]) for end in ends)
-    a, b, top = (lo + hi - 2 * across) / 4, (lo + hi + 2 * across) / 4, (across**2 - lo * hi) / 4
-    better = a * x + b * y + top < 1 + tilt * across
-    return np.where(better, a, tilt), np.where(better, b, -tilt), np.where(better, top, 1.0)
+    sums = 2 * (len(code.rows) + len(code.arguments) + len(code.outputs)) + 32
+    return gain + sums * (EPS * size + TINY * (1 + largest))
 
 
 def choices_past(

@@ -13,6 +13,51 @@ import numpy as np
 
 from symreach.arithmetic.interval import Interval
 from symreach.common.arrays import Array
+from symreach.jit import Record, inlined
+
+
+class Findings(Record):
+    """The `Status` of one piece, for compiled loops, with a few more facts about a run."""
+
+    is_empty: bool
+    is_unbounded: bool
+    domain_violation: int
+    first_overflow: int  # the first node that is unbounded, or -1
+    columns: int  # that its models have come to
+    largest: float  # of its inputs' magnitudes
+
+
+@inlined
+def reset(findings: Findings) -> None:
+    findings.is_empty = findings.is_unbounded = False
+    findings.domain_violation = findings.first_overflow = -1
+
+
+@inlined
+def has_numbers(findings: Findings) -> bool:
+    return not (findings.is_empty or findings.is_unbounded)
+
+
+@inlined
+def is_defined(findings: Findings) -> bool:
+    return has_numbers(findings) and findings.domain_violation < 0
+
+
+@inlined
+def suspect(findings: Findings, node: int) -> None:
+    if is_defined(findings):
+        findings.domain_violation = node
+
+
+@inlined
+def lose(findings: Findings) -> None:
+    findings.is_unbounded = not findings.is_empty
+
+
+@inlined
+def exclude(findings: Findings) -> None:
+    findings.is_empty = findings.is_empty or is_defined(findings)
+    lose(findings)
 
 
 class Status:
@@ -21,6 +66,13 @@ class Status:
     def __init__(self, count: int) -> None:
         self._empty = self._unbounded = np.zeros(count, dtype=bool)
         self._domain_violation = np.full(count, -1)
+
+    @staticmethod
+    def of(findings: Array) -> Status:
+        status = Status.__new__(Status)
+        status._empty, status._unbounded = findings["is_empty"], findings["is_unbounded"]
+        status._domain_violation = findings["domain_violation"]
+        return status
 
     @staticmethod
     def of_parts(parts: Sequence[tuple[Status, Array]]) -> Status:

@@ -11,6 +11,7 @@ of the true value, and that value lies in the interval.
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -18,26 +19,50 @@ import numpy as np
 from symreach.arithmetic.interval import Interval
 from symreach.arithmetic.rounding import EPS, TINY
 from symreach.common.arrays import Array
-from symreach.kernel.local import LocalModel
 
 
-class Basis:
+class Basis(NamedTuple):
     """The first columns: 1, the factors ξ, then each ξiξj of the first `squared` factors, with
     2ξi² - 1 standing for ξi². With `diagonals`, products allow for what the other columns share."""
 
-    def __init__(self, factors: int, squared: int, diagonals: bool = False) -> None:
-        self.factors, self.squared, self.diagonals = factors, squared, diagonals
-        self.first, self.second = np.triu_indices(squared)
-        self.weights = np.where(self.first == self.second, 0.25, 1.0)[:, None]
-        self.linear = slice(1, 1 + factors)
-        self.width = 1 + factors + len(self.first)
-        self.quadratic = slice(1 + factors, self.width)
+    factors: int
+    squared: int
+    diagonals: bool = False
+
+    @property
+    def width(self) -> int:
+        return 1 + self.factors + self.squared * (self.squared + 1) // 2
+
+    @property
+    def linear(self) -> slice:
+        return slice(1, 1 + self.factors)
+
+    @property
+    def quadratic(self) -> slice:
+        return slice(1 + self.factors, self.width)
+
+    @property
+    def first(self) -> Array:
+        """The i of each second-order column."""
+        return _pairs(self.squared)[0]
+
+    @property
+    def second(self) -> Array:
+        return _pairs(self.squared)[1]
+
+
+_pairs = cache(np.triu_indices)
 
 
 class TaylorModels(NamedTuple):
     coefficients: Array  # (variables, columns, pieces)
     remainder: Array  # (variables, pieces): an independent error too small to be worth a column
     bounds: Interval
+
+    @staticmethod
+    def by_piece(coefficients: Array, ends: Array) -> TaylorModels:
+        """As compiled loops leave them: (pieces, variables, columns); lo, hi and remainder."""
+        return TaylorModels(coefficients.transpose(1, 2, 0), ends[2], Interval(ends[0], ends[1]))
 
     def first(self, count: int) -> TaylorModels:
         return self.rows(slice(count))
@@ -58,6 +83,16 @@ class TaylorModels(NamedTuple):
         width = max(self.coefficients.shape[1], other.coefficients.shape[1])
         coefficients = np.concatenate([part.padded(width).coefficients for part in (self, other)])
         remainder = np.vstack([self.remainder, other.remainder])
+        return TaylorModels(coefficients, remainder, stacked(self.bounds, other.bounds))
+
+    def beside(self, other: TaylorModels, shared: int) -> TaylorModels:
+        """The variables of both, which have only their first columns in common."""
+        (count, width, pieces), more = self.coefficients.shape, other.coefficients[:, shared:]
+        shape = pieces, count + len(more), width + more.shape[1]
+        coefficients = np.zeros(shape).transpose(1, 2, 0)
+        coefficients[:count, :width], coefficients[count:, width:] = self.coefficients, more
+        coefficients[count:, :shared] = other.coefficients[:, :shared]
+        remainder = np.concatenate([self.remainder, other.remainder])
         return TaylorModels(coefficients, remainder, stacked(self.bounds, other.bounds))
 
     def take(self, pieces: Array) -> TaylorModels:
@@ -141,104 +176,14 @@ def affine_models(
     return TaylorModels(coefficients, remainder, bounds).narrowed()
 
 
-def reduce_order(models: TaylorModels, fixed: int, keep: int) -> TaylorModels:
-    """Past the `fixed` columns, keep the generators that a box would enclose worst, and box the
-    rest (Girard, HSCC 2005). The remainder joins the box, and no longer grows like an interval.
-    """
-    coefficients, remainder, bounds = models
-    count, _, pieces = coefficients.shape
-    pool = coefficients[:, fixed:]
-    sizes = np.abs(pool)
-    if pool.shape[1] > keep:
-        unit = sizes / (sizes.sum(axis=1, keepdims=True) + TINY)
-        order = np.argpartition(unit.max(axis=0) - unit.sum(axis=0), keep, axis=0)[None, :keep]
-        pool = np.take_along_axis(pool, order, axis=1)
-        np.put_along_axis(sizes, order, 0.0, axis=1)
-        remainder = (remainder + sizes.sum(axis=1)) * (1 + (sizes.shape[1] + 2) * EPS)
-    box = np.zeros((count, count, pieces))
-    box[np.arange(count), np.arange(count)] = remainder
-    reduced = np.concatenate([coefficients[:, :fixed], pool, box], axis=1)
-    return TaylorModels(reduced, np.zeros_like(remainder), bounds)
-
-
-class Arguments(NamedTuple):
-    """The models of some nodes' arguments. Each array starts with (arity, nodes)."""
-
-    coefficients: Array
-    remainder: Array
-    centre: Array
-    linear: Array  # the coefficients on the first factors
-    spread: Array  # the radius of all but the centre
-
-
 def plain_ranges(coefficients: Array, remainder: Array) -> Interval:
     """The remainder must cover the rounding of the sum."""
     spread = np.abs(coefficients[:, 1:]).sum(axis=1) + remainder
     return Interval(coefficients[:, 0] - spread, coefficients[:, 0] + spread)
 
 
-def diagonals(model: LocalModel, args: Arguments, rounding: float) -> Interval:
-    """For `LocalModel.diagonals`, from two arguments' models."""
-    scale = 1 / model.radius
-    unit = args.coefficients * scale[:, :, None]
-    unit[:, :, 0] = offset = (args.centre - model.centre) * scale
-    spare = args.remainder * scale + 2 * rounding * (np.abs(offset) + args.spread * scale + 1)
-    both = np.concatenate([unit[0] + unit[1], unit[0] - unit[1]])
-    found = plain_ranges(both, np.tile(spare.sum(axis=0), (2, 1)))
-    lo, hi = np.minimum(np.fmax(found.lo, -2), 2), np.maximum(np.fmin(found.hi, 2), -2)
-    return Interval(lo.reshape(scale.shape), hi.reshape(scale.shape))
-
-
-def compose(
-    model: LocalModel, args: Arguments, basis: Basis, rounding: float
-) -> tuple[Array, Array, Array]:
-    """A local model at its arguments' models: the coefficients, a new error and the remainder.
-
-    It holds wherever the true arguments lie in `model.args`. `rounding` is relative, for one sum.
-    """
-    coefficients, error, arity = args.coefficients, model.error, len(args.centre)
-    offset = args.centre - model.centre
-    value = model.value + (model.slopes * offset).sum(axis=0)
-    reach = np.abs(offset) + args.spread
-    size = np.abs(model.value) + (np.abs(model.slopes) * reach).sum(axis=0) + model.error
-    # A product that underflows may yet be multiplied by an argument or by the curvature.
-    slopes, second, underflow = model.slopes, None, 1 + reach.sum(axis=0)
-    if model.curvature is not None:
-        linear = np.abs(args.linear[:, :, : basis.squared]).sum(axis=2)
-        rest = args.spread - linear
-        # Radius of d[0]·d[-1] as a constant, and of what its second-order terms leave out.
-        coarse = model.radius[0] * model.radius[-1]
-        fine = linear[0] * rest[-1] + rest[0] * args.spread[-1]
-        shift = coarse_shift = 0.0
-        if arity == 1:
-            coarse_shift = coarse = 0.5 * coarse
-            shift = 0.5 * rest[0] * rest[0]
-            fine = fine - shift
-        elif model.diagonals is not None:
-            up, down = coarse * model.diagonals.magnitude**2 / 8
-            coarse_shift, coarse = up - down, up + down
-        keep = (fine < coarse) & (len(basis.first) > 0)
-        second = model.curvature * keep
-        value += np.where(keep, offset[0] * offset[-1] + shift, coarse_shift) * model.curvature
-        slopes = slopes + second * (2 * offset if arity == 1 else offset[::-1])
-        bend = np.abs(model.curvature)
-        error = model.error + bend * np.where(keep, fine, coarse)
-        size += bend * (2 * coarse + keep * reach[0] * reach[-1])
-        underflow += bend
-    result = coefficients[0] * slopes[0][:, None]
-    for form, slope in zip(coefficients[1:], slopes[1:], strict=True):
-        result += form * slope[:, None]
-    if second is not None and len(basis.first):
-        squared = slice(1, 1 + basis.squared)
-        a, b = coefficients[0][:, squared] * second[:, None], coefficients[-1][:, squared]
-        terms = a[:, basis.first] * b[:, basis.second]
-        terms += terms if arity == 1 else a[:, basis.second] * b[:, basis.first]
-        terms *= basis.weights
-        result[:, basis.quadratic] += terms
-        value += 0.5 * (a * b).sum(axis=1)
-    result[:, 0] = value
-    passed_on = (np.abs(slopes) * args.remainder).sum(axis=0) * (1 + rounding)
-    return result, error, 3 * rounding * size + passed_on + TINY * underflow
+def zero_unless(mask: Array, x: Interval) -> Interval:
+    return Interval(np.where(mask, x.lo, 0.0), np.where(mask, x.hi, 0.0))
 
 
 def masked(models: TaylorModels, kept: Array) -> TaylorModels:

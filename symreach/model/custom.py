@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import sympy as sp
@@ -18,55 +16,8 @@ from symreach.model.derivatives import ARGUMENT
 from symreach.model.parser import Parser
 from symreach.model.reader import USER_FUNCTIONS, Reader
 from symreach.program.functions import FUNCTIONS
-from symreach.program.jets import Jet, differentiate, enclose
-from symreach.program.operations import Domain, Jump, Select, Smooth, Within
-from symreach.program.program import Program
-
-
-@dataclass(frozen=True)
-class _Calculus:
-    """Enclosures of a function, from its values at points and a program for its derivative."""
-
-    value: Callable[[Array], Array]
-    derivative: Program
-    accuracy: float
-
-    def formula(self, x: Array) -> Array:
-        return np.asarray(self.value(x), dtype=float)
-
-    def _at(self, x: Array) -> Interval:
-        y = self.formula(x)
-        return (
-            Interval.around(y, y, self.accuracy) + Interval(-self.accuracy, self.accuracy)
-        ).unbounded_where(~np.isfinite(y))
-
-    def image(self, x: Interval) -> Interval:
-        slope = self.first(x)
-        ends = self._at(x.lo).hull(self._at(x.hi))
-        mean = self._at(np.nan_to_num(x.mid)) + slope * Interval(-x.radius, x.radius)
-        monotone = (slope.lo >= 0) | (slope.hi <= 0)
-        return Interval(np.where(monotone, ends.lo, mean.lo), np.where(monotone, ends.hi, mean.hi))
-
-    def first(self, x: Interval) -> Interval:
-        return enclose(self.derivative, [x])[0]
-
-    def _jet(self, x: Interval) -> Jet:
-        return differentiate(self.derivative, [Jet(x, [Interval.of(np.ones_like(x.lo))], [None])])[
-            0
-        ]
-
-    def second(self, x: Interval) -> Interval:
-        return self._jet(x).gradient[0] or Interval.of(np.zeros_like(x.lo))
-
-    def third(self, x: Interval) -> Any:
-        part = self._jet(x).hessian[0]
-        return 0.0 if part is None else part.magnitude
-
-
-def _function(name: str, calculus: _Calculus, domain: Domain) -> Smooth:
-    parts = (calculus.formula, calculus.image, calculus.first, calculus.second, calculus.third)
-    errors = (calculus.accuracy, calculus.accuracy)
-    return Smooth(name, *parts, domain, *errors, recipe=(_function, (name, calculus, domain)))
+from symreach.program.operations import Domain, Jump, Select, Within
+from symreach.program.registered import Calculus, Registered
 
 
 def register_function(
@@ -124,18 +75,18 @@ def register_function(
     low, high = (float(end) for end in domain)
     if not low < high:
         raise ModelError(f"The domain of {function} must be (low, high), not {domain!r}.")
-    calculus = _Calculus(value, slope, stated_error(float(read_number(accuracy, "accuracy"))))
+    calculus = Calculus(value, slope, stated_error(float(read_number(accuracy, "accuracy"))))
     _check_agreement(str(function), calculus, low, high)
-    USER_FUNCTIONS[function] = _function(str(function), calculus, Domain(low, high)), formula
+    USER_FUNCTIONS[function] = Registered.of(str(function), calculus, Domain(low, high)), formula
 
 
 @quietly
-def _check_agreement(name: str, calculus: _Calculus, low: float, high: float) -> None:
+def _check_agreement(name: str, calculus: Calculus, low: float, high: float) -> None:
     """Catch a derivative that does not belong to the values: it would make every bound wrong."""
     start = max(low, min(high, 4.0) - 8.0)
     edges = np.linspace(start, min(high, start + 8.0), 513)
     a, b = edges[:-1], edges[1:]
-    rise = calculus._at(b) - calculus._at(a)
+    rise = calculus.at(b) - calculus.at(a)
     expected = calculus.first(Interval(a, b)) * (Interval.of(b) - a)
     wrong = (rise.lo > expected.hi) | (rise.hi < expected.lo)
     if wrong.any():

@@ -93,6 +93,16 @@ class Affine:
         """The form with no constant and a first coefficient of 1: self = lead · this + constant."""
         return Affine(self.terms) * (1 / self.lead)
 
+    @cached_property
+    def floats(self) -> tuple[list[float], float]:
+        """The coefficients and the constant, each within one rounding."""
+        return list(map(_to_float, self.terms.values())), _to_float(self.constant, is_weight=False)
+
+    @cached_property
+    def is_exact(self) -> bool:
+        """Whether `floats` rounds nothing."""
+        return all(map(_is_float, (self.constant, *self.terms.values())))
+
     def substitute(self, value: Callable[[int], Affine]) -> Affine:
         return Affine.combine(((w, value(v)) for v, w in self.terms.items()), self.constant)
 
@@ -115,16 +125,13 @@ class Rows:
 
     @staticmethod
     def of(forms: Sequence[Affine], width: int) -> Rows:
-        values = [_to_float(weight) for form in forms for weight in form.terms.values()]
+        values = [weight for form in forms for weight in form.floats[0]]
         columns = [variable for form in forms for variable in form.terms]
         starts = np.cumsum([0, *(len(form.terms) for form in forms)])
         entries = (np.array(values, dtype=float), np.array(columns, dtype=int), starts)
         matrix = sparse.csr_array(entries, shape=(len(forms), width))
-        constant = np.array(
-            [_to_float(form.constant, is_weight=False) for form in forms], dtype=float
-        )
-        exact = [all(map(_is_float, (form.constant, *form.terms.values()))) for form in forms]
-        return Rows(matrix, constant, np.array(exact, dtype=bool))
+        constant = np.array([form.floats[1] for form in forms], dtype=float)
+        return Rows(matrix, constant, np.array([form.is_exact for form in forms], dtype=bool))
 
     def __len__(self) -> int:
         return len(self.constant)

@@ -1,6 +1,8 @@
-"""The table of smooth functions. Each is defined here and nowhere else: its value, its
-enclosure, its derivatives and its domain. An entry's name is that of its SymPy function, if
-there is one; `rewriting` reaches the others."""
+"""The table of smooth functions on arrays: their values, enclosures, derivatives and domains.
+
+An entry's name is that of its SymPy function, if there is one; `rewriting` reaches the others.
+`elementary` has what compiled loops need of each.
+"""
 
 from __future__ import annotations
 
@@ -71,12 +73,6 @@ def _sinc_image(x: Interval) -> Interval:
     near = Interval.around(at_mid, at_mid) + _sinc_derivative(1, x) * Interval(-x.radius, x.radius)
     decay = upper_bound(1 / x.least_magnitude, 2)
     return near.clip(np.maximum(-0.2173, -decay), np.minimum(1.0, decay))
-
-
-def _sinc_third(x: Interval) -> Array:
-    """Leibniz's rule on sin(x) / x."""
-    r = 1 / x.least_magnitude
-    return np.minimum(0.25, r * (1 + r * (3 + r * (6 + 6 * r))))
 
 
 def _sech(x: Array) -> Array:
@@ -153,7 +149,6 @@ sin: Smooth = define(
     image=lambda x: x.wave(np.sin, np.pi / 2),
     first=lambda x: cos.image(x),
     second=lambda x: -sin.image(x),
-    third=lambda x: np.minimum(1.0, np.abs(np.cos(x.lo)) + (x.hi - x.lo)),
 )
 cos: Smooth = define(
     "cos",
@@ -161,14 +156,12 @@ cos: Smooth = define(
     image=lambda x: x.wave(np.cos, 0.0),
     first=lambda x: -sin.image(x),
     second=lambda x: -cos.image(x),
-    third=lambda x: np.minimum(1.0, (abs(np.sin(x.lo)) + abs(np.sin(x.hi)) + (x.hi - x.lo)) / 2),
 )
 tan: Smooth = define(
     "tan",
     np.tan,
     first=lambda x: 1 + tan.image(x) ** 2,
     second=lambda x: 2 * tan.image(x) * tan.first(x),
-    third=lambda x: 2 * (1 + (t := tan.image(x).magnitude ** 2)) * (1 + 3 * t),
     domain=Domain(pole=np.pi / 2, period=np.pi),
 )
 exp: Smooth = define(
@@ -177,14 +170,12 @@ exp: Smooth = define(
     image=lambda x: x.increasing(np.exp).clip(0.0, np.inf),
     first=lambda x: exp.image(x),
     second=lambda x: exp.image(x),
-    third=lambda x: np.exp(x.hi),
 )
 log: Smooth = define(
     "log",
     np.log,
     first=lambda x: x**-1,
     second=lambda x: -(x**-2),
-    third=lambda x: 2 / x.lo**3,
     domain=Domain(low=0.0, closed=False),
 )
 asin: Smooth = define(
@@ -192,7 +183,6 @@ asin: Smooth = define(
     np.arcsin,
     first=lambda x: _room(x) ** -HALF,
     second=lambda x: x * _room(x) ** (-3 * HALF),
-    third=lambda x: (1 + 2 * x.magnitude**2) / _room(x.magnitude) ** 2.5,
     domain=Domain(-1.0, 1.0),
 )
 define(
@@ -201,7 +191,6 @@ define(
     image=lambda x: Interval.around(np.arccos(x.hi), np.arccos(x.lo)).clip(0.0, np.inf),
     first=lambda x: -asin.first(x),
     second=lambda x: -asin.second(x),
-    third=asin.third,
     domain=asin.domain,
 )
 define(
@@ -209,14 +198,12 @@ define(
     np.arctan,
     first=lambda x: 1 / (1 + x**2),
     second=lambda x: -2 * x * (1 + x**2) ** -2,
-    third=lambda x: np.minimum(2.0, 6 / (1 + x.least_magnitude**2) ** 2),
 )
 sinh: Smooth = define(
     "sinh",
     np.sinh,
     first=lambda x: cosh.image(x),
     second=lambda x: sinh.image(x),
-    third=lambda x: np.cosh(x.magnitude),
 )
 cosh: Smooth = define(
     "cosh",
@@ -224,7 +211,6 @@ cosh: Smooth = define(
     image=lambda x: abs(x).increasing(np.cosh).clip(1.0, np.inf),
     first=lambda x: sinh.image(x),
     second=lambda x: cosh.image(x),
-    third=lambda x: np.sinh(x.magnitude),
 )
 tanh: Smooth = define(
     "tanh",
@@ -232,14 +218,12 @@ tanh: Smooth = define(
     image=lambda x: x.increasing(np.tanh).clip(-1.0, 1.0),
     first=lambda x: cosh.image(x) ** -2,
     second=lambda x: -2 * tanh.image(x) * tanh.first(x),
-    third=lambda x: np.minimum(2.0, 4 / np.cosh(x.least_magnitude) ** 2),
 )
 define(
     "asinh",
     np.arcsinh,
     first=lambda x: (1 + x**2) ** -HALF,
     second=lambda x: -x * (1 + x**2) ** (-3 * HALF),
-    third=lambda x: np.minimum(1.0, 2 / (1 + x.least_magnitude**2) ** 1.5),
 )
 define(
     "acosh",
@@ -247,7 +231,6 @@ define(
     image=lambda x: x.increasing(np.arccosh).clip(0.0, np.inf),
     first=lambda x: (-_room(x)) ** -HALF,
     second=lambda x: -x * (-_room(x)) ** (-3 * HALF),
-    third=lambda x: (1 + 2 * x.lo**2) / np.abs(_room(x.lo)) ** 2.5,
     domain=Domain(low=1.0),
 )
 define(
@@ -255,7 +238,6 @@ define(
     np.arctanh,
     first=lambda x: 1 / _room(x),
     second=lambda x: 2 * x * _room(x) ** -2,
-    third=lambda x: (2 + 6 * x.magnitude**2) / _room(x.magnitude) ** 3,
     domain=Domain(-1.0, 1.0, closed=False),
 )
 erf: Smooth = define(
@@ -264,9 +246,6 @@ erf: Smooth = define(
     image=lambda x: x.increasing(_erf).clip(-1.0, 1.0),
     first=lambda x: ERF_SLOPE * exp.image(-(x**2)),
     second=lambda x: -2 * x * erf.first(x),
-    third=lambda x: np.fmin(
-        2.26, 2.26 * (2 * x.magnitude**2 + 1) * np.exp(-(x.least_magnitude**2))
-    ),
 )
 sinc: Smooth = define(
     "sinc",
@@ -274,7 +253,6 @@ sinc: Smooth = define(
     image=_sinc_image,
     first=lambda x: _sinc_derivative(1, x),
     second=lambda x: _sinc_derivative(2, x),
-    third=_sinc_third,
 )
 sech: Smooth = define(
     "sech",
@@ -282,7 +260,6 @@ sech: Smooth = define(
     image=lambda x: (-abs(x)).increasing(_sech).clip(0.0, 1.0),
     first=lambda x: -sech.image(x) * tanh.image(x),
     second=lambda x: sech.image(x) * (1 - 2 * sech.image(x) ** 2),
-    third=lambda x: np.minimum(2.0, 5 * _sech(x.least_magnitude)),
 )
 logistic: Smooth = define(
     "logistic",  # 1 / (1 + exp(-x))
@@ -290,7 +267,6 @@ logistic: Smooth = define(
     image=lambda x: x.increasing(_logistic).clip(0.0, 1.0),
     first=lambda x: sech.image(x * 0.5) ** 2 * 0.25,
     second=lambda x: -logistic.first(x) * tanh.image(x * 0.5),
-    third=lambda x: np.minimum(0.125, np.exp(-x.least_magnitude)),
 )
 softplus: Smooth = define(
     "softplus",  # log(1 + exp(x))
@@ -298,7 +274,6 @@ softplus: Smooth = define(
     image=lambda x: x.increasing(softplus.formula).clip(0.0, np.inf),
     first=logistic.image,
     second=logistic.first,
-    third=lambda x: np.minimum(0.1, np.exp(-x.least_magnitude)),
 )
 exprel: Smooth = define(
     "exprel",  # (exp(x) - 1) / x, and 1 at 0
@@ -306,7 +281,6 @@ exprel: Smooth = define(
     image=lambda x: x.increasing(_exprel).clip(0.0, np.inf),
     first=lambda x: _exprel_derivative(1, x),
     second=lambda x: _exprel_derivative(2, x),
-    third=lambda x: _exprel_derivative(3, x).hi,
 )
 bernoulli: Smooth = define(
     "reciprocal_exprel",  # x / (exp(x) - 1), which is the sum of x exp(-k x) over k >= 1
@@ -314,7 +288,6 @@ bernoulli: Smooth = define(
     image=lambda x: (exprel.image(x) ** -1).clip(0.0, np.inf),
     first=_bernoulli_first,
     second=_bernoulli_second,
-    third=lambda x: np.fmin(0.05, 1.1 * (x.least_magnitude + 3) * np.exp(-x.least_magnitude)),
 )
 xlogx: Smooth = define(
     "xlogx",  # x log(x), and 0 at 0
@@ -322,7 +295,6 @@ xlogx: Smooth = define(
     image=_xlogx_image,
     first=lambda x: log.image(x) + 1,
     second=lambda x: x**-1,
-    third=lambda x: 1 / x.lo**2,
     domain=Domain(low=0.0),
 )
 
@@ -335,22 +307,19 @@ def power(exponent: Fraction) -> Smooth:
         domain = Domain(low=0.0, closed=exponent > 0)
     else:
         domain = Domain(pole=0.0 if exponent < 0 else None)
-
-    def third(x: Interval) -> Any:
-        worst = x.magnitude if p >= 3 else x.least_magnitude
-        return 0.0 if p == 2 else abs(p * (p - 1) * (p - 2)) * worst ** (p - 3)
-
     return Smooth(
         "sqrt" if exponent == HALF else f"**{p:.6g}",
         lambda x: x**p,
         image=lambda x: x**exponent,
         first=lambda x: x ** (exponent - 1) * exponent,
         second=lambda x: x ** (exponent - 2) * (exponent * (exponent - 1)),
-        third=third,
         domain=domain,
         relative_error=power_error(exponent),
         recipe=(power, (exponent,)),
     )
+
+
+SQUARE = power(Fraction(2))
 
 
 def exponent_of(operation: Operation) -> Fraction:

@@ -93,7 +93,6 @@ class Smooth(Operation):
     image: Callable[[Interval], Interval]
     first: Callable[[Interval], Interval]
     second: Callable[[Interval], Interval]
-    third: Callable[[Interval], Any]  # a bound on its magnitude, good to a few roundings
     domain: Domain = EVERYWHERE
     relative_error: float = field(default_factory=library_error)  # of `formula`
     absolute_error: float = 0.0
@@ -129,6 +128,14 @@ class Smooth(Operation):
         if self.name.startswith("**"):
             return (args[0] if args[0].isidentifier() else f"({args[0]})") + self.name
         return super().text(*args)
+
+
+@dataclass(frozen=True)
+class Slope(Operation):
+    """That of a function which has no formula for it in the others. It has only a range."""
+
+    of: Smooth
+    name = "slope"
 
 
 class Kinked(Operation):

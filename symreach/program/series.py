@@ -8,24 +8,29 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from fractions import Fraction
-from typing import Any
 
-from symreach.arithmetic.interval import Interval
-from symreach.common.arrays import Array
 from symreach.program.affine import Affine
 from symreach.program.builder import Builder
-from symreach.program.functions import Multiply, exponent_of, named, power
-from symreach.program.operations import Jump, Kinked, Operation, Select, Smooth, UnitStep, Within
+from symreach.program.functions import Angle, Multiply, VariablePower, exponent_of, named, power
+from symreach.program.operations import (
+    Jump,
+    Kinked,
+    Select,
+    Slope,
+    Smooth,
+    UnitStep,
+    Within,
+)
 from symreach.program.program import Node, Program
-from symreach.program.tables import Table
+from symreach.program.registered import Registered
+from symreach.program.tables import Table, TableCell, TableSlope
 
 ZERO, HALF = Affine.number(0), Fraction(1, 2)
 
 # Each function's derivative, from a way to call others, its argument x and its value y.
 # A function that is not here has only a `Slope`, which limits the order to one.
-DERIVATIVES: dict[str, Callable[[Callable[[Any, Affine], Affine], Affine, Affine], Affine]] = {
+DERIVATIVES: dict[str, Callable[[Callable[..., Affine], Affine, Affine], Affine]] = {
     "sin": lambda f, x, y: f("cos", x),
     "cos": lambda f, x, y: -f("sin", x),
     "tan": lambda f, x, y: f(2, y) + 1,
@@ -41,29 +46,10 @@ DERIVATIVES: dict[str, Callable[[Callable[[Any, Affine], Affine], Affine, Affine
     "acosh": lambda f, x, y: f(-HALF, f(2, x) - 1),
     "atanh": lambda f, x, y: f(-1, 1 - f(2, x)),
     "logistic": lambda f, x, y: Fraction(1, 4) - f(2, y - HALF),
+    "sech": lambda f, x, y: -f("*", y, f("tanh", x)),
+    "xlogx": lambda f, x, y: f("log", x) + 1,
     "softplus": lambda f, x, y: f("logistic", x),
 }
-
-
-@dataclass(frozen=True)
-class Slope(Operation):
-    """An operation's slope along one argument, for intervals and floats but not Taylor models."""
-
-    of: Operation
-    axis: int
-    name = "slope"
-
-    @property
-    def arity(self) -> int:  # type: ignore[override]
-        return self.of.arity
-
-    def value(self, *args: Array) -> Array:
-        return self.enclose(*map(Interval.of, args)).mid
-
-    def enclose(self, *args: Interval) -> Interval:
-        if isinstance(self.of, Table):
-            return self.of.lookup.slope_range(self.axis, args)
-        return self.of.derivatives(*args)[0][self.axis] + Interval.of(0 * args[0].lo)
 
 
 class Series:
@@ -85,6 +71,7 @@ class Series:
         self.jumps: list[Affine] = []
         self.is_rough = False
         self._of_input = of_input
+        self._slopes = dict[tuple[Affine, int], Affine]()
         self._known = dict[tuple[int, int], Affine]()
 
     def coefficient(self, form: Affine, order: int) -> Affine:
@@ -136,27 +123,57 @@ class Series:
         return self.coefficient(form, 1) != ZERO
 
     def _slope(self, node: Node, value: Affine, axis: int) -> Affine:
-        operation, x = node.operation, node.args[0]
+        if (value, axis) not in self._slopes:
+            self._slopes[value, axis] = self._new_slope(node, value, axis)
+        return self._slopes[value, axis]
+
+    def _new_slope(self, node: Node, value: Affine, axis: int) -> Affine:
+        operation, x, y, call = node.operation, node.args[0], node.args[-1], self._call
         if isinstance(operation, Kinked):
             return self._kinked(operation, x)
+        if isinstance(operation, Table | TableSlope):
+            return self._tabled(operation, node.args, axis)
+        if isinstance(operation, VariablePower):
+            return call("*", value, call("log", x) if axis else call("*", y, call(-1, x)))
+        if isinstance(operation, Angle):
+            return call("*", -x if axis else y, call(-1, call(2, x) + call(2, y)))
         if exponent := exponent_of(operation):
-            return self._call(exponent - 1, x) * exponent
-        if (
-            isinstance(operation, Smooth)
-            and operation.name in DERIVATIVES
-            and operation is named(operation.name)
-        ):
-            return DERIVATIVES[operation.name](self._call, x, value)
+            return call(exponent - 1, x) * exponent
+        if isinstance(operation, Registered):
+            return self._applied(operation.calculus.derivative, x)
+        if operation.name in DERIVATIVES:
+            return DERIVATIVES[operation.name](call, x, value)
+        assert isinstance(operation, Smooth)
         self.is_rough = True
-        return self.builder.apply(Slope(operation, axis), *node.args)
+        return self.builder.apply(Slope(operation), x)
 
-    def _call(self, function: str | Fraction | int, x: Affine) -> Affine:
-        """A function of the table by its name, or a power."""
+    def _call(self, function: str | Fraction | int, x: Affine, *more: Affine) -> Affine:
+        """A function of the table by its name, a power, or a product."""
+        if function == "*":
+            return self.builder.multiply(x, *more)
         if function == 1:
             return x
         return self.builder.apply(
             named(function) if isinstance(function, str) else power(Fraction(function)), x
         )
+
+    def _applied(self, function: Program, x: Affine) -> Affine:
+        """One that has no branches, within the present one."""
+        values = [x]
+        for node in function.nodes:
+            args = (arg.substitute(values.__getitem__) for arg in node.args)
+            values.append(self.builder.apply(node.operation, *args))
+        return function.outputs[0].substitute(values.__getitem__)
+
+    def _tabled(self, operation: Table | TableSlope, args: Sequence[Affine], axis: int) -> Affine:
+        """Within a cell, a table is linear along each axis."""
+        if isinstance(operation, TableSlope):
+            table, axes = operation.table, operation.axes
+        else:
+            table, axes = operation, frozenset()
+            cell = self.builder.apply(TableCell(table, frozenset({axis})), args[axis])
+            self.kinks += [cell] * (cell not in self.kinks)
+        return ZERO if axis in axes else self.builder.apply(TableSlope(table, axes | {axis}), *args)
 
     def _kinked(self, operation: Kinked, x: Affine) -> Affine:
         slope, slopes = Affine.number(operation.slopes[0]), operation.slopes

@@ -52,6 +52,28 @@ class Table(Operation):
 
 
 @dataclass(frozen=True)
+class TableSlope(Operation):
+    """A table's derivative along one axis, or along both. It has only a range."""
+
+    table: Table
+    axes: frozenset[int]
+    name = "slope"
+
+    @property
+    def arity(self) -> int:  # type: ignore[override]
+        return self.table.arity
+
+
+@dataclass(frozen=True)
+class TableCell(Operation):
+    """The cell along one axis. Its range is one number only where no point of the grid is met."""
+
+    table: Table
+    axes: frozenset[int]
+    name = "cell"
+
+
+@dataclass(frozen=True)
 class Index(Jump):
     """The place of the last of the rising `points` that is at most the argument, or else 0."""
 
@@ -62,7 +84,7 @@ class Index(Jump):
         return hash((len(self.points), self.points[0], self.points[-1]))
 
     @cached_property
-    def _edges(self) -> Interval:
+    def edges(self) -> Interval:
         """Around where each value starts, and where the last one ends."""
         inner = enclosed(self.points[1:])
         return Interval(np.r_[-np.inf, inner.lo, np.inf], np.r_[-np.inf, inner.hi, np.inf])
@@ -73,7 +95,7 @@ class Index(Jump):
         return _lookup([self.points], np.arange(float(len(self.points))).tolist(), Fraction(0))
 
     def value(self, *args: Array) -> Array:
-        return self._edges.hi[1:-1].searchsorted(args[0], "right").astype(float)
+        return self.edges.hi[1:-1].searchsorted(args[0], "right").astype(float)
 
     def exact(self, x: Fraction) -> Fraction:
         return Fraction(max(bisect_right(self.points, x) - 1, 0))
@@ -83,7 +105,7 @@ class Index(Jump):
             np.fmin(np.fmax(place, 0), len(self.points)).astype(int)
             for place in (values.lo, values.hi + 1)
         )
-        return Interval(self._edges.lo[first], self._edges.hi[last])
+        return Interval(self.edges.lo[first], self.edges.hi[last])
 
 
 @dataclass(frozen=True, eq=False)

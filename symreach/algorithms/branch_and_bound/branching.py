@@ -18,6 +18,7 @@ from symreach.algorithms.branch_and_bound.options import BranchingOptions
 from symreach.algorithms.propagation.reverse import reverse_pass
 from symreach.arithmetic.rounding import ratio
 from symreach.common.arrays import Array
+from symreach.kernel.attribution import JUMP_SHARE
 
 
 @dataclass
@@ -44,17 +45,13 @@ class Evidence:
         guard, due = np.full((3, count), -1.0), np.zeros(count)
 
         def back(step: int, regions: Array, direction: Array) -> Array:
-            tape, columns = self.bounding.swept.tapes[step], np.arange(len(regions))
-            weights, sources = problem.stage(step).error_sources(tape, direction, regions)
-            for nodes, loss, shares, split in sources:
-                if split is not None:
-                    # An open jump opens later ones too, so the earliest that matters is taken.
-                    place = loss.argmax(axis=0)
-                    taken = loss[place, columns] > 0.1 * due[regions]
-                    found = np.stack([0 * place + step, nodes[place], split[place, columns]])
-                    guard[:, regions[taken]] = found[:, taken]
-                    due[regions] = np.maximum(due[regions], loss[place, columns])
-                scores[:, regions] += (shares * loss).sum(axis=1) * (1 if split is None else 0.1)
+            tape, nobody = self.bounding.swept.tapes[step], np.full(len(regions), -1)
+            weights, by_factor, jumps = problem.stage(step).losses(tape, direction, regions, nobody)
+            scores[: len(by_factor), regions] += by_factor
+            # An open jump opens later ones too, so the earliest that matters is taken.
+            if (taken := jumps[2] > JUMP_SHARE * due[regions]).any():
+                guard[0, regions[taken]], guard[1:, regions[taken]] = step, jumps[:2, taken]
+                due[regions] = np.maximum(due[regions], jumps[2])
             return weights
 
         reverse_pass(problem, self.depths, self.weights, back)
@@ -92,8 +89,8 @@ def domain_violation(evidence: Evidence) -> Array:
         own = np.flatnonzero(evidence.stuck & (steps == step))
         stage = problem.stage(step)
         nothing = np.zeros((stage.layout.outputs, len(own)))
-        for source in stage.error_sources(bounding.swept.tapes[step], nothing, own)[1]:
-            scores[:, own] += (source.shares * (source.nodes[:, None] == nodes[own])).sum(axis=1)
+        found = stage.losses(bounding.swept.tapes[step], nothing, own, nodes[own]).by_factor
+        scores[: len(found), own] += found
     return scores
 
 

@@ -16,7 +16,8 @@ from symreach.algorithms.propagation.problem import ReachProblem
 from symreach.arithmetic.interval import Interval, quietly
 from symreach.common.arrays import Array
 from symreach.common.budget import Deadline, enforced
-from symreach.kernel.taylor import TaylorModels, reduce_order
+from symreach.kernel.boxing import reduce_order
+from symreach.kernel.taylor import TaylorModels
 from symreach.sets.boxed import Boxed, cut_to
 from symreach.sets.compact import compact
 from symreach.sets.lazy import LazySet

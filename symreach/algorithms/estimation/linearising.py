@@ -8,14 +8,12 @@ import numpy as np
 
 from symreach.algorithms.propagation.cases import enclose_cases
 from symreach.arithmetic.interval import Interval, quietly
-from symreach.arithmetic.rounding import ratio
+from symreach.arithmetic.rounding import HUGE, ratio
 from symreach.common.arrays import Array
 from symreach.dynamics.protocol import Transition, at_step
 from symreach.errors import DomainError
 from symreach.kernel.constrained import CutZonotopes, composed, lean
-from symreach.kernel.local import HUGE
-from symreach.kernel.ranges import zero_unless
-from symreach.kernel.taylor import Basis, TaylorModels, box_models, meet
+from symreach.kernel.taylor import Basis, TaylorModels, box_models, meet, zero_unless
 
 SLICES = 32  # squared, the cells that intervals test first, along the axes that outputs read
 NARROWEST = 1e-9  # of an axis's greatest value: a narrower side is not halved

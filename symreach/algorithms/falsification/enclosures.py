@@ -18,10 +18,9 @@ from symreach.algorithms.propagation.reduction import (
     boxing_points,
 )
 from symreach.arithmetic.interval import Interval
-from symreach.arithmetic.rounding import ratio
+from symreach.arithmetic.rounding import HUGE, ratio
 from symreach.common.arrays import Array
 from symreach.common.budget import Deadline, OutOfBudgetError
-from symreach.kernel.local import HUGE
 from symreach.kernel.taylor import Basis, TaylorModels, box_models, stacked
 
 SHARP = 1e-6  # of an output's spread: a wider enclosure is tried again with zonotopes

@@ -11,9 +11,9 @@ import numpy as np
 from symreach.algorithms.propagation.floats import Simulation
 from symreach.algorithms.propagation.problem import ReachProblem
 from symreach.arithmetic.interval import Interval
+from symreach.arithmetic.rounding import HUGE
 from symreach.common.arrays import Array
 from symreach.common.budget import Deadline
-from symreach.kernel.local import HUGE
 
 STRIDE = 64  # steps between two looks at the trajectories
 LEVELS = 127  # of a signal on each side of its middle, so that a byte holds its history

@@ -13,11 +13,11 @@ from symreach.algorithms.propagation.floats import Simulation
 from symreach.algorithms.propagation.problem import ReachProblem
 from symreach.algorithms.propagation.reverse import reverse_pass
 from symreach.arithmetic.interval import Interval
+from symreach.arithmetic.rounding import HUGE
 from symreach.common.arrays import Array
 from symreach.common.budget import spend
 from symreach.dynamics.protocol import Trace, at_step
 from symreach.errors import DomainError
-from symreach.kernel.local import HUGE
 
 Merit = Callable[[Array, Array], tuple[Array, Array]]  # see Goal.aim
 CONTINUOUS = 1e-10  # of its first size: a change that bisection shrinks this far is no jump

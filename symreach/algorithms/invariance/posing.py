@@ -11,11 +11,11 @@ import numpy as np
 
 from symreach.algorithms.invariance.game import Game
 from symreach.algorithms.limits import SECONDS_FOR_PIECES
+from symreach.arithmetic.rounding import HUGE
 from symreach.common.budget import current_deadline
 from symreach.dynamics.kinds import dynamics_of
 from symreach.dynamics.request import Request
 from symreach.errors import ModelError, SolverError
-from symreach.kernel.local import HUGE
 from symreach.model import expressions
 from symreach.model.declarations import within_assumptions
 from symreach.model.expressions import Expr, every, number, some, tree

@@ -15,13 +15,13 @@ from symreach.algorithms.merging.pieces import MOST_POINTS, Flowpipe, Pieces, To
 from symreach.algorithms.propagation.cases import both_cases, first_open, modes_at
 from symreach.algorithms.propagation.problem import ReachProblem
 from symreach.arithmetic.interval import Interval
-from symreach.arithmetic.rounding import ratio
+from symreach.arithmetic.rounding import HUGE, ratio
 from symreach.common.arrays import Array, ragged_range
 from symreach.common.budget import Deadline, OutOfBudgetError
+from symreach.kernel.boxing import reduce_order
 from symreach.kernel.guards import Guard
-from symreach.kernel.local import HUGE
 from symreach.kernel.polytopes import NEGLIGIBLE, Polytopes
-from symreach.kernel.taylor import Basis, TaylorModels, box_models, meet, reduce_order
+from symreach.kernel.taylor import Basis, TaylorModels, box_models, meet
 
 MOST_SPLITS = 8  # at the guards of one piece in one step
 SLANTED = 2  # generators of a piece's error that are not boxed

@@ -9,6 +9,7 @@ from typing import Protocol
 import numpy as np
 
 from symreach.arithmetic.interval import Interval, quietly
+from symreach.arithmetic.rounding import HUGE
 from symreach.common.arrays import Array
 from symreach.common.budget import spend
 from symreach.errors import ModelError
@@ -21,7 +22,6 @@ from symreach.kernel.factors import (
     or_whole,
     rows_as_cuts,
 )
-from symreach.kernel.local import HUGE
 from symreach.kernel.taylor import TaylorModels, affine_models
 from symreach.sets.convex import ConstrainedZonotope, Convex
 

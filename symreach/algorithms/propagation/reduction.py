@@ -10,11 +10,12 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from symreach.arithmetic.rounding import HUGE
 from symreach.common.arrays import Array
 from symreach.kernel.absorption import absorbed
+from symreach.kernel.boxing import reduce_order
 from symreach.kernel.flow import flattened
-from symreach.kernel.local import HUGE
-from symreach.kernel.taylor import TaylorModels, reduce_order
+from symreach.kernel.taylor import TaylorModels
 
 Reduction = Callable[[int, TaylorModels], TaylorModels]  # of the models that enter a step
 

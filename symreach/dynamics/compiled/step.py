@@ -10,19 +10,18 @@ from typing import NamedTuple
 import numpy as np
 
 from symreach.arithmetic.interval import Interval
-from symreach.arithmetic.rounding import ratio
+from symreach.arithmetic.rounding import HUGE, ratio
 from symreach.common.arrays import Array
 from symreach.common.budget import spend
 from symreach.common.pickling import PickledByFields
 from symreach.dynamics.compiled.cells import cells_of
 from symreach.dynamics.compiled.meshes import CellMesh, Met, Relaxation
 from symreach.dynamics.compiled.pipeline import Pipeline
-from symreach.dynamics.protocol import ErrorSource, Layout, Modes, StepTape, Trace, Transition
+from symreach.dynamics.protocol import Layout, Modes, StepTape, Trace, Transition
+from symreach.kernel.attribution import JUMP_SHARE, Losses
 from symreach.kernel.caps import CappedModels
-from symreach.kernel.evaluator import table_bytes
 from symreach.kernel.flow import Linear, summed
 from symreach.kernel.guards import Guard, GuardArgument
-from symreach.kernel.local import HUGE
 from symreach.kernel.majorants import AffineBound
 from symreach.kernel.status import Status
 from symreach.kernel.taylor import Basis, TaylorModels, blanked, meet, stacked
@@ -127,7 +126,7 @@ class CompiledStep(Transition, PickledByFields):
         self, step: int, models: TaylorModels, basis: Basis, modes: Modes | None = None
     ) -> tuple[TaylorModels, StepTape]:
         _, width, count = models.coefficients.shape
-        spend(table_bytes(models, self.layout.variables))
+        spend(12 * self.layout.variables * (width + 2 * len(self.band_inputs)) * count)
         columns, status, stages = width + len(self.band_inputs), Status(count), {}
         coefficients = np.zeros((self._size, columns, count))
         rest, lo, hi = np.zeros((3, self._size, count))
@@ -255,27 +254,26 @@ class CompiledStep(Transition, PickledByFields):
 
         return self._reverse(list(enumerate(self.meshes)), direction, linear)
 
-    def error_sources(
-        self, tape: StepTape, direction: Array, pieces: Array
-    ) -> tuple[Array, list[ErrorSource]]:
-        sources = []
+    def losses(self, tape: StepTape, direction: Array, pieces: Array, suspects: Array) -> Losses:
+        stages, jumps, shared = tape.details.stages, Losses.none(0, 0, len(pieces)).jumps, []
 
         def linear(node: int, along: Array) -> tuple[Array, Array]:
-            own = tape.details.stages[node]
+            own = stages[node]
             slopes, gains, offsets = own.relaxation.take(pieces)
-            loss = (np.abs(along) * offsets.radius.T).sum(axis=0, keepdims=True)
+            loss = (np.abs(along) * offsets.radius.T).sum(axis=0)
             spreads = own.argument.spread[:, None, pieces]
-            shares = ratio(np.abs(own.argument.linear[..., pieces]), spreads).mean(axis=0)[:, None]
-            nodes = np.array([node])
+            shares = ratio(np.abs(own.argument.linear[..., pieces]), spreads).mean(axis=0)
             counts, firsts = own.met.counts[pieces], own.met.firsts[pieces]
             is_open = (counts > 1) & self.meshes[node].has_jumps
-            middles = own.met.cells[None, firsts + (counts - 1) // 2]
-            sources.append(ErrorSource(nodes, loss * ~is_open, shares, None))
-            if is_open.any():
-                sources.append(ErrorSource(nodes, loss * is_open, shares, middles))
+            shared.append(shares * loss * np.where(is_open, JUMP_SHARE, 1.0))
+            if (taken := is_open & (loss > JUMP_SHARE * jumps[2])).any():
+                middles = own.met.cells[firsts + (counts - 1) // 2]
+                jumps[0, taken], jumps[1, taken] = node, middles[taken]
+                jumps[2] = np.maximum(jumps[2], loss * is_open)
             return np.einsum("pla,lp->ap", slopes, along), gains.T * along
 
-        return self._reverse(self._bounding, direction, linear), sources
+        weights = self._reverse(self._bounding, direction, linear)
+        return Losses(weights, sum(shared) if shared else np.zeros((0, len(pieces))), jumps)
 
 
 def _rest(rows: Rows, slack: Array) -> Interval:

@@ -23,34 +23,38 @@ class Disturbance(NamedTuple):
 
 
 class DisturbanceBounds(NamedTuple):
-    """Each is shaped (parts, disturbances, pieces), or for one part without the first axis."""
-
-    ranges: Interval
-    held: Interval  # a value in each range
-    radii: Array  # the most that the disturbance is off that value
+    packed: Array  # (pieces, parts, 5, disturbances): the `ranges`, the `held` values, the radii
 
     @staticmethod
     def of(disturbances: Sequence[Disturbance], inputs: Interval) -> DisturbanceBounds:
-        """From the inputs of the step."""
+        """From the inputs of the step. A radius is the most that one is off its held value."""
         count = len(disturbances[0].inputs) if disturbances else 1
-        lo, hi, radii = np.zeros((3, count, len(disturbances), inputs.lo.shape[1]))
+        packed = np.empty((inputs.lo.shape[1], count, 5, len(disturbances)))
         for j, (rows, _, span, values) in enumerate(disturbances):
             given = inputs[rows]
             is_held = given.lo == given.hi
             if values is not None:
                 given = values[np.clip(np.ceil(given.lo) - 1, 0, len(values.lo) - 1).astype(int)]
-            lo[:, j] = np.where(is_held, given.lo, span.lo)
-            hi[:, j] = np.where(is_held, given.hi, span.hi)
-            radii[:, j] = span.radius * ~is_held
-        ranges = Interval(lo, hi)
-        held = Interval(*(np.where(radii > 0, ranges.mid, end) for end in (lo, hi)))
-        return DisturbanceBounds(ranges, held, radii)
+            radius = span.radius
+            held = (span.mid, span.mid) if radius else (span.lo, span.hi)
+            free = np.array([span.lo, span.hi, *held, radius]).reshape(5, 1, 1)
+            fixed = given.lo, given.hi, given.lo, given.hi, np.zeros(is_held.shape)
+            packed[..., j] = np.where(is_held, fixed, free).T
+        return DisturbanceBounds(packed)
+
+    def _pair(self, first: int) -> Interval:
+        return Interval(*(self.packed[:, :, row].transpose(1, 2, 0) for row in (first, first + 1)))
+
+    @property
+    def ranges(self) -> Interval:
+        """Shaped (parts, disturbances, pieces)."""
+        return self._pair(0)
+
+    @property
+    def held(self) -> Interval:
+        """A value in each range."""
+        return self._pair(2)
 
     @property
     def parts(self) -> int:
-        return len(self.radii)
-
-    def at(self, done: float) -> DisturbanceBounds:
-        """In the part that follows this share of the step."""
-        part = int(done * self.parts)
-        return DisturbanceBounds(self.ranges[part], self.held[part], self.radii[part])
+        return self.packed.shape[1]

@@ -1,35 +1,73 @@
 """A differential equation ẋ = A x + g, with programs for the Taylor coefficients of g in time.
 
 Time is counted in steps. The inputs are the states that move, then values that are held over a
-step, then disturbances that may change at any instant.
+step, then disturbances that may change at any instant. A sub-step of *level* k lasts 2^-k steps.
 """
 
 from __future__ import annotations
 
+import threading
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
-from typing import Any
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
+from symreach.arithmetic.scalars import greater, lesser
 from symreach.common.arrays import Array
 from symreach.common.pickling import PickledByFields
 from symreach.dynamics.map import Map
+from symreach.jit import routine, view
+from symreach.jit.types import ArrayType, Indices, Matrices, Matrix, Vector
 from symreach.kernel.evaluator import Evaluator
-from symreach.kernel.exponential import PhiFunctions, phi_functions
-from symreach.kernel.flow import input_zonotope
-from symreach.program.affine import Affine, Rows
+from symreach.kernel.exponential import MID, Phi, PhiFunctions, PowerSeries, phi_functions, put_phi
+from symreach.kernel.flow import Linear, input_zonotope
+from symreach.program.affine import Affine
+from symreach.program.code import Code
+from symreach.program.operations import Within
 from symreach.program.program import Program
 from symreach.program.schedule import Schedule
 from symreach.program.series import ZERO, Series
 
 SOON = 256  # sub-steps, over which a rate counts towards a state's scale: a stiff one is soon gone
 RESCALE = 32  # sub-steps, after which the scales are found again
-MOST_CACHED = 32  # batches of lengths whose responses are kept
-CACHED_ENTRIES = 2_000_000
+LEVELS = 48
+CACHED_ENTRIES = 4_000_000  # of the responses that are kept, but for the least few levels
 MOST_PARTS = 32  # of a sub-step, each with a factor for each disturbance
 PARTS_PER_RADIAN = 50  # that the linear part turns, which keeps their loss near 1 %
+
+
+class Responses(NamedTuple):
+    """The φ-functions of some levels and of one other length, for one thread."""
+
+    series: PowerSeries
+    lengths: Vector  # of each entry; negative where it has only the `MID`
+    entries: Annotated[Array, ArrayType(float, 5)]  # and one to spare
+
+
+class FieldCode(NamedTuple):
+    """A vector field, for compiled loops. Each code gives the states, and then coefficients of g."""
+
+    rates: Code  # the first
+    series: Code  # all up to `order`; then the side of each kink, then of each jump
+    stages: Indices  # of `series`, for 1, 2 and more coefficients, and last for all its outputs
+    order: int
+    kinks: int
+    is_rough: bool
+    linear: Phi  # A, as the `MID` and `ERROR` of one matrix
+    E: Matrix
+    gains: Matrices  # for `within_a_step`: the `swing`, and what a step makes of g
+    responses: Responses
+
+
+class InputZonotopes(NamedTuple):
+    """The `input_zonotope` of each of the first levels, and the code of `VectorField.slopes`."""
+
+    parts: Indices
+    generators: Annotated[Array, ArrayType(float, 4)]
+    boxes: Matrices
+    slopes: Code
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,20 +83,22 @@ class VectorField(PickledByFields):
 
     @cached_property
     def _linear(self) -> Array:
-        rows = Rows.of(self.rates.outputs, self.rates.size)
-        return np.asarray(rows.matrix[:, : len(self.rates.inputs)].toarray())
+        matrix = np.zeros((self.dim, self.rates.size))
+        for row, form in zip(matrix, self.rates.outputs, strict=True):
+            row[list(form.terms)] = form.floats[0]
+        return matrix[:, : len(self.rates.inputs)]
 
-    @property
+    @cached_property
     def A(self) -> Array:
-        return self._linear[:, : self.dim]
+        return self._linear[:, : self.dim].copy()
 
-    @property
+    @cached_property
     def E(self) -> Array:
         """The part of g that is linear in the disturbances."""
-        return self._linear[:, self._linear.shape[1] - self.disturbances :]
+        return self._linear[:, self._linear.shape[1] - self.disturbances :].copy()
 
     def _expansion(self, order: int) -> tuple[Series, list[Affine]]:
-        """The coefficients of g up to this order, with the disturbances held."""
+        """The states, and the coefficients of g up to this order with the disturbances held."""
 
         def of_input(variable: int, k: int) -> Affine:
             if variable >= self.dim:
@@ -67,19 +107,58 @@ class VectorField(PickledByFields):
 
         series = Series(self.rates, 0, of_input)
         rest = [_without(rate, self.dim) for rate in series.outputs]
-        return series, [series.coefficient(g, k) for k in range(order + 1) for g in rest]
+        forms = [series.coefficient(g, k) for k in range(order + 1) for g in rest]
+        return series, [*map(Affine.variable, range(self.dim)), *forms]
+
+    @cached_property
+    def plain(self) -> Map:
+        """To the states, then g."""
+        series, forms = self._expansion(0)
+        return Map(Schedule(series.finish(forms)), discrete=self.whole)
+
+    @cached_property
+    def _highest(self) -> tuple[Evaluator, int, bool]:
+        series, forms = self._expansion(self.order)
+        program = series.finish([*forms, *series.kinks, *series.jumps])
+        schedule = Schedule(program, range(2 * self.dim, len(forms) + 1, self.dim))
+        return Evaluator(schedule, set(self.whole)), len(series.kinks), series.is_rough
+
+    @property
+    def series(self) -> Evaluator:
+        """As in `FieldCode`."""
+        return self._highest[0]
+
+    @cached_property
+    def slopes(self) -> Evaluator:
+        """From the inputs and a move of each, to the move of the nodes' part of g; then jumps."""
+        count = len(self.rates.inputs)
+        series = Series(self.rates, count, lambda variable, _: Affine.variable(count + variable))
+        moves = [series.coefficient(_without(rate, count), 1) for rate in series.outputs]
+        return Evaluator(Schedule(series.finish([*moves, *series.jumps])), set(self.whole))
+
+    @cached_property
+    def has_gaps(self) -> bool:
+        operations = (node.operation for node in self.rates.nodes)
+        return any(isinstance(own, Within) and own.is_partial for own in operations)
+
+    @cached_property
+    def usual_room(self) -> Array:
+        """That a piece has lately taken in `PathRecords`. It only saves allocating again."""
+        return np.zeros(4, dtype=np.int64)
+
+    @cached_property
+    def _powers(self) -> PowerSeries:
+        return PowerSeries.of(self.A, self.order)
 
     @cached_property
     def _cache(self) -> dict[Any, Any]:
         return {}
 
-    def terms(self, count: int) -> Map:
-        """To the states, then so many coefficients of g."""
-        if ("terms", count) not in self._cache:
-            series, forms = self._expansion(count - 1)
-            program = series.finish([*map(Affine.variable, range(self.dim)), *forms])
-            self._cache["terms", count] = Map(Schedule(program), discrete=self.whole)
-        return self._cache["terms", count]
+    def over(self, length: float) -> PhiFunctions:
+        if length not in self._cache:
+            found = phi_functions(self._powers, np.array([length]), self.order)
+            self._cache[length] = found.take(0)
+        return self._cache[length]
 
     @cached_property
     def swing(self) -> Array:
@@ -87,73 +166,104 @@ class VectorField(PickledByFields):
         return np.asarray(np.max([np.abs(self.over(2.0**-k).mid[0]) for k in range(4)], axis=0))
 
     def within_a_step(self, states: Array, g: Array) -> Array:
-        """About how large each state gets, or how wide, from the same of the states and of g.
-
-        It gives a state that starts at 0 a scale in its own unit.
-        """
+        """As the routine of that name, for columns."""
         settled = self.swing @ states + self.over(1.0).absolute[1] @ g
         return np.maximum(states, np.fmin(settled, states + np.abs(self.A) @ states + g))
 
-    def size_of(self, count: int) -> int:
-        """Of the program for so many terms."""
-        return self.terms(count).schedule.size
-
     @cached_property
-    def _highest(self) -> tuple[Schedule, int, bool]:
-        series, forms = self._expansion(self.order)
-        states = map(Affine.variable, range(self.dim))
-        program = series.finish([*states, *forms, *series.kinks, *series.jumps])
-        return Schedule(program), len(series.kinks), series.is_rough
-
-    @cached_property
-    def all_terms(self) -> Map:
-        """The same up to `order`; then the side of each kink, then of each jump."""
-        return Map(self._highest[0], discrete=self.whole)
+    def _of_thread(self) -> threading.local:
+        return threading.local()
 
     @property
-    def kinks(self) -> int:
-        return self._highest[1]
-
-    @property
-    def is_rough(self) -> bool:
-        return self._highest[2]
-
-    @cached_property
-    def slopes(self) -> Evaluator:
-        """From the inputs and a move of each, to the move of the nodes' part of g."""
-        count = len(self.rates.inputs)
-        series = Series(self.rates, count, lambda variable, _: Affine.variable(count + variable))
-        moves = [series.coefficient(_without(rate, count), 1) for rate in series.outputs]
-        return Evaluator(Schedule(series.finish([*moves, *series.jumps])), set(self.whole))
-
-    def phi_functions(self, lengths: Array) -> PhiFunctions:
-        """A batch asks for the same lengths at every step, so the latest are kept."""
-        recent, key = self._cache.setdefault("recent", {}), lengths.tobytes()
-        found = recent.pop(key, None) or phi_functions(self.A, lengths, self.order)
-        recent[key] = found
-        if (
-            len(recent) > MOST_CACHED
-            or sum(own.mid.size for own in recent.values()) > CACHED_ENTRIES
-        ):
-            del recent[next(iter(recent))]
-        return found
-
-    def over(self, length: float) -> PhiFunctions:
-        if length not in self._cache:
-            self._cache[length] = phi_functions(self.A, np.array([length]), self.order).take(0)
-        return self._cache[length]
-
-    def disturbed(self, length: float) -> tuple[Array, Array]:
-        """The `input_zonotope` of a sub-step."""
-        if ("disturbed", length) not in self._cache:
-            turns = (np.abs(np.linalg.eigvals(self.A)).max() + 0.2) * (self.A @ self.E).any()
-            parts = int(
-                2 ** np.ceil(np.log2(np.clip(PARTS_PER_RADIAN * turns * length, 1, MOST_PARTS)))
+    def code(self) -> FieldCode:
+        """This thread's own, since it keeps the responses that were asked for."""
+        if not hasattr(self._of_thread, "code"):
+            series, kinks, is_rough = self._highest
+            shape = 3, self.order + 2, self.dim, self.dim
+            count = int(np.clip(CACHED_ENTRIES // np.prod(shape), 4, LEVELS)) + 1
+            responses = Responses(
+                self._powers, np.full(count, np.nan), np.empty((count + 1, *shape))
             )
-            grid = phi_functions(self.A, np.arange(parts + 1) * (length / parts), 0)
-            self._cache["disturbed", length] = input_zonotope(self.A, self.E, grid, length / parts)
-        return self._cache["disturbed", length]
+            self._of_thread.code = FieldCode(
+                self.plain.evaluator.code,
+                series.code,
+                np.array(series.schedule.stages, dtype=np.int64),
+                self.order,
+                kinks,
+                is_rough,
+                np.array(Linear.rounded(self.A[None])),
+                self.E,
+                np.array([self.swing, self.over(1.0).absolute[1]]),
+                responses,
+            )
+        return self._of_thread.code
+
+    def disturbed(self, levels: int = 0) -> InputZonotopes:
+        """Of at least so many levels."""
+        known = self._cache.get("disturbed")
+        if known is None or len(known.parts) < levels:
+            count = LEVELS if not self.disturbances else min(LEVELS, levels + 3)
+            generators = np.zeros((count, MOST_PARTS, *self.E.shape))
+            parts, boxes = np.zeros(count, dtype=np.int64), np.zeros((count, *self.E.shape))
+            for level in range(count if self.disturbances else 0):
+                own, boxes[level] = self._input_zonotope(2.0**-level)
+                parts[level], generators[level, : len(own)] = len(own), own
+            slopes = self.slopes if self.disturbances else self.plain.evaluator
+            known = self._cache["disturbed"] = InputZonotopes(parts, generators, boxes, slopes.code)
+        return known
+
+    @cached_property
+    def _turns(self) -> float:
+        """Radians in a step, or 0 if the disturbances drive nothing that A moves."""
+        return (np.abs(np.linalg.eigvals(self.A)).max() + 0.2) * (self.A @ self.E).any()
+
+    def _input_zonotope(self, length: float) -> tuple[Array, Array]:
+        wanted = np.clip(PARTS_PER_RADIAN * self._turns * length, 1, MOST_PARTS)
+        parts = int(2 ** np.ceil(np.log2(wanted)))
+        grid = phi_functions(self._powers, np.arange(parts + 1) * (length / parts), 0)
+        return input_zonotope(self.A, self.E, grid, length / parts)
 
 
 def _without(form: Affine, first: int) -> Affine:
     return Affine({v: weight for v, weight in form.terms.items() if v >= first}, form.constant)
+
+
+@routine
+def length_of(level: int) -> float:
+    return 1 / (1 << level)
+
+
+@view
+def phi_of_level(responses: Responses, level: int) -> Array:
+    """It holds until that of another level is asked for."""
+    place = level % (len(responses.lengths) - 1)
+    return responses.entries[_filled(responses, place, length_of(level), True)]
+
+
+@view
+def phi_of_length(responses: Responses, length: float, proves: bool) -> Array:
+    """It holds until that of another length is asked for."""
+    return responses.entries[_filled(responses, len(responses.lengths) - 1, length, proves)]
+
+
+@routine
+def _filled(responses: Responses, place: int, length: float, proves: bool) -> int:
+    key = length if proves else -1 - length
+    if responses.lengths[place] != key:
+        spare = responses.entries[len(responses.lengths)]
+        put_phi(responses.series, length, proves, responses.entries[place], spare)
+        responses.lengths[place] = key
+    return place
+
+
+@routine
+def within_a_step(gains: Array, linear: Array, i: int, states: Array, g: Array) -> float:
+    """About how large a state gets, or how wide, from the same of the states and of g.
+
+    It gives a state that starts at 0 a scale in its own unit.
+    """
+    settled, straight = 0.0, states[i] + g[i]
+    for j in range(gains.shape[1]):
+        settled += gains[0, i, j] * states[j] + gains[1, i, j] * g[j]
+        straight += abs(linear[MID, 0, i, j]) * states[j]
+    return greater(states[i], lesser(settled, straight))

@@ -1,99 +1,296 @@
-"""Carries Taylor models along a vector field for one step, in sub-steps."""
+"""Carries Taylor models along a vector field for one step, each piece in sub-steps of its own."""
 
 from __future__ import annotations
 
-import math
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from symreach.arithmetic.interval import Interval
+from symreach.arithmetic.rounding import HUGE
+from symreach.arithmetic.scalars import clipped, magnitude
+from symreach.arithmetic.vectors import clear, copy
 from symreach.common.arrays import Array
-from symreach.common.budget import spend
+from symreach.common.budget import fits, spend
 from symreach.dynamics.flow.disturbances import DisturbanceBounds
-from symreach.dynamics.flow.field import VectorField
-from symreach.dynamics.flow.step_size import StepAccuracy, StepSizeControl, StepSizeOptions
-from symreach.dynamics.flow.substeps import Advance, Expansion, Substep, SubstepStart
+from symreach.dynamics.flow.field import (
+    LEVELS,
+    MOST_PARTS,
+    FieldCode,
+    InputZonotopes,
+    VectorField,
+    length_of,
+)
+from symreach.dynamics.flow.instant import AtInstant, pass_instants, spread_over_instants
+from symreach.dynamics.flow.records import PathRecords, make_room, record_bytes, tape_of
+from symreach.dynamics.flow.scratch import Part, Scratch
+from symreach.dynamics.flow.step_size import (
+    StepAccuracy,
+    StepSizeControl,
+    StepSizeOptions,
+    begin_step,
+    choose,
+)
+from symreach.dynamics.flow.substeps import begin_substep, copy_box, end_substep, expand
 from symreach.errors import ContradictionError
-from symreach.kernel import flow
-from symreach.kernel.local import HUGE
-from symreach.kernel.status import Status
-from symreach.kernel.taylor import Basis, TaylorModels, blanked, reduce_order
+from symreach.jit import compiled, routine
+from symreach.jit.types import ArrayType, FlagsView, Matrices, MatricesView, MatrixView
+from symreach.kernel.boxing import box_the_least
+from symreach.kernel.status import Findings, Status, has_numbers, lose, reset
+from symreach.kernel.substep import HI, LO, REMAINDER, PieceModels
+from symreach.kernel.taylor import Basis, TaylorModels
 
-SHORTEST = 2.0**-40  # of a step
 ORDER = 8  # generators for each state that are kept of the sub-steps' errors
+DONE, NEEDS_ROOM, NEEDS_LEVELS, MISALIGNED = range(4)
 
 
-class Integration:
-    """After `run`, `states` are those at the end of the step.
-
-    With `instants`, `between` has the states at the middle of each piece's range of them, and
-    `a_priori` and `rates` hold the states and their rates all through that range.
-    """
-
-    def __init__(
-        self,
-        field: VectorField,
-        inputs: TaylorModels,
-        disturbances: DisturbanceBounds,
-        instants: Interval | None,
-        dead: Array,
-    ) -> None:
-        n, count = field.dim, len(dead)
-        self._field, self._disturbances, self._instants = field, disturbances, instants
-        self.status, self.nbytes = Status(count), 0
-        self.status.lose(dead | ~(inputs.bounds.magnitude <= HUGE).all(axis=0))
-        inputs = blanked(inputs, ~self.status.has_numbers)
-        self.states, self._held = inputs.first(n), inputs.rows(slice(n, None))
-        self._width, self.substeps = inputs.coefficients.shape[1], list[Substep]()
-        self.between = blanked(self.states, np.ones(count, dtype=bool), copy=True)
-        nothing = np.full((n, count), np.inf)
-        self.a_priori = self.rates = Interval(nothing, -nothing)
-
-    def run(self, basis: Basis, accuracy: StepAccuracy, options: StepSizeOptions) -> None:
-        done, start, longest = 0.0, self._start(0.0), 1 / self._disturbances.parts
-        control = StepSizeControl(start, basis, accuracy, longest, options)
-        while done < 1 and self.status.has_numbers.any():
-            start = self._start(done) if done else start
-            bounds, terms, abandoned = control.choose(start, done, self.status.has_numbers)
-            check_aligned(done, bounds.length, longest)
-            self.status.lose(abandoned)
-            spend(self.nbytes)
-            states, expansion, record = start.take(bounds, terms, basis, self.status)
-            self.substeps.append(record._replace(partial=self._pass_instants(done, expansion)))
-            self.nbytes, done = self.nbytes + record.tape.nbytes, done + bounds.length
-            keep = ORDER * self._field.dim if done < 1 else states.coefficients.shape[1]
-            self.states = reduce_order(states, self._width, keep)
-
-    def _start(self, done: float) -> SubstepStart:
-        return SubstepStart(self._field, self.states, self._held, self._disturbances.at(done))
-
-    def _pass_instants(self, done: float, expansion: Expansion) -> Advance | None:
-        """Notes what this sub-step has of the instants."""
-        if (instants := self._instants) is None:
-            return None
-        bounds, end = expansion.bounds, done + expansion.bounds.length
-        meets = (instants.lo <= end) & (instants.hi >= done)
-        self.a_priori = _joined(self.a_priori, bounds.a_priori.box, meets)
-        self.rates = _joined(self.rates, bounds.rates, meets)
-        own = np.flatnonzero((instants.mid >= done) & ((instants.mid < end) | (end == 1)))
-        if not len(own):
-            return None
-        lengths = instants.mid[own] - done  # exact, since `done` has few bits
-        models, advance = expansion.at(self._field, lengths, own)
-        models = flow.flattened(models, self._width, bounds.a_priori.box[:, own])
-        known = self.between
-        known.coefficients[..., own], known.remainder[:, own] = models[:2]
-        known.bounds.lo[:, own], known.bounds.hi[:, own] = models.bounds.lo, models.bounds.hi
-        return advance
+class Integration(NamedTuple):
+    states: TaylorModels  # at the end of the step; zeros where there are no numbers
+    status: Status
+    records: PathRecords
+    at_instants: tuple[TaylorModels, AtInstant] | None  # the states there, on the inputs' columns
+    nbytes: int
 
 
-def _joined(known: Interval, new: Interval, pieces: Array) -> Interval:
-    return known.hull(Interval(np.where(pieces, new.lo, np.inf), np.where(pieces, new.hi, -np.inf)))
+class _Results(NamedTuple):
+    """The first axis of each is for the pieces, but the last of `ends`."""
+
+    findings: Annotated[Array, ArrayType(Findings)]
+    forms: Matrices
+    ends: Matrices
+    instant_forms: Matrices  # with no piece if there is no instant
+    instant_ends: Matrices
+    instant_parts: Matrices
 
 
-def check_aligned(done: float, length: float, part: float) -> None:
-    """What a proof needs of a chosen sub-step: that it lies within one `part` of the disturbances,
+def integrate(
+    field: VectorField,
+    inputs: TaylorModels,
+    disturbances: DisturbanceBounds,
+    dead: Array,
+    basis: Basis,
+    accuracy: StepAccuracy,
+    options: StepSizeOptions,
+) -> Integration:
+    """`inputs` are the field's but for its disturbances, and then any instant."""
+    (count, width, pieces), n, code = inputs.coefficients.shape, field.dim, field.code
+    watched = pieces * (count + field.disturbances > code.rates.inputs)
+    terms, columns = _most_terms(code, width)
+    floors = np.zeros(n) + np.ravel(accuracy.floor)
+    longest = disturbances.parts.bit_length() - 1
+    control = StepSizeControl(accuracy.share, floors, accuracy.lost, longest, terms, options)
+    results = _Results(
+        Findings.empty(pieces),
+        np.empty((pieces, n, columns)),
+        np.empty((3, n, pieces)),
+        np.empty((watched, n, width)),
+        np.empty((3, n, watched)),
+        np.empty((watched, 3, n)),
+    )
+    zonotopes, reached = field.disturbed(longest + 1), 0
+    scratch = Scratch.of(code, zonotopes, columns)
+    between = PieceModels(np.zeros((2 * n, width)), np.zeros((3, 2 * n)))
+    whole = np.array([1, len(code.series.rows), len(code.series.arguments), len(code.series.nodes)])
+    usual = field.usual_room * fits(record_bytes(field.usual_room * pieces, basis.factors))
+    records = PathRecords.of(code, pieces, basis.factors, whole + usual * pieces)
+    given = inputs.coefficients, inputs.remainder, inputs.bounds.lo, inputs.bounds.hi, dead
+    spend(scratch.work.table.nbytes + results.forms.nbytes)
+    while True:
+        fixed = code, zonotopes, control, basis, disturbances.packed
+        reached, outcome = _integrate(*fixed, *given, reached, scratch, between, records, results)
+        if outcome == DONE:
+            break
+        if outcome == MISALIGNED:
+            raise ContradictionError("a sub-step was chosen that does not fit where it begins")
+        if outcome == NEEDS_LEVELS:
+            zonotopes = field.disturbed(int(scratch.bounds[0].level) + 1)
+            continue
+        used, had = (
+            records.used(reached),
+            np.array([len(records.rests), *map(len, records.tape[:3])]),
+        )
+        spend(record_bytes(had, basis.factors))
+        room = np.maximum(2 * had, 1.25 * used * pieces / max(reached, 1) * (reached > 8))
+        records, old = PathRecords.of(code, pieces, basis.factors, room.astype(int)), records
+        records.take_over(old, reached)
+    used = records.used(pieces)
+    spend(nbytes := record_bytes(used, basis.factors))
+    field.usual_room[:] = 1.25 * used / max(pieces, 1) + 1
+    widest = results.findings["columns"].max(initial=width)
+    states, at_instants = TaylorModels.by_piece(results.forms[:, :, :widest], results.ends), None
+    if count + field.disturbances > code.rates.inputs:
+        seen = TaylorModels.by_piece(results.instant_forms, results.instant_ends)
+        at_instants = seen, AtInstant(results.instant_parts, inputs.bounds[-1])
+    return Integration(states, Status.of(results.findings), records, at_instants, nbytes)
+
+
+def _most_terms(field: FieldCode, width: int) -> tuple[int, int]:
+    """For which there is memory, and the columns that a piece may come to with them."""
+    code, (n, disturbances) = field.series, field.E.shape
+    for terms in range(field.order, 0, -1):
+        last = code.stages[field.stages[terms - 1] - 1]
+        columns = int(width + (ORDER + 2) * n + last.past_node + MOST_PARTS * disturbances)
+        if fits(16 * columns * (code.inputs + len(code.nodes) + len(code.rows))):
+            break
+    return terms, columns
+
+
+@compiled
+def _integrate(
+    field: FieldCode,
+    zonotopes: InputZonotopes,
+    control: StepSizeControl,
+    basis: Basis,
+    disturbances: Annotated[Array, ArrayType(float, 4)],
+    coefficients: MatricesView,
+    remainder: MatrixView,
+    lo: MatrixView,
+    hi: MatrixView,
+    dead: FlagsView,
+    first: int,
+    scratch: Scratch,
+    between: PieceModels,
+    records: PathRecords,
+    results: _Results,
+) -> tuple[int, int]:
+    """The pieces from the `first` on. It gives the one at which it stopped, and why."""
+    (count, width, pieces), n, states = coefficients.shape, len(field.E), scratch.states
+    held, widest = field.rates.inputs - field.E.shape[1], width
+    for piece in range(first, pieces):
+        findings = results.findings[piece]
+        reset(findings)
+        findings.columns, records.firsts[piece + 1] = 0, records.firsts[piece]
+        for i in range(count):
+            own, row = (states, i) if i < held else (between, n)
+            for j in range(width):
+                own.forms[row, j] = coefficients[i, j, piece]
+            own.ends[LO, row], own.ends[HI, row] = lo[i, piece], hi[i, piece]
+            own.ends[REMAINDER, row] = remainder[i, piece]
+            if dead[piece] or not magnitude(lo[i, piece], hi[i, piece]) <= HUGE:
+                lose(findings)
+        instants = (2.0, 2.0)  # none that a sub-step meets
+        if count > held:
+            instants = clipped(lo[held, piece], 0.0, 1.0), clipped(hi[held, piece], 0.0, 1.0)
+        path = disturbances[piece], instants, width, piece
+        if has_numbers(findings):
+            outcome = _follow(
+                field, zonotopes, control, basis, path, scratch, between, records, findings
+            )
+            if outcome != DONE:
+                return piece, outcome
+        if not has_numbers(findings):
+            findings.columns = 0
+        _write(states, findings.columns, results.forms[piece], results.ends, piece)
+        if count > held:
+            parts, columns = results.instant_parts[piece], width if findings.columns else 0
+            clear(parts.reshape(-1), 0, parts.size)
+            if columns:
+                _allow_all(disturbances[piece], scratch.boxes[Part.ANYWHERE], held)
+                spread_over_instants(field, instants, width, scratch, between, parts)
+            _write(
+                scratch.result, columns, results.instant_forms[piece], results.instant_ends, piece
+            )
+            for i in range(n):
+                clear(results.instant_forms[piece, i], columns, width)
+    for piece in range(pieces):
+        widest = max(widest, results.findings[piece].columns)
+    for piece in range(pieces):
+        for i in range(n):
+            clear(results.forms[piece, i], results.findings[piece].columns, widest)
+    return pieces, DONE
+
+
+@routine
+def _write(models: PieceModels, width: int, forms: Array, ends: Array, piece: int) -> None:
+    """With no columns, zeros."""
+    for i in range(len(forms)):
+        copy(forms[i], models.forms[i], width)
+        for end in range(3):
+            ends[end, i, piece] = models.ends[end, i] if width else 0.0
+
+
+@routine
+def _allow_all(disturbances: Array, box: Array, first: int) -> None:
+    """Widens the disturbances in a box of the field's inputs to those of every part."""
+    for part in range(len(disturbances)):
+        for j in range(disturbances.shape[2]):
+            box[LO, first + j] = min(box[LO, first + j], disturbances[part, LO, j])
+            box[HI, first + j] = max(box[HI, first + j], disturbances[part, HI, j])
+
+
+@routine
+def _follow(
+    field: FieldCode,
+    zonotopes: InputZonotopes,
+    control: StepSizeControl,
+    basis: Basis,
+    path: tuple[Array, tuple[float, float], int, int],
+    scratch: Scratch,
+    between: PieceModels,
+    records: PathRecords,
+    findings: Findings,
+) -> int:
+    """One piece. `path` has its disturbances and instants, its inputs' width, and its number."""
+    (disturbances, instants, fixed, piece), (n, count) = path, field.E.shape
+    boxes, bounds, states = scratch.boxes, scratch.bounds[0], scratch.states
+    done, width, held = 0.0, fixed, field.rates.inputs - count
+    copy_box(boxes[Part.ANYWHERE], states.ends, held)
+    copy_box(boxes[Part.HELD], states.ends, held)
+    for i in range(n):
+        boxes[Part.PASSED, LO, i] = boxes[Part.RATES, LO, i] = np.inf
+        boxes[Part.PASSED, HI, i] = boxes[Part.RATES, HI, i] = -np.inf
+    while done < 1:
+        part, number = disturbances[int(done * len(disturbances))], records.firsts[piece + 1]
+        for j in range(count):
+            boxes[Part.ANYWHERE, LO, held + j], boxes[Part.ANYWHERE, HI, held + j] = (
+                part[0, j],
+                part[1, j],
+            )
+            boxes[Part.HELD, LO, held + j], boxes[Part.HELD, HI, held + j] = part[2, j], part[3, j]
+            boxes[Part.RADII, 0, j] = part[4, j]
+        if not done:
+            begin_step(field, control, basis, width, scratch)
+        begin_substep(field, width, scratch)
+        choose(field, zonotopes, control, done, scratch)
+        if not is_aligned(done, bounds.level, len(disturbances)):
+            return MISALIGNED
+        if not bounds.has_failed:
+            bounds.terms = max(0, min(bounds.terms, bounds.order, control.most_terms))
+            if bounds.level >= len(zonotopes.parts):
+                return NEEDS_LEVELS
+            if not make_room(field, records, number, max(bounds.terms, 1)):
+                return NEEDS_ROOM
+        columns = expand(field, basis, (width, fixed), scratch, tape_of(records, number), findings)
+        if not has_numbers(findings):
+            return DONE
+        record, rests = records.substeps[number], records.rests[number]
+        record.level, record.terms, record.deviates = bounds.level, bounds.terms, bounds.deviates
+        record.largest = scratch.findings[0].largest
+        record.passing = pass_instants(field, instants, done, (columns, fixed), scratch, between)
+        copy_box(rests[2:], boxes[Part.REST], n)
+        width = end_substep(field, zonotopes, columns, scratch, findings)
+        copy_box(rests, boxes[Part.REST], n)
+        for row in range(3):
+            copy(records.disturbances[number, row], part[2 + row], count)
+        records.firsts[piece + 1], done = number + 1, done + length_of(bounds.level)
+        if not has_numbers(findings):
+            return DONE
+        width = _reduce(states, n, width, fixed, ORDER * n if done < 1 else width, scratch.spare)
+    findings.columns = width
+    return DONE
+
+
+@routine
+def _reduce(states: PieceModels, n: int, width: int, fixed: int, keep: int, spare: Array) -> int:
+    box = states.ends[REMAINDER]
+    width = box_the_least(states.forms, box, n, width, fixed, keep, spare)
+    for i in range(n):
+        clear(states.forms[i], width, width + n)
+        states.forms[i, width + i], box[i] = box[i], 0.0
+    return width + n
+
+
+@routine
+def is_aligned(done: float, level: int, parts: int) -> bool:
+    """What a proof needs of a chosen sub-step: that it lies within one of the disturbances' parts,
     and that its ends have so few bits that sums of them are exact."""
-    is_dyadic = math.frexp(length)[0] == 0.5 and SHORTEST <= length <= part
-    if not is_dyadic or done % length:
-        raise ContradictionError(f"a sub-step of {length} was chosen to begin at {done}")
+    return 0 <= level < LEVELS and length_of(level) * parts <= 1 and not done % length_of(level)

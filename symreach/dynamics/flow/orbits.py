@@ -2,29 +2,63 @@
 
 from __future__ import annotations
 
-import math
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
+from symreach.arithmetic.rounding import HUGE
+from symreach.arithmetic.scalars import greater, lesser
+from symreach.arithmetic.vectors import add_scaled, clear, copy, norm, set_scaled
 from symreach.common.arrays import Array
 from symreach.common.budget import spend
-from symreach.dynamics.flow.field import RESCALE, SOON, VectorField
-from symreach.dynamics.protocol import Trace
-from symreach.kernel.flow import side_by_side, times
-from symreach.kernel.local import HUGE
-from symreach.program.operations import Within
+from symreach.dynamics.flow.field import (
+    RESCALE,
+    SOON,
+    FieldCode,
+    VectorField,
+    length_of,
+    phi_of_length,
+    phi_of_level,
+)
+from symreach.dynamics.flow.orbit_scales import (
+    FIRST,
+    FIRST_SIZES,
+    HAD,
+    INPUTS,
+    LANES,
+    NEXT,
+    SECOND,
+    SIZES,
+    Lanes,
+    evaluate_at,
+    find_sizes,
+    output,
+)
+from symreach.jit import Record, blas, compiled, routine
+from symreach.jit.metering import charge
+from symreach.jit.types import (
+    ArrayType,
+    Indices,
+    IndicesView,
+    Matrices,
+    MatricesView,
+    Matrix,
+    MatrixView,
+    Vector,
+    VectorView,
+)
+from symreach.kernel.exponential import ABSOLUTE, MID
+from symreach.program import points
+from symreach.program.code import Code
 
 ACCURACY = 1e-7  # of each state's size, over one step
-SHORTEST = 2.0**-44  # of a step
+DEEPEST = 44  # level
 MOST_SUBSTEPS = 20_000
 CAREFUL_SUBSTEPS = 32  # later ones are coarser: each trajectory meets a kink at its own time
 COARSEST = 1e-2
-KEPT_BYTES = 2**24  # of traces; those of the later sub-steps are computed again for a gradient
-NUDGE = 1e-9  # of each input, to see how large the terms of g are
-RESTING = 1e-3  # of what a state may come to: a smaller value gives it no scale
-PROBES = np.arange(1, 8) / 8  # of a sub-step
+PROBES = 8  # parts of a sub-step, at whose ends a gap is sought
 ESCAPED = 1e6  # times its size at the start: a solution that needs such short steps has blown up
+DONE, NEEDS_ROOM, STOPPED, TOO_STIFF = range(4)
 
 
 class StoppedError(Exception):
@@ -34,20 +68,28 @@ class StoppedError(Exception):
         self.done, self.node, self.inputs, self.stiff = done, node, inputs, stiff
 
 
-class _Leg(NamedTuple):
-    inputs: Array
-    trace: Trace | None  # the first legs keep theirs
-    matrix: Array
-    part: int
-    passing: Array  # the trajectories whose instant lies in it
-    partial: Array  # for each of those, the matrix up to there
+class _Leg(Record):
+    """A sub-step of some lanes."""
+
+    done: float
+    level: int
+
+
+class _Legs(NamedTuple):
+    firsts: Indices  # of each group of lanes, and one more
+    legs: Annotated[Array, ArrayType(_Leg)]
+    inputs: Matrices  # of the field, at the start of each
+
+
+class _Stop(NamedTuple):
+    outcome: int
+    lane: int
+    node: int
 
 
 class Orbits:
-    """`disturbances` has the disturbances, shaped (parts, disturbances, trajectories).
-
-    `sizes` are some that the states have had.
-    """
+    """`disturbances` is shaped (parts, disturbances, trajectories). `sizes` are some that the
+    states have had. It raises a `StoppedError` if a trajectory does not get through the step."""
 
     def __init__(
         self,
@@ -57,150 +99,278 @@ class Orbits:
         instants: Array | None,
         sizes: Array | float = 0.0,
     ) -> None:
-        self._field, self._held, self._disturbances = field, inputs[field.dim :], disturbances
-        self._instants, self._legs = instants, list[_Leg]()
-        self.states = inputs[: field.dim]
-        self.between, self.rates = self.states.copy(), np.zeros_like(self.states)
-        self.nbytes, self._had = 0, np.maximum(np.abs(self.states), 0.1 * sizes)
-        self._sizes = self._first_sizes = np.maximum(self._sizes_ahead(), self._had)
-        operations = (node.operation for node in field.rates.nodes)
-        self._has_gaps = any(isinstance(own, Within) and own.is_partial for own in operations)
-
-    def run(self) -> None:
-        done, length = 0.0, 1 / len(self._disturbances)
-        while done < 1:
-            part = int(done * len(self._disturbances))
-            inputs = self._inputs(self.states, part)
-            trace = self._terms(done, inputs)
-            length, matrix, states, excess = self._step(done, length, part, trace.outputs)
-            kept = trace if self.nbytes < KEPT_BYTES else None
-            passing = self._passing(done, length, trace.outputs)
-            self._legs.append(_Leg(inputs, kept, matrix, part, *passing))
-            self.nbytes += trace.nbytes if kept else inputs.nbytes + matrix.nbytes
-            spend(self.nbytes)
-            self.states, done = states, done + length
-            if done < 1 and not len(self._legs) % RESCALE:
-                self._sizes = np.maximum(self._sizes_ahead(), self._had)
-            order = self._field.order if len(self._legs) < CAREFUL_SUBSTEPS else 1
-            if excess < 2.0 ** -(order + 1) and not done % (2 * length):
-                length = min(2 * length, 1 / len(self._disturbances))
-
-    def _inputs(self, states: Array, part: int) -> Array:
-        return np.vstack([states, self._held, self._disturbances[part]])
-
-    def _sizes_ahead(self) -> Array:
-        """Of the states within this step. Terms of g that cancel count a little, as they round."""
-        field, inputs, n = self._field, self._inputs(self.states, 0), self._field.dim
-        uneven = np.sqrt(np.linspace(0.5, 1, len(inputs)))[:, None]
-
-        def g_at(points: Array) -> Array:
-            return np.nan_to_num(field.terms(1).schedule.evaluate(points).outputs[n:])
-
-        g, near = np.split(g_at(np.hstack([inputs, inputs * (1 + NUDGE * uneven)])), 2, axis=1)
-        terms = np.abs(g) + 0.001 * np.minimum(np.abs(near - g) / NUDGE, HUGE)
-        sizes = field.within_a_step(np.abs(self.states), terms)
-        # A state at rest may be set moving by others that are at rest too, and so on.
-        for _ in range(n if (RESTING * sizes >= np.abs(self.states)).any() else 0):
-            resting = RESTING * sizes >= np.abs(self.states)
-            moved = self._inputs(self.states + 0.1 * uneven[:n] * sizes * resting, 0)
-            forcing = 0.1 * np.abs(g_at(moved))
-            for i in np.flatnonzero((RESTING * forcing > sizes).any(axis=1)):
-                others = np.where(np.arange(len(moved))[:, None] == i, inputs, moved)
-                forcing[i] = 0.1 * np.abs(g_at(others)[i])  # its own term may only hold it back
-            later = field.within_a_step(0.1 * sizes, forcing)
-            if not (woken := (RESTING * later > sizes) & (later < HUGE)).any():
-                break
-            sizes = np.where(woken, later, sizes)
-        return sizes
-
-    def _terms(self, done: float, inputs: Array) -> Trace:
-        field = self._field
-        found = field.all_terms.schedule.evaluate(inputs)
-        terms = found.outputs[: field.dim * (field.order + 2)]
-        if (singular := (found.undefined >= 0) | ~(np.abs(terms) <= HUGE).all(axis=0)).any():
-            plain = field.terms(1).schedule.evaluate(inputs)
-            if (plain.undefined >= 0).any():
-                raise StoppedError(done, plain.undefined.max(), inputs[:, plain.undefined.argmax()])
-            terms[:, singular] = 0.0
-            terms[: 2 * field.dim, singular] = plain.outputs[:, singular]
-        return Trace(0, inputs, terms, found, 3 * found.values.nbytes)
-
-    def _step(
-        self, done: float, length: float, part: int, terms: Array
-    ) -> tuple[float, Array, Array, float]:
-        """The error is judged by how far g at the end is from its polynomial."""
-        field, n = self._field, self._field.dim
-        accuracy = min(ACCURACY * max(1, len(self._legs) / CAREFUL_SUBSTEPS) ** 8, COARSEST)
-        while True:
-            found = field.over(length)
-            matrix = side_by_side(found.mid, slice(None))
-            states = matrix @ terms
-            end = field.terms(1).schedule.evaluate(self._inputs(states, part))
-            expected = np.tensordot(
-                length ** np.arange(field.order + 1), terms[n:].reshape(-1, *states.shape), 1
+        code, count, groups = field.code, inputs.shape[1], -(-inputs.shape[1] // LANES)
+        self._field, self._parts = field, len(disturbances)
+        self._instants = np.full(count, 2.0) if instants is None else instants
+        found, lanes = np.empty((3, field.dim, count)), Lanes.of(code)
+        given = inputs, disturbances, self._instants, np.zeros(field.dim) + np.ravel(sizes)
+        stop = _Stop(NEEDS_ROOM, 0, -1)
+        legs, room, group = None, 4 * groups * self._parts, 0
+        while legs is None or stop.outcome == NEEDS_ROOM:
+            spend(8 * room * code.rates.inputs * LANES)
+            firsts = legs.firsts if legs else np.zeros(groups + 1, dtype=np.int64)
+            old, legs = (
+                legs,
+                _Legs(firsts, _Leg.empty(room), np.empty((room, *lanes.states.shape[1:]))),
             )
-            error = found.absolute[1] @ np.abs(end.outputs[n:] - expected) / (field.order + 2)
-            size = np.maximum(np.abs(self.states), np.abs(states))
-            # A state may come to rest at 0, or start there.
-            least = 0.1 * np.maximum(self._had, min(SOON * length, 1.0) * self._sizes)
-            allowed = accuracy * max(length, 0.01) * np.maximum(size, least) + 1 / HUGE
-            ratios = np.nan_to_num(error / allowed, nan=np.inf).max(axis=0)
-            ratios[(end.undefined >= 0) | ~(size <= HUGE).all(axis=0)] = np.inf
-            if self._has_gaps:
-                ratios[self._undefined_within(length, part, terms)] = np.inf
-            if (excess := ratios.max(initial=0.0)) <= 1:
-                return length, matrix, states, excess
-            worst = ratios.argmax()
-            if length <= SHORTEST or len(self._legs) >= MOST_SUBSTEPS:
-                node = end.undefined[worst]
-                escaped = (size > ESCAPED * self._first_sizes)[
-                    self._first_sizes[:, worst] > 0, worst
-                ].any()
-                if node < 0 and not escaped and len(self._legs) < MOST_SUBSTEPS and excess < np.inf:
-                    return length, matrix, states, excess
-                stiff = node < 0 and len(self._legs) >= MOST_SUBSTEPS
-                raise StoppedError(done, node, self._inputs(self.states, part)[:, worst], stiff)
-            length /= 2 ** math.ceil(min(math.log2(excess) / (field.order + 1), 3))
-
-    def _undefined_within(self, length: float, part: int, terms: Array) -> Array:
-        """No derivative warns of a gap in a Piecewise, so a long sub-step may pass over it."""
-        plain, found = self._field.terms(1).schedule, self._field.phi_functions(length * PROBES)
-        probes = side_by_side(found.mid, slice(None)) @ terms
-        return np.any([plain.evaluate(self._inputs(x, part)).undefined >= 0 for x in probes], 0)
-
-    def _passing(self, done: float, length: float, terms: Array) -> tuple[Array, Array]:
-        field, instants, end = self._field, self._instants, done + length
-        if instants is None or not len(
-            own := np.flatnonzero((instants >= done) & ((instants < end) | (end == 1)))
-        ):
-            return np.zeros(0, dtype=int), np.zeros(0)
-        lengths = instants[own] - done
-        matrices = side_by_side(field.phi_functions(lengths).mid, slice(None))
-        self.between[:, own] = times(matrices, terms[:, own])
-        g = terms[field.dim :, own].reshape(field.order + 1, field.dim, len(own))
-        powers = lengths ** np.arange(field.order + 1)[:, None, None]
-        self.rates[:, own] = field.A @ self.between[:, own] + (g * powers).sum(axis=0)
-        return own, matrices
+            if old:
+                legs.legs[: len(old.legs)], legs.inputs[: len(old.legs)] = old.legs, old.inputs
+            group, done, stop = _follow_all(code, field.has_gaps, *given, group, lanes, legs, found)
+            room = max(4 * room, int(1.5 * firsts[group] * groups / max(group, 1)))
+        if stop.outcome != DONE:
+            at = lanes.states[INPUTS, :, stop.lane]
+            raise StoppedError(done, stop.node, at, stop.outcome == TOO_STIFF)
+        used = firsts[-1]
+        self._legs = _Legs(firsts, legs.legs[:used], legs.inputs[:used].copy())
+        self.states, self.between, self.rates = found
+        self.nbytes = self._legs.inputs.nbytes
 
     def gradient(self, at_end: Array, between: Array, columns: Array) -> tuple[Array, Array]:
         """Of at_end · states + between · those at the instants, along inputs and disturbances."""
-        field, n = self._field, self._field.dim
-        held = np.zeros((len(self._held), len(columns)))
-        disturbances = np.zeros((*self._disturbances.shape[:2], len(columns)))
-        for leg in reversed(self._legs):
-            weights = np.zeros((len(field.all_terms.schedule.outputs), len(columns)))
-            weights[: leg.matrix.shape[1]] = leg.matrix.T @ at_end
-            if len(own := np.flatnonzero(np.isin(columns, leg.passing))):
-                matrices = leg.partial[np.searchsorted(leg.passing, columns[own])]
-                weights[: leg.matrix.shape[1], own] += times(
-                    matrices.swapaxes(1, 2), between[:, own]
+        spend()
+        code, (n, count) = self._field.code, self._field.E.shape
+        lanes, held = Lanes.of(code), code.rates.inputs - count
+        found = np.zeros((held + self._parts * count, len(columns)))
+        found[:n], weights = at_end, np.zeros(len(lanes.values) + 3)
+        order = np.argsort(columns, kind="stable")
+        _gradients(code, self._legs, self._instants, between, columns, order, lanes, weights, found)
+        return found[:held], found[held:].reshape(self._parts, count, len(columns))
+
+
+@compiled
+def _follow_all(
+    field: FieldCode,
+    has_gaps: bool,
+    inputs: MatrixView,
+    disturbances: MatricesView,
+    instants: VectorView,
+    sizes: Vector,
+    first: int,
+    lanes: Lanes,
+    legs: _Legs,
+    found: Matrices,
+) -> tuple[int, float, _Stop]:
+    """The groups of lanes from the `first` on. It gives the last, and how far that has come."""
+    n, states, longest = len(field.E), lanes.states, int(np.log2(len(disturbances)) + 0.5)
+    for group in range(first, len(legs.firsts) - 1):
+        start, number, done, level = group * LANES, legs.firsts[group], 0.0, longest
+        count = min(LANES, inputs.shape[1] - start)
+        for i in range(len(inputs)):
+            for c in range(count):
+                states[INPUTS, i, c] = inputs[i, start + c]
+                states[HAD, i, c] = greater(abs(inputs[i, start + c]), 0.1 * sizes[min(i, n - 1)])
+        while done < 1:
+            if number == len(legs.legs):
+                return group, done, _Stop(NEEDS_ROOM, 0, -1)
+            taken, part = number - legs.firsts[group], disturbances[int(done * len(disturbances))]
+            for j in range(len(part)):
+                for c in range(count):
+                    states[INPUTS, len(inputs) + j, c] = part[j, start + c]
+            if not taken % RESCALE:
+                find_sizes(field, lanes, count)
+            for i in range(0 if taken else n):
+                copy(states[FIRST_SIZES, i], states[SIZES, i], count)
+            stop, excess = _find_terms(field, lanes, count), 0.0
+            if stop.outcome == DONE:
+                level, excess, stop = _step(field, has_gaps, level, taken, lanes, count)
+            if stop.outcome != DONE:
+                return group, done, stop
+            legs.legs[number].done, legs.legs[number].level = done, level
+            for c in range(count):
+                if _passes(instants[start + c], done, level):
+                    _put_between(
+                        field, instants[start + c] - done, lanes.terms[:, c], found, start + c
+                    )
+            for i in range(states.shape[1]):
+                copy(legs.inputs[number, i], states[INPUTS, i], count)
+                copy(states[INPUTS, i], states[NEXT, i], count if i < n else 0)
+            number, done = number + 1, done + length_of(level)
+            order = field.order if taken + 1 < CAREFUL_SUBSTEPS else 1
+            if (
+                level > longest
+                and excess < length_of(order + 1)
+                and not done % length_of(level - 1)
+            ):
+                level -= 1
+            charge(lanes.meter, 4.0 * lanes.values.size)
+        legs.firsts[group + 1] = number
+        for i in range(n):
+            copy(found[0, i, start:], states[INPUTS, i], count)
+    return 0, 1.0, _Stop(DONE, 0, -1)
+
+
+@routine
+def _passes(instant: float, done: float, level: int) -> bool:
+    return done <= instant < done + length_of(level) or instant == done + length_of(level) == 1
+
+
+@routine
+def _find_terms(field: FieldCode, lanes: Lanes, count: int) -> _Stop:
+    """Where the higher ones have no value, they are 0."""
+    n, terms, is_fine = len(field.E), lanes.terms, True
+    evaluate_at(field.series, n, lanes.states[INPUTS], lanes, lanes.values, count)
+    for i in range(len(terms)):
+        copy(terms[i], output(field.series, lanes.values, i), count)
+        is_fine = is_fine and norm(terms[i], 0, count) <= HUGE
+    singular = lanes.states[FIRST, 0]
+    for c in range(count):
+        singular[c] = lanes.undefined[c] >= 0
+        for i in range(0 if is_fine else len(terms)):
+            singular[c] += not abs(terms[i, c]) <= HUGE
+    if norm(singular, 0, count):
+        evaluate_at(field.rates, n, lanes.states[INPUTS], lanes, lanes.rates, count)
+        for c in range(count):
+            if lanes.undefined[c] >= 0:
+                return _Stop(STOPPED, c, lanes.undefined[c])
+            for i in range(len(terms) if singular[c] else 0):
+                terms[i, c] = output(field.rates, lanes.rates, i)[c] if i < 2 * n else 0.0
+    return _Stop(DONE, 0, -1)
+
+
+@routine
+def _move(field: FieldCode, phi: Array, lanes: Lanes, count: int) -> None:
+    """To the `NEXT` states, and the rates there."""
+    n, moved = len(field.E), lanes.states[NEXT]
+    for k in range(field.order + 2):
+        blas.product(moved, phi[MID, k], lanes.terms[k * n :], (n, n, count), k > 0)
+    evaluate_at(field.rates, n, moved, lanes, lanes.rates, count)
+
+
+@routine
+def _step(
+    field: FieldCode, has_gaps: bool, level: int, taken: int, lanes: Lanes, count: int
+) -> tuple[int, float, _Stop]:
+    """From this level on, the first that is accurate; and its error over what is allowed."""
+    accuracy = min(ACCURACY * max(1.0, taken / CAREFUL_SUBSTEPS) ** 8.0, COARSEST)
+    while True:
+        worst, excess = _gap_within(field, level, lanes, count) if has_gaps else -1, np.inf
+        if worst < 0:
+            worst, excess = _worst_lane(field, level, accuracy, lanes, count)
+        if excess <= 1:
+            return level, excess, _Stop(DONE, 0, -1)
+        if level >= DEEPEST or taken >= MOST_SUBSTEPS:
+            node, has_escaped = lanes.undefined[worst], False
+            for i in range(len(field.E)):
+                size = greater(
+                    abs(lanes.states[INPUTS, i, worst]), abs(lanes.states[NEXT, i, worst])
                 )
-            at_end, more, on_disturbances = np.split(
-                field.all_terms.gradient(
-                    leg.trace or self._terms(0.0, leg.inputs), weights, columns
-                ),
-                [n, n + len(held)],
-            )
-            held += more
-            disturbances[leg.part] += on_disturbances
-        return np.vstack([at_end, held]), disturbances
+                has_escaped = (
+                    has_escaped or 0 < ESCAPED * lanes.states[FIRST_SIZES, i, worst] < size
+                )
+            if node < 0 and taken >= MOST_SUBSTEPS:
+                return level, excess, _Stop(TOO_STIFF, worst, node)
+            goes_on = node < 0 and not has_escaped and excess < np.inf
+            return level, excess, _Stop(DONE if goes_on else STOPPED, worst, node)
+        level += int(np.ceil(min(np.log2(excess) / (field.order + 1), 3.0)))
+
+
+@routine
+def _gap_within(field: FieldCode, level: int, lanes: Lanes, count: int) -> int:
+    """A lane that meets a gap in a Piecewise, of which no derivative warns; or -1."""
+    for probe in range(1, PROBES):
+        phi = phi_of_length(field.responses, length_of(level) * probe / PROBES, False)
+        _move(field, phi, lanes, count)
+        for c in range(count):
+            if lanes.undefined[c] >= 0:
+                return c
+    return -1
+
+
+@routine
+def _worst_lane(
+    field: FieldCode, level: int, accuracy: float, lanes: Lanes, count: int
+) -> tuple[int, float]:
+    """And its excess. The error is judged by how far g at the end is from its polynomial."""
+    n, length, states = len(field.E), length_of(level), lanes.states
+    phi, misses, errors = phi_of_level(field.responses, level), states[FIRST], states[SECOND]
+    _move(field, phi, lanes, count)
+    for i in range(n):
+        set_scaled(misses[i], -1.0, output(field.rates, lanes.rates, n + i), count)
+        power = 1.0
+        for k in range(field.order + 1):
+            add_scaled(misses[i], power, lanes.terms[(k + 1) * n + i], count)
+            power *= length
+        for c in range(count):
+            misses[i, c] = abs(misses[i, c]) / (field.order + 2)
+    blas.product(errors, phi[ABSOLUTE, 1], misses, (n, n, count), False)
+    worst, excess, soon = 0, 0.0, min(SOON * length, 1.0)
+    for c in range(count):
+        for i in range(n):
+            size = greater(abs(states[INPUTS, i, c]), abs(states[NEXT, i, c]))
+            # A state may come to rest at 0, or start there.
+            least = 0.1 * greater(states[HAD, i, c], soon * states[SIZES, i, c])
+            allowed = accuracy * max(length, 0.01) * greater(size, least) + 1 / HUGE
+            is_fine = size <= HUGE and lanes.undefined[c] < 0
+            ratio = lesser(errors[i, c] / allowed, np.inf) if is_fine else np.inf
+            if ratio > excess:
+                worst, excess = c, ratio
+    return worst, excess
+
+
+@routine
+def _put_between(field: FieldCode, length: float, terms: Array, found: Array, column: int) -> None:
+    """The states and their rates, so far into a leg."""
+    n, mid = len(field.E), phi_of_length(field.responses, length, False)[MID]
+    for i in range(n):
+        state = g = 0.0
+        for k in range(field.order + 1, -1, -1):
+            g = g * length + terms[k * n + i] if k else g
+            for j in range(n):
+                state += mid[k, i, j] * terms[k * n + j]
+        found[1, i, column], found[2, i, column] = state, g
+    for i in range(n):
+        for j in range(n):
+            found[2, i, column] += field.linear[MID, 0, i, j] * found[1, j, column]
+
+
+@compiled
+def _gradients(
+    field: FieldCode,
+    legs: _Legs,
+    instants: VectorView,
+    between: MatrixView,
+    columns: IndicesView,
+    order: Indices,
+    lanes: Lanes,
+    weights: Vector,
+    found: Matrix,
+) -> None:
+    """`order` sorts the `columns`. `found` starts with the weights on the last states."""
+    (n, disturbances), code, first = field.E.shape, field.series, 0
+    held, stages = code.inputs - disturbances, field.stages[field.order]
+    parts = (len(found) - held) // max(disturbances, 1)
+    while first < len(order):
+        group, past = columns[order[first]] // LANES, first
+        while past < len(order) and columns[order[past]] // LANES == group:
+            past += 1
+        count = columns[order[past - 1]] % LANES + 1
+        for number in range(legs.firsts[group + 1] - 1, legs.firsts[group] - 1, -1):
+            leg = legs.legs[number]
+            for i in range(code.inputs):
+                copy(lanes.values[i], legs.inputs[number, i], count)
+            points.run(code, stages, lanes.values, count, lanes.undefined)
+            for column in order[first:past]:
+                instant, lane = instants[columns[column]], columns[column] % LANES
+                clear(weights, 0, len(weights))
+                _weigh(code, phi_of_level(field.responses, leg.level), found[:, column], weights)
+                if _passes(instant, leg.done, leg.level):
+                    phi = phi_of_length(field.responses, instant - leg.done, False)
+                    _weigh(code, phi, between[:, column], weights)
+                points.reverse(code, stages, lanes.values, lane, weights)
+                for i in range(code.inputs):
+                    row = i if i < held else i + int(leg.done * parts) * disturbances
+                    found[row, column] = weights[i] + (found[row, column] if i >= n else 0.0)
+            charge(lanes.meter, 20.0 * len(weights) * (past - first))
+        first = past
+
+
+@routine
+def _weigh(code: Code, phi: Array, direction: Array, weights: Array) -> None:
+    """From weights on the states at the length of `phi`, to those on the rows of the terms."""
+    n, slots = phi.shape[2], code.inputs + len(code.nodes)
+    for k in range(phi.shape[1]):
+        for j in range(n):
+            weight = 0.0
+            for i in range(n):
+                weight += direction[i] * phi[MID, k, i, j]
+            weights[slots + code.outputs[k * n + j]] += weight

@@ -18,17 +18,17 @@ from symreach.arithmetic.interval import Interval
 from symreach.arithmetic.rounding import ratio
 from symreach.common.arrays import Array
 from symreach.common.pickling import PickledByFields
+from symreach.dynamics.flow import reverse
 from symreach.dynamics.flow.disturbances import Disturbance, DisturbanceBounds
 from symreach.dynamics.flow.field import VectorField
-from symreach.dynamics.flow.instant import AtInstant, states_at
-from symreach.dynamics.flow.integrator import Integration
+from symreach.dynamics.flow.instant import AtInstant
+from symreach.dynamics.flow.integrator import integrate
 from symreach.dynamics.flow.nodes import FlowNodes
 from symreach.dynamics.flow.orbits import Orbits, StoppedError
+from symreach.dynamics.flow.records import PathRecords
 from symreach.dynamics.flow.step_size import FLOORS, StepAccuracy, StepSizeOptions
-from symreach.dynamics.flow.substeps import Substep
 from symreach.dynamics.map import Map
 from symreach.dynamics.protocol import (
-    ErrorSource,
     Layout,
     Modes,
     Poles,
@@ -38,21 +38,24 @@ from symreach.dynamics.protocol import (
 )
 from symreach.errors import DomainError
 from symreach.kernel import flow
+from symreach.kernel.attribution import Losses
+from symreach.kernel.boxing import reduce_order
 from symreach.kernel.guards import Guard
 from symreach.kernel.majorants import AffineBound
-from symreach.kernel.taylor import Basis, TaylorModels, blanked, reduce_order, stacked
+from symreach.kernel.taylor import Basis, TaylorModels, blanked
 
 INSTANT_SHARE = 0.3  # of the error at the instant, that counts towards splitting it
 LAW_ORDER = 12  # generators that are kept of the laws' errors, for each law but one
+LATER_NODES = 6  # about so many in the later coefficients that are models, for each of g
 SLIGHT = 1e-4  # of a state's size: a smaller error does not make it worth splitting
 
 
 class _FlowTape(NamedTuple):
     sample: StepTape
-    held: Interval
-    substeps: list[Substep]
+    inputs: TaylorModels  # of the field but for its disturbances, and then any instant
+    basis: Basis
+    records: PathRecords
     monitor: tuple[StepTape, AtInstant] | None
-    shares: Array  # (factors, 2, pieces): of the states' spread, and of the instant's
 
 
 class _FlowTrace(NamedTuple):
@@ -95,25 +98,26 @@ class Flow(Transition, PickledByFields):
 
     @cached_property
     def _nodes(self) -> FlowNodes:
-        return FlowNodes(self.sample, self.field.terms(1), self.monitor)
+        return FlowNodes(self.sample, self.field.plain, self.monitor)
 
     @cached_property
     def layout(self) -> Layout:
         sample, monitor = self.sample.layout, [self.monitor.layout] if self.monitor else []
-        stages = [sample, self.field.terms(3).layout, *monitor]
+        stages = [sample, self.field.plain.layout, *monitor]
         outputs = self._from_sample + sum(own.outputs for own in monitor)
+        later_nodes = LATER_NODES * len(self.field.rates.nodes)
         curved, read = sample.curved_inputs, frozenset(range(self._sampled))
         if self.field.rates.nodes or monitor:
             curved = read - {int(i) for own in self.disturbances for i in own.inputs}
         return sample._replace(
             outputs=outputs,
-            variables=sum(own.variables for own in stages),
-            nodes=sum(own.nodes for own in stages),
-            depth=sum(own.depth for own in stages),
+            variables=sum(own.variables for own in stages) + later_nodes,
+            nodes=sum(own.nodes for own in stages) + later_nodes,
+            depth=sum(own.depth for own in stages) + 2 * self.field.plain.layout.depth,
             curved_inputs=curved | {self.inputs} if monitor else curved,
             reads=(read,) * outputs,
             is_formula=False,
-            is_total=all(own.is_total for own in (sample, self.field.terms(1).layout, *monitor)),
+            is_total=all(own.is_total for own in (sample, self.field.plain.layout, *monitor)),
             is_affine=False,
         )
 
@@ -124,76 +128,57 @@ class Flow(Transition, PickledByFields):
     ) -> tuple[TaylorModels, StepTape]:
         sampled, tape = self.sample.enclose(step, models.first(self._sampled), basis, modes)
         sampled = _lean(blanked(sampled, tape.status.unbounded), models.coefficients.shape[1])
-        inputs, instant = sampled.rows(self._field_rows), models.rows(slice(self.inputs, None))
-        disturbances = DisturbanceBounds.of(self.disturbances, models.bounds)
-        instants = instant.bounds[0].clip(0.0, 1.0) if self.monitor else None
-        path = Integration(self.field, inputs, disturbances, instants, ~tape.status.has_numbers)
-        path.run(basis, self.accuracy, self.options)
-        unmoved = sampled.rows(slice(self.moving, self._from_sample))
-        outputs = path.states.first(self.moving).above(unmoved)
-        held = inputs.rows(np.s_[self.field.dim :])
-        status, monitor = copy(tape.status), None
-        status.follow(path.status, self._nodes.first_of_rates)
+        inputs, n = sampled.rows(self._field_rows), self.field.dim
         if self.monitor:
-            # The monitor's new columns must come after those that the flow has added.
-            wide = instant.padded(outputs.coefficients.shape[1])
-            seen, at_instant = self._monitor_inputs(path, held, disturbances.ranges, wide)
+            inputs = inputs.above(models.rows(slice(self.inputs, None)))
+        disturbances, status = (
+            DisturbanceBounds.of(self.disturbances, models.bounds),
+            copy(tape.status),
+        )
+        choices = basis, self.accuracy, self.options
+        path = integrate(self.field, inputs, disturbances, ~status.has_numbers, *choices)
+        outputs, monitor = path.states.first(self.moving), None
+        if self._from_sample > self.moving:
+            outputs = outputs.above(sampled.rows(slice(self.moving, self._from_sample)))
+        status.follow(path.status, self._nodes.first_of_rates)
+        if self.monitor and path.at_instants:
+            states, at_instant = path.at_instants
+            seen = _monitor_inputs(states, inputs.rows(slice(n, None)), disturbances.ranges[0])
             status.exclude((seen.bounds.lo > seen.bounds.hi).any(axis=0))
             values, own = self.monitor.enclose(step, seen, basis)
             status.follow(own.status, self._nodes.first_of_monitor)
-            outputs, monitor = outputs.above(values), (own, at_instant)
+            outputs = outputs.beside(values, inputs.coefficients.shape[1])
+            monitor = own, at_instant
         outputs = outputs._replace(bounds=status.settled(outputs.bounds))
         status.blame(self._nodes.lost)
-        shares = _shares(inputs.first(self.field.dim), instant, basis, self.field)
-        details = _FlowTape(tape, held.bounds, path.substeps, monitor, shares)
-        nbytes = tape.nbytes + path.nbytes
+        details = _FlowTape(tape, inputs, basis, path.records, monitor)
+        nbytes = tape.nbytes + path.nbytes + inputs.coefficients.nbytes
         return outputs, StepTape(step, models.bounds, outputs.bounds, status, details, nbytes)
-
-    def _monitor_inputs(
-        self, path: Integration, held: TaylorModels, disturbances: Interval, instant: TaylorModels
-    ) -> tuple[TaylorModels, AtInstant]:
-        """A disturbance is monitored at its value in the first part: no solution feels its value
-        at one instant, so it may have that one there.
-        """
-        anywhere = Interval(disturbances.lo.min(axis=0), disturbances.hi.max(axis=0))
-        states, record = states_at(self.field, path, instant, stacked(held.bounds, anywhere))
-        columns = states.coefficients.shape[1] + np.arange(len(self.disturbances))
-        return states.above(held).extended(disturbances[0], columns).above(instant), record
 
     def pull_back(
         self, tape: StepTape, direction: Array, pieces: Array, hint: Trace, guides: Array
     ) -> AffineBound:
         details, n, count = tape.details, self.field.dim, len(pieces)
-        held, size = details.held[:, pieces], len(self._field_rows)
-        on_held = AffineBound(np.zeros((size - n, count)), np.zeros(count))
-
-        def on_states(found: AffineBound, inputs: Interval) -> Array:
-            """Of a bound on the field's `inputs`. The rest of it goes into `on_held`."""
-            nonlocal on_held
-            found = found.without(inputs[size:, pieces])
-            total = flow.summed(on_held.weights, found.weights[n:], held)
-            on_held = total.plus(on_held.constant).plus(found.constant)
-            return found.weights[:n]
-
-        middle = np.zeros((n, count))
-        on_instant = AffineBound(np.zeros((0, count)), np.zeros(count))
+        size, on_states = len(self._field_rows), np.zeros((2 * n, count))
+        held, on_instant = details.inputs.bounds[n:size], np.zeros((0, count))
+        on_states[: self.moving] = direction[: self.moving]
         if self.monitor:
             (own, at_instant), along = details.monitor, direction[self._from_sample :]
             direct = self.monitor.pull_back(own, along, pieces, hint.details.monitor, guides)
-            seen = on_states(direct._replace(weights=direct.weights[:-1]), own.inputs[:-1])
-            spread = at_instant.pull_back(seen, pieces)
-            on_instant = flow.summed(
-                direct.weights[-1:], spread.weights[n:], own.inputs[-1:, pieces]
-            )
-            middle, on_instant = spread.weights[:n], on_instant.plus(spread.constant)
-        states = np.zeros((n, count))
-        states[: self.moving] = direction[: self.moving]
-        for substep in reversed(details.substeps):
-            states = on_states(substep.pull_back(states, middle, pieces), substep.tape.inputs)
-        weights = self._on_sample(direction, np.vstack([states, on_held.weights]))
-        found = self.sample.pull_back(details.sample, weights, pieces, hint.details.sample, guides)
-        bound = AffineBound(self._on_inputs(found.weights, on_instant.weights), found.constant)
-        return bound.plus(on_held.constant).plus(on_instant.constant)
+            seen = direct._replace(weights=direct.weights[:-1]).without(own.inputs[size:-1, pieces])
+            spread = at_instant.pull_back(seen.weights[:n], pieces)
+            on_states[n:] = spread.weights[:n]
+        found = reverse.pull_back(self.field, details.records, on_states, pieces, held)
+        if self.monitor:
+            first = np.vstack([found.weights[n:], spread.weights[n:]])
+            second = np.vstack([seen.weights[n:], direct.weights[-1:]])
+            both = flow.summed(first, second, details.inputs.bounds[n:, pieces])
+            found.weights[n:], on_instant = both.weights[:-1], both.weights[-1:]
+            found = found.plus(both.constant).plus(seen.constant).plus(spread.constant)
+        weights = self._on_sample(direction, found.weights)
+        back = self.sample.pull_back(details.sample, weights, pieces, hint.details.sample, guides)
+        bound = AffineBound(self._on_inputs(back.weights, on_instant), back.constant)
+        return bound.plus(found.constant)
 
     def guards(self, tape: StepTape) -> Sequence[Guard]:
         return self.sample.guards(tape.details.sample)
@@ -218,9 +203,8 @@ class Flow(Transition, PickledByFields):
         sample, monitor = self.sample.simulate(step, inputs[: self._sampled]), None
         start, instants = sample.outputs[self._field_rows], inputs[-1] if self.monitor else None
         disturbances = DisturbanceBounds.of(self.disturbances, Interval.of(inputs)).held.mid
-        orbits = Orbits(self.field, start, disturbances, instants, self.accuracy.sizes)
         try:
-            orbits.run()
+            orbits = Orbits(self.field, start, disturbances, instants, self.accuracy.sizes)
         except StoppedError as stop:
             raise self._nodes.stopped(step, stop, self.dt, self.moving) from None
         outputs = [orbits.states[: self.moving], sample.outputs[self.moving : self._from_sample]]
@@ -250,36 +234,37 @@ class Flow(Transition, PickledByFields):
             result[own.inputs] += on_parts[:, j]
         return result
 
-    def error_sources(
-        self, tape: StepTape, direction: Array, pieces: Array
-    ) -> tuple[Array, list[ErrorSource]]:
-        details, n, size, sources = tape.details, self.field.dim, len(self._field_rows), []
-        weights, middle = np.zeros((size, len(pieces))), np.zeros((n, len(pieces)))
-        weights[: self.moving], loss = direction[: self.moving], np.zeros((2, len(pieces)))
+    def losses(self, tape: StepTape, direction: Array, pieces: Array, suspects: Array) -> Losses:
+        """Only the sample's jumps can be split."""
+        details, n, size, nodes = tape.details, self.field.dim, len(self._field_rows), self._nodes
+        on_states, by_factor = np.zeros((2 * n, len(pieces))), np.zeros((1, len(pieces)))
+        on_states[: self.moving] = direction[: self.moving]
         if self.monitor:
-            own, at_instant = details.monitor
-            seen, found = self.monitor.error_sources(own, direction[self._from_sample :], pieces)
-            middle, sources = seen[:n], _renumbered(found, self._nodes.first_of_monitor)
-            weights[n:] += seen[n:size]
-            loss[1] = (np.abs(middle) * at_instant.rest.radius[:, pieces]).sum(axis=0)
-        for substep in reversed(details.substeps):
-            on_terms = substep.on_terms(weights[:n], middle, pieces).weights
-            back, found = substep.terms.error_sources(substep.tape, on_terms, pieces)
-            weights[:n], weights[n:] = back[:n], weights[n:] + back[n:size]
-            sources += _renumbered(found, self._nodes.first_of_rates)
+            (own, at_instant), along = details.monitor, direction[self._from_sample :]
+            seen = self.monitor.losses(own, along, pieces, suspects - nodes.first_of_monitor)
+            on_states[n:] = seen.weights[:n]
+            blur = (np.abs(on_states[n:]) * at_instant.rest.radius[:, pieces]).sum(axis=0)
+            shares = _instant_shares(details.inputs, details.basis, self.field)
+            by_factor = seen.by_factor + blur * shares[:, pieces]
+        own = np.where(suspects < nodes.first_of_monitor, suspects - nodes.first_of_rates, -1)
+        path = reverse.losses(self.field, details.records, on_states, pieces, own)
+        by_factor = by_factor + path.by_factor
+        if self.monitor:
+            path.weights[n:size] += seen.weights[n:size]
         # Where the solution is lost, any factor that spreads the states may be at fault.
-        nodes = np.array([self._nodes.lost, -1])
-        sources.append(ErrorSource(nodes, loss, details.shares[..., pieces], None))
-        on_sample = self._on_sample(direction, weights)
-        back, found = self.sample.error_sources(details.sample, on_sample, pieces)
-        on_instant = np.zeros((int(self.monitor is not None), len(pieces)))
-        return self._on_inputs(back, on_instant), sources + found
+        if (is_lost := suspects == nodes.lost).any():
+            shares = _shares(details.inputs.first(n), details.basis).mean(axis=0)
+            by_factor += is_lost * shares[:, pieces]
+        on_sample = self._on_sample(direction, path.weights[:size])
+        found = self.sample.losses(details.sample, on_sample, pieces, suspects)
+        weights = self._on_inputs(found.weights, np.zeros((int(bool(self.monitor)), len(pieces))))
+        return Losses(weights, by_factor + found.by_factor, found.jumps)
 
     def jacobian(self, inputs: Array) -> Array:
         """Of the field, at the start of a step."""
         sample = self.sample.simulate(0, inputs[: self._sampled, None]).outputs[self._field_rows]
         disturbances = DisturbanceBounds.of(self.disturbances, Interval.of(inputs[:, None]))
-        terms, n = self.field.terms(1), self.field.dim
+        terms, n = self.field.plain, self.field.dim
         trace = terms.simulate(0, np.vstack([sample, disturbances.held.mid[0]]))
         slopes = terms.gradient(trace, np.eye(2 * n, n, -n), np.zeros(n, int))
         return np.asarray(self.field.A + slopes[:n].T)
@@ -313,9 +298,14 @@ class Flow(Transition, PickledByFields):
         return super().undefined(step, node, inputs, how)
 
 
-def _renumbered(sources: list[ErrorSource], first: int) -> list[ErrorSource]:
-    """Only the sample's jumps can be split."""
-    return [source._replace(nodes=source.nodes + first, split=None) for source in sources]
+def _monitor_inputs(states: TaylorModels, others: TaylorModels, given: Interval) -> TaylorModels:
+    """`others` has the held values and the instant. A disturbance is monitored at its value in the
+    first part: no solution feels its value at one instant, so it may have that one there."""
+    if not len(given.lo):
+        return states.above(others)
+    return (
+        states.above(others.rows(slice(-1))).with_factors(given).above(others.rows(slice(-1, None)))
+    )
 
 
 def _lean(models: TaylorModels, width: int) -> TaylorModels:
@@ -327,17 +317,16 @@ def _lean(models: TaylorModels, width: int) -> TaylorModels:
     return reduce_order(models, width, keep)
 
 
-def _shares(states: TaylorModels, instant: TaylorModels, basis: Basis, field: VectorField) -> Array:
-    """(factors, 2, pieces): how much each factor spreads the states, and the instant, if any.
+def _shares(models: TaylorModels, basis: Basis) -> Array:
+    """(variables, factors, pieces): how much of each model's spread each factor makes."""
+    return ratio(np.abs(models.coefficients[:, basis.linear]), models.radius_past(1)[:, None])
 
-    Parts of the instants each repeat the whole sweep, and cannot mend states that are mostly error.
-    """
-    of_states, of_instant = (
-        ratio(np.abs(own.coefficients[:, basis.linear]), own.radius_past(1)[:, None])
-        for own in (states, instant)
-    )
+
+def _instant_shares(inputs: TaylorModels, basis: Basis, field: VectorField) -> Array:
+    """Parts of the instants each repeat the whole sweep, and cannot mend states that are mostly
+    error."""
+    states = inputs.first(field.dim)
     scales = states.radius_past(1) + SLIGHT * states.bounds.magnitude
     scales = field.within_a_step(scales, np.zeros_like(scales))
     fresh = 1 - ratio(states.radius_past(basis.width), scales).max(axis=0)
-    of_instant = INSTANT_SHARE * fresh**2 * of_instant.sum(axis=0)
-    return np.stack([of_states.mean(axis=0), of_instant], axis=1)
+    return INSTANT_SHARE * fresh**2 * _shares(inputs.rows(slice(-1, None)), basis)[0]

@@ -1,25 +1,44 @@
-"""Chooses the length and the order of each sub-step. It proves nothing: see `substeps`."""
+"""Chooses the level and the terms of each sub-step of a piece. It proves nothing: see `substeps`."""
 
 from __future__ import annotations
 
-import math
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from symreach.arithmetic.interval import Interval
+from symreach.arithmetic.rounding import HUGE
+from symreach.arithmetic.scalars import greater, lesser, magnitude, middle, radius
+from symreach.arithmetic.vectors import clear, dot, norm
 from symreach.common.arrays import Array
-from symreach.common.budget import fits
-from symreach.dynamics.flow.field import RESCALE, SOON
-from symreach.dynamics.flow.substeps import SubstepBounds, SubstepStart, a_priori_enclosure
-from symreach.kernel import flow
-from symreach.kernel.evaluator import table_bytes
-from symreach.kernel.local import HUGE
-from symreach.kernel.ranges import zero_unless
+from symreach.dynamics.flow.field import (
+    RESCALE,
+    SOON,
+    FieldCode,
+    InputZonotopes,
+    length_of,
+    phi_of_level,
+    within_a_step,
+)
+from symreach.dynamics.flow.scratch import Part, Scratch
+from symreach.dynamics.flow.substeps import (
+    a_priori_enclosure,
+    copy_box,
+    find_bounds,
+    find_enclosure,
+    read_outputs,
+    run_on_box,
+    run_on_models,
+)
+from symreach.jit import routine
+from symreach.jit.types import Vector
+from symreach.kernel.evaluator import row_coefficients
+from symreach.kernel.exponential import ABSOLUTE
+from symreach.kernel.status import has_numbers
+from symreach.kernel.substep import FEEDBACK, HI, LO, REMAINDER, TOTAL
 from symreach.kernel.taylor import Basis
 
 FLOORS = 1e-9, 1e-7  # of a state's size, for each step: from a point, and from a wide range
+START_SIZE, SIZE, RADIUS = range(3)  # the rows of the box `SCALES`
 
 
 class StepAccuracy(NamedTuple):
@@ -34,144 +53,188 @@ class StepAccuracy(NamedTuple):
     sizes: Array | float = 0.0  # that the states are known to have had
 
 
-@dataclass(frozen=True)
-class StepSizeOptions:
+class StepSizeOptions(NamedTuple):
     curved_share: float = 0.05  # of what the Taylor models lose to curvature: it may be lost again
-    rough_share: float = 30  # times as much error where a kink is crossed, which is rare
-    quorum: float = 0.8  # of the pieces: when so many are accurate, the others take a larger error
+    rough_share: float = 30.0  # times as much error where a kink is crossed, which is rare
     halvings: int = 3  # for accuracy, past the first length with an enclosure; twice for points
-    width_cost: int = 8  # a piece that needs so many times the sub-steps of its middle is given up
+    width_cost: int = 3  # a piece that needs so many levels more than its middle is given up
     point: float = 1e-5  # of each state's size: a narrower piece is one trajectory
-    shortest: float = 2.0**-30  # of a step
+    deepest: int = 30  # level
     most_substeps: int = 4096
 
 
-class ChosenSubstep(NamedTuple):
-    bounds: SubstepBounds
-    terms: int  # coefficients of g that need their dependence on the start
-    abandoned: Array  # pieces that had better be split than followed
+class StepSizeControl(NamedTuple):
+    share: float  # these three are as in `StepAccuracy`
+    floors: Vector
+    lost: float
+    longest: int  # the level of one part of the disturbances
+    most_terms: int  # for which there is memory
+    options: StepSizeOptions
 
 
-class StepSizeControl:
-    """For one step of some pieces. `longest` is the length of one part of its disturbances."""
+@routine
+def begin_step(
+    field: FieldCode, control: StepSizeControl, basis: Basis, width: int, scratch: Scratch
+) -> None:
+    """Finds the states' scales, a guess of g, and about what the models lose over a whole step."""
+    n, bounds, states, boxes = len(field.E), scratch.bounds[0], scratch.states, scratch.boxes
+    scales, guess, spare = boxes[Part.SCALES], boxes[Part.GUESS], boxes[Part.SPARE, 0]
+    bounds.level, bounds.taken, bounds.wait, bounds.deepest = control.longest, 0, 0, -1
+    fixed = 1 + basis.factors + basis.squared * (basis.squared + 1) // 2
+    for i in range(n):
+        scales[START_SIZE, i] = magnitude(states.ends[LO, i], states.ends[HI, i])
+        scales[RADIUS, i] = np.inf
+        spare[i] = control.lost * (norm(states.forms[i], fixed, width) + states.ends[REMAINDER, i])
+    _rescale(field, scratch)
+    copy_box(guess, boxes[Part.G], n)
+    if not len(field.rates.nodes) or _is_point(n, control.options.point, scratch):
+        return
+    if has_numbers(run_on_models(field, 1, basis, (width, width), scratch, scratch.tape)):
+        read_outputs(field.series, scratch.tape, n, n, guess)
+        _narrow_radii(field, guess, scratch)
+        for i in range(n):
+            number = field.series.outputs[n + i]
+            row, form = (
+                scratch.tape.rows[number],
+                row_coefficients(field.series, scratch.work, number),
+            )
+            spare[i] += control.options.curved_share * (
+                norm(form, width, row.width) + row.remainder
+            )
 
-    def __init__(
-        self,
-        start: SubstepStart,
-        basis: Basis,
-        accuracy: StepAccuracy,
-        longest: float,
-        options: StepSizeOptions,
-    ) -> None:
-        self._field, self._accuracy, self._options = start.field, accuracy, options
-        self._length = self._longest = longest
-        self._least, self._taken, self._wait = 0.0, 0, 0
-        self._start_sizes = start.states.bounds.magnitude
-        self._radii = np.full_like(self._start_sizes, np.inf)
-        self._guess = self._rescale(start)
-        lost = accuracy.lost * start.states.radius_past(basis.width)
-        self._spare = options.curved_share * self._lost_to_curvature(start, basis) + lost
 
-    def choose(self, start: SubstepStart, done: float, live: Array) -> ChosenSubstep:
-        """The sub-step that follows this share of the step, for the `live` pieces."""
-        if self._taken and not self._taken % RESCALE:
-            self._rescale(start)
-        bounds, excesses, excess, wanted = self._longest_accurate(start, live)
-        wanted = wanted & (self._taken < self._options.most_substeps)
-        self._wait = 4 if bounds.length < self._length else self._wait - 1
-        self._length = bounds.length
-        self._guess = bounds.throughout[0]
-        self._taken += 1
-        is_aligned = not (done + self._length) % (2 * self._length)
-        if self._wait <= 0 and excess < 2.0**-self._field.order and is_aligned:
-            self._length = min(2 * self._length, self._longest)
-        terms = self._term_count(start, bounds, excesses, wanted & ~bounds.a_priori.failed)
-        return ChosenSubstep(bounds, terms, live & ~wanted)
+@routine
+def _rescale(field: FieldCode, scratch: Scratch) -> None:
+    """From what g is by now, which it leaves in the box `G`."""
+    n, ends, g = len(field.E), scratch.states.ends, scratch.boxes[Part.G]
+    scales, sizes, rates = scratch.boxes[Part.SCALES], scratch.spare[0], scratch.spare[1]
+    if has_numbers(run_on_box(field.rates, n, ends, scratch.boxes[Part.HELD], scratch)):
+        read_outputs(field.rates, scratch.tape, n, n, g)
+    else:
+        clear(g[LO], 0, n)
+        clear(g[HI], 0, n)
+    for i in range(n):
+        sizes[i] = greater(magnitude(ends[LO, i], ends[HI, i]), scales[START_SIZE, i])
+        rates[i] = magnitude(g[LO, i], g[HI, i])
+    for i in range(n):
+        scales[SIZE, i] = within_a_step(field.gains, field.linear, i, sizes, rates)
+    _narrow_radii(field, g, scratch)
 
-    def _lost_to_curvature(self, start: SubstepStart, basis: Basis) -> Array:
-        """About what each state's Taylor model loses over a whole step. It also learns about g."""
-        field, n = self._field, self._field.dim
-        if not field.rates.nodes or self._is_point(start).all():
-            return np.zeros_like(start.states.remainder)
-        models, tape = field.terms(1).enclose(0, start.inputs, basis)
-        self._guess = zero_unless(tape.status.has_numbers, models.bounds[n:])
-        self._radii = field.within_a_step(start.states.bounds.radius, self._guess.radius)
-        errors = models.radius_past(start.states.coefficients.shape[1])
-        return np.nan_to_num(errors[n:], posinf=0.0)
 
-    def _rescale(self, start: SubstepStart) -> Interval:
-        """Find each state's scales from what g is by now, and return that."""
-        field, bounds = self._field, start.states.bounds
-        values, status = field.terms(1).ranges(start.inputs.bounds)
-        g = zero_unless(status.has_numbers, values[field.dim :])
-        sizes = np.maximum(bounds.magnitude, self._start_sizes)
-        self._sizes = field.within_a_step(sizes, g.magnitude)
-        self._radii = np.minimum(self._radii, field.within_a_step(bounds.radius, g.radius))
-        return g
+@routine
+def _narrow_radii(field: FieldCode, g: Array, scratch: Scratch) -> None:
+    n, ends, known = len(field.E), scratch.states.ends, scratch.boxes[Part.SCALES, RADIUS]
+    radii, rates = scratch.spare[0], scratch.spare[1]
+    for i in range(n):
+        radii[i], rates[i] = radius(ends[LO, i], ends[HI, i]), radius(g[LO, i], g[HI, i])
+    for i in range(n):
+        known[i] = lesser(within_a_step(field.gains, field.linear, i, radii, rates), known[i])
 
-    def _is_point(self, start: SubstepStart) -> Array:
-        bounds = start.states.bounds
-        sizes = np.maximum(bounds.magnitude, self._sizes)
-        return np.asarray((bounds.radius <= self._options.point * sizes + 1 / HUGE).all(axis=0))
 
-    def _longest_accurate(
-        self, start: SubstepStart, live: Array
-    ) -> tuple[SubstepBounds, Array, float, Array]:
-        """Also its `_excesses`, the excess of the quorum, and the pieces that are still wanted."""
-        options, length, retries = self._options, self._length, 0
-        while True:
-            a_priori = start.a_priori(length, self._guess, live)
-            if options.width_cost * length <= 1 and (a_priori.failed & live).any():
-                live = live & ~(a_priori.failed & self._is_too_wide(start, length, live))
-            missing = a_priori.failed[live]
-            if missing.any() and retries < 2 and length > options.shortest:
-                retries, length = retries + (not missing.all()), length / 2
-                continue
-            bounds = start.bounds(length, a_priori)
-            excesses = self._excesses(bounds, start)
-            if not (own := live & ~a_priori.failed).any():
-                return bounds, excesses, 1.0, live
-            halvings = options.halvings * (1 + bool(self._is_point(start)[own].all()))
-            self._least = self._least or max(options.shortest, length / 2**halvings)
-            ratios = np.sort(excesses[-1, own])
-            excess = float(ratios[int(options.quorum * len(ratios))])
-            if excess <= 1 or length <= self._least:
-                return bounds, excesses, excess, live
-            halvings = math.ceil(math.log2(min(excess, HUGE)) / max(1, bounds.order[own].min()))
-            length = max(self._least, length / 2**halvings)
+@routine
+def _is_point(n: int, share: float, scratch: Scratch) -> bool:
+    ends, is_point = scratch.states.ends, True
+    for i in range(n):
+        size = greater(magnitude(ends[LO, i], ends[HI, i]), scratch.boxes[Part.SCALES, SIZE, i])
+        is_point = is_point and radius(ends[LO, i], ends[HI, i]) <= share * size + 1 / HUGE
+    return is_point
 
-    def _is_too_wide(self, start: SubstepStart, length: float, live: Array) -> Array:
-        """Whether the middle of each piece could take a far longer sub-step."""
-        boxes = start.states.bounds, start.drift, start.others, self._guess
-        states, drift, others, guess = (Interval.of(box.mid) for box in boxes)
-        longer = self._options.width_cost * length
-        return ~a_priori_enclosure(self._field, states, drift, others, longer, guess, live).failed
 
-    def _excesses(self, bounds: SubstepBounds, start: SubstepStart) -> Array:
-        """(terms, pieces): the error with so many terms as Taylor models, over what is allowed."""
-        phi, length, accuracy = self._field.over(bounds.length), bounds.length, self._accuracy
-        terms = flow.taylor_terms(bounds.at_start, bounds.throughout, np.zeros(1), bounds.order)
-        left = np.cumsum((phi.absolute[1:] @ terms.radius)[::-1], axis=0)[::-1]
-        kept = np.minimum(np.arange(len(left))[:, None], bounds.order)
-        error = np.take_along_axis(left, kept[:, None], axis=0)
-        radius, size = start.states.bounds.radius, bounds.a_priori.box.magnitude
-        soon = 0.1 * min(SOON * length, 1.0)
-        allowed = accuracy.share * np.maximum(radius, soon * self._radii)
-        allowed += self._spare + accuracy.floor * np.maximum(size, soon * self._sizes)
-        allowed *= np.where(bounds.order > 1, length, self._options.rough_share * length**0.5)
-        if bounds.deviation:
-            error += phi.absolute[1] @ bounds.deviation.feedback
-            allowed += 0.02 * phi.absolute[1] @ bounds.deviation.total
-        return np.nan_to_num((error / (allowed + 1 / HUGE)).max(axis=1), nan=np.inf)
+@routine
+def choose(
+    field: FieldCode,
+    zonotopes: InputZonotopes,
+    control: StepSizeControl,
+    done: float,
+    scratch: Scratch,
+) -> None:
+    """Finds the bounds of the longest accurate sub-step that follows this share of the step.
 
-    def _term_count(
-        self, start: SubstepStart, bounds: SubstepBounds, excesses: Array, live: Array
-    ) -> int:
-        if not live.any() or bounds.singular[live].any():
-            return 1
-        excess = excesses[1:, live]
-        enough = (excess <= np.maximum(1.0, 2 * excess[-1])).mean(axis=1) >= self._options.quorum
-        count = 1 + int(enough.argmax())
-        while count > 1 and not fits(2 * table_bytes(start.states, self._field.size_of(count))):
-            count -= 1
-        return count
+    They have failed if the piece had better be split than followed.
+    """
+    n, bounds, options, excesses = (
+        len(field.E),
+        scratch.bounds[0],
+        control.options,
+        scratch.spare[4],
+    )
+    level = bounds.level
+    if bounds.taken:
+        if not bounds.taken % RESCALE:
+            _rescale(field, scratch)
+        is_easy = bounds.wait <= 0 and bounds.excess < length_of(max(bounds.order, 1))
+        if is_easy and level > control.longest and not done % length_of(level - 1):
+            level -= 1
+    first = level
+    while True:
+        if not find_enclosure(field, level, scratch):
+            if level >= options.deepest or _is_too_wide(field, level - options.width_cost, scratch):
+                return
+            level += 1
+            continue
+        find_bounds(field, zonotopes, scratch)
+        if bounds.has_failed:
+            return
+        _find_excesses(field, control, scratch, excesses)
+        if bounds.deepest < 0:
+            halvings = options.halvings * (1 + _is_point(n, options.point, scratch))
+            bounds.deepest = min(options.deepest, level + halvings)
+        bounds.excess = excesses[bounds.order]
+        if bounds.excess <= 1 or level >= bounds.deepest:
+            break
+        halvings = int(np.ceil(np.log2(lesser(bounds.excess, HUGE)) / max(1, bounds.order)))
+        level = min(bounds.deepest, level + max(1, halvings))
+    bounds.has_failed = bounds.taken >= options.most_substeps
+    bounds.wait, bounds.taken = 4 if level > first else bounds.wait - 1, bounds.taken + 1
+    copy_box(scratch.boxes[Part.GUESS], scratch.throughout[0], n)
+    bounds.terms = min(bounds.order, control.most_terms)
+    while bounds.terms > 1 and excesses[bounds.terms - 1] <= greater(2 * bounds.excess, 1.0):
+        bounds.terms -= 1
+
+
+@routine
+def _is_too_wide(field: FieldCode, level: int, scratch: Scratch) -> bool:
+    """Whether the middle of the piece could take a sub-step of this level."""
+    if level < 0:
+        return False
+    n, boxes = len(field.E), scratch.boxes
+    _put_middles(boxes[Part.MIDDLE], scratch.states.ends, n)
+    _put_middles(boxes[Part.MIDDLE_DRIFT], boxes[Part.DRIFT], n)
+    _put_middles(boxes[Part.MIDDLE_GUESS], boxes[Part.GUESS], n)
+    others = boxes[Part.MIDDLE_OTHERS]
+    _put_middles(others, boxes[Part.ANYWHERE], field.rates.inputs)
+    given = boxes[Part.MIDDLE], boxes[Part.MIDDLE_DRIFT], boxes[Part.MIDDLE_GUESS], others
+    return a_priori_enclosure(field, level, given, scratch)
+
+
+@routine
+def _put_middles(out: Array, box: Array, count: int) -> None:
+    for i in range(count):
+        out[LO, i] = out[HI, i] = middle(box[LO, i], box[HI, i])
+
+
+@routine
+def _find_excesses(
+    field: FieldCode, control: StepSizeControl, scratch: Scratch, out: Array
+) -> None:
+    """For each number of terms as Taylor models, up to the order: its error over what is allowed."""
+    n, bounds, boxes, ends = len(field.E), scratch.bounds[0], scratch.boxes, scratch.states.ends
+    gains, length = phi_of_level(field.responses, bounds.level)[ABSOLUTE], length_of(bounds.level)
+    allowed, error, radii = scratch.spare[0], scratch.spare[1], scratch.spare[2]
+    soon, scales, box = 0.1 * min(SOON * length, 1.0), boxes[Part.SCALES], boxes[Part.A_PRIORI]
+    for i in range(n):
+        wide = greater(radius(ends[LO, i], ends[HI, i]), soon * scales[RADIUS, i])
+        size = greater(magnitude(box[LO, i], box[HI, i]), soon * scales[SIZE, i])
+        allowed[i] = control.share * wide + boxes[Part.SPARE, 0, i] + control.floors[i] * size
+        allowed[i] *= length if bounds.order > 1 else control.options.rough_share * np.sqrt(length)
+        error[i] = 0.0
+        if bounds.deviates:
+            error[i] = dot(gains[1, i], boxes[Part.DEVIATION, FEEDBACK], n)
+            allowed[i] += 0.02 * dot(gains[1, i], boxes[Part.DEVIATION, TOTAL], n)
+    for k in range(bounds.order, -1, -1):
+        term, out[k] = scratch.throughout[k] if k == bounds.order else scratch.at_start[k], 0.0
+        for j in range(n):
+            radii[j] = radius(term[LO, j], term[HI, j])
+        for i in range(n):
+            error[i] += dot(gains[k + 1, i], radii, n)
+            out[k] = greater(out[k], lesser(error[i] / (allowed[i] + 1 / HUGE), np.inf))

@@ -1,261 +1,270 @@
-"""Proves one sub-step of a given length and order, by the rules of `kernel.flow`.
+"""Proves one sub-step of one piece, of a given level, by the rules of `kernel.substep`.
 
-Nothing here chooses: it is sound for any length, guess, order and number of terms.
+Nothing here chooses: it is sound for any level, guess, order and number of terms.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from functools import cached_property, partial
-from typing import NamedTuple
-
-import numpy as np
-
-from symreach.arithmetic.interval import Interval
+from symreach.arithmetic.rounding import HUGE
+from symreach.arithmetic.scalars import greater, lesser, magnitude
+from symreach.arithmetic.vectors import clear, copy, norm
 from symreach.common.arrays import Array
-from symreach.dynamics.flow.disturbances import DisturbanceBounds
-from symreach.dynamics.flow.field import VectorField
-from symreach.dynamics.map import Map, pick
-from symreach.dynamics.protocol import StepTape
-from symreach.kernel import flow, majorants
-from symreach.kernel.exponential import PhiFunctions
-from symreach.kernel.flow import Deviation, Linear
-from symreach.kernel.local import HUGE
-from symreach.kernel.majorants import AffineBound
-from symreach.kernel.ranges import zero_unless
-from symreach.kernel.status import Status
-from symreach.kernel.taylor import Basis, TaylorModels, blanked, masked, meet, stacked
+from symreach.dynamics.flow.field import FieldCode, InputZonotopes, phi_of_level
+from symreach.dynamics.flow.scratch import Part, Scratch
+from symreach.jit import inlined, routine
+from symreach.kernel import substep
+from symreach.kernel.evaluator import load, rounding_of, row_coefficients, run, settle
+from symreach.kernel.exponential import ABSOLUTE
+from symreach.kernel.status import Findings, exclude, has_numbers, is_defined, lose, reset, suspect
+from symreach.kernel.substep import DRIVE, HI, LO, REMAINDER, PieceModels
+from symreach.kernel.tapes import Tape
+from symreach.kernel.taylor import Basis
+from symreach.program.code import Code
 
 PICARD_TRIES = 6
 
 
-class APriori(NamedTuple):
-    """A box that holds each piece's solutions all through a sub-step, unless it has `failed`."""
-
-    box: Interval
-    failed: Array
-    domain_violation: Array  # a node that may be undefined in the box, or -1
+@inlined
+def copy_box(out: Array, box: Array, count: int) -> None:
+    for i in range(count):
+        out[LO, i], out[HI, i] = box[LO, i], box[HI, i]
 
 
+@routine
+def run_on_box(code: Code, n: int, states: Array, others: Array, scratch: Scratch) -> Findings:
+    """On the first `n` entries of one box, and the later ones of another."""
+    work, findings = scratch.work, scratch.findings[0]
+    reset(findings)
+    for i in range(code.inputs):
+        box = states if i < n else others
+        load(work, i, box[LO, i], box[HI, i], 0, 0.0, 0.0)
+    none = Basis(0, 0, False)
+    run(code, len(code.stages), none, 0.0, 0, scratch.unassumed, work, scratch.tape, findings)
+    settle(code, len(code.outputs), scratch.tape, findings)
+    return findings
+
+
+@inlined
+def read_outputs(code: Code, tape: Tape, first: int, count: int, out: Array) -> None:
+    for i in range(count):
+        row = tape.rows[code.outputs[first + i]]
+        out[LO, i], out[HI, i] = row.lo, row.hi
+
+
+@inlined
+def varies(code: Code, tape: Tape, first: int, past: int) -> bool:
+    """Whether any of some outputs has more than one value."""
+    found = False
+    for i in range(first, past):
+        found = found or tape.rows[code.outputs[i]].lo < tape.rows[code.outputs[i]].hi
+    return found
+
+
+@routine
+def run_on_models(
+    field: FieldCode,
+    count: int,
+    basis: Basis,
+    widths: tuple[int, int],
+    scratch: Scratch,
+    tape: Tape,
+) -> Findings:
+    """So many coefficients of g, from the states and the held values, which have these widths.
+
+    It leaves the models in the workspace.
+    """
+    code, work, findings = field.series, scratch.work, scratch.findings[0]
+    (n, disturbances), states, held = field.E.shape, scratch.states, scratch.boxes[Part.HELD]
+    stages = field.stages[count - 1]
+    rounding = rounding_of(code, stages, widths[0])
+    reset(findings)
+    for i in range(code.inputs - disturbances):
+        width = widths[0] if i < n else widths[1]
+        copy(work.table[i], states.forms[i], width)
+        lo, hi = states.ends[LO, i], states.ends[HI, i]
+        load(work, i, lo, hi, width, states.ends[REMAINDER, i], rounding)
+    for i in range(code.inputs - disturbances, code.inputs):
+        work.table[i, 0], remainder = substep.as_model(held[LO, i], held[HI, i])
+        load(work, i, held[LO, i], held[HI, i], 1, remainder, rounding)
+    run(code, stages, basis, rounding, widths[0], scratch.unassumed, work, tape, findings)
+    settle(code, (count + 1) * n, tape, findings)
+    return findings
+
+
+@routine
+def begin_substep(field: FieldCode, width: int, scratch: Scratch) -> None:
+    """Finds what does not depend on the level: A x(0), and the coefficients of g at the start."""
+    n, code, drift = len(field.E), field.series, scratch.result
+    clear(drift.ends[LO], 0, n)
+    clear(drift.ends[HI], 0, n)
+    substep.map_models(field.linear, 1, scratch.states, width, drift, scratch.spare)
+    copy_box(scratch.boxes[Part.DRIFT], drift.ends, n)
+    findings = run_on_box(code, n, scratch.states.ends, scratch.boxes[Part.HELD], scratch)
+    scratch.bounds[0].is_singular_at_start = not is_defined(findings)
+    for k in range(field.order + 1):
+        read_outputs(code, scratch.tape, (k + 1) * n, n, scratch.at_start[k])
+
+
+@routine
 def a_priori_enclosure(
-    field: VectorField,
-    start: Interval,
-    drift: Interval,
-    others: Interval,
-    length: float,
-    guess: Interval,
-    wanted: Array,
-) -> APriori:
-    """By Picard's test. `drift` holds A x(0), `others` the field's other inputs, and `guess` is of
-    g. It stops once the `wanted` pieces are proven."""
-    phi, proven = field.over(length), np.zeros(len(wanted), dtype=bool)
-    swept = flow.swept(start, drift + guess, phi)
-    box = flow.inflated(zero_unless(swept.magnitude <= HUGE, swept), start)
-    for tries_left in reversed(range(PICARD_TRIES)):
-        values, status = field.terms(1).ranges(stacked(box, others))
-        swept = flow.swept(start, drift + values[field.dim :], phi)
-        fine = status.has_numbers & (swept.magnitude <= HUGE).all(axis=0)
+    field: FieldCode, level: int, given: tuple[Array, Array, Array, Array], scratch: Scratch
+) -> bool:
+    """Whether Picard's test proves the `A_PRIORI` box. The findings are of g around it.
+
+    The boxes that are `given` hold the states, A x(0), a guess of g and the field's other inputs.
+    """
+    (start, drift, guess, others), n = given, len(field.E)
+    phi, spare = phi_of_level(field.responses, level), scratch.spare
+    swept, g, box = scratch.boxes[Part.A_PRIORI], scratch.boxes[Part.G], spare[3:]
+    reset(scratch.findings[0])
+    if not substep.sweep(start, drift, guess, phi, swept, spare):
+        copy_box(swept, start, n)
+    for _ in range(PICARD_TRIES):
+        substep.inflate(swept, start, n, box)
+        if not has_numbers(run_on_box(field.rates, n, box, others, scratch)):
+            return False
+        read_outputs(field.rates, scratch.tape, n, n, g)
+        if not substep.sweep(start, drift, g, phi, swept, spare):
+            return False
         # With no nodes, g does not depend on the box.
-        proven = fine & (proven | flow.strictly_within(swept, box) | (not field.rates.nodes))
-        if (proven | ~fine | ~wanted).all() or not tries_left:
-            break
-        # A box that is proven stays as it is, and the next result is as good.
-        wider = flow.inflated(zero_unless(fine, swept), start)
-        box = Interval(np.where(proven, box.lo, wider.lo), np.where(proven, box.hi, wider.hi))
-    return APriori(zero_unless(proven, swept), ~proven, status.domain_violation)
+        if substep.is_strictly_within(swept, box, n) or not len(field.rates.nodes):
+            return True
+    return False
 
 
-class SubstepBounds(NamedTuple):
-    """What intervals prove of a sub-step."""
-
-    length: float
-    a_priori: APriori
-    rates: Interval
-    at_start: Interval  # (orders, n, pieces): the coefficients of g
-    throughout: Interval
-    order: Array  # of Lagrange's term. Any lower one is valid too.
-    radii: Array  # of the disturbances, about the values at which they are held
-    deviation: Deviation | None
-    singular: Array  # where a higher term may have no bound
+@routine
+def find_enclosure(field: FieldCode, level: int, scratch: Scratch) -> bool:
+    """The first part of the `SubstepBounds`."""
+    bounds, boxes = scratch.bounds[0], scratch.boxes
+    given = scratch.states.ends, boxes[Part.DRIFT], boxes[Part.GUESS], boxes[Part.ANYWHERE]
+    bounds.level, bounds.has_failed = level, not a_priori_enclosure(field, level, given, scratch)
+    bounds.domain_violation = scratch.findings[0].domain_violation
+    return not bounds.has_failed
 
 
-class Advance(NamedTuple):
-    """x = matrix · (the sub-step's states and terms) + rest, in some pieces."""
-
-    matrix: Linear
-    rest: Interval
-    pieces: Array
-
-
-class Substep(NamedTuple):
-    """The record of a sub-step, for backward passes."""
-
-    terms: Map  # to the states and those coefficients of g that were Taylor models
-    kept: Array  # (their rows, pieces): which of them count
-    tape: StepTape
-    values: Interval  # of those rows
-    whole: Advance
-    generators: Array  # of the disturbances, with their radii
-    radii: Array
-    partial: Advance | None = None  # to the middle of the instants
-
-    def on_terms(self, at_end: Array, at_instant: Array, pieces: Array) -> AffineBound:
-        """On at_end · its last states + at_instant · those at the instant, if that lies in it."""
-        values, whole, part = self.values[:, pieces], self.whole, self.partial
-        bound = whole.matrix.pull_back(at_end, values, whole.rest[:, pieces])
-        bound = bound.plus(flow.generator_support(at_end, self.generators, self.radii[:, pieces]))
-        if part is not None:
-            places = np.minimum(np.searchsorted(part.pieces, pieces), len(part.pieces) - 1)
-            matrix = Linear(*(own[places] if own.ndim > 2 else own for own in part.matrix))
-            direction = at_instant * (part.pieces[places] == pieces)
-            found = matrix.pull_back(direction, values, part.rest[:, places])
-            total = flow.summed(bound.weights, found.weights, values)
-            bound = total.plus(bound.constant).plus(found.constant)
-        return bound._replace(weights=bound.weights * self.kept[:, pieces])
-
-    def pull_back(self, at_end: Array, at_instant: Array, pieces: Array) -> AffineBound:
-        """The same bound, on the field's inputs at its start."""
-        found, tape = self.on_terms(at_end, at_instant, pieces), self.tape.details
-        near = [pick(pieces, record.model.centre) for record in tape.records]
-        own = partial(pick, pieces)
-        back = majorants.pull_back(self.terms.schedule, tape, found.weights, own, near)
-        return back.plus(found.constant)
+@routine
+def find_bounds(field: FieldCode, zonotopes: InputZonotopes, scratch: Scratch) -> None:
+    """The rest of them, and the boxes `G` and `DEVIATION`, once there is an enclosure."""
+    (n, disturbances), code, bounds = field.E.shape, field.series, scratch.bounds[0]
+    boxes, box = scratch.boxes, scratch.boxes[Part.A_PRIORI]
+    findings = run_on_box(code, n, box, boxes[Part.HELD], scratch)
+    for k in range(field.order + 1):
+        read_outputs(code, scratch.tape, (k + 1) * n, n, scratch.throughout[k])
+    kinks = n * (field.order + 2)
+    is_kinked = field.is_rough or varies(code, scratch.tape, kinks, kinks + field.kinks)
+    may_jump = varies(code, scratch.tape, kinks + field.kinks, len(code.outputs))
+    bounds.is_singular = bounds.is_singular_at_start or may_jump or not is_defined(findings)
+    is_disturbed = norm(boxes[Part.RADII, 0], 0, disturbances) > 0
+    if is_disturbed and not bounds.is_singular:
+        bounds.is_singular = not _find_deviation(field, zonotopes.slopes, scratch)
+    bounds.deviates = is_disturbed and not bounds.is_singular
+    if is_disturbed or bounds.is_singular or bounds.domain_violation >= 0:
+        findings = run_on_box(field.rates, n, box, boxes[Part.ANYWHERE], scratch)
+        read_outputs(field.rates, scratch.tape, n, n, scratch.throughout[0])
+        bounds.domain_violation = findings.domain_violation
+        bounds.has_failed = not has_numbers(findings)
+    bounds.order = 0 if bounds.is_singular else 1 if is_kinked else field.order
 
 
-class Expansion(NamedTuple):
-    """The solution over a sub-step, as a polynomial in time under the φ-functions."""
+@routine
+def _find_deviation(field: FieldCode, code: Code, scratch: Scratch) -> bool:
+    (n, disturbances), size, boxes = field.E.shape, field.rates.inputs, scratch.boxes
+    others = boxes[Part.ANYWHERE]
+    for axis in range(n + disturbances):
+        moved = size + (axis if axis < n else axis - n + size - disturbances)
+        for i in range(size, 2 * size):
+            others[LO, i] = others[HI, i] = 1.0 if i == moved else 0.0
+        findings = run_on_box(code, n, boxes[Part.A_PRIORI], others, scratch)
+        if not is_defined(findings) or varies(code, scratch.tape, n, len(code.outputs)):
+            return False
+        for i in range(n):
+            row = scratch.tape.rows[code.outputs[i]]
+            scratch.slopes[i, axis] = magnitude(row.lo, row.hi)
+    phi, radii = phi_of_level(field.responses, scratch.bounds[0].level), boxes[Part.RADII, 0]
+    found = boxes[Part.DEVIATION]
+    return substep.put_deviation(field.E, scratch.slopes, radii, phi, found, scratch.spare)
 
-    bounds: SubstepBounds
-    models: TaylorModels  # the states, then the first coefficients of g
-    rest: Interval  # (orders, n, pieces): the other coefficients
 
-    def at(self, field: VectorField, lengths: Array, pieces: Array) -> tuple[TaylorModels, Advance]:
-        """The states of some pieces, each so far into the sub-step."""
-        is_one = (lengths == lengths[0]).all()
-        phi = field.phi_functions(lengths[:1]).take(0) if is_one else field.phi_functions(lengths)
-        rest = flow.remainder(self.rest[..., pieces], phi)
-        if deviation := self.bounds.deviation:
-            reach = flow.at_most(phi.absolute[..., 1, :, :], deviation.total[:, pieces])
-            rest += Interval(-reach, reach)
-        matrix = Linear.beside(phi, slice(len(self.models.remainder) // field.dim))
-        return matrix.on_models(self.models.take(pieces), rest), Advance(matrix, rest, pieces)
+@routine
+def expand(
+    field: FieldCode,
+    basis: Basis,
+    widths: tuple[int, int],
+    scratch: Scratch,
+    tape: Tape,
+    findings: Findings,
+) -> int:
+    """Puts in `scratch.terms` the states and the first coefficients of g, and gives their width.
 
-
-@dataclass(frozen=True)
-class SubstepStart:
-    """Where a sub-step begins."""
-
-    field: VectorField
-    states: TaylorModels
-    held: TaylorModels
-    disturbances: DisturbanceBounds  # of one part
-
-    @cached_property
-    def inputs(self) -> TaylorModels:
-        """Of the field, with the disturbances held."""
-        return self.states.above(self.held).with_ranges(self.disturbances.held)
-
-    @cached_property
-    def drift(self) -> Interval:
-        return Linear.rounded(self.field.A).on_models(self.states, Interval.of(0.0)).bounds
-
-    @cached_property
-    def others(self) -> Interval:
-        """All that the field's inputs after the states can be."""
-        return stacked(self.held.bounds, self.disturbances.ranges)
-
-    def a_priori(self, length: float, guess: Interval, wanted: Array) -> APriori:
-        boxes = self.states.bounds, self.drift, self.others
-        return a_priori_enclosure(self.field, *boxes, length, guess, wanted)
-
-    def bounds(self, length: float, a_priori: APriori) -> SubstepBounds:
-        """`a_priori` must be of this length."""
-        field, n, (box, failed, violation) = self.field, self.field.dim, a_priori
-        at_start, throughout, kinked, singular = self._coefficients(box)
-        radii, deviation, g = self.disturbances.radii, None, throughout[0]
-        anywhere = stacked(box, self.others)
-        if radii.any():
-            deviation, unsure = self._deviation(anywhere, field.over(length))
-            singular |= unsure
-        if radii.any() or singular.any() or (violation >= 0).any():
-            values, closer = field.terms(1).ranges(anywhere)
-            g, violation = values[n:], np.where(failed, violation, closer.domain_violation)
-            failed = failed | ~closer.has_numbers
-            throughout.lo[0], throughout.hi[0] = g.lo, g.hi
-        if deviation:
-            deviation = Deviation(*(np.where(singular | failed, 0.0, x) for x in deviation))
-        return SubstepBounds(
-            length,
-            APriori(box, failed, violation),
-            Linear.rounded(field.A).on_boxes(box) + g,
-            at_start,
-            throughout,
-            np.where(singular, 0, np.where(kinked, 1, field.order)),
-            radii * ~singular,
-            deviation,
-            singular,
+    It adds to the piece's `findings`.
+    """
+    n, code, bounds, terms = len(field.E), field.series, scratch.bounds[0], scratch.terms
+    if bounds.domain_violation >= 0:
+        suspect(findings, bounds.domain_violation)
+    if bounds.has_failed:
+        lose(findings)
+        return 0
+    own = run_on_models(field, max(bounds.terms, 1), basis, widths, scratch, tape)
+    if own.is_empty:  # a domain violation shows in the a priori enclosure
+        exclude(findings)
+    elif own.is_unbounded:
+        lose(findings)
+    for i in range((bounds.terms + 1) * n if has_numbers(findings) else 0):
+        row = tape.rows[code.outputs[i]]
+        copy(terms.forms[i], row_coefficients(code, scratch.work, code.outputs[i]), row.width)
+        clear(terms.forms[i], row.width, own.columns)
+        terms.ends[LO, i], terms.ends[HI, i], terms.ends[REMAINDER, i] = (
+            row.lo,
+            row.hi,
+            row.remainder,
         )
+    return own.columns
 
-    def _coefficients(self, box: Interval) -> tuple[Interval, Interval, Array, Array]:
-        """Of g in time, at the start and over a box; the pieces that may cross a kink; and those
-        that may cross a jump, or have no bound."""
-        field, n, count = self.field, self.field.dim, box.lo.shape[1]
-        held = stacked(self.held.bounds, self.disturbances.held)
-        first, later = stacked(self.states.bounds, held), stacked(box, held)
-        both = Interval(np.hstack([first.lo, later.lo]), np.hstack([first.hi, later.hi]))
-        values, unsure = field.all_terms.enclose_boxes(0, both)
-        end, shape = n * (field.order + 2), (field.order + 1, n, 2 * count)
-        terms = Interval(values.lo[n:end].reshape(shape), values.hi[n:end].reshape(shape))
-        crossed = values.lo[end:, count:] < values.hi[end:, count:]
-        kinked = crossed[: field.kinks].any(axis=0) | field.is_rough
-        singular = unsure[:count] | unsure[count:] | crossed[field.kinks :].any(axis=0)
-        return terms[..., :count], terms[..., count:], np.asarray(kinked), singular
 
-    def _deviation(self, inputs: Interval, phi: PhiFunctions) -> tuple[Deviation, Array]:
-        """Also the pieces for which there is no such bound."""
-        field, (size, count), n = self.field, inputs.lo.shape, self.field.dim
-        axes, radii = np.r_[:n, size - field.disturbances : size], self.disturbances.radii
-        tiled = Interval(np.tile(inputs.lo, len(axes)), np.tile(inputs.hi, len(axes)))
-        moves = Interval.of(np.repeat(np.eye(size)[:, axes], count, axis=1))
-        values, unsure = field.slopes.on_intervals(stacked(tiled, moves))
-        unsure |= (values.lo < values.hi)[n:].any(axis=0)
-        unsure = np.asarray(unsure.reshape(len(axes), count).any(axis=0))
-        slopes = values[:n].magnitude.reshape(n, len(axes), count).transpose(2, 0, 1)
-        deviation = flow.deviation(field.E, slopes[..., :n], slopes[..., n:], radii, phi)
-        return deviation, unsure | ~(deviation.total <= HUGE).all(axis=0)
+@routine
+def advance(phi: Array, driven: int, width: int, scratch: Scratch, out: PieceModels) -> None:
+    """The expanded solution at the length of `phi`, plus anything in the box `REST`.
 
-    def take(
-        self, bounds: SubstepBounds, count: int, basis: Basis, status: Status
-    ) -> tuple[TaylorModels, Expansion, Substep]:
-        """The states at its end, with `count` coefficients of g as Taylor models.
+    `driven` is the row of any deviation that is to be added. `REST` gets all that has no model.
+    """
+    n, bounds, rest = phi.shape[2], scratch.bounds[0], scratch.boxes[Part.REST]
+    orders = bounds.terms, bounds.order
+    substep.add_remainder(scratch.at_start, scratch.throughout, orders, phi, rest, scratch.spare)
+    for i in range(n if bounds.deviates else 0):
+        reach = substep.at_most(phi[ABSOLUTE, 1, i], scratch.boxes[Part.DEVIATION, driven], n)
+        substep.widen(rest, i, -reach, reach)
+    copy_box(out.ends, rest, n)
+    substep.map_models(phi, bounds.terms + 1, scratch.terms, width, out, scratch.spare)
 
-        It adds its findings to `status`.
-        """
-        field, n, phi = self.field, self.field.dim, self.field.over(bounds.length)
-        status.suspect(bounds.a_priori.domain_violation)
-        status.lose(bounds.a_priori.failed)
-        models, tape = field.terms(count).enclose(0, self.inputs, basis)
-        status.exclude(tape.status.empty)  # a domain violation shows in the a priori enclosure
-        status.lose(tape.status.unbounded)
-        counted = np.minimum(count, bounds.order)
-        kept = (np.arange(len(models.remainder))[:, None] // n <= counted) & status.has_numbers
-        models = models if kept.all() else masked(models, kept)
-        terms = flow.taylor_terms(bounds.at_start, bounds.throughout, counted, bounds.order)
-        terms = zero_unless(status.has_numbers, terms)
-        rest, generators = flow.remainder(terms, phi), np.zeros((0, n, field.disturbances))
-        if bounds.deviation:
-            generators, box = field.disturbed(bounds.length)
-            driven = flow.at_most(phi.absolute[1], bounds.deviation.drive)
-            for reach in (flow.at_most(box, bounds.radii), driven):
-                rest += Interval(-reach, reach)
-        whole = Advance(Linear.beside(phi, slice(count + 1)), rest, np.arange(len(counted)))
-        states = whole.matrix.on_models(models, rest)
-        if len(generators):
-            states = flow.with_generators(states, generators, bounds.radii)
-        states = states._replace(bounds=meet(states.bounds, bounds.a_priori.box))
-        status.exclude((states.bounds.lo > states.bounds.hi).any(axis=0))
-        status.lose(~(states.radius_past(0) <= HUGE).all(axis=0))
-        record = Substep(
-            field.terms(count), kept, tape, models.bounds, whole, generators, bounds.radii
-        )
-        return blanked(states, ~status.has_numbers), Expansion(bounds, models, terms), record
+
+@routine
+def end_substep(
+    field: FieldCode, zonotopes: InputZonotopes, width: int, scratch: Scratch, findings: Findings
+) -> int:
+    """Replaces the states by those at the end, and gives their width."""
+    (n, disturbances), level, states = field.E.shape, scratch.bounds[0].level, scratch.states
+    deviates, boxes = scratch.bounds[0].deviates, scratch.boxes
+    rest, radii = boxes[Part.REST], boxes[Part.RADII, 0]
+    for i in range(n):
+        reach = substep.at_most(zonotopes.boxes[level, i], radii, disturbances) if deviates else 0.0
+        rest[LO, i], rest[HI, i] = -reach, reach
+    advance(phi_of_level(field.responses, level), DRIVE, width, scratch, states)
+    if deviates:
+        generators = zonotopes.generators[level, : zonotopes.parts[level]]
+        width = substep.add_generators(states, width, generators, radii)
+    if not meet_box(states.ends, boxes[Part.A_PRIORI], n):
+        exclude(findings)
+    for i in range(n):
+        if not norm(states.forms[i], 0, width) + states.ends[REMAINDER, i] <= HUGE:
+            lose(findings)
+    return width
+
+
+@routine
+def meet_box(box: Array, other: Array, n: int) -> bool:
+    """In place. It tells whether anything is left."""
+    is_left = True
+    for i in range(n):
+        box[LO, i], box[HI, i] = greater(box[LO, i], other[LO, i]), lesser(box[HI, i], other[HI, i])
+        is_left = is_left and box[LO, i] <= box[HI, i]
+    return is_left

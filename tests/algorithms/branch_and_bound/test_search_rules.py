@@ -31,7 +31,8 @@ from symreach.kernel.cut_boxes import CutBoxes, dual_bound
 from symreach.kernel.evaluator import Evaluator
 from symreach.kernel.majorants import pull_back
 from symreach.kernel.quadratic import peak
-from symreach.kernel.taylor import Basis, TaylorModels, reduce_order
+from symreach.kernel.boxing import reduce_order
+from symreach.kernel.taylor import Basis, TaylorModels
 from symreach.program.operations import Jump
 from symreach.sets.unions import PolytopeUnion
 

@@ -13,10 +13,10 @@ import numpy as np
 from symreach.algorithms.propagation.models import Propagation, StageInputs
 from symreach.algorithms.propagation.problem import ReachProblem
 from symreach.arithmetic.interval import Interval
+from symreach.arithmetic.rounding import HUGE
 from symreach.common.arrays import Array
 from symreach.common.budget import Deadline
 from symreach.kernel.absorption import absorbed
-from symreach.kernel.local import HUGE
 from symreach.kernel.taylor import Basis, TaylorModels, box_models
 
 ORDER = 6

@@ -15,12 +15,12 @@ from symreach.algorithms.propagation.models import Propagation, StageInputs
 from symreach.algorithms.propagation.problem import ReachProblem
 from symreach.algorithms.propagation.reduction import Periodic
 from symreach.arithmetic.interval import Interval
+from symreach.arithmetic.rounding import HUGE
 from symreach.common.arrays import Array
 from symreach.dynamics.protocol import StepTape
 from symreach.kernel.caps import Cap, within
 from symreach.kernel.factors import FactorCuts
 from symreach.kernel.guards import Guard
-from symreach.kernel.local import HUGE
 from symreach.kernel.status import Status
 from symreach.kernel.taylor import TaylorModels, meet
 

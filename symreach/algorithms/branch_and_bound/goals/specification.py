@@ -12,8 +12,8 @@ from symreach.algorithms.falsification.extremes import Extremes
 from symreach.algorithms.falsification.trajectories import Batch
 from symreach.algorithms.propagation.problem import ReachProblem
 from symreach.arithmetic.interval import Interval
+from symreach.arithmetic.rounding import HUGE
 from symreach.common.arrays import Array
-from symreach.kernel.local import HUGE
 from symreach.model.monitors import MonitoredCondition
 
 TIED = 1e-13  # of a comparison's size: bounds that miss by less do so only by rounding

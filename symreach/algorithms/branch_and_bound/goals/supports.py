@@ -12,8 +12,8 @@ from symreach.algorithms.falsification.extremes import Extremes
 from symreach.algorithms.falsification.trajectories import Batch
 from symreach.algorithms.propagation.problem import Objectives
 from symreach.arithmetic.interval import Interval
+from symreach.arithmetic.rounding import HUGE
 from symreach.common.arrays import Array
-from symreach.kernel.local import HUGE
 from symreach.kernel.tolerances import compiled_gap
 
 UNKNOWN = 100.0  # the gap of a bound for which no path has been found yet

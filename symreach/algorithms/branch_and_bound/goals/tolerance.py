@@ -15,9 +15,9 @@ from symreach.algorithms.falsification.superposition import superposed
 from symreach.algorithms.falsification.trajectories import Batch, too_large
 from symreach.algorithms.propagation.problem import ReachProblem
 from symreach.arithmetic.interval import Interval
+from symreach.arithmetic.rounding import HUGE
 from symreach.common.arrays import Array
 from symreach.common.budget import Deadline
-from symreach.kernel.local import HUGE
 
 SHAPE = 4  # times the tolerance on the bounds: how far a piece may stray from the true set
 NOISE = 8  # times an integrator's errors: they count on both sides, in bounds and in trajectories

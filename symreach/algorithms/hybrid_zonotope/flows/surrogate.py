@@ -18,13 +18,13 @@ import numpy as np
 from symreach.algorithms.propagation.models import Propagation, StageInputs
 from symreach.algorithms.propagation.reduction import unreduced
 from symreach.arithmetic.interval import Interval, quietly
+from symreach.arithmetic.rounding import HUGE
 from symreach.common.arrays import Array
 from symreach.dynamics.flow.field import VectorField
 from symreach.dynamics.flow.step import Flow
 from symreach.dynamics.flow.step_size import StepAccuracy
 from symreach.dynamics.map import Map
 from symreach.kernel.flow import Linear
-from symreach.kernel.local import HUGE
 from symreach.kernel.taylor import Basis, TaylorModels, box_models
 from symreach.program.affine import Affine
 from symreach.program.builder import Builder
@@ -75,7 +75,7 @@ class Surrogate:
         def g(states: Forms) -> Forms:
             return builder.graft(program, states + others)[len(x) :]
 
-        program, h = self.field.terms(1).schedule.program, 1 / self.substeps
+        program, h = self.field.plain.schedule.program, 1 / self.substeps
         E, *gains = self.field.over(h).mid
         start = g(x)
         if self.order < 4:
@@ -159,8 +159,7 @@ class Defect:
         scores = terms[basis.linear].copy()
         for factors in (basis.first, basis.second):
             np.add.at(scores, factors, terms[basis.quadratic])
-        for source in step.error_sources(tape, weights, np.arange(count))[1]:
-            scores += (source.shares * source.loss).sum(axis=1)
+        scores += step.losses(tape, weights, np.arange(count), np.full(count, -1)).by_factor
         scores = np.nan_to_num(scores / scores.sum(axis=0), posinf=0.0) * ~unknown
         return Defects(np.where(unknown, np.inf, sizes), lost, scores)
 

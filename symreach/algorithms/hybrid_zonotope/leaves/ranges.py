@@ -12,7 +12,7 @@ from symreach.arithmetic.interval import Interval
 from symreach.arithmetic.rounding import ratio
 from symreach.common.arrays import Array
 from symreach.errors import DomainError
-from symreach.kernel.evaluator import Evaluator, Tape
+from symreach.kernel.evaluator import Evaluator, Recording
 from symreach.kernel.taylor import Basis, box_models
 from symreach.program.operations import Gap
 from symreach.program.program import Node, Program
@@ -21,7 +21,9 @@ from symreach.program.schedule import Schedule
 MOST_BOXES = 4096
 MOST_HALVINGS = 120
 BATCH_ENTRIES = 2_000_000
+INTERPRETED = 32  # terms, over all boxes: so few are not worth loading the compiler for
 SLICE = 200  # variables that are analysed together, unless one value depends on more
+NOTHING = np.inf, -np.inf
 
 BoxTest = Callable[[Array, Array], Array]
 
@@ -87,16 +89,16 @@ def _analyse(program: Program, lower: Array, upper: Array, misses: BoxTest | Non
     batch = max(1, BATCH_ENTRIES // max(1, schedule.size) ** 2)
     widths = upper.max(axis=1) - lower.min(axis=1)
     lower, upper = _divide_evenly(program, lower, upper, widths, min(batch, 256))
-    shapes = [(group.operation.arity, len(group.variables)) for group in schedule.groups]
-    found = [_nothing(shape) for shape in [*shapes, (len(program.outputs),)]]
+    found = [_nothing((len(own),)) for own in (schedule.code.arguments, program.outputs)]
+    compiles = lower.shape[1] * len(schedule.code.terms) > INTERPRETED
     spans: dict[int, tuple[float, float]] = {}
     for halvings in range(MOST_HALVINGS + 1):
         culprits = []
         for start in range(0, lower.shape[1], batch):
             part = slice(start, start + batch)
             boxes = box_models(lower[:, part], upper[:, part])
-            outputs, tape = evaluator.on_models(boxes, Basis(0, 0))
-            culprits.append(_culprits(schedule, tape, spans if halvings == 0 else {}))
+            outputs, tape = evaluator.on_models(boxes, Basis(0, 0), None, compiles)
+            culprits.append(_culprits(tape, spans if halvings == 0 else {}))
             _gather(found, tape, outputs.bounds, culprits[-1] < 0)
         culprit = np.concatenate(culprits)
         open_boxes = np.flatnonzero(culprit >= 0)
@@ -106,7 +108,7 @@ def _analyse(program: Program, lower: Array, upper: Array, misses: BoxTest | Non
             break
         lower, upper, culprit = lower[:, open_boxes], upper[:, open_boxes], culprit[open_boxes]
         points = np.hstack([lower, 0.5 * lower + 0.5 * upper, upper])
-        undefined = schedule.evaluate(points).undefined
+        undefined, compiles = schedule.evaluate(points, compiles).undefined, True
         if not misses and undefined.max() >= 0:
             at = int(np.argmax(undefined >= 0))
             raise _refusal(program, int(undefined[at]), spans, points[:, at])
@@ -121,8 +123,8 @@ def _analyse(program: Program, lower: Array, upper: Array, misses: BoxTest | Non
             relevant[np.ix_(rows, culprit == variable)] = True
         lower, upper = _halve(lower, upper, ratio(relevant, widths[:, None]))
     args = {
-        int(variable): ranges[:, place]
-        for group, ranges in zip(schedule.groups, found, strict=False)
+        int(variable): Interval(group.split(found[0].lo), group.split(found[0].hi))[:, place]
+        for group in schedule.groups
         for place, variable in enumerate(group.variables)
     }
     return Ranges(args, found[-1])
@@ -152,27 +154,28 @@ def _halve(lower: Array, upper: Array, weights: Array) -> tuple[Array, Array]:
     return np.hstack([lower, right_lower]), np.hstack([left_upper, upper])
 
 
-def _culprits(schedule: Schedule, tape: Tape, spans: dict[int, tuple[float, float]]) -> Array:
+def _culprits(tape: Recording, spans: dict[int, tuple[float, float]]) -> Array:
     """For each box the first node that may be undefined or unbounded, or -1. Fills `spans`."""
-    culprit = np.full(len(tape.status.unbounded), -1)
-    for group, (ranges, *_) in zip(schedule.groups, tape.records, strict=True):
-        undefined = ranges.may_be_undefined
-        domain_violation = ranges.unbounded if undefined is None else undefined | ranges.unbounded
-        culprit = np.where(
-            (culprit < 0) & domain_violation.any(axis=0),
-            group.variables[domain_violation.argmax(axis=0)],
-            culprit,
+    code, nodes = tape.code, tape.nodes
+    suspects = nodes["may_be_undefined"] | nodes["is_unbounded"]
+    if not suspects.any():
+        return np.full(nodes.shape[1], -1)
+    for place in np.flatnonzero(suspects.any(axis=1)):
+        variable, first = code.nodes[["variable", "first_argument"]][place].tolist()
+        row, least, greatest = code.arguments[first].tolist()
+        x, (low, high) = tape.rows[row, nodes["is_live"][place]], spans.get(variable, NOTHING)
+        spans[variable] = (
+            min(low, max(x["lo"].min(), least)),
+            max(high, min(x["hi"].max(), greatest)),
         )
-        for place in np.flatnonzero(domain_violation.any(axis=1)):
-            x = ranges.asked[0, place][True if ranges.live is None else ranges.live[place]]
-            low, high = spans.get(int(group.variables[place]), (np.inf, -np.inf))
-            spans[int(group.variables[place])] = min(low, x.lo.min()), max(high, x.hi.max())
-    return culprit
+    return np.where(suspects.any(axis=0), code.nodes["variable"][suspects.argmax(axis=0)], -1)
 
 
-def _gather(found: list[Interval], tape: Tape, outputs: Interval, clear: Array) -> None:
-    parts = [(r.args, clear if r.live is None else r.live & clear) for r, *_ in tape.records]
-    for hull, (x, counted) in zip(found, [*parts, (outputs, clear)], strict=True):
+def _gather(found: list[Interval], tape: Recording, outputs: Interval, clear: Array) -> None:
+    arities = np.diff(tape.code.nodes["first_argument"], append=len(tape.code.arguments))
+    live = tape.nodes["is_live"].repeat(arities, axis=0)
+    args = Interval(tape.arguments["lo"], tape.arguments["hi"])
+    for hull, (x, counted) in zip(found, [(args, live & clear), (outputs, clear)], strict=True):
         hull.lo = np.minimum(hull.lo, np.where(counted, x.lo, np.inf).min(axis=-1))
         hull.hi = np.maximum(hull.hi, np.where(counted, x.hi, -np.inf).max(axis=-1))
 

@@ -34,8 +34,8 @@ from symreach.arithmetic.rounding import upper_bound
 from symreach.common.arrays import Array
 from symreach.errors import ModelError
 from symreach.kernel.bands import product_change
-from symreach.kernel.local import SQUARE
 from symreach.program.affine import Affine
+from symreach.program.functions import SQUARE
 from symreach.program.operations import Floor, Jump, Kinked
 from symreach.program.program import Branch, Node, Origin, Program
 from symreach.program.tables import Index, as_steps

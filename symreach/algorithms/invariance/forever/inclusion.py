@@ -17,9 +17,10 @@ from symreach.algorithms.propagation.initial import NARROWEST, InitialSet
 from symreach.arithmetic.interval import Interval, quietly
 from symreach.common.arrays import Array
 from symreach.common.budget import Deadline
+from symreach.kernel.boxing import reduce_order
 from symreach.kernel.factors import FactorCuts
 from symreach.kernel.induction import by_choice
-from symreach.kernel.taylor import Basis, TaylorModels, reduce_order
+from symreach.kernel.taylor import Basis, TaylorModels
 
 
 @dataclass(frozen=True, eq=False)

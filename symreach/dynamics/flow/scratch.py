@@ -1,0 +1,103 @@
+"""The arrays in which one piece after another is carried through a step."""
+
+from __future__ import annotations
+
+from enum import IntEnum, auto
+from typing import Annotated, NamedTuple
+
+import numpy as np
+
+from symreach.common.arrays import Array
+from symreach.dynamics.flow.field import FieldCode, InputZonotopes
+from symreach.jit import Record
+from symreach.jit.types import ArrayType, Matrices, Matrix
+from symreach.kernel.exponential import Phi
+from symreach.kernel.status import Findings
+from symreach.kernel.substep import PieceModels
+from symreach.kernel.tapes import Assumed, Tape, Workspace
+
+
+class Part(IntEnum):
+    """The boxes of a `Scratch`. Some have three rows."""
+
+    ANYWHERE = 0  # after the states, all that the field's inputs can be in this sub-step
+    HELD = auto()  # the same with the disturbances held
+    RADII = auto()  # in its first row: the most that each disturbance is off its held value
+    DRIFT = auto()  # A x(0)
+    GUESS = auto()  # of g
+    G = auto()
+    A_PRIORI = auto()
+    DEVIATION = auto()
+    REST = auto()
+    # Through the sub-steps that meet the instants:
+    PASSED = auto()
+    RATES = auto()
+    # For the choice of sub-steps:
+    SCALES = auto()  # each state's size at the start, and its size and radius within the step
+    SPARE = auto()  # in its first row: the error that a step may add besides its share
+    MIDDLE = auto()
+    MIDDLE_DRIFT = auto()
+    MIDDLE_GUESS = auto()
+    MIDDLE_OTHERS = auto()
+
+
+class SubstepBounds(Record):
+    """What intervals prove of a sub-step, besides the boxes."""
+
+    level: int
+    has_failed: bool  # to find an a priori enclosure
+    domain_violation: int  # a node that may be undefined in it, or -1
+    is_singular_at_start: bool
+    is_singular: bool  # a higher term may have no bound
+    deviates: bool  # a disturbance varies, and is bounded by a deviation
+    order: int  # of Lagrange's term. Any lower one is valid too.
+
+    # For the choice of the next:
+    taken: int
+    wait: int  # sub-steps before a longer one is tried
+    deepest: int  # the level past which accuracy is given up, or -1 while it is not known
+    excess: float  # its error over what is allowed
+    terms: int  # coefficients of g that need their dependence on the start
+
+
+class Scratch(NamedTuple):
+    states: PieceModels  # the field's inputs but for its disturbances
+    terms: PieceModels  # the states, then coefficients of g
+    result: PieceModels
+    boxes: Matrices
+    at_start: Matrices  # a box for each coefficient of g
+    throughout: Matrices
+    slopes: Matrix
+    shift: Phi  # the matrices that move the states along the instants
+    spare: Matrix
+    work: Workspace
+    tape: Tape  # for runs on intervals
+    findings: Annotated[Array, ArrayType(Findings)]  # of the latest run
+    bounds: Annotated[Array, ArrayType(SubstepBounds)]
+    unassumed: Assumed
+
+    @staticmethod
+    def of(field: FieldCode, zonotopes: InputZonotopes, columns: int) -> Scratch:
+        n, size, codes = len(field.E), field.rates.inputs, (field.series, zonotopes.slopes)
+        slots = max(code.inputs + len(code.nodes) for code in codes)
+        rows = max(len(code.rows) for code in (*codes, field.rates))
+        arguments = max(len(code.arguments) for code in codes)
+
+        def models(count: int) -> PieceModels:
+            return PieceModels(np.empty((count, columns)), np.empty((3, max(count, size))))
+
+        return Scratch(
+            models(size),
+            models((field.order + 2) * n),
+            models(n),
+            np.zeros((len(Part), 3, 2 * size)),
+            *np.empty((2, field.order + 1, 2, n)),
+            np.empty((n, n + field.E.shape[1])),
+            np.zeros((2, 2, n, n)),
+            np.empty((5, max(columns, field.order + 1))),
+            Workspace.of(slots, rows, columns),
+            Tape.empty(rows, arguments, slots, 0),
+            Findings.empty(1),
+            SubstepBounds.empty(1),
+            Assumed(np.zeros((0, 2)), np.zeros(0), 0.0),
+        )
