@@ -15,7 +15,7 @@ from symreach.model.networks import Combination, Layer, Network
 from symreach.model.networks.layer import Wiring
 from symreach.model.piecewise import Alternative, piecewise
 from symreach.program import functions
-from symreach.program.affine import Affine
+from symreach.program.affine import Affine, NeuronSum
 from symreach.program.builder import Builder, Limit
 from symreach.program.conditions import TRUE, all_of, compare
 from symreach.program.operations import UnitStep
@@ -36,6 +36,8 @@ def apply_network(
         if isinstance(layer, Combination):
             groups = ([values[place] for place in row] for row in layer.operands.tolist())
             return [y for group in groups for y in _combine(builder, layer, group)]
+        if not held and layer not in merged and (sums := _float_sums(layer, values)):
+            return [_activate(builder, layer, k, x, True) for k, x in enumerate(sums)]
         rows = _compose(_rows(layer), held.pop()) if held else _rows(layer)
         if layer in merged:
             held.append(rows)
@@ -87,9 +89,40 @@ def _is_dense(layer: Layer | Combination) -> bool:
     return isinstance(layer, Layer) and bool(np.count_nonzero(layer.weights) > layer.width)
 
 
+def _float_sums(layer: Layer, values: list[Affine]) -> list[Affine]:
+    """As after most activations, where each value is a power of two times a variable of its own,
+    plus a float; or else nothing. Those of a sigmoid are halved."""
+    if layer.divisors is not None or not all(len(x.terms) == 1 and x.is_exact for x in values):
+        return []
+    variables = np.array([next(iter(x.terms)) for x in values])
+    scales, shifts = np.array([(*x.floats[0], x.floats[1]) for x in values]).T
+    order, share = np.argsort(variables), 0.5 if layer.activation == "sigmoid" else 1.0
+    weights, used = (layer.weights * scales * share)[:, order], layer.weights[:, order] != 0
+    is_ordinary = np.abs(np.frexp(weights[used])[1]).max(initial=0) < 400 and weights[used].all()
+    if not (is_ordinary and np.diff(variables[order]).all() and (np.frexp(scales)[0] ** 2 == 0.25).all()):
+        return []
+    biases = [Fraction(bias) for bias in layer.biases.tolist()]
+    for shift in set(shifts.tolist()) - {0.0}:
+        sums = map(_exact_sum, layer.weights[:, shifts == shift].tolist())
+        biases = [bias + total * Fraction(shift) for bias, total in zip(biases, sums, strict=True)]
+    return [
+        NeuronSum(variables[order[own]].tolist(), row[own].tolist(), bias * HALF if share < 1 else bias)
+        for row, own, bias in zip(weights, used, biases, strict=True)
+    ]
+
+
+def _exact_sum(numbers: list[float]) -> Fraction:
+    """`fsum` rounds only once, and what that leaves is summed again."""
+    total = ZERO
+    while part := math.fsum(numbers):
+        total += Fraction(part)
+        numbers.append(-part)
+    return total
+
+
 def _sums(rows: NeuronRows, values: list[Affine]) -> list[Affine]:
     plain = [next(iter(x.terms)) for x in values if not x.constant and [*x.terms.values()] == [1]]
-    if len(set(plain)) == len(values):  # as after most activations: nothing to multiply
+    if len(set(plain)) == len(values):  # nothing to multiply
         return [Affine(dict(zip(plain, row, strict=False)), row[-1]) for row in rows]
     return [
         Affine.combine(((w, x) for w, x in zip(row[:-1], values, strict=True) if w), row[-1])
@@ -119,16 +152,16 @@ def _compose(outer: NeuronRows, inner: NeuronRows) -> NeuronRows:
     return [[Fraction(n, p * q) for n in row] for row in a @ b]
 
 
-def _activate(builder: Builder, layer: Layer, neuron: int, x: Affine) -> Affine:
+def _activate(builder: Builder, layer: Layer, neuron: int, x: Affine, is_halved: bool = False) -> Affine:
     if layer.activation == "relu":
-        return builder.clip(x, Fraction(0), math.inf)
+        return builder.clip(x, ZERO, math.inf)
     if layer.activation == "leaky_relu":
         slope = Fraction(layer.slope)
-        return x * slope + builder.clip(x, Fraction(0), math.inf) * (1 - slope)
+        return x * slope + builder.clip(x, ZERO, math.inf) * (1 - slope)
     if layer.activation == "tanh":
         return builder.apply(functions.tanh, x)
     if layer.activation == "sigmoid":
-        return (builder.apply(functions.tanh, x * HALF) + 1) * HALF
+        return (builder.apply(functions.tanh, x if is_halved else x * HALF) + 1) * HALF
     if layer.limits is not None:
         return builder.clip(x, *(_limit(float(side[neuron])) for side in layer.limits))
     return x

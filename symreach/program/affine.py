@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, KeysView, Mapping, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
@@ -29,7 +29,7 @@ class Affine:
     """constant + Σ coefficient · variable, in rational arithmetic, so nothing is rounded."""
 
     def __init__(self, terms: Mapping[int, Fraction], constant: Scalar = ZERO) -> None:
-        self.terms = {variable: terms[variable] for variable in sorted(terms) if terms[variable]}
+        self.terms: Mapping[int, Fraction] = {v: terms[v] for v in sorted(terms) if terms[v]}
         self.constant = as_fraction(constant)
 
     @staticmethod
@@ -57,11 +57,22 @@ class Affine:
         ratios = (value.as_integer_ratio() for value in (self.constant, *self.terms.values()))
         return (*self.terms, *ratios)
 
+    @cached_property
+    def _hash(self) -> int:
+        """Of only two of the numbers, since a neuron's are slow to make exact."""
+        lead = self.lead.as_integer_ratio() if self.terms else 0
+        return hash((*self.terms, lead, self.constant.as_integer_ratio()))
+
     def __hash__(self) -> int:
-        return hash(self._key)
+        return self._hash
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Affine) and self._key == other._key
+        if not isinstance(other, Affine) or self._hash != other._hash:
+            return False
+        return self is other or self._key == other._key
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"terms": self.terms, "constant": self.constant}
 
     def __add__(self, other: Affine | Scalar) -> Affine:
         if isinstance(other, Affine):
@@ -69,7 +80,7 @@ class Affine:
         return Affine(self.terms, self.constant + other)
 
     def __mul__(self, weight: Scalar) -> Affine:
-        return Affine.combine([(weight, self)])
+        return self if weight == 1 else Affine.combine([(weight, self)])
 
     def __neg__(self) -> Affine:
         return self * -1
@@ -86,7 +97,7 @@ class Affine:
 
     @property
     def lead(self) -> Fraction:
-        return next(iter(self.terms.values()))
+        return self.terms[next(iter(self.terms))]
 
     @cached_property
     def direction(self) -> Affine:
@@ -103,6 +114,9 @@ class Affine:
         """Whether `floats` rounds nothing."""
         return all(map(_is_float, (self.constant, *self.terms.values())))
 
+    def renumbered(self, number: Mapping[int, int]) -> Affine:
+        return Affine({number[v]: weight for v, weight in self.terms.items()}, self.constant)
+
     def substitute(self, value: Callable[[int], Affine]) -> Affine:
         return Affine.combine(((w, value(v)) for v, w in self.terms.items()), self.constant)
 
@@ -112,6 +126,47 @@ class Affine:
         if self.constant or not parts:
             parts.append(f"{float(self.constant):.6g}")
         return " + ".join(parts).replace("+ -", "- ")
+
+
+class _ExactFloats(Mapping[int, Fraction]):
+    """Floats, each made a fraction only when it is asked for."""
+
+    def __init__(self, floats: dict[int, float]) -> None:
+        self.floats = floats
+
+    def __getitem__(self, variable: int) -> Fraction:
+        return Fraction(*self.floats[variable].as_integer_ratio())
+
+    def __iter__(self) -> Iterator[int]:
+        return iter(self.floats)
+
+    def __len__(self) -> int:
+        return len(self.floats)
+
+    def keys(self) -> KeysView[int]:
+        return self.floats.keys()
+
+
+class NeuronSum(Affine):
+    """A form whose coefficients are floats. A network has too many to make each a fraction."""
+
+    terms: _ExactFloats
+
+    def __init__(self, variables: Iterable[int], weights: Iterable[float], constant: Fraction) -> None:
+        """The variables rise, and the weights lie from 1e-150 to 1e150 in size."""
+        self.terms, self.constant = _ExactFloats(dict(zip(variables, weights, strict=True))), constant
+
+    @cached_property
+    def floats(self) -> tuple[list[float], float]:
+        return list(self.terms.floats.values()), _to_float(self.constant, is_weight=False)
+
+    @cached_property
+    def is_exact(self) -> bool:
+        return _is_float(self.constant)
+
+    def renumbered(self, number: Mapping[int, int]) -> Affine:
+        """They must keep their order."""
+        return NeuronSum(map(number.__getitem__, self.terms), self.floats[0], self.constant)
 
 
 @dataclass(frozen=True)

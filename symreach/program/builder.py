@@ -265,7 +265,7 @@ class Builder:
         if (low, high) == (-math.inf, math.inf):
             return x
         inner = self._node(next(iter(x.terms)))
-        if inner and isinstance(inner.operation, Clip) and x == x.direction and len(x.terms) == 1:
+        if inner and isinstance(inner.operation, Clip) and len(x.terms) == 1 and x == x.direction:
             kinks = [k if math.isinf(k) else Fraction(k) for k in inner.operation.kinks]
             return self.clip(inner.args[0], *(min(max(kink, low), high) for kink in kinks))
         if float(low) == low and float(high) == high:

@@ -24,7 +24,7 @@ class Lattices:
             self._denominators.append(found if found <= FINEST else 0)
 
     def of(self, form: Affine) -> int:
-        if not all(self._denominators[variable] for variable in form.terms):
+        if not all(map(self._denominators.__getitem__, form.terms)):
             return 0
         steps = (Fraction(w) / self._denominators[v] for v, w in form.terms.items())
         common = math.lcm(form.constant.denominator, *(step.denominator for step in steps))

@@ -6,6 +6,7 @@ import math
 from collections import Counter
 from collections.abc import Sequence
 from functools import cache
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -64,8 +65,8 @@ KINDS: dict[type, Kind] = {
 def kind_of(operation: Operation) -> Kind:
     if exponent := exponent_of(operation):
         return Kind.SQUARE if exponent == 2 else Kind.POWER
-    own = (KINDS[base] for base in type(operation).__mro__ if base in KINDS)
-    return next(own, None) or Kind[operation.name.upper()]
+    own = [KINDS[base] for base in type(operation).__mro__ if base in KINDS]
+    return own[0] if own else Kind[operation.name.upper()]
 
 
 class Lowering:
@@ -79,7 +80,7 @@ class Lowering:
         self._slots = {variable: variable for variable in self.variables}
         self._layers = dict.fromkeys(self.variables, (0, inputs))  # each one's stage's slots
         self._rows: list[tuple[Any, ...]] = []
-        self._terms: list[tuple[int, float, float]] = []
+        self._terms: dict[str, list[Any]] = {"slot": [], "weight": [], "numerator": []}
         self._nodes: list[tuple[Any, ...]] = []
         self._arguments: list[tuple[int, float, float]] = []
         self._grids: dict[Lookup, tuple[int, tuple[Any, ...]]] = {}
@@ -120,7 +121,7 @@ class Lowering:
             max((len(form.terms) for form in self.forms), default=0),
             np.array(stages, CodeStage.dtype),
             np.array(self._rows, CodeRow.dtype),
-            np.array(self._terms, CodeTerm.dtype),
+            CodeTerm.array(len(self._terms["slot"]), **self._terms),
             np.array(self._nodes, CodeNode.dtype),
             np.array(self._arguments, CodeArgument.dtype),
             np.array([grid for _, grid in self._grids.values()], Grid.dtype),
@@ -132,31 +133,34 @@ class Lowering:
         """The first slot and the size of the stage that they read most, if they read it densely."""
         if sum(len(form.terms) for form in forms) < WIDE_LAYER:
             return 0, 0
-        reads = Counter(self._layers[variable] for form in forms for variable in form.terms)
+        reads = Counter(map(self._layers.__getitem__, chain.from_iterable(f.terms for f in forms)))
         (((slot, size), count),) = reads.most_common(1)
         return (slot, size) if count >= max(WIDE_LAYER, len(forms) * size / SPARSE) else (0, 0)
 
     def _add_row(self, form: Affine, block: range) -> None:
         weights, constant = form.floats
-        slots = [self._slots[variable] for variable in form.terms]
-        scale = 1 if block or form.is_exact else _denominator(form)
-        numerators = [float(round(w * scale)) for w in weights] if scale > 1 else weights
-        terms = list(zip(slots, weights, numerators, strict=True))
-        inside = [term for term in terms if term[0] in block] if block else []
-        first = len(self._terms)
-        self._terms += inside + [term for term in terms if term[0] not in block]
+        slots, inside = list(map(self._slots.__getitem__, form.terms)), 0
+        if block and slots and not (min(slots) in block and max(slots) in block):
+            order = sorted(range(len(slots)), key=lambda i: slots[i] not in block)
+            slots, weights = [slots[i] for i in order], [weights[i] for i in order]
+            inside = sum(slot in block for slot in slots)
+        elif block:
+            inside = len(slots)
+        scale, first = 1 if block or form.is_exact else _denominator(form), len(self._terms["slot"])
+        self._terms["slot"] += slots
+        self._terms["weight"] += weights
+        self._terms["numerator"] += [float(round(w * scale)) for w in weights] if scale > 1 else weights
         is_plain = len(weights) == 1 and abs(weights[0]) == 1 and form.is_exact
         numerator = float(round(constant * scale)) if scale > 1 else constant
-        places = first, first + len(inside), len(self._terms)
+        places = first, first + inside, first + len(slots)
         self.forms[form] = len(self._rows)
         self._rows.append((*places, constant, is_plain, not form.constant, 0, numerator, scale))
 
     def _block(self, rows: list[tuple[Any, ...]], slot: int, size: int) -> Array:
         matrix = np.zeros((len(rows), size))
         for own, (first, past_block, *_) in zip(matrix, rows, strict=True):
-            if terms := self._terms[first:past_block]:
-                slots, weights, _ = zip(*terms, strict=True)
-                own[np.array(slots) - slot] = weights
+            slots = np.array(self._terms["slot"][first:past_block], dtype=int)
+            own[slots - slot] = self._terms["weight"][first:past_block]
         return matrix
 
     def _add_node(self, variable: int, node: Node) -> None:

@@ -72,10 +72,10 @@ class Node:
     branch: Branch | None
     origin: Origin = field(compare=False)
 
-    @property
-    def reads(self) -> set[int]:
+    @cached_property
+    def reads(self) -> frozenset[int]:
         forms = (*self.args, self.branch.active) if self.branch else self.args
-        return {variable for form in forms for variable in form.terms}
+        return frozenset().union(*(form.terms.keys() for form in forms))
 
     def complaint(self) -> str:
         """The start of a message that says what this node needs."""
@@ -127,7 +127,7 @@ class Program:
         number = {old: new for new, old in enumerate(kept)}
 
         def renumber(form: Affine) -> Affine:
-            return Affine({number[v]: weight for v, weight in form.terms.items()}, form.constant)
+            return form.renumbered(number)
 
         inputs, nodes = tuple(self.inputs[v] for v in kept if self.is_input(v)), []
         for node in map(self.node, kept[len(inputs) :]):

@@ -64,7 +64,7 @@ class Schedule:
         self.stages: list[int] = []
         lowering, depth = Lowering(program), [0] * self.inputs
         for node in program.nodes:
-            depth.append(1 + max((depth[source] for source in node.reads), default=0))
+            depth.append(1 + max(map(depth.__getitem__, node.reads), default=0))
         for count in (*sections, None):
             outputs, known = program.outputs[:count], set(lowering.variables)
             read = {v for form in outputs for v in form.terms} if count else range(self.size)
