@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.linalg import expm
 
-from symreach.kernel.exponential import phi_functions
+from symreach.kernel.exponential import PowerSeries, phi_functions
 
 MATRICES = {
     "zero": [[0, 0], [0, 0]],
@@ -23,7 +23,7 @@ def matrix(name):
 
 
 def over(A, length, order=3):
-    return phi_functions(A, np.array([length]), order).take(0)
+    return phi_functions(PowerSeries.of(A, order), np.array([length]), order).take(0)
 
 
 def kernel(A, length):

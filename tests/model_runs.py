@@ -9,9 +9,11 @@ from oracles import in_arb
 from rationals import exact
 from trees import SympyParser
 
-from symreach.arithmetic.interval import quietly
+from symreach.arithmetic.interval import Interval, quietly
 from symreach.kernel.evaluator import Evaluator
-from symreach.kernel.taylor import box_models
+from symreach.kernel.taylor import Basis, box_models
+from symreach.program.affine import Affine
+from symreach.program.builder import Builder
 from symreach.program.schedule import Schedule
 
 x, y = sp.symbols("x y")
@@ -43,6 +45,23 @@ def on_boxes(schedule, lower, upper, basis, limits=None):
     return Evaluator(schedule).on_models(
         box_models(lower, upper).padded(basis.width), basis, limits
     )
+
+
+def one_node(operation, lower, upper, basis=None):
+    """The recording of an operation on its own inputs, over boxes shaped (arity, pieces)."""
+    builder = Builder(list("xyz"[: operation.arity]))
+    node = builder.apply(operation, *map(Affine.variable, range(operation.arity)))
+    lower, upper = (np.reshape(end, (operation.arity, -1)).astype(float) for end in (lower, upper))
+    return on_boxes(Schedule(builder.finish([node])), lower, upper, basis or Basis(0, 0))[1]
+
+
+@quietly
+def range_of(operation, lower, upper):
+    """By the compiled rules on intervals alone."""
+    builder = Builder(list("xyz"[: operation.arity]))
+    node = builder.apply(operation, *map(Affine.variable, range(operation.arity)))
+    ends = (np.reshape(end, (operation.arity, -1)).astype(float) for end in (lower, upper))
+    return Evaluator(Schedule(builder.finish([node]))).ranges(Interval(*ends))[0][0]
 
 
 def points_in(random, lower, upper, count=4):

@@ -27,7 +27,7 @@ from symreach.jit import Record, routine
 STEEPEST = 1e100  # no fitted coefficient is larger, so that products stay finite
 
 
-class Grid(Record):
+class TableGrid(Record):
     """Where a table lies in an array of numbers. Each axis is followed by its shifts."""
 
     x: int
@@ -81,7 +81,7 @@ def _blend(a: float, b: float, share: float) -> Pair:
 
 
 @routine
-def height(grid: Grid, numbers: Array, x: float, y: float) -> Pair:
+def height(grid: TableGrid, numbers: Array, x: float, y: float) -> Pair:
     """The interpolant, and a bound on its rounding."""
     left, right, along = _locate(numbers, grid.x, grid.x_count, x)
     below, above, across = _locate(numbers, grid.y, grid.y_count, y)
@@ -108,7 +108,7 @@ def _corners(numbers: Array, axis: int, count: int, x: Pair) -> tuple[int, int]:
 
 
 @routine
-def residual(grid: Grid, numbers: Array, x: Pair, y: Pair, fit: Bilinear) -> Pair:
+def residual(grid: TableGrid, numbers: Array, x: Pair, y: Pair, fit: Bilinear) -> Pair:
     """The range of the function less `fit`. Unless that is zero, the box must be finite."""
     x_first, x_past = _corners(numbers, grid.x, grid.x_count, x)
     y_first, y_past = _corners(numbers, grid.y, grid.y_count, y)
@@ -136,7 +136,7 @@ def _tame(rise: float, run: float) -> float:
 
 
 @routine
-def secant(grid: Grid, numbers: Array, x: Pair, y: Pair, centre: Pair) -> Bilinear:
+def secant(grid: TableGrid, numbers: Array, x: Pair, y: Pair, centre: Pair) -> Bilinear:
     """Slopes at the middle, and a twist, that match the corners of a box. Only a guess."""
     a, b = height(grid, numbers, x[0], y[0])[0], height(grid, numbers, x[0], y[1])[0]
     c, d = height(grid, numbers, x[1], y[0])[0], height(grid, numbers, x[1], y[1])[0]
@@ -154,7 +154,7 @@ def _cell_around(numbers: Array, axis: int, count: int, x: float) -> Pair:
 
 
 @routine
-def tangent(grid: Grid, numbers: Array, near: Pair, centre: Pair) -> Bilinear:
+def tangent(grid: TableGrid, numbers: Array, near: Pair, centre: Pair) -> Bilinear:
     """The gradient at a point. Only a guess."""
     x, y = near
     wide = _cell_around(numbers, grid.x, grid.x_count, x)
@@ -176,15 +176,7 @@ def cells_met(numbers: Array, axis: int, count: int, x: Pair) -> tuple[int, int]
 
 
 @routine
-def _per_run(numbers: Array, axis: int, count: int, cell: int) -> Pair:
-    """1 over the width of a cell of the function, whose ends are off by their shifts."""
-    run, shifts = numbers[axis + cell] - numbers[axis + cell - 1], axis + count + cell
-    run_range = plus(around(run, run, EPS), (-numbers[shifts - 1], numbers[shifts]))
-    return reciprocal(run_range) if run_range[0] > 0 else EVERYTHING
-
-
-@routine
-def slope_range(grid: Grid, numbers: Array, x: Pair, y: Pair, in_x: bool, in_y: bool) -> Pair:
+def slope_range(grid: TableGrid, numbers: Array, x: Pair, y: Pair, in_x: bool, in_y: bool) -> Pair:
     """Of the function's derivative along either axis or both, almost everywhere in a box.
 
     Each height is off by at most twice the slack. Where the function may jump, it has no slope.
@@ -193,30 +185,40 @@ def slope_range(grid: Grid, numbers: Array, x: Pair, y: Pair, in_x: bool, in_y: 
     y_first, y_last = cells_met(numbers, grid.y, grid.y_count, y)
     if grid.has_jumps and (x_first < x_last or (y_first < y_last and grid.y_count > 1)):
         return EVERYTHING
+    # Along an axis that it is not taken in, its extremes are at the corners of cells.
+    rows = (x_first, x_last + 1) if in_x else _corners(numbers, grid.x, grid.x_count, x)
+    columns = (y_first, y_last + 1) if in_y else _corners(numbers, grid.y, grid.y_count, y)
     lo, hi = np.inf, -np.inf
-    # Along an axis that it is not taken in, it is linear between the ends of the cells.
-    for i in range(x_first - (not in_x), x_last + 1):
-        for j in range(y_first - (not in_y), y_last + 1):
-            slope = _cell_slope(grid, numbers, i, j, in_x, in_y)
+    for i in range(rows[0], rows[1]):
+        a, b, per_x = _span(numbers, grid.x, grid.x_count, i, x, in_x)
+        for j in range(columns[0], columns[1]):
+            c, d, per_y = _span(numbers, grid.y, grid.y_count, j, y, in_y)
+            rise = _rise(grid, numbers, (a, d if in_x else c), (b, d))
+            if in_x and in_y:
+                rise = plus(rise, _rise(grid, numbers, (b, c), (a, c)))
+            slope = times(times(rise, per_x), per_y)
             lo, hi = lesser(lo, slope[0]), greater(hi, slope[1])
     return lo, hi
 
 
 @routine
-def _cell_slope(grid: Grid, numbers: Array, i: int, j: int, in_x: bool, in_y: bool) -> Pair:
-    """`i` and `j` number a cell along an axis that it is taken in, and a point along any other."""
-    if (in_x and not 0 < i < grid.x_count) or (in_y and not 0 < j < grid.y_count):
-        return 0.0, 0.0
-    row, column = min(max(i, 0), grid.x_count - 1), min(max(j, 0), grid.y_count - 1)
-    last, back = grid.heights + row * grid.y_count + column, grid.y_count if in_x else 1
-    rise = numbers[last] - numbers[last - back]
-    noise = EPS * abs(rise) + 4 * grid.slack
-    if in_x and in_y:
-        before = numbers[last - 1] - numbers[last - 1 - back]
-        rise, noise = rise - before, 2 * (noise + EPS * abs(before) + 4 * grid.slack)
-    slope = plus((rise, rise), (-noise, noise))
-    if in_x:
-        slope = times(slope, _per_run(numbers, grid.x, grid.x_count, i))
-    if in_y:
-        slope = times(slope, _per_run(numbers, grid.y, grid.y_count, j))
-    return slope
+def _span(
+    numbers: Array, axis: int, count: int, place: int, x: Pair, is_cell: bool
+) -> tuple[float, float, Pair]:
+    """The ends of a cell, and 1 over the width of the function's own; or twice a corner, and 1."""
+    if not is_cell:
+        corner = _corner(numbers, axis, count, place, x)
+        return corner, corner, (1.0, 1.0)
+    if not 0 < place < count:
+        return 0.0, 0.0, (0.0, 0.0)
+    start, end, shifts = numbers[axis + place - 1], numbers[axis + place], axis + count + place
+    run = plus(around(end - start, end - start, EPS), (-numbers[shifts - 1], numbers[shifts]))
+    return start, end, reciprocal(run) if run[0] > 0 else EVERYTHING
+
+
+@routine
+def _rise(grid: TableGrid, numbers: Array, start: Pair, end: Pair) -> Pair:
+    first, first_noise = height(grid, numbers, start[0], start[1])
+    last, last_noise = height(grid, numbers, end[0], end[1])
+    noise = 2 * (first_noise + last_noise) + EPS * abs(last - first) + 4 * grid.slack
+    return plus((last - first, last - first), (-noise, noise))

@@ -151,7 +151,7 @@ class Transition(ABC):
         return slopes
 
     def losses(self, tape: StepTape, direction: Array, pieces: Array, suspects: Array) -> Losses:
-        """Of a bound on direction · outputs. A node among the `suspects` counts as losing 1 more."""
+        """Of a bound on direction · outputs. Each node among the `suspects` loses 1 more."""
         return Losses.none(len(tape.inputs.lo), 0, len(pieces))
 
     def poles(self, trace: Trace) -> Poles:

@@ -16,8 +16,8 @@ ROUTINES: dict[Callable[..., Any], dict[str, Any]] = {}  # with the options of e
 CALLBACKS: set[Callable[..., Any]] = set()
 
 
-class Compiled(Generic[Parameters, Result]):
-    """An entry point from Python. It runs without the interpreter's lock."""
+class EntryPoint(Generic[Parameters, Result]):
+    """Called from Python. It runs without the interpreter's lock."""
 
     def __init__(self, function: Callable[Parameters, Result]) -> None:
         self.function, self._machine_code = function, self._first_call
@@ -29,7 +29,7 @@ class Compiled(Generic[Parameters, Result]):
     def _first_call(self, *args: Any) -> Result:
         from symreach.jit.backend import machine_code
 
-        self._machine_code = machine_code(self.function)  # type: ignore[assignment]
+        self._machine_code = machine_code(self.function)
         return self._machine_code(*args)
 
     def interpreted(self, *args: Parameters.args, **options: Parameters.kwargs) -> Result:
@@ -38,9 +38,9 @@ class Compiled(Generic[Parameters, Result]):
             return self.function(*args, **options)
 
 
-def compiled(function: Callable[Parameters, Result]) -> Compiled[Parameters, Result]:
+def compiled(function: Callable[Parameters, Result]) -> EntryPoint[Parameters, Result]:
     """Its annotations, from `jit.types`, are its signature. Other arguments raise a TypeError."""
-    return Compiled(function)
+    return EntryPoint(function)
 
 
 def routine(function: Function) -> Function:

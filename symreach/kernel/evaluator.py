@@ -23,7 +23,7 @@ from symreach.jit.types import ArrayType, Matrices, MatricesView, Matrix, Matrix
 from symreach.kernel.caps import CappedModels, range_in_cap
 from symreach.kernel.composition import node_model, row_model, wide_layer
 from symreach.kernel.ranges import node_range, on_lattice, row_range
-from symreach.kernel.status import Findings, Status, exclude, lose, reset
+from symreach.kernel.status import PieceStatus, Status, exclude, lose, reset
 from symreach.kernel.tapes import Assumed, Tape, Workspace, tape_bytes, tape_of_run
 from symreach.kernel.taylor import Basis, TaylorModels
 from symreach.program.code import Code, Kind
@@ -100,7 +100,7 @@ class Evaluator:
         )
         spend(nbytes + 8 * most * (self.schedule.size + len(code.rows) + outputs * pieces))
         work = Workspace.of(self.schedule.size, len(code.rows), most)
-        tape, findings = Tape.of(code, runs, basis.factors), Findings.empty(pieces)
+        tape, findings = Tape.of(code, runs, basis.factors), PieceStatus.empty(pieces)
         coefficients, ends = np.empty((pieces, outputs, most)), np.empty((3, outputs, pieces))
         cap = inputs.cap if isinstance(inputs, CappedModels) else None
         assumed = _AssumedOfAll(
@@ -132,7 +132,7 @@ def _run_pieces(
     assumed: _AssumedOfAll,
     work: Workspace,
     tapes: Tape,
-    all_findings: Annotated[Array, ArrayType(Findings)],
+    all_findings: Annotated[Array, ArrayType(PieceStatus)],
     out: Matrices,
     ends: Matrices,
 ) -> int:
@@ -198,7 +198,7 @@ def run(
     assumed: Assumed,
     work: Workspace,
     tape: Tape,
-    findings: Findings,
+    findings: PieceStatus,
 ) -> None:
     """So many stages of one piece, whose inputs were loaded with `width` columns, or with none."""
     columns, findings.largest = width, 0.0
@@ -245,7 +245,7 @@ def _within_cap(code: Code, number: int, assumed: Assumed, work: Workspace, tape
 
 
 @inlined
-def settle(code: Code, outputs: int, tape: Tape, findings: Findings) -> None:
+def settle(code: Code, outputs: int, tape: Tape, findings: PieceStatus) -> None:
     """After a run, for so many outputs: they are bounded and uncrossed, or the findings say so."""
     for i in range(outputs):
         if tape.rows[code.outputs[i]].size == np.inf:

@@ -62,7 +62,7 @@ def majorant(
 @routine
 def _table_tangent(
     stage: CodeStage,
-    grid: grids.Grid,
+    grid: grids.TableGrid,
     numbers: Array,
     x: ArgumentRecord,
     y: ArgumentRecord,

@@ -167,7 +167,7 @@ def _chord(stage: CodeStage, node: NodeRecord, x: ArgumentRecord) -> None:
 @routine
 def _fit(
     stage: CodeStage,
-    grid: grids.Grid,
+    grid: grids.TableGrid,
     numbers: Array,
     node: NodeRecord,
     x: ArgumentRecord,

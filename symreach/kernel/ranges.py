@@ -24,7 +24,7 @@ from symreach.arithmetic.scalars import (
 from symreach.common.arrays import Array
 from symreach.jit import inlined, routine
 from symreach.kernel.bivariate import angle_image, power_image
-from symreach.kernel.status import Findings, exclude, has_numbers, lose, suspect
+from symreach.kernel.status import PieceStatus, exclude, has_numbers, lose, suspect
 from symreach.kernel.tapes import ArgumentRecord, RowRecord, Tape, Workspace
 from symreach.program import elementary
 from symreach.program.code import Code, CodeRow, CodeStage, Kind
@@ -72,7 +72,7 @@ def node_range(
     limits: Array,
     work: Workspace,
     tape: Tape,
-    findings: Findings,
+    findings: PieceStatus,
 ) -> None:
     """From the ranges of its rows. It fills in its records and its slot.
 

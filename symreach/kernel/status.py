@@ -16,7 +16,7 @@ from symreach.common.arrays import Array
 from symreach.jit import Record, inlined
 
 
-class Findings(Record):
+class PieceStatus(Record):
     """The `Status` of one piece, for compiled loops, with a few more facts about a run."""
 
     is_empty: bool
@@ -28,34 +28,34 @@ class Findings(Record):
 
 
 @inlined
-def reset(findings: Findings) -> None:
+def reset(findings: PieceStatus) -> None:
     findings.is_empty = findings.is_unbounded = False
     findings.domain_violation = findings.first_overflow = -1
 
 
 @inlined
-def has_numbers(findings: Findings) -> bool:
+def has_numbers(findings: PieceStatus) -> bool:
     return not (findings.is_empty or findings.is_unbounded)
 
 
 @inlined
-def is_defined(findings: Findings) -> bool:
+def is_defined(findings: PieceStatus) -> bool:
     return has_numbers(findings) and findings.domain_violation < 0
 
 
 @inlined
-def suspect(findings: Findings, node: int) -> None:
+def suspect(findings: PieceStatus, node: int) -> None:
     if is_defined(findings):
         findings.domain_violation = node
 
 
 @inlined
-def lose(findings: Findings) -> None:
+def lose(findings: PieceStatus) -> None:
     findings.is_unbounded = not findings.is_empty
 
 
 @inlined
-def exclude(findings: Findings) -> None:
+def exclude(findings: PieceStatus) -> None:
     findings.is_empty = findings.is_empty or is_defined(findings)
     lose(findings)
 

@@ -273,7 +273,7 @@ def support(direction: Array, box: Array, count: int) -> float:
 
 @routine
 def transposed(phi: Array, k: int, j: int, direction: Array, size: float) -> tuple[float, float]:
-    """The weight that direction · (matrix k) gives to term j, of at most this size; what is lost."""
+    """The weight of direction · (matrix k) on term j, of at most this size; and a loss."""
     n, weight, spare, total = phi.shape[2], 0.0, 0.0, 0.0
     for i in range(n):
         term = direction[i] * phi[MID, k, i, j]

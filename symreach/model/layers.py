@@ -92,21 +92,29 @@ def _is_dense(layer: Layer | Combination) -> bool:
 def _float_sums(layer: Layer, values: list[Affine]) -> list[Affine]:
     """As after most activations, where each value is a power of two times a variable of its own,
     plus a float; or else nothing. Those of a sigmoid are halved."""
-    if layer.divisors is not None or not all(len(x.terms) == 1 and x.is_exact for x in values):
+    if (
+        layer.divisors is not None
+        or not values
+        or not all(len(x.terms) == 1 and x.is_exact for x in values)
+    ):
         return []
     variables = np.array([next(iter(x.terms)) for x in values])
     scales, shifts = np.array([(*x.floats[0], x.floats[1]) for x in values]).T
     order, share = np.argsort(variables), 0.5 if layer.activation == "sigmoid" else 1.0
     weights, used = (layer.weights * scales * share)[:, order], layer.weights[:, order] != 0
     is_ordinary = np.abs(np.frexp(weights[used])[1]).max(initial=0) < 400 and weights[used].all()
-    if not (is_ordinary and np.diff(variables[order]).all() and (np.frexp(scales)[0] ** 2 == 0.25).all()):
+    if not (
+        is_ordinary and np.diff(variables[order]).all() and (np.frexp(scales)[0] ** 2 == 0.25).all()
+    ):
         return []
     biases = [Fraction(bias) for bias in layer.biases.tolist()]
     for shift in set(shifts.tolist()) - {0.0}:
         sums = map(_exact_sum, layer.weights[:, shifts == shift].tolist())
         biases = [bias + total * Fraction(shift) for bias, total in zip(biases, sums, strict=True)]
     return [
-        NeuronSum(variables[order[own]].tolist(), row[own].tolist(), bias * HALF if share < 1 else bias)
+        NeuronSum(
+            variables[order[own]].tolist(), row[own].tolist(), bias * HALF if share < 1 else bias
+        )
         for row, own, bias in zip(weights, used, biases, strict=True)
     ]
 
@@ -152,7 +160,9 @@ def _compose(outer: NeuronRows, inner: NeuronRows) -> NeuronRows:
     return [[Fraction(n, p * q) for n in row] for row in a @ b]
 
 
-def _activate(builder: Builder, layer: Layer, neuron: int, x: Affine, is_halved: bool = False) -> Affine:
+def _activate(
+    builder: Builder, layer: Layer, neuron: int, x: Affine, is_halved: bool = False
+) -> Affine:
     if layer.activation == "relu":
         return builder.clip(x, ZERO, math.inf)
     if layer.activation == "leaky_relu":

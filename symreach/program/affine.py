@@ -152,9 +152,14 @@ class NeuronSum(Affine):
 
     terms: _ExactFloats
 
-    def __init__(self, variables: Iterable[int], weights: Iterable[float], constant: Fraction) -> None:
+    def __init__(
+        self, variables: Iterable[int], weights: Iterable[float], constant: Fraction
+    ) -> None:
         """The variables rise, and the weights lie from 1e-150 to 1e150 in size."""
-        self.terms, self.constant = _ExactFloats(dict(zip(variables, weights, strict=True))), constant
+        self.terms, self.constant = (
+            _ExactFloats(dict(zip(variables, weights, strict=True))),
+            constant,
+        )
 
     @cached_property
     def floats(self) -> tuple[list[float], float]:

@@ -10,7 +10,7 @@ from __future__ import annotations
 from enum import IntEnum, auto
 from typing import Annotated, NamedTuple
 
-from symreach.arithmetic.grids import Grid
+from symreach.arithmetic.grids import TableGrid
 from symreach.common.arrays import Array
 from symreach.jit import Record
 from symreach.jit.types import ArrayType, Indices, Vector
@@ -144,6 +144,6 @@ class Code(NamedTuple):
     terms: Annotated[Array, ArrayType(CodeTerm)]
     nodes: Annotated[Array, ArrayType(CodeNode)]
     arguments: Annotated[Array, ArrayType(CodeArgument)]
-    grids: Annotated[Array, ArrayType(Grid)]
+    grids: Annotated[Array, ArrayType(TableGrid)]
     numbers: Vector
     outputs: Indices  # the row of each

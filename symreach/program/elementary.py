@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from symreach.arithmetic.interval import LIBRARY_ERROR
+from symreach.arithmetic.interval import library_error
 from symreach.arithmetic.scalars import (
     Pair,
     around,
@@ -31,6 +31,7 @@ from symreach.jit import routine
 from symreach.program.code import CodeStage, Kind
 from symreach.program.registered import put_registered_values, registered_bounds
 
+VALUE_ERROR, SINC_ERROR = library_error(), library_error(512)
 INVERSE_E = 0.3678794411714423, 0.3678794411714424
 ERF_SLOPE = 1.128379167095512, 1.128379167095513  # 2 / √π
 SECANT = 1e-7  # of an argument: about where rounding and curvature spoil a secant alike
@@ -187,7 +188,7 @@ def _sinc_slope(lo: float, hi: float) -> Pair:
         at_middle = -t / 3 * (1 - t * t / 10 * (1 - t * t / 28 * (1 - t * t / 54)))
     else:
         at_middle = (np.cos(t) - np.sin(t) / t) / t
-    spread = 0.3334 * radius(lo, hi) + 512 * LIBRARY_ERROR
+    spread = 0.3334 * radius(lo, hi) + SINC_ERROR
     return greater(at_middle - spread, -0.5), lesser(at_middle + spread, 0.5)
 
 
@@ -195,8 +196,8 @@ def _sinc_slope(lo: float, hi: float) -> Pair:
 def _secant(kind: int, a: float, b: float) -> Pair:
     """The slope of a positive function from `a` to `b`."""
     start, end = value(kind, 0.0, a), value(kind, 0.0, b)
-    rise = plus(around(end, end, LIBRARY_ERROR), around(-start, -start, LIBRARY_ERROR))
-    return times(rise, around(1 / (b - a), 1 / (b - a), LIBRARY_ERROR))
+    rise = plus(around(end, end, VALUE_ERROR), around(-start, -start, VALUE_ERROR))
+    return times(rise, around(1 / (b - a), 1 / (b - a), VALUE_ERROR))
 
 
 @routine
@@ -206,7 +207,7 @@ def slope(kind: int, lo: float, hi: float) -> Pair:
         return _sinc_slope(lo, hi)
     if kind == Kind.ERF:
         near, far = squared((lo, hi))
-        return times(ERF_SLOPE, around(np.exp(-far), np.exp(-near), LIBRARY_ERROR))
+        return times(ERF_SLOPE, around(np.exp(-far), np.exp(-near), VALUE_ERROR))
     # The rest are convex, so secants just outside the range bound it.
     if not magnitude(lo, hi) < 1e300:
         return -np.inf, np.inf
@@ -236,12 +237,12 @@ def image(stage: CodeStage, lo: float, hi: float, values: Array) -> Pair:
     elif kind == Kind.SINC or kind == Kind.REGISTERED:
         slopes = _sinc_slope(lo, hi) if kind == Kind.SINC else _registered_slope(stage, lo, hi)
         if not (slopes[0] >= 0 or slopes[1] <= 0):
-            reach = (hi - lo) * (0.5 + LIBRARY_ERROR) + LIBRARY_ERROR * magnitude(lo, hi)
+            reach = (hi - lo) * (0.5 + VALUE_ERROR) + VALUE_ERROR * magnitude(lo, hi)
             at_middle = around(values[2], values[2], stage.relative_error)
             low, high = plus(at_middle, times(slopes, (-reach, reach)))
         low, high = plus((low, high), noise)
         if kind == Kind.SINC and not lo <= 0 <= hi:
-            decay = (1 + LIBRARY_ERROR) / least_magnitude(lo, hi)
+            decay = (1 + VALUE_ERROR) / least_magnitude(lo, hi)
             low, high = greater(low, -decay), lesser(high, decay)
     return greater(low, stage.least), lesser(high, stage.greatest)
 

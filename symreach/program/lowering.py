@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from symreach.arithmetic.grids import Grid
+from symreach.arithmetic.grids import TableGrid
 from symreach.arithmetic.interval import Interval, quietly
 from symreach.arithmetic.lookup import Lookup
 from symreach.common.arrays import Array
@@ -124,7 +124,7 @@ class Lowering:
             CodeTerm.array(len(self._terms["slot"]), **self._terms),
             np.array(self._nodes, CodeNode.dtype),
             np.array(self._arguments, CodeArgument.dtype),
-            np.array([grid for _, grid in self._grids.values()], Grid.dtype),
+            np.array([grid for _, grid in self._grids.values()], TableGrid.dtype),
             np.concatenate(self._numbers),
             np.array([self.forms[form] for form in self._program.outputs], dtype=np.int64),
         )
@@ -149,7 +149,9 @@ class Lowering:
         scale, first = 1 if block or form.is_exact else _denominator(form), len(self._terms["slot"])
         self._terms["slot"] += slots
         self._terms["weight"] += weights
-        self._terms["numerator"] += [float(round(w * scale)) for w in weights] if scale > 1 else weights
+        self._terms["numerator"] += (
+            [float(round(w * scale)) for w in weights] if scale > 1 else weights
+        )
         is_plain = len(weights) == 1 and abs(weights[0]) == 1 and form.is_exact
         numerator = float(round(constant * scale)) if scale > 1 else constant
         places = first, first + inside, first + len(slots)
@@ -191,7 +193,8 @@ class Lowering:
 
     def _operation(self, operation: Operation) -> dict[str, Any]:
         domain, kind = operation.domain, kind_of(operation)
-        stage = {"kind": kind, "arity": operation.arity, "is_partial": operation.is_partial}
+        stage: dict[str, Any] = {"kind": kind, "arity": operation.arity}
+        stage |= {"is_partial": operation.is_partial}
         stage |= {"is_closed": domain.closed, "low": domain.low, "high": domain.high}
         stage |= {"pole": math.nan if domain.pole is None else domain.pole}
         stage |= {"period": domain.period or 0.0}

@@ -110,5 +110,5 @@ def registered_bounds(key: int, lo: float, hi: float) -> tuple[float, float, flo
 @quietly
 def put_registered_values(key: int, address: int, count: int) -> None:
     """In place of so many floats at an address."""
-    points = np.frombuffer((ctypes.c_double * count).from_address(address))
+    points = np.frombuffer(memoryview((ctypes.c_double * count).from_address(address)))
     points[:] = _BY_KEY[key].formula(points.copy())

@@ -6,11 +6,11 @@ from itertools import pairwise, product
 import numpy as np
 import pytest
 from lookup_tables import example
+from model_runs import range_of
 from rationals import exact as exactly
 
 from symreach.arithmetic import lookup as tables
-from symreach.arithmetic.interval import Interval
-from symreach.program.tables import _lookup
+from symreach.program.tables import Table, TableCell, TableSlope, _lookup
 
 
 def test_batches_and_infinite_boxes_give_the_same_image(monkeypatch):
@@ -21,6 +21,26 @@ def test_batches_and_infinite_boxes_give_the_same_image(monkeypatch):
     parts = table.lookup.image(box)
     assert np.array_equal([whole.lo, whole.hi], [parts.lo, parts.hi])
     assert (whole.lo[0, 0], whole.hi[0, 0]) == (values.min(), values.max())
+
+
+def slope_of(lookup, axes, lower, upper):
+    return range_of(TableSlope(Table("example", lookup), frozenset(axes)), lower, upper)
+
+
+def test_the_twist_of_a_table_is_that_of_the_cells_that_are_met():
+    lookup = _lookup([[0.0, 2.0], [0.0, 1.0, 1.5]], [0.0, 1.0, 1.0, 0.0, 7.0, 5.0], Fraction(0))
+    found = slope_of(
+        lookup, {0, 1}, [[1, 1, 1, 3], [0.5, 1.2, 0.5, 0.5]], [[1, 1, 1, 4], [0.6, 1.3, 1.2, 0.6]]
+    )
+    assert np.allclose([found.lo, found.hi], [[3, -2, -2, 0], [3, -2, 3, 0]])
+
+
+def test_a_range_is_in_one_cell_only_if_it_keeps_clear_of_the_points():
+    table = Table("thirds", _lookup([[0.0, Fraction(1, 3), 1.0]], [0.0, 1.0, 0.0], Fraction(0)))
+    above = np.nextafter(1 / 3, 1)
+    lower, upper = [-2, 0.1, 0.4, 2, 0.1, 1 / 3, 0.9], [-1, 0.3, 0.9, 3, 1 / 3, above, 1.1]
+    found = range_of(TableCell(table, frozenset({0})), lower, upper)
+    assert (found.lo == found.hi).tolist() == [True] * 4 + [False] * 3
 
 
 @pytest.mark.parametrize("arity", [1, 2])
@@ -41,7 +61,7 @@ def test_the_slopes_of_a_table_hold_its_differences(arity):
     lower = rng.choice([-3, -1.0, 0.1, 0.5, 2.0, *map(float, points)], (arity, 60))
     upper = np.nextafter(lower + rng.choice([0, 0.01, 0.4, 3], lower.shape), np.inf)
     for axis in range(arity):
-        found = lookup.slope_range(axis, list(map(Interval, lower, upper)))
+        found = slope_of(lookup, {axis}, lower, upper)
         for box, (lo, hi) in enumerate(zip(exactly(lower.T), exactly(upper.T), strict=True)):
             ends = zip(lo, hi, strict=True)
             cuts = [[a, *(p for p in points if a < p < b), b] for a, b in ends]
@@ -64,12 +84,12 @@ def test_slopes_hold_between_points_that_are_a_few_floats_apart(seed):
     lookup = _lookup([points], values, Fraction(0))
     for (a, b), (first, second) in zip(pairwise(points), pairwise(values), strict=True):
         inside = np.array([float((a + b) / 2)])
-        found = lookup.slope_range(0, [Interval(inside, inside)])
+        found = slope_of(lookup, {0}, inside, inside)
         assert float(found.lo[0]) <= (second - first) / (b - a) <= float(found.hi[0])
 
 
 def test_a_table_that_may_jump_at_its_points_has_no_slope_there():
     lookup = _lookup([[0.0, 1.0, 2.0]], [0.0, 1.0, 3.0], Fraction(1, 10**15))
-    found = lookup.slope_range(0, [Interval(np.array([0.2, 0.9]), np.array([0.8, 1.1]))])
+    found = slope_of(lookup, {0}, [0.2, 0.9], [0.8, 1.1])
     assert (found.lo[0], found.hi[0]) == pytest.approx((1, 1))
     assert (found.lo[1], found.hi[1]) == (-np.inf, np.inf)

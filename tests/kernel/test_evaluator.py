@@ -1,5 +1,6 @@
 """Programs on intervals and on Taylor models, against Arb, fractions and SciPy's LP solver."""
 
+from dataclasses import replace
 from fractions import Fraction
 
 import numpy as np
@@ -18,18 +19,17 @@ from model_runs import (
     y,
 )
 from rationals import exact
-from scipy import sparse
 from scipy.optimize import linprog
 
 from symreach.arithmetic.interval import Interval, quietly
-from symreach.kernel import evaluator, ranges
 from symreach.kernel.caps import Cap, CappedModels
-from symreach.kernel.evaluator import WIDE_LAYER, Evaluator, _Variables
-from symreach.kernel.taylor import Basis, TaylorModels, box_models
-from symreach.program.affine import Affine, Rows
+from symreach.kernel.evaluator import Evaluator
+from symreach.kernel.taylor import Basis, box_models
+from symreach.program import lowering
+from symreach.program.affine import Affine
 from symreach.program.builder import Builder
 from symreach.program.functions import named
-from symreach.program.operations import Clip
+from symreach.program.operations import Clip, Magnitude
 from symreach.program.schedule import Schedule
 
 BASES = {"linear": Basis(2, 0), "quadratic": Basis(2, 2), "diagonals": Basis(2, 1, diagonals=True)}
@@ -91,9 +91,9 @@ def test_a_piece_that_leaves_a_domain_or_overflows_is_not_defined():
 
 
 def test_a_kink_is_exact_on_the_side_that_is_assumed_and_a_side_out_of_reach_is_empty():
-    limit = Interval(np.array([[0, -np.inf, 3]]), np.array([[np.inf, 0, np.inf]]))
+    limits = np.array([[[0, np.inf]], [[-np.inf, 0]], [[3, np.inf]]])
     box = -np.ones((2, 3)), np.ones((2, 3))
-    models, tape = on_boxes(schedule_of([sp.Abs(x)]), *box, Basis(2, 0), [limit])
+    models, tape = on_boxes(schedule_of([sp.Abs(x)]), *box, Basis(2, 0), limits)
     assert tape.status.empty.tolist() == [False, False, True]
     assert models.coefficients[0, 1, :2] == pytest.approx([1, -1])
     assert models.radius_past(2)[0, :2].max() < 1e-12
@@ -112,49 +112,51 @@ def test_an_input_that_is_whole_keeps_to_whole_ends():
     assert (found.lo[:, 0].tolist(), found.hi[:, 0].tolist()) == ([1, 0.5], [3, 3.5])
 
 
-@pytest.mark.parametrize("is_sparse", [False, True])
-@pytest.mark.parametrize("curved", [False, True])
-@pytest.mark.parametrize("width", [WIDE_LAYER - 1, WIDE_LAYER, 2 * WIDE_LAYER])
-def test_rows_read_from_a_layer_are_the_exact_product(width, curved, is_sparse, monkeypatch):
-    """All are small whole numbers, so that nothing rounds."""
-    if is_sparse:
-        monkeypatch.setattr(ranges, "LARGE_BLOCK", 0)
-        monkeypatch.setattr(ranges, "SPARSE", 0)
-    random, pieces, size = np.random.default_rng(width), 3, 2 + 2 * width
-    true = np.zeros((size, 3, pieces), dtype=int)
-    true[:2] = random.integers(-9, 10, (2, 3, pieces))
-    table = _Variables(TaylorModels(1.0 * true[:2], np.zeros((2, pieces)), None), size, size)
-    for layer in (2 + 2 * np.arange(width), 3 + 2 * np.arange(width)):  # they interleave
-        errors = random.integers(1, 10, (width, pieces))
-        errors[::5] *= curved  # a kink that is decided gets no column
-        true[layer] = random.integers(-9, 10, true[layer].shape)
-        table.write(layer, 1.0 * true[layer], 1.0 * errors, np.full(errors.shape, 1e-9), curved)
-        for variable, error in zip(layer, errors, strict=True):
-            if error.any():
-                true = np.pad(true, ((0, 0), (0, 1), (0, 0)))
-                true[variable, -1] = error
-    # Rows that read most variables, only early ones, only late ones, and none.
-    for used in (random.random(size) < 0.8, np.arange(size) < 9, np.arange(size) > 20, False):
-        weights, constants = random.integers(-3, 4, (5, size)) * used, random.integers(-3, 4, 5)
-        forms = [
-            Affine(dict(enumerate(map(Fraction, row))), constant)
-            for row, constant in zip(weights.tolist(), constants.tolist(), strict=True)
-        ]
-        reader = ranges.RowReader(Rows.of(forms, size), size, [0] * 5)
-        assert sparse.issparse(reader.weights) == (is_sparse and weights.any())
-        coefficients, remainder = table.read(reader)
-        expected = np.tensordot(weights, true, 1)
-        expected[:, 0] += constants[:, None]
-        assert np.array_equal(coefficients, expected)
-        passed_on = 1e-9 * np.abs(weights[:, 2:]).sum(axis=1, keepdims=True)
-        assert np.allclose(remainder, passed_on, rtol=0.02, atol=1e-11)
+@pytest.mark.parametrize("width", [3, 30])
+def test_rows_read_from_a_layer_are_the_exact_product(width):
+    """Some kinks are open, and have a column; the others are decided."""
+    random, builder = np.random.default_rng(width), Builder(["x", "y"])
+    inputs, shifts = (
+        [Affine.variable(0), Affine.variable(1)],
+        random.permutation(4 * width).tolist(),
+    )
+    layers = [[], []]
+    for k in range(2 * width):  # two layers, whose variables interleave
+        operation, form = (Clip(0.0, np.inf), Magnitude())[k % 2], inputs[k % 3 % 2]
+        layers[k % 2].append(builder.apply(operation, form + Fraction(shifts[k], 2 * width)))
+    weights = random.integers(-3, 4, (20, 2 + 2 * width))
+    weights[:, 2 + width :] *= random.random((20, width)) < 0.3
+    variables = [*inputs, *layers[0], *layers[1]]
+    sums = [Affine.combine(zip(row, variables, strict=True), 1) for row in weights.tolist()]
+    box = -np.ones((2, 3)), np.array([[1.0, 0, 3]] * 2)
+    schedule = Schedule(builder.finish(sums))
+    assert schedule.code.stages["block_size"].any() == (width == 30)
+    whole = Schedule(replace(schedule.program, outputs=tuple(variables)))
+    found, parts = (on_boxes(own, *box, Basis(2, 0))[0] for own in (schedule, whole))
+    expected = np.tensordot(weights, parts.coefficients, 1)
+    expected[:, 0] += 1
+    assert np.allclose(found.coefficients, expected, rtol=0, atol=1e-12)
+    assert np.allclose(found.remainder, np.abs(weights) @ parts.remainder, rtol=0.5, atol=1e-13)
+
+
+@pytest.mark.parametrize("name", FORMULAS)
+def test_python_runs_the_same_source_to_the_same_result(name):
+    """That also checks every index, which compiled code does not."""
+    schedule, box = schedule_of(FORMULAS[name]), random_boxes(np.random.default_rng(1), WIDTHS)
+    given = box_models(*box).padded(4), BASES["diagonals"]._replace(squared=0), None
+    found, again = (
+        Evaluator(schedule).on_models(*given, compiles)[0] for compiles in (True, False)
+    )
+    for ends in ((found.bounds.lo, again.bounds.lo), (found.bounds.hi, again.bounds.hi)):
+        assert np.allclose(*ends, rtol=1e-11, atol=1e-13)
+    assert np.allclose(found.coefficients[:, :3], again.coefficients[:, :3], rtol=1e-9, atol=1e-12)
 
 
 @pytest.mark.parametrize("activation", ["tanh", "relu"])
 def test_a_wide_network_has_the_same_models_without_the_shortcut_and_they_hold(
     activation, monkeypatch
 ):
-    random, builder, wide = np.random.default_rng(0), Builder(["x", "y"]), WIDE_LAYER + 8
+    random, builder, wide = np.random.default_rng(0), Builder(["x", "y"]), 32
     operation = named("tanh") if activation == "tanh" else Clip(0.0, np.inf)
     function = np.tanh if activation == "tanh" else lambda t: np.maximum(t, 0)
     layers = [random.normal(size=shape) / 4 for shape in [(wide, 2), (wide, wide), (2, wide)]]
@@ -165,8 +167,9 @@ def test_a_wide_network_has_the_same_models_without_the_shortcut_and_they_hold(
     given = Schedule(builder.finish(sums)), column(-1, -1), column(1, 1), Basis(2, 0)
     models = on_boxes(*given)[0]
     assert models.coefficients.shape[1] == 3 + 2 * wide  # each node has a column
-    monkeypatch.setattr(evaluator, "WIDE_LAYER", np.inf)
-    plain = on_boxes(*given)[0]
+    assert given[0].code.stages["block_size"].any()
+    monkeypatch.setattr(lowering, "WIDE_LAYER", np.inf)
+    plain = on_boxes(Schedule(given[0].program), *given[1:])[0]
     assert np.allclose(models.coefficients, plain.coefficients, rtol=1e-12, atol=1e-15)
     assert np.allclose(models.remainder, plain.remainder, rtol=1e-12, atol=0)
     own = models.coefficients[..., 0]

@@ -9,14 +9,14 @@ from linear_flows import MATRICES, MILD, kernel, matrix, over
 from rationals import exact as exactly
 
 from symreach.kernel import exponential
-from symreach.kernel.exponential import phi_functions
+from symreach.kernel.exponential import PowerSeries, phi_functions
 
 
 @pytest.mark.parametrize("name", MATRICES)
 def test_responses_hold_the_exponential_of_a_larger_matrix(name, monkeypatch):
     monkeypatch.setattr(ctx, "prec", 300)
     A, order, lengths = matrix(name), 4, np.array([0, 1e-9, 0.3, 1])
-    found = phi_functions(A, lengths, order)
+    found = phi_functions(PowerSeries.of(A, order), lengths, order)
     larger = np.eye(2 * order + 4, k=2)  # Van Loan: a chain of integrators makes the powers
     larger[:2, :2] = A
     for c, length in enumerate(lengths):
@@ -28,11 +28,12 @@ def test_responses_hold_the_exponential_of_a_larger_matrix(name, monkeypatch):
     assert found.error.max() < 1e-11 * max(1, np.abs(A).max()) * np.abs(found.mid).max()
 
 
-def test_squaring_covers_its_own_rounding(monkeypatch):
+def test_squaring_covers_its_own_rounding():
     first = np.random.default_rng(0).normal(size=(1, 2, 3, 3))  # taken as an exact E and Γ0
-    given = exponential.PhiFunctions(first, 0 * first, np.abs(first))
-    monkeypatch.setattr(exponential, "_series", lambda *_: given)
-    found = over(np.eye(3), 3 * exponential.SHORT, order=0)
+    phi = np.concatenate([first, 0 * first, np.abs(first)])
+    for length in (0.25, 0.5):
+        exponential._double(length, True, phi, np.empty_like(phi))
+    found = exponential.PhiFunctions(*phi)
     E, integral = exactly(first[0])
     for _ in range(2):
         E, integral = E @ E, E @ integral + integral

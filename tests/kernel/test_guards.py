@@ -10,7 +10,7 @@ from model_runs import factors_at, on_boxes, random_boxes, schedule_of, x, y
 from rationals import assert_just_above, exact, scattered
 
 from symreach.arithmetic.interval import Interval
-from symreach.kernel.guards import Guard, jump_split
+from symreach.kernel.guards import Guard, GuardArgument
 from symreach.kernel.taylor import Basis
 from symreach.program.affine import Affine
 from symreach.program.builder import Builder
@@ -30,11 +30,12 @@ JUMPS = {
 
 def guard_in(schedule, kind, lower, upper, limit=None):
     """Of the one group of this kind of operation, of which `limit` is assumed."""
-    (index,) = (i for i, group in enumerate(schedule.groups) if isinstance(group.operation, kind))
-    limits = [limit if i == index else None for i in range(len(schedule.groups))]
+    (group,) = (group for group in schedule.groups if isinstance(group.operation, kind))
     lower, upper = np.array(lower, dtype=float), np.array(upper, dtype=float)
-    tape = on_boxes(schedule, lower, upper, Basis(2, 0), limits)[1]
-    return Guard.of(schedule.groups[index], tape.records[index]), tape.records[index]
+    limits = np.tile([-np.inf, np.inf], (lower.shape[1], len(schedule.code.nodes), 1))
+    if limit:
+        limits[:, group.nodes] = np.array([limit.lo, limit.hi]).T
+    return Guard.of(group, on_boxes(schedule, lower, upper, Basis(2, 0), limits)[1])
 
 
 def applied(operation, *forms):
@@ -45,7 +46,7 @@ def applied(operation, *forms):
 def over_ranges(operation, ranges, limit=None):
     """The guard of operation(x), with a piece for each range of x."""
     lower, upper = ([side, np.zeros(len(side))] for side in np.array(ranges).T)
-    return guard_in(applied(operation, X), type(operation), lower, upper, limit)[0]
+    return guard_in(applied(operation, X), type(operation), lower, upper, limit)
 
 
 def halfspace(guard, sign, edge, place=0, piece=0):
@@ -72,8 +73,7 @@ def test_the_cases_of_a_jump_share_out_its_values_on_either_side_of_the_edge(nam
 
 def test_a_jump_is_split_below_its_greatest_value():
     lower, upper = [[0.5, -1.5, -0.5, 0.0], [0] * 4], [[1.5, -0.5, 1.5, 9.0], [0] * 4]
-    record = guard_in(applied(Floor(), X), Floor, lower, upper)[1]
-    assert jump_split(record).tolist() == [[0, -2, -1, 4]]
+    assert guard_in(applied(Floor(), X), Floor, lower, upper).below.tolist() == [[0, -2, -1, 4]]
 
 
 @pytest.mark.parametrize("start", [2.0**51, 2.0**52, 2.0**53 - 8, 2.0**53, 2.0**54, 1e30])
@@ -149,7 +149,7 @@ def test_an_affine_argument_is_cut_at_its_edge(operation, scale, offset):
     random, rows = np.random.default_rng(0), [(Fraction(1, 3), -2), (Fraction(-5), Fraction(1, 7))]
     lower, upper = ((end + offset) * scale for end in random_boxes(random, [1, 1, 0.1]))
     schedule = applied(operation, *(X * a + Y * b for a, b in rows))
-    guard = guard_in(schedule, type(operation), lower, upper)[0]
+    guard = guard_in(schedule, type(operation), lower, upper)
     assert guard.nodes.tolist() == [2, 3]
     for place, piece, side in np.ndindex(2, 3, 2):
         (a, b), low, high, sign = rows[place], lower[:, piece], upper[:, piece], 1 - 2 * side
@@ -166,7 +166,7 @@ def test_an_affine_argument_is_cut_at_its_edge(operation, scale, offset):
 def test_a_curved_argument_keeps_its_side_and_loses_what_is_far_from_it(sign):
     lower, upper = np.array([0.5, 0.5]), np.array([1.5, 1.5])
     schedule = schedule_of([sp.Abs(x * y - 1)])
-    guard = guard_in(schedule, Magnitude, lower[:, None], upper[:, None])[0]
+    guard = guard_in(schedule, Magnitude, lower[:, None], upper[:, None])
     weights, room = halfspace(guard, sign, guard.edge[0, 0])
     grid = [Fraction(k, 12) for k in range(6, 19)]
     for u in grid:
@@ -180,17 +180,13 @@ def test_a_curved_argument_keeps_its_side_and_loses_what_is_far_from_it(sign):
 def test_the_room_covers_its_own_rounding(seed):
     """The evaluator's remainder would hide a fault here, so the argument's model is given."""
     random, count, schedule = np.random.default_rng(seed), 40, applied(Magnitude(), X)
-    record = guard_in(schedule, Magnitude, -np.ones((2, count)), np.ones((2, count)))[1]
+    guard = guard_in(schedule, Magnitude, -np.ones((2, count)), np.ones((2, count)))
     values = scattered(random, 7, count) * 10.0 ** random.integers(-3, 3, (7, count))
     linear, centre, edges = values[:5], values[5], values[6]
     spread = np.abs(linear).sum(axis=0) * random.choice([1 + 1e-15, 2], count)
-    record = record._replace(
-        linear=linear[None, None], centre=centre[None, None], spread=spread[None, None]
-    )
+    guard = guard._replace(argument=GuardArgument(centre[None], linear[None], spread[None], None))
     signs = random.choice([-1, 1], count)
-    weights, room = Guard.of(schedule.groups[0], record).halfspaces(
-        np.zeros(count, dtype=int), np.arange(count), signs, edges
-    )
+    weights, room = guard.halfspaces(np.zeros(count, dtype=int), np.arange(count), signs, edges)
     assert (weights == signs * linear).all()
     others = exact(spread) - abs(exact(linear)).sum(axis=0)
     true = signs * (exact(edges) - exact(centre)) + others
@@ -199,7 +195,7 @@ def test_the_room_covers_its_own_rounding(seed):
 
 def test_a_node_of_a_branch_cuts_only_the_pieces_that_take_the_branch_everywhere():
     schedule = schedule_of([sp.Piecewise((sp.floor(sp.sqrt(x) + y), x > 0), (0, True))])
-    guard = guard_in(schedule, Floor, [[1, -1, -2], [-3] * 3], [[2, 1, -1], [3] * 3])[0]
+    guard = guard_in(schedule, Floor, [[1, -1, -2], [-3] * 3], [[2, 1, -1], [3] * 3])
     weights, room = guard.halfspaces(np.zeros(3, dtype=int), np.arange(3), np.ones(3), np.ones(3))
     assert weights[1, 0] == pytest.approx(3) and room[0] < 0
     assert not weights[:, 1:].any()
@@ -208,7 +204,7 @@ def test_a_node_of_a_branch_cuts_only_the_pieces_that_take_the_branch_everywhere
 
 def test_an_unbounded_argument_cuts_nothing():
     schedule = schedule_of([sp.sign(sp.exp(x) + y)])
-    guard = guard_in(schedule, Sign, [[0, 0], [-3, -3]], [[1, 1000], [3, 3]])[0]
+    guard = guard_in(schedule, Sign, [[0, 0], [-3, -3]], [[1, 1000], [3, 3]])
     assert np.isfinite(halfspace(guard, -1, 0.0, piece=0)[1])
     weights, room = halfspace(guard, -1, 0.0, piece=1)
     assert (weights.tolist(), room) == ([0, 0], np.inf)

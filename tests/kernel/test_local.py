@@ -7,14 +7,13 @@ import numpy as np
 import pytest
 from flint import arb
 from lookup_tables import example
-from model_runs import as_fraction
+from model_runs import as_fraction, one_node, range_of
 from rationals import exact
 
-from symreach.arithmetic.interval import Interval, quietly
-from symreach.kernel.local import local_model, select_model
-from symreach.kernel.majorants import _majorant
+from symreach.arithmetic.interval import Interval
+from symreach.kernel.leaf_majorants import majorant
 from symreach.program.functions import Angle, Multiply, VariablePower, named, power
-from symreach.program.operations import Clip, Floor, Magnitude, Sign
+from symreach.program.operations import Clip, Floor, Magnitude, Select, Sign
 from symreach.program.tables import Index, Table, _lookup
 
 SCALES = [(1, 0, 1), (1e-9, 1, 1e12), (1e40, 0, 1e-60), (1e-80, 0, 1e80), (1, 1e12, 1)]
@@ -43,35 +42,34 @@ def samples(axes, box, piece):
 @pytest.mark.parametrize("arity", [1, 2])
 def test_image_model_and_majorant_hold(arity, scale, thirds):
     axes, values, table, box, rng = example(arity, *scale, thirds)
-    image = table.enclose(*(box[a] for a in range(arity)))
-    model = local_model(table, box, image)
-    weight, near = rng.normal(size=(1, 12)), rng.uniform(box.lo, box.hi)
-    slopes, constant = _majorant(table, model, lambda x: x, weight, near)
-    for piece in range(12):
-
-        def own(array, piece=piece):
-            return [Fraction(x) for x in array[..., 0, piece].ravel()]
-
+    found = one_node(table, box.lo, box.hi)
+    code, args = found.code, found.arguments
+    weights, near = rng.normal(size=12), rng.uniform(box.lo, box.hi)[:, 0]
+    for piece, (node, weight) in enumerate(zip(found.nodes[0], weights, strict=True)):
+        given = node, args[0, piece], args[-1, piece], weight, near[[0, -1], piece]
+        *slopes, constant = exact(majorant(code.stages[0], code.grids, code.numbers, *given))
         seen = []
         for point in samples(axes, box, piece):
             seen.append(y := exactly(axes, values, point))
-            d = [x - c for x, c in zip(point, own(model.centre), strict=True)]
-            fit = own(model.value)[0] + np.dot(own(model.slopes), d)
-            fit += own(model.curvature)[0] * d[0] * d[1] if arity == 2 else 0
-            assert abs(y - fit) <= own(model.error)[0]
+            d = point - exact(args["centre"][:, piece])
+            fit = Fraction(node.value) + exact(args["slope"][:, piece]) @ d
+            assert abs(y - fit - Fraction(node.curvature) * d[0] * d[-1]) <= Fraction(node.error)
             # The reverse pass adds the rounding of the majorant's own few products.
             rounding = Fraction(1e-14 * scale[2])
-            assert own(weight)[0] * y <= own(constant)[0] + np.dot(own(slopes), d) + rounding
-        low, high = own(image.lo)[0], own(image.hi)[0]
+            assert Fraction(weight) * y <= constant + np.dot(slopes[:arity], d) + rounding
         spare = 1e-13 * scale[2] + 3 * table.lookup.slack
-        assert 0 <= min(seen) - low <= spare
-        assert 0 <= high - max(seen) <= spare
+        for image in (
+            node,
+            range_of(table, box.lo, box.hi)[piece],
+            table.lookup.image(box)[0, piece],
+        ):
+            assert 0 <= min(seen) - Fraction(image.lo) <= spare
+            assert 0 <= Fraction(image.hi) - max(seen) <= spare
 
 
 def test_a_model_is_exact_within_a_cell():
     table = Table("cell", _lookup([[0.0, 1.0], [0.0, 2.0]], [1.0, 2.0, 4.0, -3.0], Fraction(0)))
-    box = Interval(np.full((2, 1, 1), 0.2), np.full((2, 1, 1), 0.9))
-    assert local_model(table, box, table.enclose(box[0], box[1])).error < 1e-13
+    assert one_node(table, [0.2, 0.2], [0.9, 0.9]).nodes["error"] < 1e-13
 
 
 def test_an_index_keeps_to_points_that_are_no_floats():
@@ -86,11 +84,12 @@ def test_an_index_keeps_to_points_that_are_no_floats():
         assert float(lo) <= (points[place] if place else -np.inf)
         assert float(hi) >= (points[place + 1] if place < 8 else np.inf)
     box = Interval(*np.sort(rng.choice(xs, (2, 1, 1, 200)), axis=0))
-    model = local_model(index, box, index.enclose(box[0]))
+    found = one_node(index, box.lo, box.hi)
+    model, arg = found.nodes[0], found.arguments[0]
     inside = (box.lo[0] <= xs[:, None]) & (xs[:, None] <= box.hi[0])
-    fit = model.value + model.slopes[0] * (xs[:, None] - model.centre[0])
-    assert (np.abs(truth[:, None] - fit) <= model.error)[inside].all()
-    assert model.slopes.any()
+    fit = model["value"] + arg["slope"] * (xs[:, None] - arg["centre"])
+    assert (np.abs(truth[:, None] - fit) <= model["error"])[inside].all()
+    assert arg["slope"].any()
 
 
 OPERATIONS = {  # each with its value in Arb, and where its arguments start
@@ -111,34 +110,27 @@ OPERATIONS = {  # each with its value in Arb, and where its arguments start
 }
 
 
-@quietly
-def model_over(operation, lower, upper):
-    box = Interval(lower, upper)
-    return local_model(operation, box, operation.enclose(*(box[a] for a in range(len(lower)))))
-
-
 @pytest.mark.parametrize("name", OPERATIONS)
 def test_a_model_holds_its_operation_over_ranges_of_any_width(name):
     (operation, function, start), rng = OPERATIONS[name], np.random.default_rng(0)
     widths = np.repeat([0, 1e-15, 1e-6, 0.1, 1, 4], 3)
     lower = start + rng.uniform(0, 4, (operation.arity, 1, 18)) * (np.arange(18) % 3 > 0)
     upper = lower + widths
-    model = model_over(operation, lower, upper)
-    curvature = np.zeros((1, 18)) if model.curvature is None else model.curvature
+    found = one_node(operation, lower, upper)
+    nodes, args = found.nodes[0], found.arguments
     for piece in range(18):
-        value, bend, error = (Fraction(x[0, piece]) for x in (model.value, curvature, model.error))
-        low, high, centre, slopes = (
-            x[:, 0, piece] for x in (lower, upper, model.centre, model.slopes)
-        )
+        value, bend, error = (Fraction(nodes[x][piece]) for x in ("value", "curvature", "error"))
+        low, high = lower[:, 0, piece], upper[:, 0, piece]
+        centre, slopes = args["centre"][:, piece], args["slope"][:, piece]
         for shares in product(np.linspace(0, 1, 25 if len(low) == 1 else 3), repeat=len(low)):
             point = np.clip(low + (high - low) * shares, low, high)
             d = exact(point) - exact(centre)
-            assert (abs(d) <= exact(model.radius[:, 0, piece])).all()
+            assert (abs(d) <= exact(args["radius"][:, piece])).all()
             fit = value + exact(slopes) @ d + bend * d[0] * d[-1]
             # `compose` adds the rounding of the model's own few terms.
             size = abs(value) + abs(exact(slopes)) @ abs(d) + error
             assert abs(as_fraction(function(*map(arb, point))) - fit) <= error + size / 10**15
-    assert (model.error <= model.image.radius * (1 + 1e-12) + 1e-14).all()
+    assert (nodes["error"] <= (nodes["hi"] - nodes["lo"]) * (0.5 + 1e-12) + 1e-14).all()
 
 
 @pytest.mark.parametrize(
@@ -154,20 +146,18 @@ def test_a_model_holds_its_operation_over_ranges_of_any_width(name):
     ],
 )
 def test_an_error_is_close_to_the_one_worked_out_by_hand(name, low, high, error):
-    model = model_over(OPERATIONS[name][0], *np.reshape([low, high], (2, 1, 1, 1)).astype(float))
-    assert error <= model.error[0, 0] <= 1.3 * error
+    assert error <= one_node(OPERATIONS[name][0], low, high).nodes["error"][0, 0] <= 1.3 * error
 
 
 def test_a_choice_is_exact_where_its_switch_is_decided_and_holds_both_sides_elsewhere():
-    lower, upper = (
-        np.array([[1.0, 0, 0], [2] * 3, [0] * 3]),
-        np.array([[1.0, 0, 1], [4] * 3, [1] * 3]),
-    )
-    box, image = Interval(lower[:, None], upper[:, None]), Interval.of(np.zeros((1, 3))).hull(4)
-    model = select_model(box, image, np.full((1, 3), 2.5), np.full((1, 3), 1.5))
-    assert model.error.tolist() == [[0, 0, 0.75]]
-    for piece in range(3):
+    lower = np.array([[1.0, 0, 0], [2] * 3, [0] * 3])
+    upper = np.array([[1.0, 0, 1], [4] * 3, [1] * 3])
+    found = one_node(Select(), lower, upper)
+    nodes, args = found.nodes[0], found.arguments
+    assert nodes["error"][:2].tolist() == [0, 0] and nodes["error"][2] == pytest.approx(0.75)
+    for piece, node in enumerate(nodes):
         for switch, on, off in product(*zip(lower[:, piece], upper[:, piece], strict=True)):
-            d = np.array([switch, on, off]) - model.centre[:, 0, piece]
-            fit = model.value[0, piece] + model.slopes[:, 0, piece] @ d
-            assert abs((on if switch else off) - fit) <= model.error[0, piece]
+            fit = node.value + args["slope"][:, piece] @ (
+                [switch, on, off] - args["centre"][:, piece]
+            )
+            assert abs((on if switch else off) - fit) <= node.error

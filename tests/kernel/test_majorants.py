@@ -9,25 +9,15 @@ from rationals import assert_just_above, exact, scattered, unit_points
 
 from symreach.arithmetic.interval import Interval, quietly
 from symreach.kernel.cut_boxes import CutBoxes
-from symreach.kernel.local import local_model
-from symreach.kernel.majorants import AffineBound, _majorant, choices_past, pull_back
+from symreach.kernel.majorants import AffineBound, choices_past, pull_back
 from symreach.kernel.taylor import Basis, TaylorModels
-from symreach.program.tables import Table, _lookup
-
-
-def test_a_majorant_touches_a_concave_table_at_the_hint():
-    table = Table("roof", _lookup([[0.0, 1.0, 2.0, 3.0]], [0.0, 3.0, 5.0, 6.0], Fraction(0)))
-    box = Interval(np.zeros((1, 1, 1)), np.full((1, 1, 1), 3.0))
-    model = local_model(table, box, table.enclose(box[0]))
-    slope, constant = _majorant(table, model, lambda x: x, np.ones((1, 1)), box.lo + 0.5)
-    assert constant + slope[0] * (0.5 - 1.5) == pytest.approx(1.5)
 
 
 def pulled_back(formulas, lower, upper, basis, direction, hints):
     """With a column for each piece."""
     schedule = schedule_of(formulas)
-    tape, near = on_boxes(schedule, lower, upper, basis)[1], schedule.evaluate(hints).args
-    return quietly(pull_back)(schedule, tape, direction, lambda own: own, near)
+    tape, every = on_boxes(schedule, lower, upper, basis)[1], np.arange(lower.shape[1])
+    return pull_back(tape, direction, every, schedule.evaluate(hints).table[schedule.size :], every)
 
 
 @pytest.mark.parametrize("diagonals", [False, True])

@@ -6,24 +6,25 @@ from fractions import Fraction
 import numpy as np
 import pytest
 import sympy as sp
-from scipy import sparse
 from trees import SympyParser
 
 from symreach.arithmetic.interval import Interval
-from symreach.kernel import ranges
 from symreach.kernel.evaluator import Evaluator
-from symreach.program.affine import Affine, Rows
+from symreach.kernel.taylor import Basis, TaylorModels
+from symreach.program import lowering
+from symreach.program.affine import Affine
+from symreach.program.program import Program
 from symreach.program.schedule import Schedule
 
 SIZE, PIECES = 40, 3
 
 
-@pytest.mark.parametrize("is_sparse", [False, True])
+@pytest.mark.parametrize("is_wide", [False, True])
 @pytest.mark.parametrize("seed", range(4))
-def test_rows_hold_their_exact_ranges_and_little_more(seed, is_sparse, monkeypatch):
-    if is_sparse:
-        monkeypatch.setattr(ranges, "LARGE_BLOCK", 0)
-        monkeypatch.setattr(ranges, "SPARSE", 0)
+def test_rows_hold_their_exact_ranges_and_little_more(seed, is_wide, monkeypatch):
+    if is_wide:
+        monkeypatch.setattr(lowering, "WIDE_LAYER", 1)
+        monkeypatch.setattr(lowering, "SPARSE", np.inf)
     rng = np.random.default_rng(seed)
 
     def weight():
@@ -35,14 +36,14 @@ def test_rows_hold_their_exact_ranges_and_little_more(seed, is_sparse, monkeypat
         )
         for k in range(30)
     ]
-    homogeneous = np.array([not form.constant for form in forms])
-    reader = ranges.RowReader(Rows.of(forms, SIZE), SIZE, [0] * len(forms), homogeneous)
-    assert sparse.issparse(reader.weights) == is_sparse
+    evaluator = Evaluator(Schedule(Program(("x",) * SIZE, (), tuple(forms))))
+    assert evaluator.code.stages["block_size"].any() == is_wide
     lo, hi = np.sort(
         rng.normal(size=(2, SIZE, PIECES)) * rng.integers(2, size=(2, SIZE, 1)), axis=0
     )
-    found = reader.interval(ranges.Store.of(Interval(lo, hi), SIZE))
-    coefficients, remainder = reader.models(lo[:, None], hi - lo, 1)
+    found = evaluator.ranges(Interval(lo, hi))[0]
+    given = TaylorModels(lo[:, None], hi - lo, Interval(lo, hi))
+    coefficients, remainder, _ = evaluator.on_models(given, Basis(0, 0))[0]
     for (row, form), piece in zip(enumerate(forms), rng.integers(PIECES, size=30), strict=True):
         ends = [[w * Fraction(end[v, piece]) for end in (lo, hi)] for v, w in form.terms.items()]
         least, greatest = (form.constant + sum(map(pick, ends)) for pick in (min, max))
@@ -51,9 +52,6 @@ def test_rows_hold_their_exact_ranges_and_little_more(seed, is_sparse, monkeypat
         value = form.constant + sum(pair[0] for pair in ends)
         assert coefficients[row, 0, piece] == pytest.approx(float(value))
         assert remainder[row, piece] == pytest.approx(float(greatest - least))
-        assert reader.on(np.arange(SIZE))[row].tolist() == [
-            float(form.terms.get(v, 0)) for v in range(SIZE)
-        ]
 
 
 def test_rows_keep_their_sign_and_hold_their_exact_range():

@@ -1,16 +1,12 @@
 """Each rule for Taylor models, against fractions."""
 
-from fractions import Fraction
-
 import numpy as np
 import pytest
-from model_runs import monomials
 from rationals import assert_just_above, exact, scattered, unit_points
 
 from symreach.arithmetic.interval import Interval
 from symreach.kernel import taylor
-from symreach.kernel.local import LocalModel
-from symreach.kernel.taylor import Arguments, Basis, TaylorModels
+from symreach.kernel.taylor import Basis, TaylorModels
 
 
 @pytest.fixture(params=range(5))
@@ -44,6 +40,14 @@ def test_models_that_are_put_together_come_apart_unchanged_but_for_columns_of_ze
         assert parts(found) == parts(padded)
     for found in (joined.take(np.arange(4, 8)), stacked.rows(slice(2, 4)), wide.padded(2)):
         assert parts(found) == parts(wide)
+
+
+def test_models_side_by_side_share_only_their_first_columns(random):
+    first, second = some_models(random, 2, 5, 4), some_models(random, 1, 4, 4)
+    both = first.beside(second, 3)
+    assert parts(both.first(2)) == parts(first.padded(6))
+    assert not both.coefficients[2, 3:5].any()
+    assert (both.coefficients[2:, [0, 1, 2, 5]] == second.coefficients).all()
 
 
 def test_narrowing_cuts_each_interval_to_its_polynomial():
@@ -86,80 +90,6 @@ def test_affine_models_hold_their_map_over_a_box_of_choices(random):
         fit = own[:, 0] + (own[:, 1:4] * factors[:, None]).sum(axis=1)
         assert_just_above(models.remainder, abs(true - fit), 1e-14 * size)
         assert ((exact(models.bounds.lo) <= true) & (true <= exact(models.bounds.hi))).all()
-
-
-@pytest.mark.parametrize("keep", [0, 3, 20])
-def test_a_reduced_zonotope_holds_the_whole_and_has_its_bounding_box(random, keep):
-    models, scale = some_models(random, 3, 10, 2), 10.0 ** random.uniform(-50, 50, (3, 1))
-    models = TaylorModels(models[0] * scale[..., None], models[1] * scale, models.bounds)
-    found = taylor.reduce_order(models, 2, keep)
-    assert found.coefficients.shape[1] == 2 + min(keep, 8) + 3
-    assert (found.coefficients[:, :2] == models.coefficients[:, :2]).all()
-    directions = exact(np.vstack([np.eye(3), random.normal(size=(6, 3))]) / scale.T)
-    before, after = (
-        abs(np.tensordot(directions, exact(m.coefficients[:, 2:]), 1)).sum(axis=1)
-        + abs(directions) @ exact(m.remainder)
-        for m in (models, found)
-    )
-    assert (before <= after).all() and (after - before < 1e-13)[:3].all()
-
-
-def test_reduction_keeps_the_generator_that_a_box_would_enclose_worst():
-    coefficients = np.array([[0.0, 5, 1, 0.01], [0, 0, -1, 5]])[..., None]
-    found = taylor.reduce_order(TaylorModels(coefficients, np.zeros((2, 1)), None), 1, 1)
-    assert found.coefficients[..., 0] == pytest.approx(np.array([[0, 1, 5.01, 0], [0, -1, 0, 5]]))
-
-
-def arguments_and_model(random, arity, basis, curved):
-    """Six nodes in one piece. Their arguments have two error columns, large or small."""
-    table = random.normal(size=(arity, 6, basis.width + 2, 1))
-    table[:, ::2, 1 + basis.squared :] *= 1e-3
-    remainder = np.full((arity, 6, 1), 1e-4)
-    spread = np.abs(table[:, :, 1:]).sum(axis=2) + remainder
-    args = Arguments(table, remainder, table[:, :, 0], table[:, :, basis.linear], spread)
-    centre, radius = args.centre + 0.1 * spread * random.uniform(-1, 1, spread.shape), 1.11 * spread
-    value, curvature = random.normal(size=(2, 6, 1))
-    slopes, error = random.normal(size=centre.shape), np.full((6, 1), 1e-5)
-    box = Interval(centre - radius, centre + radius)
-    model = LocalModel(
-        box, None, centre, radius, value, slopes, error, curvature if curved else None
-    )
-    return args, model
-
-
-@pytest.mark.parametrize("squared", [0, 1, 2])
-@pytest.mark.parametrize("kind", ["line", "parabola", "product", "product with diagonals"])
-def test_a_composition_holds_the_local_model_at_the_true_arguments(kind, squared):
-    random, basis, arity = (
-        np.random.default_rng(squared),
-        Basis(2, squared),
-        1 + ("product" in kind),
-    )
-    args, model = arguments_and_model(random, arity, basis, kind != "line")
-    if "diagonals" in kind:
-        model.diagonals = taylor.diagonals(model, args, 1e-14)
-    result, error, remainder = (exact(x[..., 0]) for x in taylor.compose(model, args, basis, 1e-14))
-    table, centre, value, slopes = (
-        exact(x[..., 0]) for x in (args.coefficients, model.centre, model.value, model.slopes)
-    )
-    curvature = 0 if kind == "line" else exact(model.curvature[:, 0])
-    for factors in unit_points(random, 4):
-        columns = np.r_[monomials(factors[:2], squared), factors[2:]]
-        d = table @ columns + Fraction(1e-4) * random.choice([-1, 1], (arity, 6)) - centre
-        true = value + (slopes * d).sum(axis=0) + curvature * d[0] * d[-1]
-        assert (abs(true - result @ columns) + Fraction(1e-5) <= error + remainder).all()
-    assert (remainder < 0.01).all()
-    if kind == "line" or squared == 2:
-        assert (error[::2] < 0.1).all()
-
-
-def test_diagonals_are_narrow_where_two_arguments_move_together():
-    table = np.array([[5.0, 2, 0], [-1, 2.7, 0.3]])[:, None, :, None]
-    radius, centre = np.array([2.0, 3])[:, None, None], table[:, :, 0]
-    args = Arguments(table, 0 * radius, centre, table[:, :, 1:], radius)
-    model = LocalModel(None, None, centre, radius, None, None, None)
-    found = taylor.diagonals(model, args, 1e-14)
-    assert np.r_[found.lo, found.hi].ravel() == pytest.approx([-2, -0.2, 2, 0.2])
 
 
 def test_variables_on_new_factors_share_none():

@@ -27,6 +27,7 @@ LAYERS = [
     {"kernel"},
     {"program"},
     {"arithmetic"},
+    {"jit"},
     {"common", "errors"},
     {"checker"},
 ]

@@ -5,10 +5,17 @@ from fractions import Fraction
 import numpy as np
 import pytest
 from flint import arb, arb_series
+from model_runs import range_of
 from oracles import ctx
 
 from symreach.arithmetic.interval import LIBRARY_ERROR, Interval, quietly
+from symreach.program import elementary
+from symreach.program.affine import Affine
+from symreach.program.builder import Builder
 from symreach.program.functions import FUNCTIONS, power
+from symreach.program.operations import Slope
+from symreach.program.schedule import Schedule
+from symreach.program.series import DERIVATIVES
 
 AT_POINTS = {  # those that Arb has no name for
     "logistic": lambda x: 1 / (1 + (-x).exp()),
@@ -27,6 +34,11 @@ def arguments(function, random, count):
             random.random(count) < 0.5, np.tanh(sizes % 3), np.sign(sizes) * (1 - abs(sizes) % 1)
         )
     return low + np.abs(sizes) if np.isfinite(low) else sizes
+
+
+def scheduled(function):
+    builder = Builder(["x"])
+    return Schedule(builder.finish([builder.apply(function, Affine.variable(0))]))
 
 
 def series(name, x):
@@ -53,12 +65,18 @@ def series(name, x):
 
 
 @pytest.mark.parametrize("name", FUNCTIONS)
-def test_numpy_is_as_accurate_as_the_enclosures_assume(name):
+@pytest.mark.parametrize("is_compiled", [False, True])
+def test_values_are_as_accurate_as_the_enclosures_assume(name, is_compiled):
     function = FUNCTIONS[name]
     points = arguments(function, np.random.default_rng(0), 3000)
     if name in ("sin", "cos", "tan"):
         points = np.r_[points, np.pi * np.arange(1, 200) / 2, 10.0 ** np.arange(3, 22)]
-    for x, computed in zip(points.tolist(), function.formula(points).tolist(), strict=True):
+    values = (
+        scheduled(function).evaluate(points[None]).outputs[0]
+        if is_compiled
+        else function.formula(points)
+    )
+    for x, computed in zip(points.tolist(), values.tolist(), strict=True):
         exact = AT_POINTS[name](arb(x)) if name in AT_POINTS else getattr(arb(x), name)()
         assert abs(exact - computed) <= abs(exact) * LIBRARY_ERROR / 2, x
 
@@ -71,12 +89,19 @@ def test_a_function_and_its_derivatives_are_enclosed_over_intervals(name):
     b[::2] = a[::2] + (b - a)[::2] * 1e-4
     x = Interval(np.minimum(a, b), np.maximum(a, b))
     (first,), (second,) = function.derivatives(x)
-    image = function.enclose(x)
-    third = np.where(np.isfinite(image.hi - image.lo), function.third(x), np.inf)
+    image, compiled = function.enclose(x), range_of(function, x.lo, x.hi)
+    stage = scheduled(function).code.stages[0]
+    third = [elementary.third(stage, *ends) for ends in zip(x.lo, x.hi, strict=True)]
+    third = np.where(np.isfinite(image.hi - image.lo), np.fmin(third, np.inf), np.inf)
+    is_bounded = image.magnitude < 1e99
+    assert ((compiled.hi - compiled.lo) <= 2 * (image.hi - image.lo) + 1e-12)[is_bounded].all()
+    is_rough = name not in DERIVATIVES
+    slopes = range_of(Slope(function), x.lo, x.hi) if is_rough else first
     for share in (0.0, 0.37, 1.0):
         for i, point in enumerate(np.clip(x.lo + share * (x.hi - x.lo), x.lo, x.hi).tolist()):
             value, slope, half, sixth = series(name, point)
-            for exact, bound in ((value, image), (slope, first), (2 * half, second)):
+            bounds = image, compiled, first, slopes, second
+            for exact, bound in zip((value, value, slope, slope, 2 * half), bounds, strict=True):
                 assert float(bound.lo[i]) <= exact + 1e-70 and exact - 1e-70 <= float(
                     bound.hi[i]
                 ), point
@@ -84,11 +109,13 @@ def test_a_function_and_its_derivatives_are_enclosed_over_intervals(name):
 
 
 @pytest.mark.parametrize("exponent", ["2", "3", "-1", "-2", "1/2", "1/3", "-3/2", "27/10", "11"])
+@pytest.mark.parametrize("is_compiled", [False, True])
 @quietly
-def test_powers_are_enclosed_tightly(exponent):
+def test_powers_are_enclosed_tightly(exponent, is_compiled):
     exponent = Fraction(exponent)
     points = arguments(power(exponent), np.random.default_rng(2), 300)
     image = power(exponent).enclose(Interval(points, points))
+    image = range_of(power(exponent), points, points) if is_compiled else image
     for x, low, high in zip(points.tolist(), image.lo.tolist(), image.hi.tolist(), strict=True):
         exact = arb(x) ** (
             int(exponent)

@@ -49,7 +49,7 @@ class Solver:
 
     def __init__(self, rates: Schedule, count: int) -> None:
         self._rates, self._stiff = rates, np.zeros(count, dtype=bool)
-        self._lengths, self._sizes = np.ones(count), np.zeros((len(rates.outputs), count))
+        self._lengths, self._sizes = np.ones(count), np.zeros((len(rates.program.outputs), count))
         self._pulses, self._scaler = PulseDetector(rates), Scaler(rates)
 
     def advance(self, start: Array, held: Array, span: float) -> Array:

@@ -273,7 +273,9 @@ class CompiledStep(Transition, PickledByFields):
             return np.einsum("pla,lp->ap", slopes, along), gains.T * along
 
         weights = self._reverse(self._bounding, direction, linear)
-        return Losses(weights, sum(shared) if shared else np.zeros((0, len(pieces))), jumps)
+        return Losses(
+            weights, np.sum(shared, axis=0) if shared else np.zeros((0, len(pieces))), jumps
+        )
 
 
 def _rest(rows: Rows, slack: Array) -> Interval:

@@ -47,7 +47,7 @@ class Responses(NamedTuple):
 
 
 class FieldCode(NamedTuple):
-    """A vector field, for compiled loops. Each code gives the states, and then coefficients of g."""
+    """A vector field, for compiled loops. Each code gives the states, then coefficients of g."""
 
     rates: Code  # the first
     series: Code  # all up to `order`; then the side of each kink, then of each jump

@@ -35,7 +35,7 @@ from symreach.errors import ContradictionError
 from symreach.jit import compiled, routine
 from symreach.jit.types import ArrayType, FlagsView, Matrices, MatricesView, MatrixView
 from symreach.kernel.boxing import box_the_least
-from symreach.kernel.status import Findings, Status, has_numbers, lose, reset
+from symreach.kernel.status import PieceStatus, Status, has_numbers, lose, reset
 from symreach.kernel.substep import HI, LO, REMAINDER, PieceModels
 from symreach.kernel.taylor import Basis, TaylorModels
 
@@ -54,7 +54,7 @@ class Integration(NamedTuple):
 class _Results(NamedTuple):
     """The first axis of each is for the pieces, but the last of `ends`."""
 
-    findings: Annotated[Array, ArrayType(Findings)]
+    findings: Annotated[Array, ArrayType(PieceStatus)]
     forms: Matrices
     ends: Matrices
     instant_forms: Matrices  # with no piece if there is no instant
@@ -79,7 +79,7 @@ def integrate(
     longest = disturbances.parts.bit_length() - 1
     control = StepSizeControl(accuracy.share, floors, accuracy.lost, longest, terms, options)
     results = _Results(
-        Findings.empty(pieces),
+        PieceStatus.empty(pieces),
         np.empty((pieces, n, columns)),
         np.empty((3, n, pieces)),
         np.empty((watched, n, width)),
@@ -227,7 +227,7 @@ def _follow(
     scratch: Scratch,
     between: PieceModels,
     records: PathRecords,
-    findings: Findings,
+    findings: PieceStatus,
 ) -> int:
     """One piece. `path` has its disturbances and instants, its inputs' width, and its number."""
     (disturbances, instants, fixed, piece), (n, count) = path, field.E.shape

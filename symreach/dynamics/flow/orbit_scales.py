@@ -36,13 +36,13 @@ class Lanes(NamedTuple):
 
     @staticmethod
     def of(field: FieldCode) -> Lanes:
-        tables = (
+        values, rates = (
             np.empty((code.inputs + len(code.nodes) + len(code.rows), LANES))
             for code in (field.series, field.rates)
         )
         terms = np.empty(((field.order + 2) * len(field.E), LANES))
         states = np.empty((7, field.rates.inputs, LANES))
-        return Lanes(states, terms, *tables, np.empty(LANES, dtype=np.int64), np.zeros(1))
+        return Lanes(states, terms, values, rates, np.empty(LANES, dtype=np.int64), np.zeros(1))
 
 
 @view

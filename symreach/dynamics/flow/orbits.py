@@ -80,6 +80,12 @@ class _Legs(NamedTuple):
     legs: Annotated[Array, ArrayType(_Leg)]
     inputs: Matrices  # of the field, at the start of each
 
+    def resized(self, room: int) -> _Legs:
+        other = _Legs(self.firsts, _Leg.empty(room), np.empty((room, *self.inputs.shape[1:])))
+        kept = min(room, len(self.legs))
+        other.legs[:kept], other.inputs[:kept] = self.legs[:kept], self.inputs[:kept]
+        return other
+
 
 class _Stop(NamedTuple):
     outcome: int
@@ -90,6 +96,10 @@ class _Stop(NamedTuple):
 class Orbits:
     """`disturbances` is shaped (parts, disturbances, trajectories). `sizes` are some that the
     states have had. It raises a `StoppedError` if a trajectory does not get through the step."""
+
+    states: Array  # at the end
+    between: Array  # at the instants
+    rates: Array  # there
 
     def __init__(
         self,
@@ -104,26 +114,21 @@ class Orbits:
         self._instants = np.full(count, 2.0) if instants is None else instants
         found, lanes = np.empty((3, field.dim, count)), Lanes.of(code)
         given = inputs, disturbances, self._instants, np.zeros(field.dim) + np.ravel(sizes)
-        stop = _Stop(NEEDS_ROOM, 0, -1)
-        legs, room, group = None, 4 * groups * self._parts, 0
-        while legs is None or stop.outcome == NEEDS_ROOM:
-            spend(8 * room * code.rates.inputs * LANES)
-            firsts = legs.firsts if legs else np.zeros(groups + 1, dtype=np.int64)
-            old, legs = (
-                legs,
-                _Legs(firsts, _Leg.empty(room), np.empty((room, *lanes.states.shape[1:]))),
-            )
-            if old:
-                legs.legs[: len(old.legs)], legs.inputs[: len(old.legs)] = old.legs, old.inputs
+        room, group = 4 * groups * self._parts, 0
+        legs = _Legs(np.zeros(groups + 1, dtype=np.int64), _Leg.empty(0), lanes.states[:0])
+        while True:
+            spend(room * lanes.states[0].nbytes)
+            legs = legs.resized(room)
             group, done, stop = _follow_all(code, field.has_gaps, *given, group, lanes, legs, found)
-            room = max(4 * room, int(1.5 * firsts[group] * groups / max(group, 1)))
+            if stop.outcome != NEEDS_ROOM:
+                break
+            room = max(4 * room, int(1.5 * legs.firsts[group] * groups / max(group, 1)))
         if stop.outcome != DONE:
             at = lanes.states[INPUTS, :, stop.lane]
             raise StoppedError(done, stop.node, at, stop.outcome == TOO_STIFF)
-        used = firsts[-1]
-        self._legs = _Legs(firsts, legs.legs[:used], legs.inputs[:used].copy())
-        self.states, self.between, self.rates = found
-        self.nbytes = self._legs.inputs.nbytes
+        self._legs: _Legs = legs.resized(legs.firsts[-1])
+        self.states, self.between, self.rates = found[0], found[1], found[2]
+        self.nbytes: int = self._legs.inputs.nbytes
 
     def gradient(self, at_end: Array, between: Array, columns: Array) -> tuple[Array, Array]:
         """Of at_end · states + between · those at the instants, along inputs and disturbances."""

@@ -17,7 +17,7 @@ class SubstepRecord(Record):
     level: int
     terms: int  # coefficients of g that were Taylor models
     deviates: bool
-    largest: float  # as in `Findings`
+    largest: float  # as in `PieceStatus`
     passing: float  # how far into it the middle of the instants lies, or -1
     row: int  # where its tape begins
     argument: int
@@ -36,12 +36,12 @@ class PathRecords(NamedTuple):
     @staticmethod
     def of(field: FieldCode, pieces: int, factors: int, room: Array) -> PathRecords:
         """With `room` for so many sub-steps, rows, arguments and nodes."""
-        (n, disturbances), (count, *on_tape) = field.E.shape, room.tolist()
+        (n, disturbances), (count, rows, arguments, nodes) = field.E.shape, room.tolist()
         substeps = SubstepRecord.empty(count + 1)
         substeps[0] = np.zeros((), SubstepRecord.dtype)
         boxes = np.empty((count, 4, n)), np.empty((count, 3, disturbances))
         firsts = np.zeros(pieces + 1, dtype=np.int64)
-        return PathRecords(firsts, substeps, *boxes, Tape.empty(*on_tape, factors))
+        return PathRecords(firsts, substeps, *boxes, Tape.empty(rows, arguments, nodes, factors))
 
     def used(self, pieces: int) -> Array:
         """The room that so many pieces have taken."""
@@ -59,7 +59,8 @@ class PathRecords(NamedTuple):
 
 def record_bytes(room: Array, factors: int) -> int:
     """About what so much room takes."""
-    return tape_bytes(*room.tolist()[1:], factors)
+    _, rows, arguments, nodes = room.tolist()
+    return tape_bytes(rows, arguments, nodes, factors)
 
 
 @inlined

@@ -12,7 +12,7 @@ from symreach.dynamics.flow.field import FieldCode, InputZonotopes
 from symreach.jit import Record
 from symreach.jit.types import ArrayType, Matrices, Matrix
 from symreach.kernel.exponential import Phi
-from symreach.kernel.status import Findings
+from symreach.kernel.status import PieceStatus
 from symreach.kernel.substep import PieceModels
 from symreach.kernel.tapes import Assumed, Tape, Workspace
 
@@ -72,7 +72,7 @@ class Scratch(NamedTuple):
     spare: Matrix
     work: Workspace
     tape: Tape  # for runs on intervals
-    findings: Annotated[Array, ArrayType(Findings)]  # of the latest run
+    findings: Annotated[Array, ArrayType(PieceStatus)]  # of the latest run
     bounds: Annotated[Array, ArrayType(SubstepBounds)]
     unassumed: Assumed
 
@@ -91,13 +91,14 @@ class Scratch(NamedTuple):
             models((field.order + 2) * n),
             models(n),
             np.zeros((len(Part), 3, 2 * size)),
-            *np.empty((2, field.order + 1, 2, n)),
+            np.empty((field.order + 1, 2, n)),
+            np.empty((field.order + 1, 2, n)),
             np.empty((n, n + field.E.shape[1])),
             np.zeros((2, 2, n, n)),
             np.empty((5, max(columns, field.order + 1))),
             Workspace.of(slots, rows, columns),
             Tape.empty(rows, arguments, slots, 0),
-            Findings.empty(1),
+            PieceStatus.empty(1),
             SubstepBounds.empty(1),
             Assumed(np.zeros((0, 2)), np.zeros(0), 0.0),
         )

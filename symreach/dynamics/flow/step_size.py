@@ -1,4 +1,4 @@
-"""Chooses the level and the terms of each sub-step of a piece. It proves nothing: see `substeps`."""
+"""Chooses the level and the terms of each sub-step. It proves nothing: see `substeps`."""
 
 from __future__ import annotations
 
@@ -217,7 +217,7 @@ def _put_middles(out: Array, box: Array, count: int) -> None:
 def _find_excesses(
     field: FieldCode, control: StepSizeControl, scratch: Scratch, out: Array
 ) -> None:
-    """For each number of terms as Taylor models, up to the order: its error over what is allowed."""
+    """For each number of terms as models, up to the order: its error over what is allowed."""
     n, bounds, boxes, ends = len(field.E), scratch.bounds[0], scratch.boxes, scratch.states.ends
     gains, length = phi_of_level(field.responses, bounds.level)[ABSOLUTE], length_of(bounds.level)
     allowed, error, radii = scratch.spare[0], scratch.spare[1], scratch.spare[2]

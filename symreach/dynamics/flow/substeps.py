@@ -15,7 +15,15 @@ from symreach.jit import inlined, routine
 from symreach.kernel import substep
 from symreach.kernel.evaluator import load, rounding_of, row_coefficients, run, settle
 from symreach.kernel.exponential import ABSOLUTE
-from symreach.kernel.status import Findings, exclude, has_numbers, is_defined, lose, reset, suspect
+from symreach.kernel.status import (
+    PieceStatus,
+    exclude,
+    has_numbers,
+    is_defined,
+    lose,
+    reset,
+    suspect,
+)
 from symreach.kernel.substep import DRIVE, HI, LO, REMAINDER, PieceModels
 from symreach.kernel.tapes import Tape
 from symreach.kernel.taylor import Basis
@@ -31,7 +39,7 @@ def copy_box(out: Array, box: Array, count: int) -> None:
 
 
 @routine
-def run_on_box(code: Code, n: int, states: Array, others: Array, scratch: Scratch) -> Findings:
+def run_on_box(code: Code, n: int, states: Array, others: Array, scratch: Scratch) -> PieceStatus:
     """On the first `n` entries of one box, and the later ones of another."""
     work, findings = scratch.work, scratch.findings[0]
     reset(findings)
@@ -68,7 +76,7 @@ def run_on_models(
     widths: tuple[int, int],
     scratch: Scratch,
     tape: Tape,
-) -> Findings:
+) -> PieceStatus:
     """So many coefficients of g, from the states and the held values, which have these widths.
 
     It leaves the models in the workspace.
@@ -192,7 +200,7 @@ def expand(
     widths: tuple[int, int],
     scratch: Scratch,
     tape: Tape,
-    findings: Findings,
+    findings: PieceStatus,
 ) -> int:
     """Puts in `scratch.terms` the states and the first coefficients of g, and gives their width.
 
@@ -239,7 +247,7 @@ def advance(phi: Array, driven: int, width: int, scratch: Scratch, out: PieceMod
 
 @routine
 def end_substep(
-    field: FieldCode, zonotopes: InputZonotopes, width: int, scratch: Scratch, findings: Findings
+    field: FieldCode, zonotopes: InputZonotopes, width: int, scratch: Scratch, findings: PieceStatus
 ) -> int:
     """Replaces the states by those at the end, and gives their width."""
     (n, disturbances), level, states = field.E.shape, scratch.bounds[0].level, scratch.states

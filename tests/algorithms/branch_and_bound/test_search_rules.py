@@ -26,12 +26,12 @@ from symreach.algorithms.merging.options import Resolution, driving_axes
 from symreach.algorithms.merging.sweep import MergedSweep
 from symreach.arithmetic.interval import Interval
 from symreach.common.budget import Deadline
+from symreach.kernel.boxing import reduce_order
 from symreach.kernel.caps import Cap, within
 from symreach.kernel.cut_boxes import CutBoxes, dual_bound
 from symreach.kernel.evaluator import Evaluator
 from symreach.kernel.majorants import pull_back
 from symreach.kernel.quadratic import peak
-from symreach.kernel.boxing import reduce_order
 from symreach.kernel.taylor import Basis, TaylorModels
 from symreach.program.operations import Jump
 from symreach.sets.unions import PolytopeUnion
@@ -217,7 +217,7 @@ def test_a_kink_in_a_cap_meets_what_a_linear_program_finds_and_little_more(seed)
     *_, tape = on_zonotope(lambda x, y: sp.Max(x - y, 0), coefficients, cap)
     cut = {"A_ub": [-along], "b_ub": [-level], "bounds": (-1, 1)}
     least, greatest = (argument[0] + s * linprog(s * argument[1:], **cut).fun for s in (1, -1))
-    found = tape.records[0].ranges.args
+    found = tape.arguments[0, 0]
     assert found.lo.item() <= least + 1e-9 and greatest - 1e-9 <= found.hi.item()
     assert (found.hi - found.lo).item() < 0.6 * np.abs(argument[1:]).sum()
 
@@ -238,7 +238,8 @@ def test_a_product_of_values_that_move_together_is_bounded_along_its_diagonals(s
     for sign in (1, -1):
         near = coefficients @ factors[:, :10]
         direction = np.outer([sign, 0.0], np.ones(10))
-        bound = pull_back(schedule, tape, direction, lambda a: a, [near[:, None]])
+        rows = schedule.evaluate(near).table[schedule.size :]
+        bound = pull_back(tape, direction, np.zeros(10, dtype=int), rows, np.arange(10))
         above = fractions(bound.weights.T) @ points + fractions(bound.constant)[:, None]
         assert (above >= sign * product).all()
         assert sign == together or (np.diag(above - sign * product) < 0.02 * box).all()

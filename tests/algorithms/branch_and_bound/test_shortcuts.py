@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import sympy as sp
 from flint import arb
+from model_runs import one_node
 from posing import posed, split
 
 import symreach as sr
@@ -16,7 +17,6 @@ from symreach.algorithms.branch_and_bound.bounds.funnel import funnels
 from symreach.algorithms.branch_and_bound.bounds.regions import Regions
 from symreach.arithmetic.interval import Interval
 from symreach.common.budget import Deadline
-from symreach.kernel import local
 from symreach.program.functions import FUNCTIONS, power
 
 x, y = sp.symbols("x y")
@@ -38,7 +38,7 @@ def _infinities_have_a_meaning():
 
 
 @pytest.mark.parametrize("name", [*FUNCTIONS, *POWERS], ids=str)
-def test_a_refitted_parabola_holds_its_function_on_wide_ranges(name, monkeypatch):
+def test_a_refitted_parabola_holds_its_function_on_wide_ranges(name):
     if name in FUNCTIONS:
         function, true = FUNCTIONS[name], IN_ARB.get(name) or getattr(arb, name)
     else:
@@ -46,16 +46,21 @@ def test_a_refitted_parabola_holds_its_function_on_wide_ranges(name, monkeypatch
     random, domain = np.random.default_rng(0), function.domain
     ends = np.sort(random.uniform(-1, 1, (2, 600)) * random.choice([1, 3, 9], 600), axis=0)
     ends += 1e6 * (np.arange(600) % 5 == 0) * (name in ("sin", "cos"))
-    args = Interval(*ends[:, None, None, ~domain.left_by(Interval(*ends), 0.0)])
-    model = local.local_model(function, args, function.enclose(args[0]))
-    monkeypatch.setattr(local, "WIDE", np.inf)
-    plain = local.local_model(function, args, function.enclose(args[0]))
-    refitted = np.flatnonzero(model.error[0] < plain.error[0])
+    ends = ends[:, ~domain.left_by(Interval(*ends), 0.0)]
+    found = one_node(function, *ends)
+    nodes, args = found.nodes[0], found.arguments[0]
+    # An interpolating parabola has the function's value in the middle, and its chord's slope.
+    ends_and_middle = function.formula(np.array([ends[0], args["centre"], ends[1]]))
+    is_refitted = ~np.isclose(nodes["value"], ends_and_middle[1], 1e-12, 0)
+    is_refitted |= ~np.isclose(
+        args["slope"], np.diff(ends_and_middle[::2].T)[:, 0] / np.diff(ends.T)[:, 0]
+    )
+    refitted = np.flatnonzero(is_refitted & (nodes["curvature"] != 0))
     assert len(refitted) >= 10
     for i in refitted[:20]:
-        parts = model.centre, model.value, model.slopes, model.curvature, model.error
-        centre, value, slope, curvature, error = (arb(part.ravel()[i]) for part in parts)
-        for at in map(arb, np.linspace(args.lo[0, 0, i], args.hi[0, 0, i], 60)):
+        parts = args["centre"], nodes["value"], args["slope"], nodes["curvature"], nodes["error"]
+        centre, value, slope, curvature, error = (arb(part[i]) for part in parts)
+        for at in map(arb, np.linspace(*ends[:, i], 60)):
             d = at - centre
             assert abs(true(at) - value - d * (slope + d * curvature)) <= error
 

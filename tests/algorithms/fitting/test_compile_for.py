@@ -200,7 +200,7 @@ def test_a_tolerance_past_the_limit_on_cells_names_the_leaf():
     assert (lower <= (path := system.simulate([1.05, 0.5], 20))).all() and (path <= upper).all()
 
 
-@pytest.mark.parametrize("readings", [100, 200])
+@pytest.mark.parametrize("readings", [60, 100])
 def test_a_time_limit_leaves_a_sound_model_that_warns(readings, clock):
     clock.on_reading = lambda: setattr(clock, "now", 10.5 * (clock.readings > readings))
     with pytest.warns(sr.LooseResultWarning, match="time limit"):

@@ -182,6 +182,6 @@ def test_a_stiff_linear_system_costs_one_substep():
     system = sr.System.discretize({x: -1e6 * (x - v), v: -v}, 1, method="exact")
     flow = posed(system, {x: (1, 2), v: (1, 2)}, 3).transition
     found, tape = flow.enclose(0, box_models(np.ones((2, 1)), np.full((2, 1), 2.0)), Basis(2, 0))
-    assert len(tape.details.substeps) == 1
+    assert tape.details.records.firsts.tolist() == [0, 1]
     true = np.outer([1e6 / (1e6 - 1), 1], [1, 2]) / np.e
     assert np.hstack([found.bounds.lo, found.bounds.hi]) == pytest.approx(true, rel=1e-5)
