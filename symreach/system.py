@@ -44,13 +44,12 @@ from symreach.common.types import (
     Variable,
 )
 from symreach.dynamics.flow.continuity import check_rates
-from symreach.dynamics.flow.programs import check_sample
 from symreach.dynamics.map import Map
 from symreach.errors import LooseResultWarning, ModelError
 from symreach.model.declarations import Source, check_symbols, read_system, rows_of, table
 from symreach.model.display import system_latex, system_text
 from symreach.model.problem import Problem
-from symreach.model.programs import define, parser_of, step_program
+from symreach.model.programs import checked_step, define, parser_of, step_program
 from symreach.model.regions import Region
 from symreach.model.state_space import sampled
 from symreach.program.program import Program
@@ -164,11 +163,10 @@ class System:
     def _adopt(self, problem: Problem, source: Source) -> None:
         """Every formula is parsed here, so that a bad one fails at once."""
         self._problem, self._source = problem, source
-        self._parsed = None if problem.is_flow else step_program(problem)[0]
+        self._parsed = checked_step(problem)
         parser = parser_of(problem, [*problem.augmented, *problem.signals, *problem.control])
         define(problem, parser, problem.outputs)
         if problem.is_flow:
-            check_sample(problem)
             check_rates(problem)
 
     @classmethod

@@ -34,8 +34,9 @@ from symreach.model.assumptions import Declared
 from symreach.model.monitors import MonitoredCondition
 from symreach.model.problem import Problem, names_of
 from symreach.model.programs import readout_program, step_program
+from symreach.program.functions import Multiply, exponent_of
 from symreach.program.lattices import staying_whole
-from symreach.program.operations import Jump, Kinked, Select, Within
+from symreach.program.operations import Jump, Kinked, Select, Smooth, Within
 from symreach.program.program import Program
 from symreach.program.ranges import boxes
 from symreach.program.schedule import Schedule
@@ -92,6 +93,7 @@ class Map(Transition, PickledByFields):
             discrete=self.discrete,
             is_total=schedule.is_total,
             is_affine=not program.nodes,
+            is_smooth=_is_mostly_products(program),
         )
 
     def enclose(
@@ -177,6 +179,14 @@ class Map(Transition, PickledByFields):
             f"{', once it has come to ' * bool(where)}{where}. Narrow the states or the "
             f"signals, or {remedy}.",
         )
+
+
+def _is_mostly_products(program: Program) -> bool:
+    """The other functions are parabolas at any degree, so they must be few, and smooth."""
+    operations = [node.operation for node in program.nodes]
+    others = [own for own in operations if not (isinstance(own, Multiply) or exponent_of(own) == 2)]
+    is_smooth = all(isinstance(own, Smooth | Within) for own in others)
+    return is_smooth and 2 * sum(isinstance(own, Smooth) for own in others) <= len(operations)
 
 
 def _limits(schedule: Schedule, modes: Modes, count: int) -> Array:

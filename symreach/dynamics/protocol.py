@@ -44,12 +44,14 @@ class Layout(NamedTuple):
     variables: int = 8  # values that it computes
     nodes: int = 1  # the nonlinear ones among them
     depth: int = 1  # layers of nodes
+    repeated: int = 0  # values that it computes again, as in sub-steps
 
     # Whether the step is the problem's own formulas, which `simulate` gives to within rounding.
     # Then a counterexample is replayed from those formulas; otherwise it is enclosed.
     is_formula: bool = True
     is_total: bool = False  # whether no node can be undefined, so that no domain needs a proof
     is_affine: bool = False  # with one matrix throughout, so that trajectories can be superposed
+    is_smooth: bool = False  # and mostly products, so that models of a higher degree lose less
     has_constraints: bool = False  # whether its guards cut pieces even with no modes
 
 

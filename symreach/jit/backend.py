@@ -21,6 +21,7 @@ from symreach.jit.linking import OPTIONS, EntryCompiler, bind_routine
 from symreach.jit.types import ArrayType
 
 NUMBERS = {float: types.float64, int: types.int64, bool: types.boolean, type(None): types.none}
+MANY_OBJECTS = 50_000
 
 _lock = threading.Lock()
 _known: set[Callable[..., Any]] = set()
@@ -45,6 +46,8 @@ def _uncollected() -> Iterator[None]:
     finally:
         if was_enabled:
             gc.enable()
+            if gc.get_count()[0] > MANY_OBJECTS:  # or else it would be due soon, on the clock
+                gc.collect()
 
 
 def _dispatcher(function: Callable[..., Any]) -> Any:

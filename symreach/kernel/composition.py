@@ -19,8 +19,9 @@ from symreach.arithmetic.vectors import (
     set_scaled,
 )
 from symreach.common.arrays import Array
-from symreach.jit import blas, inlined, routine
+from symreach.jit import inlined, routine
 from symreach.kernel.local import centred, flatten, local_model, select_model
+from symreach.kernel.products import add_product, left_out
 from symreach.kernel.tapes import ArgumentRecord, NodeRecord, RowRecord, Tape, Workspace
 from symreach.kernel.taylor import Basis
 from symreach.program.code import Code, CodeRow, CodeStage, Kind
@@ -29,36 +30,26 @@ WORTH_A_COLUMN = 100  # times a remainder: most kinks and jumps are decided, and
 
 
 @inlined
-def wide_layer(code: Code, stage: CodeStage, work: Workspace) -> int:
-    """Starts the models of a stage's rows with their block. So many columns are filled in."""
-    first, width = stage.block_slot, 0
-    for slot in range(first, first + stage.block_size):
-        width = max(width, work.slots[slot].width)
-    for slot in range(first, first + stage.block_size):
-        clear(work.table[slot], work.slots[slot].width, width)
-    out = work.table[code.inputs + len(code.nodes) + stage.first_row :]
-    rows, weights = stage.past_row - stage.first_row, code.numbers[stage.block :]
-    blas.product(out, weights, work.table[first:], (rows, stage.block_size, width), False)
-    return width
-
-
-@inlined
 def row_model(
     row: CodeRow,
     terms: Array,
+    first: int,
+    remainder: float,
+    widths: tuple[int, int],
     work: Workspace,
     out: Array,
-    width: int,
-    least: int,
     found: RowRecord,
 ) -> None:
-    """`out` has `width` columns from any wide layer, and gets at least `least`."""
-    remainder, needed = (row.past - row.first + 3) * EPS * abs(row.constant) + TINY, least
-    for t in range(row.first, row.past):
+    """`out` has the first of the `widths` from any wide layer, and gets at least the second.
+
+    The terms before the `first` have added their errors to it too, and have this `remainder`.
+    """
+    (width, needed), rest = widths, row.past_block
+    remainder += (row.past - row.first + 3) * EPS * abs(row.constant) + TINY
+    for t in range(first, row.past):
         slot = work.slots[terms[t].slot]
         needed = max(needed, slot.width, slot.column + 1)
         remainder += abs(terms[t].weight) * slot.remainder
-    rest = row.past_block
     if not width and rest < row.past:
         width = work.slots[terms[rest].slot].width
         set_scaled(out, terms[rest].weight, work.table[terms[rest].slot], width)
@@ -67,7 +58,7 @@ def row_model(
     for t in range(rest, row.past):
         source = terms[t].slot
         add_scaled(out, terms[t].weight, work.table[source], work.slots[source].width)
-    for t in range(row.first, row.past):
+    for t in range(first, row.past):
         slot = work.slots[terms[t].slot]
         if slot.column >= 0:
             out[slot.column] += terms[t].weight * slot.error
@@ -124,7 +115,8 @@ def node_model(
             _find_diagonals(node, x, y, a, b, on_x, on_y, rounding)
 
     slot.width, slot.column = width, -1
-    slot.remainder = compose(node, stage.arity == 1, x, y, a, b, on_x, on_y, basis, rounding, out)
+    is_unary = stage.arity == 1
+    slot.remainder = compose(node, is_unary, x, y, a, b, on_x, on_y, basis, rounding, work, out)
     if stage.kind == Kind.SELECT and tape.arguments[first].slope != 0:
         switch = tape.arguments[first]
         own, form = tape.rows[switch.row], forms[switch.row]
@@ -175,6 +167,7 @@ def compose(
     on_y: Array,
     basis: Basis,
     rounding: float,
+    work: Workspace,
     out: Array,
 ) -> float:
     """A local model at the models `a` and `b` of its arguments, whose coefficients are `on_x` and
@@ -195,10 +188,9 @@ def compose(
     size += abs(x_slope) * x_reach + abs(y_slope) * y_reach
     bend, keeps = abs(node.curvature), False
     if bend:
-        x_linear, y_linear = norm(on_x, 1, 1 + basis.squared), norm(on_y, 1, 1 + basis.squared)
-        x_rest, y_rest = a.spread - x_linear, b.spread - y_linear
-        # The radius of d[0] · d[-1] as a constant, and of what its second-order terms leave out.
-        coarse, fine, shift = x.radius * y.radius, x_linear * y_rest + x_rest * b.spread, 0.0
+        # The radius of d[0] · d[-1] as a constant, and of what multiplying it out leaves.
+        coarse, shift = x.radius * y.radius, 0.0
+        fine, x_rest = left_out(basis, on_x, on_y, (a.spread, b.spread), work.points)
         if is_unary:
             coarse_shift = coarse = 0.5 * coarse
             shift = 0.5 * x_rest * x_rest
@@ -216,25 +208,12 @@ def compose(
         elif keeps:
             x_slope, y_slope = x_slope + node.curvature * dy, y_slope + node.curvature * dx
     set_combined(out, x_slope, on_x, y_slope, on_y, a.width)
-    out[0] = value + (_add_products(node.curvature, on_x, on_y, basis, out) if keeps else 0.0)
+    out[0] = value
+    if keeps:
+        add_product(node.curvature, on_x, on_y, work.products, out)
     passed_on = (abs(x_slope) * a.remainder + abs(y_slope) * b.remainder) * (1 + rounding)
     # A product that underflows may yet be multiplied by an argument or by the curvature.
     return 3 * rounding * size + passed_on + TINY * (1 + x_reach + y_reach + bend)
-
-
-@inlined
-def _add_products(curvature: float, on_x: Array, on_y: Array, basis: Basis, out: Array) -> float:
-    """The second-order columns of the product of two linear parts. It gives its constant."""
-    column, constant = 1 + max(basis.factors, 0), 0.0
-    for i in range(1, 1 + basis.squared):
-        a, b = curvature * on_x[i], curvature * on_y[i]
-        square = 0.5 * (a * on_y[i])
-        out[column] += square
-        constant += square
-        for j in range(1, 1 + basis.squared - i):
-            out[column + j] += a * on_y[i + j] + b * on_x[i + j]
-        column += 1 + basis.squared - i
-    return constant
 
 
 @routine

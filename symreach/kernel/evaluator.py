@@ -21,7 +21,8 @@ from symreach.jit import compiled, inlined, routine, view
 from symreach.jit.metering import charge
 from symreach.jit.types import ArrayType, Matrices, MatricesView, Matrix, MatrixView, Vector
 from symreach.kernel.caps import CappedModels, range_in_cap
-from symreach.kernel.composition import node_model, row_model, wide_layer
+from symreach.kernel.composition import node_model, row_model
+from symreach.kernel.layers import WideLayer, add_errors, begin_layer, layer_sums, weights_of
 from symreach.kernel.ranges import node_range, on_lattice, row_range
 from symreach.kernel.status import PieceStatus, Status, exclude, lose, reset
 from symreach.kernel.tapes import Assumed, Tape, Workspace, tape_bytes, tape_of_run
@@ -99,7 +100,7 @@ class Evaluator:
             len(code.rows), len(code.arguments), len(code.nodes), basis.factors
         )
         spend(nbytes + 8 * most * (self.schedule.size + len(code.rows) + outputs * pieces))
-        work = Workspace.of(self.schedule.size, len(code.rows), most)
+        work = Workspace.of(self.schedule.size, len(code.rows), most, basis)
         tape, findings = Tape.of(code, runs, basis.factors), PieceStatus.empty(pieces)
         coefficients, ends = np.empty((pieces, outputs, most)), np.empty((3, outputs, pieces))
         cap = inputs.cap if isinstance(inputs, CappedModels) else None
@@ -207,13 +208,22 @@ def run(
         findings.largest = greater(findings.largest, magnitude(-own.down, own.up))
     for s in range(stages):
         stage = code.stages[s]
-        filled = wide_layer(code, stage, work) if width and stage.block_size else 0
+        layer = WideLayer(False, 0, 0, 0)
+        if stage.block_size:
+            layer = begin_layer(code, stage, width > 0, work)
         for r in range(stage.first_row, stage.past_row):
             row, found = code.rows[r], tape.rows[r]
-            row_range(row, code.terms, work.slots, found)
+            first, sums, filled = row.first, (0.0, 0.0, 0.0, 0.0, 0.0), layer.width
+            if layer.is_finite:
+                first, sums = row.past_block, layer_sums(weights_of(code, stage, r), work.layer)
+            row_range(row, code.terms, first, sums, work.slots, found)
             if width:
                 form = row_coefficients(code, work, r)
-                row_model(row, code.terms, work, form, filled, width, found)
+                if layer.is_finite:
+                    filled = max(filled, layer.first_column + layer.errors)
+                    clear(form, layer.width, filled)
+                    add_errors(weights_of(code, stage, r), layer, work, form)
+                row_model(row, code.terms, first, sums[4], (filled, width), work, form, found)
                 for j in range(tape.linear.shape[1]):
                     tape.linear[r, j] = form[1 + j]
             if row.lattice:

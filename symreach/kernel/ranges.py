@@ -30,16 +30,19 @@ from symreach.program import elementary
 from symreach.program.code import Code, CodeRow, CodeStage, Kind
 from symreach.program.points import holds_pole, jump_value, may_be_undefined, slope_range
 
+Sums = tuple[float, float, float, float, float]  # as `layers.layer_sums` gives them
+
 
 @inlined
-def row_range(row: CodeRow, terms: Array, slots: Array, found: RowRecord) -> None:
-    down, up = -row.constant, row.constant
-    down_size = up_size = abs(row.constant)
-    down_peak = up_peak = -np.inf
-    for t in range(row.first, row.past):
+def row_range(
+    row: CodeRow, terms: Array, first: int, sums: Sums, slots: Array, found: RowRecord
+) -> None:
+    """The terms before the `first` are in the `sums` already."""
+    down, up = sums[0] - row.constant, sums[1] + row.constant
+    down_size, up_size = sums[2] + abs(row.constant), sums[3] + abs(row.constant)
+    for t in range(first, row.past):
         slot, weight = slots[terms[t].slot], terms[t].weight
         a, b = (slot.down, slot.up) if weight > 0 else (slot.up, slot.down)
-        down_peak, up_peak = greater(down_peak, a), greater(up_peak, b)
         a, b = abs(weight) * a, abs(weight) * b
         down, down_size, up, up_size = down + a, down_size + abs(a), up + b, up_size + abs(b)
     if row.is_plain:  # one rounding, and none with no constant: a bound that is met stays so
@@ -47,12 +50,26 @@ def row_range(row: CodeRow, terms: Array, slots: Array, found: RowRecord) -> Non
             down, up = down + EPS * abs(down), up + EPS * abs(up)
     else:
         rounding = 2 * (row.past - row.first + 3) * EPS
-        down, up = down + (rounding * down_size + TINY), up + (rounding * up_size + TINY)
-        if row.is_homogeneous:  # no positive term, no positive sum: x / 2 keeps x >= 0
-            down = lesser(down, 0.0) if down_peak <= 0 else down
-            up = lesser(up, 0.0) if up_peak <= 0 else up
+        below, above = down + (rounding * down_size + TINY), up + (rounding * up_size + TINY)
+        # No positive term, no positive sum: x / 2 keeps x >= 0.
+        if row.is_homogeneous and (down <= 0 < below or up <= 0 < above):
+            down_peak, up_peak = _peaks(row, terms, slots)
+            below = lesser(below, 0.0) if down_peak <= 0 else below
+            above = lesser(above, 0.0) if up_peak <= 0 else above
+        down, up = below, above
     found.lo, found.hi = 0.0 - lesser(down, np.inf), lesser(up, np.inf)
     found.size = lesser(down_size + up_size, np.inf)
+
+
+@routine
+def _peaks(row: CodeRow, terms: Array, slots: Array) -> Pair:
+    """The greatest of the slots' ends that go into each end of a row."""
+    down = up = -np.inf
+    for t in range(row.first, row.past):
+        slot = slots[terms[t].slot]
+        a, b = (slot.down, slot.up) if terms[t].weight > 0 else (slot.up, slot.down)
+        down, up = greater(down, a), greater(up, b)
+    return down, up
 
 
 @routine

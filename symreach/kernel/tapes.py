@@ -8,7 +8,9 @@ import numpy as np
 
 from symreach.common.arrays import Array
 from symreach.jit import Record, inlined
-from symreach.jit.types import ArrayType, Matrix, Vector
+from symreach.jit.types import ArrayType, Indices, Matrix, Vector
+from symreach.kernel.products import ProductTerm, product_terms
+from symreach.kernel.taylor import Basis
 from symreach.program.code import Code
 
 
@@ -111,11 +113,15 @@ class Workspace(NamedTuple):
     table: Matrix  # the coefficients of each slot, and then of each row
     points: Vector  # a few values of a function
     meter: Vector
+    layer: Matrix  # the slots of a wide layer, as `layers` gathers them
+    sources: Indices  # those among them that have a column of their own
+    products: Annotated[Array, ArrayType(ProductTerm)]  # of the basis
 
     @staticmethod
-    def of(slots: int, rows: int, columns: int) -> Workspace:
-        table = np.empty((slots + rows, columns))
-        return Workspace(SlotRecord.empty(slots), table, np.empty(16), np.zeros(1))
+    def of(slots: int, rows: int, columns: int, basis: Basis) -> Workspace:
+        table, small = np.empty((slots + rows, columns)), (np.empty(16), np.zeros(1))
+        layer = np.empty((4, slots)), np.empty(slots, dtype=np.int64)
+        return Workspace(SlotRecord.empty(slots), table, *small, *layer, product_terms(basis))
 
 
 class Assumed(NamedTuple):

@@ -1,8 +1,8 @@
-"""Taylor models of second order, for many pieces at once (Makino and Berz, 2003).
+"""Taylor models, for many pieces at once (Makino and Berz, 2003).
 
 A model is a row of coefficients over factors in [-1, 1], a remainder and an interval. The first
-factors keep their second-order terms in columns of their own; the rest enter linearly, so a set of
-models is a zonotope.
+factors keep their terms of higher order in columns of their own; the rest enter linearly, so a set
+of models is a zonotope.
 
 Contract: for each point of a piece there are factors at which every model is within its remainder
 of the true value, and that value lies in the interval.
@@ -12,6 +12,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cache
+from itertools import chain, combinations_with_replacement
 from typing import NamedTuple
 
 import numpy as np
@@ -19,39 +20,61 @@ import numpy as np
 from symreach.arithmetic.interval import Interval
 from symreach.arithmetic.rounding import EPS, TINY
 from symreach.common.arrays import Array
+from symreach.jit import inlined
 
 
 class Basis(NamedTuple):
-    """The first columns: 1, the factors ξ, then each ξiξj of the first `squared` factors, with
-    2ξi² - 1 standing for ξi². With `diagonals`, products allow for what the other columns share."""
+    """The first columns: 1, the factors ξ, then the products of the first `squared` factors, one
+    degree after another. Chebyshev's polynomial stands for a power, as 2ξ² - 1 does for ξ².
+
+    With `diagonals`, products allow for what the other columns share.
+    """
 
     factors: int
     squared: int
     diagonals: bool = False
+    degree: int = 2
 
     @property
     def width(self) -> int:
-        return 1 + self.factors + self.squared * (self.squared + 1) // 2
+        return columns_up_to(self, self.degree)
 
     @property
     def linear(self) -> slice:
         return slice(1, 1 + self.factors)
 
     @property
-    def quadratic(self) -> slice:
+    def nonlinear(self) -> slice:
         return slice(1 + self.factors, self.width)
 
     @property
-    def first(self) -> Array:
-        """The i of each second-order column."""
-        return _pairs(self.squared)[0]
+    def powers(self) -> Array:
+        """That of each of the `squared` factors, in each of the `nonlinear` columns."""
+        return _powers(self.squared, self.degree)
 
     @property
-    def second(self) -> Array:
-        return _pairs(self.squared)[1]
+    def columns(self) -> dict[tuple[int, ...], int]:
+        """By the powers of the `squared` factors, in order."""
+        powers = np.vstack([np.eye(1 + self.squared, self.squared, -1, dtype=int), self.powers])
+        places = *range(1 + self.squared), *range(1 + self.factors, self.width)
+        return dict(zip(map(tuple, powers.tolist()), places, strict=True))
 
 
-_pairs = cache(np.triu_indices)
+@inlined
+def columns_up_to(basis: Basis, degree: int) -> int:
+    """The first column of any higher degree, from 1 on."""
+    past, count = 1 + basis.factors, basis.squared
+    for own in range(2, degree + 1):
+        count = count * (basis.squared + own - 1) // own
+        past += count
+    return past
+
+
+@cache
+def _powers(factors: int, degree: int) -> Array:
+    terms = (combinations_with_replacement(range(factors), own) for own in range(2, degree + 1))
+    rows = [np.bincount(term, minlength=factors) for term in chain.from_iterable(terms)]
+    return np.array(rows, dtype=np.int64).reshape(len(rows), factors)
 
 
 class TaylorModels(NamedTuple):

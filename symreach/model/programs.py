@@ -106,6 +106,25 @@ def step_program(
     return parser.builder.finish([*rows, *forms]), conditions
 
 
+def _check_without_networks(problem: Problem) -> None:
+    """Parse the laws and the updates, so that a bad one fails at once.
+
+    Their networks, which were checked as they were made, are not written out.
+    """
+    parser = loop_parser(problem, searched=True, unread=1)
+    parser.opaque = Affine.variable(len(problem.augmented) + len(problem.signals))
+    update(problem, parser, checked=True)
+
+
+def checked_step(problem: Problem) -> Program | None:
+    """The `step_program`, if the check needs it anyway. A network is written out only for use."""
+    rows = *problem.formulas, *problem.definitions.values()
+    if not (problem.is_flow or any(row.has("Network") for row in rows)):
+        return step_program(problem)[0]
+    _check_without_networks(problem)
+    return None
+
+
 def readout_program(problem: Problem, monitors: Monitors, *, searched: bool = True) -> Program:
     """The monitored values alone. It needs only the laws that they read."""
     parser = loop_parser(problem, searched)

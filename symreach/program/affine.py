@@ -44,11 +44,12 @@ class Affine:
     def combine(parts: Iterable[tuple[Scalar, Affine]], constant: Scalar = ZERO) -> Affine:
         """constant + Σ weight · form."""
         terms: dict[int, Fraction] = {}
-        for weight, form in parts:
+        for scalar, form in parts:
+            weight = ONE if scalar == 1 else as_fraction(scalar)
             if form.constant:
-                constant += weight * form.constant
-            for variable, coefficient in form.terms.items():
-                term = coefficient if weight == 1 else weight * coefficient
+                constant += scalar * form.constant
+            for variable, own in form.terms.items():
+                term = own if weight is ONE else weight if own is ONE else weight * own
                 terms[variable] = terms[variable] + term if variable in terms else term
         return Affine(terms, constant)
 
@@ -98,6 +99,11 @@ class Affine:
     @property
     def lead(self) -> Fraction:
         return self.terms[next(iter(self.terms))]
+
+    @cached_property
+    def monic(self) -> Affine:
+        """With a first coefficient of 1: self = lead · this."""
+        return self * (1 / self.lead)
 
     @cached_property
     def direction(self) -> Affine:

@@ -89,16 +89,16 @@ class Builder:
 
     def apply(self, operation: Operation, *args: Affine) -> Affine:
         node = Node(operation, args, None, self.origin)
-        if node not in self._known and self.branch and not self._is_harmless(node):
+        if self.branch and node not in self._known and not self._is_harmless(node):
             node = replace(node, branch=self.branch)
         return self._add(node)
 
     def _add(self, node: Node) -> Affine:
-        if node not in self._known:
-            spend()
-            self._known[node] = Affine.variable(len(self.inputs) + len(self.nodes))
+        fresh = Affine.variable(len(self.inputs) + len(self.nodes))
+        if (value := self._known.setdefault(node, fresh)) is fresh:
             self.nodes.append(node)
-        return self._known[node]
+            spend()
+        return value
 
     def _is_harmless(self, node: Node) -> bool:
         """Whether it costs nothing to compute outside its branch too, where it can be shared."""
@@ -224,7 +224,7 @@ class Builder:
         if a.is_constant or b.is_constant:
             return b * a.constant if a.is_constant else a * b.constant
         scale = a.lead * b.lead
-        a, b = sorted((a * (1 / a.lead), b * (1 / b.lead)), key=lambda form: list(form.terms))
+        a, b = sorted((a.monic, b.monic), key=lambda form: list(form.terms))
         if a == b:
             return self.power(a, Fraction(2)) * scale
         return self.apply(functions.Multiply(), a, b) * scale
@@ -257,7 +257,7 @@ class Builder:
     def magnitude(self, x: Affine) -> Affine:
         if x.is_constant:
             return Affine.number(abs(x.constant))
-        return self.apply(Magnitude(), x * (1 / x.lead)) * abs(x.lead)
+        return self.apply(Magnitude(), x.monic) * abs(x.lead)
 
     def clip(self, x: Affine, low: Limit, high: Limit) -> Affine:
         if x.is_constant or low >= high:
@@ -328,7 +328,7 @@ class Builder:
         for extreme in self._extremes.get(max(form.terms), ()):
             for member in self._members(extreme, MOST_NESTED):
                 gap = extreme - member
-                if gap.terms and gap * (1 / gap.lead) == form * (1 / form.lead):
+                if gap.terms and gap.monic == form.monic:
                     side = 1 if form.lead / gap.lead > 0 else -1
                     result = tightest([self._beyond(extreme, member, side, MOST_NESTED)])
                     if result not in (TRUE, FALSE):

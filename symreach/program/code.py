@@ -38,7 +38,7 @@ class Kind(IntEnum):
     VARIABLE_POWER = auto()
     ANGLE = auto()
     POWER = auto()
-    REGISTERED = auto()
+    REGISTERED = auto()  # or any other that Python computes
     SIN = auto()
     COS = auto()
     TAN = auto()

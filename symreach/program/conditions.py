@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from fractions import Fraction
-from itertools import islice, pairwise, product
+from itertools import pairwise, product
 from typing import Any
 
 from symreach.program.affine import Affine
@@ -125,15 +126,16 @@ def always_holds(condition: Condition) -> bool:
     for ordered in map(sorted, edges.values()):
         between = [(a + b) / 2 for a, b in pairwise(ordered)]
         samples.append([ordered[0] - 1, *ordered, *between, ordered[-1] + 1])
-    cases = list(islice(product(*samples), MOST_CASES + 1))
 
     def holds(case: tuple[Fraction, ...]) -> bool:
-        at = dict(zip(edges, case, strict=True))
-        return fold(
-            condition,
-            lambda c: c.holds_at(c.form.lead * at[c.form.direction] + c.form.constant),
-            all,
-            any,
-        )
+        return _holds_at(condition, dict(zip(edges, case, strict=True)))
 
-    return len(cases) <= MOST_CASES and all(map(holds, cases))
+    return math.prod(map(len, samples)) <= MOST_CASES and all(map(holds, product(*samples)))
+
+
+def _holds_at(condition: Condition, values: dict[Affine, Fraction]) -> bool:
+    """For these values of the directions. It reads no more parts than it needs."""
+    if isinstance(condition, Comparison):
+        form = condition.form
+        return condition.holds_at(form.lead * values[form.direction] + form.constant)
+    return (all if condition.needs_all else any)(_holds_at(c, values) for c in condition.parts)

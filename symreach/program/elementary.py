@@ -235,7 +235,7 @@ def image(stage: CodeStage, lo: float, hi: float, values: Array) -> Pair:
         low = -INVERSE_E[1] if lo <= INVERSE_E[1] and hi >= INVERSE_E[0] else low
         high = lesser(high, 0.0) if hi <= 1 else high
     elif kind == Kind.SINC or kind == Kind.REGISTERED:
-        slopes = _sinc_slope(lo, hi) if kind == Kind.SINC else _registered_slope(stage, lo, hi)
+        slopes = _sinc_slope(lo, hi) if kind == Kind.SINC else registered_slope(stage, lo, hi)
         if not (slopes[0] >= 0 or slopes[1] <= 0):
             reach = (hi - lo) * (0.5 + VALUE_ERROR) + VALUE_ERROR * magnitude(lo, hi)
             at_middle = around(values[2], values[2], stage.relative_error)
@@ -248,6 +248,6 @@ def image(stage: CodeStage, lo: float, hi: float, values: Array) -> Pair:
 
 
 @routine
-def _registered_slope(stage: CodeStage, lo: float, hi: float) -> Pair:
+def registered_slope(stage: CodeStage, lo: float, hi: float) -> Pair:
     least, greatest, _ = registered_bounds(stage.key, lo, hi)
     return least, greatest

@@ -34,7 +34,7 @@ from symreach.program.operations import (
     Within,
 )
 from symreach.program.program import Node, Program
-from symreach.program.registered import Registered
+from symreach.program.registered import Registered, key_of
 from symreach.program.tables import Index, Table, TableCell, TableSlope
 
 SMALL = 2**24
@@ -66,7 +66,7 @@ def kind_of(operation: Operation) -> Kind:
     if exponent := exponent_of(operation):
         return Kind.SQUARE if exponent == 2 else Kind.POWER
     own = [KINDS[base] for base in type(operation).__mro__ if base in KINDS]
-    return own[0] if own else Kind[operation.name.upper()]
+    return own[0] if own else Kind.__members__.get(operation.name.upper(), Kind.REGISTERED)
 
 
 class Lowering:
@@ -201,7 +201,7 @@ class Lowering:
         if isinstance(operation, Kinked):
             stage |= {"low": operation.kinks[0], "high": operation.kinks[-1]}
         elif isinstance(operation, Registered):
-            stage |= _smooth(operation, Interval(-math.inf, math.inf)) | {"key": operation.key}
+            stage |= _smooth(operation, Interval(-math.inf, math.inf))
         elif isinstance(operation, Smooth):
             stage |= _smooth(operation, _all_values(operation))
         elif isinstance(operation, Slope):
@@ -222,6 +222,7 @@ class Lowering:
 def _smooth(function: Smooth, values: Interval) -> dict[str, Any]:
     return {
         "function": kind_of(function),
+        "key": key_of(function),
         "least": values.lo,
         "greatest": values.hi,
         "exponent": float(exponent_of(function)),

@@ -97,6 +97,8 @@ class Smooth(Operation):
     relative_error: float = field(default_factory=library_error)  # of `formula`
     absolute_error: float = 0.0
     recipe: tuple[Any, ...] = ()  # how another process gets the same function
+    # At least the third derivative's magnitude. It is for one that has no rules in `elementary`.
+    third: Callable[[Interval], Array] | None = None
 
     def __reduce__(self) -> Any:
         return self.recipe

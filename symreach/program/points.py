@@ -71,6 +71,8 @@ def kink_slope(stage: CodeStage, x: float) -> float:
 def slope_range(stage: CodeStage, tables: Array, numbers: Array, x: Pair, y: Pair) -> Pair:
     """Of the operations that only a `Series` has."""
     if stage.kind == Kind.SLOPE:
+        if stage.function == Kind.REGISTERED:
+            return elementary.registered_slope(stage, x[0], x[1])
         return elementary.slope(stage.function, x[0], x[1])
     grid = tables[stage.grid]
     if stage.kind == Kind.TABLE_SLOPE:

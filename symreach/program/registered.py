@@ -1,4 +1,4 @@
-"""Functions that a user has registered, and what compiled loops ask Python about them."""
+"""Functions that a user has registered, and what compiled loops ask Python about a function."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ import ctypes
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 from typing import Any
 from weakref import WeakValueDictionary
 
@@ -22,7 +22,7 @@ from symreach.program.program import Program
 FINEST = 2.0**-8  # of the way to 0 or to an end of the domain: the least cell of a cover
 KEPT = 2**16  # covers, of each function
 
-_BY_KEY: WeakValueDictionary[int, Registered] = WeakValueDictionary()
+_BY_KEY: WeakValueDictionary[int, Smooth] = WeakValueDictionary()
 
 
 @dataclass(frozen=True)
@@ -59,13 +59,18 @@ class Calculus:
     def second(self, x: Interval) -> Interval:
         return self._jet(x).gradient[0] or Interval.of(np.zeros_like(x.lo))
 
-    @quietly
-    def bounds(self, lo: float, hi: float) -> tuple[float, float, float]:
-        """The least and greatest slope, and the third derivative's magnitude."""
-        x = Interval(np.float64(lo), np.float64(hi))
-        slope, third = self.first(x), self._jet(x).hessian[0]
-        size = 0.0 if third is None else np.fmin(third.magnitude, np.inf)
-        return float(np.fmax(slope.lo, -np.inf)), float(np.fmin(slope.hi, np.inf)), float(size)
+    def third(self, x: Interval) -> Array:
+        found = self._jet(x).hessian[0]
+        return np.zeros_like(x.lo) if found is None else found.magnitude
+
+
+@quietly
+def _bounds(function: Smooth, lo: float, hi: float) -> tuple[float, float, float]:
+    """The least and greatest slope, and the third derivative's magnitude."""
+    x = Interval(np.float64(lo), np.float64(hi))
+    slope = function.first(x)
+    third = np.fmin(function.third(x), np.inf) if function.third else np.inf
+    return float(np.fmax(slope.lo, -np.inf)), float(np.fmin(slope.hi, np.inf)), float(third)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -76,19 +81,14 @@ class Registered(Smooth):
     def of(name: str, calculus: Calculus, domain: Domain) -> Registered:
         parts = calculus.formula, calculus.image, calculus.first, calculus.second
         errors, recipe = (calculus.accuracy,) * 2, (Registered.of, (name, calculus, domain))
-        return Registered(name, *parts, domain, *errors, recipe=recipe, calculus=calculus)
-
-    @cached_property
-    def key(self) -> int:
-        _BY_KEY[id(self)] = self
-        return id(self)
+        return Registered(name, *parts, domain, *errors, recipe, calculus.third, calculus=calculus)
 
     @cached_property
     def _kept_bounds(self) -> Any:
-        return lru_cache(KEPT)(self.calculus.bounds)
+        return lru_cache(KEPT)(partial(_bounds, self))
 
     def bounds(self, lo: float, hi: float) -> tuple[float, float, float]:
-        """As `Calculus.bounds`, but over a cover of dyadic cells, which many ranges share."""
+        """As `_bounds`, but over a cover of dyadic cells, which many ranges share."""
         low, high = self.domain.low, self.domain.high
         cell = max((hi - lo) / 8, FINEST * min(max(-lo, hi), lo - low, high - hi))
         if 1 / 2**500 < cell < 2**500:
@@ -100,10 +100,19 @@ class Registered(Smooth):
         return self._kept_bounds(lo, hi)
 
 
+def key_of(function: Smooth) -> int:
+    """By which compiled loops ask for it."""
+    _BY_KEY[id(function)] = function
+    return id(function)
+
+
 @callback
 def registered_bounds(key: int, lo: float, hi: float) -> tuple[float, float, float]:
     """Over a range within the domain."""
-    return _BY_KEY[key].bounds(float(lo), float(hi))
+    function = _BY_KEY[key]
+    if isinstance(function, Registered):
+        return function.bounds(float(lo), float(hi))
+    return _bounds(function, lo, hi)
 
 
 @callback

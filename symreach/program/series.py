@@ -72,12 +72,16 @@ class Series:
         self.is_rough = False
         self._of_input = of_input
         self._slopes = dict[tuple[Affine, int], Affine]()
+        self._of_forms = dict[tuple[Affine, int], Affine]()
         self._known = dict[tuple[int, int], Affine]()
 
     def coefficient(self, form: Affine, order: int) -> Affine:
         if not order:
             return form
-        return Affine.combine((w, self._of_variable(v, order)) for v, w in form.terms.items())
+        if (found := self._of_forms.get((form, order))) is None:
+            parts = ((w, self._of_variable(v, order)) for v, w in form.terms.items())
+            found = self._of_forms[form, order] = Affine.combine(parts)
+        return found
 
     def _of_variable(self, variable: int, order: int) -> Affine:
         if (variable, order) not in self._known:

@@ -64,11 +64,10 @@ def traced_errors(evidence: Evidence) -> Array:
 
 
 def curvature(evidence: Evidence) -> Array:
-    """The second-order terms, which a bound cannot use to the full."""
+    """The terms of higher order, which a bound cannot use to the full."""
     basis = evidence.bounding.problem.basis
     scores = np.zeros((basis.factors, len(evidence.steps)))
-    for ends in (basis.first, basis.second):
-        np.add.at(scores, ends, 0.25 * evidence.terms[basis.quadratic])
+    scores[: basis.squared] = 0.25 * basis.powers.T @ evidence.terms[basis.nonlinear]
     return scores
 
 
@@ -117,7 +116,7 @@ def _strays(bounding: Bounding, allowed: Array | None, options: BranchingOptions
     if allowed is None:
         return np.zeros_like(bounding.rest)
     problem, regions, models = bounding.problem, bounding.regions, bounding.polynomials
-    stray = np.abs(models[:, :, problem.basis.quadratic]).sum(axis=2)
+    stray = np.abs(models[:, :, problem.basis.nonlinear]).sum(axis=2)
     stray += bounding.rest * problem.tracks_signals
     if (overhang := _overhang(bounding)).any():
         mendable = (overhang > 0).sum(axis=0) <= options.slanted_factors

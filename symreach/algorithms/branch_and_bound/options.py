@@ -10,32 +10,45 @@ from dataclasses import dataclass
 
 from symreach.algorithms.propagation.problem import ReachProblem
 
+VALUE_ENTRIES = 150  # columns that cost as much as the range and the local model of one value
+
 
 @dataclass(frozen=True)
 class Batching:
     """How many regions, or trajectories, go in one task."""
 
-    free_entries: int = 24_000  # in one step's table: up to here a sweep costs only NumPy's calls
+    call_entries: int = 150_000  # that compiled loops get through while Python prepares one step
+    free_entries: int = 24_000  # in one step's table: a search counts its work in such batches
     task_entries: int = 250_000  # in one step's table
     record_entries: int = 10_000_000  # that a task may keep of all its steps
     batch_entries: int = 4_000_000  # of one batch of trajectories or backward bounds
     least_regions: int = 1  # in a task, which then keeps the tapes of fewer steps
 
     def sizes(self, problem: ReachProblem, order: int) -> tuple[int, int]:
-        """How many regions a sweep carries for free, and how many one task should take."""
+        """How many regions make a small batch, and how many one task should take."""
         layout, least = problem.transition.layout, self.least_regions
-        columns = problem.basis.width + (order + 1) * problem.dim + layout.nodes // 2
-        table = layout.variables * columns / (layout.depth + 1)
+        table = layout.variables * _columns(problem, order) / (layout.depth + 1)
         by_record = self.record_entries / ((problem.stages + 1) * _tape_entries(problem))
         by_table = self.task_entries / table
         most = max(1, int(min(max(by_table, min(least, 4 * by_table)), max(least, by_record))))
         return min(most, max(2, int(self.free_entries / table))), most
+
+    def cheap(self, problem: ReachProblem, order: int) -> float:
+        """How many regions cost no more than the calls of a sweep."""
+        layout = problem.transition.layout
+        each = (layout.variables + layout.repeated) * (_columns(problem, order) + VALUE_ENTRIES)
+        return self.call_entries * (1 if layout.is_formula else 3) / each
 
     def taped(self, problem: ReachProblem, regions: int) -> float:
         """The stages whose tapes a task of so many regions keeps."""
         if self.least_regions == 1:
             return math.inf
         return max(1, self.record_entries // (_tape_entries(problem) * max(1, regions)))
+
+
+def _columns(problem: ReachProblem, order: int) -> int:
+    """About so many, in the models of one step."""
+    return problem.basis.width + (order + 1) * problem.dim + problem.transition.layout.nodes // 2
 
 
 def _tape_entries(problem: ReachProblem) -> int:
@@ -48,11 +61,20 @@ def _tape_entries(problem: ReachProblem) -> int:
 class Sweeping:
     order: int = 4  # generators kept for each state
     order_with_signals: int = 12
+    flow_generators: int = 64  # in all, up to which a flow has four times the order
     free_generators: int = 160  # over all regions of a task: so many cost next to nothing
     # Whether a region's sweep ends once its error is larger than the range of real trajectories.
     # That pays where splitting alone mends any region.
     ends_when_error_dominates: bool = False
     still: float = 1e-4  # of its size: a state that moves less sets no such limit
+
+    def order_for(self, problem: ReachProblem) -> int:
+        """A step of a flow makes many more errors than one of a map, and they wrap if boxed."""
+        if len(problem.varying):
+            return self.order_with_signals
+        if problem.transition.layout.is_formula:
+            return self.order
+        return max(self.order, min(4 * self.order, self.flow_generators // problem.dim))
 
     def free_order(self, problem: ReachProblem, regions: int) -> int:
         """Signals without columns of their own wrap at a low order, over a long horizon."""

@@ -55,8 +55,7 @@ class Search(Generic[AnyGoal]):
         self.flowpipe: Flowpipe | None = None  # the finest that has pieces for each step needed
         self.funnel: Funnel | None = None
         self.has_signals = len(problem.varying) > 0
-        sweeping = options.sweeping
-        self.set_order(sweeping.order_with_signals if self.has_signals else sweeping.order)
+        self.set_order(options.sweeping.order_for(problem))
         # Regions that may still be made for the sets' shape, and for proving the model defined.
         self.shape_budget = options.branching.shape_rounds * self.free
         self.domain_budget = options.branching.domain_regions
@@ -66,7 +65,7 @@ class Search(Generic[AnyGoal]):
         self.stopped_by: Cause | None = None
 
     def set_order(self, order: int) -> None:
-        """A sweep carries `free` regions at the cost of one, and a task takes at `most` so many."""
+        """A small batch has `free` regions, and a task takes at `most` so many."""
         self.order = order
         self.free, self.most = self.options.batching.sizes(self.problem, order)
 

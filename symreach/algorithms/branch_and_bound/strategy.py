@@ -10,6 +10,7 @@ import numpy as np
 
 from symreach.algorithms.branch_and_bound.goals.protocol import Goal
 from symreach.algorithms.branch_and_bound.methods.cutoff import CutoffTightening
+from symreach.algorithms.branch_and_bound.methods.degree import HigherDegree
 from symreach.algorithms.branch_and_bound.methods.evolution import Evolution
 from symreach.algorithms.branch_and_bound.methods.funnel import FunnelSearch
 from symreach.algorithms.branch_and_bound.methods.merging import ClusterMerging, GridMerging
@@ -52,10 +53,10 @@ class Strategy:
     options: SearchOptions = SearchOptions()
 
 
-GENERAL = Strategy()
+GENERAL = Strategy(early=(HigherDegree(),))
 # Without signals, splitting alone mends any region; and a proof needs no bound to be tight.
 PROOF_WITHOUT_SIGNALS = Strategy(
-    early=(FunnelSearch(),),
+    early=(HigherDegree(), FunnelSearch()),
     persists_above=2.0,
     options=SearchOptions(Batching(least_regions=160), Sweeping(ends_when_error_dominates=True)),
 )

@@ -26,6 +26,7 @@ from symreach.model.problem import Problem, names_of
 
 MOST_TRACKED = 48  # signals, over all steps, that keep a column of their own and can be split
 MOST_SQUARED = 14  # factors that keep their second-order terms
+HIGHEST_DEGREE = 5
 
 
 class Objectives(NamedTuple):
@@ -50,6 +51,7 @@ class ReachProblem(PickledByFields):
     initial: InitialSet
     steps: int
     state_names: tuple[str, ...]  # of the augmented state
+    most_columns: int = 130  # of a basis whose degree is above two
 
     @staticmethod
     def of(
@@ -187,6 +189,12 @@ class ReachProblem(PickledByFields):
         tracked = self.choices if self.choices - own <= MOST_TRACKED else own
         squared = next((count for count in (tracked, own) if count <= MOST_SQUARED), 0)
         squared *= bool(self.transition.layout.curved_inputs)
+        if squared and self.transition.layout.is_smooth and not len(self.varying):
+            # No state depends on the instant, so its powers would be columns of zeros.
+            for degree in range(HIGHEST_DEGREE, 2, -1):
+                basis = Basis(tracked, self.initial.factors, False, degree)
+                if basis.squared and basis.width <= self.most_columns:
+                    return basis
         return Basis(tracked, squared, diagonals=squared < self.choices)
 
     @property

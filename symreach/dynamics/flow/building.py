@@ -35,6 +35,8 @@ from symreach.program.ranges import Range, boxes
 
 LAST_INSTANT = 1 - 2.0**-30  # of a real trajectory: at 1 the controller has already acted
 TOTAL_ERROR = 0.002  # of a piece's size, that the integrator may add over all steps
+SMOOTH_SHARE = 0.03  # of that, where the Taylor models lose so little that it would show
+SMOOTH_ORDER, FEW_NODES = 8, 12  # in time there, for rates whose series stay short
 LOST_SHARE = 100  # times as much of the error that it has; with signals the two look alike
 PARTS_PER_RADIAN = 5  # that the plant turns in a step: how often a real disturbance may switch
 MOST_PARTS = 64
@@ -134,6 +136,10 @@ def _tuned(flow: Flow, start: Interval, has_signals: bool) -> Flow:
     widths, sizes = (np.pad(x[: flow.moving], clock)[:, None] for x in (widths, start.magnitude))
     floors = np.clip(0.01 * share * widths, *FLOORS)
     lost = 0.0 if has_signals else LOST_SHARE * share
+    if flow.is_smooth and not has_signals:
+        share *= SMOOTH_SHARE
+        if len(flow.field.rates.nodes) <= FEW_NODES:
+            flow = replace(flow, field=replace(flow.field, order=SMOOTH_ORDER))
     return replace(flow, accuracy=StepAccuracy(share, floors, lost, sizes))
 
 

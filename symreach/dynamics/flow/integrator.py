@@ -87,7 +87,7 @@ def integrate(
         np.empty((watched, 3, n)),
     )
     zonotopes, reached = field.disturbed(longest + 1), 0
-    scratch = Scratch.of(code, zonotopes, columns)
+    scratch = Scratch.of(code, zonotopes, columns, basis)
     between = PieceModels(np.zeros((2 * n, width)), np.zeros((3, 2 * n)))
     whole = np.array([1, len(code.series.rows), len(code.series.arguments), len(code.series.nodes)])
     usual = field.usual_room * fits(record_bytes(field.usual_room * pieces, basis.factors))

@@ -100,13 +100,3 @@ def monitored_at_sample(
 def _bound(parser: Parser, symbols: Sequence[Expr]) -> list[Affine]:
     """The clock counts the steps. What the parser has had no need of is 0."""
     return [parser.bound.get(STEP if s is CLOCK else s, Affine.number(0)) for s in symbols]
-
-
-def check_sample(problem: Problem) -> None:
-    """Parse the laws and the updates, so that a bad one fails at once.
-
-    Their networks, which were checked as they were made, are not written out.
-    """
-    parser = loop_parser(problem, searched=True, unread=1)
-    parser.opaque = Affine.variable(len(problem.augmented) + len(problem.signals))
-    update(problem, parser, checked=True)

@@ -15,6 +15,7 @@ from symreach.kernel.exponential import Phi
 from symreach.kernel.status import PieceStatus
 from symreach.kernel.substep import PieceModels
 from symreach.kernel.tapes import Assumed, Tape, Workspace
+from symreach.kernel.taylor import Basis
 
 
 class Part(IntEnum):
@@ -77,7 +78,7 @@ class Scratch(NamedTuple):
     unassumed: Assumed
 
     @staticmethod
-    def of(field: FieldCode, zonotopes: InputZonotopes, columns: int) -> Scratch:
+    def of(field: FieldCode, zonotopes: InputZonotopes, columns: int, basis: Basis) -> Scratch:
         n, size, codes = len(field.E), field.rates.inputs, (field.series, zonotopes.slopes)
         slots = max(code.inputs + len(code.nodes) for code in codes)
         rows = max(len(code.rows) for code in (*codes, field.rates))
@@ -96,7 +97,7 @@ class Scratch(NamedTuple):
             np.empty((n, n + field.E.shape[1])),
             np.zeros((2, 2, n, n)),
             np.empty((5, max(columns, field.order + 1))),
-            Workspace.of(slots, rows, columns),
+            Workspace.of(slots, rows, columns, basis),
             Tape.empty(rows, arguments, slots, 0),
             PieceStatus.empty(1),
             SubstepBounds.empty(1),

@@ -47,6 +47,7 @@ from symreach.kernel.taylor import Basis, TaylorModels, blanked
 INSTANT_SHARE = 0.3  # of the error at the instant, that counts towards splitting it
 LAW_ORDER = 12  # generators that are kept of the laws' errors, for each law but one
 LATER_NODES = 6  # about so many in the later coefficients that are models, for each of g
+REPEATS = 5  # about so many times, a step runs the field
 SLIGHT = 1e-4  # of a state's size: a smaller error does not make it worth splitting
 
 
@@ -100,6 +101,10 @@ class Flow(Transition, PickledByFields):
     def _nodes(self) -> FlowNodes:
         return FlowNodes(self.sample, self.field.plain, self.monitor)
 
+    @property
+    def is_smooth(self) -> bool:
+        return self.sample.layout.is_smooth and self.field.plain.layout.is_smooth
+
     @cached_property
     def layout(self) -> Layout:
         sample, monitor = self.sample.layout, [self.monitor.layout] if self.monitor else []
@@ -119,6 +124,8 @@ class Flow(Transition, PickledByFields):
             is_formula=False,
             is_total=all(own.is_total for own in (sample, self.field.plain.layout, *monitor)),
             is_affine=False,
+            is_smooth=self.is_smooth,
+            repeated=REPEATS * (self.field.plain.layout.variables + later_nodes),
         )
 
     # What proves.

@@ -35,7 +35,7 @@ from symreach.kernel.evaluator import row_coefficients
 from symreach.kernel.exponential import ABSOLUTE
 from symreach.kernel.status import has_numbers
 from symreach.kernel.substep import FEEDBACK, HI, LO, REMAINDER, TOTAL
-from symreach.kernel.taylor import Basis
+from symreach.kernel.taylor import Basis, columns_up_to
 
 FLOORS = 1e-9, 1e-7  # of a state's size, for each step: from a point, and from a wide range
 START_SIZE, SIZE, RADIUS = range(3)  # the rows of the box `SCALES`
@@ -80,7 +80,7 @@ def begin_step(
     n, bounds, states, boxes = len(field.E), scratch.bounds[0], scratch.states, scratch.boxes
     scales, guess, spare = boxes[Part.SCALES], boxes[Part.GUESS], boxes[Part.SPARE, 0]
     bounds.level, bounds.taken, bounds.wait, bounds.deepest = control.longest, 0, 0, -1
-    fixed = 1 + basis.factors + basis.squared * (basis.squared + 1) // 2
+    fixed = columns_up_to(basis, basis.degree)
     for i in range(n):
         scales[START_SIZE, i] = magnitude(states.ends[LO, i], states.ends[HI, i])
         scales[RADIUS, i] = np.inf

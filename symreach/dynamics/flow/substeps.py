@@ -46,7 +46,7 @@ def run_on_box(code: Code, n: int, states: Array, others: Array, scratch: Scratc
     for i in range(code.inputs):
         box = states if i < n else others
         load(work, i, box[LO, i], box[HI, i], 0, 0.0, 0.0)
-    none = Basis(0, 0, False)
+    none = Basis(0, 0, False, 2)
     run(code, len(code.stages), none, 0.0, 0, scratch.unassumed, work, scratch.tape, findings)
     settle(code, len(code.outputs), scratch.tape, findings)
     return findings

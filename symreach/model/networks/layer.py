@@ -173,6 +173,17 @@ class Wiring:
             return self.run(inputs, lambda layer, values: layer.apply(values))
 
     @cached_property
+    def is_plain(self) -> bool:
+        """Whether it is a chain of linear and ReLU layers, and divides by nothing."""
+        return all(
+            isinstance(layer, Layer)
+            and layer.activation in ("linear", "relu")
+            and layer.divisors is None
+            and reads == (k,)
+            for k, (layer, reads) in enumerate(zip(self.layers, self.reads, strict=True))
+        )
+
+    @cached_property
     def is_guarded(self) -> bool:
         """Whether it picks among values that may be undefined, so that only those picked count."""
         kinds = {layer.activation for layer in self.layers}

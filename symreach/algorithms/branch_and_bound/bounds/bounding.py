@@ -69,7 +69,7 @@ class Bounding:
         held = 0
         shape = problem.steps + 1, problem.outputs
         spend(math.prod(shape) * (16 * (width + 3) * len(given) + BOUND_BYTES))
-        self.polynomials = np.zeros((*shape, width, len(given)))
+        self.polynomials = np.zeros((shape[0], len(given), shape[1], width)).transpose(0, 2, 3, 1)
         self.rest, lower, upper = np.zeros((3, *shape, len(given)))
         for depth, (models, tape) in enumerate(self._steps(partial)):
             at = problem.entries(depth - 1) if depth else np.s_[0, : problem.dim]

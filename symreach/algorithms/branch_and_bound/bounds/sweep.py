@@ -64,6 +64,7 @@ class Sweep:
     def __iter__(self) -> Iterator[StepResult]:
         problem, n, funnel = self._problem, self._problem.dim, self._funnel
         absorbs = not problem.tracks_signals or problem.steps > FEW_STEPS
+        absorbs |= problem.basis.degree > 2  # or else wrapping would undo what the degree gains
         keep = self._order * (n + problem.has_instant)
         reduction = Periodic(problem.basis.width, keep, absorbs)
         propagation = Propagation(problem.stage, self._start(), problem.basis, reduction)

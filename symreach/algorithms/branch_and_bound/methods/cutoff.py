@@ -7,6 +7,7 @@ from typing import Any
 
 from symreach.algorithms.branch_and_bound.methods.protocol import Method, Queue
 from symreach.algorithms.branch_and_bound.search import Agenda, Search
+from symreach.algorithms.propagation.problem import ReachProblem
 
 
 @dataclass(frozen=True)
@@ -14,6 +15,10 @@ class CutoffTightening(Method):
     most_generators: int = 160  # in all, up to which it raises the order fourfold
     samples: int = 512  # random trajectories, to find good cutoffs
     progress: float = 0.6  # if it leaves less of the gap, it goes again: the caps are thinner then
+
+    def applies(self, problem: ReachProblem) -> bool:
+        """A backward bound is of second order, and would be looser than the models."""
+        return problem.basis.degree == 2
 
     def run(self, search: Search[Any], agenda: Agenda, queue: Queue) -> None:
         search.cuts_off = True

@@ -50,7 +50,8 @@ class Splitting(Method):
 
     def _halvings(self, search: Search[Any], excess: Array) -> Array:
         """As many as would close each gap, while the children cost no more than their parents."""
-        free = search.free / (self.signal_cost if search.has_signals else 1)
+        free = search.options.batching.cheap(search.problem, search.order)
+        free = min(free, search.free) / (self.signal_cost if search.has_signals else 1)
         room = int(np.log2(max(2.0, free / len(excess))))
         axes = min(search.problem.basis.factors, 3)
         wanted = np.ceil(np.log2(np.minimum(2 * excess, 1e6)) * 0.5 * axes)

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from fractions import Fraction
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from mpmath import libmp
 
+from symreach.common.arrays import Array
 from symreach.common.budget import spend
 from symreach.model.networks import Combination, Layer, Network
 
@@ -17,12 +18,26 @@ ZERO, HALF, ONE = Fraction(0), Fraction(1, 2), Fraction(1)
 SYMPY_NAMES = {"sum": "Add", "product": "Mul", "max": "Max", "min": "Min", "abs": "Abs"}
 
 
+class _GridBox(NamedTuple):
+    """Whole numbers, which Python multiplies far faster than mpmath's floats; times 2^exponent."""
+
+    lo: Array
+    hi: Array
+    exponent: int
+
+
 class PreciseNetworks:
     def __init__(self, arithmetic: Any) -> None:
         self._in = arithmetic
         self._weights: dict[int, tuple[Any, Any, int]] = {}
 
     def outputs(self, network: Network, values: list[Number]) -> list[Number]:
+        if network._wiring.is_plain:
+            box = self._on_grid(values)
+            for layer in network._wiring.layers:
+                assert isinstance(layer, Layer)
+                box = self._plain_layer(layer, box)
+            return self._numbers(box)
         if not network._wiring.is_guarded:
             return network._wiring.run(values, self._layer)
         known: dict[Any, Number] = {}
@@ -57,14 +72,36 @@ class PreciseNetworks:
         if isinstance(layer, Combination):
             groups = ([values[place] for place in row] for row in layer.operands.tolist())
             return [y for group in groups for y in self._combine(layer, group)]
-        sums = self._affine(layer, values)
+        sums = self._numbers(self._affine(layer, self._on_grid(values)))
         if layer.divisors is not None:
             inverses = (1 / Fraction(divisor) for divisor in layer.divisors.tolist())
             sums = list(map(self._in.multiply, sums, inverses))
         return [self._activate(layer, neuron, x) for neuron, x in enumerate(sums)]
 
-    def _affine(self, layer: Layer, values: list[Number]) -> list[Number]:
-        """In whole numbers on one grid, which Python multiplies far faster than mpmath's floats."""
+    def _plain_layer(self, layer: Layer, box: _GridBox) -> _GridBox:
+        spend()
+        lo, hi, exponent = self._affine(layer, box)
+        if layer.activation == "relu":
+            lo, hi = np.maximum(lo, 0), np.maximum(hi, 0)
+        # As in `_on_grid`, the 1 that the next biases multiply counts among the values.
+        longest = max(hi.max(), -lo.min(), 1 << max(-exponent, 0)).bit_length()
+        drop = max(longest - self._in.bits, 0)
+        return _GridBox(lo >> drop, -(-hi >> drop), exponent + drop)
+
+    def _on_grid(self, values: list[Number]) -> _GridBox:
+        spans = [self._in.span(x) for x in (*values, ONE)]
+        grid = max(end[2] + end[3] for span in spans for end in span) - self._in.bits
+        lo, hi = (
+            np.array([libmp.to_int(libmp.mpf_shift(end, -grid), way) for end in ends], dtype=object)
+            for ends, way in zip(zip(*spans[:-1], strict=True), "fc", strict=True)
+        )
+        return _GridBox(lo, hi, grid)
+
+    def _numbers(self, box: _GridBox) -> list[Number]:
+        ends = ([libmp.from_man_exp(end, box.exponent) for end in own] for own in box[:2])
+        return list(map(self._in.between, *ends))
+
+    def _affine(self, layer: Layer, box: _GridBox) -> _GridBox:
         if id(layer) not in self._weights:
             table = np.column_stack([layer.weights, layer.biases])
             mantissas, exponents = np.frexp(table)
@@ -73,19 +110,12 @@ class PreciseNetworks:
             whole = np.ldexp(mantissas, 53).astype(np.int64).astype(object) << shifts
             self._weights[id(layer)] = whole, np.abs(whole), least - 53
         weights, sizes, exponent = self._weights[id(layer)]
-        spans = [self._in.span(x) for x in (*values, Fraction(1))]
-        grid = max(end[2] + end[3] for span in spans for end in span) - self._in.bits
+        one = (1 << -box.exponent,) * 2 if box.exponent <= 0 else (0, 1)
         lo, hi = (
-            np.array([libmp.to_int(libmp.mpf_shift(end, -grid), way) for end in ends], dtype=object)
-            for ends, way in zip(zip(*spans, strict=True), "fc", strict=True)
+            np.append(ends, np.array(own, object)) for ends, own in zip(box, one, strict=False)
         )
         middles, radii = weights @ (lo + hi), sizes @ (hi - lo)
-        return [
-            self._in.between(
-                *(libmp.from_man_exp(end, exponent + grid - 1) for end in (m - r, m + r))
-            )
-            for m, r in zip(middles, radii, strict=True)
-        ]
+        return _GridBox(middles - radii, middles + radii, exponent + box.exponent - 1)
 
     def _activate(self, layer: Layer, neuron: int, x: Number) -> Number:
         apply, add, multiply = self._in.apply, self._in.add, self._in.multiply

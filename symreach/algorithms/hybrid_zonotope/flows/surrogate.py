@@ -157,8 +157,7 @@ class Defect:
         weights = np.repeat(1 / allowed[:, None], count, axis=1)
         terms = (np.abs(difference.coefficients) * weights[:, None]).sum(axis=0)
         scores = terms[basis.linear].copy()
-        for factors in (basis.first, basis.second):
-            np.add.at(scores, factors, terms[basis.quadratic])
+        scores[: basis.squared] += basis.powers.T @ terms[basis.nonlinear]
         scores += step.losses(tape, weights, np.arange(count), np.full(count, -1)).by_factor
         scores = np.nan_to_num(scores / scores.sum(axis=0), posinf=0.0) * ~unknown
         return Defects(np.where(unknown, np.inf, sizes), lost, scores)
