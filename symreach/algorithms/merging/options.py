@@ -6,17 +6,16 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from symreach.algorithms.merging.pieces import Pieces
+from symreach.algorithms.merging.reshaping import Reshaper
 from symreach.algorithms.propagation.problem import ReachProblem
 from symreach.common.arrays import Array
-from symreach.kernel.polytopes import Thinning
 
 
 class Resolution(NamedTuple):
     axes: list[int]  # the states in which pieces have a shape; the others have ranges
-    regroup: Callable[[Pieces, Array, Thinning], Pieces]  # given a number for each one's mode
+    regroup: Callable[[Pieces, Array, Reshaper], Pieces]  # given a number for each one's mode
     signal_parts: int = 1  # of each signal that enters a curve
     vertices: int = 90  # past which a piece is thinned
-    depth: float = 0.002  # of a piece's size: how far the vertices that are then dropped stand out
 
 
 def driving_axes(problem: ReachProblem, most: int) -> list[int]:

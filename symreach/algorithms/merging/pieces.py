@@ -7,15 +7,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from symreach.algorithms.merging.reshaping import AffineMaps, Reshaper
 from symreach.arithmetic.interval import Interval
 from symreach.common.arrays import Array
 from symreach.kernel.polytopes import Polytopes
-
-MOST_POINTS = 3_000_000  # within one step
-
-
-class TooLargeError(Exception):
-    """The pieces are too many or unbounded, or the time has run out."""
 
 
 @dataclass(frozen=True)
@@ -29,8 +24,7 @@ class Pieces:
     def __len__(self) -> int:
         return len(self.shapes)
 
-    def take(self, chosen: Array, shapes: Polytopes | None = None) -> Pieces:
-        shapes = self.shapes.take(chosen) if shapes is None else shapes
+    def take(self, chosen: Array, shapes: Polytopes) -> Pieces:
         return Pieces(shapes, self.ranges[chosen], self.cases[..., chosen])
 
     @staticmethod
@@ -43,12 +37,17 @@ class Pieces:
         low, high = map(np.vstack, zip(*arrays, strict=True))
         return Pieces.of(Polytopes.join([p.shapes for p in parts]), Interval(low, high))
 
-    def merged(self, groups: Array) -> Pieces:
+    def cut(self, reshaper: Reshaper, sources: Array, cuts: AffineMaps) -> tuple[Pieces, Array]:
+        """The `sources`, each where none of its cuts is positive; and which of them are left."""
+        shapes, left = reshaper.changed(self.shapes, sources, cuts=cuts)
+        return self.take(sources[left], shapes), left
+
+    def merged(self, reshaper: Reshaper, groups: Array) -> Pieces:
         order = np.argsort(groups, kind="stable")
         starts = np.flatnonzero(np.diff(groups[order], prepend=-1))
         low = np.minimum.reduceat(self.ranges.lo[order], starts)
         high = np.maximum.reduceat(self.ranges.hi[order], starts)
-        return Pieces.of(self.shapes.merged(groups), Interval(low, high))
+        return Pieces.of(reshaper.merged(self.shapes, order, starts), Interval(low, high))
 
 
 @dataclass
@@ -69,10 +68,10 @@ class Flowpipe:
         pieces = self.pieces[step]
         others = [i for i in range(states) if i not in self.continuous]
         matrix = np.eye(pieces.ranges.lo.shape[1])[:states, self.continuous]
-        return lifted(pieces.shapes, matrix, pieces.ranges[:, :states], others)
+        return _lifted(pieces.shapes, matrix, pieces.ranges[:, :states], others)
 
 
-def lifted(shapes: Polytopes, matrix: Array, ranges: Interval, added: list[int]) -> Polytopes:
+def _lifted(shapes: Polytopes, matrix: Array, ranges: Interval, added: list[int]) -> Polytopes:
     """Placed by `matrix`, and with the `added` coordinates over their `ranges`."""
     axes = np.eye(len(matrix))[added]
     centres = ranges.mid[:, added] @ axes

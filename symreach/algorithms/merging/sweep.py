@@ -5,20 +5,28 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from symreach.algorithms.merging.hulls import thinned
 from symreach.algorithms.merging.options import Resolution
-from symreach.algorithms.merging.pieces import MOST_POINTS, Flowpipe, Pieces, TooLargeError, lifted
+from symreach.algorithms.merging.pieces import Flowpipe, Pieces
+from symreach.algorithms.merging.reshaping import (
+    MOST_POINTS,
+    AffineMaps,
+    Reshaper,
+    Sums,
+    TooLargeError,
+    value_ranges,
+)
 from symreach.algorithms.propagation.cases import both_cases, first_open, modes_at
 from symreach.algorithms.propagation.problem import ReachProblem
 from symreach.arithmetic.interval import Interval
-from symreach.arithmetic.rounding import HUGE, ratio
+from symreach.arithmetic.rounding import HUGE
 from symreach.common.arrays import Array, ragged_range
-from symreach.common.budget import Deadline, OutOfBudgetError
+from symreach.common.budget import Deadline, OutOfBudgetError, enforced
 from symreach.kernel.boxing import reduce_order
+from symreach.kernel.flow import flattened
 from symreach.kernel.guards import Guard
 from symreach.kernel.polytopes import NEGLIGIBLE, Polytopes
 from symreach.kernel.taylor import Basis, TaylorModels, box_models, meet
@@ -28,6 +36,25 @@ SLANTED = 2  # generators of a piece's error that are not boxed
 NEGLIGIBLE_IN_SPACE = 1e-5  # of the set's size: a smaller error would cost eight times the points
 SHALLOW = 0.02  # of a piece: outside the plane, a limit that takes off less is not worth a cut
 KEPT_POINTS = 10_000_000  # over all steps
+
+
+class _Decided(NamedTuple):
+    """Some pieces that have no open guard, with the stage's outputs on the factors of boxes."""
+
+    shapes: Polytopes
+    sources: Array  # among those
+    frames: Interval
+    outputs: TaylorModels
+
+    def take(self, chosen: Array) -> _Decided:
+        if len(chosen) == len(self.sources):
+            return self
+        rest = self.sources[chosen], self.frames[chosen], self.outputs.take(chosen)
+        return _Decided(self.shapes, *rest)
+
+    def linear_part(self, rows: Array | slice) -> AffineMaps:
+        own = self.outputs.coefficients[rows, : 1 + self.shapes.dim].transpose(2, 0, 1)
+        return AffineMaps.of(own[..., 1:], own[..., 0], self.frames)
 
 
 class MergedSweep:
@@ -46,14 +73,16 @@ class MergedSweep:
         self._curved = [i for i in signals if i in layout.curved_inputs]
         self._axes = self._continuous + self._guarded
         self._basis = Basis(len(self._axes), 0)
+        # A cut across a signal's range adds vertices at every step, and thinning must keep up.
+        self._reshaper = Reshaper(resolution.vertices * 2 ** len(self._guarded))
         self._result = Flowpipe(Interval(known.lo.copy(), known.hi.copy()), self._continuous)
 
     def run(self, deadline: Deadline, last: int | None = None) -> Flowpipe:
         """Up to step `last`, as far as time and memory allow; later steps keep the known bounds."""
-        problem, result, self._deadline = self._problem, self._result, deadline
+        problem, result = self._problem, self._result
         last = problem.steps if last is None else last
         stages = problem.until(last).stages
-        with suppress(TooLargeError, OutOfBudgetError):
+        with suppress(TooLargeError, OutOfBudgetError), enforced(deadline):
             pieces = self._start()
             for step in range(last + 1):
                 pieces, result.steps_done = self._regrouped(pieces), step
@@ -66,51 +95,40 @@ class MergedSweep:
         return result
 
     def _start(self) -> Pieces:
-        initial, own = self._problem.initial, self._continuous
+        initial, own, change = self._problem.initial, self._continuous, self._reshaper.changed
         count, _, factors = initial.generators.shape
+        generators, everyone = initial.generators[:, own], np.arange(count)
         if not (initial.normals.size and factors <= 4):
-            shapes = Polytopes.at(initial.centres[:, own])
-            for generators in initial.generators[:, own].transpose(2, 0, 1):
-                shapes = self._tidy(shapes.swept(generators))
+            sums = Sums(generators.transpose(0, 2, 1).copy(), NEGLIGIBLE * np.abs(generators).sum(axis=(0, 2)))
+            shapes, _ = change(Polytopes.at(initial.centres[:, own]), everyone, sums=sums)
             return Pieces.of(shapes, initial.outer)
-        shapes, left = Polytopes.at(np.zeros((count, factors))), np.arange(count)
-        for axis in np.eye(factors):
-            shapes = shapes.swept(np.tile(axis, (count, 1)))
-        for normals, offsets in zip(
-            initial.normals.transpose(1, 0, 2), initial.offsets.T, strict=True
-        ):
-            shapes, kept = shapes.cut(shapes.heights(normals[left], offsets[left]))
-            shapes, left = self._tidy(shapes), left[kept]
-        shapes = shapes.mapped(initial.generators[left][:, own], initial.centres[left][:, own])
-        return Pieces.of(shapes.merged(np.arange(len(left))), initial.outer[left])
-
-    def _tidy(self, shapes: Polytopes, room: float = 1) -> Polytopes:
-        most_points = MOST_POINTS if shapes.dim <= 2 else MOST_POINTS // shapes.dim**2
-        if len(shapes.points) > most_points or self._deadline.passed:
-            raise TooLargeError
-        # A cut across a signal's range adds vertices at every step, and thinning must keep up.
-        finer = 2 ** len(self._guarded)
-        most = int(room * finer * self._resolution.vertices)
-        depth = self._resolution.depth / finer**2
-        return thinned(shapes, most, depth)
+        cubes = Sums(np.tile(np.eye(factors), (count, 1, 1)), np.full(factors, NEGLIGIBLE))
+        cuts = AffineMaps.of(initial.normals, -initial.offsets)
+        shapes, left = change(
+            Polytopes.at(np.zeros((count, factors))), everyone, sums=cubes, cuts=cuts
+        )
+        maps = AffineMaps.of(generators[left], initial.centres[left][:, own])
+        return Pieces.of(change(shapes, np.arange(len(left)), maps)[0], initial.outer[left])
 
     def _regrouped(self, pieces: Pieces) -> Pieces:
-        values = pieces.ranges[:, self._discrete]
-        modes = np.unique(np.hstack([values.lo, values.hi]), axis=0, return_inverse=True)[1].ravel()
-        pieces = self._resolution.regroup(pieces, modes, self._tidy)
-        return replace(pieces, shapes=self._tidy(pieces.shapes))
+        modes = np.zeros(len(pieces), dtype=int)
+        for end in (pieces.ranges.lo, pieces.ranges.hi):
+            for i in self._discrete:
+                values, own = np.unique(end[:, i], return_inverse=True)
+                modes = np.unique(modes * len(values) + own, return_inverse=True)[1]
+        return self._resolution.regroup(pieces, modes, self._reshaper)
 
     def _advance(self, step: int, pieces: Pieces) -> Pieces:
         """Through one stage. A readout bounds its outputs, and leaves the pieces as they are."""
         images, reached = [], []
-        for local, outputs in self._cases(step, self._with_signals(pieces)):
-            values, bounds = self._values(step, local, outputs)
+        for part in self._cases(step, self._with_signals(pieces)):
+            bounds = self._bounds(step, part)
             left = np.flatnonzero((bounds.lo <= bounds.hi).all(axis=1))
             if not (bounds[left].magnitude < HUGE).all():
                 raise TooLargeError
             reached.append(bounds[left])
-            if step < self._problem.steps:
-                images.append(self._image(values, outputs, bounds, left))
+            if step < self._problem.steps and len(left):
+                images.append(self._image(part.take(left), bounds[left]))
         if not any(len(part.lo) for part in reached):
             raise TooLargeError
         known, at = self._result.bounds, self._problem.entries(step)
@@ -118,8 +136,7 @@ class MergedSweep:
         known.hi[at] = np.vstack([part.hi for part in reached]).max(axis=0)
         return Pieces.join(images) if images else pieces
 
-    def _cases(self, step: int, pieces: Pieces) -> Iterator[tuple[Polytopes, TaylorModels]]:
-        """Parts that have no open guard, in the units of their boxes, with the stage's outputs."""
+    def _cases(self, step: int, pieces: Pieces) -> Iterator[_Decided]:
         stage = self._problem.stage(step)
         for splits in range(MOST_SPLITS + 1):
             box, inputs = self._inputs(pieces)
@@ -130,7 +147,7 @@ class MergedSweep:
             frames, guards = box[:, self._axes], stage.guards(tape) if splits < MOST_SPLITS else []
             chosen = first_open(guards, ~empty)
             if len(done := np.flatnonzero((chosen[0] < 0) & ~empty)):
-                yield pieces.shapes.take(done).in_units_of(frames[done]), outputs.take(done)
+                yield _Decided(pieces.shapes, np.arange(len(pieces)), frames, outputs).take(done)
             if not (chosen[0] >= 0).any():
                 return
             if not len(pieces := self._split(step, pieces, frames, guards, chosen)):
@@ -145,17 +162,20 @@ class MergedSweep:
         pieces = replace(pieces, ranges=Interval(low, high))
         for i in self._curved if parts > 1 else ():
             source, part = ragged_range(np.full(len(pieces), parts))
-            pieces, edges = pieces.take(source), np.linspace(low[0, i], high[0, i], parts + 1)
+            pieces = pieces.take(source, pieces.shapes.take(source))
+            edges = np.linspace(low[0, i], high[0, i], parts + 1)
             pieces.ranges.lo[:, i], pieces.ranges.hi[:, i] = edges[part], edges[part + 1]
         if len(pieces) * self._problem.transition.layout.variables**2 > 10 * MOST_POINTS:
             raise TooLargeError
         if not self._guarded:
             return pieces
-        own = len(self._continuous)
-        matrix, added = np.eye(len(self._axes), own), list(range(own, len(self._axes)))
-        return replace(
-            pieces, shapes=lifted(pieces.shapes, matrix, pieces.ranges[:, self._axes], added)
-        )
+        own, dim, count = len(self._continuous), len(self._axes), len(pieces)
+        ranges, is_added = pieces.ranges[:, self._axes], np.arange(dim) >= own
+        maps = AffineMaps.of(np.tile(np.eye(dim, own), (count, 1, 1)), ranges.mid * is_added)
+        sides = ranges.radius[:, own:, None] * np.eye(dim)[own:]
+        sums = Sums(np.ascontiguousarray(sides), np.where(is_added, 0.0, np.inf))
+        shapes, _ = self._reshaper.changed(pieces.shapes, np.arange(count), maps, sums)
+        return replace(pieces, shapes=shapes)
 
     def _inputs(self, pieces: Pieces) -> tuple[Interval, TaylorModels]:
         """Each piece's box, and that as Taylor models whose first factors are the piece's axes."""
@@ -172,63 +192,43 @@ class MergedSweep:
     ) -> Pieces:
         """Both cases of each piece's chosen guard, each cut down to where it can be taken."""
         parents = np.flatnonzero(chosen[0] >= 0)
-        source, shapes = np.tile(parents, 2), pieces.shapes.take(parents)
-        if len(pieces.cases):  # before the first cut they are thin already
-            shapes = self._tidy(shapes)
-        shapes = shapes.take(np.tile(np.arange(len(parents)), 2))
+        source = np.tile(parents, 2)
         is_above = np.arange(len(source)) >= len(source) // 2
-        normals, offsets = np.zeros((len(source), shapes.dim)), np.zeros(len(source))
+        normals, offsets = np.zeros((len(source), pieces.shapes.dim)), np.zeros(len(source))
         for index in np.unique(chosen[0, source]):
             guard, own = guards[index], np.flatnonzero(chosen[0, source] == index)
             at = chosen[1, source[own]], source[own]
             weights, offsets[own] = guard.halfspaces(*at, 1 - 2 * is_above[own], guard.edge[at])
             normals[own] = weights.T
-        both = pieces.take(source, shapes)
-        cases = both_cases(pieces.cases, step, guards, chosen, parents)
-        heights = shapes.in_units_of(frames[source]).heights(normals, offsets)
-        shapes, left = shapes.cut(heights, ratio(normals, frames[source].radius))
-        return replace(both, cases=cases).take(left, shapes)
+        cuts = AffineMaps.of(normals[:, None], -offsets[:, None], frames[source])
+        both, left = pieces.cut(self._reshaper, source, cuts)
+        return replace(
+            both, cases=both_cases(pieces.cases, step, guards, chosen, parents)[..., left]
+        )
 
-    def _values(
-        self, step: int, local: Polytopes, outputs: TaylorModels
-    ) -> tuple[Polytopes, Interval]:
-        """The linear part of every output over each piece, and its whole range."""
-        fixed = 1 + local.dim
-        linear = outputs.coefficients[:, 1:fixed].transpose(2, 0, 1)
-        values = local.mapped(linear, outputs.coefficients[:, 0].T)
+    def _bounds(self, step: int, part: _Decided) -> Interval:
+        """Of every output over each piece."""
+        outputs = part.outputs
+        linear = value_ranges(part.shapes, part.sources, part.linear_part(slice(None)))
+        rest = flattened(outputs, 1 + part.shapes.dim, outputs.bounds).remainder.T
         known = self._result.bounds[self._problem.entries(step)]
-        bounds = meet(values.widened(outputs.radius_past(fixed).T).box, known)
-        return values, meet(bounds, Interval(outputs.bounds.lo.T, outputs.bounds.hi.T))
+        bounds = meet(linear + Interval(-rest, rest), known)
+        return meet(bounds, Interval(outputs.bounds.lo.T, outputs.bounds.hi.T))
 
-    def _image(
-        self, values: Polytopes, outputs: TaylorModels, bounds: Interval, left: Array
-    ) -> Pieces:
-        """The pieces that are `left`, one step on."""
-        own, n = self._continuous, self._problem.dim
-        shapes = Polytopes(values.points[:, own], values.counts, values.margins[:, own])
-        if len(self._axes) > 2 or shapes.dim == 1:
-            shapes = shapes.merged(np.arange(len(shapes)))
-        errors = outputs.rows(np.array(own))
-        shapes = self._with_errors(shapes, errors, 1 + len(self._axes))
-        pieces = Pieces.of(shapes, bounds[:, :n]).take(left)
-        return self._within_ranges(pieces) if len(left) else pieces
-
-    def _with_errors(self, shapes: Polytopes, errors: TaylorModels, fixed: int) -> Polytopes:
-        """Plus the zonotope of all columns past the `fixed` ones."""
-        coefficients = np.pad(errors.coefficients, ((0, 0), (0, SLANTED + 1), (0, 0)))
-        reduced = reduce_order(errors._replace(coefficients=coefficients), fixed, SLANTED)
-        size = np.ptp(shapes.points, axis=0) + errors.radius_past(fixed).max(axis=1)
-        small = (NEGLIGIBLE if shapes.dim <= 2 else NEGLIGIBLE_IN_SPACE) * size
-        generators = reduced.coefficients[:, fixed:].transpose(2, 0, 1)
-        return shapes.plus(generators, small, partial(self._tidy, room=8))
-
-    def _within_ranges(self, pieces: Pieces) -> Pieces:
-        """Without the corners that pass what intervals and known bounds allow."""
-        for axis, i in enumerate(self._continuous):
-            limits, extent = pieces.ranges[:, i], pieces.shapes.extent[:, axis]
-            least = SHALLOW * (extent.hi - extent.lo) * (pieces.shapes.dim > 2)
-            low = np.where(limits.lo > extent.lo + least, limits.lo, -np.inf)
-            high = np.where(limits.hi < extent.hi - least, limits.hi, np.inf)
-            shapes, left = pieces.shapes.slab(axis, low, high, self._tidy)
-            pieces = pieces if shapes is pieces.shapes else pieces.take(left, shapes)
-        return pieces
+    def _image(self, part: _Decided, bounds: Interval) -> Pieces:
+        """One step on: the linear part, plus the zonotope of the errors, within the `bounds`."""
+        own, fixed = np.array(self._continuous), 1 + part.shapes.dim
+        reduced = reduce_order(part.outputs.rows(own), fixed, SLANTED)
+        limits, maps = bounds[:, own], part.linear_part(own)
+        size = limits.hi.max(axis=0) - limits.lo.min(axis=0)
+        small = (NEGLIGIBLE if len(own) <= 2 else NEGLIGIBLE_IN_SPACE) * size + 1 / HUGE
+        sums = Sums(reduced.coefficients[:, fixed:].transpose(2, 1, 0).copy(), small)
+        if len(own) > 2:
+            rest = reduced.radius_past(fixed).T
+            whole = value_ranges(part.shapes, part.sources, maps) + Interval(-rest, rest)
+            least = SHALLOW * (whole.hi - whole.lo)
+            low = np.where(limits.lo > whole.lo + least, limits.lo, -np.inf)
+            limits = Interval(low, np.where(limits.hi < whole.hi - least, limits.hi, np.inf))
+        cuts = AffineMaps.slabs(limits)
+        shapes, left = self._reshaper.changed(part.shapes, part.sources, maps, sums, cuts)
+        return Pieces.of(shapes, bounds[left, : self._problem.dim])
