@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
+from operator import or_
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,7 @@ from symreach.dynamics.request import Dynamics, Request
 from symreach.errors import DomainError
 from symreach.kernel import attribution, majorants
 from symreach.kernel.attribution import Losses
+from symreach.kernel.dwell import Dwell, dwells
 from symreach.kernel.evaluator import Evaluator
 from symreach.kernel.factors import Signals
 from symreach.kernel.guards import Guard
@@ -90,6 +92,7 @@ class Map(Transition, PickledByFields):
             curved_inputs=behind(Jump | Kinked | Select | Within, False),
             reads=tuple(frozenset(program.inputs_behind(set(f.terms))) for f in program.outputs),
             guarded_inputs=behind(Jump, True),
+            affine_inputs=_affine_inputs(program),
             discrete=self.discrete,
             is_total=schedule.is_total,
             is_affine=not program.nodes,
@@ -126,6 +129,21 @@ class Map(Transition, PickledByFields):
     def guards(self, tape: StepTape) -> Sequence[Guard]:
         groups = (g for g in self.schedule.groups if isinstance(g.operation, Jump | Kinked))
         return [Guard.of(group, tape.details) for group in groups]
+
+    @cached_property
+    def _dwells(self) -> Array:
+        found = list(dwells(self.schedule.program, self.states))
+        return np.array(found, dtype=int).reshape(-1, len(Dwell._fields)).T
+
+    @property
+    def longest_dwells(self) -> Array:
+        return np.asarray(self._dwells[2])
+
+    def dwelling(self, tape: StepTape) -> Array:
+        jumps, values, _ = self._dwells
+        nodes = tape.details.nodes[self.schedule.slots[jumps] - self.schedule.inputs]
+        is_taken = (nodes["lo"] == values[:, None]) & (nodes["hi"] == values[:, None])
+        return np.asarray(is_taken & tape.status.has_numbers)
 
     def simulate(self, step: int, inputs: Array) -> Trace:
         timed = np.vstack([inputs, self._clock(step, inputs.shape[1]).lo]) if self.timed else inputs
@@ -179,6 +197,19 @@ class Map(Transition, PickledByFields):
             f"{', once it has come to ' * bool(where)}{where}. Narrow the states or the "
             f"signals, or {remedy}.",
         )
+
+
+def _affine_inputs(program: Program) -> frozenset[int]:
+    """Those that no node reads but a product, and that through only one of its arguments."""
+    behind, others = [1 << i for i in range(len(program.inputs))], 0  # sets of inputs, as bits
+    for node in program.nodes:
+        behind.append(reduce(or_, map(behind.__getitem__, node.reads), 0))
+        if isinstance(node.operation, Multiply) and not node.branch:
+            x, y = (reduce(or_, map(behind.__getitem__, arg.terms), 0) for arg in node.args)
+            others |= x & y
+        else:
+            others |= behind[-1]
+    return frozenset(i for i in range(len(program.inputs)) if not others >> i & 1)
 
 
 def _is_mostly_products(program: Program) -> bool:

@@ -38,6 +38,7 @@ class Layout(NamedTuple):
     reads: tuple[frozenset[int], ...]  # for each output, the inputs on which it depends
     curved_inputs: frozenset[int]  # those on which the step depends other than piecewise affinely
     guarded_inputs: frozenset[int] = frozenset()  # those on which a jump depends
+    affine_inputs: frozenset[int] = frozenset()  # in each of which it is affine, for any others
     discrete: tuple[int, ...] = ()  # the states that are always whole numbers
 
     # The work of one step, which sets the size of batches.
@@ -130,6 +131,15 @@ class Transition(ABC):
     def guards(self, tape: StepTape) -> Sequence[Guard]:
         """Where pieces can be split into cases. Each comes after those that it depends on."""
         return []
+
+    @property
+    def longest_dwells(self) -> Array:
+        """For some cases of jumps: the most steps in a row at which a trajectory can take each."""
+        return np.zeros(0, dtype=int)
+
+    def dwelling(self, tape: StepTape) -> Array:
+        """(those cases, pieces): where it is certain to be taken."""
+        return np.zeros((0, len(tape.status.empty)), dtype=bool)
 
     def coarsened(self, floor: float) -> Transition:
         """For single trajectories: the same, but free to add this share of each state's size."""

@@ -44,6 +44,13 @@ class Signals:
         """In a choice, what rounding may do to each varying signal."""
         return 8 * EPS * (1 + self.outer.magnitude[self.varying, None] / self.radii)
 
+    @cached_property
+    def ends(self) -> Interval:
+        """(2, signals): around the true lower end of each range, and then the upper."""
+        outer, inner = self.outer, self.inner
+        near = Interval(np.array([outer.lo, inner.hi]), np.array([inner.lo, outer.hi]))
+        return or_whole(near, outer)
+
     def values(self, choices: Array) -> Array:
         """(signals, count), for choices given as columns."""
         values = np.repeat(self.outer.mid[:, None], choices.shape[1], axis=1)

@@ -18,6 +18,7 @@ from symreach.common.budget import Deadline
 FLAT = 1e-6  # of the greatest variance: less than this is not blown up by whitening
 LITTER = 3  # signals tried from each survivor: two opposite corners, and one at random
 DIRECTIONS = 48  # along which the whole beam's outermost survive
+FINEST_MOVE = 12  # halvings of a choice's range
 FINEST = 1e-6  # of the states' range: the least cell of the grid
 
 
@@ -25,6 +26,22 @@ def starts(problem: ReachProblem, count: int, random: np.random.Generator) -> tu
     """Roots and the shared choices; many lie on a face, an edge or a corner."""
     factors = np.clip(random.uniform(-1.3, 1.3, (problem.shared, count)), -1.0, 1.0)
     return random.integers(len(problem.initial.centres), size=count), factors
+
+
+def mutated(problem: ReachProblem, choices: Array, random: np.random.Generator) -> Array:
+    """Each moved by a little, of any scale: its start, or its signals over a stretch of steps."""
+    count, signals = choices.shape[1], len(problem.varying)
+    scales, moves = 2.0 ** random.uniform(-FINEST_MOVE, 0, count), np.zeros_like(choices)
+    at_start = random.random(count) < (0.25 if signals else 1.0)
+    moves[: problem.shared] = random.normal(size=(problem.shared, count)) * scales * at_start
+    steps = np.arange(problem.stages)[:, None]
+    for _ in range(2 if signals else 0):
+        first = random.integers(problem.stages, size=count)
+        length = problem.stages ** random.random(count)
+        sizes = random.normal(size=(signals, count)) * scales**0.5 * 2 * ~at_start
+        stretch = ((steps >= first) & (steps < first + length))[:, None]
+        moves[problem.shared :] += (stretch * sizes).reshape(-1, count)
+    return np.clip(choices + moves, -1.0, 1.0)
 
 
 class _Selection:

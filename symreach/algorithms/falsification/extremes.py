@@ -35,9 +35,10 @@ class Extremes:
     @staticmethod
     def of(paths: Interval, roots: Array, choices: Array) -> Extremes:
         """What trajectories that lie within `paths` are sure to attain."""
-        values = np.stack([paths.lo.max(axis=2), -paths.hi.min(axis=2)], axis=1)
-        witnesses = np.stack([paths.lo.argmax(axis=2), paths.hi.argmin(axis=2)], axis=1)
-        return Extremes(values, witnesses, roots, choices)
+        rows, outputs = np.indices(paths.lo.shape[:2], sparse=True)
+        best = paths.lo.argmax(axis=2), paths.hi.argmin(axis=2)
+        values = paths.lo[rows, outputs, best[0]], -paths.hi[rows, outputs, best[1]]
+        return Extremes(np.stack(values, axis=1), np.stack(best, axis=1), roots, choices)
 
     @property
     def fills_memory(self) -> bool:

@@ -10,12 +10,21 @@ from symreach.algorithms.merging.reshaping import Reshaper
 from symreach.algorithms.propagation.problem import ReachProblem
 from symreach.common.arrays import Array
 
+MOST_AT_ENDS = 3
+
 
 class Resolution(NamedTuple):
     axes: list[int]  # the states in which pieces have a shape; the others have ranges
     regroup: Callable[[Pieces, Array, Reshaper], Pieces]  # given a number for each one's mode
     signal_parts: int = 1  # of each signal that enters a curve
     vertices: int = 90  # past which a piece is thinned
+
+
+def signals_at_ends(problem: ReachProblem) -> list[int]:
+    """The inputs of a step for which the ends of their ranges will do. No hull may span a jump."""
+    layout, signals = problem.transition.layout, (problem.dim + problem.varying).tolist()
+    affine = [i for i in signals if i in layout.affine_inputs & layout.curved_inputs]
+    return [] if layout.guarded_inputs else affine[:MOST_AT_ENDS]
 
 
 def driving_axes(problem: ReachProblem, most: int) -> list[int]:

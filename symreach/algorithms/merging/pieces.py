@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -19,23 +19,34 @@ class Pieces:
 
     shapes: Polytopes
     ranges: Interval  # (pieces, inputs): of the others, and what is known of the polytope's own
+    offsets: Interval  # (pieces, followers): see `followers`
+    dwelt: Array  # (pieces, `longest_dwells`): at least so many steps in a row have taken each
     cases: Array  # taken within this step
+    families: Array  # a number that is shared by those whose images stand for their hull
 
     def __len__(self) -> int:
         return len(self.shapes)
 
     def take(self, chosen: Array, shapes: Polytopes) -> Pieces:
-        return Pieces(shapes, self.ranges[chosen], self.cases[..., chosen])
+        known = self.ranges[chosen], self.offsets[chosen], self.dwelt[chosen]
+        return Pieces(shapes, *known, self.cases[..., chosen], self.families[chosen])
 
     @staticmethod
-    def of(shapes: Polytopes, ranges: Interval) -> Pieces:
-        return Pieces(shapes, ranges, np.zeros((0, 4, len(shapes))))
+    def of(shapes: Polytopes, ranges: Interval, offsets: Interval, dwelt: Array) -> Pieces:
+        count = len(shapes)
+        return Pieces(shapes, ranges, offsets, dwelt, np.zeros((0, 4, count)), np.arange(count))
 
     @staticmethod
     def join(parts: Sequence[Pieces]) -> Pieces:
-        arrays = ((part.ranges.lo, part.ranges.hi) for part in parts)
-        low, high = map(np.vstack, zip(*arrays, strict=True))
-        return Pieces.of(Polytopes.join([p.shapes for p in parts]), Interval(low, high))
+        if len(parts) == 1:
+            return parts[0]
+        ranges, offsets = (
+            Interval(np.vstack([x.lo for x in own]), np.vstack([x.hi for x in own]))
+            for own in zip(*((part.ranges, part.offsets) for part in parts), strict=True)
+        )
+        shapes = Polytopes.join([part.shapes for part in parts])
+        joined = Pieces.of(shapes, ranges, offsets, np.vstack([part.dwelt for part in parts]))
+        return replace(joined, families=np.concatenate([part.families for part in parts]))
 
     def cut(self, reshaper: Reshaper, sources: Array, cuts: AffineMaps) -> tuple[Pieces, Array]:
         """The `sources`, each where none of its cuts is positive; and which of them are left."""
@@ -45,9 +56,12 @@ class Pieces:
     def merged(self, reshaper: Reshaper, groups: Array) -> Pieces:
         order = np.argsort(groups, kind="stable")
         starts = np.flatnonzero(np.diff(groups[order], prepend=-1))
-        low = np.minimum.reduceat(self.ranges.lo[order], starts)
-        high = np.maximum.reduceat(self.ranges.hi[order], starts)
-        return Pieces.of(reshaper.merged(self.shapes, order, starts), Interval(low, high))
+        ranges, offsets = (
+            Interval(np.minimum.reduceat(x.lo, starts), np.maximum.reduceat(x.hi, starts))
+            for x in (self.ranges[order], self.offsets[order])
+        )
+        dwelt = np.minimum.reduceat(self.dwelt[order], starts)
+        return Pieces.of(reshaper.merged(self.shapes, order, starts), ranges, offsets, dwelt)
 
 
 @dataclass

@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from symreach.algorithms.merging.options import Resolution
+from symreach.algorithms.merging.followers import Followers
+from symreach.algorithms.merging.options import Resolution, signals_at_ends
 from symreach.algorithms.merging.pieces import Flowpipe, Pieces
 from symreach.algorithms.merging.reshaping import (
     MOST_POINTS,
@@ -41,20 +42,32 @@ KEPT_POINTS = 10_000_000  # over all steps
 class _Decided(NamedTuple):
     """Some pieces that have no open guard, with the stage's outputs on the factors of boxes."""
 
-    shapes: Polytopes
+    pieces: Pieces
     sources: Array  # among those
     frames: Interval
     outputs: TaylorModels
+    dwelt: Array  # as in `Pieces`, with this step
+
+    @property
+    def shapes(self) -> Polytopes:
+        return self.pieces.shapes
 
     def take(self, chosen: Array) -> _Decided:
+        """Each at most once, in order."""
         if len(chosen) == len(self.sources):
             return self
-        rest = self.sources[chosen], self.frames[chosen], self.outputs.take(chosen)
-        return _Decided(self.shapes, *rest)
+        own = self.sources[chosen], self.frames[chosen], self.outputs.take(chosen)
+        return _Decided(self.pieces, *own, self.dwelt[chosen])
 
-    def linear_part(self, rows: Array | slice) -> AffineMaps:
-        own = self.outputs.coefficients[rows, : 1 + self.shapes.dim].transpose(2, 0, 1)
+    def linear_part(self, models: TaylorModels) -> AffineMaps:
+        own = models.coefficients[:, : 1 + self.shapes.dim].transpose(2, 0, 1)
         return AffineMaps.of(own[..., 1:], own[..., 0], self.frames)
+
+    def ranges(self, models: TaylorModels) -> Interval:
+        """(pieces, variables), of models on the same factors as the outputs."""
+        linear = value_ranges(self.shapes, self.sources, self.linear_part(models))
+        rest = flattened(models, 1 + self.shapes.dim, models.bounds).remainder.T
+        return linear + Interval(-rest, rest)
 
 
 class MergedSweep:
@@ -70,8 +83,14 @@ class MergedSweep:
         self._guarded = [i for i in signals if i in layout.guarded_inputs][
             : 4 - len(self._continuous)
         ]
-        self._curved = [i for i in signals if i in layout.curved_inputs]
+        curved = [i for i in signals if i in layout.curved_inputs]
+        # Where the step is affine in a signal, it lies between what the two ends of that give.
+        self._at_ends = [i for i in curved if i in signals_at_ends(problem)]
+        self._curved = [i for i in curved if i not in self._at_ends]
         self._axes = self._continuous + self._guarded
+        others = [i for i in problem.continuous if i not in self._continuous]
+        slopes = np.zeros((len(others), len(self._continuous)))
+        self._followers = Followers(others, self._continuous, slopes)
         self._basis = Basis(len(self._axes), 0)
         # A cut across a signal's range adds vertices at every step, and thinning must keep up.
         self._reshaper = Reshaper(resolution.vertices * 2 ** len(self._guarded))
@@ -99,42 +118,56 @@ class MergedSweep:
         count, _, factors = initial.generators.shape
         generators, everyone = initial.generators[:, own], np.arange(count)
         if not (initial.normals.size and factors <= 4):
-            sums = Sums(generators.transpose(0, 2, 1).copy(), NEGLIGIBLE * np.abs(generators).sum(axis=(0, 2)))
+            sums = Sums(
+                generators.transpose(0, 2, 1).copy(),
+                NEGLIGIBLE * np.abs(generators).sum(axis=(0, 2)),
+            )
             shapes, _ = change(Polytopes.at(initial.centres[:, own]), everyone, sums=sums)
-            return Pieces.of(shapes, initial.outer)
+            return self._at_start(shapes, initial.outer)
         cubes = Sums(np.tile(np.eye(factors), (count, 1, 1)), np.full(factors, NEGLIGIBLE))
         cuts = AffineMaps.of(initial.normals, -initial.offsets)
         shapes, left = change(
             Polytopes.at(np.zeros((count, factors))), everyone, sums=cubes, cuts=cuts
         )
         maps = AffineMaps.of(generators[left], initial.centres[left][:, own])
-        return Pieces.of(change(shapes, np.arange(len(left)), maps)[0], initial.outer[left])
+        return self._at_start(change(shapes, np.arange(len(left)), maps)[0], initial.outer[left])
+
+    def _at_start(self, shapes: Polytopes, ranges: Interval) -> Pieces:
+        dwelt = np.zeros((len(shapes), len(self._problem.transition.longest_dwells)), dtype=int)
+        return Pieces.of(shapes, ranges, ranges[:, self._followers.states], dwelt)
 
     def _regrouped(self, pieces: Pieces) -> Pieces:
         modes = np.zeros(len(pieces), dtype=int)
-        for end in (pieces.ranges.lo, pieces.ranges.hi):
-            for i in self._discrete:
-                values, own = np.unique(end[:, i], return_inverse=True)
-                modes = np.unique(modes * len(values) + own, return_inverse=True)[1]
+        ranges = pieces.ranges[:, self._discrete]
+        for column in np.hstack([ranges.lo, ranges.hi, pieces.dwelt]).T:
+            values, own = np.unique(column, return_inverse=True)
+            modes = np.unique(modes * len(values) + own, return_inverse=True)[1]
         return self._resolution.regroup(pieces, modes, self._reshaper)
 
     def _advance(self, step: int, pieces: Pieces) -> Pieces:
         """Through one stage. A readout bounds its outputs, and leaves the pieces as they are."""
-        images, reached = [], []
-        for part in self._cases(step, self._with_signals(pieces)):
+        images, reached, followers = list[Pieces](), [], self._followers
+        for part in self._cases(step, self._with_signals(step, pieces)):
             bounds = self._bounds(step, part)
             left = np.flatnonzero((bounds.lo <= bounds.hi).all(axis=1))
             if not (bounds[left].magnitude < HUGE).all():
                 raise TooLargeError
             reached.append(bounds[left])
             if step < self._problem.steps and len(left):
-                images.append(self._image(part.take(left), bounds[left]))
+                part = part.take(left)
+                if followers.states and not images:
+                    followers = followers.fitted(part.outputs, 1 + part.shapes.dim)
+                images.append(self._image(part, bounds[left], followers))
+        self._followers = followers
         if not any(len(part.lo) for part in reached):
             raise TooLargeError
         known, at = self._result.bounds, self._problem.entries(step)
         known.lo[at] = np.vstack([part.lo for part in reached]).min(axis=0)
         known.hi[at] = np.vstack([part.hi for part in reached]).max(axis=0)
-        return Pieces.join(images) if images else pieces
+        if not images:
+            return pieces
+        found = Pieces.join(images)
+        return found.merged(self._reshaper, found.families) if self._at_ends else found
 
     def _cases(self, step: int, pieces: Pieces) -> Iterator[_Decided]:
         stage = self._problem.stage(step)
@@ -142,18 +175,22 @@ class MergedSweep:
             box, inputs = self._inputs(pieces)
             outputs, tape = stage.enclose(step, inputs, self._basis, modes_at(pieces.cases, step))
             empty = tape.status.empty | (box.lo > box.hi).any(axis=1)
+            dwelt = pieces.dwelt
+            if dwelt.size and step < self._problem.steps:
+                dwelt = (dwelt + 1) * stage.dwelling(tape).T
+                empty |= (dwelt > stage.longest_dwells).any(axis=1)
             if (tape.status.unbounded & ~empty).any():
                 raise TooLargeError
             frames, guards = box[:, self._axes], stage.guards(tape) if splits < MOST_SPLITS else []
             chosen = first_open(guards, ~empty)
             if len(done := np.flatnonzero((chosen[0] < 0) & ~empty)):
-                yield _Decided(pieces.shapes, np.arange(len(pieces)), frames, outputs).take(done)
+                yield _Decided(pieces, np.arange(len(pieces)), frames, outputs, dwelt).take(done)
             if not (chosen[0] >= 0).any():
                 return
             if not len(pieces := self._split(step, pieces, frames, guards, chosen)):
                 return
 
-    def _with_signals(self, pieces: Pieces) -> Pieces:
+    def _with_signals(self, step: int, pieces: Pieces) -> Pieces:
         signals, parts = self._problem.exogenous.outer, self._resolution.signal_parts
         low, high = (
             np.hstack([own, np.tile(end, (len(pieces), 1))])
@@ -165,6 +202,12 @@ class MergedSweep:
             pieces = pieces.take(source, pieces.shapes.take(source))
             edges = np.linspace(low[0, i], high[0, i], parts + 1)
             pieces.ranges.lo[:, i], pieces.ranges.hi[:, i] = edges[part], edges[part + 1]
+        pieces = replace(pieces, families=np.arange(len(pieces)))
+        for i in self._at_ends if step < self._problem.steps else ():
+            source, end = ragged_range(np.full(len(pieces), 2))
+            pieces = pieces.take(source, pieces.shapes.take(source))
+            ends = self._problem.exogenous.ends[end, i - self._problem.dim]
+            pieces.ranges.lo[:, i], pieces.ranges.hi[:, i] = ends.lo, ends.hi
         if len(pieces) * self._problem.transition.layout.variables**2 > 10 * MOST_POINTS:
             raise TooLargeError
         if not self._guarded:
@@ -182,7 +225,15 @@ class MergedSweep:
         box = Interval(pieces.ranges.lo.copy(), pieces.ranges.hi.copy())
         own = meet(pieces.shapes.box, box[:, self._axes])
         box.lo[:, self._axes], box.hi[:, self._axes] = own.lo, own.hi
-        models = box_models(np.minimum(box.lo, box.hi).T, box.hi.T)
+        lo, hi, followers = np.minimum(box.lo, box.hi).T, box.hi.T.copy(), self._followers.states
+        lo[followers], hi[followers] = pieces.offsets.lo.T, pieces.offsets.hi.T
+        models = box_models(lo, hi)
+        if followers:
+            known = Interval(box.lo.T[followers], box.hi.T[followers])
+            models = self._followers.restored(models, known)
+            left = models.bounds[followers]
+            box.lo[:, followers], box.hi[:, followers] = left.lo.T, left.hi.T
+            models.bounds.lo[followers] = np.minimum(left.lo, left.hi)
         others = [i for i in range(box.lo.shape[1]) if i not in self._axes]
         order = np.r_[-1, self._axes, others].astype(int) + 1
         return box, models._replace(coefficients=models.coefficients[:, order])
@@ -208,27 +259,28 @@ class MergedSweep:
 
     def _bounds(self, step: int, part: _Decided) -> Interval:
         """Of every output over each piece."""
-        outputs = part.outputs
-        linear = value_ranges(part.shapes, part.sources, part.linear_part(slice(None)))
-        rest = flattened(outputs, 1 + part.shapes.dim, outputs.bounds).remainder.T
-        known = self._result.bounds[self._problem.entries(step)]
-        bounds = meet(linear + Interval(-rest, rest), known)
-        return meet(bounds, Interval(outputs.bounds.lo.T, outputs.bounds.hi.T))
+        known, own = self._result.bounds[self._problem.entries(step)], part.outputs.bounds
+        return meet(meet(part.ranges(part.outputs), known), Interval(own.lo.T, own.hi.T))
 
-    def _image(self, part: _Decided, bounds: Interval) -> Pieces:
+    def _image(self, part: _Decided, bounds: Interval, followers: Followers) -> Pieces:
         """One step on: the linear part, plus the zonotope of the errors, within the `bounds`."""
         own, fixed = np.array(self._continuous), 1 + part.shapes.dim
         reduced = reduce_order(part.outputs.rows(own), fixed, SLANTED)
-        limits, maps = bounds[:, own], part.linear_part(own)
+        limits, maps = bounds[:, own], part.linear_part(reduced)
         size = limits.hi.max(axis=0) - limits.lo.min(axis=0)
         small = (NEGLIGIBLE if len(own) <= 2 else NEGLIGIBLE_IN_SPACE) * size + 1 / HUGE
         sums = Sums(reduced.coefficients[:, fixed:].transpose(2, 1, 0).copy(), small)
         if len(own) > 2:
-            rest = reduced.radius_past(fixed).T
-            whole = value_ranges(part.shapes, part.sources, maps) + Interval(-rest, rest)
+            whole = part.ranges(reduced)
             least = SHALLOW * (whole.hi - whole.lo)
             low = np.where(limits.lo > whole.lo + least, limits.lo, -np.inf)
             limits = Interval(low, np.where(limits.hi < whole.hi - least, limits.hi, np.inf))
         cuts = AffineMaps.slabs(limits)
         shapes, left = self._reshaper.changed(part.shapes, part.sources, maps, sums, cuts)
-        return Pieces.of(shapes, bounds[left, : self._problem.dim])
+        offsets = (
+            part.ranges(followers.offsets(part.outputs)) if followers.states else bounds[:, :0]
+        )
+        found = Pieces.of(
+            shapes, bounds[left, : self._problem.dim], offsets[left], part.dwelt[left]
+        )
+        return replace(found, families=part.pieces.families[part.sources[left]])

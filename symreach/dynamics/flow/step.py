@@ -121,6 +121,7 @@ class Flow(Transition, PickledByFields):
             depth=sum(own.depth for own in stages) + 2 * self.field.plain.layout.depth,
             curved_inputs=curved | {self.inputs} if monitor else curved,
             reads=(read,) * outputs,
+            affine_inputs=frozenset(),
             is_formula=False,
             is_total=all(own.is_total for own in (sample, self.field.plain.layout, *monitor)),
             is_affine=False,

@@ -103,10 +103,8 @@ class ToleranceGoal(Goal):
         return ratio.reshape(-1, count) if count else np.zeros((share.size, 0))
 
     def seeing(self, batch: Batch) -> ToleranceGoal:
-        if (
-            beyond := ~(np.abs(batch.paths) <= HUGE).all(axis=(1, 2))
-        ).any():  # in what is monitored
-            raise too_large(int(beyond.argmax()))
+        if not (batch.paths.min() >= -HUGE and batch.paths.max() <= HUGE):  # in what is monitored
+            raise too_large(int((np.abs(batch.paths) <= HUGE).all(axis=(1, 2)).argmin()))
         return replace(self, attained=self.attained.joined(batch.extremes))
 
     def foreseeing(self, problem: ReachProblem, deadline: Deadline) -> ToleranceGoal:

@@ -13,7 +13,7 @@ from symreach.algorithms.branch_and_bound.methods.protocol import GrowingMethod,
 from symreach.algorithms.branch_and_bound.search import Agenda, Search
 from symreach.algorithms.falsification.extremes import LONG
 from symreach.algorithms.merging.grouping import by_clusters, by_grid
-from symreach.algorithms.merging.options import Resolution, driving_axes
+from symreach.algorithms.merging.options import Resolution, driving_axes, signals_at_ends
 from symreach.algorithms.merging.pieces import Flowpipe
 from symreach.algorithms.merging.sweep import MergedSweep
 from symreach.algorithms.propagation.problem import ReachProblem
@@ -33,9 +33,8 @@ class GridMerging(Method):
 
     def run(self, search: Search[Any], agenda: Agenda, queue: Queue) -> None:
         problem, axes = search.problem, driving_axes(search.problem, 2)
-        curved = {
-            *(problem.dim + problem.exogenous.varying)
-        } & problem.transition.layout.curved_inputs
+        signals = {*(problem.dim + problem.exogenous.varying)} - {*signals_at_ends(problem)}
+        curved = signals & problem.transition.layout.curved_inputs
         parts = max(1, math.floor(round((self.cells / 8) ** (1 / max(1, len(curved))), 6)))
         side = self.cells if len(axes) > 1 else 8 * self.cells
         _sweep(search, Resolution(axes, partial(by_grid, side), parts))
