@@ -1,5 +1,6 @@
 """Runs formulas in x and y on Taylor models, and reads such models in fractions."""
 
+import math
 from fractions import Fraction
 from itertools import combinations_with_replacement
 
@@ -76,11 +77,21 @@ def factors_at(point, lower, upper):
     return [(p - row[0]) / (sum(row[1:]) or 1) for p, row in zip(exact(point), own, strict=True)]
 
 
-def monomials(factors, squared):
+def chebyshev(power, value):
+    earlier, own = value, 1
+    for _ in range(power):
+        earlier, own = own, 2 * value * own - earlier
+    return own
+
+
+def monomials(factors, squared, degree=2):
     """The values of the first columns of a model, as `Basis` describes them."""
-    pairs = combinations_with_replacement(range(squared), 2)
-    second = [2 * factors[i] ** 2 - 1 if i == j else factors[i] * factors[j] for i, j in pairs]
-    return np.array([1, *factors, *second], dtype=object)
+    higher = [
+        math.prod(chebyshev(term.count(i), factors[i]) for i in range(squared))
+        for own in range(2, degree + 1)
+        for term in combinations_with_replacement(range(squared), own)
+    ]
+    return np.array([1, *factors, *higher], dtype=object)
 
 
 def as_fraction(ball):

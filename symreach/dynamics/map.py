@@ -75,6 +75,10 @@ class Map(Transition, PickledByFields):
     def _clock(self, step: int, count: int) -> Interval:
         return Interval.of(np.full((int(self.timed), count), step))
 
+    def with_clock(self, step: int, inputs: Interval) -> Interval:
+        """All the inputs of the program."""
+        return stacked(inputs, self._clock(step, inputs.lo.shape[1]))
+
     @cached_property
     def layout(self) -> Layout:
         schedule, program = self.schedule, self.schedule.program
@@ -113,7 +117,7 @@ class Map(Transition, PickledByFields):
         )
 
     def enclose_boxes(self, step: int, inputs: Interval) -> tuple[Interval, Array]:
-        return self.evaluator.on_intervals(stacked(inputs, self._clock(step, inputs.lo.shape[1])))
+        return self.evaluator.on_intervals(self.with_clock(step, inputs))
 
     def ranges(self, inputs: Interval) -> tuple[Interval, Status]:
         """As `Evaluator.ranges`, of a map that does not read the step."""

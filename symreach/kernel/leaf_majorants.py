@@ -31,8 +31,10 @@ def majorant(
     y: ArgumentRecord,
     weight: float,
     near: Pair,
+    proposed: float,
 ) -> Majorant:
-    """For one argument, `y` is `x`, and the second slope is 0."""
+    """For one argument, `y` is `x`, and the second slope is 0. An open kink takes the `proposed`
+    slope if that is from -1 to 1."""
     near = clipped(near[0], x.lo, x.hi), clipped(near[1], y.lo, y.hi)
     dx, dy, bend = near[0] - x.centre, near[1] - y.centre, weight * node.curvature
     a, b = weight * x.slope, 0.0 if stage.arity == 1 else weight * y.slope
@@ -50,9 +52,12 @@ def majorant(
     if stage.kind == Kind.TABLE:
         tangent = _table_tangent(stage, tables[stage.grid], numbers, x, y, weight, near)
     elif Kind.CLIP <= stage.kind <= Kind.MAGNITUDE and node.error > 0:
-        slope = kink_slope(stage, near[0])
+        is_proposed = abs(proposed) <= 1
+        slope = proposed if is_proposed else kink_slope(stage, near[0])
         bottom, top = kink_offsets(stage, x, slope)
         tangent = weight * slope, 0.0, weight * (top if weight > 0 else bottom)
+        if is_proposed:
+            return tangent
     else:
         return a, b, constant
     is_better = tangent[2] + (tangent[0] - a) * dx + (tangent[1] - b) * dy < constant

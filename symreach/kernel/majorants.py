@@ -105,7 +105,8 @@ def _pull_back(
         for i in range(len(code.outputs)):
             size += weigh(tape, code.outputs[i], directions[i, column], weights, slots)
         sizes = size, largest[pieces[column]]
-        constant = bound_back(code, len(code.stages), tape, near, guides[column], sizes, weights)
+        guide, stages = guides[column], len(code.stages)
+        constant = bound_back(code, stages, tape, near, guide, weights[:0], sizes, weights)
         for i in range(code.inputs):
             found[i, column] = weights[i]
         found[code.inputs, column] = constant
@@ -120,13 +121,21 @@ def weigh(tape: Tape, row: int, weight: float, weights: Array, slots: int) -> fl
 
 @routine
 def bound_back(
-    code: Code, stages: int, tape: Tape, near: Array, guide: int, sizes: Pair, weights: Array
+    code: Code,
+    stages: int,
+    tape: Tape,
+    near: Array,
+    guide: int,
+    slopes: Array,
+    sizes: Pair,
+    weights: Array,
 ) -> float:
     """From `weights` on rows to those on the inputs, as in `points.reverse`, and a constant.
 
     `sizes` has what `weigh` gave, and the largest magnitude of an input. With no `guide`, which is
-    -1, it is tight at the centres. Weight reaches a node of a branch only through a choice that is
-    decided, so each majorant is used only where its branch is taken.
+    -1, or where `near` is NaN, it is tight at the centres. `slopes` is empty, or proposes two for
+    each node: for a positive weight, and a negative one. Weight reaches a node of a branch only
+    through a choice that is decided, so each majorant is used only where its branch is taken.
     """
     slots, gain, (size, largest) = code.inputs + len(code.nodes), 0.0, sizes
     for s in range(stages - 1, -1, -1):
@@ -145,7 +154,11 @@ def bound_back(
             past = first + stage.arity
             x, y = tape.arguments[max(first, past - 2)], tape.arguments[past - 1]
             at = (x.centre, y.centre) if guide < 0 else (near[x.row, guide], near[y.row, guide])
-            a, b, constant = majorant(stage, code.grids, code.numbers, node, x, y, weight, at)
+            at = at if at[0] == at[0] and at[1] == at[1] else (x.centre, y.centre)
+            given = slopes[2 * number + (weight < 0)] if len(slopes) else np.nan
+            a, b, constant = majorant(
+                stage, code.grids, code.numbers, node, x, y, weight, at, given
+            )
             gain, size = gain + constant, size + abs(constant)
             for k in range(first, past):
                 own = tape.arguments[k]

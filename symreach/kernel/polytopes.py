@@ -1,29 +1,25 @@
-"""Convex pieces in any dimension, by their vertices: outward maps, cuts, hulls and containment.
+"""Convex pieces in any dimension, by their vertices: outward maps, sums, cuts and hulls.
 
 Contract: a piece is the convex hull of its points, widened by its margin along each axis. Each
 operation returns pieces that hold the exact result, except `clip`, whose callers add its rounding.
+
+This serves the set algebra, which compiles nothing. Merged sweeps use `vertices`.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from symreach.arithmetic.interval import Interval
-from symreach.arithmetic.rounding import EPS, TINY, ratio
+from symreach.arithmetic.rounding import EPS, TINY
 from symreach.common.arrays import Array, ragged_range
 
 HULL_ERROR = 64 * EPS  # of the points' extent: how far inside rounding may leave a hull's edge
 NEGLIGIBLE = 1e-9  # of a set's size: a smaller error is best left in the margin
-
-Thinning = Callable[["Polytopes"], "Polytopes"]  # to pieces that hold these, with fewer points
-
-
-def _as_they_are(shapes: Polytopes) -> Polytopes:
-    return shapes
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,13 +95,6 @@ class Polytopes:
     def widened(self, margins: Array) -> Polytopes:
         return replace(self, margins=(self.margins + margins) * (1 + 2 * EPS))
 
-    def in_units_of(self, box: Interval) -> Polytopes:
-        """As factors ξ, where x = box.mid + box.radius · ξ; 0 along a side of no width."""
-        scale = np.where(box.radius > 0, box.radius, np.inf)
-        local = replace(self, points=(self.points - box.mid[self.owner]) / scale[self.owner])
-        margins = self.margins / scale + 4 * EPS * local.extent.magnitude
-        return replace(local, margins=margins * (1 + 2 * EPS))
-
     def mapped(self, matrices: Array, offsets: Array) -> Polytopes:
         """Each under its own affine map. From more dimensions into two, `merged` must follow."""
         points = offsets[self.owner] + np.einsum("pij,pj->pi", matrices[self.owner], self.points)
@@ -144,81 +133,23 @@ class Polytopes:
         left = np.flatnonzero(counts)
         return Polytopes(points, counts[left], self.margins[left], marks), left
 
-    def cut(self, heights: Array, normals: Array | None = None) -> tuple[Polytopes, Array]:
-        """The mixtures of points whose mixed height is not positive; and which pieces are left.
-
-        That is the hull of the points inside and of the crossings from each of them to each point
-        outside. Around a polygon two crossings are enough. In space, `normals` that the
-        crossings are about level along let most of them be dropped; the heights must then be at
-        most those of an affine function, and only what that function keeps is kept.
-        """
-        inside = heights <= 0
-        if inside.all():
+    def cut(self, heights: Array) -> tuple[Polytopes, Array]:
+        """In two dimensions or fewer: the mixtures of points whose mixed height is not positive;
+        and which pieces are left."""
+        if (heights <= 0).all():
             return self, np.arange(len(self))
-        outside = np.add.reduceat(~inside, self.starts, dtype=int)
-        margins = self.margins + 8 * EPS * self.extent.magnitude * (outside > 0)[:, None]
-        if self.dim <= 2:
-            shapes, left = self.clip(heights)
-            return replace(shapes, margins=margins[left]), left
-        if self.dim == 4 and normals is not None and self._are_prisms:
-            return replace(self, margins=margins)._cut_prisms(heights, normals)
-        kept, dropped = np.flatnonzero(inside), np.flatnonzero(~inside)
-        pair, place = ragged_range(outside[self.owner[kept]])
-        a = kept[pair]
-        b = dropped[(np.cumsum(outside) - outside)[self.owner[a]] + place]
-        share = (heights[a] / (heights[a] - heights[b]))[:, None]
-        crossings, owner = self.points[a] + share * (self.points[b] - self.points[a]), self.owner[a]
-        if self.dim == 3 and normals is not None and len(a):
-            crossings, owner = _outline(crossings, owner, normals, margins)
-        points, owner = np.vstack([self.points[kept], crossings]), np.r_[self.owner[kept], owner]
-        left, counts = np.unique(owner, return_counts=True)
-        return Polytopes(points[np.argsort(owner, kind="stable")], counts, margins[left]), left
+        is_cut = np.logical_or.reduceat(~(heights <= 0), self.starts)[:, None]
+        margins = self.margins + 8 * EPS * self.extent.magnitude * is_cut
+        shapes, left = self.clip(heights)
+        return replace(shapes, margins=margins[left]), left
 
-    @property
-    def _are_prisms(self) -> bool:
-        """Whether each is a piece of one dimension less times a range, as `swept` leaves it."""
-        if (self.counts % 2).any():
-            return False
-        top, bottom, first = self.points[::2], self.points[1::2], self.starts[self.owner[::2]] // 2
-        level = (top[:, -1] == top[first, -1]) & (bottom[:, -1] == bottom[first, -1])
-        return bool(level.all() and (top[:, :-1] == bottom[:, :-1]).all())
-
-    def _cut_prisms(self, heights: Array, normals: Array) -> tuple[Polytopes, Array]:
-        """A prism's edges lie in its two ends, or join a point of one to its twin in the other."""
-        a, b = heights[::2], heights[1::2]
-        twins = 2 * np.flatnonzero((a <= 0) != (b <= 0))
-        share = (heights[twins] / (heights[twins] - heights[twins + 1]))[:, None]
-        points = [self.points[twins] + share * (self.points[twins + 1] - self.points[twins])]
-        owners, margins = [self.owner[twins]], self.margins.copy()
-        for end in range(2):
-            whole = Polytopes(self.points[end::2, :-1], self.counts // 2, self.margins[:, :-1])
-            part, left = whole.cut(heights[end::2], normals[:, :-1])
-            owners.append(left[part.owner])
-            points.append(
-                np.column_stack([part.points, self.points[self.starts + end, -1][owners[-1]]])
-            )
-            margins[left, :-1] = np.maximum(margins[left, :-1], part.margins)
-        owner = np.concatenate(owners)
-        left, counts = np.unique(owner, return_counts=True)
-        return Polytopes(
-            np.vstack(points)[np.argsort(owner, kind="stable")], counts, margins[left]
-        ), left
-
-    def slab(
-        self, axis: int, low: Array, high: Array, thin: Thinning = _as_they_are
-    ) -> tuple[Polytopes, Array]:
+    def slab(self, axis: int, low: Array, high: Array) -> tuple[Polytopes, Array]:
         """Each piece within its own range of one coordinate; and which are left."""
         shapes, left = self, np.arange(len(self))
         for sign, limits in ((1, high), (-1, -low)):
             reach = (Interval.of(limits[left]) + shapes.margins[:, axis]).hi
-            if (sign * shapes.points[:, axis] > reach[shapes.owner]).any():
-                shapes = thin(shapes)
-                reach = (Interval.of(limits[left]) + shapes.margins[:, axis]).hi
-                normals = np.tile(np.eye(self.dim)[axis], (len(shapes), 1))
-                shapes, kept = shapes.cut(
-                    sign * shapes.points[:, axis] - reach[shapes.owner], normals
-                )
-                left = left[kept]
+            shapes, kept = shapes.cut(sign * shapes.points[:, axis] - reach[shapes.owner])
+            left = left[kept]
         return shapes, left
 
     def swept(self, generators: Array) -> Polytopes:
@@ -232,7 +163,7 @@ class Polytopes:
         result = Polytopes(points, self.counts * (1 + moves), self.margins + rounding, marks)
         return result.merged(np.arange(len(self)))
 
-    def plus(self, generators: Array, small: Array, thin: Thinning = _as_they_are) -> Polytopes:
+    def plus(self, generators: Array, small: Array) -> Polytopes:
         """Each piece plus a zonotope, whose generators are shaped (pieces, dim, count).
 
         Margins grow like intervals under maps, so one that passes `small` becomes part of the
@@ -248,7 +179,7 @@ class Polytopes:
         along_axes = (sides * (sides > small) * axis for axis in np.eye(self.dim))
         for generator in (*(generators * ~boxed[:, None]).transpose(2, 0, 1), *along_axes):
             if generator.any():
-                shapes = thin(shapes.swept(generator))
+                shapes = shapes.swept(generator)
         return shapes
 
     def merged(self, groups: Array) -> Polytopes:
@@ -261,28 +192,6 @@ class Polytopes:
                 self.points[np.argsort(owner, kind="stable")], np.bincount(owner), margins
             )
         return convex_hulls(self.points, owner, self.marks).widened(margins)
-
-    def distances(self, other: Polytopes, corners: Array, weights: Array) -> Array:
-        """(pieces, dim): how far each piece may be from the hull of the same piece of `other`.
-
-        For each point, a row of `corners` counts points of that piece and a row of `weights` mixes
-        them. Any proposal gives a true answer, and a good one a small answer.
-        """
-        weights = np.nan_to_num(np.maximum(weights, 0.0), posinf=1.0) + TINY
-        weights /= weights.sum(axis=1, keepdims=True)
-        places = other.starts[self.owner, None] + corners % other.counts[self.owner, None]
-        offsets = other.points[places] - self.points[:, None]
-        rounding = 2 * (weights.shape[1] + 2) * EPS * np.abs(offsets).max(axis=1)
-        misses = np.abs(np.einsum("pk,pki->pi", weights, offsets)) + rounding
-        return (self.margins + self.ranges(misses).hi) * (1 + 2 * EPS)
-
-    def within(self, other: Polytopes, corners: Array, weights: Array) -> Array:
-        """Which pieces are proven to lie in the same piece of `other`, margins and all."""
-        return np.asarray((self.distances(other, corners, weights) <= other.margins).all(axis=1))
-
-    def replaced_by(self, other: Polytopes, corners: Array, weights: Array) -> Polytopes:
-        """The points of `other`, with margins that make its pieces hold these."""
-        return replace(other, margins=self.distances(other, corners, weights))
 
 
 def convex_hulls(points: Array, owner: Array, marks: Array | None = None) -> Polytopes:
@@ -333,25 +242,3 @@ def _ranks(values: Array) -> Array:
 def unit_scale(points: Array) -> Array:
     """Powers of two that bring each axis to about 1, where products stay within floats."""
     return np.ldexp(1.0, -np.frexp([np.abs(axis).max(initial=TINY) for axis in points.T])[1])
-
-
-def _outline(points: Array, owner: Array, normals: Array, margins: Array) -> tuple[Array, Array]:
-    """Of points in space, sorted by owner, those on the hull of their shadow in a plane of axes.
-
-    A dropped point's shadow is a mixture of kept ones. Along the third axis it then misses that
-    mixture by at most the spread of all of them about a plane, which is added to `margins`.
-    """
-    pieces, counts = np.unique(owner, return_counts=True)
-    flat = Polytopes(points, counts, np.zeros((len(pieces), 3)))
-    widths, rows = flat.extent.hi - flat.extent.lo, np.arange(len(pieces))
-    third = (np.abs(normals[pieces]) * (widths + EPS * flat.extent.magnitude + TINY)).argmax(axis=1)
-    axes = (third[:, None] + [1, 2]) % 3
-    tilts = ratio(normals[pieces], normals[pieces, third][:, None])
-    tilts[rows, third] = 1.0
-    levels = flat.mapped(tilts[:, None], np.zeros((len(pieces), 1))).box
-    shadows = np.take_along_axis(points, axes[flat.owner], axis=1)
-    kept, _ = hull_vertices(shadows, flat.owner)
-    spare = HULL_ERROR * widths
-    spare[rows, third] = (levels.hi - levels.lo)[:, 0] + (np.abs(tilts) * spare).sum(axis=1)
-    margins[pieces] = (margins[pieces] + spare) * (1 + 8 * EPS)
-    return points[kept], owner[kept]

@@ -122,15 +122,12 @@ def one_of_a_set_of_starts_is_lost(patch):
 @fault("verified")
 def the_peak_of_a_model_is_too_low(patch):
     blind(patch)
-    peak = quadratic.peak
-    patch(
-        quadratic,
-        "peak",
-        lambda *args: (
-            peak(*args)[0] - 0.02 * np.abs(args[0][..., 1:, :]).sum(axis=-2),
-            peak(*args)[1],
-        ),
-    )
+
+    def too_low(coefficients, *rest, right=quadratic._peaks):
+        right(coefficients, *rest)
+        rest[3][:] -= 0.02 * np.abs(coefficients[:, :, 1:]).sum(axis=2).reshape(rest[3].shape[1:])
+
+    patch(quadratic, "_peaks", too_low)
     return (
         sr.System({x: 2 * x - y, y: y}),
         {x: (0, 1), y: (0, 1)},

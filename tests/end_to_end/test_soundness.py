@@ -151,11 +151,11 @@ def test_a_linear_system_needs_no_splitting_from_a_union_or_a_polytope():
 
 @pytest.mark.parametrize("question", ["reach", "safe", "unsafe"])
 def test_a_trajectory_outside_a_proven_bound_is_reported_as_a_bug(question, monkeypatch):
-    def too_low(coefficients, basis, peak=quadratic.peak):
-        bound, at = peak(coefficients, basis)
-        return np.r_[bound[:1], np.minimum(bound[1:], 1.2)], at
+    def too_low(*args, right=quadratic._peaks):
+        right(*args)
+        args[4][:, 1:] = np.minimum(args[4][:, 1:], 1.2)
 
-    monkeypatch.setattr(quadratic, "peak", too_low)
+    monkeypatch.setattr(quadratic, "_peaks", too_low)
     system, start = sr.System({x: 2 * x + sp.sin(x) ** 3}), {x: (0, 1)}
     with pytest.raises(ContradictionError, match=r"bug in symreach: at step [01], a "):
         if question == "reach":

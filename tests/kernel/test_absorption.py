@@ -4,13 +4,18 @@ import numpy as np
 import pytest
 from rationals import exact
 
-from symreach.kernel import absorption
-from symreach.kernel.absorption import absorbed, stretched
+from symreach.kernel.absorption import absorbed, stretch
 from symreach.kernel.taylor import TaylorModels
 
 
 def supports(directions, generators):
     return abs(directions @ exact(generators)).sum(axis=1)
+
+
+def stretched(pool, shares):
+    out = np.empty((2, len(shares) + 2))
+    stretch(pool, shares, np.empty((2, len(shares))), np.empty_like(pool), out)
+    return out
 
 
 def assert_holds_in_the_plane(outer, inner):
@@ -23,30 +28,28 @@ def assert_holds_in_the_plane(outer, inner):
 def test_stretched_generators_and_their_box_hold_the_zonotope_for_any_shares(size):
     random = np.random.default_rng(0)
     pool = random.normal(size=(10, 2, 7)) * 10.0 ** random.uniform(-80, 80, (10, 2, 1))
-    order = np.array([random.permutation(7) for _ in range(10)])
-    found = stretched(pool, order, size * random.normal(size=(10, 3, 4)))
-    for own, kept, box in zip(pool, *found, strict=True):
-        assert_holds_in_the_plane(np.c_[kept, np.diag(box)], own)
+    for own in pool:
+        assert_holds_in_the_plane(stretched(own, size * random.normal(size=(3, 4))), own)
 
 
 def test_shares_that_are_right_leave_only_rounding_to_the_box():
     random = np.random.default_rng(1)
     first, shares = random.normal(size=(20, 2, 2)), random.normal(size=(20, 2, 5))
     pool = np.concatenate([first, first @ shares], axis=2)
-    found = stretched(pool, np.tile(np.arange(7), (20, 1)), shares)
-    assert found[1].max() < 1e-12
-    for own, kept, box in zip(pool, *found, strict=True):
-        assert_holds_in_the_plane(np.c_[kept, np.diag(box)], own)
+    for own, right in zip(pool, shares, strict=True):
+        found = stretched(own, right)
+        assert found[:, 2:].max() < 1e-12
+        assert_holds_in_the_plane(found, own)
 
 
-@pytest.mark.parametrize("feedback", [0, np.inf], ids=["by all", "by nearest"])
+@pytest.mark.parametrize("newest", [0, 1], ids=["by all", "by nearest"])
 @pytest.mark.parametrize("shape", ["round", "thin", "flat", "one axis"])
-def test_absorbed_models_hold_the_zonotope_and_little_more(shape, feedback, monkeypatch):
-    monkeypatch.setattr(absorption, "FEEDBACK", feedback)
+def test_absorbed_models_hold_the_zonotope_and_little_more(shape, newest):
     random = np.random.default_rng(2)
     table = random.normal(size=(2, 22, 3))
     if shape != "round":
         table[1] = table[0] * (shape != "one axis") + table[1] * 1e-6 * (shape == "thin")
+    table[:, 10:] *= newest
     table *= 10.0 ** random.uniform(-50, 50, (2, 1, 3))
     models = TaylorModels(table, 1e-9 * np.abs(table[:, 0]), None)
     found = absorbed(models, 2, 6)

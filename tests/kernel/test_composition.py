@@ -8,7 +8,7 @@ from model_runs import monomials
 from rationals import exact, unit_points
 
 from symreach.kernel.composition import _find_diagonals, compose
-from symreach.kernel.tapes import ArgumentRecord, NodeRecord, RowRecord
+from symreach.kernel.tapes import ArgumentRecord, NodeRecord, RowRecord, Workspace
 from symreach.kernel.taylor import Basis
 
 
@@ -24,11 +24,12 @@ def records_of(forms, remainder, centre, radius, **model):
 
 
 @pytest.mark.parametrize("seed", range(6))
-@pytest.mark.parametrize("squared", [0, 1, 2])
+@pytest.mark.parametrize(("squared", "degree"), [(0, 2), (1, 2), (2, 2), (1, 5), (2, 4)])
 @pytest.mark.parametrize("kind", ["line", "parabola", "product", "product with diagonals"])
-def test_a_composition_holds_the_local_model_at_the_true_arguments(kind, squared, seed):
+def test_a_composition_holds_the_local_model_at_the_true_arguments(kind, squared, degree, seed):
     """The arguments have two error columns, which are small for an even seed."""
-    random, basis, arity = np.random.default_rng(seed), Basis(2, squared), 1 + ("product" in kind)
+    random, arity = np.random.default_rng(seed), 1 + ("product" in kind)
+    basis = Basis(2, squared, degree=degree)
     forms = random.normal(size=(arity, basis.width + 2))
     forms[:, 1 + squared :] *= 1 if seed % 2 else 1e-3
     spread = np.abs(forms[:, 1:]).sum(axis=1) + 1e-4
@@ -42,9 +43,11 @@ def test_a_composition_holds_the_local_model_at_the_true_arguments(kind, squared
     args["slope"], result = slopes, np.empty(forms.shape[1])
     if "diagonals" in kind:
         _find_diagonals(node, *operands, 1e-14)
-    remainder = compose(node, arity == 1, *operands, basis, 1e-14, result)
+    remainder = compose(
+        node, arity == 1, *operands, basis, 1e-14, Workspace.of(0, 0, 0, basis), result
+    )
     for factors in unit_points(random, 4):
-        columns = np.r_[monomials(factors[:2], squared), factors[2:]]
+        columns = np.r_[monomials(factors[:2], squared, degree), factors[2:]]
         d = exact(forms) @ columns + Fraction(1e-4) * random.choice([-1, 1], arity) - exact(centre)
         true = Fraction(value) + exact(slopes) @ d + Fraction(curvature) * d[0] * d[-1]
         missed = abs(true - exact(result) @ columns) + Fraction(1e-5)

@@ -24,9 +24,9 @@ OPERATIONS = {
 }
 
 
-def majorant_in(found, piece, weight, near):
+def majorant_in(found, piece, weight, near, slope=np.nan):
     code, args = found.code, found.arguments[:, piece]
-    given = found.nodes[0, piece], args[0], args[-1], weight, (near[0], near[-1])
+    given = found.nodes[0, piece], args[0], args[-1], weight, (near[0], near[-1]), slope
     return majorant(code.stages[0], code.grids, code.numbers, *given)
 
 

@@ -46,7 +46,7 @@ def test_image_model_and_majorant_hold(arity, scale, thirds):
     code, args = found.code, found.arguments
     weights, near = rng.normal(size=12), rng.uniform(box.lo, box.hi)[:, 0]
     for piece, (node, weight) in enumerate(zip(found.nodes[0], weights, strict=True)):
-        given = node, args[0, piece], args[-1, piece], weight, near[[0, -1], piece]
+        given = node, args[0, piece], args[-1, piece], weight, near[[0, -1], piece], np.nan
         *slopes, constant = exact(majorant(code.stages[0], code.grids, code.numbers, *given))
         seen = []
         for point in samples(axes, box, piece):

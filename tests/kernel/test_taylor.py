@@ -28,8 +28,8 @@ def test_a_basis_has_a_column_for_each_factor_and_each_pair_of_the_squared_ones(
     basis, names = Basis(3, 2), np.array(["1", "a", "b", "c", "aa", "ab", "bb", "error"])
     assert (basis.width, Basis(3, 0).width) == (7, 4)
     assert names[basis.linear].tolist() == ["a", "b", "c"]
-    pairs = ["abc"[i] + "abc"[j] for i, j in zip(basis.first, basis.second, strict=True)]
-    assert names[basis.quadratic].tolist() == pairs
+    pairs = ["a" * i + "b" * j for i, j in basis.powers]
+    assert names[basis.nonlinear].tolist() == pairs
 
 
 def test_models_that_are_put_together_come_apart_unchanged_but_for_columns_of_zeros(random):

@@ -15,6 +15,7 @@ from symreach.algorithms.branch_and_bound.methods.evolution import Evolution
 from symreach.algorithms.branch_and_bound.methods.funnel import FunnelSearch
 from symreach.algorithms.branch_and_bound.methods.merging import ClusterMerging, GridMerging
 from symreach.algorithms.branch_and_bound.methods.protocol import Method, Queue
+from symreach.algorithms.branch_and_bound.methods.slopes import OptimisedSlopes
 from symreach.algorithms.branch_and_bound.methods.splitting import Splitting
 from symreach.algorithms.branch_and_bound.options import Batching, SearchOptions, Sweeping
 from symreach.algorithms.branch_and_bound.search import Agenda, Search
@@ -34,6 +35,7 @@ class Strategy:
     when_stalled: tuple[Method, ...] = (
         GridMerging(16, progress=math.inf),
         GridMerging(28),
+        OptimisedSlopes(),
         CutoffTightening(),
         Splitting(),
         GridMerging(48),

@@ -35,7 +35,7 @@ class Extremes:
     @staticmethod
     def of(paths: Interval, roots: Array, choices: Array) -> Extremes:
         """What trajectories that lie within `paths` are sure to attain."""
-        rows, outputs = np.indices(paths.lo.shape[:2], sparse=True)
+        rows, outputs = np.ogrid[: len(paths.lo), : paths.lo.shape[1]]
         best = paths.lo.argmax(axis=2), paths.hi.argmin(axis=2)
         values = paths.lo[rows, outputs, best[0]], -paths.hi[rows, outputs, best[1]]
         return Extremes(np.stack(values, axis=1), np.stack(best, axis=1), roots, choices)

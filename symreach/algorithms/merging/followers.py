@@ -41,7 +41,7 @@ class Followers(NamedTuple):
         return self._shifted(states, -self.slopes)
 
     def restored(self, models: TaylorModels, known: Interval) -> TaylorModels:
-        """In place, from models that have the offsets for the followers, whose ranges are `known`."""
+        """In place, from models with the offsets for the followers, whose ranges are `known`."""
         found = self._shifted(models, self.slopes)
         bounds = meet(found.bounds, known)
         models.coefficients[self.states], models.remainder[self.states] = found[:2]

@@ -47,7 +47,8 @@ class Thinning(NamedTuple):
         size = max(room, MOST_AXES * facets)
         floats = (MOST_AXES, size), (MOST_AXES + 2, size), (MOST_AXES + 1, facets)
         whole = np.empty((facets + 1, MOST_AXES + 1), np.int64), np.empty((6, size), np.int64)
-        return Thinning(*map(np.empty, floats), *whole, np.empty((MOST_AXES + 2, MOST_AXES + 1)))
+        local, work, gauges = map(np.empty, floats)
+        return Thinning(local, work, gauges, *whole, np.empty((MOST_AXES + 2, MOST_AXES + 1)))
 
 
 @routine

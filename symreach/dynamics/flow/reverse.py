@@ -113,7 +113,9 @@ def _pull_back(
                 constant = upward(constant, generator_support(room[AT_END], generators, given[2]))
             rest, size = _weigh_terms(field, records, substep, tape, room)
             stages, sizes = field.stages[max(own.terms, 1) - 1], (size, own.largest)
-            gain = bound_back(field.series, stages, tape, directions, -1, sizes, weights)
+            gain = bound_back(
+                field.series, stages, tape, directions, -1, weights[:0], sizes, weights
+            )
             constant = upward(upward(constant, rest), gain)
             constant = upward(constant, support(weights[n + held :], given, disturbances))
             for i in range(held):

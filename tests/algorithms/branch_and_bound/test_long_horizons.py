@@ -19,8 +19,7 @@ from symreach.algorithms.falsification.enclosures import enclose
 from symreach.algorithms.falsification.trajectories import ascend, simulate
 from symreach.algorithms.merging.sweep import MergedSweep
 from symreach.common.budget import Deadline
-from symreach.kernel import absorption
-from symreach.kernel.absorption import absorbed, stretched
+from symreach.kernel.absorption import absorbed, stretch
 from symreach.kernel.taylor import TaylorModels
 
 pytestmark = pytest.mark.slow
@@ -71,19 +70,19 @@ def test_stretched_generators_hold_the_zonotope_whatever_the_shares(seed):
     kept, shares = random.normal(size=(3, 2)), random.normal(size=(2, 6))
     dropped = kept @ shares + random.normal(size=(3, 6)) * [0, 1e-15, 1e-3, 1][seed % 4]
     pool = np.hstack([kept, dropped]) * 10.0 ** random.choice([-310, -40, 0, 40], (3, 1))
-    (result,), (box,) = stretched(pool[None], np.arange(8)[None], shares[None])
-    after = np.hstack([result, np.diag(box)])
+    after = np.empty((3, 5))
+    stretch(pool, shares, np.empty((3, 2)), np.empty((3, 8)), after)
     assert (supports(facets(after), pool) <= supports(facets(after), after)).all()
 
 
-@pytest.mark.parametrize("feedback", [0, np.inf])
+@pytest.mark.parametrize("newest", [1e-9, 1])
 @pytest.mark.parametrize("seed", range(10))
-def test_absorption_loses_no_point_and_keeps_the_fixed_columns(seed, feedback, monkeypatch):
-    monkeypatch.setattr(absorption, "FEEDBACK", feedback)
+def test_absorption_loses_no_point_and_keeps_the_fixed_columns(seed, newest):
     random, keep = np.random.default_rng(seed), seed % 5 + 1
     scale = 10.0 ** random.integers(-40, 40, (3, 1, 1))
     coefficients = random.normal(size=(3, 14, 2)) * scale * 10.0 ** random.integers(-4, 1, (14, 1))
     coefficients[0] *= seed % 3 > 0
+    coefficients[:, 6 + keep :] *= newest
     remainder = 1e-3 * random.random((3, 2)) * scale[:, 0] * (seed % 2)
     result = absorbed(TaylorModels(coefficients, remainder, None), 3, keep).coefficients
     assert (result[:, :3] == coefficients[:, :3]).all() and result.shape[1] == 6 + keep

@@ -17,6 +17,7 @@ from symreach.algorithms.branch_and_bound.advice import SplitAdvice
 from symreach.algorithms.branch_and_bound.bounds.backward import Swept, Targets, backward_bounds
 from symreach.algorithms.branch_and_bound.bounds.cutoff import Caps, Effort, tighten
 from symreach.algorithms.branch_and_bound.bounds.regions import Regions
+from symreach.algorithms.branch_and_bound.bounds.stepwise import StepwiseSweep
 from symreach.algorithms.branch_and_bound.bounds.sweep import Sweep
 from symreach.algorithms.branch_and_bound.methods.splitting import Splitting
 from symreach.algorithms.falsification import enclosures as validated
@@ -31,7 +32,7 @@ from symreach.kernel.caps import Cap, within
 from symreach.kernel.cut_boxes import CutBoxes, dual_bound
 from symreach.kernel.evaluator import Evaluator
 from symreach.kernel.majorants import pull_back
-from symreach.kernel.quadratic import peak
+from symreach.kernel.quadratic import model_ranges
 from symreach.kernel.taylor import Basis, TaylorModels
 from symreach.program.operations import Jump
 from symreach.sets.unions import PolytopeUnion
@@ -267,11 +268,12 @@ def test_order_reduction_loses_no_point_and_keeps_the_fixed_columns(seed):
 def test_the_peak_of_a_quadratic_is_above_all_of_it(seed):
     random, basis = np.random.default_rng(seed), Basis(4, 3)
     coefficients = random.normal(size=(basis.width, 30))
-    coefficients[basis.quadratic] *= 10 ** random.uniform(-2, 1, 30)
-    bound, best = peak(coefficients, basis)
+    coefficients[basis.nonlinear] *= 10 ** random.uniform(-2, 1, 30)
+    ranges, best, _ = model_ranges(coefficients, np.zeros(30), basis)
+    bound = ranges.hi
     points = np.hstack([np.clip(random.uniform(-1.5, 1.5, (4, 3000)), -1, 1), best])
-    products = points[basis.first] * points[basis.second]
-    products = np.where((basis.first == basis.second)[:, None], 2 * products - 1, products)
+    pairs = zip(*np.triu_indices(3), strict=True)
+    products = [points[i] * points[j] * (1 + (i == j)) - (i == j) for i, j in pairs]
     values = coefficients.T @ np.vstack([np.ones(points.shape[1]), points, products])
     assert (values.max(axis=1) <= bound + 1e-13).all()
     assert np.median(bound - values.max(axis=1)) < 0.3
@@ -326,13 +328,42 @@ def test_the_pieces_of_a_merged_sweep_hold_every_trajectory(seed):
     nothing = np.full((case.steps + 1, case.problem.outputs), np.inf)
     regroup = partial(by_grid, (2, 9, 17)[seed % 3]) if seed % 4 < 2 else partial(by_clusters, 8)
     axes = case.problem.continuous[: 1 if seed % 5 == 0 else None]  # the rest have ranges
-    resolution = Resolution(axes, regroup, 1 + seed % 2, 24, 0.02)
+    resolution = Resolution(axes, regroup, 1 + seed % 2, 24)
     flowpipe = MergedSweep(case.problem, Interval(-nothing, nothing), resolution).run(FOREVER)
     assert not outside(case.paths, flowpipe.bounds.lo, flowpipe.bounds.hi).any()
     for step in range(len(flowpipe.pieces)):
         shapes = flowpipe.polytopes(step, case.problem.dim)
         union = PolytopeUnion(shapes.points, shapes.counts, shapes.margins.max(axis=0))
         assert sr.HybridZonotope._of(union, None).contains(floats(case.paths[:30, step])).all()
+
+
+@pytest.mark.parametrize("seed", range(600, 660))
+def test_a_stepwise_sweep_holds_every_trajectory(seed):
+    case = Case(seed, steps=5)
+    problem = case.problem
+    known = Regions.roots_of(problem).hull
+    found = StepwiseSweep(problem, problem.transition, known, 3).run(4)
+    assert not outside(case.paths, found.lo, found.hi).any()
+
+
+def test_optimised_slopes_narrow_a_chain_of_saturations():
+    v, g, w = sp.symbols("v:6"), sp.symbols("g:6"), sp.Symbol("w")
+    rows = {v[0]: 0.99 * v[0] + 0.1 * w}
+    for i in range(1, 6):
+        rows[g[i]] = g[i] + 0.1 * (v[i - 1] - v[i])
+        rows[v[i]] = v[i] + 0.1 * sr.saturate(g[i] + v[i - 1] - v[i], -1.5, 1.5)
+    problem = posed(
+        sr.System(rows, disturbances={w: (-1, 1)}), dict.fromkeys(rows, (-0.3, 0.3)), 90
+    )
+    roots = Regions.roots_of(problem)
+    found = StepwiseSweep(problem, problem.transition, roots.hull, 4).run(12)
+    *_, (plain, _) = Sweep(problem, roots, 12)
+    assert found.hi[-1, -1] < 0.7 * plain.bounds.hi[-1, 0]
+    held = np.sign(np.random.default_rng(0).normal(size=(problem.choices // 10 + 1, 500)))
+    paths = simulate(
+        problem, np.zeros(500, int), np.repeat(held, 10, axis=0)[: problem.choices]
+    ).paths
+    assert (found.lo[..., None] <= paths).all() and (paths <= found.hi[..., None]).all()
 
 
 def test_states_that_only_follow_are_left_out_of_the_plane():

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pytest
 import sympy as sp
+from model_runs import monomials
 from posing import posed
 from scipy.integrate import solve_ivp
 
@@ -126,10 +127,7 @@ def test_solutions_lie_in_the_models_and_under_the_bounds(name, radius):
             switches = np.sort(rng.uniform(size=trial))
             disturbances = np.resize(rng.permutation(sorted(case.disturbances)), trial + 1)
             true = solve(point, switches, disturbances)
-            products = factors[basis.first] * factors[basis.second]
-            terms = np.r_[
-                1, factors, np.where(basis.first == basis.second, 2 * products - 1, products)
-            ]
+            terms = monomials(factors, basis.squared, basis.degree).astype(float)
             assert (found.bounds.lo[:, piece] <= true + SOLVER_ERROR).all()
             assert (found.bounds.hi[:, piece] >= true - SOLVER_ERROR).all()
             off = np.abs(true @ directions - along[:, : basis.width] @ terms)

@@ -2,5 +2,5 @@
 
 `regions`, `partition` and `tree` hold them. `bounding` finds the bounds of a batch: by a `sweep`
 forwards, and then where it is asked to, `backward` and under a `cutoff`. A `funnel` ends a sweep
-early.
+early. A `stepwise` sweep narrows the arguments of kinks as it goes, with optimised `slopes`.
 """

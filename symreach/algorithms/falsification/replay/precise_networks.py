@@ -92,10 +92,10 @@ class PreciseNetworks:
         spans = [self._in.span(x) for x in (*values, ONE)]
         grid = max(end[2] + end[3] for span in spans for end in span) - self._in.bits
         lo, hi = (
-            np.array([libmp.to_int(libmp.mpf_shift(end, -grid), way) for end in ends], dtype=object)
-            for ends, way in zip(zip(*spans[:-1], strict=True), "fc", strict=True)
+            [libmp.to_int(libmp.mpf_shift(span[side], -grid), way) for span in spans[:-1]]
+            for side, way in enumerate("fc")
         )
-        return _GridBox(lo, hi, grid)
+        return _GridBox(np.array(lo, dtype=object), np.array(hi, dtype=object), grid)
 
     def _numbers(self, box: _GridBox) -> list[Number]:
         ends = ([libmp.from_man_exp(end, box.exponent) for end in own] for own in box[:2])
@@ -111,9 +111,7 @@ class PreciseNetworks:
             self._weights[id(layer)] = whole, np.abs(whole), least - 53
         weights, sizes, exponent = self._weights[id(layer)]
         one = (1 << -box.exponent,) * 2 if box.exponent <= 0 else (0, 1)
-        lo, hi = (
-            np.append(ends, np.array(own, object)) for ends, own in zip(box, one, strict=False)
-        )
+        lo, hi = np.array([[*box.lo, one[0]], [*box.hi, one[1]]], dtype=object)
         middles, radii = weights @ (lo + hi), sizes @ (hi - lo)
         return _GridBox(middles - radii, middles + radii, exponent + box.exponent - 1)
 
