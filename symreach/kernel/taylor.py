@@ -119,8 +119,9 @@ class TaylorModels(NamedTuple):
         return TaylorModels(coefficients, remainder, stacked(self.bounds, other.bounds))
 
     def take(self, pieces: Array) -> TaylorModels:
-        coefficients, remainder = (part.take(pieces, axis=-1) for part in self[:2])
-        return TaylorModels(coefficients, remainder, self.bounds[:, pieces])
+        coefficients = self.coefficients.transpose(2, 0, 1)[pieces].transpose(1, 2, 0)
+        ends = (part.take(pieces, axis=-1) for part in (self.bounds.lo, self.bounds.hi))
+        return TaylorModels(coefficients, self.remainder.take(pieces, axis=-1), Interval(*ends))
 
     @staticmethod
     def join(parts: Sequence[TaylorModels]) -> TaylorModels:

@@ -347,18 +347,18 @@ def test_a_stepwise_sweep_holds_every_trajectory(seed):
 
 
 def test_optimised_slopes_narrow_a_chain_of_saturations():
-    v, g, w = sp.symbols("v:6"), sp.symbols("g:6"), sp.Symbol("w")
+    v, g, w = sp.symbols("v:9"), sp.symbols("g:9"), sp.Symbol("w")
     rows = {v[0]: 0.99 * v[0] + 0.1 * w}
-    for i in range(1, 6):
+    for i in range(1, 9):
         rows[g[i]] = g[i] + 0.1 * (v[i - 1] - v[i])
-        rows[v[i]] = v[i] + 0.1 * sr.saturate(g[i] + v[i - 1] - v[i], -1.5, 1.5)
+        rows[v[i]] = 0.998 * v[i] + 0.1 * sr.saturate(0.8 * g[i] + 1.4 * (v[i - 1] - v[i]), -2, 2)
     problem = posed(
-        sr.System(rows, disturbances={w: (-1, 1)}), dict.fromkeys(rows, (-0.3, 0.3)), 90
+        sr.System(rows, disturbances={w: (-1, 1)}), dict.fromkeys(rows, (-0.5, 0.5)), 90
     )
     roots = Regions.roots_of(problem)
     found = StepwiseSweep(problem, problem.transition, roots.hull, 4).run(12)
     *_, (plain, _) = Sweep(problem, roots, 12)
-    assert found.hi[-1, -1] < 0.7 * plain.bounds.hi[-1, 0]
+    assert found.hi[-1, -2] < 0.5 * plain.bounds.hi[-2, 0]
     held = np.sign(np.random.default_rng(0).normal(size=(problem.choices // 10 + 1, 500)))
     paths = simulate(
         problem, np.zeros(500, int), np.repeat(held, 10, axis=0)[: problem.choices]

@@ -14,6 +14,7 @@ from symreach.algorithms.invariance.cells.moves import Moves
 from symreach.algorithms.invariance.cells.trajectories import (
     Aim,
     CellPropagation,
+    Provisional,
     Stops,
     UndecidedConstraints,
 )
@@ -32,7 +33,7 @@ class Findings(NamedTuple):
     scores: Array  # (cells, states): how much each side of the cell keeps it open
     ended: Array  # the last step that the cell was followed to
     constraints: list[UndecidedConstraints]  # of the cells
-    provisional: Array  # each cell's winning value if no undecided constraint is broken
+    provisional: Provisional  # of each cell, where no undecided constraint is broken
 
     @staticmethod
     def join(parts: Sequence[Findings]) -> Findings:
@@ -52,7 +53,7 @@ class Findings(NamedTuple):
             np.vstack(scores),
             np.hstack(ended),
             list(chain(*constraints)),
-            np.hstack(provisional),
+            Provisional(*map(np.hstack, zip(*provisional, strict=True))),
         )
 
 
@@ -63,6 +64,7 @@ class CellTask:
     sides: list[Side]
     moves: list[Moves]
     cells: Array
+    known: Provisional | None  # of each node
     horizon: int
     closed: bool
     link_nodes: int  # the most that one link may lead to
@@ -117,11 +119,15 @@ class _CellExaminer:
             propagation = CellPropagation(
                 self._game, moves.trajectories(boxes[own], task.closed), aims, task.closed
             )
-            if not propagation.run(task.horizon, deadline):
+            known = task.known.take(cells) if task.known and not group[0] else None
+            if not propagation.run(task.horizon, deadline, known):
                 return None
             each = math.prod(moves.shape)
             if not group[0]:
-                provisional = by_choice(propagation.values[0].reshape(-1, *moves.shape)).min(axis=1)
+                provisional = Provisional(
+                    by_choice(propagation.values[0].reshape(-1, *moves.shape)).min(axis=1),
+                    propagation.last_limits.reshape(-1, each).max(axis=1),
+                )
                 propagation.values[0, propagation.conditional] = np.inf
             found = UndecidedConstraints.join(propagation.constraints, tree.dim)
             constraints.append(

@@ -15,7 +15,7 @@ from symreach.algorithms.invariance.cells.examine import (
     batch_size,
     examine_cells,
 )
-from symreach.algorithms.invariance.cells.trajectories import UndecidedConstraints
+from symreach.algorithms.invariance.cells.trajectories import Provisional, UndecidedConstraints
 from symreach.algorithms.invariance.game import Game, Side
 from symreach.algorithms.invariance.options import SubdivisionOptions
 from symreach.algorithms.limits import GRACE
@@ -53,6 +53,7 @@ class Refinement:
         self.horizon = int(min(options.horizons.first, game.steps))
         self.fineness = self.examined = 0
         self._scores = np.zeros((len(tree), game.dim), dtype=np.float32)
+        self._known = Provisional.none(len(tree))  # of each node, or of one that held it
         # These two are of the cells of the last round.
         self.constraints: list[UndecidedConstraints] = []
         self.provisional = unknown
@@ -105,7 +106,7 @@ class Refinement:
 
     def bytes_for(self, cells: int) -> int:
         """About what a round on so many cells needs."""
-        node = 8 * (5 * self.game.dim + 4 * len(self.sides) + self.game.controls + 6)
+        node = 8 * (5 * self.game.dim + 4 * len(self.sides) + self.game.controls + 8)
         return len(self.tree) * node + cells * (2 * node + self._options.linking.nbytes)
 
     def examine(self, cells: Array, pool: WorkerPool) -> None:
@@ -140,6 +141,7 @@ class Refinement:
             CellTask,
             self.sides,
             tried,
+            known=None if self.closed or game.controls else self._known,
             horizon=horizon,
             closed=self.closed,
             link_nodes=link_nodes,
@@ -155,7 +157,9 @@ class Refinement:
         self.examined += len(cells)
         self._scores[cells] = found.scores
         self.constraints += found.constraints
-        self.provisional[cells] = np.minimum(self.provisional[cells], found.provisional)
+        self.provisional[cells] = np.minimum(self.provisional[cells], found.provisional.values)
+        own = found.provisional.values < np.inf
+        self._known.values[cells[own]], self._known.steps[cells[own]] = found.provisional.take(own)
         for index in range(len(self.sides)):
             chosen = self._induce(index, found)
             if not index:
@@ -242,7 +246,7 @@ class Refinement:
             replace(side, tree=self.tree, values=side.values[source]) for side in self.sides
         ]
         self.inputs, self.finenesses = self.inputs[source], self.finenesses[source]
-        self._scores = self._scores[source]
+        self._scores, self._known = self._scores[source], self._known.take(source)
 
     def surround(self, point: Array) -> None:
         """Cut nested boxes around a point at which trajectories rest: one may map into itself."""

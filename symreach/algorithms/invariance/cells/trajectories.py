@@ -25,6 +25,7 @@ from symreach.kernel.taylor import Basis, TaylorModels
 from symreach.model.monitors import MonitoredCondition
 
 MOST_BRANCHES = 8  # into which the jumps may divide one cell trajectory
+LOOK_UP_PERIOD = 16  # steps, between the checkpoints
 TOO_WIDE = 0.6  # of the domain: a wider set is given up
 
 
@@ -40,6 +41,20 @@ class CellTrajectories(NamedTuple):
     later: Interval
     shape: tuple[int, int, int]  # of the cell trajectories of one cell, as in `kernel.induction`
     held: int = 0
+
+
+class Provisional(NamedTuple):
+    """For some sets: the winning value of the states that break no limit up to a step."""
+
+    values: Array
+    steps: Array
+
+    @staticmethod
+    def none(count: int) -> Provisional:
+        return Provisional(np.full(count, np.inf), np.zeros(count, dtype=np.int32))
+
+    def take(self, chosen: Array) -> Provisional:
+        return Provisional(self.values[chosen], self.steps[chosen])
 
 
 class Aim(NamedTuple):
@@ -132,14 +147,19 @@ class CellPropagation:
         self.intermediates: list[IntermediateStep] = []
         self._branched = np.zeros(count, dtype=bool)
         self.constraints: list[UndecidedConstraints] = []
-        self.conditional = np.zeros(count, dtype=bool)
+        self.last_limits = np.full(count, -1)  # the last step of those that it needs
+        self._step = 0
         self._keeps_constraints = not (closed or game.is_graded)
         # To guide the search: the last step of each, and how much each factor had spread it.
         self.ended = np.zeros(count, dtype=int)
         self.spread = np.zeros((trajectories.basis.factors, count))
 
-    def run(self, horizon: int, deadline: Deadline) -> bool:
-        """False if time ran out first."""
+    @property
+    def conditional(self) -> Array:
+        return self.last_limits >= 0
+
+    def run(self, horizon: int, deadline: Deadline, known: Provisional | None = None) -> bool:
+        """False if time ran out first. `known` is of each cell, under any signals."""
         game, given, shape = self._game, self._trajectories, self.values.shape
         best, alive = np.full(shape, np.inf), np.ones(shape, dtype=bool)
         branches = _Branches(np.arange(shape[1]), given.start, best, alive)
@@ -160,13 +180,19 @@ class CellPropagation:
         for step, found in enumerate(
             propagation.run(range(horizon + 1 if shape[1] else 0), inputs_of)
         ):
+            self._step = step
             branches = self._judged(step, branches, inputs, found)
             if step == horizon:
                 break
             if deadline.passed:
                 return False
             self._arrive(step + 1, branches)
+            if known:
+                self._take_over(known.take(branches.trajectories // self._each), branches)
             if self._traced or is_checkpoint(step + 1) or step + 1 == horizon:
+                self._look_up(step + 1, branches)
+                self._stop(step + 1, branches)
+            elif (step + 1) % LOOK_UP_PERIOD == 0:
                 self._look_up(step + 1, branches)
             if not len((branches := self._retire(step + 1, branches)).trajectories):
                 break
@@ -174,6 +200,13 @@ class CellPropagation:
         branches.alive[:] = False
         self._retire(horizon, branches)
         return True
+
+    def _take_over(self, known: Provisional, branches: _Branches) -> None:
+        """A part of a cell need be followed only as far as the whole might break a limit."""
+        is_past = (known.steps == self._step) & (known.values < np.inf)
+        own = branches.alive & is_past & self._winning
+        branches.best[:] = np.where(own, np.minimum(branches.best, known.values), branches.best)
+        branches.alive &= ~is_past
 
     def _gain(self, branches: _Branches, winning: bool, where: Any, value: float) -> None:
         own = branches.alive & where & (self._winning == winning)
@@ -232,7 +265,7 @@ class CellPropagation:
         self.constraints.append(
             UndecidedConstraints(trajectories, needed, losing.astype(int), margins)
         )
-        self.conditional[trajectories[needed]] = True
+        self.last_limits[trajectories[needed]] = self._step
 
     def _look_up(self, step: int, branches: _Branches) -> None:
         bounds = Interval(branches.models.bounds.lo.T, branches.models.bounds.hi.T)
@@ -245,6 +278,9 @@ class CellPropagation:
             found = side.clamped(side.ceilings.over(bounds[own]) + side.cost * step)
             best[own] = np.minimum(best[own], found)
         self._prune(branches)
+
+    def _stop(self, step: int, branches: _Branches) -> None:
+        bounds = Interval(branches.models.bounds.lo.T, branches.models.bounds.hi.T)
         for index, alive in enumerate(branches.alive):
             floors = self.values[index].copy()
             np.maximum.at(floors, branches.trajectories[~alive], branches.best[index, ~alive])
