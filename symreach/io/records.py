@@ -37,7 +37,7 @@ from symreach.sets.convex import ConstrainedZonotope, Polytope
 from symreach.sets.lazy import Plain
 from symreach.sets.matrices import Matrices
 from symreach.sets.paved import Paved
-from symreach.sets.polyhedra import PolytopicPolicy
+from symreach.sets.polyhedra import ClippedBox, PolytopicPolicy
 from symreach.sets.unions import Listed, PolytopeUnion, Unbounded, ZonotopeUnion
 
 
@@ -118,6 +118,7 @@ KINDS: dict[str, tuple[Any, str]] = {
 KIND_OF = {cls: kind for kind, (cls, _) in KINDS.items()} | {
     Precursor: "image",
     Boxed: "clipped",
+    ClippedBox: "clipped",
 }
 # In place of the class.
 READERS: dict[str, Any] = {

@@ -17,6 +17,7 @@ from symreach.sets.boxes import joined, rectangles
 from symreach.sets.derived import Union
 from symreach.sets.lazy import Cover, LazySet, Query
 from symreach.sets.paved import Paved
+from symreach.sets.polyhedra import ClippedBox
 from symreach.sets.unions.zonotopes import MANY, ZonotopeUnion
 
 Part = Paved | ZonotopeUnion
@@ -127,6 +128,13 @@ def _area(shapes: Polytopes, query: Query) -> float:
 
 def nearest(given: LazySet, target: Array, query: Query) -> Array | None:
     """Only pieces whose boxes are nearer than the best point so far are searched."""
+    if isinstance(given, ClippedBox):
+        return given.nearest(target)
+    if isinstance(given, ZonotopeUnion) and given.count and given.fills_boxes:
+        points = np.minimum(np.maximum(target, given.lower), given.upper)
+        if given.count == 1 or (points == target).all(axis=1).any():
+            return np.asarray(points[0] if given.count == 1 else target)
+        return np.asarray(points[geometry.remoteness_from(target, points, points)(points).argmin()])
     best, distance = None, np.inf
     parts = [given] if isinstance(given, ZonotopeUnion) else parts_of(given) or []
     if not (boxes := [(part, box) for part in parts if len((box := boxes_of(part)).lo)]):

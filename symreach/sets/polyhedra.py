@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from symreach.common.arrays import Array
-from symreach.kernel.tolerances import in_halfspaces, touching_distance
+from symreach.common.arrays import Array, axis_directions
+from symreach.kernel.tolerances import CLOSE, in_halfspaces, touching_distance
 from symreach.sets import matrices
 from symreach.sets.convex import ConstrainedZonotope
 from symreach.sets.derived import Clipped
@@ -16,6 +17,8 @@ from symreach.sets.unions import Listed
 from symreach.solve import LinearProgram, LinearSystem
 
 Halfspaces = tuple[Array, Array]  # H x <= h
+NEAR = 100  # times a box's size: from farther away, least squares would lose too many digits
+DEEP = 1e-7  # of that size
 
 
 def nothing(dim: int) -> LazySet:
@@ -24,6 +27,41 @@ def nothing(dim: int) -> LazySet:
 
 def cut_box(lower: Array, upper: Array, halfspaces: Halfspaces) -> LazySet:
     return Clipped(Plain(matrices.box(lower, upper)), *halfspaces)
+
+
+@dataclass(frozen=True, eq=False)
+class ClippedBox(Clipped):
+    """Its base is this box, so that a nearest point needs no linear program."""
+
+    lower: Array
+    upper: Array
+
+    def nearest(self, target: Array, depth: float = 0.0) -> Array | None:
+        """By least squares (Lawson and Hanson, 1974), or None if that fails. With `depth`, among
+        the points that are so far inside each half-space, as a share of the box's size."""
+        from scipy.optimize import nnls
+
+        dim, size = len(target), (self.upper - self.lower).max()
+        lengths = np.sqrt((self.H * self.H).sum(axis=1))
+        scales = 1 / np.where(lengths > 0, lengths, 1.0)
+        excess = (self.H @ target - self.h) * scales + depth * size * (lengths > 0)
+        excess = np.concatenate([excess, self.lower - target, target - self.upper])
+        if (worst := excess.max()) <= 0:
+            return target
+        if not worst < NEAR * size:
+            return None
+        normals = np.concatenate([self.H * -scales[:, None], axis_directions(dim)])
+        system = np.concatenate([normals.T, np.maximum(excess[None] / size, -NEAR * NEAR)])
+        try:
+            residual = system @ nnls(system, np.eye(dim + 1)[-1])[0]
+        except RuntimeError:  # too many iterations
+            return None
+        if not 1 - residual[-1] > 1 / (NEAR * NEAR):
+            return None
+        move = residual[:-1] * (size / (1 - residual[-1]))
+        if not (excess - normals @ move).max() <= 0.1 * CLOSE * size:
+            return None
+        return np.minimum(np.maximum(target + move, self.lower), self.upper)
 
 
 def deepest(lower: Array, upper: Array, halfspaces: Halfspaces) -> tuple[Array, float]:
@@ -49,6 +87,16 @@ class PolytopicPolicy:
     lower: Array  # of the inputs
     upper: Array
 
+    @cached_property
+    def _box(self) -> LazySet:
+        return Plain(matrices.box(self.lower, self.upper))
+
+    def prepare(self) -> PolytopicPolicy:
+        """So that the first call is as quick as the others."""
+        sides = np.zeros((0, len(self.lower))), np.zeros(0)
+        ClippedBox(self._box, *sides, self.lower, self.upper).nearest(2 * self.upper - self.lower)
+        return self
+
     def inputs(self, state: Array) -> LazySet:
         held = (
             i for i, region in enumerate(self.regions) if in_halfspaces(state[None], *region)[0]
@@ -59,7 +107,10 @@ class PolytopicPolicy:
                 return nothing(len(self.lower))
         rows, limits = self.moves[index]
         H, h = rows[:, len(state) :], limits - rows[:, : len(state)] @ state
+        allowed = ClippedBox(self._box, H, h, self.lower, self.upper)
+        if allowed.nearest(0.5 * self.lower + 0.5 * self.upper, DEEP) is not None:
+            return allowed
         point, depth = deepest(self.lower, self.upper, (H, h))
         if depth <= 0:  # on the edge, where rounding can lose the one input that works
             return Listed((ConstrainedZonotope.between(point, point),), len(point))
-        return cut_box(self.lower, self.upper, (H, h))
+        return allowed

@@ -128,7 +128,7 @@ def test_many_zonotopes_answer_as_linear_programs_do(dim, monkeypatch):
     given, points = public(union), random.uniform(union.lower, union.upper)[:80]
     expected = [holders(union, point) for point in points]
     assert 0 < sum(map(bool, expected)) < len(points)
-    assert [union.holding(point).tolist() for point in points] == expected
+    assert [union.holding(point, np.arange(union.count)).tolist() for point in points] == expected
     assert given.contains(points).tolist() == list(map(bool, expected))
     assert "_index" in vars(union)
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import deque
+from contextlib import suppress
 from copy import copy
 from dataclasses import replace
 from functools import partial
@@ -62,12 +63,12 @@ def bracket(
     if not game.listed and (exact := exact_answer(problem, [own for (own,) in sides], limits)):
         warning = f"The polytope was not finished, and {100 * exact.gap:.3g} % of it is undecided."
         warning *= exact.gap > rtol
-        return Bracketed(
-            exact.inner, exact.outer, exact.gap, warning, exact.policy, exact.halfspaces
-        )
+        ready = exact.policy and exact.policy.prepare()
+        return Bracketed(exact.inner, exact.outer, exact.gap, warning, ready, exact.halfspaces)
     share = limits.deadline.share(options.search_share if game.controls else 1)
     search, cause = _subdivided(game, rtol, replace(limits, deadline=share), options)
-    gap, policy = search.gap, None
+    gap = search.gap
+    policy: Any = None
     warning = _shortfall(search, cause, rtol) if gap > rtol else ""
     if game.controls:  # tracing the winning cells may withdraw some, which widens the gap
         with limits.enforced(LAST_GRACE):
@@ -79,6 +80,8 @@ def bracket(
         free = enumerate(list(problem.signals)[: game.controls])
         listed = {i: np.array(problem.finite[u], float) for i, u in free if u in problem.finite}
         policy = partial(tabulate, search, intermediates, listed, options.cells)
+        with suppress(OutOfBudgetError), limits.enforced():  # or else it waits for its first use
+            policy = policy()
     tree = search.tree
     lower, upper = (np.clip(end, game.inner.lo, game.inner.hi) for end in (tree.lower, tree.upper))
     inner: LazySet = Paved(replace(tree, lower=lower, upper=upper), search.won)

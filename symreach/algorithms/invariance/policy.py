@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
+from operator import le
 
 import numpy as np
 
@@ -15,8 +18,8 @@ from symreach.algorithms.invariance.cells.trajectories import Aim, CellPropagati
 from symreach.algorithms.invariance.options import SubdivisionOptions
 from symreach.arithmetic.interval import Interval, quietly
 from symreach.common.arrays import Array
-from symreach.common.budget import Deadline
-from symreach.kernel.induction import by_choice
+from symreach.common.budget import Deadline, OutOfBudgetError
+from symreach.common.pickling import PickledByFields
 from symreach.kernel.subdivision import Subdivision
 from symreach.kernel.tolerances import tolerance
 from symreach.sets.lazy import LazySet
@@ -25,10 +28,14 @@ from symreach.sets.unions import ZonotopeUnion
 PARTS = 32  # into which the inputs' box is cut
 TABLE_CELLS = 16_000  # that may be added, so that large cells allow more
 FLOW_CELLS = 128  # the same where each step is integrated, and monitored throughout
+ROOMY = 1e-6  # of its size: far more than the tolerance of `contains`
+REMEMBERED = 4096  # answers
+
+Point = list[float]
 
 
 @dataclass(frozen=True, eq=False)
-class CellPolicy:
+class CellPolicy(PickledByFields):
     """A rank bounds the steps that are left to a target, and is infinite off the inner set."""
 
     tree: Subdivision
@@ -42,43 +49,80 @@ class CellPolicy:
     intermediate_plans: Array
 
     def inputs(self, state: Array) -> LazySet:
-        cells, intermediates = self._holding(state), self.intermediates.holding(state)
-        within = ((self.tree.lower[cells] <= state) & (state <= self.tree.upper[cells])).all(axis=1)
-        if (self.ranks[cells[within]] < np.inf).any():  # one that is only near may lie past a jump
-            cells = cells[within]
-        best = min(
-            self.ranks[cells].min(initial=np.inf),
-            self.intermediate_ranks[intermediates].min(initial=np.inf),
-        )
-        cells = cells[(self.ranks[cells] == best) & (best < np.inf)]
-        intermediates = intermediates[self.intermediate_ranks[intermediates] == best]
-        parts = self.allowed[cells].any(axis=0)
-        boxes = _joined(self.lower[parts], self.upper[parts])
-        for plan in np.unique(
-            np.vstack([self.plans[cells], self.intermediate_plans[intermediates]]), axis=0
-        ):
-            if not any((low <= plan).all() and (plan <= high).all() for low, high in boxes):
+        """Those of the cells of least rank; or of the intermediate sets, if theirs is less."""
+        cells = self._holding(state.tolist())
+        best = min(map(self.ranks.item, cells), default=np.inf)
+        if best > self._least_intermediate_rank:
+            lower = self.intermediates.holding(state, self._candidates(state, best))
+            if len(lower):
+                ranks = self.intermediate_ranks[lower]
+                plans = self.intermediate_plans[lower[ranks == ranks.min()]]
+                return self._inputs((), tuple(sorted({*map(tuple, plans.tolist())})))
+        cells = [cell for cell in cells if self.ranks.item(cell) == best < np.inf]
+        return self._inputs(tuple(cells), tuple(sorted({tuple(self.plans[c]) for c in cells})))
+
+    def prepare(self) -> CellPolicy:
+        """So that the first call is as quick as the others."""
+        self.inputs(self.tree.upper[0])
+        return self
+
+    @cached_property
+    def _least_intermediate_rank(self) -> float:
+        return float(self.intermediate_ranks.min(initial=np.inf))
+
+    @cached_property
+    def _by_rank(self) -> tuple[Array, Array, Array]:
+        """The intermediate sets in that order: their numbers, ranks, and roomy boxes as columns."""
+        order, own = np.argsort(self.intermediate_ranks, kind="stable"), self.intermediates
+        ends = np.hstack([-own.lower, own.upper])[order].T
+        ends = ends + ROOMY * np.abs(ends).max(axis=1, keepdims=True) + ROOMY**40
+        return order, self.intermediate_ranks[order], np.ascontiguousarray(ends)
+
+    def _candidates(self, state: Array, below: float) -> Array:
+        order, ranks, ends = self._by_rank
+        count = ranks.searchsorted(below)
+        is_near = (ends[:, :count] >= np.concatenate([-state, state])[:, None]).all(axis=0)
+        return np.asarray(order[:count][is_near])
+
+    @cached_property
+    def _inputs(self) -> Callable[[tuple[int, ...], tuple[tuple[float, ...], ...]], LazySet]:
+        return lru_cache(REMEMBERED)(self._inputs_of)
+
+    def _inputs_of(self, cells: tuple[int, ...], plans: tuple[tuple[float, ...], ...]) -> LazySet:
+        parts = self.allowed[list(cells)].any(axis=0)
+        boxes = _joined(self.lower[parts].tolist(), self.upper[parts].tolist())
+        for plan in map(list, plans):
+            if not any(all(map(le, low + plan, plan + high)) for low, high in boxes):
                 boxes.append((plan, plan))
         ends: Array = np.reshape(boxes, (-1, 2, self.plans.shape[1]))
         return ZonotopeUnion.of_boxes(Interval(ends[:, 0], ends[:, 1]))
 
-    def _holding(self, state: Array) -> Array:
-        """The cells that hold it, to the tolerance of `contains`."""
-        tree, none = self.tree, np.zeros(len(self.tree), dtype=bool)
-        slack = tolerance(0.5 * tree.upper[0] - 0.5 * tree.lower[0], np.abs(state))
-        cells = tree.met(Interval(state[None] - slack, state[None] + slack), none)[1]
-        return cells[
-            ((tree.lower[cells] - slack <= state) & (state <= tree.upper[cells] + slack)).all(
-                axis=1
-            )
-        ]
+    def _holding(self, state: list[float]) -> list[int]:
+        """The cells that hold it, to the tolerance of `contains`; but only those that hold it
+        exactly if one of them has won, since one that is only near may lie past a jump."""
+        tree, near, nodes = self.tree, [], [0]
+        slack = tolerance(0.5 * tree.upper[0] - 0.5 * tree.lower[0], np.abs(state)).tolist()
+        first_of, axis_of, cut_of = tree.first.item, tree.axis.item, tree.cut.item
+        while nodes:
+            node = nodes.pop()
+            while (first := first_of(node)) >= 0:
+                axis, cut = axis_of(node), cut_of(node)
+                node = first + (state[axis] + slack[axis] > cut)
+                if node > first and state[axis] - slack[axis] < cut:
+                    nodes.append(first)
+            sides = zip(tree.lower[node].tolist(), tree.upper[node].tolist(), state, strict=True)
+            outside = [max(low - x, x - high) for low, high, x in sides]
+            if all(map(le, outside, slack)):
+                near.append((node, max(outside) <= 0))
+        exact = [cell for cell, is_exact in near if is_exact and self.ranks.item(cell) < np.inf]
+        return exact or [cell for cell, _ in near]
 
 
-def _joined(lower: Array, upper: Array) -> list[tuple[Array, Array]]:
+def _joined(lower: list[Point], upper: list[Point]) -> list[tuple[Point, Point]]:
     """With those that follow one another along the last axis made one."""
-    boxes: list[tuple[Array, Array]] = []
+    boxes: list[tuple[Point, Point]] = []
     for low, high in zip(lower, upper, strict=True):
-        if boxes and (boxes[-1][1][:-1] == high[:-1]).all() and boxes[-1][1][-1] == low[-1]:
+        if boxes and boxes[-1][1][:-1] == high[:-1] and boxes[-1][1][-1] == low[-1]:
             low = boxes.pop()[0]
         boxes.append((low, high))
     return boxes
@@ -96,7 +140,7 @@ def tabulate(
     parts = moves.parts(game, range(game.controls), max(PARTS, 3 ** min(game.controls, 4)))
     allowed = np.zeros((before, parts.lo.shape[1]), dtype=bool)
     cells = search.tree.cells[search.won[search.tree.cells]]
-    allowed[cells] = _working(search, cells, parts, options)
+    allowed[cells] = _working(search, cells, parts, allowed[cells], options)
     most = TABLE_CELLS if game.between.always_holds else FLOW_CELLS
     while (room := most - (len(search.tree) - before) // 2) > 0:
         cells = search.tree.cells[search.won[search.tree.cells]]
@@ -106,8 +150,12 @@ def tabulate(
         if not len(cells) or not search.split(cells, 1, by_width=True):
             break
         cells = cells[search.tree.first[cells] >= 0]
-        fresh = _working(search, np.arange(count, len(search.tree)), parts, options)
-        allowed = np.vstack([allowed, fresh | np.repeat(allowed[cells], 2, axis=0)])
+        halves = np.repeat(allowed[cells], 2, axis=0)
+        try:
+            halves = _working(search, np.arange(count, len(search.tree)), parts, halves, options)
+        except OutOfBudgetError:
+            most = 0
+        allowed = np.vstack([allowed, halves])
 
     def actual(inputs: Array) -> Array:
         inputs = np.clip(
@@ -130,25 +178,31 @@ def tabulate(
         intermediates.zonotopes,
         ranks[intermediates.owners] - intermediates.steps * search.sides[0].cost,
         actual(search.inputs[intermediates.owners]),
-    )
+    ).prepare()
 
 
 def _working(
-    search: Refinement, cells: Array, parts: Interval, options: SubdivisionOptions
+    search: Refinement, cells: Array, parts: Interval, known: Array, options: SubdivisionOptions
 ) -> Array:
-    """(cells, parts): whether one step leads into winning cells, and nearer to any target."""
+    """(cells, parts): whether one step leads into winning cells, and nearer to any target; or is
+    `known` to."""
     game, tree, side = search.game, search.tree, replace(search.sides[0], rough=False)
     tried = moves.winning(game, parts, min(search.fineness, 2), closed=True)
-    found, none = [np.zeros((0, parts.lo.shape[1]), dtype=bool)], np.zeros(len(tree), dtype=bool)
-    for own in filter(
-        len, np.array_split(cells, 1 + len(cells) // batch_size(game, tried, options))
-    ):
-        trajectories = tried.trajectories(Interval(tree.lower[own], tree.upper[own]), closed=True)
-        ranks = np.repeat(np.maximum(side.values[own], 0), tried.shape[0])
-        propagation = CellPropagation(
-            game, trajectories._replace(shape=(1, *tried.shape[1:])), [Aim(side, ranks, none)], True
+    found, none, cases = known.copy(), np.zeros(len(tree), dtype=bool), tried.shape[1]
+    size, pairs = batch_size(game, tried, options) * tried.shape[0], np.argwhere(~known)
+    for first in range(0, len(pairs), size):
+        places, chosen = pairs[first : first + size].T
+        own, columns = cells[places], (cases * chosen[:, None] + np.arange(cases)).ravel()
+        one = tried._replace(
+            first=tried.first[:, :0], later=tried.later[:, :0], shape=(1, cases, 1)
         )
+        trajectories = one.trajectories(Interval(tree.lower[own], tree.upper[own]), closed=True)
+        trajectories = trajectories._replace(
+            first=tried.first[:, columns], later=tried.later[:, columns]
+        )
+        ranks = np.maximum(side.values[own], 0)
+        aims = [Aim(side, ranks, none)]
+        propagation = CellPropagation(game, trajectories, aims, True)
         propagation.run(1, Deadline(None))
-        values = by_choice(propagation.values[0].reshape(-1, *tried.shape))
-        found.append(values <= ranks.reshape(values.shape))
-    return np.vstack(found)
+        found[places, chosen] = propagation.values[0].reshape(-1, cases).max(axis=1) <= ranks
+    return found

@@ -49,6 +49,13 @@ class ZonotopeUnion(PieceUnion):
     def are_boxes(self) -> bool:
         return bool((np.count_nonzero(self.generators, axis=1) <= 1).all())
 
+    @cached_property
+    def fills_boxes(self) -> bool:
+        """Whether each piece is all of its box."""
+        reach = np.maximum(self.upper - self.centres, self.centres - self.lower)
+        is_filled = (reach <= self._reach + self._slack) & (self.lower <= self.upper)
+        return self.are_boxes and bool(is_filled.all())
+
     @staticmethod
     def of_intervals(parts: Interval) -> ZonotopeUnion:
         """From a column of them, with those that meet joined."""
@@ -196,11 +203,13 @@ class ZonotopeUnion(PieceUnion):
         slack = np.broadcast_to(self._slack, offsets.shape)
         return membership(self.generators[pieces], offsets, slack)
 
-    def holding(self, point: Array) -> Array:
-        """The rising indices of the pieces that hold one point."""
-        if not self.count:
-            return np.zeros(0, dtype=int)
-        near = np.sort(self._candidates(point[None])[1])
+    def holding(self, point: Array, among: Array) -> Array:
+        """Those among some pieces that hold one point."""
+        if not len(among):
+            return among
+        low, high, slack = self.lower[among], self.upper[among], self._slack
+        if not len(near := among[((low <= point + slack) & (point - slack <= high)).all(axis=1)]):
+            return near
         inside, outside, _ = self._membership(point, near)
         for k in np.flatnonzero(~(inside | outside)):
             inside[k] = self._piece_at(near[k]).contains(point[None])[0]
