@@ -38,6 +38,7 @@ from symreach.kernel.substep import FEEDBACK, HI, LO, REMAINDER, TOTAL
 from symreach.kernel.taylor import Basis, columns_up_to
 
 FLOORS = 1e-9, 1e-7  # of a state's size, for each step: from a point, and from a wide range
+OUTRUN = 1.5
 START_SIZE, SIZE, RADIUS = range(3)  # the rows of the box `SCALES`
 
 
@@ -57,10 +58,11 @@ class StepSizeOptions(NamedTuple):
     curved_share: float = 0.05  # of what the Taylor models lose to curvature: it may be lost again
     rough_share: float = 30.0  # times as much error where a kink is crossed, which is rare
     halvings: int = 3  # for accuracy, past the first length with an enclosure; twice for points
+    kink_halvings: int = 10  # more, which close in on where a thin piece crosses a kink
     width_cost: int = 3  # a piece that needs so many levels more than its middle is given up
     point: float = 1e-5  # of each state's size: a narrower piece is one trajectory
     deepest: int = 30  # level
-    most_substeps: int = 4096
+    most_substeps: int = 2**15
 
 
 class StepSizeControl(NamedTuple):
@@ -180,16 +182,29 @@ def choose(
             halvings = options.halvings * (1 + _is_point(n, options.point, scratch))
             bounds.deepest = min(options.deepest, level + halvings)
         bounds.excess = excesses[bounds.order]
-        if bounds.excess <= 1 or level >= bounds.deepest:
+        deepest = bounds.deepest
+        if bounds.order == 1 and not field.is_rough and _outruns_its_width(n, scratch):
+            deepest = min(options.deepest, max(level + 1, deepest), deepest + options.kink_halvings)
+        if bounds.excess <= 1 or level >= deepest:
             break
         halvings = int(np.ceil(np.log2(lesser(bounds.excess, HUGE)) / max(1, bounds.order)))
-        level = min(bounds.deepest, level + max(1, halvings))
+        level = min(deepest, level + max(1, halvings))
     bounds.has_failed = bounds.taken >= options.most_substeps
     bounds.wait, bounds.taken = 4 if level > first else bounds.wait - 1, bounds.taken + 1
     copy_box(scratch.boxes[Part.GUESS], scratch.throughout[0], n)
     bounds.terms = min(bounds.order, control.most_terms)
     while bounds.terms > 1 and excesses[bounds.terms - 1] <= greater(2 * bounds.excess, 1.0):
         bounds.terms -= 1
+
+
+@routine
+def _outruns_its_width(n: int, scratch: Scratch) -> bool:
+    """Whether g ranges much more over the sub-step than at its start. If not, a kink loses less in
+    time than it does in the models."""
+    start, way, found = scratch.at_start[0], scratch.throughout[0], False
+    for i in range(n):
+        found |= way[HI, i] - way[LO, i] > OUTRUN * (start[HI, i] - start[LO, i])
+    return found
 
 
 @routine
