@@ -108,8 +108,8 @@ class Map(Transition, PickledByFields):
     ) -> tuple[TaylorModels, StepTape]:
         count = models.remainder.shape[1]
         limits = _limits(self.schedule, modes, count) if modes else None
-        inputs = models.with_ranges(self._clock(step, count)) if self.timed else models
-        outputs, tape = self.evaluator.on_models(inputs, basis, limits)
+        clock = step if self.timed else None
+        outputs, tape = self.evaluator.on_models(models, basis, limits, clock=clock)
         if tape.status.unbounded.any():
             tape.status.blame(tape.findings["first_overflow"])
         return outputs, StepTape(
@@ -150,8 +150,7 @@ class Map(Transition, PickledByFields):
         return np.asarray(is_taken & tape.status.has_numbers)
 
     def simulate(self, step: int, inputs: Array) -> Trace:
-        timed = np.vstack([inputs, self._clock(step, inputs.shape[1]).lo]) if self.timed else inputs
-        result = self.schedule.evaluate(timed)
+        result = self.schedule.evaluate(inputs, clock=step if self.timed else None)
         if result.undefined.max(initial=-1) >= 0:
             at = int(result.undefined.argmax())
             raise self.undefined(step, int(result.undefined[at]), inputs[:, at], "breaks that")

@@ -88,11 +88,12 @@ class Evaluator:
         return outputs.bounds, recording.status
 
     def on_models(
-        self, inputs: TaylorModels, basis: Basis, limits: Array | None = None, compiles: bool = True
+        self, inputs: TaylorModels, basis: Basis, limits: Array | None = None, compiles: bool = True, clock: int | None = None
     ) -> tuple[TaylorModels, Recording]:
-        """`limits` is shaped (pieces, nodes, 2): for each piece, as in `Assumed`."""
+        """`limits` is shaped (pieces, nodes, 2): for each piece, as in `Assumed`. With a `clock`,
+        that is the last input."""
         code, (count, width, pieces) = self.code, inputs.coefficients.shape
-        if count != code.inputs or 0 < width < basis.width:
+        if count + (clock is not None) != code.inputs or 0 < width < basis.width:
             raise ValueError(f"{count} models of {width} columns do not fit the program")
         most, outputs = width and width + len(code.nodes), len(code.outputs)
         runs = pieces if width else 1
@@ -107,7 +108,7 @@ class Evaluator:
         assumed = _AssumedOfAll(
             NO_LIMITS if limits is None else limits, *(NO_CAP if cap is None else cap.by_piece)
         )
-        given = inputs.coefficients, inputs.remainder, inputs.bounds.lo, inputs.bounds.hi
+        given = inputs.coefficients, inputs.remainder, inputs.bounds.lo, inputs.bounds.hi, float(clock or 0)
         run = _run_pieces if compiles else _run_pieces.interpreted
         width = run(code, basis, *given, assumed, work, tape, findings, coefficients, ends)
         found = TaylorModels.by_piece(coefficients[:, :, :width], ends)
@@ -130,6 +131,7 @@ def _run_pieces(
     remainder: MatrixView,
     lo: MatrixView,
     hi: MatrixView,
+    clock: float,
     assumed: _AssumedOfAll,
     work: Workspace,
     tapes: Tape,
@@ -143,7 +145,12 @@ def _run_pieces(
     for piece in range(len(all_findings)):
         findings, tape = all_findings[piece], tape_of_run(tapes, code, piece if width else 0)
         reset(findings)
-        for i in range(code.inputs):
+        if len(lo) < code.inputs:
+            clear(work.table[len(lo)], 0, width)
+            if width:
+                work.table[len(lo), 0] = clock
+            load(work, len(lo), clock, clock, width, 0.0, rounding)
+        for i in range(len(lo)):
             for j in range(width):
                 work.table[i, j] = coefficients[i, j, piece]
             load(work, i, lo[i, piece], hi[i, piece], width, remainder[i, piece], rounding)

@@ -104,15 +104,17 @@ class TaylorModels(NamedTuple):
     def above(self, other: TaylorModels) -> TaylorModels:
         """The variables of both. A column that both have must be the same factor in each."""
         width = max(self.coefficients.shape[1], other.coefficients.shape[1])
-        coefficients = np.concatenate([part.padded(width).coefficients for part in (self, other)])
-        remainder = np.vstack([self.remainder, other.remainder])
+        count, own, pieces = self.coefficients.shape
+        coefficients = _zeros(count + len(other.remainder), width, pieces)
+        coefficients[:count, :own] = self.coefficients
+        coefficients[count:, : other.coefficients.shape[1]] = other.coefficients
+        remainder = np.concatenate([self.remainder, other.remainder])
         return TaylorModels(coefficients, remainder, stacked(self.bounds, other.bounds))
 
     def beside(self, other: TaylorModels, shared: int) -> TaylorModels:
         """The variables of both, which have only their first columns in common."""
         (count, width, pieces), more = self.coefficients.shape, other.coefficients[:, shared:]
-        shape = pieces, count + len(more), width + more.shape[1]
-        coefficients = np.zeros(shape).transpose(1, 2, 0)
+        coefficients = _zeros(count + len(more), width + more.shape[1], pieces)
         coefficients[:count, :width], coefficients[count:, width:] = self.coefficients, more
         coefficients[count:, :shared] = other.coefficients[:, :shared]
         remainder = np.concatenate([self.remainder, other.remainder])
@@ -152,11 +154,11 @@ class TaylorModels(NamedTuple):
         if not len(columns):
             return self
         count, width, pieces = self.coefficients.shape
-        coefficients = np.zeros((count + len(columns), max(width, columns.max() + 1), pieces))
+        coefficients = _zeros(count + len(columns), max(width, *(columns + 1).tolist()), pieces)
         coefficients[:count, :width], coefficients[count:, 0] = self.coefficients, ranges.mid
         own, radius = np.flatnonzero(columns >= 0), ranges.radius
         coefficients[count + own, columns[own]] = radius[own]
-        remainder = np.vstack([self.remainder, radius * (columns < 0)[:, None]])
+        remainder = np.concatenate([self.remainder, radius * (columns < 0)[:, None]])
         return TaylorModels(coefficients, remainder, stacked(self.bounds, ranges))
 
     def with_factors(self, ranges: Interval) -> TaylorModels:
@@ -168,13 +170,18 @@ class TaylorModels(NamedTuple):
         return self.extended(ranges, np.full(len(ranges.lo), -1))
 
 
+def _zeros(count: int, width: int, pieces: int) -> Array:
+    """Coefficients that lie piece by piece in memory, as compiled loops take them."""
+    return np.zeros((pieces, count, width)).transpose(1, 2, 0)
+
+
 def meet(a: Interval, b: Interval) -> Interval:
     """Of two ranges of the same value. Ends that cross prove that there is none."""
     return Interval(np.maximum(a.lo, b.lo), np.minimum(a.hi, b.hi))
 
 
 def stacked(a: Interval, b: Interval) -> Interval:
-    return Interval(np.vstack([a.lo, b.lo]), np.vstack([a.hi, b.hi]))
+    return Interval(np.concatenate([a.lo, b.lo]), np.concatenate([a.hi, b.hi]))
 
 
 def box_models(lower: Array, upper: Array) -> TaylorModels:

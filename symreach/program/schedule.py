@@ -101,11 +101,16 @@ class Schedule:
     def _output_places(self) -> Array:
         return self.size + self.code.outputs
 
-    def evaluate(self, inputs: Array, compiles: bool = True) -> Evaluation:
-        """The true function in floats. A node outside its branch is given the value 0."""
+    def evaluate(self, inputs: Array, compiles: bool = True, clock: int | None = None) -> Evaluation:
+        """The true function in floats. A node outside its branch is given the value 0.
+
+        With a `clock`, that is the last input.
+        """
         spend()
         table = np.empty((self.size + len(self.forms), inputs.shape[1]))
-        table[: self.inputs] = inputs
+        table[: self.inputs - (clock is not None)] = inputs
+        if clock is not None:
+            table[self.inputs - 1] = clock
         undefined = np.empty(inputs.shape[1], dtype=np.int64)
         (points.evaluate if compiles else points.evaluate.interpreted)(self.code, table, undefined)
         return Evaluation(table.take(self._output_places, axis=0), undefined, table, self)
