@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import sys
+import time
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -169,6 +170,23 @@ def row(name: str, question: Question, limit: float, compared: bool = False) -> 
     return [*figures, grid_seconds(question) if compared else ""]
 
 
+def filter_calls() -> list[list[Any]]:
+    """Milliseconds, along trajectories whose operator swings the input without looking."""
+    rows, box = [], {x: (-0.6, 0.6), y: (-2, 2)}
+    for name, gravity in (("cells", sp.sin(x)), ("polytope", x)):
+        step = {x: x + 0.1 * y, y: y + gravity + 0.1 * u}
+        found = sr.System(step, inputs={u: (-5, 5)}).invariant(box, rtol=0.1)
+        move, times = sp.lambdify([x, y, u], list(step.values())), []
+        for state in found.inner.sample(FILTERED, seed=0):
+            for k in range(FILTERED_STEPS):
+                began = time.perf_counter()
+                (applied,) = found.inputs(state).nearest([5 * math.sin(k / 9)])
+                times.append(1000 * (time.perf_counter() - began))
+                state = np.array(move(*state, applied))
+        rows.append([name, times[0], float(np.median(times)), float(np.mean(times))])
+    return rows
+
+
 def main(limit: float = SECONDS) -> None:
     heading = ["Problem", "States", "Undecided, %", "Inner but bad", "Good but outside", "Seconds"]
     asked = {make.__name__: make() for make in PROBLEMS}
@@ -177,10 +195,12 @@ def main(limit: float = SECONDS) -> None:
         (row(name, own, limit, len(own.domain) == 2) for name, own in asked.items()),
     )
     growth = table(heading, (row("ring", ring(count), limit)[:-1] for count in range(1, 6)))
+    calls = table(["Safety filter", "First call, ms", "Median", "Mean"], filter_calls())
     conclude(
         {"Wrong states": (sum(r[3] + r[4] for r in rows + growth), 0.0)}
         | {f"Undecided in {r[0]}, %": (r[2], 100 * asked[r[0]].rtol) for r in rows}
         | {f"Time of {r[0]} over the grid's": (r[5] / r[6], 1.0) for r in rows if r[1] == 2}
+        | {f"First call of the filter on {r[0]} over the mean": (r[1] / r[3], 10.0) for r in calls}
     )
 
 

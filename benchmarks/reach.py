@@ -76,7 +76,7 @@ def main() -> None:
         "excess in %, at worst": (max(r[4] for r in known + further), 2),
         "mean cost, first table": (np.exp(np.mean(np.log([r[6] for r in known]))), 1),
         "mean cost, second table": (np.exp(np.mean(np.log([r[6] for r in further]))), 1),
-        "time with two workers, over that with one": (together[1] / alone[1], 0.8),
+        "time with two workers, over that with one": (together[1] / alone[1], 1 / 1.6),
         "seconds from Ctrl-C to the stop, at worst": (max(delays), 1),
     }
     conclude(targets)

@@ -88,7 +88,12 @@ class Evaluator:
         return outputs.bounds, recording.status
 
     def on_models(
-        self, inputs: TaylorModels, basis: Basis, limits: Array | None = None, compiles: bool = True, clock: int | None = None
+        self,
+        inputs: TaylorModels,
+        basis: Basis,
+        limits: Array | None = None,
+        compiles: bool = True,
+        clock: int | None = None,
     ) -> tuple[TaylorModels, Recording]:
         """`limits` is shaped (pieces, nodes, 2): for each piece, as in `Assumed`. With a `clock`,
         that is the last input."""
@@ -108,7 +113,13 @@ class Evaluator:
         assumed = _AssumedOfAll(
             NO_LIMITS if limits is None else limits, *(NO_CAP if cap is None else cap.by_piece)
         )
-        given = inputs.coefficients, inputs.remainder, inputs.bounds.lo, inputs.bounds.hi, float(clock or 0)
+        given = (
+            inputs.coefficients,
+            inputs.remainder,
+            inputs.bounds.lo,
+            inputs.bounds.hi,
+            float(clock or 0),
+        )
         run = _run_pieces if compiles else _run_pieces.interpreted
         width = run(code, basis, *given, assumed, work, tape, findings, coefficients, ends)
         found = TaylorModels.by_piece(coefficients[:, :, :width], ends)

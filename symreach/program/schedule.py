@@ -101,7 +101,9 @@ class Schedule:
     def _output_places(self) -> Array:
         return self.size + self.code.outputs
 
-    def evaluate(self, inputs: Array, compiles: bool = True, clock: int | None = None) -> Evaluation:
+    def evaluate(
+        self, inputs: Array, compiles: bool = True, clock: int | None = None
+    ) -> Evaluation:
         """The true function in floats. A node outside its branch is given the value 0.
 
         With a `clock`, that is the last input.

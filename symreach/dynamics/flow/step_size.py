@@ -199,12 +199,14 @@ def choose(
 
 @routine
 def _outruns_its_width(n: int, scratch: Scratch) -> bool:
-    """Whether g ranges much more over the sub-step than at its start. If not, a kink loses less in
+    """Whether the piece moves by much of its width in the sub-step. If not, a kink loses less in
     time than it does in the models."""
-    start, way, found = scratch.at_start[0], scratch.throughout[0], False
+    ends, box, start, way = scratch.states.ends, scratch.boxes[Part.A_PRIORI], 0.0, 0.0
     for i in range(n):
-        found |= way[HI, i] - way[LO, i] > OUTRUN * (start[HI, i] - start[LO, i])
-    return found
+        size = scratch.boxes[Part.SCALES, SIZE, i] + 1 / HUGE
+        start = greater(start, (ends[HI, i] - ends[LO, i]) / size)
+        way = greater(way, (box[HI, i] - box[LO, i]) / size)
+    return way > OUTRUN * start
 
 
 @routine

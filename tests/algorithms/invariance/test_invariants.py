@@ -11,6 +11,7 @@ import sympy as sp
 
 import symreach as sr
 from symreach.algorithms.invariance.cells import intermediates
+from symreach.algorithms.invariance.cells.trajectories import CellPropagation
 
 x, y, u, w, p, m, t, o = sp.symbols("x y u w p m t o")
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::symreach.LooseResultWarning")]
@@ -341,3 +342,28 @@ def test_an_executor_gives_the_same_sets():
 def test_a_bad_question_names_its_cause(ask, message):
     with pytest.raises(sr.ModelError, match=message):
         ask(sr.System({x: x * x + u}, inputs={u: (0, 1)}, time=t))
+
+
+def test_a_part_of_a_cell_that_takes_over_its_result_wins_only_if_it_keeps_the_limits(monkeypatch):
+    """A slow spiral: near the edge of its basin, a state leaves the domain only after a turn."""
+    taken, take_over = [], CellPropagation._take_over
+
+    def counted(self, known, branches):
+        before = branches.alive.sum()
+        take_over(self, known, branches)
+        taken.append(before - branches.alive.sum())
+
+    monkeypatch.setattr(CellPropagation, "_take_over", counted)
+    rows = {x: x + y / 5, y: 0.93 * y - sp.sin(x) / 5}
+    domain, target = {x: (-1.5, 1), y: (-1, 1.2)}, {x: (-0.1, 0.1), y: (-0.1, 0.1)}
+    found = sr.System(rows).basin(target, domain, rtol=0.002)
+    starts = drawn(domain, 50_000)
+    (a, b), is_going, has_won = starts.T, np.ones(len(starts), bool), np.zeros(len(starts), bool)
+    for _ in range(400):
+        is_going &= (a >= -1.5) & (a <= 1) & (b >= -1) & (b <= 1.2)
+        has_won |= is_going & (np.maximum(abs(a), abs(b)) <= 0.1)
+        a, b = a + b / 5, 0.93 * b - np.sin(a) / 5
+    assert sum(taken) > 0 and found.converged
+    assert (
+        has_won[found.inner.contains(starts)].all() and found.outer.contains(starts[has_won]).all()
+    )
