@@ -59,16 +59,19 @@ def _reached(value: Any, seen: set[Any]) -> Iterator[Any]:
         yield _layout(value)
     elif value in CALLBACKS:
         yield value.__module__, value.__name__, value.__annotations__
-    elif value not in seen:
+    elif value in seen:
+        yield value.__module__, value.__qualname__
+    else:
         seen.add(value)
         code: CodeType = value.__code__
         options = ROUTINES.get(value, {})
-        yield code.co_code, code.co_consts, code.co_names, value.__defaults__, sorted(options)
+        yield value.__module__, value.__qualname__, code.co_code
+        yield code.co_consts, code.co_names, value.__defaults__, sorted(options)
         for name in code.co_names:
             found = value.__globals__.get(name)
             if isinstance(found, ModuleType) and found.__name__.startswith(PACKAGE.name):
-                for member in filter(None, map(vars(found).get, code.co_names)):
-                    yield from _reached(member, seen)
+                for member in code.co_names:
+                    yield from _reached(vars(found).get(member), seen)
             elif found is not None and not isinstance(found, ModuleType):
                 yield from _reached(found, seen)
 

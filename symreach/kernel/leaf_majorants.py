@@ -39,6 +39,8 @@ def majorant(
     dx, dy, bend = near[0] - x.centre, near[1] - y.centre, weight * node.curvature
     a, b = weight * x.slope, 0.0 if stage.arity == 1 else weight * y.slope
     constant = weight * node.value + abs(weight) * node.error
+    if node.curvature != 0:  # the bend may have underflowed
+        constant += TINY * x.radius * y.radius
     if bend != 0 and stage.arity == 1:
         down = lesser(bend, 0.0)
         a += 2 * down * dx

@@ -112,7 +112,8 @@ def _interpolate(stage: CodeStage, node: NodeRecord, x: ArgumentRecord, points: 
     node.error = cubic + shift + noise
     if WIDE * height < cubic < 100 * height and reach > greater(1 / HUGE, 1e-9 * abs(x.centre)):
         _refit(stage, node, x, cubic, noise, points)
-    if not (node.error < 0.5 * height and abs(node.curvature) < HUGE and reach > NARROWEST):
+    has_three_points = x.lo < x.centre < x.hi and reach > NARROWEST
+    if not (has_three_points and node.error < 0.5 * height and abs(node.curvature) < HUGE):
         flatten(node, x, x)
 
 

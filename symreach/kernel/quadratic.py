@@ -111,7 +111,7 @@ def peak(basis: Basis, terms: Array, room: Array) -> float:
     _point_to_corner(basis, room)
     higher = norm(form, columns_up_to(basis, 2), len(form))
     found = form[0] + norm(form, 1, first) + _quadratic_gain(basis, room) + higher
-    return constant + lesser(found + (32 * len(form) * EPS * size + TINY), size)
+    return constant + lesser(found + (32 * len(form) * EPS * size + len(form) * TINY), size)
 
 
 @inlined

@@ -101,8 +101,10 @@ def _float_sums(layer: Layer, values: list[Affine]) -> list[Affine]:
     variables = np.array([next(iter(x.terms)) for x in values])
     scales, shifts = np.array([(*x.floats[0], x.floats[1]) for x in values]).T
     order, share = np.argsort(variables), 0.5 if layer.activation == "sigmoid" else 1.0
-    weights, used = (layer.weights * scales * share)[:, order], layer.weights[:, order] != 0
-    is_ordinary = np.abs(np.frexp(weights[used])[1]).max(initial=0) < 400 and weights[used].all()
+    with np.errstate(over="ignore"):
+        weights, used = (layer.weights * scales * share)[:, order], layer.weights[:, order] != 0
+    sizes = np.abs(weights[used])
+    is_ordinary = ((sizes > 2.0**-400) & (sizes < 2.0**400)).all()
     if not (
         is_ordinary and np.diff(variables[order]).all() and (np.frexp(scales)[0] ** 2 == 0.25).all()
     ):

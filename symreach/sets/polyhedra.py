@@ -7,6 +7,8 @@ from functools import cached_property
 
 import numpy as np
 
+from symreach.arithmetic.interval import Interval
+from symreach.arithmetic.rounding import ratio
 from symreach.common.arrays import Array, axis_directions
 from symreach.kernel.tolerances import CLOSE, in_halfspaces, touching_distance
 from symreach.sets import matrices
@@ -18,7 +20,8 @@ from symreach.solve import LinearProgram, LinearSystem
 
 Halfspaces = tuple[Array, Array]  # H x <= h
 NEAR = 100  # times a box's size: from farther away, least squares would lose too many digits
-DEEP = 1e-7  # of that size
+ON_EDGE = 100  # times the touching distance: how far a lone input may miss its half-spaces
+DEEP = 1e-7  # of a box's size
 
 
 def nothing(dim: int) -> LazySet:
@@ -59,22 +62,28 @@ class ClippedBox(Clipped):
         if not 1 - residual[-1] > 1 / (NEAR * NEAR):
             return None
         move = residual[:-1] * (size / (1 - residual[-1]))
-        if not (excess - normals @ move).max() <= 0.1 * CLOSE * size:
-            return None
-        return np.minimum(np.maximum(target + move, self.lower), self.upper)
+        point = np.minimum(np.maximum(target + move, self.lower), self.upper)
+        # Each row and each side is judged in its own units.
+        room = 0.1 * CLOSE * (self.upper - self.lower)
+        is_inside = (self.H @ point - self.h <= np.abs(self.H) @ room).all()
+        return point if is_inside and (np.abs(target + move - point) <= room).all() else None
 
 
 def deepest(lower: Array, upper: Array, halfspaces: Halfspaces) -> tuple[Array, float]:
-    """The point of the box where the least of h - H x is greatest, and that; neither is proven."""
-    H, h = halfspaces
-    reach = 1 + float((np.abs(h) + np.abs(H) @ np.maximum(-lower, upper)).max(initial=0.0))
+    """The point of the box where the least of h - H x is greatest, and that; neither is proven.
+
+    Each row counts in its own range over the box, so that the units do not matter.
+    """
+    box, ones = Interval(lower, upper), np.ones(len(lower))
+    H, h = halfspaces[0] * box.radius, halfspaces[1] - halfspaces[0] @ box.mid
+    sizes = np.abs(H).sum(axis=1) + np.abs(h)
+    H, h = ratio(H, sizes[:, None]), np.where(sizes > 0, ratio(h, sizes), 1.0)
     rows = np.column_stack([H, np.ones(len(H))])
-    problem = LinearSystem(
-        rows, np.full(len(h), -np.inf), h, np.r_[lower, -reach], np.r_[upper, reach]
-    )
+    problem = LinearSystem(rows, np.full(len(h), -np.inf), h, np.r_[-ones, -2], np.r_[ones, 2])
     found = LinearProgram(problem).maximise(np.eye(len(lower) + 1)[-1]).point
-    point = 0.5 * (lower + upper) if found is None else found[:-1]
-    return point, float((h - H @ point).min(initial=reach))
+    unit = 0 * ones if found is None else found[:-1]
+    point = np.clip(box.mid + box.radius * unit, lower, upper)
+    return point, float((h - H @ unit).min(initial=2))
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,6 +120,8 @@ class PolytopicPolicy:
         if allowed.nearest(0.5 * self.lower + 0.5 * self.upper, DEEP) is not None:
             return allowed
         point, depth = deepest(self.lower, self.upper, (H, h))
-        if depth <= 0:  # on the edge, where rounding can lose the one input that works
+        sizes = np.r_[self.size, self.upper - self.lower]
+        is_near = H @ point - h <= ON_EDGE * touching_distance(rows, np.r_[state, point], sizes)
+        if depth <= 0 and is_near.all():  # where rounding can lose the one input that works
             return Listed((ConstrainedZonotope.between(point, point),), len(point))
         return allowed

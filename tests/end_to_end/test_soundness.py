@@ -1,5 +1,6 @@
 """Small systems that once got a false answer, a slice of the random ones, and the last defence."""
 
+import warnings
 from fractions import Fraction
 
 import numpy as np
@@ -182,3 +183,10 @@ def test_the_replay_encloses_each_function(formula):
             arb((-1) ** s * int(m)) * arb(2) ** e for s, m, e, _ in arithmetic.span(found)
         )
         assert not (true < lower or true > upper) and to_float(found) == pytest.approx(float(true))
+
+
+def test_a_crest_between_two_neighbouring_floats_is_not_missed():
+    system, start = sr.System({x: x, y: sp.cos(x)}), {x: 2 * 1000000014253 * sp.pi, y: 0}
+    with warnings.catch_warnings(action="ignore", category=sr.LooseResultWarning):
+        assert system.reach(start, 1).bounds().upper[1, 1] >= 1
+        assert system.verify(start, 1, safe=y <= 1 - 5e-8).status != "verified"

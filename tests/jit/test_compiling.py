@@ -10,6 +10,7 @@ import pytest
 
 from symreach.common.arrays import Array
 from symreach.common.budget import Deadline
+from symreach.dynamics.flow import instant, integrator
 from symreach.jit import cache, compiled, reduction
 from symreach.jit.types import Vector
 
@@ -122,3 +123,10 @@ def test_infinities_nan_and_rounding_survive_beside_sums_that_are_reordered():
     assert findings(values) == (False, False, np.inf, 0.0)
     assert findings(np.r_[values, np.inf])[:2] == (False, True)
     assert findings(np.r_[np.inf, values, -np.inf])[:2] == (True, False)
+
+
+def test_a_name_that_is_bound_to_another_routine_changes_the_folder(tmp_path, monkeypatch):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    before = cache.folder(integrator._integrate.function, "any")
+    monkeypatch.setattr(instant, "greater", instant.lesser)
+    assert cache.folder(integrator._integrate.function, "any") != before

@@ -4,6 +4,7 @@ from fractions import Fraction
 
 import numpy as np
 import pytest
+import sympy as sp
 from model_runs import FORMULAS, on_boxes, points_in, random_boxes, schedule_of, true_values, x, y
 from rationals import assert_just_above, exact, scattered, unit_points
 
@@ -83,3 +84,11 @@ def test_only_choices_that_cannot_pass_the_cutoff_are_dropped():
     found = quietly(choices_past)(np.array([4.0, -9, 5]), np.full(3, 5.0), slopes, box, 0.0)
     assert_just_above(-found.lo, -exact([[0.75, -1, 1], [-1] * 3, [-1] * 3]), 1e-8)
     assert_just_above(found.hi, exact([[1] * 3, [0, 1, -1], [1] * 3]), 1e-8)
+
+
+def test_a_bound_keeps_a_curvature_whose_product_with_the_weight_underflows():
+    schedule, ends = schedule_of([sp.log(x)]), np.array([[1e90, 2e90], [0, 0]])
+    tape, first = on_boxes(schedule, ends[:, :1], ends[:, 1:], Basis(2, 1))[1], np.zeros(1, int)
+    near = schedule.evaluate(ends).table[schedule.size :]
+    bound = pull_back(tape, np.array([[-1e-149]]), first, near, first)
+    assert (bound.constant + bound.weights[0] * ends[0] >= -1e-149 * np.log(ends[0])).all()

@@ -234,3 +234,10 @@ def test_an_onnx_file_that_cannot_be_used_says_why(tmp_path):
         path.write_bytes(data)
         with pytest.raises(sr.FormatError, match=r"a\.onnx"):
             sr.Network.load(path)
+
+
+def test_a_weight_that_overflows_with_its_input_is_refused_by_name():
+    x = sp.Symbol("x")
+    (output,) = sr.Network([[[1e308]], [[1.0]]], [[0], [0]], "tanh")(2 * x)
+    with pytest.raises(sr.ModelError, match="Rescale the variables"):
+        sr.System({x: output}).reach({x: (0, 1)}, 1)

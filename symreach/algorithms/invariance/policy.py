@@ -50,10 +50,11 @@ class CellPolicy(PickledByFields):
 
     def inputs(self, state: Array) -> LazySet:
         """Those of the cells of least rank; or of the intermediate sets, if theirs is less."""
-        cells = self._holding(state.tolist())
+        cells, is_exact = self._holding(state.tolist())
         best = min(map(self.ranks.item, cells), default=np.inf)
-        if best > self._least_intermediate_rank:
-            lower = self.intermediates.holding(state, self._candidates(state, best))
+        below = best if is_exact else best + 1
+        if below > self._least_intermediate_rank:
+            lower = self.intermediates.holding(state, self._candidates(state, below))
             if len(lower):
                 ranks = self.intermediate_ranks[lower]
                 plans = self.intermediate_plans[lower[ranks == ranks.min()]]
@@ -97,9 +98,10 @@ class CellPolicy(PickledByFields):
         ends: Array = np.reshape(boxes, (-1, 2, self.plans.shape[1]))
         return ZonotopeUnion.of_boxes(Interval(ends[:, 0], ends[:, 1]))
 
-    def _holding(self, state: list[float]) -> list[int]:
+    def _holding(self, state: list[float]) -> tuple[list[int], bool]:
         """The cells that hold it, to the tolerance of `contains`; but only those that hold it
-        exactly if one of them has won, since one that is only near may lie past a jump."""
+        exactly if one of them has won, since one that is only near may lie past a jump. Also
+        whether that is so."""
         tree, near, nodes = self.tree, [], [0]
         slack = tolerance(0.5 * tree.upper[0] - 0.5 * tree.lower[0], np.abs(state)).tolist()
         first_of, axis_of, cut_of = tree.first.item, tree.axis.item, tree.cut.item
@@ -115,7 +117,7 @@ class CellPolicy(PickledByFields):
             if all(map(le, outside, slack)):
                 near.append((node, max(outside) <= 0))
         exact = [cell for cell, is_exact in near if is_exact and self.ranks.item(cell) < np.inf]
-        return exact or [cell for cell, _ in near]
+        return exact or [cell for cell, _ in near], bool(exact)
 
 
 def _joined(lower: list[Point], upper: list[Point]) -> list[tuple[Point, Point]]:

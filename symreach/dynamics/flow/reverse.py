@@ -42,7 +42,8 @@ def pull_back(
     """
     code, found = field.code, np.zeros((field.dim + len(held.lo) + 1, len(pieces)))
     given = directions, pieces, held.magnitude
-    _pull_back(code, field.disturbed(), records, *given, _room(code), found)
+    deepest = records.substeps["level"][: records.firsts[-1]].max(initial=0)
+    _pull_back(code, field.disturbed(deepest + 1), records, *given, _room(code), found)
     return AffineBound(found[:-1], found[-1])
 
 

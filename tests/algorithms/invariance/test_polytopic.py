@@ -255,3 +255,17 @@ def test_invariant_and_basin_give_the_polytope():
     found = system.basin({x: (-0.5, 0.5)}, {x: (-5, 5)}, steps=2)
     assert np.ravel(found.inner.bounds()) == pytest.approx([-0.875, 0.875])
     assert np.ravel(found.inputs([0.8]).bounds()) == pytest.approx([-1, -0.85])
+
+
+@pytest.mark.parametrize(("wide", "narrow", "coupling"), [(10**9, 1, 0), (10**6, 10**6, 1)])
+def test_the_filter_is_safe_whatever_the_units_of_its_inputs(wide, narrow, coupling):
+    a, b, p, q = sp.symbols("a b p q")
+    first, second = p / wide, q * narrow
+    rows = {a: 2 * a + first + coupling * second / 3, b: 2 * b + second - coupling * first / 3}
+    scales = np.array([wide, 1 / narrow])
+    inputs = {p: (-wide, wide), q: (-sp.Rational(1, narrow), sp.Rational(1, narrow))}
+    found = sr.System(rows, inputs=inputs).invariant({a: (-1, 1), b: (-1, 1)})
+    step, random = sp.lambdify([a, b, p, q], list(rows.values())), np.random.default_rng(0)
+    for state in found.inner.sample(100, seed=0):
+        applied = found.inputs(state).nearest(random.uniform(-1.5, 1.5, 2) * scales)
+        assert np.abs(step(*state, *applied)).max() <= 1 + 1e-6

@@ -12,6 +12,7 @@ from scipy.integrate import solve_ivp
 import symreach as sr
 from symreach.algorithms.branch_and_bound.bounds.bounding import Bounding
 from symreach.algorithms.branch_and_bound.bounds.regions import Regions
+from symreach.algorithms.branch_and_bound.bounds.sweep import Sweep
 from symreach.arithmetic.interval import quietly
 
 x, y = sp.symbols("x y")
@@ -43,3 +44,18 @@ def test_a_thin_piece_crosses_kinks_and_loses_little():
 def test_a_higher_degree_does_in_one_sweep_what_the_second_cannot():
     given = {x: y, y: (1 - x * x) * y - x}, {x: (1.25, 1.45), y: (2.3, 2.4)}, 15
     assert excess_of_one_sweep(*given) < 0.1 * excess_of_one_sweep(*given, most_columns=0)
+
+
+@quietly
+def test_a_backward_bound_holds_though_another_thread_has_left_fewer_levels():
+    w = sp.Symbol("w")
+    system = sr.System.discretize({x: 50 * w - x**3}, 1, method="exact", disturbances={w: (-1, 1)})
+    problem, first = posed(system, {x: (4, 4.01)}, 1), np.zeros(1, int)
+    *_, (_, tape) = Sweep(problem, Regions.roots_of(problem), 4)
+    flow = problem.transition
+    given = tape, np.ones((1, 1)), first, flow.simulate(0, tape.inputs.hi), first
+    bound = flow.pull_back(*given).over(tape.inputs)
+    zonotopes = flow.field.disturbed()
+    shorter = (part[:1].copy() for part in zonotopes[:3])
+    flow.field._cache["disturbed"] = type(zonotopes)(*shorter, zonotopes.slopes)
+    assert flow.pull_back(*given).over(tape.inputs) == bound > 50 ** (1 / 3)
