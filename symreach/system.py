@@ -580,7 +580,7 @@ class System:
             Seconds and bytes; None for no limit. The call ends within 3 s of the first, and steps
             that it has not reached by then have infinite bounds.
         workers
-            A number of processes, or -1 for one on each core. By default only this process works.
+            A number of threads, or -1 for one on each core. By default there is one.
         executor
             Instead of `workers`, any `concurrent.futures.Executor` or a Dask client.
         progress
@@ -654,7 +654,7 @@ class System:
         time_limit, memory_limit
             Seconds and bytes; None for no limit. At either, the verdict is "unknown".
         workers
-            A number of processes, or -1 for one on each core. By default only this process works.
+            A number of threads, or -1 for one on each core. By default there is one.
         executor
             Instead of `workers`, any `concurrent.futures.Executor` or a Dask client.
         progress

@@ -34,5 +34,5 @@ class Limits:
     def last_deadline(self) -> Deadline:
         return self.deadline.later(LAST_GRACE)
 
-    def pool(self) -> WorkerPool:
-        return WorkerPool(self.workers, self.executor, self.deadline)
+    def pool(self, is_compiled: bool = True) -> WorkerPool:
+        return WorkerPool(self.workers, self.executor, self.deadline, is_compiled)

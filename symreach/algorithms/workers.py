@@ -1,11 +1,12 @@
-"""Runs tasks here, in other processes, or on the user's executor. No task is ever lost."""
+"""Runs tasks here, in threads, in other processes, or on the user's executor. No task is ever lost."""
 
 from __future__ import annotations
 
 import os
 import signal
 from collections.abc import Callable, Iterator
-from concurrent.futures import CancelledError, Executor, Future, wait
+from concurrent.futures import CancelledError, Executor, Future, ThreadPoolExecutor, wait
+from contextlib import ExitStack
 from typing import Any, TypeVar
 
 from symreach.common.budget import Deadline, OutOfBudgetError, enforced, memory_limit
@@ -37,9 +38,24 @@ def _processes(count: int) -> Executor:
     )
 
 
-def _remotely(work: Work[Task, Result], task: Task, seconds: float, memory: float) -> Result:
-    with enforced(deadline := Deadline(seconds), memory):  # clocks differ between machines
+def _threads(count: int, cleanup: ExitStack) -> Executor:
+    """With threads of its own as well, BLAS would take all that these gain."""
+    import scipy.linalg  # noqa: F401  (its BLAS must be loaded to be limited)
+    from threadpoolctl import threadpool_limits
+
+    cleanup.enter_context(threadpool_limits(1, user_api="blas"))
+    executor = ThreadPoolExecutor(count)
+    cleanup.callback(executor.shutdown, wait=False)
+    return executor
+
+
+def _locally(work: Work[Task, Result], task: Task, deadline: Deadline, memory: float) -> Result:
+    with enforced(deadline, memory):
         return work(task, deadline)
+
+
+def _remotely(work: Work[Task, Result], task: Task, seconds: float, memory: float) -> Result:
+    return _locally(work, task, Deadline(seconds), memory)  # clocks differ between machines
 
 
 def _is_deserted(executor: Any) -> bool:
@@ -54,9 +70,14 @@ def _is_deserted(executor: Any) -> bool:
 
 
 class WorkerPool:
-    """A context in which `run` can be called."""
+    """A context in which `run` can be called.
 
-    def __init__(self, workers: int | None, executor: Any, deadline: Deadline) -> None:
+    Its `workers` are threads for work that `is_compiled`, since that runs without Python's lock.
+    """
+
+    def __init__(
+        self, workers: int | None, executor: Any, deadline: Deadline, is_compiled: bool = True
+    ) -> None:
         if executor is not None and workers is not None:
             raise ModelError("Give either workers or executor, not both.")
         if hasattr(executor, "get_executor"):  # a Dask client
@@ -69,6 +90,7 @@ class WorkerPool:
         self._executor: Executor | None = executor
         self.deadline, self._futures = deadline.later(0), list[Future[Any] | None]()
         self._broken = self._deserted = False
+        self._has_threads, self._cleanup = is_compiled and self._workers > 1, ExitStack()
 
     def __enter__(self) -> WorkerPool:
         return self
@@ -77,11 +99,14 @@ class WorkerPool:
         self.deadline.expire()
         for future in filter(None, self._futures):
             future.cancel()
+        self._cleanup.close()
 
     def run(self, work: Work[Task, Result], tasks: list[Task]) -> Iterator[Result | None]:
         """In order; None for a task that the deadline cut short."""
         alone = self._workers > 1 and len(tasks) == 1
-        if self._workers > 1 and not alone:
+        if self._has_threads and not alone:
+            self._executor = self._executor or _threads(self._workers, self._cleanup)
+        elif self._workers > 1 and not alone:
             self._executor, self._broken = _processes(self._workers), False
         self._futures = [None if alone else self._submit(work, task) for task in tasks]
         for task, future in zip(tasks, self._futures, strict=True):
@@ -96,6 +121,8 @@ class WorkerPool:
         if self._executor is None or self._broken:
             return None
         try:
+            if self._has_threads:
+                return self._executor.submit(_locally, work, task, self.deadline, memory_limit())
             return self._executor.submit(
                 _remotely, work, task, self.deadline.remaining, memory_limit()
             )

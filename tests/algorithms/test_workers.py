@@ -1,4 +1,4 @@
-"""Searches on other processes, including ones that die."""
+"""Searches on other threads and processes, including ones that die."""
 
 import multiprocessing
 import os
@@ -9,9 +9,11 @@ from concurrent.futures import ProcessPoolExecutor, wait
 import numpy as np
 import pytest
 from distributed import Client, LocalCluster
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from benchmarks import problems
 from symreach.algorithms import workers as pools
+from symreach.common.budget import Deadline
 
 pytestmark = pytest.mark.slow
 
@@ -110,7 +112,7 @@ def test_a_dask_cluster_gives_the_same_tube_even_when_a_worker_dies(monkeypatch)
 
 def test_workers_serve_a_script_with_no_main_guard_and_its_own_function(tmp_path):
     script = """
-import numpy as np, sympy as sp, symreach as sr, multiprocessing
+import numpy as np, sympy as sp, symreach as sr, multiprocessing, sys
 x, y, z = sp.symbols("x y z")
 wave = sp.Function("wave")
 sr.register_function(wave, value=lambda t: np.sin(t), derivative=sp.cos)
@@ -118,7 +120,21 @@ system = sr.System({x: 1 - 1.4 * x**2 + y, y: 0.3 * wave(x), z: z / 2})
 start = {x: (-0.5, 0.5), y: (-0.1, 0.1), z: (0, 1)}
 one, two = (np.array(system.reach(start, 12, workers=n, time_limit=None).bounds()) for n in (1, 2))
 print((one == two).all(), len(multiprocessing.active_children()))
+plain = sr.System({x: 1 - 1.4 * x**2 + y, y: 0.3 * x, z: z / 2})
+plain.verify(start, 9, safe=x < 1.32).certify(sys.argv[0] + ".npz", workers=2)
+print(len(multiprocessing.active_children()))
 """
     (tmp_path / "script.py").write_text(script)
     done = subprocess.run([sys.executable, tmp_path / "script.py"], capture_output=True, text=True)
-    assert (done.stdout, done.stderr) == ("True 2\n", "")
+    complaints = [line for line in done.stderr.splitlines() if "is compiling" not in line]
+    assert (done.stdout, complaints) == ("True 0\n2\n", [])
+
+
+def test_threads_keep_blas_to_one_thread_each_and_then_restore_it():
+    def threads_of_blas(*_):
+        return {own["num_threads"] for own in threadpool_info() if own["user_api"] == "blas"}
+
+    with threadpool_limits(2):
+        with pools.WorkerPool(2, None, Deadline(None)) as pool:
+            assert list(pool.run(threads_of_blas, [0, 1])) == [{1}, {1}]
+        assert threads_of_blas() == {2}

@@ -88,7 +88,7 @@ class Certification:
             with (
                 self.limits.enforced(),
                 arithmetic(),
-                self.limits.pool() as pool,
+                self.limits.pool(is_compiled=False) as pool,
                 Progress(self.limits.progress) as progress,
             ):
                 return self._accepted(self._proofs(pool, progress))
