@@ -43,6 +43,7 @@ from symreach.program.program import Program
 from symreach.program.ranges import boxes
 from symreach.program.schedule import Schedule
 
+FEW_TERMS = 1000  # that Python gets through in milliseconds
 REMEDIES: dict[type, str] = {Within: "saturate the law", Declared: "declare the symbol only real"}
 
 
@@ -158,6 +159,11 @@ class Map(Transition, PickledByFields):
 
     def gradient(self, trace: Trace, direction: Array, columns: Array) -> Array:
         return self.schedule.gradient(trace.details, direction, columns)
+
+    def slopes(self, trace: Trace) -> Array:
+        count = len(trace.outputs)
+        compiles = count * len(self.schedule.code.terms) > FEW_TERMS
+        return self.schedule.gradient(trace.details, np.eye(count), np.zeros(count, int), compiles)
 
     def losses(self, tape: StepTape, direction: Array, pieces: Array, suspects: Array) -> Losses:
         return attribution.losses(tape.details, direction, pieces, suspects)

@@ -162,6 +162,11 @@ class Transition(ABC):
                 slopes[i] = (direction * change).sum(axis=0) / move
         return slopes
 
+    def slopes(self, trace: Trace) -> Array:
+        """(inputs, outputs), at the first column of the trace."""
+        count = len(trace.outputs)
+        return self.gradient(trace, np.eye(count), np.zeros(count, dtype=int))
+
     def losses(self, tape: StepTape, direction: Array, pieces: Array, suspects: Array) -> Losses:
         """Of a bound on direction · outputs. Each node among the `suspects` loses 1 more."""
         return Losses.none(len(tape.inputs.lo), 0, len(pieces))

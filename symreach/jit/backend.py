@@ -47,7 +47,7 @@ def _uncollected() -> Iterator[None]:
         if was_enabled:
             gc.enable()
             if gc.get_count()[0] > MANY_OBJECTS:  # or else it would be due soon, on the clock
-                gc.collect()
+                gc.collect(1)
 
 
 def _dispatcher(function: Callable[..., Any]) -> Any:
@@ -62,6 +62,11 @@ def _dispatcher(function: Callable[..., Any]) -> Any:
         dispatcher.compile(_signature(function)[1])
     dispatcher.disable_compile()
     return dispatcher
+
+
+# CPython maps and frees its stack in small chunks, thousands of times a second under a compiler.
+# A frame that just overflows one large chunk gets the next size, whose other half serves all calls.
+_dispatcher.__code__ = _dispatcher.__code__.replace(co_stacksize=2**17)
 
 
 class _BeforeCompiling(event.Listener):

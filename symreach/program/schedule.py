@@ -117,9 +117,12 @@ class Schedule:
         (points.evaluate if compiles else points.evaluate.interpreted)(self.code, table, undefined)
         return Evaluation(table.take(self._output_places, axis=0), undefined, table, self)
 
-    def gradient(self, at: Evaluation, directions: Array, columns: Array) -> Array:
+    def gradient(
+        self, at: Evaluation, directions: Array, columns: Array, compiles: bool = True
+    ) -> Array:
         """Of each direction · outputs along the inputs, at these points."""
         spend()
         weights, found = np.empty(len(at.table) + 2), np.empty((self.inputs, len(columns)))
-        points.gradients(self.code, at.table, columns, directions, weights, found)
+        run = points.gradients if compiles else points.gradients.interpreted
+        run(self.code, at.table, columns, directions, weights, found)
         return found

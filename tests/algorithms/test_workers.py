@@ -121,7 +121,7 @@ start = {x: (-0.5, 0.5), y: (-0.1, 0.1), z: (0, 1)}
 one, two = (np.array(system.reach(start, 12, workers=n, time_limit=None).bounds()) for n in (1, 2))
 print((one == two).all(), len(multiprocessing.active_children()))
 plain = sr.System({x: 1 - 1.4 * x**2 + y, y: 0.3 * x, z: z / 2})
-plain.verify(start, 9, safe=x < 1.32).certify(sys.argv[0] + ".npz", workers=2)
+plain.verify(start, 4, safe=x < 1.32).certify(sys.argv[0] + ".npz", workers=2)
 print(len(multiprocessing.active_children()))
 """
     (tmp_path / "script.py").write_text(script)

@@ -18,7 +18,7 @@ def influence(problem: ReachProblem) -> Array | None:
     step, n, corner = problem.transition, problem.dim, np.ones((problem.choices, 1))
     try:
         (trace,) = traces_of(problem, np.zeros(1, dtype=int), corner, 1)
-        slopes = step.gradient(trace, np.eye(problem.outputs), np.zeros(problem.outputs, int))
+        slopes = step.slopes(trace)
     except (DomainError, OutOfBudgetError):  # the search meets either again
         return None
     slopes = np.nan_to_num(slopes[: n + len(problem.signals)].T, posinf=0.0, neginf=0.0)
