@@ -62,6 +62,8 @@ class Sweeping:
     order: int = 4  # generators kept for each state
     order_with_signals: int = 12
     flow_generators: int = 64  # in all, up to which a flow has four times the order
+    order_with_network: int = 6  # for a flow whose law takes most of the work, column by column
+    network_nodes: int = 100
     free_generators: int = 160  # over all regions of a task: so many cost next to nothing
     # Whether a region's sweep ends once its error is larger than the range of real trajectories.
     # That pays where splitting alone mends any region.
@@ -72,8 +74,11 @@ class Sweeping:
         """A step of a flow makes many more errors than one of a map, and they wrap if boxed."""
         if len(problem.varying):
             return self.order_with_signals
-        if problem.transition.layout.is_formula:
+        layout = problem.transition.layout
+        if layout.is_formula:
             return self.order
+        if layout.nodes > self.network_nodes and layout.variables > layout.repeated:
+            return self.order_with_network
         return max(self.order, min(4 * self.order, self.flow_generators // problem.dim))
 
     def free_order(self, problem: ReachProblem, regions: int) -> int:

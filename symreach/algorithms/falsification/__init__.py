@@ -3,7 +3,7 @@
 | File | Job | Proves |
 |---|---|---|
 | `trajectories` | Simulates batches, and improves them by gradient ascent | No |
-| `evolution` | A beam search for those that graze a guard | No |
+| `evolution` | A beam search for those that graze a guard, and their mutation | No |
 | `ensembles` | Simulations with no last step | No |
 | `extremes` | The most that was seen, and who attained it | |
 | `enclosures`, `superposition` | What a trajectory attains in exact arithmetic | Yes |

@@ -5,7 +5,8 @@ the cuts are made anew at every step, and pieces in the same mode that lie toget
 the work grows only in proportion to the steps.
 
 `sweep` is the loop, over the `pieces` of one step. It proves its bounds whatever its `Resolution`,
-which holds the options, and whatever `grouping` and `hulls` propose.
+which holds the options, and whatever `grouping` and `hulls` propose. `reshaping` does the
+geometry, and `followers` keeps the states that are no axes of the pieces.
 
 References
 ----------
