@@ -1,4 +1,4 @@
-"""Runs tasks here, in threads, in other processes, or on the user's executor. No task is ever lost."""
+"""Runs tasks in threads, in other processes, or on the user's executor. No task is ever lost."""
 
 from __future__ import annotations
 

@@ -7,7 +7,7 @@
 | `evaluator`, `tapes` | A program on intervals and on Taylor models, and its record |
 | `quadratic`, `boxing`, `absorption` | A model's range; order reduction, with and without wrapping |
 | `status` | That a piece is empty, which it can be only if it was defined |
-| `majorants`, `leaf_majorants`, `chained`, `caps` | Backward linear bounds; what passes a cutoff |
+| `majorants`, `leaf_majorants`, `chained`, `caps` | Backward linear bounds, and cutoffs |
 | `guards`, `factors` | The cases of a jump, as half-spaces; signals, and boxes under cuts |
 | `dwell` | How long one side of a jump can last |
 | `exponential`, `flow`, `substep` | Matrix exponentials; linear maps of models; a sub-step |
