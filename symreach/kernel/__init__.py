@@ -5,9 +5,9 @@
 | `ranges`, `local`, `bivariate` | A node's range, and its model over that |
 | `taylor`, `composition`, `products`, `layers` | Taylor models, and their sums and products |
 | `evaluator`, `tapes` | A program on intervals and on Taylor models, and its record |
-| `quadratic`, `boxing`, `absorption` | A model's range; order reduction, with and without wrapping |
+| `quadratic`, `boxing`, `absorption` | A model's range; order reduction |
 | `status` | That a piece is empty, which it can be only if it was defined |
-| `majorants`, `leaf_majorants`, `chained`, `caps` | Backward linear bounds, and cutoffs |
+| `majorants`, `leaf_majorants`, `chained`, `caps` | Backward linear bounds; cutoffs |
 | `guards`, `factors` | The cases of a jump, as half-spaces; signals, and boxes under cuts |
 | `dwell` | How long one side of a jump can last |
 | `exponential`, `flow`, `substep` | Matrix exponentials; linear maps of models; a sub-step |
