@@ -112,7 +112,7 @@ def test_a_dask_cluster_gives_the_same_tube_even_when_a_worker_dies(monkeypatch)
 
 def test_workers_serve_a_script_with_no_main_guard_and_its_own_function(tmp_path):
     script = """
-import numpy as np, sympy as sp, symreach as sr, multiprocessing, sys
+import numpy as np, sympy as sp, symreach as sr, multiprocessing
 x, y, z = sp.symbols("x y z")
 wave = sp.Function("wave")
 sr.register_function(wave, value=lambda t: np.sin(t), derivative=sp.cos)
@@ -120,14 +120,14 @@ system = sr.System({x: 1 - 1.4 * x**2 + y, y: 0.3 * wave(x), z: z / 2})
 start = {x: (-0.5, 0.5), y: (-0.1, 0.1), z: (0, 1)}
 one, two = (np.array(system.reach(start, 12, workers=n, time_limit=None).bounds()) for n in (1, 2))
 print((one == two).all(), len(multiprocessing.active_children()))
-plain = sr.System({x: 1 - 1.4 * x**2 + y, y: 0.3 * x, z: z / 2})
-plain.verify(start, 4, safe=x < 1.32).certify(sys.argv[0] + ".npz", workers=2)
+from symreach.algorithms.workers import _processes
+print((one == system.reach(start, 12, executor=_processes(2), time_limit=None).bounds()).all())
 print(len(multiprocessing.active_children()))
 """
     (tmp_path / "script.py").write_text(script)
     done = subprocess.run([sys.executable, tmp_path / "script.py"], capture_output=True, text=True)
     complaints = [line for line in done.stderr.splitlines() if "is compiling" not in line]
-    assert (done.stdout, complaints) == ("True 0\n2\n", [])
+    assert (done.stdout, complaints) == ("True 0\nTrue\n2\n", [])
 
 
 def test_threads_keep_blas_to_one_thread_each_and_then_restore_it():

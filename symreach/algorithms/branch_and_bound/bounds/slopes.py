@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from symreach.arithmetic.rounding import TINY
+from symreach.arithmetic.rounding import HUGE
 from symreach.arithmetic.scalars import clipped, lesser
 from symreach.common.arrays import Array
 from symreach.jit import compiled, inlined, routine
@@ -86,7 +86,7 @@ def _put_slopes(code: Code, tape: Tape, shares: Array, slopes: Array) -> None:
                 kink_value(stage, at),
                 kink_value(stage, x.hi),
             )
-            slopes[side] = (high - low) / (x.hi - x.lo + TINY)
+            slopes[side] = (high - low) / (x.hi - x.lo + 1 / HUGE)
             if x.lo < at < x.hi and (stage.kind == Kind.CLIP or side % 2):
                 first, second = (middle - low) / (at - x.lo), (high - middle) / (x.hi - at)
                 slopes[side] = first + shares[side] * (second - first)
@@ -120,7 +120,7 @@ def _follow(chain: Chain, search: SlopeSearch, last: int, bound: int, rate: floa
                 value = sign * (top + a * (rows[x.row] - x.centre) + b * (rows[y.row] - y.centre))
                 values[code.inputs + number] = node.value if node.is_opaque else value
                 if Kind.CLIP <= stage.kind <= Kind.MAGNITUDE and weight != 0:
-                    move = (rows[x.row] - _vertex(stage, x, weight < 0)) / (x.radius + TINY)
+                    move = (rows[x.row] - _vertex(stage, x, weight < 0)) / (x.radius + 1 / HUGE)
                     shares[side] = clipped(shares[side] + rate * clipped(move, -1.0, 1.0), 0.0, 1.0)
         for r in range(len(rows)):
             known = near[r, back]
