@@ -5,7 +5,7 @@
 | `ranges`, `local`, `bivariate` | A node's range, and its model over that |
 | `taylor`, `composition`, `products`, `layers` | Taylor models, and their sums and products |
 | `evaluator`, `tapes` | A program on intervals and on Taylor models, and its record |
-| `quadratic`, `boxing`, `absorption` | A model's range; order reduction |
+| `quadratic`, `bernstein`, `boxing`, `absorption` | A model's range; order reduction |
 | `status` | That a piece is empty, which it can be only if it was defined |
 | `majorants`, `leaf_majorants`, `chained`, `caps` | Backward linear bounds; cutoffs |
 | `guards`, `factors` | The cases of a jump, as half-spaces; signals, and boxes under cuts |

@@ -58,6 +58,11 @@ def refined(
     wanted = bounded & ((seen.values > known) | np.isinf(known))
     proven = seen.proven(search.goal.coarsened(problem), limits.last_deadline, wanted)
     search.goal = replace(search.goal, attained=proven.at_least(known), is_proven=True)
+    is_coarse = not problem.transition.layout.is_formula
+    if is_coarse and not search.stopped_by and (is_wide := np.greater(*_gaps(search))).any():
+        # A flow that stretches has magnified the errors that its steps could seem to spare.
+        finer = seen.proven(problem, limits.last_deadline, wanted & is_wide[:, None])
+        search.goal = replace(search.goal, attained=search.goal.attained.joined(finer))
     if not search.stopped_by and np.greater(*_gaps(search)).any():
         loop.distrust_floats()
         loop.run()

@@ -23,10 +23,12 @@ from symreach.arithmetic.interval import Interval
 from symreach.common.arrays import Array
 from symreach.common.budget import Deadline, OutOfBudgetError, fits, spend
 from symreach.dynamics.protocol import Trace
+from symreach.kernel.bernstein import bernstein_size, subdivided_peaks
 from symreach.kernel.quadratic import model_ranges, peak_within
 
 BOUND_BYTES = 300  # that a search holds for each output at each step, besides its models
 BLOCK_ENTRIES = 1_000_000  # of the models whose ranges are taken at once
+LARGEST_BOX, PEAKS_AT_ONCE = 700, 16  # Bernstein coefficients; polynomials that share the boxes
 
 
 class Bounding:
@@ -138,6 +140,22 @@ class Bounding:
         self._tighten(
             objectives, owners, np.where(self.sound[steps, outputs, owners], bounds, np.inf)
         )
+
+    def subdivide(self, wanted: Array, cutoffs: Array) -> None:
+        """The wanted (objectives, regions) again, where the range of a polynomial that folds is
+        all that keeps them from their cutoffs."""
+        basis, (objectives, owners) = self.problem.basis, np.nonzero(wanted)
+        if basis.degree == 2 or bernstein_size(basis) > LARGEST_BOX:
+            return
+        steps, signs, outputs, _ = self.problem.objectives(objectives)
+        polynomials = self.polynomials[steps, outputs, :, owners] * signs[:, None]
+        rest, enough = self.rest[steps, outputs, owners], cutoffs[objectives]
+        is_hopeful = self.sound[steps, outputs, owners] & (polynomials[:, 0] + rest < enough)
+        hopeful, most = np.flatnonzero(is_hopeful), BLOCK_ENTRIES // bernstein_size(basis)
+        for first in range(0, len(hopeful), PEAKS_AT_ONCE):
+            own = hopeful[first : first + PEAKS_AT_ONCE]
+            found = subdivided_peaks(polynomials[own], rest[own], basis, enough[own], most)
+            self._tighten(objectives[own], owners[own], found)
 
     def can_go_back(self, objectives: Array) -> Array:
         """(objectives, regions)."""
