@@ -39,7 +39,11 @@ def subdivided_peaks(
         boxes = np.moveaxis(boxes, 1, -1) @ change.T
     sizes = np.abs(coefficients).sum(axis=1) * np.abs(change).max() ** dim + rest
     rounding = ((dim + MOST_HALVINGS) * (degree + 3) + basis.width) * (EPS * sizes + TINY)
-    others = np.abs(coefficients[:, 1 + dim : 1 + basis.factors]).sum(axis=1) + rest + rounding
+    others = (
+        np.abs(coefficients[:, 1 + dim : 1 + basis.factors]).sum(axis=1)
+        + rest * (1 + 1e-12)
+        + rounding
+    )
     owners, found, attained = np.arange(count), np.full(count, -np.inf), np.full(count, -np.inf)
     corners = (slice(None), *[slice(None, None, degree)] * dim)
     for halvings in range(MOST_HALVINGS + 1):
