@@ -64,7 +64,7 @@ def main() -> None:
     hard = problems.quadrotor()
     alone, together = table(
         ["Workers", "Seconds"],
-        ([n, timed(lambda n=n: reach(hard, rtol=0.003, workers=n))[0]] for n in (1, 2)),
+        ([n, timed(lambda n=n: reach(hard, rtol=0.0002, workers=n))[0]] for n in (1, 2)),
     )
     delays = [
         delay_after_interrupt(problem, after, workers)

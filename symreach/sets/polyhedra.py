@@ -15,7 +15,7 @@ from symreach.sets import matrices
 from symreach.sets.convex import ConstrainedZonotope
 from symreach.sets.derived import Clipped
 from symreach.sets.lazy import LazySet, Plain
-from symreach.sets.unions import Listed
+from symreach.sets.unions import Listed, ZonotopeUnion
 from symreach.solve import LinearProgram, LinearSystem
 
 Halfspaces = tuple[Array, Array]  # H x <= h
@@ -86,6 +86,15 @@ def deepest(lower: Array, upper: Array, halfspaces: Halfspaces) -> tuple[Array, 
     return point, float((h - H @ unit).min(initial=2))
 
 
+def _interval(lower: float, upper: float, slopes: list[float], limits: list[float]) -> Array:
+    """The ends of what the rows leave of a range. If they cross, a point between them, twice."""
+    rows = list(zip(slopes, limits, strict=True))
+    low = max([lower, *(limit / slope for slope, limit in rows if slope < 0)])
+    high = min([upper, *(limit / slope for slope, limit in rows if slope > 0)])
+    point = min(max(0.5 * low + 0.5 * high, lower), upper)
+    return np.array([low, high] if low <= high else [point, point])
+
+
 @dataclass(frozen=True, eq=False)
 class PolytopicPolicy:
     """A state takes the moves of the first region that holds it."""
@@ -116,12 +125,17 @@ class PolytopicPolicy:
                 return nothing(len(self.lower))
         rows, limits = self.moves[index]
         H, h = rows[:, len(state) :], limits - rows[:, : len(state)] @ state
+        sizes = np.concatenate([self.size, self.upper - self.lower])
+        touching = touching_distance(rows, np.concatenate([state, self.upper]), sizes)
+        if len(self.lower) == 1:
+            ends = _interval(self.lower.item(), self.upper.item(), H[:, 0].tolist(), h.tolist())
+            if (H * ends - h[:, None] <= touching[:, None]).all():
+                return ZonotopeUnion.of_boxes(Interval(ends[None, :1], ends[None, 1:]))
         allowed = ClippedBox(self._box, H, h, self.lower, self.upper)
         if allowed.nearest(0.5 * self.lower + 0.5 * self.upper, DEEP) is not None:
             return allowed
         point, depth = deepest(self.lower, self.upper, (H, h))
-        sizes = np.r_[self.size, self.upper - self.lower]
-        is_near = H @ point - h <= ON_EDGE * touching_distance(rows, np.r_[state, point], sizes)
+        is_near = H @ point - h <= ON_EDGE * touching
         if depth <= 0 and is_near.all():  # where rounding can lose the one input that works
             return Listed((ConstrainedZonotope.between(point, point),), len(point))
         return allowed
