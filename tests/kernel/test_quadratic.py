@@ -40,7 +40,7 @@ def test_the_peak_of_a_parabola_is_its_vertex():
     slopes, bends = random.uniform(-1, 1, 50), random.uniform(-3, -0.3, 50)
     found, place, _ = model_ranges(np.array([0 * slopes, slopes, bends]), 0 * slopes, Basis(1, 1))
     b, a = exact(slopes), 2 * exact(bends)  # a ξ² + b ξ - a / 2
-    assert_just_above(found.hi, -b * b / (4 * a) - a / 2, 1e-12)
+    assert_just_above(found.hi, -b * b / (4 * a) - a / 2, 1e-13)
     assert place[0] == pytest.approx(-slopes / (4 * bends))
 
 
