@@ -54,10 +54,10 @@ class CellPolicy(PickledByFields):
         best = min(map(self.ranks.item, cells), default=np.inf)
         below = best if is_exact else best + 1
         if below > self._least_intermediate_rank:
-            lower = self.intermediates.holding(state, self._candidates(state, below))
-            if len(lower):
-                ranks = self.intermediate_ranks[lower]
-                plans = self.intermediate_plans[lower[ranks == ranks.min()]]
+            nearer = self.intermediates.holding(state, self._candidates(state, below))
+            if len(nearer):
+                ranks = self.intermediate_ranks[nearer]
+                plans = self.intermediate_plans[nearer[ranks == ranks.min()]]
                 return self._inputs((), tuple(sorted({*map(tuple, plans.tolist())})))
         cells = [cell for cell in cells if self.ranks.item(cell) == best < np.inf]
         return self._inputs(tuple(cells), tuple(sorted({tuple(self.plans[c]) for c in cells})))
@@ -192,12 +192,10 @@ def _working(
     tried = moves.winning(game, parts, min(search.fineness, 2), closed=True)
     found, none, cases = known.copy(), np.zeros(len(tree), dtype=bool), tried.shape[1]
     size, pairs = batch_size(game, tried, options) * tried.shape[0], np.argwhere(~known)
+    one = tried._replace(first=tried.first[:, :0], later=tried.later[:, :0], shape=(1, cases, 1))
     for first in range(0, len(pairs), size):
         places, chosen = pairs[first : first + size].T
         own, columns = cells[places], (cases * chosen[:, None] + np.arange(cases)).ravel()
-        one = tried._replace(
-            first=tried.first[:, :0], later=tried.later[:, :0], shape=(1, cases, 1)
-        )
         trajectories = one.trajectories(Interval(tree.lower[own], tree.upper[own]), closed=True)
         trajectories = trajectories._replace(
             first=tried.first[:, columns], later=tried.later[:, columns]

@@ -10,7 +10,7 @@ from symreach.algorithms.merging.reshaping import Reshaper
 from symreach.algorithms.propagation.problem import ReachProblem
 from symreach.common.arrays import Array
 
-MOST_AT_ENDS = 3
+MOST_AT_ENDS = 3  # signals; each doubles the combinations of ends
 
 
 class Resolution(NamedTuple):

@@ -21,7 +21,7 @@ from symreach.dynamics.kinds import dynamics_of
 from symreach.dynamics.protocol import Transition
 from symreach.dynamics.request import Dynamics, Request
 from symreach.kernel.factors import Signals
-from symreach.kernel.taylor import Basis
+from symreach.kernel.taylor import Basis, TaylorModels
 from symreach.model.problem import Problem, names_of
 
 MOST_TRACKED = 48  # signals, over all steps, that keep a column of their own and can be split
@@ -182,6 +182,13 @@ class ReachProblem(PickledByFields):
     def exogenous_of(self, shared: Array, signals: Array) -> Array:
         """From the shared choices and those of one stage's signals, as columns."""
         return self.exogenous.values(np.vstack([signals, shared[self.initial.factors :]]))
+
+    def with_exogenous(self, models: TaylorModels) -> TaylorModels:
+        """With a stage's `exogenous` inputs too, each that has a range on a new factor."""
+        _, width, pieces = models.coefficients.shape
+        columns, varying = np.full(len(self.exogenous), -1), self.exogenous.varying
+        columns[varying] = width + np.arange(len(varying))
+        return models.extended(self.exogenous.outer.repeated(pieces), columns)
 
     @cached_property
     def basis(self) -> Basis:

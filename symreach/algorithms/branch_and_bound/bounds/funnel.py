@@ -40,13 +40,10 @@ def funnels(
 ) -> list[Funnel]:
     """Those that stay bounded. `mouths` are columns, and the problem's signals do not vary."""
     n, count, start = problem.dim, len(steps), box_models(mouths.lo, mouths.hi)
-    basis, exogenous = Basis(n, 0), problem.exogenous.outer.repeated(count)
+    basis = Basis(n, 0)
 
     def inputs_of(step: int, models: TaylorModels) -> StageInputs:
-        columns = np.full(len(exogenous.lo), -1)
-        varying = problem.exogenous.varying
-        columns[varying] = models.coefficients.shape[1] + np.arange(len(varying))
-        return StageInputs(models.extended(exogenous, columns))
+        return StageInputs(problem.with_exogenous(models))
 
     def reduction(step: int, models: TaylorModels) -> TaylorModels:
         """One that has not begun waits in its mouth, and one that has failed in the last."""

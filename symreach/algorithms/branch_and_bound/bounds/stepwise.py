@@ -66,12 +66,7 @@ class StepwiseSweep:
         return bounds
 
     def _inputs(self, step: int, models: TaylorModels) -> StageInputs:
-        exogenous = self._problem.exogenous
-        columns = np.full(len(exogenous), -1)
-        columns[exogenous.varying] = models.coefficients.shape[1] + np.arange(
-            len(exogenous.varying)
-        )
-        models = models.extended(exogenous.outer.repeated(1), columns)
+        models = self._problem.with_exogenous(models)
         tape = self._step.enclose(step, models, self._basis)[1]
         self._record(tape)
         is_open = tape.details.nodes["error"][self._kinks, 0] > 0
