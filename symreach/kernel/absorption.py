@@ -29,7 +29,7 @@ BLOCK = 32  # columns whose products with all others are taken at once
 LENGTH, RANK, BEST, NEAREST, SCALE, METER = range(6)
 
 
-class _Absorbing(NamedTuple):
+class Absorbing(NamedTuple):
     """Room for one piece. The first five have a row for each variable."""
 
     pool: Matrix
@@ -42,6 +42,12 @@ class _Absorbing(NamedTuple):
     block: Matrix
     spare: Matrix  # by the rows named above
 
+    @staticmethod
+    def of(count: int, pool: int, keep: int) -> Absorbing:
+        """For so many variables, generators, and generators to keep."""
+        shapes = *[(count, pool)] * 3, (count, keep), (count, pool), (keep, pool - keep)
+        return Absorbing(*map(np.zeros, (*shapes, (BLOCK, count), (BLOCK, pool), (6, pool))))
+
 
 def absorbed(models: TaylorModels, fixed: int, keep: int) -> TaylorModels:
     """With at most `keep` columns past the `fixed` ones, and then one for each variable.
@@ -52,40 +58,43 @@ def absorbed(models: TaylorModels, fixed: int, keep: int) -> TaylorModels:
     models = reduce_order(models, fixed, width if keep else 0)
     if width <= fixed + keep or not keep:
         return models
-    pool = width + count - fixed
-    shapes = *[(count, pool)] * 3, (count, keep), (count, pool), (keep, pool - keep)
-    room = _Absorbing(*map(np.zeros, (*shapes, (BLOCK, count), (BLOCK, pool), (6, pool))))
+    room = Absorbing.of(count, width + count - fixed, keep)
     out = np.empty((pieces, count, fixed + keep + count))
     _absorb_pieces(models.coefficients, fixed, room, out)
     return models._replace(coefficients=out.transpose(1, 2, 0))
 
 
 @compiled
-def _absorb_pieces(coefficients: MatricesView, fixed: int, room: _Absorbing, out: Matrices) -> None:
-    (count, pool), keep, scales = room.pool.shape, len(room.shares), room.spare[SCALE]
+def _absorb_pieces(coefficients: MatricesView, fixed: int, room: Absorbing, out: Matrices) -> None:
     for piece in range(len(out)):
-        for by_all in range(2):
-            newest = boxed = 0.0
-            for i in range(count):
-                for j in range(pool):
-                    room.pool[i, j] = coefficients[i, fixed + j, piece]
-                scales[i] = 1 / (norm(room.pool[i], 0, pool) + TINY)
-                set_scaled(room.unit[i], scales[i], room.pool[i], pool)
-                newest += norm(room.unit[i], keep + count, pool)
-            if by_all:
-                _make_round(room.unit, pool)
-            _by_nearest(room)
-            if by_all:
-                _share_the_rest(room)
-            stretch(room.pool, room.shares, room.kept, room.product, out[piece, :, fixed:])
-            for i in range(count):
-                boxed += out[piece, i, fixed + keep + i] * scales[i]
-            charge(room.spare[METER], float(pool * pool * (count + 4)))
-            if not boxed > FEEDBACK * newest:
-                break
-        for i in range(count):
+        absorb(coefficients[:, fixed:, piece], room, out[piece, :, fixed:])
+        for i in range(len(coefficients)):
             for j in range(fixed):
                 out[piece, i, j] = coefficients[i, j, piece]
+
+
+@routine
+def absorb(generators: Array, room: Absorbing, out: Array) -> None:
+    """Of one zonotope: `out` gets those that are kept, and then a box."""
+    (count, pool), keep, scales = room.pool.shape, len(room.shares), room.spare[SCALE]
+    for by_all in range(2):
+        newest = boxed = 0.0
+        for i in range(count):
+            copy(room.pool[i], generators[i], pool)
+            scales[i] = 1 / (norm(room.pool[i], 0, pool) + TINY)
+            set_scaled(room.unit[i], scales[i], room.pool[i], pool)
+            newest += norm(room.unit[i], keep + count, pool)
+        if by_all:
+            _make_round(room.unit, pool)
+        _by_nearest(room)
+        if by_all:
+            _share_the_rest(room)
+        stretch(room.pool, room.shares, room.kept, room.product, out)
+        for i in range(count):
+            boxed += out[i, keep + i] * scales[i]
+        charge(room.spare[METER], float(pool * pool * (count + 4)))
+        if not boxed > FEEDBACK * newest:
+            break
 
 
 @routine
@@ -119,7 +128,7 @@ def _mix(pool: Array, shares: Array, kept: Array, product: Array) -> None:
 
 
 @routine
-def _by_nearest(room: _Absorbing) -> None:
+def _by_nearest(room: Absorbing) -> None:
     """Each column that is dropped goes to the one that is most nearly parallel."""
     (count, pool), (keep, dropped), spare = room.pool.shape, room.shares.shape, room.spare
     lengths, ranks, best, nearest = spare[LENGTH], spare[RANK], spare[BEST], spare[NEAREST]
@@ -159,7 +168,7 @@ def _by_nearest(room: _Absorbing) -> None:
 
 
 @routine
-def _find_axes(room: _Absorbing) -> None:
+def _find_axes(room: Absorbing) -> None:
     (count, pool), lengths = room.unit.shape, room.spare[LENGTH]
     clear(lengths, 0, pool)
     for i in range(count):
@@ -173,7 +182,7 @@ def _find_axes(room: _Absorbing) -> None:
 
 
 @routine
-def _cosines(room: _Absorbing, first: int, past: int) -> int:
+def _cosines(room: Absorbing, first: int, past: int) -> int:
     """Of a block of columns with all. It gives how many the block has."""
     (count, pool), size = room.axes.shape, min(BLOCK, past - first)
     for k in range(size):
@@ -184,7 +193,7 @@ def _cosines(room: _Absorbing, first: int, past: int) -> int:
 
 
 @routine
-def _share_the_rest(room: _Absorbing) -> None:
+def _share_the_rest(room: Absorbing) -> None:
     """What the shares leave goes to all, by least squares."""
     unit, (keep, dropped) = room.unit, room.shares.shape
     _mix(unit, room.shares, room.kept, room.product)

@@ -53,12 +53,8 @@ class PowerSeries(NamedTuple):
         back = np.ones((n, n)) if units is None else units[:, None] / units
         norm = np.abs(A / back).sum(axis=1).max(initial=0.0) * (1 + (n + 2) * EPS)
         scale = float(np.ldexp(1.0, np.frexp(max(norm, 1 / WIDEST))[1]))
-        B, powers, sizes = A / back / scale, [np.eye(n)], [np.eye(n)]
-        for _ in range(TERMS - 1):
-            powers.append(powers[-1] @ B)
-            sizes.append(sizes[-1] @ np.abs(B))
-        roundings = (np.arange(TERMS) * (n + 3) + TERMS + order + 4)[:, None, None] * EPS
-        planes = np.array([powers, roundings * sizes, np.abs(powers)]).reshape(3, TERMS, n * n)
+        planes = np.empty((3, TERMS, n * n))
+        _powers(np.ascontiguousarray(A / back), scale, order, planes)
         return PowerSeries(scale, planes, _linked(A).ravel(), back)
 
 
@@ -74,6 +70,29 @@ def phi_functions(series: PowerSeries, lengths: Array, order: int) -> PhiFunctio
 @compiled
 def _one_length(series: PowerSeries, length: float, out: Phi, spare: Phi) -> None:
     put_phi(series, length, True, out, spare)
+
+
+@compiled
+def _powers(A: Matrix, scale: float, order: int, out: Matrices) -> None:
+    put_powers(A, scale, order, out)
+
+
+@routine
+def put_powers(A: Array, scale: float, order: int, out: Array) -> None:
+    """The `powers` of a `PowerSeries`, for B = A / scale."""
+    n = len(A)
+    for i in range(n):
+        for j in range(n):
+            out[MID, 0, i * n + j] = out[ERROR, 0, i * n + j] = 1.0 * (i == j)
+            out[MID, 1, i * n + j], out[ERROR, 1, i * n + j] = A[i, j] / scale, abs(A[i, j]) / scale
+    for plane in (MID, ERROR):  # the second has the powers of |B| at first
+        own = out[plane].reshape(TERMS * n, n)
+        for k in range(2, TERMS):
+            blas.product(own[k * n :], own[(k - 1) * n :], own[n:], (n, n, n), False)
+    for k in range(TERMS):
+        rounding = (k * (n + 3) + TERMS + order + 4) * EPS
+        for i in range(n * n):
+            out[ERROR, k, i], out[ABSOLUTE, k, i] = rounding * out[ERROR, k, i], abs(out[MID, k, i])
 
 
 def balancing_units(A: Array) -> Array | None:
@@ -109,7 +128,7 @@ def put_phi(series: PowerSeries, length: float, proves: bool, out: Array, spare:
         s, doublings = 0.5 * s, doublings + 1
     _sum_series(series, s, planes, out)
     for _ in range(doublings):
-        _double(s, proves, out, spare)
+        double(s, proves, out, spare)
         s *= 2
     # Powers of two round nothing, unless they underflow.
     back = series.back.reshape(-1)
@@ -138,7 +157,7 @@ def _sum_series(series: PowerSeries, s: float, planes: int, out: Array) -> None:
 
 
 @routine
-def _double(s: float, proves: bool, phi: Array, spare: Array) -> None:
+def double(s: float, proves: bool, phi: Array, spare: Array) -> None:
     """From the responses over `s` to those over twice that."""
     orders, n = phi.shape[1], phi.shape[2]
     rounding = (n + 2 * orders + 8) * EPS

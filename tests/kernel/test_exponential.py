@@ -32,7 +32,7 @@ def test_squaring_covers_its_own_rounding():
     first = np.random.default_rng(0).normal(size=(1, 2, 3, 3))  # taken as an exact E and Γ0
     phi = np.concatenate([first, 0 * first, np.abs(first)])
     for length in (0.25, 0.5):
-        exponential._double(length, True, phi, np.empty_like(phi))
+        exponential.double(length, True, phi, np.empty_like(phi))
     found = exponential.PhiFunctions(*phi)
     E, integral = exactly(first[0])
     for _ in range(2):

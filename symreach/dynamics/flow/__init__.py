@@ -6,13 +6,16 @@
 | `step` | The step: the sample, the flow, and the values monitored at an instant |
 | `field`, `disturbances` | ẋ = A x + g(x, w), and the Taylor coefficients of g in time |
 | `integrator` | The loop over sub-steps. `step_size` chooses each, and `substeps` proves it. |
+| `stiff` | Linearised sub-steps, where those would have to follow a fast mode |
 | `scratch`, `records`, `reverse` | Its working arrays; its record; backward passes over that |
 | `instant`, `throughout` | Monitoring at a range of instants; and at all of them, for games |
-| `orbits`, `orbit_scales` | The same flow in floats, for the falsifier |
+| `orbits`, `orbit_scales`, `stiff_orbits` | The same flow in floats, for the falsifier |
 | `nodes` | Where a node stands in the user's formulas, and the errors that say so |
 
 References
 ----------
+Althoff, Stursberg and Buss, "Reachability analysis of nonlinear systems with uncertain parameters
+using conservative linearization", 2008.
 Moore, Interval Analysis, 1966.
 Nedialkov, Jackson and Corliss, "Validated solutions of initial value problems for ordinary
 differential equations", 1999.

@@ -33,6 +33,7 @@ from symreach.program.series import ZERO, Series
 SOON = 256  # sub-steps, over which a rate counts towards a state's scale: a stiff one is soon gone
 RESCALE = 32  # sub-steps, after which the scales are found again
 LEVELS = 48
+STIFF = 50  # time constants of a mode that decays, in one step
 CACHED_ENTRIES = 4_000_000  # of the responses that are kept, but for the least few levels
 MOST_PARTS = 32  # of a sub-step, each with a factor for each disturbance
 PARTS_PER_RADIAN = 50  # that the linear part turns, which keeps their loss near 1 %
@@ -115,6 +116,25 @@ class VectorField(PickledByFields):
         """To the states, then g."""
         series, forms = self._expansion(0)
         return Map(Schedule(series.finish(forms)), discrete=self.whole)
+
+    def at_points(self, inputs: Array) -> Array:
+        """ẋ in floats, for columns of inputs; NaN where it is undefined."""
+        found, n = self.plain.schedule.evaluate(inputs), self.dim
+        return np.where(found.undefined < 0, self.A @ inputs[:n] + found.outputs[n:], np.nan)
+
+    def slopes_at(self, inputs: Array) -> Array:
+        """Its Jacobians there, shaped (columns, states, inputs)."""
+        schedule, n, count = self.plain.schedule, self.dim, inputs.shape[1]
+        directions, points = np.tile(np.eye(2 * n, n, -n), count), np.arange(count).repeat(n)
+        slopes = schedule.gradient(schedule.evaluate(inputs), directions, points).T
+        slopes = slopes.reshape(count, n, len(inputs))
+        slopes[..., :n] += self.A
+        return slopes
+
+    def is_stiff_at(self, inputs: Array) -> bool:
+        """At any of these columns."""
+        slopes = self.slopes_at(inputs)[:, :, : self.dim]
+        return bool(np.isfinite(slopes).all() and np.linalg.eigvals(slopes).real.min() < -STIFF)
 
     @cached_property
     def _highest(self) -> tuple[Evaluator, int, bool]:
@@ -231,6 +251,13 @@ def _without(form: Affine, first: int) -> Affine:
 @routine
 def length_of(level: int) -> float:
     return 1 / (1 << level)
+
+
+@routine
+def is_aligned(done: float, level: int, parts: int) -> bool:
+    """What a proof needs of a chosen sub-step: that it lies within one of the disturbances' parts,
+    and that its ends have so few bits that sums of them are exact."""
+    return 0 <= level < LEVELS and length_of(level) * parts <= 1 and not done % length_of(level)
 
 
 @view

@@ -14,7 +14,7 @@ from symreach.common.arrays import Array
 from symreach.dynamics.flow.field import FieldCode, length_of, phi_of_length
 from symreach.dynamics.flow.scratch import Part, Scratch
 from symreach.dynamics.flow.substeps import advance, copy_box, meet_box, read_outputs, run_on_box
-from symreach.jit import routine
+from symreach.jit import inlined, routine
 from symreach.kernel import substep
 from symreach.kernel.exponential import ERROR, MID
 from symreach.kernel.flow import Linear
@@ -43,6 +43,19 @@ class AtInstant(NamedTuple):
         return found._replace(weights=np.vstack([direction, found.weights]))
 
 
+@inlined
+def meets_instants(instants: Pair, done: float, end: float) -> bool:
+    """Of the sub-step from `done` to `end`."""
+    return instants[0] <= end and done <= instants[1]
+
+
+@inlined
+def holds_middle(instants: Pair, done: float, end: float) -> bool:
+    """Of the sub-steps that cover a step, just one does."""
+    mid = middle(instants[0], instants[1])
+    return done <= mid < end or mid == end == 1
+
+
 @routine
 def pass_instants(
     field: FieldCode,
@@ -58,7 +71,7 @@ def pass_instants(
     and it gives how far in that is; else -1.
     """
     n, boxes, end = len(field.E), scratch.boxes, done + length_of(scratch.bounds[0].level)
-    if instants[0] > end or instants[1] < done:
+    if not meets_instants(instants, done, end):
         return -1.0
     box, rest, mid = boxes[Part.A_PRIORI], boxes[Part.REST], middle(instants[0], instants[1])
     copy_box(rest, scratch.throughout[0], n)
@@ -66,7 +79,7 @@ def pass_instants(
     substep.add_image(rest, A, error, A, box, scratch.spare)
     join_box(boxes[Part.RATES], rest, n)
     join_box(boxes[Part.PASSED], box, n)
-    if mid < done or (mid >= end and end < 1):
+    if not holds_middle(instants, done, end):
         return -1.0
     clear(rest[LO], 0, n)
     clear(rest[HI], 0, n)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cache, partial
 from typing import Annotated, NamedTuple
 
 import numpy as np
@@ -13,11 +14,11 @@ from symreach.common.arrays import Array
 from symreach.common.budget import fits, spend
 from symreach.dynamics.flow.disturbances import DisturbanceBounds
 from symreach.dynamics.flow.field import (
-    LEVELS,
     MOST_PARTS,
     FieldCode,
     InputZonotopes,
     VectorField,
+    is_aligned,
     length_of,
 )
 from symreach.dynamics.flow.instant import AtInstant, pass_instants, spread_over_instants
@@ -29,8 +30,16 @@ from symreach.dynamics.flow.step_size import (
     StepSizeOptions,
     begin_step,
     choose,
+    should_linearise,
 )
-from symreach.dynamics.flow.substeps import begin_substep, copy_box, end_substep, expand
+from symreach.dynamics.flow.stiff import StiffRoom, follow_stiff
+from symreach.dynamics.flow.substeps import (
+    begin_substep,
+    copy_box,
+    end_substep,
+    expand,
+    take_disturbances,
+)
 from symreach.errors import ContradictionError
 from symreach.jit import compiled, routine
 from symreach.jit.types import ArrayType, FlagsView, Matrices, MatricesView, MatrixView
@@ -40,7 +49,7 @@ from symreach.kernel.substep import HI, LO, REMAINDER, PieceModels
 from symreach.kernel.taylor import Basis, TaylorModels
 
 ORDER = 8  # generators for each state that are kept of the sub-steps' errors
-DONE, NEEDS_ROOM, NEEDS_LEVELS, MISALIGNED = range(4)
+DONE, NEEDS_ROOM, NEEDS_LEVELS, MISALIGNED, PAUSED = range(5)
 
 
 class Integration(NamedTuple):
@@ -77,7 +86,9 @@ def integrate(
     terms, columns = _most_terms(code, width)
     floors = np.zeros(n) + np.ravel(accuracy.floor)
     longest = disturbances.parts.bit_length() - 1
-    control = StepSizeControl(accuracy.share, floors, accuracy.lost, longest, terms, options)
+    control = StepSizeControl(
+        accuracy.share, floors, accuracy.lost, accuracy.spare, longest, terms, options
+    )
     results = _Results(
         PieceStatus.empty(pieces),
         np.empty((pieces, n, columns)),
@@ -94,13 +105,19 @@ def integrate(
     records = PathRecords.of(code, pieces, basis.factors, whole + usual * pieces)
     given = inputs.coefficients, inputs.remainder, inputs.bounds.lo, inputs.bounds.hi, dead
     spend(scratch.work.table.nbytes + results.forms.nbytes)
+    outcome, stiff_room = DONE, cache(partial(StiffRoom.of, code, basis, width, ORDER))
     while True:
-        fixed = code, zonotopes, control, basis, disturbances.packed
-        reached, outcome = _integrate(*fixed, *given, reached, scratch, between, records, results)
+        fixed, at = (code, zonotopes, control, basis, disturbances.packed), (reached, outcome)
+        reached, outcome = _integrate(*fixed, *given, at, scratch, between, records, results)
         if outcome == DONE:
             break
         if outcome == MISALIGNED:
             raise ContradictionError("a sub-step was chosen that does not fit where it begins")
+        if outcome == PAUSED:
+            path = code, control, basis, disturbances.packed[reached], width, scratch
+            is_stiff = field.is_stiff_at(scratch.middle(code))
+            records.is_whole[reached] &= not (is_stiff and follow_stiff(*path, stiff_room()))
+            continue
         if outcome == NEEDS_LEVELS:
             zonotopes = field.disturbed(int(scratch.bounds[0].level) + 1)
             continue
@@ -146,20 +163,23 @@ def _integrate(
     lo: MatrixView,
     hi: MatrixView,
     dead: FlagsView,
-    first: int,
+    left_off: tuple[int, int],
     scratch: Scratch,
     between: PieceModels,
     records: PathRecords,
     results: _Results,
 ) -> tuple[int, int]:
-    """The pieces from the `first` on. It gives the one at which it stopped, and why."""
+    """It gives the piece at which it stopped, and why; and goes on from such a pair."""
     (count, width, pieces), n, states = coefficients.shape, len(field.E), scratch.states
-    held, widest = field.rates.inputs - field.E.shape[1], width
-    for piece in range(first, pieces):
-        findings = results.findings[piece]
-        reset(findings)
-        findings.columns, records.firsts[piece + 1] = 0, records.firsts[piece]
-        for i in range(count):
+    held, widest, bounds = field.rates.inputs - field.E.shape[1], width, scratch.bounds[0]
+    for piece in range(left_off[0], pieces):
+        findings, resumes = results.findings[piece], piece == left_off[0] and left_off[1] == PAUSED
+        if not resumes:
+            reset(findings)
+            findings.columns, records.firsts[piece + 1] = 0, records.firsts[piece]
+            bounds.done, bounds.width, bounds.pause = 0.0, width, -1
+            records.is_whole[piece] = True
+        for i in range(0 if resumes else count):
             own, row = (states, i) if i < held else (between, n)
             for j in range(width):
                 own.forms[row, j] = coefficients[i, j, piece]
@@ -170,6 +190,7 @@ def _integrate(
         instants = (2.0, 2.0)  # none that a sub-step meets
         if count > held:
             instants = clipped(lo[held, piece], 0.0, 1.0), clipped(hi[held, piece], 0.0, 1.0)
+        bounds.first_instant, bounds.last_instant = instants
         path = disturbances[piece], instants, width, piece
         if has_numbers(findings):
             outcome = _follow(
@@ -232,25 +253,22 @@ def _follow(
     """One piece. `path` has its disturbances and instants, its inputs' width, and its number."""
     (disturbances, instants, fixed, piece), (n, count) = path, field.E.shape
     boxes, bounds, states = scratch.boxes, scratch.bounds[0], scratch.states
-    done, width, held = 0.0, fixed, field.rates.inputs - count
+    done, width, held = bounds.done, bounds.width, field.rates.inputs - count
     copy_box(boxes[Part.ANYWHERE], states.ends, held)
     copy_box(boxes[Part.HELD], states.ends, held)
-    for i in range(n):
+    for i in range(0 if done else n):
         boxes[Part.PASSED, LO, i] = boxes[Part.RATES, LO, i] = np.inf
         boxes[Part.PASSED, HI, i] = boxes[Part.RATES, HI, i] = -np.inf
     while done < 1:
         part, number = disturbances[int(done * len(disturbances))], records.firsts[piece + 1]
-        for j in range(count):
-            boxes[Part.ANYWHERE, LO, held + j], boxes[Part.ANYWHERE, HI, held + j] = (
-                part[0, j],
-                part[1, j],
-            )
-            boxes[Part.HELD, LO, held + j], boxes[Part.HELD, HI, held + j] = part[2, j], part[3, j]
-            boxes[Part.RADII, 0, j] = part[4, j]
-        if not done:
+        take_disturbances(field, part, scratch)
+        if bounds.pause < 0:
             begin_step(field, control, basis, width, scratch)
         begin_substep(field, width, scratch)
         choose(field, zonotopes, control, done, scratch)
+        if should_linearise(field, control.options, done, scratch):
+            bounds.done, bounds.width = done, width
+            return PAUSED
         if not is_aligned(done, bounds.level, len(disturbances)):
             return MISALIGNED
         if not bounds.has_failed:
@@ -287,10 +305,3 @@ def _reduce(states: PieceModels, n: int, width: int, fixed: int, keep: int, spar
         clear(states.forms[i], width, width + n)
         states.forms[i, width + i], box[i] = box[i], 0.0
     return width + n
-
-
-@routine
-def is_aligned(done: float, level: int, parts: int) -> bool:
-    """What a proof needs of a chosen sub-step: that it lies within one of the disturbances' parts,
-    and that its ends have so few bits that sums of them are exact."""
-    return 0 <= level < LEVELS and length_of(level) * parts <= 1 and not done % length_of(level)

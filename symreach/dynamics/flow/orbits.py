@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from typing import Annotated, NamedTuple
 
 import numpy as np
@@ -34,6 +35,7 @@ from symreach.dynamics.flow.orbit_scales import (
     find_sizes,
     output,
 )
+from symreach.dynamics.flow.stiff_orbits import GivenUpError, StiffOrbits
 from symreach.jit import Record, blas, compiled, routine
 from symreach.jit.metering import charge
 from symreach.jit.types import (
@@ -53,12 +55,13 @@ from symreach.program.code import Code
 
 ACCURACY = 1e-7  # of each state's size, over one step
 DEEPEST = 44  # level
+CRAWLING = 32  # sub-steps to a step, from which trajectories are tested for stiffness
 MOST_SUBSTEPS = 20_000
 CAREFUL_SUBSTEPS = 32  # later ones are coarser: each trajectory meets a kink at its own time
 COARSEST = 1e-2
 PROBES = 8  # parts of a sub-step, at whose ends a gap is sought
 ESCAPED = 1e6  # times its size at the start: a solution that needs such short steps has blown up
-DONE, NEEDS_ROOM, STOPPED, TOO_STIFF = range(4)
+DONE, NEEDS_ROOM, STOPPED, TOO_STIFF, PAUSED = range(5)
 
 
 class StoppedError(Exception):
@@ -66,6 +69,10 @@ class StoppedError(Exception):
 
     def __init__(self, done: float, node: int, inputs: Array, stiff: bool = False) -> None:
         self.done, self.node, self.inputs, self.stiff = done, node, inputs, stiff
+
+
+class _StiffError(Exception):
+    pass
 
 
 class _Leg(Record):
@@ -93,9 +100,40 @@ class _Stop(NamedTuple):
     node: int
 
 
-class Orbits:
+def orbits_of(
+    field: VectorField,
+    inputs: Array,
+    disturbances: Array,
+    instants: Array | None,
+    sizes: Array | float = 0.0,
+) -> Orbits | StiffOrbits:
     """`disturbances` is shaped (parts, disturbances, trajectories). `sizes` are some that the
     states have had. It raises a `StoppedError` if a trajectory does not get through the step."""
+    instants = np.full(inputs.shape[1], 2.0) if instants is None else instants
+    given = field, inputs, disturbances, instants, np.zeros(field.dim) + np.ravel(sizes)
+    with suppress(_StiffError):
+        return Orbits(*given, refuses_stiff=True)
+    try:
+        return StiffOrbits(*given, ACCURACY)
+    except GivenUpError as last:
+        _seek_end(field, last, len(disturbances), given[-1])
+    return Orbits(*given, refuses_stiff=False)
+
+
+def _seek_end(field: VectorField, last: GivenUpError, parts: int, sizes: Array) -> None:
+    """Raises the cause, if the solution ends there. From the start, Taylor series would not come
+    so far."""
+    held = len(last.inputs) - field.disturbances
+    try:
+        Orbits(field, last.inputs[:held], last.inputs[None, held:], np.full(1, 2.0), sizes, False)
+    except StoppedError as stop:
+        stop.done += last.done
+        if not stop.stiff and int(stop.done * parts) == int(last.done * parts):
+            raise stop from None
+
+
+class Orbits:
+    """By Taylor series."""
 
     states: Array  # at the end
     between: Array  # at the instants
@@ -106,23 +144,32 @@ class Orbits:
         field: VectorField,
         inputs: Array,
         disturbances: Array,
-        instants: Array | None,
-        sizes: Array | float = 0.0,
+        instants: Array,
+        sizes: Array,
+        refuses_stiff: bool,
     ) -> None:
         code, count, groups = field.code, inputs.shape[1], -(-inputs.shape[1] // LANES)
-        self._field, self._parts = field, len(disturbances)
-        self._instants = np.full(count, 2.0) if instants is None else instants
+        self._field, self._parts, self._instants = field, len(disturbances), instants
         found, lanes = np.empty((3, field.dim, count)), Lanes.of(code)
-        given = inputs, disturbances, self._instants, np.zeros(field.dim) + np.ravel(sizes)
+        given = inputs, disturbances, instants, sizes
         room, group = 4 * groups * self._parts, 0
+        patience = 1 if refuses_stiff else MOST_SUBSTEPS + 1
         legs = _Legs(np.zeros(groups + 1, dtype=np.int64), _Leg.empty(0), lanes.states[:0])
         while True:
             spend(room * lanes.states[0].nbytes)
             legs = legs.resized(room)
-            group, done, stop = _follow_all(code, field.has_gaps, *given, group, lanes, legs, found)
-            if stop.outcome != NEEDS_ROOM:
+            care = field.has_gaps, patience
+            group, done, stop = _follow_all(code, care, *given, group, lanes, legs, found)
+            if stop.outcome == PAUSED:
+                if field.is_stiff_at(lanes.states[INPUTS, :, : min(LANES, count - group * LANES)]):
+                    raise _StiffError
+                patience *= 6
+            elif stop.outcome == NEEDS_ROOM:
+                room = max(4 * room, int(1.5 * legs.firsts[group] * groups / max(group, 1)))
+            elif stop.outcome == STOPPED and stop.node < 0 and refuses_stiff:
+                raise _StiffError  # an unstable method looks like a solution that blows up
+            else:
                 break
-            room = max(4 * room, int(1.5 * legs.firsts[group] * groups / max(group, 1)))
         if stop.outcome != DONE:
             at = lanes.states[INPUTS, :, stop.lane]
             raise StoppedError(done, stop.node, at, stop.outcome == TOO_STIFF)
@@ -145,7 +192,7 @@ class Orbits:
 @compiled
 def _follow_all(
     field: FieldCode,
-    has_gaps: bool,
+    care: tuple[bool, int],
     inputs: MatrixView,
     disturbances: MatricesView,
     instants: VectorView,
@@ -155,7 +202,10 @@ def _follow_all(
     legs: _Legs,
     found: Matrices,
 ) -> tuple[int, float, _Stop]:
-    """The groups of lanes from the `first` on. It gives the last, and how far that has come."""
+    """The groups of lanes from the `first` on. It gives the last, and how far that has come.
+
+    `care` has whether the field has gaps, and the sub-steps after which to pause.
+    """
     n, states, longest = len(field.E), lanes.states, int(np.log2(len(disturbances)) + 0.5)
     for group in range(first, len(legs.firsts) - 1):
         start, number, done, level = group * LANES, legs.firsts[group], 0.0, longest
@@ -177,9 +227,11 @@ def _follow_all(
                 copy(states[FIRST_SIZES, i], states[SIZES, i], count)
             stop, excess = _find_terms(field, lanes, count), 0.0
             if stop.outcome == DONE:
-                level, excess, stop = _step(field, has_gaps, level, taken, lanes, count)
+                level, excess, stop = _step(field, care[0], level, taken, lanes, count)
             if stop.outcome != DONE:
                 return group, done, stop
+            if taken >= care[1] and taken > CRAWLING * done:
+                return group, done, _Stop(PAUSED, 0, -1)
             legs.legs[number].done, legs.legs[number].level = done, level
             for c in range(count):
                 if _passes(instants[start + c], done, level):

@@ -9,7 +9,7 @@ import numpy as np
 from symreach.common.arrays import Array
 from symreach.dynamics.flow.field import FieldCode
 from symreach.jit import Record, inlined
-from symreach.jit.types import ArrayType, Indices, Matrices
+from symreach.jit.types import ArrayType, Flags, Indices, Matrices
 from symreach.kernel.tapes import Tape, tape_bytes, tape_from
 
 
@@ -28,6 +28,7 @@ class PathRecords(NamedTuple):
     """A piece's sub-steps are those from its entry of `firsts` up to the next."""
 
     firsts: Indices
+    is_whole: Flags  # False for a piece that took linearised sub-steps, which leave no record
     substeps: Annotated[Array, ArrayType(SubstepRecord)]  # and one more, where the next would begin
     rests: Matrices  # for each: a box of what had no model, and the same at the instant
     disturbances: Matrices  # for each: a box of their held values, and their radii
@@ -41,7 +42,8 @@ class PathRecords(NamedTuple):
         substeps[0] = np.zeros((), SubstepRecord.dtype)
         boxes = np.empty((count, 4, n)), np.empty((count, 3, disturbances))
         firsts = np.zeros(pieces + 1, dtype=np.int64)
-        return PathRecords(firsts, substeps, *boxes, Tape.empty(rows, arguments, nodes, factors))
+        tape = Tape.empty(rows, arguments, nodes, factors)
+        return PathRecords(firsts, np.empty(pieces, dtype=bool), substeps, *boxes, tape)
 
     def used(self, pieces: int) -> Array:
         """The room that so many pieces have taken."""
@@ -50,9 +52,9 @@ class PathRecords(NamedTuple):
 
     def take_over(self, other: PathRecords, pieces: int) -> None:
         count, rows, arguments, nodes = other.used(pieces).tolist()
-        sizes = pieces + 1, count + 1, count, count, rows, arguments, nodes, rows
+        sizes = pieces + 1, pieces, count + 1, count, count, rows, arguments, nodes, rows
         for own, old, size in zip(
-            (*self[:4], *self.tape), (*other[:4], *other.tape), sizes, strict=True
+            (*self[:-1], *self.tape), (*other[:-1], *other.tape), sizes, strict=True
         ):
             own[:size] = old[:size]
 

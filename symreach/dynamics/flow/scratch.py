@@ -59,6 +59,17 @@ class SubstepBounds(Record):
     deepest: int  # the level past which accuracy is given up, or -1 while it is not known
     excess: float  # its error over what is allowed
     terms: int  # coefficients of g that need their dependence on the start
+    pause: int  # sub-steps, after which it may stop for linearised ones; -1 before it begins
+    last_pause: float  # the share of the step at which it did
+    is_stiff: bool  # they have been tried
+    linearised: int  # how many it has taken
+    needs_rescue: bool  # by them, since the explicit one has failed or is far too coarse
+
+    # For going on after a pause:
+    done: float  # a share of the step
+    width: int  # of the states
+    first_instant: float
+    last_instant: float
 
 
 class Scratch(NamedTuple):
@@ -103,3 +114,8 @@ class Scratch(NamedTuple):
             SubstepBounds.empty(1),
             Assumed(np.zeros((0, 2)), np.zeros(0), 0.0),
         )
+
+    def middle(self, field: FieldCode) -> Array:
+        """Of the field's inputs, as a column."""
+        n, box = len(field.E), self.boxes[Part.HELD, :2, : field.rates.inputs]
+        return np.asarray(np.hstack([self.states.ends[:2, :n], box[:, n:]]).mean(axis=0))[:, None]

@@ -24,9 +24,10 @@ from symreach.dynamics.flow.field import VectorField
 from symreach.dynamics.flow.instant import AtInstant
 from symreach.dynamics.flow.integrator import integrate
 from symreach.dynamics.flow.nodes import FlowNodes
-from symreach.dynamics.flow.orbits import Orbits, StoppedError
+from symreach.dynamics.flow.orbits import Orbits, StoppedError, orbits_of
 from symreach.dynamics.flow.records import PathRecords
 from symreach.dynamics.flow.step_size import FLOORS, StepAccuracy, StepSizeOptions
+from symreach.dynamics.flow.stiff_orbits import StiffOrbits
 from symreach.dynamics.map import Map
 from symreach.dynamics.protocol import (
     Layout,
@@ -48,6 +49,8 @@ INSTANT_SHARE = 0.3  # of the error at the instant, that counts towards splittin
 LAW_ORDER = 12  # generators that are kept of the laws' errors, for each law but one
 LATER_NODES = 6  # about so many in the later coefficients that are models, for each of g
 REPEATS = 5  # about so many times, a step runs the field
+UNRECORDED = 0.01  # of a piece's width: about what a step loses in linearised sub-steps
+MOST_SPARED = 1e-4  # of a state's size, in one step of one trajectory
 SLIGHT = 1e-4  # of a state's size: a smaller error does not make it worth splitting
 
 
@@ -61,7 +64,7 @@ class _FlowTape(NamedTuple):
 
 class _FlowTrace(NamedTuple):
     sample: Trace
-    orbits: Orbits
+    orbits: Orbits | StiffOrbits
     monitor: Trace | None
 
 
@@ -193,7 +196,9 @@ class Flow(Transition, PickledByFields):
 
     def coarsened(self, floor: float) -> Flow:
         floors = np.maximum(self.accuracy.floor, min(floor, FLOORS[1]))
-        return replace(self, accuracy=self.accuracy._replace(floor=floors))
+        return replace(
+            self, accuracy=self.accuracy._replace(floor=floors, spare=min(floor, MOST_SPARED))
+        )
 
     def _on_sample(self, direction: Array, on_field: Array) -> Array:
         weights = np.zeros((self.sample.layout.outputs, direction.shape[1]))
@@ -212,7 +217,7 @@ class Flow(Transition, PickledByFields):
         start, instants = sample.outputs[self._field_rows], inputs[-1] if self.monitor else None
         disturbances = DisturbanceBounds.of(self.disturbances, Interval.of(inputs)).held.mid
         try:
-            orbits = Orbits(self.field, start, disturbances, instants, self.accuracy.sizes)
+            orbits = orbits_of(self.field, start, disturbances, instants, self.accuracy.sizes)
         except StoppedError as stop:
             raise self._nodes.stopped(step, stop, self.dt, self.moving) from None
         outputs = [orbits.states[: self.moving], sample.outputs[self.moving : self._from_sample]]
@@ -259,10 +264,12 @@ class Flow(Transition, PickledByFields):
         by_factor = by_factor + path.by_factor
         if self.monitor:
             path.weights[n:size] += seen.weights[n:size]
-        # Where the solution is lost, any factor that spreads the states may be at fault.
-        if (is_lost := suspects == nodes.lost).any():
-            shares = _shares(details.inputs.first(n), details.basis).mean(axis=0)
-            by_factor += is_lost * shares[:, pieces]
+        # Where the solution is lost or left no record, any factor that spreads it may be at fault.
+        states = details.inputs.first(n)
+        spread = (np.abs(on_states[:n]) * states.bounds.radius[:, pieces]).sum(axis=0)
+        blame = (suspects == nodes.lost) + UNRECORDED * spread * ~details.records.is_whole[pieces]
+        if blame.any():
+            by_factor += blame * _shares(states, details.basis).mean(axis=0)[:, pieces]
         on_sample = self._on_sample(direction, path.weights[:size])
         found = self.sample.losses(details.sample, on_sample, pieces, suspects)
         weights = self._on_inputs(found.weights, np.zeros((int(bool(self.monitor)), len(pieces))))
@@ -272,10 +279,8 @@ class Flow(Transition, PickledByFields):
         """Of the field, at the start of a step."""
         sample = self.sample.simulate(0, inputs[: self._sampled, None]).outputs[self._field_rows]
         disturbances = DisturbanceBounds.of(self.disturbances, Interval.of(inputs[:, None]))
-        terms, n = self.field.plain, self.field.dim
-        trace = terms.simulate(0, np.vstack([sample, disturbances.held.mid[0]]))
-        slopes = terms.gradient(trace, np.eye(2 * n, n, -n), np.zeros(n, int))
-        return np.asarray(self.field.A + slopes[:n].T)
+        inputs = np.vstack([sample, disturbances.held.mid[0]])
+        return self.field.slopes_at(inputs)[0, :, : self.field.dim]
 
     def poles(self, trace: Trace) -> Poles:
         return self.sample.poles(trace.details.sample)

@@ -13,6 +13,7 @@ from symreach.common.arrays import Array
 from symreach.dynamics.flow.field import (
     RESCALE,
     SOON,
+    STIFF,
     FieldCode,
     InputZonotopes,
     length_of,
@@ -38,7 +39,7 @@ from symreach.kernel.substep import FEEDBACK, HI, LO, REMAINDER, TOTAL
 from symreach.kernel.taylor import Basis, columns_up_to
 
 FLOORS = 1e-9, 1e-7  # of a state's size, for each step: from a point, and from a wide range
-OUTRUN = 1.5
+OUTRUN = 1.5  # times its width: a piece that sweeps more than this moves by much of it
 START_SIZE, SIZE, RADIUS = range(3)  # the rows of the box `SCALES`
 
 
@@ -52,6 +53,7 @@ class StepAccuracy(NamedTuple):
     floor: Array | float
     lost: float = 0.0  # and a share of what its models have lost already
     sizes: Array | float = 0.0  # that the states are known to have had
+    spare: float = 0.0  # a share of its size that may go too, where accuracy is costly
 
 
 class StepSizeOptions(NamedTuple):
@@ -61,14 +63,26 @@ class StepSizeOptions(NamedTuple):
     kink_halvings: int = 10  # more, which close in on where a thin piece crosses a kink
     width_cost: int = 3  # a piece that needs so many levels more than its middle is given up
     point: float = 1e-5  # of each state's size: a narrower piece is one trajectory
-    deepest: int = 30  # level
+    deepest: int = 40  # level
     most_substeps: int = 2**15
+
+    # For linearised sub-steps, which cost more and are of lower order:
+    crawling: int = 128  # explicit ones to a step, from which they are tried
+    linearised_gain: int = 5  # levels by which they must be longer
+    rescue_level: int = 12  # down to which they are tried, where an explicit one has failed
+    rescue_excess: float = 8.0  # or has so many times the error that is allowed
+    spread_share: float = 2e-3  # of the change in a piece's shape, or for a while of its width
+    move_share: float = 4.0  # times the floor: the same, of the way that it goes
+    resting_share: float = 0.3  # of what the models lose at any length
+    passing_share: float = 100.0  # times the floor, for what the fast modes soon forget
+    careful_substeps: int = 512  # past so many, each may err more and more
 
 
 class StepSizeControl(NamedTuple):
-    share: float  # these three are as in `StepAccuracy`
+    share: float  # these four are as in `StepAccuracy`
     floors: Vector
     lost: float
+    spare: float
     longest: int  # the level of one part of the disturbances
     most_terms: int  # for which there is memory
     options: StepSizeOptions
@@ -82,6 +96,8 @@ def begin_step(
     n, bounds, states, boxes = len(field.E), scratch.bounds[0], scratch.states, scratch.boxes
     scales, guess, spare = boxes[Part.SCALES], boxes[Part.GUESS], boxes[Part.SPARE, 0]
     bounds.level, bounds.taken, bounds.wait, bounds.deepest = control.longest, 0, 0, -1
+    bounds.pause, bounds.last_pause = 0, -1.0
+    bounds.excess, bounds.order, bounds.linearised, bounds.is_stiff = np.inf, 0, 0, False
     fixed = columns_up_to(basis, basis.degree)
     for i in range(n):
         scales[START_SIZE, i] = magnitude(states.ends[LO, i], states.ends[HI, i])
@@ -170,14 +186,19 @@ def choose(
     first = level
     while True:
         if not find_enclosure(field, level, scratch):
-            if level >= options.deepest or _is_too_wide(field, level - options.width_cost, scratch):
+            # A stiff piece's middle may have an enclosure only because its fast modes decay.
+            longer = -1 if bounds.is_stiff else level - options.width_cost
+            if level >= options.deepest or _is_too_wide(field, longer, scratch):
                 return
             level += 1
             continue
         find_bounds(field, zonotopes, scratch)
         if bounds.has_failed:
             return
-        _find_excesses(field, control, scratch, excesses)
+        # A stiff term may have an enclosure long before its series in time converges.
+        if _find_excesses(field, control, scratch, excesses) and level < options.deepest:
+            level, bounds.deepest = level + 1, -1
+            continue
         if bounds.deepest < 0:
             halvings = options.halvings * (1 + _is_point(n, options.point, scratch))
             bounds.deepest = min(options.deepest, level + halvings)
@@ -195,6 +216,30 @@ def choose(
     bounds.terms = min(bounds.order, control.most_terms)
     while bounds.terms > 1 and excesses[bounds.terms - 1] <= greater(2 * bounds.excess, 1.0):
         bounds.terms -= 1
+
+
+@routine
+def should_linearise(
+    field: FieldCode, options: StepSizeOptions, done: float, scratch: Scratch
+) -> bool:
+    """Whether to try linearised sub-steps before the one that was chosen. If they fail, it waits
+    twice as long for the next try."""
+    bounds = scratch.bounds[0]
+    has_stiff_part = field.responses.series.scale > STIFF and len(field.rates.nodes) > 0
+    if bounds.has_failed:
+        may_be_stiff = has_stiff_part or STIFF * length_of(bounds.level) < 2
+        bounds.needs_rescue = is_due = may_be_stiff and done > bounds.last_pause
+    elif has_stiff_part and bounds.excess > options.rescue_excess:
+        bounds.needs_rescue = is_due = bounds.taken >= bounds.pause
+    else:
+        bounds.needs_rescue = False
+        is_slow = bounds.taken > options.crawling * done and bounds.taken >= bounds.pause
+        is_far = 1 - done > options.crawling * length_of(bounds.level)
+        is_due = is_slow and is_far and not done % length_of(bounds.level - options.linearised_gain)
+    if not is_due:
+        return False
+    bounds.pause, bounds.last_pause = 2 * bounds.taken, done
+    return True
 
 
 @routine
@@ -233,8 +278,11 @@ def _put_middles(out: Array, box: Array, count: int) -> None:
 @routine
 def _find_excesses(
     field: FieldCode, control: StepSizeControl, scratch: Scratch, out: Array
-) -> None:
-    """For each number of terms as models, up to the order: its error over what is allowed."""
+) -> bool:
+    """For each number of terms as models, up to the order: its error over what is allowed.
+
+    It tells whether the series diverges, so that its remainder is wider than the enclosure.
+    """
     n, bounds, boxes, ends = len(field.E), scratch.bounds[0], scratch.boxes, scratch.states.ends
     gains, length = phi_of_level(field.responses, bounds.level)[ABSOLUTE], length_of(bounds.level)
     allowed, error, radii = scratch.spare[0], scratch.spare[1], scratch.spare[2]
@@ -248,6 +296,7 @@ def _find_excesses(
         if bounds.deviates:
             error[i] = dot(gains[1, i], boxes[Part.DEVIATION, FEEDBACK], n)
             allowed[i] += 0.02 * dot(gains[1, i], boxes[Part.DEVIATION, TOTAL], n)
+    diverges = False
     for k in range(bounds.order, -1, -1):
         term, out[k] = scratch.throughout[k] if k == bounds.order else scratch.at_start[k], 0.0
         for j in range(n):
@@ -255,3 +304,6 @@ def _find_excesses(
         for i in range(n):
             error[i] += dot(gains[k + 1, i], radii, n)
             out[k] = greater(out[k], lesser(error[i] / (allowed[i] + 1 / HUGE), np.inf))
+            if k == bounds.order > 0:
+                diverges = diverges or error[i] > allowed[i] + box[HI, i] - box[LO, i] + 1 / HUGE
+    return diverges

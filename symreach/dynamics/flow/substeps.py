@@ -25,7 +25,7 @@ from symreach.kernel.status import (
     suspect,
 )
 from symreach.kernel.substep import DRIVE, HI, LO, REMAINDER, PieceModels
-from symreach.kernel.tapes import Tape
+from symreach.kernel.tapes import Tape, Workspace
 from symreach.kernel.taylor import Basis
 from symreach.program.code import Code
 
@@ -36,6 +36,30 @@ PICARD_TRIES = 6
 def copy_box(out: Array, box: Array, count: int) -> None:
     for i in range(count):
         out[LO, i], out[HI, i] = box[LO, i], box[HI, i]
+
+
+@routine
+def take_disturbances(field: FieldCode, part: Array, scratch: Scratch) -> None:
+    """Those of one part of the step, as `DisturbanceBounds` packs them."""
+    count, boxes = field.E.shape[1], scratch.boxes
+    held = field.rates.inputs - count
+    for j in range(count):
+        for end in range(2):
+            boxes[Part.ANYWHERE, end, held + j] = part[end, j]
+            boxes[Part.HELD, end, held + j] = part[2 + end, j]
+        boxes[Part.RADII, 0, j] = part[4, j]
+
+
+@routine
+def copy_outputs(
+    code: Code, work: Workspace, tape: Tape, count: int, width: int, out: PieceModels
+) -> None:
+    """The models of a run's first outputs, with so many columns."""
+    for i in range(count):
+        row = tape.rows[code.outputs[i]]
+        copy(out.forms[i], row_coefficients(code, work, code.outputs[i]), row.width)
+        clear(out.forms[i], row.width, width)
+        out.ends[LO, i], out.ends[HI, i], out.ends[REMAINDER, i] = row.lo, row.hi, row.remainder
 
 
 @routine
@@ -217,15 +241,8 @@ def expand(
         exclude(findings)
     elif own.is_unbounded:
         lose(findings)
-    for i in range((bounds.terms + 1) * n if has_numbers(findings) else 0):
-        row = tape.rows[code.outputs[i]]
-        copy(terms.forms[i], row_coefficients(code, scratch.work, code.outputs[i]), row.width)
-        clear(terms.forms[i], row.width, own.columns)
-        terms.ends[LO, i], terms.ends[HI, i], terms.ends[REMAINDER, i] = (
-            row.lo,
-            row.hi,
-            row.remainder,
-        )
+    if has_numbers(findings):
+        copy_outputs(code, scratch.work, tape, (bounds.terms + 1) * n, own.columns, terms)
     return own.columns
 
 

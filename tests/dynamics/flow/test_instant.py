@@ -6,8 +6,8 @@ import sympy as sp
 from posing import posed
 
 import symreach as sr
+from symreach.dynamics.flow.field import is_aligned
 from symreach.dynamics.flow.instant import _narrow_rates
-from symreach.dynamics.flow.integrator import is_aligned
 from symreach.dynamics.flow.scratch import Part, Scratch
 from symreach.kernel.taylor import Basis
 
