@@ -35,7 +35,7 @@ from symreach.kernel.substep import (
 WIDEST_UNIT = 2.0**30  # of a state, in balancing J
 NEGLIGIBLE, LARGEST = 1e-60, 1e30  # entries of J, so that scaling them rounds nothing
 BALANCING_ROUNDS = 3
-WHOLE, LASTING, VARYING = range(3)  # the rows of `Linearised.errors`
+PASSING, LASTING, VARYING = range(3)  # the rows of `Linearised.errors`
 
 
 class Linearised(NamedTuple):
@@ -150,7 +150,7 @@ def put_responses(length: float, widths: tuple[int, int], own: Linearised) -> bo
         s, doublings = 0.5 * s, doublings + 1
     exponential.put_phi(series, s, True, phi, own.spare_phi)
     for i in range(n):
-        own.moves[LO, i] = own.moves[HI, i] = errors[WHOLE, i] = 0.0
+        own.moves[LO, i] = own.moves[HI, i] = errors[PASSING, i] = 0.0
     is_bounded = _add_part(own.forcing, widths, own)  # from 0 to s
     for _ in range(doublings):
         map_blocks(phi, 1, own.forcing, widths[1], own.image, own.spare)
@@ -161,7 +161,7 @@ def put_responses(length: float, widths: tuple[int, int], own: Linearised) -> bo
     put_varying(own.image, widths, errors[VARYING])
     for i in range(n):
         errors[LASTING, i] = at_most(phi[ABSOLUTE, 1, i], errors[VARYING], n)
-        is_bounded = is_bounded and errors[WHOLE, i] + errors[LASTING, i] < np.inf
+        is_bounded = is_bounded and errors[PASSING, i] + errors[LASTING, i] < np.inf
     return is_bounded
 
 
@@ -180,7 +180,7 @@ def _add_part(forcing: PieceModels, widths: tuple[int, int], own: Linearised) ->
     put_varying(forcing, widths, errors[VARYING])
     for i in range(n):
         more = at_most(own.phi[ABSOLUTE, 1, i], errors[VARYING], n)
-        errors[WHOLE, i] = upward(errors[WHOLE, i], more)
+        errors[PASSING, i] = upward(errors[PASSING, i], more)
     return sweep(own.moves, own.origin, forcing.ends, own.phi, own.moves, own.spare)
 
 
@@ -198,7 +198,7 @@ def put_end(start: PieceModels, width: int, own: Linearised) -> None:
             clear(terms.forms[row], 0, width + n)
         copy(terms.forms[i], start.forms[i], width)
         copy(terms.forms[constant], own.forcing.forms[i], width)
-        terms.forms[varying, width + i] = own.errors[WHOLE, i]
+        terms.forms[varying, width + i] = own.errors[PASSING, i]
         for end in range(3):
             terms.ends[end, i] = start.ends[end, i]
         for row in (constant, varying):

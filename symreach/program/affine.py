@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Iterator, KeysView, Mapping, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,7 @@ from symreach.errors import ModelError
 
 Scalar = Fraction | int
 ZERO, ONE = Fraction(0), Fraction(1)
+KEPT_VARIABLES = 4096  # forms of one variable that are made once, with all that they cache
 
 
 def as_fraction(number: Fraction | float) -> Fraction:
@@ -33,20 +34,28 @@ class Affine:
         self.constant = as_fraction(constant)
 
     @staticmethod
+    def _in_order(terms: Mapping[int, Fraction], constant: Scalar) -> Affine:
+        """The variables must rise, and no coefficient may be 0."""
+        form = Affine.__new__(Affine)
+        form.terms, form.constant = terms, as_fraction(constant)
+        return form
+
+    @staticmethod
+    @lru_cache(KEPT_VARIABLES)
     def variable(index: int) -> Affine:
-        return Affine({index: ONE})
+        return Affine._in_order({index: ONE}, ZERO)
 
     @staticmethod
     def number(value: Scalar) -> Affine:
-        return Affine({}, value)
+        return Affine._in_order({}, value)
 
     @staticmethod
     def combine(parts: Iterable[tuple[Scalar, Affine]], constant: Scalar = ZERO) -> Affine:
         """constant + Σ weight · form."""
         terms: dict[int, Fraction] = {}
         for scalar, form in parts:
-            weight = ONE if scalar == 1 else as_fraction(scalar)
-            if form.constant:
+            weight = ONE if scalar is ONE or scalar == 1 else as_fraction(scalar)
+            if form.constant is not ZERO and form.constant:
                 constant += scalar * form.constant
             for variable, own in form.terms.items():
                 term = own if weight is ONE else weight if own is ONE else weight * own
@@ -78,13 +87,23 @@ class Affine:
     def __add__(self, other: Affine | Scalar) -> Affine:
         if isinstance(other, Affine):
             return Affine.combine([(1, self), (1, other)])
-        return Affine(self.terms, self.constant + other)
+        return Affine._in_order(dict(self.terms), self.constant + other)
 
     def __mul__(self, weight: Scalar) -> Affine:
-        return self if weight == 1 else Affine.combine([(weight, self)])
+        if weight is ONE or weight == 1:
+            return self
+        if not (factor := as_fraction(weight)):
+            return Affine.number(ZERO)
+        terms = {v: factor if own is ONE else factor * own for v, own in self.terms.items()}
+        return Affine._in_order(terms, factor * self.constant if self.constant else ZERO)
 
     def __neg__(self) -> Affine:
-        return self * -1
+        return self._negated
+
+    @cached_property
+    def _negated(self) -> Affine:
+        terms = {variable: -own for variable, own in self.terms.items()}
+        return Affine._in_order(terms, -self.constant if self.constant else ZERO)
 
     def __sub__(self, other: Affine | Scalar) -> Affine:
         return self + -other
@@ -103,12 +122,12 @@ class Affine:
     @cached_property
     def monic(self) -> Affine:
         """With a first coefficient of 1: self = lead · this."""
-        return self * (1 / self.lead)
+        return self if self.lead == 1 else self * (1 / self.lead)
 
     @cached_property
     def direction(self) -> Affine:
         """The form with no constant and a first coefficient of 1: self = lead · this + constant."""
-        return Affine(self.terms) * (1 / self.lead)
+        return (Affine._in_order(dict(self.terms), ZERO) if self.constant else self).monic
 
     @cached_property
     def floats(self) -> tuple[list[float], float]:
@@ -230,13 +249,15 @@ class Rows:
 
 def _to_float(value: Fraction, is_weight: bool = True) -> float:
     """A constant term multiplies nothing, so it may be as small as it likes."""
-    size = value.numerator.bit_length() - value.denominator.bit_length()
-    if size >= 500 or (value and is_weight and size <= -500):
+    numerator, denominator = value.as_integer_ratio()
+    size = numerator.bit_length() - denominator.bit_length()
+    if size >= 500 or (numerator and is_weight and size <= -500):
         raise ModelError(
             "A coefficient of the model lies outside 1e-150 to 1e150. Rescale the variables."
         )
-    return float(value)
+    return numerator / denominator
 
 
 def _is_float(value: Fraction) -> bool:
-    return float(value).as_integer_ratio() == value.as_integer_ratio()
+    ratio = value.as_integer_ratio()
+    return (ratio[0] / ratio[1]).as_integer_ratio() == ratio

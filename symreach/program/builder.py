@@ -223,7 +223,7 @@ class Builder:
     def multiply(self, a: Affine, b: Affine) -> Affine:
         if a.is_constant or b.is_constant:
             return b * a.constant if a.is_constant else a * b.constant
-        scale = a.lead * b.lead
+        scale = a.lead if b.lead == 1 else b.lead if a.lead == 1 else a.lead * b.lead
         a, b = sorted((a.monic, b.monic), key=lambda form: list(form.terms))
         if a == b:
             return self.power(a, Fraction(2)) * scale

@@ -57,7 +57,12 @@ def all_of(parts: Iterable[Condition]) -> Condition:
 
 
 def any_of(parts: Iterable[Condition]) -> Condition:
-    return ~all_of(~part for part in parts)
+    flat: list[Condition] = []
+    for part in parts:
+        flat += part.parts if isinstance(part, Junction) and not part.needs_all else [part]
+    if TRUE in flat:
+        return TRUE
+    return flat[0] if len(flat) == 1 else Junction(False, tuple(flat))
 
 
 def conjuncts(condition: Condition) -> tuple[Condition, ...]:

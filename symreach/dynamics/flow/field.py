@@ -149,6 +149,12 @@ class VectorField(PickledByFields):
         return self._highest[0]
 
     @cached_property
+    def nodes_of_terms(self) -> list[int]:
+        """Of the `series`, for 1, 2 and more coefficients."""
+        stages = np.array(self.series.schedule.stages)
+        return list(self.series.code.stages["past_node"][stages - 1].tolist())
+
+    @cached_property
     def slopes(self) -> Evaluator:
         """From the inputs and a move of each, to the move of the nodes' part of g; then jumps."""
         count = len(self.rates.inputs)
@@ -191,20 +197,20 @@ class VectorField(PickledByFields):
         return np.maximum(states, np.fmin(settled, states + np.abs(self.A) @ states + g))
 
     @cached_property
-    def _of_thread(self) -> threading.local:
+    def of_thread(self) -> threading.local:
         return threading.local()
 
     @property
     def code(self) -> FieldCode:
         """This thread's own, since it keeps the responses that were asked for."""
-        if not hasattr(self._of_thread, "code"):
+        if not hasattr(self.of_thread, "code"):
             series, kinks, is_rough = self._highest
             shape = 3, self.order + 2, self.dim, self.dim
             count = int(np.clip(CACHED_ENTRIES // np.prod(shape), 4, LEVELS)) + 1
             responses = Responses(
                 self._powers, np.full(count, np.nan), np.empty((count + 1, *shape))
             )
-            self._of_thread.code = FieldCode(
+            self.of_thread.code = FieldCode(
                 self.plain.evaluator.code,
                 series.code,
                 np.array(series.schedule.stages, dtype=np.int64),
@@ -216,7 +222,7 @@ class VectorField(PickledByFields):
                 np.array([self.swing, self.over(1.0).absolute[1]]),
                 responses,
             )
-        return self._of_thread.code
+        return self.of_thread.code
 
     def disturbed(self, levels: int = 0) -> InputZonotopes:
         """Of at least so many levels."""

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from functools import cache, partial
 from typing import Annotated, NamedTuple
 
 import numpy as np
@@ -83,7 +82,7 @@ def integrate(
     """`inputs` are the field's but for its disturbances, and then any instant."""
     (count, width, pieces), n, code = inputs.coefficients.shape, field.dim, field.code
     watched = pieces * (count + field.disturbances > code.rates.inputs)
-    terms, columns = _most_terms(code, width)
+    terms, columns = _most_terms(field, width)
     floors = np.zeros(n) + np.ravel(accuracy.floor)
     longest = disturbances.parts.bit_length() - 1
     control = StepSizeControl(
@@ -98,14 +97,14 @@ def integrate(
         np.empty((watched, 3, n)),
     )
     zonotopes, reached = field.disturbed(longest + 1), 0
-    scratch = Scratch.of(code, zonotopes, columns, basis)
+    scratch = Scratch.kept(field, zonotopes, columns, basis)
     between = PieceModels(np.zeros((2 * n, width)), np.zeros((3, 2 * n)))
     whole = np.array([1, len(code.series.rows), len(code.series.arguments), len(code.series.nodes)])
     usual = field.usual_room * fits(record_bytes(field.usual_room * pieces, basis.factors))
     records = PathRecords.of(code, pieces, basis.factors, whole + usual * pieces)
     given = inputs.coefficients, inputs.remainder, inputs.bounds.lo, inputs.bounds.hi, dead
     spend(scratch.work.table.nbytes + results.forms.nbytes)
-    outcome, stiff_room = DONE, cache(partial(StiffRoom.of, code, basis, width, ORDER))
+    outcome, stiff_room = DONE, None
     while True:
         fixed, at = (code, zonotopes, control, basis, disturbances.packed), (reached, outcome)
         reached, outcome = _integrate(*fixed, *given, at, scratch, between, records, results)
@@ -114,9 +113,10 @@ def integrate(
         if outcome == MISALIGNED:
             raise ContradictionError("a sub-step was chosen that does not fit where it begins")
         if outcome == PAUSED:
-            path = code, control, basis, disturbances.packed[reached], width, scratch
-            is_stiff = field.is_stiff_at(scratch.middle(code))
-            records.is_whole[reached] &= not (is_stiff and follow_stiff(*path, stiff_room()))
+            if field.is_stiff_at(scratch.middle(code)):
+                stiff_room = stiff_room or StiffRoom.of(code, basis, width, ORDER)
+                path = disturbances.packed[reached], width, scratch, stiff_room
+                records.is_complete[reached] &= not follow_stiff(code, control, basis, *path)
             continue
         if outcome == NEEDS_LEVELS:
             zonotopes = field.disturbed(int(scratch.bounds[0].level) + 1)
@@ -140,12 +140,11 @@ def integrate(
     return Integration(states, Status.of(results.findings), records, at_instants, nbytes)
 
 
-def _most_terms(field: FieldCode, width: int) -> tuple[int, int]:
+def _most_terms(field: VectorField, width: int) -> tuple[int, int]:
     """For which there is memory, and the columns that a piece may come to with them."""
-    code, (n, disturbances) = field.series, field.E.shape
+    code, others = field.code.series, (ORDER + 2) * field.dim + MOST_PARTS * field.disturbances
     for terms in range(field.order, 0, -1):
-        last = code.stages[field.stages[terms - 1] - 1]
-        columns = int(width + (ORDER + 2) * n + last.past_node + MOST_PARTS * disturbances)
+        columns = width + others + field.nodes_of_terms[terms - 1]
         if fits(16 * columns * (code.inputs + len(code.nodes) + len(code.rows))):
             break
     return terms, columns
@@ -178,7 +177,7 @@ def _integrate(
             reset(findings)
             findings.columns, records.firsts[piece + 1] = 0, records.firsts[piece]
             bounds.done, bounds.width, bounds.pause = 0.0, width, -1
-            records.is_whole[piece] = True
+            records.is_complete[piece] = True
         for i in range(0 if resumes else count):
             own, row = (states, i) if i < held else (between, n)
             for j in range(width):

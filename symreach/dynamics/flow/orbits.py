@@ -1,4 +1,7 @@
-"""Trajectories of a vector field over one step in floats, with their gradients. They only guide."""
+"""Trajectories of a vector field over one step in floats, with their gradients.
+
+No bound rests on them, but one that ends within the step is reported as an error.
+"""
 
 from __future__ import annotations
 
@@ -115,14 +118,18 @@ def orbits_of(
         return Orbits(*given, refuses_stiff=True)
     try:
         return StiffOrbits(*given, ACCURACY)
-    except GivenUpError as last:
-        _seek_end(field, last, len(disturbances), given[-1])
-    return Orbits(*given, refuses_stiff=False)
+    except GivenUpError as error:
+        last = error
+    try:
+        return Orbits(*given, refuses_stiff=False)
+    except StoppedError as stop:
+        if stop.stiff:
+            _seek_end(field, last, len(disturbances), given[-1])
+        raise
 
 
 def _seek_end(field: VectorField, last: GivenUpError, parts: int, sizes: Array) -> None:
-    """Raises the cause, if the solution ends there. From the start, Taylor series would not come
-    so far."""
+    """Raises the cause if the solution ends there, where Taylor series did not come."""
     held = len(last.inputs) - field.disturbances
     try:
         Orbits(field, last.inputs[:held], last.inputs[None, held:], np.full(1, 2.0), sizes, False)

@@ -28,7 +28,7 @@ class PathRecords(NamedTuple):
     """A piece's sub-steps are those from its entry of `firsts` up to the next."""
 
     firsts: Indices
-    is_whole: Flags  # False for a piece that took linearised sub-steps, which leave no record
+    is_complete: Flags  # False for a piece that took linearised sub-steps, which leave no record
     substeps: Annotated[Array, ArrayType(SubstepRecord)]  # and one more, where the next would begin
     rests: Matrices  # for each: a box of what had no model, and the same at the instant
     disturbances: Matrices  # for each: a box of their held values, and their radii

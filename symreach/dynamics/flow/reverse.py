@@ -125,8 +125,10 @@ def _pull_back(
             copy(room[AT_END], weights, n)
         for i in range(n + held):
             found[i, column] = room[AT_END, i] if i < n else on_held[i - n]
-        is_whole = records.is_whole[piece] and records.firsts[piece + 1] > records.firsts[piece]
-        found[n + held, column] = constant if is_whole else np.inf
+        is_complete = (
+            records.is_complete[piece] and records.firsts[piece + 1] > records.firsts[piece]
+        )
+        found[n + held, column] = constant if is_complete else np.inf
 
 
 @compiled

@@ -8,7 +8,7 @@ from typing import Annotated, NamedTuple
 import numpy as np
 
 from symreach.common.arrays import Array
-from symreach.dynamics.flow.field import FieldCode, InputZonotopes
+from symreach.dynamics.flow.field import FieldCode, InputZonotopes, VectorField
 from symreach.jit import Record
 from symreach.jit.types import ArrayType, Matrices, Matrix
 from symreach.kernel.exponential import Phi
@@ -16,6 +16,9 @@ from symreach.kernel.status import PieceStatus
 from symreach.kernel.substep import PieceModels
 from symreach.kernel.tapes import Assumed, Tape, Workspace
 from symreach.kernel.taylor import Basis
+
+BLOCK = 64  # columns
+KEPT_ENTRIES = 100_000
 
 
 class Part(IntEnum):
@@ -61,7 +64,7 @@ class SubstepBounds(Record):
     terms: int  # coefficients of g that need their dependence on the start
     pause: int  # sub-steps, after which it may stop for linearised ones; -1 before it begins
     last_pause: float  # the share of the step at which it did
-    is_stiff: bool  # they have been tried
+    is_stiff: bool  # the field was found to be, at a pause
     linearised: int  # how many it has taken
     needs_rescue: bool  # by them, since the explicit one has failed or is far too coarse
 
@@ -87,6 +90,17 @@ class Scratch(NamedTuple):
     findings: Annotated[Array, ArrayType(PieceStatus)]  # of the latest run
     bounds: Annotated[Array, ArrayType(SubstepBounds)]
     unassumed: Assumed
+
+    @staticmethod
+    def kept(field: VectorField, zonotopes: InputZonotopes, columns: int, basis: Basis) -> Scratch:
+        """This thread's last one, if it is small and will do."""
+        columns = -(-columns // BLOCK) * BLOCK
+        key, found = getattr(field.of_thread, "scratch", (None, None))
+        if found is None or key != (columns, basis):
+            found = Scratch.of(field.code, zonotopes, columns, basis)
+            if found.work.table.size < KEPT_ENTRIES:
+                field.of_thread.scratch = (columns, basis), found
+        return found
 
     @staticmethod
     def of(field: FieldCode, zonotopes: InputZonotopes, columns: int, basis: Basis) -> Scratch:

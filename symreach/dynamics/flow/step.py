@@ -267,7 +267,9 @@ class Flow(Transition, PickledByFields):
         # Where the solution is lost or left no record, any factor that spreads it may be at fault.
         states = details.inputs.first(n)
         spread = (np.abs(on_states[:n]) * states.bounds.radius[:, pieces]).sum(axis=0)
-        blame = (suspects == nodes.lost) + UNRECORDED * spread * ~details.records.is_whole[pieces]
+        blame = (suspects == nodes.lost) + UNRECORDED * spread * ~details.records.is_complete[
+            pieces
+        ]
         if blame.any():
             by_factor += blame * _shares(states, details.basis).mean(axis=0)[:, pieces]
         on_sample = self._on_sample(direction, path.weights[:size])

@@ -32,7 +32,7 @@ from symreach.kernel import linearised, substep
 from symreach.kernel.absorption import Absorbing, absorb
 from symreach.kernel.evaluator import load, rounding_of, run, settle
 from symreach.kernel.exponential import ABSOLUTE, MID
-from symreach.kernel.linearised import LASTING, WHOLE, Linearised
+from symreach.kernel.linearised import LASTING, PASSING, Linearised
 from symreach.kernel.status import is_defined, reset
 from symreach.kernel.substep import HI, LO, REMAINDER
 from symreach.kernel.tapes import Tape, Workspace
@@ -216,7 +216,7 @@ def _excess(control: StepSizeControl, level: int, scratch: Scratch, room: StiffR
         on_the_way = (
             options.spread_share * spread + (options.move_share * floor + control.spare) * move
         )
-        for kind, own_share in ((WHOLE, passing), (LASTING, lasting)):
+        for kind, own_share in ((PASSING, passing), (LASTING, lasting)):
             error, allowed = own.errors[kind, i], hurry * (own_share + on_the_way) + 1 / HUGE
             allowed += options.resting_share * at_rest * error
             excess = greater(excess, (1 - at_rest) * error / allowed)

@@ -1,9 +1,11 @@
 """`Orbits` of a stiff field, by extrapolating the linearly implicit Euler method (Deuflhard, 1985).
 
-Each trajectory takes sub-steps of its own. They only guide.
+Each trajectory takes sub-steps of its own.
 """
 
 from __future__ import annotations
+
+import itertools
 
 import numpy as np
 
@@ -13,7 +15,7 @@ from symreach.common.budget import spend
 from symreach.dynamics.flow.field import VectorField
 
 COUNTS = np.arange(1.0, 7)  # of Euler steps in each try at a sub-step
-MOST_ROUNDS, FIRST_LENGTH, LEAST_LENGTH = 400, 2.0**-4, 1e-14
+MOST_ROUNDS, FIRST_LENGTH, LEAST_LENGTH = 400, 2.0**-6, 1e-14
 
 
 def _weights(counts: Array) -> Array:
@@ -56,7 +58,9 @@ class StiffOrbits:
         self._slopes = np.zeros((2, count, n, held + self._parts * varying))
         self._slopes[0, :, :, :n], self.nbytes = np.eye(n), self._slopes.nbytes
         done, lengths = np.zeros(count), np.full(count, FIRST_LENGTH)
-        for _ in range(MOST_ROUNDS):
+        # No error warns of a short stay outside a domain.
+        longest = 1.0 if field.plain.layout.is_total else FIRST_LENGTH
+        for rounds in itertools.count():
             spend(self.nbytes + 24 * len(COUNTS) * count * n * n)
             parts = np.minimum(done * self._parts, self._parts - 1).astype(int)
             at = np.vstack([self.states, inputs[n:], disturbances[parts, :, np.arange(count)].T])
@@ -65,18 +69,17 @@ class StiffOrbits:
                 self._slopes[1, own] = self._slopes[0, own]
             if not (own := np.flatnonzero(done < 1)).size:
                 return
+            worst = own[lengths[own].argmin()]
+            if rounds == MOST_ROUNDS or lengths[worst] < LEAST_LENGTH:
+                raise GivenUpError(done[worst], at[:, [worst]])
             stops = np.minimum((parts + 1) / self._parts, np.where(instants > done, instants, 1))
-            ends = np.minimum(done + lengths, stops)[own]
+            ends = np.minimum(done + np.minimum(lengths, longest), stops)[own]
             taken = ends - done[own]
             excess = self._try(own, at[:, own], taken, parts[own])
             change = np.clip(0.8 * excess ** (-1 / len(COUNTS)), 0.1, 4.0)
             is_cut_short = (excess <= 1) & (ends == stops[own])
             lengths[own] = np.maximum(taken * change, lengths[own] * is_cut_short)
             done[own] = np.where(excess <= 1, ends, done[own])
-            if lengths.min() < LEAST_LENGTH:
-                break
-        worst = lengths.argmin()
-        raise GivenUpError(done[worst], at[:, [worst]])
 
     def _try(self, own: Array, inputs: Array, lengths: Array, parts: Array) -> Array:
         """Moves those whose sub-steps are accurate. It gives each error over what is allowed."""
@@ -94,7 +97,8 @@ class StiffOrbits:
         found, errors = inputs[:n] + WEIGHTS @ moves, np.abs(ERROR_WEIGHTS @ moves)
         sizes = np.maximum(np.maximum(np.abs(inputs[:n]), np.abs(found)), self._least[:, own])
         excess = (errors / (self._accuracy * sizes + 1 / HUGE)).max(axis=0)
-        excess = np.where(np.isfinite(excess) & (sizes <= HUGE).all(axis=0), excess, np.inf)
+        is_defined = np.abs(field.at_points(np.vstack([found, inputs[n:]]))) + sizes <= HUGE
+        excess = np.where(np.isfinite(excess) & is_defined.all(axis=0), excess, np.inf)
         fine = np.flatnonzero(excess <= 1)
         self.states[:, own[fine]] = found[:, fine]
         forcing = steps[-1, fine, None, None] * slopes[fine, :, n:]

@@ -64,7 +64,7 @@ def test_solutions_lie_in_the_models(name, radius):
     order = np.r_[:3, 4 : 4 + len(problem.signals), 3]  # the instant is the last input
     inputs = models.with_ranges(problem.signals.outer[:, None]).rows(order)
     found, tape = flow.enclose(0, inputs, basis)
-    assert tape.status.is_defined.all() and not tape.details.records.is_whole.any()
+    assert tape.status.is_defined.all() and not tape.details.records.is_complete.any()
     assert found.bounds.radius.max() < 0.07 and tape.details.records.firsts[1] < 2000
     directions = np.hstack([np.eye(5), random.normal(size=(5, 20))])
     along = directions.T @ found.coefficients[..., 0]
@@ -124,3 +124,32 @@ def test_a_domain_that_is_left_along_a_slow_manifold_is_an_error():
     system = sr.System.discretize({x: -1e6 * (x**3 + x - sp.sqrt(y)), y: -1}, 1, method="exact")
     with pytest.raises(sr.DomainError, match=r"sqrt\(y\)"):
         system.reach({x: 0.5, y: (0.5, 0.51)}, 1)
+
+
+q = sp.Symbol("q", positive=True)
+
+
+@pytest.mark.parametrize(
+    ("rates", "start", "time"),
+    [({q: -1}, {q: 0.97}, 0.97), ({q: 2 * y - 1, y: 1}, {q: 0.249, y: 0}, 0.5 - 0.001**0.5)],
+)
+def test_an_assumption_that_is_broken_late_or_briefly_is_an_error(rates, start, time):
+    system = sr.System.discretize({x: -1e3 * (x**3 + x - 1), **rates}, 1, method="exact")
+    with pytest.raises(sr.DomainError) as caught:
+        system.reach({x: 0.7, **start}, 1)
+    assert caught.value.time == pytest.approx(time, abs=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore::symreach.LooseResultWarning")
+def test_a_fast_decay_towards_the_edge_of_a_domain_is_no_error():
+    system = sr.System.discretize({x: -100 * x, y: sp.sqrt(x)}, 1, method="exact")
+    lower, upper = system.reach({x: 1, y: 0}, 1).bounds()
+    assert lower[1, 1] <= 1 / 50 <= upper[1, 1] < 1.01 / 50
+
+
+def test_a_mode_that_decays_and_returns_is_not_taken_to_blow_up():
+    rates = {x: -1e4 * (x**3 + x - 1), y: 1e3 * y * (1 - y) * z, z: 1}
+    flow = posed(sr.System.discretize(rates, 1, method="exact"), dict.fromkeys(rates, (0, 1)), 1)
+    with np.errstate(all="ignore"):
+        found = flow.transition.simulate(0, np.array([[0.7], [0.5], [-0.3]])).outputs
+    assert -1e-6 < found[1, 0] < 1 + 1e-6
