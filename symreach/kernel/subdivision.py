@@ -15,6 +15,10 @@ import numpy as np
 from symreach.arithmetic.interval import Interval
 from symreach.common.arrays import Array
 from symreach.common.pickling import PickledByFields
+from symreach.jit import compiled
+from symreach.jit.types import FlagsView, Indices, IndicesView, MatrixView, VectorView
+
+NO_NODES = np.zeros(0, dtype=bool)  # in place of a flag for each node, none of which is set
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,52 +94,73 @@ class Subdivision(PickledByFields):
 
     def locate(self, points: Array) -> Array:
         """For each point, which is a row, a cell that holds it if the space does."""
-        values, found = np.ascontiguousarray(points).ravel(), np.zeros(len(points), dtype=int)
-        own, nodes = np.arange(len(points)), found.copy()
-        while len(own):
-            if (ends := (first := self.first[nodes]) < 0).any():
-                found[own[ends]] = nodes[ends]
-                own, nodes, first = own[~ends], nodes[~ends], first[~ends]
-            nodes = first + (values[own * self.dim + self.axis[nodes]] > self.cut[nodes])
-        return found
+        return self.met(Interval(points, points), NO_NODES)[1]
 
     def met(
-        self, boxes: Interval, stops: Array, fails: Array | None = None, most: float = np.inf
+        self, boxes: Interval, stops: Array, fails: Array = NO_NODES, most: float = np.inf
     ) -> tuple[Array, Array, Array]:
         """Pairs of a box, which is a row, and a node, so that each box's nodes cover it; and which
-        boxes have failed, of which that does not hold.
+        boxes have failed, and have no pairs.
 
         It is said of the points of the space: within the root, and at listed values. Each node is
         a cell or is in `stops`; with `most`, it may also be any node within the box. A box fails if
         one is in `fails`, or if it needs over `most`.
         """
-        dim, stops = self.dim, stops | (self.first < 0)
-        lows, highs = (np.ascontiguousarray(end).ravel() for end in (boxes.lo, boxes.hi))
-        own, nodes = np.arange(len(boxes.lo)), np.zeros(len(boxes.lo), dtype=int)
-        failed, found = np.zeros(len(own), dtype=bool), [(own[:0], nodes[:0])]
-        counts = np.ones(len(own), dtype=int)
-        while len(own):
-            ends = stops[nodes]
-            if most < np.inf and len(large := np.flatnonzero(counts[own] > 2**dim)):
-                box, at = boxes[own[large]], nodes[large]
-                ends[large] |= ((box.lo <= self.lower[at]) & (self.upper[at] <= box.hi)).all(axis=1)
-            if ends.any():
-                found.append((own[ends], nodes[ends]))
-                if fails is not None:
-                    failed[found[-1][0][fails[found[-1][1]]]] = True
-                going = np.flatnonzero(~(ends | failed[own]))
-                own, nodes = own[going], nodes[going]
-            places, cuts = own * dim + self.axis[nodes], self.cut[nodes]
-            above = highs[places] > cuts
-            both = np.flatnonzero(above & (lows[places] < cuts))
-            nodes = self.first[nodes] + above
-            if len(branched := own[both]):
-                np.add.at(counts, branched, 1)
-                failed[branched[counts[branched] > most]] = True
-                own = np.concatenate([own, branched])
-                nodes = np.concatenate([nodes, nodes[both] - 1])
-        which, where = map(np.concatenate, zip(*found, strict=True))
-        return which, where, failed
+        walk = self.lower, self.upper, self.first, self.axis, self.cut, stops, fails, float(most)
+        counts, stack = np.empty(len(boxes.lo), dtype=int), np.empty(len(self) // 2 + 1, dtype=int)
+        found, done, room = [np.zeros(0, dtype=int)], 0, len(counts)
+        while done < len(counts):
+            rest, nodes = boxes[done:], np.empty(room, dtype=int)
+            walked, filled = _walk(*walk, rest.lo, rest.hi, stack, counts[done:], nodes)
+            found.append(nodes[:filled])
+            done, room = done + walked, 4 * room
+        which = np.repeat(np.arange(len(counts)), counts)
+        return which, np.concatenate(found), counts == 0
+
+
+@compiled
+def _walk(
+    lower: MatrixView,
+    upper: MatrixView,
+    first: IndicesView,
+    axis: IndicesView,
+    cut: VectorView,
+    stops: FlagsView,
+    fails: FlagsView,
+    most: float,
+    lo: MatrixView,
+    hi: MatrixView,
+    stack: Indices,
+    counts: Indices,
+    nodes: Indices,
+) -> tuple[int, int]:
+    """Lists the nodes of one box after another, depth first, and counts 0 for a box that fails.
+    It gives the number of boxes and of nodes, and ends early if `nodes` is full."""
+    filled = 0
+    for box in range(len(counts)):
+        start, depth, stack[0] = filled, 1, 0
+        while depth:
+            depth -= 1
+            node = stack[depth]
+            is_end = first[node] < 0 or (len(stops) > 0 and stops[node])
+            if not is_end and most < np.inf:
+                is_end = True
+                for i in range(lo.shape[1]):
+                    is_end &= (lo[box, i] <= lower[node, i]) & (upper[node, i] <= hi[box, i])
+            if not is_end:
+                is_above = hi[box, axis[node]] > cut[node]
+                if is_above:
+                    stack[depth], depth = first[node] + 1, depth + 1
+                if not is_above or lo[box, axis[node]] < cut[node]:
+                    stack[depth], depth = first[node], depth + 1
+            elif (len(fails) > 0 and fails[node]) or filled - start + 1 + depth > most:
+                filled, depth = start, 0
+            elif filled == len(nodes):
+                return box, start
+            else:
+                nodes[filled], filled = node, filled + 1
+        counts[box] = filled - start
+    return len(counts), filled
 
 
 class Ceilings:
