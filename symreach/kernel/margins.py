@@ -11,16 +11,19 @@ from typing import NamedTuple
 import numpy as np
 
 from symreach.arithmetic.interval import Interval
-from symreach.arithmetic.rounding import EPS, TINY, ratio
+from symreach.arithmetic.rounding import EPS, TINY
+from symreach.arithmetic.scalars import Pair, middle, radius
 from symreach.common.arrays import Array
+from symreach.jit import inlined
+from symreach.jit.types import Matrix, Vector
 
 
 class Margins(NamedTuple):
     """Each is within `rest` of centre + slopes · ξ, from the start cell.mid + cell.radius · ξ."""
 
-    centres: Array
-    slopes: Array  # (margins, states)
-    rest: Array
+    centres: Vector
+    slopes: Matrix  # (margins, states)
+    rest: Vector
 
     @staticmethod
     def of(
@@ -41,14 +44,22 @@ class Margins(NamedTuple):
     def take(self, chosen: Array) -> Margins:
         return Margins(*(part[chosen] for part in self))
 
-    def over(self, middles: Array, radii: Array) -> Interval:
-        """Each over its own row from `factors_within`. `rest` covers the rounding."""
-        centres = self.centres + np.einsum("mi,mi->m", self.slopes, middles)
-        reach = self.rest + np.einsum("mi,mi->m", np.abs(self.slopes), radii)
-        return Interval(centres - reach, centres + reach)
+
+@inlined
+def factor_within(lo: float, hi: float, cell_lo: float, cell_hi: float) -> Pair:
+    """The middle and radius of a range of ξ that holds a part of a cell, along one state."""
+    whole = radius(cell_lo, cell_hi)
+    if whole == 0:
+        return 0.0, 0.0
+    return (middle(lo, hi) - middle(cell_lo, cell_hi)) / whole, radius(lo, hi) / whole + 8 * EPS
 
 
-def factors_within(parts: Interval, cells: Interval) -> tuple[Array, Array]:
-    """The middles and radii of boxes of ξ that hold each part of a cell."""
-    middles = ratio(parts.mid - cells.mid, cells.radius)
-    return middles, ratio(parts.radius, cells.radius) + 8 * EPS
+@inlined
+def margin_over(margins: Margins, index: int, middles: Array, radii: Array) -> Pair:
+    """The ends of one margin over ranges from `factor_within`. `rest` covers the rounding."""
+    shift = spread = 0.0
+    for i in range(len(middles)):
+        shift += margins.slopes[index, i] * middles[i]
+        spread += abs(margins.slopes[index, i]) * radii[i]
+    centre, reach = margins.centres[index] + shift, margins.rest[index] + spread
+    return centre - reach, centre + reach

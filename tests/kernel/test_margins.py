@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from symreach.arithmetic.interval import Interval
-from symreach.kernel.margins import Margins, factors_within
+from symreach.kernel.margins import Margins, factor_within, margin_over
 
 SEEDS = pytest.mark.parametrize("seed", range(6))
 
@@ -20,7 +20,9 @@ def test_a_margin_holds_its_exact_extremes_over_a_part_of_a_cell(seed):
     terms[::2, 1:3] *= 1e-6  # so that the slopes' own rounding hides no other
     limits, signs = np.sort(random.normal(size=(2, count)), axis=0), random.choice([-1, 1], count)
     margins = Margins.of(terms, rest, Interval(*limits), signs, 2)
-    found = margins.over(*factors_within(parts, cells))
+    middles, radii = np.vectorize(factor_within)(parts.lo, parts.hi, cells.lo, cells.hi)
+    found = [margin_over(margins, i, middles[i], radii[i]) for i in range(count)]
+    found = Interval(*np.transpose(found))
     own = exact(terms)
     linear = own[:, 1:3] * (exact(ends[1:3]) - exact(cells.mid)) / exact(cells.radius)
     others = np.abs(own[:, 3:]).sum(axis=1) + exact(rest)

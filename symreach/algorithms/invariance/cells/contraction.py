@@ -7,61 +7,50 @@ from dataclasses import replace
 
 import numpy as np
 
+from symreach.algorithms.invariance.cells.parts import Part, judge_parts
 from symreach.algorithms.invariance.cells.refinement import Refinement, check_consistent
 from symreach.algorithms.invariance.cells.trajectories import UndecidedConstraints
-from symreach.algorithms.propagation.initial import NARROWEST
-from symreach.arithmetic.interval import Interval
-from symreach.common.arrays import Array
 from symreach.common.budget import Deadline
-from symreach.kernel.margins import factors_within
 
-WORTH = 0.5  # of a margin's error: a part that spreads it less is not cut
+SMALL_GAIN = 0.9  # of the typical part's: one that promises less volume waits for its turn
+SLOWEST = 1e-3  # of the undecided volume: parts that together promise less are given up
 
 
 def contracted_cells(
     search: Refinement, rtol: float, most_nodes: int, deadline: Deadline
 ) -> Refinement:
     """A copy with more decided. It is no start for further rounds: its open cells are too many."""
-    search, whole = copy(search), search.tree
+    search, provisional = copy(search), search.provisional
     search.sides = [replace(side, values=side.values.copy()) for side in search.sides]
-    constraints = UndecidedConstraints.join(search.constraints, whole.dim)
-    constraints = constraints.take(~(search.won | search.lost)[constraints.owners])
-    sources, part = np.unique(constraints.owners, return_inverse=True)
-    cells, provisional = sources, search.provisional
-    pending = np.arange(len(part))  # with `part`, the pairs that are still undecided
-    while len(cells) and search.gap > rtol and len(search.tree) + 2 * len(cells) <= most_nodes:
-        if deadline.passed:
+    constraints = UndecidedConstraints.join(search.constraints, search.tree.dim)
+    owners = constraints.owners
+    is_useful = (constraints.sides > 0) | (provisional[owners] < np.inf)
+    useful = np.flatnonzero(is_useful & ~(search.won | search.lost)[owners])
+    constraints = constraints.take(useful[np.argsort(owners[useful], kind="stable")])
+    cells, starts, counts = np.unique(constraints.owners, return_index=True, return_counts=True)
+    parts = Part.array(len(cells), node=cells, cell=cells, start=starts, stop=starts + counts)
+    parts["may_win"], listed = provisional[cells] < np.inf, np.arange(len(useful))
+    undecided, outer = search.volume(search.undecided), search.outer_volume
+    while len(parts) and undecided > rtol * outer and not deadline.passed:
+        listed = judge_parts(parts, search.tree, constraints, listed)
+        nodes, volumes = parts["node"], search.volumes(parts["node"])
+        won, lost = parts["is_clear"] & parts["may_win"], parts["loser"] > 0
+        search.sides[0].values[nodes[won]] = provisional[parts["cell"][won]]
+        for index, side in enumerate(search.sides[1:], 1):
+            side.values[nodes[parts["loser"] == index]] = -np.inf
+        undecided, outer = undecided - volumes[won | lost].sum(), outer - volumes[lost].sum()
+        gains = np.where(won | lost, 0.0, parts["promise"] * volumes)
+        if not gains.sum() > SLOWEST * undecided or undecided <= rtol * outer:
             break
-        tree, own = search.tree, constraints.take(pending)
-        boxes = Interval(tree.lower[cells], tree.upper[cells])
-        middles, radii = factors_within(boxes, Interval(whole.lower[sources], whole.upper[sources]))
-        margins = own.margins.over(middles[part], radii[part])
-        for side in np.unique(own.sides[own.sides > 0]):
-            search.sides[side].values[cells[part[(margins.hi < 0) & (own.sides == side)]]] = -np.inf
-        left = ~(margins.lo > 0)
-        clear = np.bincount(part[left & own.needed], minlength=len(cells)) == 0
-        search.sides[0].values[cells[clear]] = provisional[sources[clear]]
-        left &= ~(search.won | search.lost)[cells[part]]
-        left &= (own.sides > 0) | (provisional[sources[part]] < np.inf)
-        part, pending, own = part[left], pending[left], own.take(left)
-        spreads = np.abs(own.margins.slopes) * radii[part]
-        spreads *= (boxes.radius > NARROWEST * boxes.magnitude)[part]
-        chosen, axes = _cuts(spreads, own.margins.rest, part, len(cells))
-        search.cut(cells[chosen], axes, boxes.mid[chosen, axes])
-        number = np.full(len(cells), -1)
-        number[chosen] = np.arange(len(chosen))
-        kept = number[part] >= 0
-        part, pending = (2 * number[part[kept], None] + [0, 1]).ravel(), np.repeat(pending[kept], 2)
-        cells = (search.tree.first[cells[chosen], None] + [0, 1]).ravel()
-        sources = np.repeat(sources[chosen], 2)
+        hopeful = gains > 0
+        typical = np.exp(np.average(np.log(gains[hopeful]), weights=gains[hopeful]))
+        is_due = gains >= SMALL_GAIN * typical
+        due = parts.take(np.flatnonzero(is_due))
+        if len(search.tree) + 2 * len(due) > most_nodes:
+            break
+        search.cut(due["node"], due["axis"], due["cut"])
+        parts = parts.repeat(hopeful.astype(int) + is_due)
+        is_half = np.repeat(is_due, hopeful.astype(int) + is_due)
+        parts["node"][is_half] = (search.tree.first[due["node"], None] + [0, 1]).ravel()
     check_consistent(search.sides)
     return search
-
-
-def _cuts(spreads: Array, errors: Array, part: Array, count: int) -> tuple[Array, Array]:
-    """The parts that are worth cutting, and the axis that spreads their margins most."""
-    totals = spreads.sum(axis=1)
-    shares = np.where((totals > WORTH * errors)[:, None], spreads / totals[:, None], 0.0)
-    scores = np.stack([np.bincount(part, column, count) for column in shares.T], axis=1)
-    chosen = np.flatnonzero(scores.max(axis=1) > 0)
-    return chosen, scores[chosen].argmax(axis=1)

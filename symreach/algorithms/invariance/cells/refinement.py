@@ -92,9 +92,13 @@ class Refinement:
     @property
     def gap(self) -> float:
         """The undecided share of the volume that is not lost."""
-        cells, undecided = self.tree.cells, self.undecided
-        outer = self.volume(cells[~self.lost[cells]])
+        undecided, outer = self.undecided, self.outer_volume
         return self.volume(undecided) / outer if outer else float(len(undecided) > 0)
+
+    @property
+    def outer_volume(self) -> float:
+        cells = self.tree.cells
+        return self.volume(cells[~self.lost[cells]])
 
     def volume(self, cells: Array) -> float:
         return float(self.volumes(cells).sum())
