@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from symreach.algorithms.invariance.cells.contraction import contracted_cells
+from symreach.algorithms.invariance.cells.contraction import contracted_cells, nearly_decided
 from symreach.algorithms.invariance.cells.intermediates import all_intermediates
 from symreach.algorithms.invariance.cells.refinement import Refinement
 from symreach.algorithms.invariance.equilibria import resting_points
@@ -125,18 +125,21 @@ def _refine(
         halvings = _halvings(search, math.inf, halving)
         search.split(search.coarse, halvings)
         while not cause:
-            search.examine(search.open, pool)
+            search.examine(search.active, pool)
             _check_defined(game, search)
             rounds.append(copy(search))
             before, undecided, gap = undecided, search.volume(search.undecided), search.gap
-            is_near = gap <= rtol * options.contraction_gain
-            if is_near and (best := _contracted(search, rtol, limits, options)).gap <= rtol:
-                rounds.append(best)
-                return ""
+            idle = search.volume(search.deferred)
+            if gap <= rtol * options.contraction_gain:
+                best = _contracted(search, rtol, limits, options)
+                if best.gap <= rtol:
+                    rounds.append(best)
+                    return ""
+                search.deferred = nearly_decided(search, best, options.deferred_share * rtol)
             progress.show(gap / rtol, search.examined)
             headway = options.headway * (1 + (gap < 0.5))  # coarse cells make little in any case
-            stalled = undecided > before * 2 ** (-headway * halvings / axes)
-            if stalled and len(search.open) > halving.first_cells:
+            stalled = undecided - idle > (before - idle) * 2 ** (-headway * halvings / axes)
+            if stalled and len(search.active) > halving.first_cells:
                 search.fineness = min(search.fineness + 1, options.cells.most_fineness)
             halvings = _halvings(search, gap / rtol, halving)
             cause = _limit_reached(search, halvings, limits, options.thin)
@@ -163,7 +166,7 @@ def _halvings(search: Refinement, excess: float, options: Halving) -> int:
 def _limit_reached(search: Refinement, halvings: int, limits: Limits, thin: float) -> str:
     if limits.deadline.passed:
         return "time"
-    if search.bytes_for(len(search.open) * 2**halvings) > limits.memory:
+    if search.bytes_for(len(search.active) * 2**halvings) > limits.memory:
         return "memory"
     least = thin ** max(2, len(search.game.continuous))
     return "thin" if search.volume(search.undecided) < least else ""

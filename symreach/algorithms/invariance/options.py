@@ -30,7 +30,7 @@ class Linking:
 class Halving:
     """Which cells are split."""
 
-    first_cells: int = 1024  # up to so many, a round costs only NumPy's calls
+    first_cells: int = 1024  # up to so many, a round costs little but Python's time for each step
     halvings: int = 2  # of each open cell, from one round to the next
     small_cell: float = 0.1  # of the typical open cell's volume: a smaller one is not yet split
     width_share: float = 0.1  # of a cell's score, given by width in case the scores are wrong
@@ -54,6 +54,7 @@ class BracketOptions:
     search_share: float = 0.8  # of the time limit, if the intermediate sets are yet to be traced
     contraction_gain: float = 2.5  # within so many times the tolerance, contraction may finish
     contraction_nodes: int = 128  # that it may add for each open cell
+    deferred_share: float = 0.5  # of the tolerance, for cells that are left to contraction
     # Of the fall in volume that smaller cells should bring. With less, the fineness rises.
     headway: float = 0.4
     thin: float = 1e-5  # of the domain, along each state: an open set so small is given up

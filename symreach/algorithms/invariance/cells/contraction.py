@@ -10,10 +10,12 @@ import numpy as np
 from symreach.algorithms.invariance.cells.parts import Part, judge_parts
 from symreach.algorithms.invariance.cells.refinement import Refinement, check_consistent
 from symreach.algorithms.invariance.cells.trajectories import UndecidedConstraints
+from symreach.common.arrays import Array
 from symreach.common.budget import Deadline
 
 SMALL_GAIN = 0.9  # of the typical part's: one that promises less volume waits for its turn
 SLOWEST = 1e-3  # of the undecided volume: parts that together promise less are given up
+MOST_LEFT = 0.5  # of a cell, by contraction: with more, it is split and followed again
 
 
 def contracted_cells(
@@ -54,3 +56,14 @@ def contracted_cells(
         parts["node"][is_half] = (search.tree.first[due["node"], None] + [0, 1]).ravel()
     check_consistent(search.sides)
     return search
+
+
+def nearly_decided(search: Refinement, contracted: Refinement, gap: float) -> Array:
+    """The cells that contraction decides best, as many as leave no more than this gap."""
+    cells, parts, left = search.undecided, contracted.undecided, np.zeros(len(contracted.tree))
+    left[parts] = contracted.volumes(parts)
+    left = contracted.tree.gathered(np.add, left)[cells]
+    shares = left / search.volumes(cells)
+    order = np.argsort(shares, kind="stable")
+    fits = np.cumsum(left[order]) <= gap * contracted.outer_volume
+    return cells[order[fits & (shares[order] <= MOST_LEFT)]]

@@ -54,7 +54,8 @@ class Refinement:
         self.fineness = self.examined = 0
         self._scores = np.zeros((len(tree), game.dim), dtype=np.float32)
         self._known = Provisional.none(len(tree))  # of each node, or of one that held it
-        # These two are of the cells of the last round.
+        self.deferred = np.zeros(0, dtype=int)  # open cells that are left to contraction
+        # These two are of those, and of the cells of the last round.
         self.constraints: list[UndecidedConstraints] = []
         self.provisional = unknown
         self._usual = self.horizon  # with which a round begins; `horizon` is the longest so far
@@ -82,9 +83,14 @@ class Refinement:
         return self.tree.cells[(least < self.sides[0].values)[self.tree.cells]]
 
     @property
+    def active(self) -> Array:
+        """The open cells that are not deferred."""
+        return np.setdiff1d(self.open, self.deferred, assume_unique=True)
+
+    @property
     def coarse(self) -> Array:
-        """The open cells that are large enough to be worth splitting."""
-        cells = self.open
+        """The active cells that are large enough to be worth splitting."""
+        cells = self.active
         volumes = self.volumes(cells)
         typical = np.exp(np.average(np.log(volumes), weights=volumes))
         return cells[volumes >= self._options.halving.small_cell * typical]
@@ -115,7 +121,7 @@ class Refinement:
 
     def examine(self, cells: Array, pool: WorkerPool) -> None:
         """Those that are still undecided at the horizon may be followed again, for longer."""
-        self.constraints, self.provisional = [], np.full(len(self.tree), np.inf)
+        self._forget_margins()
         horizon, needed = self._usual, [np.zeros(0)]
         inputs = moves.choices(self.game, self.fineness)
         while len(cells) and (found := self._propagated(cells, inputs, horizon, pool)):
@@ -131,6 +137,14 @@ class Refinement:
                 math.log2(max(np.quantile(steps, 0.9), self._options.horizons.first))
             )
             self._usual = int(min(usual, self.game.steps))
+
+    def _forget_margins(self) -> None:
+        """But for the deferred cells. A provisional value holds only with all its constraints."""
+        constraints = UndecidedConstraints.join(self.constraints, self.tree.dim)
+        self.constraints = [constraints.take(np.isin(constraints.owners, self.deferred))]
+        provisional = np.full(len(self.tree), np.inf)
+        provisional[self.deferred] = self.provisional[self.deferred]
+        self.provisional = provisional
 
     def _propagated(
         self, cells: Array, inputs: Interval, horizon: int, pool: WorkerPool
