@@ -6,7 +6,7 @@ import math
 from collections import deque
 from contextlib import suppress
 from copy import copy
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -49,6 +49,26 @@ class Bracketed(NamedTuple):
     warning: str  # empty if it has converged
     policy: Any = None  # or a function that makes one
     halfspaces: Halfspaces | None = None  # of `inner`, if it is one polytope
+
+
+@dataclass
+class _Rounds:
+    """What an answer can be made of. A limit may cut the last round short, and its contraction."""
+
+    last: deque[Refinement] = field(default_factory=lambda: deque(maxlen=2))
+    tightest: Refinement | None = None  # of the contractions so far
+
+    @property
+    def gap(self) -> float:
+        return self.tightest.gap if self.tightest else math.inf
+
+    def offer(self, contracted: Refinement) -> None:
+        if contracted.gap <= self.gap:
+            self.tightest = contracted
+
+    def make_room(self, spare_bytes: float) -> None:
+        if self.tightest and self.tightest.node_bytes * len(self.tightest.tree) > spare_bytes:
+            self.tightest = None
 
 
 def bracket(
@@ -94,18 +114,22 @@ def bracket(
 def _subdivided(
     game: Game, rtol: float, limits: Limits, options: BracketOptions
 ) -> tuple[Refinement, str]:
-    """The best of the last rounds; and why it stopped, unless that meets the tolerance."""
+    """The tightest contraction; and why it stopped, unless that meets the tolerance."""
     tree = Subdivision.of(game.outer, game.listed)
     search = Refinement(game, tree, options.cells, closed=game.controls > 0)
-    rounds = deque[Refinement](maxlen=2)  # since a limit may cut the last short
+    rounds = _Rounds()
     try:
         with limits.enforced(GRACE):
             cause = _refine(search, rtol, limits, options, rounds)
     except OutOfBudgetError as error:
         cause = error.cause
-        rounds.append(search)
-    contracted = (_contracted(found, rtol, limits, options) for found in reversed(rounds))
-    return min(contracted, key=lambda found: found.gap) if cause else rounds[-1], cause
+        rounds.last.append(search)
+    if cause:
+        nodes = options.contraction_nodes
+        contracted = (_contracted(found, rtol, limits, nodes) for found in reversed(rounds.last))
+        rounds.offer(min(contracted, key=lambda found: found.gap))
+    assert rounds.tightest
+    return rounds.tightest, cause
 
 
 def _refine(
@@ -113,9 +137,9 @@ def _refine(
     rtol: float,
     limits: Limits,
     options: BracketOptions,
-    rounds: deque[Refinement],
+    rounds: _Rounds,
 ) -> str:
-    """The cause of its stopping, or nothing if the last of `rounds` meets the tolerance."""
+    """The cause of its stopping, or nothing if the tightest of `rounds` meets the tolerance."""
     game, halving = search.game, options.cells.halving
     if not game.controls and math.isinf(game.steps):
         for point in resting_points(game, np.random.default_rng(limits.seed), limits.deadline):
@@ -127,15 +151,14 @@ def _refine(
         while not cause:
             search.examine(search.active, pool)
             _check_defined(game, search)
-            rounds.append(copy(search))
+            rounds.last.append(copy(search))
+            if limits.deadline.passed:
+                return "time"
             before, undecided, gap = undecided, search.volume(search.undecided), search.gap
             idle = search.volume(search.deferred)
-            if gap <= rtol * options.contraction_gain:
-                best = _contracted(search, rtol, limits, options)
-                if best.gap <= rtol:
-                    rounds.append(best)
-                    return ""
-                search.deferred = nearly_decided(search, best, options.deferred_share * rtol)
+            rounds.offer(_contract_round(search, rtol, limits, options))
+            if rounds.gap <= rtol:
+                return ""
             progress.show(gap / rtol, search.examined)
             headway = options.headway * (1 + (gap < 0.5))  # coarse cells make little in any case
             stalled = undecided - idle > (before - idle) * 2 ** (-headway * halvings / axes)
@@ -145,14 +168,29 @@ def _refine(
             cause = _limit_reached(search, halvings, limits, options.thin)
             if not cause and not search.split(search.coarse, halvings):
                 cause = "thin"
+            rounds.make_room(limits.memory - search.bytes_for(len(search.active)))
     return cause
 
 
-def _contracted(
+def _contract_round(
     search: Refinement, rtol: float, limits: Limits, options: BracketOptions
 ) -> Refinement:
-    room = limits.memory * len(search.tree) / search.bytes_for(0) / 4
-    most = len(search.tree) + options.contraction_nodes * len(search.open)
+    """Its contraction, which also tells the next round where to land and what to defer."""
+    # Deferred cells have only contraction to narrow them, so it goes on while that is cheap.
+    gap, aim = search.gap, 0.0 if len(search.deferred) else rtol
+    best = _contracted(search, aim, limits, options.quick_nodes)
+    search.contracted = best.sides if best.gap < options.landing_gap * gap else None
+    if best.gap > rtol and gap <= rtol * options.contraction_gain:
+        best = _contracted(search, rtol, limits, options.contraction_nodes)
+        if best.gap > rtol:
+            search.deferred = nearly_decided(search, best, options.deferred_share * rtol)
+    return best
+
+
+def _contracted(search: Refinement, rtol: float, limits: Limits, nodes: int) -> Refinement:
+    """With about so many more nodes for each open cell."""
+    room = limits.memory / search.node_bytes / 4
+    most = len(search.tree) + nodes * len(search.open)
     return contracted_cells(search, rtol, int(min(room, most)), limits.deadline.later(GRACE))
 
 

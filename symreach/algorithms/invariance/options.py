@@ -54,6 +54,8 @@ class BracketOptions:
     search_share: float = 0.8  # of the time limit, if the intermediate sets are yet to be traced
     contraction_gain: float = 2.5  # within so many times the tolerance, contraction may finish
     contraction_nodes: int = 128  # that it may add for each open cell
+    quick_nodes: int = 16  # the same, in the contraction that follows every round
+    landing_gap: float = 0.97  # of the gap: if that one leaves less, sets may land in its parts
     deferred_share: float = 0.5  # of the tolerance, for cells that are left to contraction
     # Of the fall in volume that smaller cells should bring. With less, the fineness rises.
     headway: float = 0.4

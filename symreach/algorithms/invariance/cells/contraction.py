@@ -7,15 +7,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from symreach.algorithms.invariance.cells.parts import Part, judge_parts
+from symreach.algorithms.invariance.cells.parts import CellPart, judge_parts
 from symreach.algorithms.invariance.cells.refinement import Refinement, check_consistent
 from symreach.algorithms.invariance.cells.trajectories import UndecidedConstraints
 from symreach.common.arrays import Array
 from symreach.common.budget import Deadline
 
 SMALL_GAIN = 0.9  # of the typical part's: one that promises less volume waits for its turn
-SLOWEST = 1e-3  # of the undecided volume: parts that together promise less are given up
-MOST_LEFT = 0.5  # of a cell, by contraction: with more, it is split and followed again
+LEAST_GAIN = 0.02  # of the undecided volume: less is worth having only if it meets the tolerance
+MOST_LEFT = 0.8  # of a cell, by contraction: with more, it is split and followed again
 
 
 def contracted_cells(
@@ -30,7 +30,7 @@ def contracted_cells(
     useful = np.flatnonzero(is_useful & ~(search.won | search.lost)[owners])
     constraints = constraints.take(useful[np.argsort(owners[useful], kind="stable")])
     cells, starts, counts = np.unique(constraints.owners, return_index=True, return_counts=True)
-    parts = Part.array(len(cells), node=cells, cell=cells, start=starts, stop=starts + counts)
+    parts = CellPart.array(len(cells), node=cells, cell=cells, start=starts, stop=starts + counts)
     parts["may_win"], listed = provisional[cells] < np.inf, np.arange(len(useful))
     undecided, outer = search.volume(search.undecided), search.outer_volume
     while len(parts) and undecided > rtol * outer and not deadline.passed:
@@ -42,7 +42,8 @@ def contracted_cells(
             side.values[nodes[parts["loser"] == index]] = -np.inf
         undecided, outer = undecided - volumes[won | lost].sum(), outer - volumes[lost].sum()
         gains = np.where(won | lost, 0.0, parts["promise"] * volumes)
-        if not gains.sum() > SLOWEST * undecided or undecided <= rtol * outer:
+        excess = undecided - rtol * outer
+        if excess <= 0 or not gains.sum() > min(LEAST_GAIN * undecided, excess):
             break
         hopeful = gains > 0
         typical = np.exp(np.average(np.log(gains[hopeful]), weights=gains[hopeful]))
@@ -59,11 +60,10 @@ def contracted_cells(
 
 
 def nearly_decided(search: Refinement, contracted: Refinement, gap: float) -> Array:
-    """The cells that contraction decides best, as many as leave no more than this gap."""
+    """The cells of which contraction leaves least, as many as leave no more than this gap."""
     cells, parts, left = search.undecided, contracted.undecided, np.zeros(len(contracted.tree))
     left[parts] = contracted.volumes(parts)
     left = contracted.tree.gathered(np.add, left)[cells]
-    shares = left / search.volumes(cells)
-    order = np.argsort(shares, kind="stable")
-    fits = np.cumsum(left[order]) <= gap * contracted.outer_volume
-    return cells[order[fits & (shares[order] <= MOST_LEFT)]]
+    helped = np.flatnonzero(left < MOST_LEFT * search.volumes(cells))
+    order = helped[np.argsort(left[helped], kind="stable")]
+    return cells[order[np.cumsum(left[order]) <= gap * contracted.outer_volume]]

@@ -65,6 +65,7 @@ class CellTask:
     moves: list[Moves]
     cells: Array
     known: Provisional | None  # of each node
+    contracted: list[Side] | None  # more cells in which to land, for each side
     horizon: int
     closed: bool
     link_nodes: int  # the most that one link may lead to
@@ -115,7 +116,7 @@ class _CellExaminer:
         decided, constraints = np.zeros(len(cells), dtype=bool), []
         for moves, group in zip(task.moves, groups, strict=True):
             own = np.flatnonzero(~decided)
-            aims = [Aim(task.sides[i], self._enough(i, cells[own]), self._lost[i]) for i in group]
+            aims = [self._aim(i, cells[own]) for i in group]
             propagation = CellPropagation(
                 self._game, moves.trajectories(boxes[own], task.closed), aims, task.closed
             )
@@ -149,6 +150,11 @@ class _CellExaminer:
                 ended[own], propagation.ended.reshape(len(own), each).max(axis=1)
             )
         return Findings(cells, trajectories, links, scores, ended, constraints, provisional)
+
+    def _aim(self, index: int, cells: Array) -> Aim:
+        task = self._task
+        contracted = task.contracted[index] if task.contracted else None
+        return Aim(task.sides[index], self._enough(index, cells), self._lost[index], contracted)
 
     def _enough(self, index: int, cells: Array) -> Array:
         """Where steps count, a bound is worth having until it meets the other side's."""

@@ -20,7 +20,7 @@ THINNEST_SLAB = 0.2  # of a part: if no more can be decided by one cut, the part
 SLAB_SHARE = 0.999  # of the widest such slab, so that rounding does not leave it undecided
 
 
-class Part(Record):
+class CellPart(Record):
     node: int
     cell: int  # the node that holds it, and that the margins are of
     start: int  # from here to `stop`, a list has the constraints that it may still break
@@ -48,7 +48,7 @@ def judge_parts(
 
 @compiled
 def _judge(
-    parts: Annotated[Array, ArrayType(Part)],
+    parts: Annotated[Array, ArrayType(CellPart)],
     lower: MatrixView,
     upper: MatrixView,
     margins: Margins,
@@ -103,7 +103,7 @@ def _share_above(lo: float, hi: float) -> float:
 
 @inlined
 def _place_cut(
-    part: Part, lo: Array, hi: Array, slopes: Array, radii: Array, share: float, sign: float
+    part: CellPart, lo: Array, hi: Array, slopes: Array, radii: Array, share: float, sign: float
 ) -> None:
     """Across the state that spreads a margin most. `share` of the margin's range is decided, at the
     end where it has this `sign`."""

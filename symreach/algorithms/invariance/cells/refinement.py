@@ -55,6 +55,7 @@ class Refinement:
         self._scores = np.zeros((len(tree), game.dim), dtype=np.float32)
         self._known = Provisional.none(len(tree))  # of each node, or of one that held it
         self.deferred = np.zeros(0, dtype=int)  # open cells that are left to contraction
+        self.contracted: list[Side] | None = None  # for the next round: the sides, contracted
         # These two are of those, and of the cells of the last round.
         self.constraints: list[UndecidedConstraints] = []
         self.provisional = unknown
@@ -114,10 +115,17 @@ class Refinement:
         widths = (self.tree.upper[cells] - self.tree.lower[cells]) / self.game.sizes
         return np.asarray(widths[:, self.game.continuous].prod(axis=1))
 
+    @property
+    def node_bytes(self) -> int:
+        return 8 * (5 * self.game.dim + 4 * len(self.sides) + self.game.controls + 8)
+
     def bytes_for(self, cells: int) -> int:
         """About what a round on so many cells needs."""
-        node = 8 * (5 * self.game.dim + 4 * len(self.sides) + self.game.controls + 8)
-        return len(self.tree) * node + cells * (2 * node + self._options.linking.nbytes)
+        nodes = len(self.tree) + 2 * cells
+        nodes += (
+            len(self.contracted[0].tree) // 2 if self.contracted else 0
+        )  # it keeps less of each
+        return nodes * self.node_bytes + cells * self._options.linking.nbytes
 
     def examine(self, cells: Array, pool: WorkerPool) -> None:
         """Those that are still undecided at the horizon may be followed again, for longer."""
@@ -132,6 +140,7 @@ class Refinement:
             needed.append(found.ended[decided & self.won[found.cells]])
             self.horizon, cells = max(self.horizon, horizon), self._waiting(found, horizon, decided)
             horizon = int(min(2 * horizon, self.game.steps))
+        self.contracted = None
         if len(steps := np.concatenate(needed)):
             usual = 2 ** math.ceil(
                 math.log2(max(np.quantile(steps, 0.9), self._options.horizons.first))
@@ -160,6 +169,7 @@ class Refinement:
             self.sides,
             tried,
             known=None if self.closed or game.controls else self._known,
+            contracted=self.contracted,
             horizon=horizon,
             closed=self.closed,
             link_nodes=link_nodes,

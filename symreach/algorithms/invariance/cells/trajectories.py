@@ -7,7 +7,7 @@ then. Boxing it at every step would lose about one cell's width each time.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,6 +27,7 @@ from symreach.model.monitors import MonitoredCondition
 MOST_BRANCHES = 8  # into which the jumps may divide one cell trajectory
 LOOK_UP_PERIOD = 16  # steps, between the checkpoints
 TOO_WIDE = 0.6  # of the domain: a wider set is given up
+BOXING_ORDER = 16  # generators for each state, where only their number keeps a set from wrapping
 
 
 class CellTrajectories(NamedTuple):
@@ -63,6 +64,7 @@ class Aim(NamedTuple):
     side: Side
     enough: Array  # for each cell that they start from: a value that ends the work on it
     lost: Array  # for each node: whether a set centred there is of no more use to this side
+    contracted: Side | None = None  # what was proven for that side on another tree
 
 
 class Stops(NamedTuple):
@@ -174,6 +176,8 @@ class CellPropagation:
             return StageInputs(inputs, divisible=counts < MOST_BRANCHES)
 
         reduction = Growing(given.basis.width, self._closed, len(game.signals.varying) > given.held)
+        if not (reduction.plain or reduction.absorbs):
+            reduction = replace(reduction, most_order=BOXING_ORDER)
         propagation = Propagation(lambda _: game.transition, given.start, given.basis, reduction)
         if deadline.passed:
             return False
@@ -209,8 +213,9 @@ class CellPropagation:
         branches.alive &= ~is_past
 
     def _gain(self, branches: _Branches, winning: bool, where: Any, value: float) -> None:
-        own = branches.alive & where & (self._winning == winning)
-        branches.best[own] = np.minimum(branches.best[own], value)
+        if where.any():
+            own = branches.alive & where & (self._winning == winning)
+            np.minimum(branches.best, value, out=branches.best, where=own)
 
     def _end(self, branches: _Branches, winning: bool, where: Any) -> None:
         branches.alive &= ~(where & (self._winning == winning))
@@ -270,13 +275,12 @@ class CellPropagation:
     def _look_up(self, step: int, branches: _Branches) -> None:
         bounds = Interval(branches.models.bounds.lo.T, branches.models.bounds.hi.T)
         centres = self._aims[0].side.tree.locate(bounds.mid)
-        for (side, _, lost), best, alive in zip(
-            self._aims, branches.best, branches.alive, strict=True
-        ):
-            alive &= ~lost[centres]
-            own = np.flatnonzero(alive & (side.values[centres] + side.cost * step < best))
-            found = side.clamped(side.ceilings.over(bounds[own]) + side.cost * step)
-            best[own] = np.minimum(best[own], found)
+        for aim, best, alive in zip(self._aims, branches.best, branches.alive, strict=True):
+            alive &= ~aim.lost[centres]
+            hopeful = alive & (aim.side.values[centres] + aim.side.cost * step < best)
+            _land(aim.side, step, bounds, np.flatnonzero(hopeful), best)
+            if aim.contracted:
+                _land(aim.contracted, step, bounds, np.flatnonzero(alive & (best == np.inf)), best)
         self._prune(branches)
 
     def _stop(self, step: int, branches: _Branches) -> None:
@@ -370,13 +374,14 @@ class CellPropagation:
             self._gain(branches, False, ~maybe, -step - 1)
             self._end(branches, False, maybe)
             branches.alive &= ~surely
-        if not game.between.always_holds:
-            self._require(game.between, branches, outputs)
+        self._require(game.between, branches, outputs)
 
     def _require(
         self, condition: MonitoredCondition, branches: _Branches, outputs: TaylorModels
     ) -> None:
         """What breaks it has lost."""
+        if condition.always_holds:
+            return
         surely, maybe = condition.truth(outputs.bounds)
         self._gain(branches, False, ~maybe, -np.inf)
         branches.alive &= maybe
@@ -408,6 +413,12 @@ class CellPropagation:
         columns = np.where(wide, models.coefficients.shape[1] + np.cumsum(wide) - 1, -1)
         columns[count - given.held :] = np.arange(-given.held, 0) + given.basis.linear.stop
         return models.extended(ranges, columns)
+
+
+def _land(side: Side, step: int, boxes: Interval, chosen: Array, best: Array) -> None:
+    """Lowers `best` to what the side proves of the chosen boxes, which are rows."""
+    found = side.clamped(side.ceilings.over(boxes[chosen]) + side.cost * step)
+    best[chosen] = np.minimum(best[chosen], found)
 
 
 def _taken(branches: _Branches, chosen: Array) -> _Branches:
