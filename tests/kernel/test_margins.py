@@ -31,3 +31,7 @@ def test_a_margin_holds_its_exact_extremes_over_a_part_of_a_cell(seed):
     low, high = np.where(signs > 0, low, -high), np.where(signs > 0, high, -low)
     for spare in (low - exact(found.lo), exact(found.hi) - high):
         assert ((spare >= 0) & (spare < 1e-8)).all()
+
+
+def test_a_state_that_a_cell_holds_at_one_value_has_no_factor():
+    assert factor_within(2.0, 2.0, 2.0, 2.0) == (0, 0)
