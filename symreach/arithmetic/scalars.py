@@ -79,6 +79,12 @@ def plus(x: Pair, y: Pair) -> Pair:
 
 
 @inlined
+def upward(a: float, b: float) -> float:
+    """At least their sum."""
+    return (a + b) + 2 * EPS * abs(a + b)
+
+
+@inlined
 def negated(x: Pair) -> Pair:
     return -x[1], -x[0]
 

@@ -152,7 +152,7 @@ class Map(Transition, PickledByFields):
 
     def simulate(self, step: int, inputs: Array) -> Trace:
         result = self.schedule.evaluate(inputs, clock=step if self.timed else None)
-        if result.undefined.max(initial=-1) >= 0:
+        if not self.layout.is_total and result.undefined.max(initial=-1) >= 0:
             at = int(result.undefined.argmax())
             raise self.undefined(step, int(result.undefined[at]), inputs[:, at], "breaks that")
         return Trace(step, inputs, result.outputs, result, result.table.nbytes)
@@ -161,6 +161,7 @@ class Map(Transition, PickledByFields):
         return self.schedule.gradient(trace.details, direction, columns)
 
     def slopes(self, trace: Trace) -> Array:
+        """A small map is interpreted, so that a search with no ascents compiles no gradients."""
         count = len(trace.outputs)
         compiles = count * len(self.schedule.code.terms) > FEW_TERMS
         return self.schedule.gradient(trace.details, np.eye(count), np.zeros(count, int), compiles)

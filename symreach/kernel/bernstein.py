@@ -1,6 +1,6 @@
 """The peak of a polynomial that folds, by subdivision of its Bernstein form (Garloff, 1986).
 
-Over a box, a polynomial is a mixture of its Bernstein coefficients, and at each corner equals one.
+In a box, a polynomial is a mixture of its Bernstein coefficients. At a corner, it is one of them.
 """
 
 from __future__ import annotations

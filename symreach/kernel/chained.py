@@ -7,14 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from symreach.arithmetic.interval import Interval
-from symreach.arithmetic.rounding import EPS, TINY
-from symreach.arithmetic.scalars import lesser
+from symreach.arithmetic.scalars import lesser, upward
 from symreach.arithmetic.vectors import clear
 from symreach.common.arrays import Array
 from symreach.jit import routine
 from symreach.jit.types import Matrices, Matrix, Vector
 from symreach.kernel.evaluator import Recording
-from symreach.kernel.majorants import bound_back, weigh
+from symreach.kernel.majorants import bound_back, support, weigh
 from symreach.kernel.tapes import Tape, tape_of_run
 from symreach.program.code import Code
 
@@ -49,30 +48,19 @@ def bound_through(
 
     `slopes` and `weights` have a row, and `near` a column, for each step from that one back.
     """
-    code, total, best = chain.code, 0.0, np.inf
+    code, states, total, best = chain.code, chain.states, 0.0, np.inf
     slots = code.inputs + len(code.nodes)
     for back in range(last + 1):
         step, own = last - back, weights[back]
         tape, box = tape_of_run(chain.tapes, code, step), chain.boxes[step]
         clear(own, 0, len(own))
         size = 0.0 if back else weigh(tape, row, sign, own, slots)
-        for i in range(chain.states if back else 0):
+        for i in range(states if back else 0):
             size += weigh(tape, code.outputs[i], weights[back - 1, i], own, slots)
         sizes = size, chain.largest[step]
         gain = bound_back(code, len(code.stages), tape, near, back, slopes[back], sizes, own)
-        total = _over(_sum(total, gain), own, box, chain.states, code.inputs)
-        found = _over(total, own, box, 0, chain.states)
+        signals = support(own[states:], box[:, states:], code.inputs - states)
+        total = upward(upward(total, gain), signals)
+        found = upward(total, support(own, box, states))
         best = lesser(best, found) if abs(found) < np.inf else best
     return best
-
-
-@routine
-def _sum(a: float, b: float) -> float:
-    return a + b + 2 * EPS * (abs(a) + abs(b)) + TINY
-
-
-@routine
-def _over(total: float, weights: Array, box: Array, first: int, past: int) -> float:
-    for i in range(first, past):
-        total = _sum(total, weights[i] * box[1 if weights[i] > 0 else 0, i])
-    return total

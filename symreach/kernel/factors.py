@@ -36,6 +36,10 @@ class Signals:
         return np.flatnonzero(self.outer.hi > self.outer.lo)
 
     @cached_property
+    def middles(self) -> Array:
+        return self.outer.mid[:, None]
+
+    @cached_property
     def radii(self) -> Array:
         return self.outer.radius[self.varying, None]
 
@@ -53,7 +57,7 @@ class Signals:
 
     def values(self, choices: Array) -> Array:
         """(signals, count), for choices given as columns."""
-        values = np.repeat(self.outer.mid[:, None], choices.shape[1], axis=1)
+        values = np.repeat(self.middles, choices.shape[1], axis=1)
         values[self.varying] += self.radii * choices
         return np.minimum(np.maximum(values, self.inner.lo[:, None]), self.inner.hi[:, None])
 
@@ -63,12 +67,11 @@ class Signals:
 
     def ranges(self, low: Array, high: Array) -> Interval:
         """Boxes that hold the signals of all choices between `low` and `high`."""
-        own, error = self.outer[self.varying, None], self.choice_error
-        lower, upper = (
-            np.repeat(end[:, None], low.shape[1], axis=1) for end in (self.outer.lo, self.outer.hi)
-        )
-        lower[self.varying] = np.maximum(own.mid + self.radii * (low - error), own.lo)
-        upper[self.varying] = np.minimum(own.mid + self.radii * (high + error), own.hi)
+        middles, error = self.middles[self.varying], self.choice_error
+        own, outer = self.varying, self.outer
+        lower, upper = (end[:, None].repeat(low.shape[1], axis=1) for end in (outer.lo, outer.hi))
+        lower[own] = np.maximum(middles + self.radii * (low - error), lower[own])
+        upper[own] = np.minimum(middles + self.radii * (high + error), upper[own])
         return Interval(lower, upper)
 
 

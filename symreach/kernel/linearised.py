@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from symreach.arithmetic.rounding import EPS, TINY
+from symreach.arithmetic.scalars import upward
 from symreach.arithmetic.vectors import clear, copy, norm
 from symreach.common.arrays import Array
 from symreach.jit import routine
@@ -29,7 +30,6 @@ from symreach.kernel.substep import (
     at_most,
     map_models,
     sweep,
-    upward,
 )
 
 WIDEST_UNIT = 2.0**30  # of a state, in balancing J

@@ -23,7 +23,7 @@ from symreach.jit.types import IndicesView, Matrix, MatrixView, Vector, VectorVi
 from symreach.kernel.cut_boxes import CutBoxes
 from symreach.kernel.evaluator import Recording
 from symreach.kernel.leaf_majorants import majorant
-from symreach.kernel.tapes import Tape, tape_of_run
+from symreach.kernel.tapes import ArgumentRecord, Tape, tape_of_run
 from symreach.kernel.taylor import TaylorModels
 from symreach.program.code import Code
 from symreach.program.points import spread_rows
@@ -120,6 +120,22 @@ def weigh(tape: Tape, row: int, weight: float, weights: Array, slots: int) -> fl
 
 
 @routine
+def support(direction: Array, box: Array, count: int) -> float:
+    """An upper bound on direction · box, for a finite box with a row for each end."""
+    total = size = 0.0
+    for i in range(count):
+        term = greater(direction[i] * box[0, i], direction[i] * box[1, i])
+        total, size = total + term, size + abs(term)
+    return total + (count + 2) * (EPS * size + TINY)
+
+
+@inlined
+def guess_or_centres(guess: Pair, x: ArgumentRecord, y: ArgumentRecord) -> Pair:
+    """Where a majorant is to be tight: at the guess of the arguments, unless that has a NaN."""
+    return guess if guess[0] == guess[0] and guess[1] == guess[1] else (x.centre, y.centre)
+
+
+@routine
 def bound_back(
     code: Code,
     stages: int,
@@ -154,7 +170,7 @@ def bound_back(
             past = first + stage.arity
             x, y = tape.arguments[max(first, past - 2)], tape.arguments[past - 1]
             at = (x.centre, y.centre) if guide < 0 else (near[x.row, guide], near[y.row, guide])
-            at = at if at[0] == at[0] and at[1] == at[1] else (x.centre, y.centre)
+            at = guess_or_centres(at, x, y)
             given = slopes[2 * number + (weight < 0)] if len(slopes) else np.nan
             a, b, constant = majorant(
                 stage, code.grids, code.numbers, node, x, y, weight, at, given

@@ -255,22 +255,6 @@ def around_instant(
 # Backward bounds. Each gives a constant, to be added with `upward`.
 
 
-@inlined
-def upward(a: float, b: float) -> float:
-    """At least their sum."""
-    return (a + b) + 2 * EPS * abs(a + b)
-
-
-@routine
-def support(direction: Array, box: Array, count: int) -> float:
-    """An upper bound on direction · box, for a finite box."""
-    total = size = 0.0
-    for i in range(count):
-        term = greater(direction[i] * box[LO, i], direction[i] * box[HI, i])
-        total, size = total + term, size + abs(term)
-    return total + (count + 2) * (EPS * size + TINY)
-
-
 @routine
 def transposed(phi: Array, k: int, j: int, direction: Array, size: float) -> tuple[float, float]:
     """The weight of direction · (matrix k) on term j, of at most this size; and a loss."""

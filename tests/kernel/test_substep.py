@@ -10,6 +10,7 @@ from linear_flows import MILD, kernel, matrix, over
 from rationals import exact, scattered, unit_points
 
 from symreach.kernel import substep
+from symreach.kernel.majorants import support
 from symreach.kernel.substep import DRIVE, REMAINDER, TOTAL, PieceModels
 
 
@@ -99,7 +100,7 @@ def test_matrices_on_models_cover_their_error_and_their_rounding_both_ways(seed,
         true = np.hstack(moved) @ values + exact(rest[random.integers(2, size=3), range(3)])
         assert (abs(true - exact(out.forms) @ np.r_[1, factors]) <= out.ends[REMAINDER]).all()
         assert ((out.ends[0] <= true) & (true <= out.ends[1])).all()
-        constant = Fraction(substep.support(direction, rest, 3)) + lost.sum()
+        constant = Fraction(support(direction, rest, 3)) + lost.sum()
         assert exact(direction) @ true <= weights @ values + constant
 
 

@@ -109,7 +109,7 @@ class _Examination:
         if (tried := self._falsifier.first_batch(self.gaps(), task.samples)) is None:
             return
         self._see(tried)
-        if not self.goal.is_decided:
+        if task.problem.basis.degree > 2 and not self.goal.is_decided:
             self._bounding.subdivide(self.gaps() > 1, self.goal.cutoffs)
         if task.ascents:
             # The latest go first. Their trajectories often settle the earlier bounds on the way.

@@ -46,13 +46,8 @@ def enclose(problem: ReachProblem, roots: Array, choices: Array, deadline: Deadl
     From the stage at which it may be undefined, or the time ran out, a column is unbounded.
     """
     start = problem.initial.enclosure(roots, choices[: problem.initial.factors])
-    stages, count, varying = problem.stages, len(roots), len(problem.varying)
-    signals = choices[problem.shared : problem.signal_slice(stages).start]
-    by_signal = signals.reshape(stages, varying, count).swapaxes(0, 1)
-    instants = np.tile(choices[problem.initial.factors : problem.shared], stages)
-    found = problem.exogenous.around(
-        np.vstack([by_signal.reshape(varying, stages * count), instants])
-    )
+    stages, count = problem.stages, len(roots)
+    found = problem.exogenous.around(problem.choices_in(range(stages), choices))
     ends = (end.reshape(len(end), stages, count).swapaxes(0, 1) for end in (found.lo, found.hi))
     return enclose_from(problem, start, Interval(*ends), deadline)
 

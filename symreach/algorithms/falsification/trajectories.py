@@ -20,6 +20,7 @@ from symreach.dynamics.protocol import Trace, at_step
 from symreach.errors import DomainError
 
 Merit = Callable[[Array, Array], tuple[Array, Array]]  # see Goal.aim
+STRETCH_ENTRIES = 50_000  # of the signals that are worked out at once
 CONTINUOUS = 1e-10  # of its first size: a change that bisection shrinks this far is no jump
 
 
@@ -61,10 +62,14 @@ def check_finite(simulation: Simulation) -> None:
 
 def traces_of(problem: ReachProblem, roots: Array, choices: Array, stages: int) -> Iterator[Trace]:
     start = problem.initial.states(roots, choices[: problem.initial.factors])
-    simulation, exogenous = Simulation(problem.stage, start), problem.exogenous
+    simulation, values = Simulation(problem.stage, start), np.zeros((0, 0, 0))
+    stretch = max(1, STRETCH_ENTRIES // max(1, len(roots) * len(problem.exogenous)))
 
     def exogenous_at(step: int) -> Array:
-        return exogenous.values(choices[problem.choices_at(step)]) if exogenous else start[:0]
+        nonlocal values
+        if not step % stretch:
+            values = problem.exogenous_in(range(step, min(step + stretch, stages)), choices)
+        return np.asarray(values[step % stretch])
 
     for trace in simulation.run(stages, exogenous_at):
         check_finite(simulation)

@@ -27,6 +27,12 @@ def signals_at_ends(problem: ReachProblem) -> list[int]:
     return [] if layout.guarded_inputs else affine[:MOST_AT_ENDS]
 
 
+def signals_in_parts(problem: ReachProblem) -> list[int]:
+    """The other inputs of a step that have a range and enter a curve."""
+    signals, at_ends = (problem.dim + problem.exogenous.varying).tolist(), signals_at_ends(problem)
+    return [i for i in signals if i in problem.transition.layout.curved_inputs and i not in at_ends]
+
+
 def driving_axes(problem: ReachProblem, most: int) -> list[int]:
     """The continuous axes; while they are more than `most`, without one that no other reads."""
     axes, reads = problem.continuous, problem.transition.layout.reads

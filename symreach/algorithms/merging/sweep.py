@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from symreach.algorithms.merging.followers import Followers
-from symreach.algorithms.merging.options import Resolution, signals_at_ends
+from symreach.algorithms.merging.options import Resolution, signals_at_ends, signals_in_parts
 from symreach.algorithms.merging.pieces import Flowpipe, Pieces
 from symreach.algorithms.merging.reshaping import (
     MOST_POINTS,
@@ -83,10 +83,8 @@ class MergedSweep:
         self._guarded = [i for i in signals if i in layout.guarded_inputs][
             : 4 - len(self._continuous)
         ]
-        curved = [i for i in signals if i in layout.curved_inputs]
         # Where the step is affine in a signal, it lies between what the two ends of that give.
-        self._at_ends = [i for i in curved if i in signals_at_ends(problem)]
-        self._curved = [i for i in curved if i not in self._at_ends]
+        self._at_ends, self._curved = signals_at_ends(problem), signals_in_parts(problem)
         self._axes = self._continuous + self._guarded
         others = [i for i in problem.continuous if i not in self._continuous]
         slopes = np.zeros((len(others), len(self._continuous)))

@@ -25,7 +25,7 @@ class Simulation:
         for step in range(self.step, self.step + stages):
             spend()
             transition, others = self.stage(step), exogenous(step)
-            inputs = np.vstack([self.states, others]) if len(others) else self.states
+            inputs = np.concatenate([self.states, others]) if len(others) else self.states
             trace = transition.simulate(step, inputs)
             if count := transition.layout.states:
                 self.states, self.step = trace.outputs[:count], step + 1

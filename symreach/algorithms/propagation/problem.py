@@ -183,6 +183,21 @@ class ReachProblem(PickledByFields):
         """From the shared choices and those of one stage's signals, as columns."""
         return self.exogenous.values(np.vstack([signals, shared[self.initial.factors :]]))
 
+    def choices_in(self, steps: range, choices: Array) -> Array:
+        """Those of some stages' `exogenous` inputs: the columns of one stage after another."""
+        count, varying = choices.shape[1], len(self.varying)
+        signals = choices[
+            self.signal_slice(steps.start).start : self.signal_slice(steps.stop).start
+        ]
+        by_signal = signals.reshape(len(steps), varying, count).swapaxes(0, 1)
+        instants = np.tile(choices[self.initial.factors : self.shared], len(steps))
+        return np.vstack([by_signal.reshape(varying, len(steps) * count), instants])
+
+    def exogenous_in(self, steps: range, choices: Array) -> Array:
+        """Shaped (stages, inputs, trajectories)."""
+        values = self.exogenous.values(self.choices_in(steps, choices))
+        return values.reshape(len(values), len(steps), choices.shape[1]).swapaxes(0, 1)
+
     def with_exogenous(self, models: TaylorModels) -> TaylorModels:
         """With a stage's `exogenous` inputs too, each that has a range on a new factor."""
         _, width, pieces = models.coefficients.shape

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from symreach.arithmetic.interval import Interval
-from symreach.arithmetic.scalars import magnitude
+from symreach.arithmetic.scalars import magnitude, upward
 from symreach.arithmetic.vectors import clear, copy
 from symreach.common.arrays import Array
 from symreach.common.budget import spend
@@ -21,8 +21,8 @@ from symreach.jit import compiled, routine
 from symreach.jit.metering import charge
 from symreach.jit.types import IndicesView, Matrix, MatrixView
 from symreach.kernel.attribution import Losses, attribute
-from symreach.kernel.majorants import AffineBound, bound_back, weigh
-from symreach.kernel.substep import accumulate, generator_support, support, transposed, upward
+from symreach.kernel.majorants import AffineBound, bound_back, support, weigh
+from symreach.kernel.substep import accumulate, generator_support, transposed
 from symreach.kernel.tapes import Tape
 
 WEIGHTS, BLAME, AT_END, AT_INSTANT, METER = range(5)  # the rows of the room for a pass

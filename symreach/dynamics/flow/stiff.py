@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from symreach.arithmetic.rounding import EPS, HUGE
-from symreach.arithmetic.scalars import greater, lesser, magnitude, plus, radius
+from symreach.arithmetic.scalars import greater, lesser, magnitude, plus, radius, upward
 from symreach.arithmetic.vectors import clear, copy, dot, norm, norm_of_sum
 from symreach.common.arrays import Array
 from symreach.dynamics.flow.field import FieldCode, is_aligned, length_of
@@ -176,7 +176,7 @@ def _linearise(
             terms.ends[REMAINDER, 2 * n + i] = 0.0
             form[0], form[constant + i] = form[0] + move[0], move[constant + i]
             lo, hi = plus((lo, hi), (moves[LO, i], moves[HI, i]))
-            remainder = substep.upward(remainder, EPS * abs(form[0]))
+            remainder = upward(remainder, EPS * abs(form[0]))
         load(work, i, lo, hi, width, remainder, rounding)
     reset(findings)
     run(

@@ -27,6 +27,7 @@ from symreach.algorithms.merging.options import Resolution, driving_axes
 from symreach.algorithms.merging.sweep import MergedSweep
 from symreach.arithmetic.interval import Interval
 from symreach.common.budget import Deadline
+from symreach.errors import ContradictionError
 from symreach.kernel.boxing import reduce_order
 from symreach.kernel.caps import Cap, within
 from symreach.kernel.cut_boxes import CutBoxes, dual_bound
@@ -344,6 +345,14 @@ def test_a_stepwise_sweep_holds_every_trajectory(seed):
     known = Regions.roots_of(problem).hull
     found = StepwiseSweep(problem, problem.transition, known, 3).run(4)
     assert not outside(case.paths, found.lo, found.hi).any()
+
+
+def test_a_stepwise_sweep_reports_known_bounds_that_it_contradicts():
+    x, w = sp.symbols("x w")
+    problem = posed(sr.System({x: sp.Min(x, 1) + w}, disturbances={w: (0, 1)}), {x: (0, 2)}, 2)
+    wrong = Interval(np.array([[0.0], [5], [0]]), np.array([[2.0], [6], [9]]))
+    with pytest.raises(ContradictionError, match="cross"):
+        StepwiseSweep(problem, problem.transition, wrong, 1).run(4)
 
 
 def test_optimised_slopes_narrow_a_chain_of_saturations():

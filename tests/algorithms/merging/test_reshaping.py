@@ -56,6 +56,14 @@ def test_a_thinned_hull_holds_all_the_points_that_were_dropped(seed, flat):
     assert_just_holds(support(found, directions), support(parts, directions), 1.5)
 
 
+@seeds
+def test_thinning_a_cloud_adds_little(seed):
+    _, shapes, _, directions = piece(seed, 150)
+    found = Reshaper(104).merged(shapes, FIRST, FIRST)
+    assert found.counts[0] <= 104
+    assert_just_holds(support(found, directions), support(shapes, directions), 0.8)
+
+
 @pytest.mark.parametrize("value", [np.inf, np.nan, 1e308])
 def test_a_piece_that_leaves_the_floats_ends_the_sweep(value):
     shapes = Polytopes.at(np.full((1, 2), 10.0))

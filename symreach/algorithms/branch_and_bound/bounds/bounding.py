@@ -145,7 +145,7 @@ class Bounding:
         """The wanted (objectives, regions) again, where the range of a polynomial that folds is
         all that keeps them from their cutoffs."""
         basis, (objectives, owners) = self.problem.basis, np.nonzero(wanted)
-        if basis.degree == 2 or bernstein_size(basis) > LARGEST_BOX:
+        if bernstein_size(basis) > LARGEST_BOX:
             return
         steps, signs, outputs, _ = self.problem.objectives(objectives)
         polynomials = self.polynomials[steps, outputs, :, owners] * signs[:, None]

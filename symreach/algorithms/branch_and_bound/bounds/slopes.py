@@ -19,6 +19,7 @@ from symreach.jit.metering import charge
 from symreach.jit.types import Indices, Matrices, Matrix, Vector
 from symreach.kernel.chained import Chain, bound_through
 from symreach.kernel.leaf_majorants import majorant
+from symreach.kernel.majorants import guess_or_centres
 from symreach.kernel.tapes import ArgumentRecord, Tape, tape_of_run
 from symreach.program.code import Code, CodeStage, Kind
 from symreach.program.points import kink_value
@@ -114,7 +115,7 @@ def _follow(chain: Chain, search: SlopeSearch, last: int, bound: int, rate: floa
                 past = first + stage.arity
                 x, y = tape.arguments[max(first, past - 2)], tape.arguments[past - 1]
                 at, sign = (near[x.row, back], near[y.row, back]), -1.0 if weight < 0 else 1.0
-                at = at if at[0] == at[0] and at[1] == at[1] else (x.centre, y.centre)
+                at = guess_or_centres(at, x, y)
                 slope = search.slopes[back, side]
                 a, b, top = majorant(stage, code.grids, code.numbers, node, x, y, sign, at, slope)
                 value = sign * (top + a * (rows[x.row] - x.centre) + b * (rows[y.row] - y.centre))

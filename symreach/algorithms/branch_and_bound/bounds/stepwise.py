@@ -19,6 +19,7 @@ from symreach.common.arrays import Array
 from symreach.common.budget import OutOfBudgetError
 from symreach.dynamics.map import Map
 from symreach.dynamics.protocol import Modes, StepTape
+from symreach.errors import ContradictionError
 from symreach.kernel.chained import Chain
 from symreach.kernel.taylor import Basis, TaylorModels, box_models, meet
 from symreach.program.code import Code, Kind
@@ -59,8 +60,8 @@ class StepwiseSweep:
                 own = Interval(*self._outputs.ranges(self._chain, step, every, self._rounds))
                 at = problem.entries(step)
                 own = meet(meet(own, found.outputs.bounds[:, 0]), bounds[at])
-                if not (own.lo <= own.hi).all():
-                    break
+                if (own.lo > own.hi).any():
+                    raise ContradictionError(f"after step {step}, two proven bounds cross")
                 bounds.lo[at], bounds.hi[at] = own.lo, own.hi
                 propagation.models = propagation.models._replace(bounds=own[:n, None])
         return bounds

@@ -44,6 +44,8 @@ class Evolution(GrowingMethod):
         """Towards the guards that the best trajectories nearly graze."""
         totals: list[float] = []
         for _ in range(self.most_generations):
+            if search.limits.deadline.passed:
+                return
             gaps, seen = search.gaps(), search.goal.attained
             weights = np.sqrt(np.where(gaps > 1, np.minimum(gaps, FAR), 0.0))
             totals.append(weights.sum())

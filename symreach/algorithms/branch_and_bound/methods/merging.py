@@ -13,7 +13,7 @@ from symreach.algorithms.branch_and_bound.methods.protocol import GrowingMethod,
 from symreach.algorithms.branch_and_bound.search import Agenda, Search
 from symreach.algorithms.falsification.extremes import LONG
 from symreach.algorithms.merging.grouping import by_clusters, by_grid
-from symreach.algorithms.merging.options import Resolution, driving_axes, signals_at_ends
+from symreach.algorithms.merging.options import Resolution, driving_axes, signals_in_parts
 from symreach.algorithms.merging.pieces import Flowpipe
 from symreach.algorithms.merging.sweep import MergedSweep
 from symreach.algorithms.propagation.problem import ReachProblem
@@ -32,9 +32,7 @@ class GridMerging(Method):
         return len(driving_axes(problem, 2)) + problem.has_instant <= 2
 
     def run(self, search: Search[Any], agenda: Agenda, queue: Queue) -> None:
-        problem, axes = search.problem, driving_axes(search.problem, 2)
-        signals = {*(problem.dim + problem.exogenous.varying)} - {*signals_at_ends(problem)}
-        curved = signals & problem.transition.layout.curved_inputs
+        axes, curved = driving_axes(search.problem, 2), signals_in_parts(search.problem)
         parts = max(1, math.floor(round((self.cells / 8) ** (1 / max(1, len(curved))), 6)))
         side = self.cells if len(axes) > 1 else 8 * self.cells
         _sweep(search, Resolution(axes, partial(by_grid, side), parts))

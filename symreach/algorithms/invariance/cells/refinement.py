@@ -122,9 +122,8 @@ class Refinement:
     def bytes_for(self, cells: int) -> int:
         """About what a round on so many cells needs."""
         nodes = len(self.tree) + 2 * cells
-        nodes += (
-            len(self.contracted[0].tree) // 2 if self.contracted else 0
-        )  # it keeps less of each
+        if self.contracted:
+            nodes += len(self.contracted[0].tree) // 2  # it keeps less of each
         return nodes * self.node_bytes + cells * self._options.linking.nbytes
 
     def examine(self, cells: Array, pool: WorkerPool) -> None:
