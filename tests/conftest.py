@@ -1,3 +1,5 @@
+import gc
+
 import matplotlib
 import pytest
 from clocks import clock  # noqa: F401  (so that no test depends on the real one)
@@ -12,6 +14,12 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    """The collector would go through the modules and the tests themselves thousands of times."""
+    gc.freeze()
+    gc.set_threshold(50_000, 10, 10)
 
 
 @pytest.fixture(autouse=True)

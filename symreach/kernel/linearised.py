@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from symreach.arithmetic.rounding import EPS, TINY
-from symreach.arithmetic.scalars import upward
+from symreach.arithmetic.scalars import plus, upward
 from symreach.arithmetic.vectors import clear, copy, norm
 from symreach.common.arrays import Array
 from symreach.jit import routine
@@ -27,6 +27,7 @@ from symreach.kernel.substep import (
     LO,
     REMAINDER,
     PieceModels,
+    as_model,
     at_most,
     map_models,
     sweep,
@@ -35,10 +36,10 @@ from symreach.kernel.substep import (
 WIDEST_UNIT = 2.0**30  # of a state, in balancing J
 NEGLIGIBLE, LARGEST = 1e-60, 1e30  # entries of J, so that scaling them rounds nothing
 BALANCING_ROUNDS = 3
-PASSING, LASTING, VARYING = range(3)  # the rows of `Linearised.errors`
+PASSING, LASTING, VARYING = range(3)  # the rows of `LinearisedSubstep.errors`
 
 
-class Linearised(NamedTuple):
+class LinearisedSubstep(NamedTuple):
     J: Matrix
     forcing: PieceModels  # F
     moves: Matrix  # a box of y through the sub-step
@@ -56,11 +57,11 @@ class Linearised(NamedTuple):
     spare: Matrix
 
     @staticmethod
-    def of(n: int, columns: int) -> Linearised:
+    def of(n: int, columns: int) -> LinearisedSubstep:
         def models(count: int) -> PieceModels:
             return PieceModels(np.zeros((count, columns)), np.zeros((3, count)))
 
-        return Linearised(
+        return LinearisedSubstep(
             np.zeros((n, n)),
             models(n),
             np.zeros((2, n)),
@@ -89,7 +90,31 @@ def map_blocks(
 
 
 @routine
-def put_forcing(linear: Array, width: int, own: Linearised) -> None:
+def add_move(
+    moves: Array,
+    i: int,
+    ends: tuple[float, float, float],
+    form: Array,
+    constant: int,
+    own: LinearisedSubstep,
+) -> tuple[float, float, float]:
+    """Makes one state's `form` that of x(0) + y, and gives its new range and remainder.
+
+    Its y, which lies in a box of `moves`, gets a column past the `constant` ones, and joins the
+    `terms`.
+    """
+    row, move = 2 * len(own.J) + i, (moves[LO, i], moves[HI, i])
+    y, known = own.terms.forms[row], own.terms.ends
+    clear(y, 0, len(y))
+    y[0], y[constant + i] = as_model(move[0], move[1])
+    known[LO, row], known[HI, row], known[REMAINDER, row] = move[0], move[1], 0.0
+    form[0], form[constant + i] = form[0] + y[0], y[constant + i]
+    lo, hi = plus((ends[0], ends[1]), move)
+    return lo, hi, upward(ends[2], EPS * abs(form[0]))
+
+
+@routine
+def put_forcing(linear: Array, width: int, own: LinearisedSubstep) -> None:
     """F = A x + g - J y, where the `terms` are x, g and y, and `linear` has A with its error.
 
     It first drops the entries of J that are too small or too large to be scaled.
@@ -116,7 +141,7 @@ def _power_of_two(x: float, least: float, most: float) -> float:
 
 
 @routine
-def _series_of(own: Linearised) -> PowerSeries:
+def _series_of(own: LinearisedSubstep) -> PowerSeries:
     """In units that balance J (Osborne, 1960)."""
     J, n, units, B = own.J, len(own.J), own.spare[0], own.spare_phi[0, 0]
     copy(units, own.ones, n)
@@ -139,7 +164,7 @@ def _series_of(own: Linearised) -> PowerSeries:
 
 
 @routine
-def put_responses(length: float, widths: tuple[int, int], own: Linearised) -> bool:
+def put_responses(length: float, widths: tuple[int, int], own: LinearisedSubstep) -> bool:
     """The `moves`, `errors` and `phi` of J and F. It tells whether they are bounded.
 
     Of the `widths`, the first counts F's constant columns, and the second all of them.
@@ -174,7 +199,7 @@ def put_varying(models: PieceModels, widths: tuple[int, int], out: Array) -> Non
 
 
 @routine
-def _add_part(forcing: PieceModels, widths: tuple[int, int], own: Linearised) -> bool:
+def _add_part(forcing: PieceModels, widths: tuple[int, int], own: LinearisedSubstep) -> bool:
     """What some forcing adds over the length of `phi`."""
     n, errors = len(own.J), own.errors
     put_varying(forcing, widths, errors[VARYING])
@@ -185,7 +210,7 @@ def _add_part(forcing: PieceModels, widths: tuple[int, int], own: Linearised) ->
 
 
 @routine
-def put_end(start: PieceModels, width: int, own: Linearised) -> None:
+def put_end(start: PieceModels, width: int, own: LinearisedSubstep) -> None:
     """The states at the end, in the `image`, with one more column for each.
 
     The varying part of F adds some v, which is (I - E) v + E v for E = exp(J h). The first lies in

@@ -1,11 +1,13 @@
 """A linearised sub-step holds the solutions of ẏ = J y + F, against SciPy's matrix exponential."""
 
+from fractions import Fraction
+
 import numpy as np
 import pytest
 from scipy.linalg import expm
 
 from symreach.kernel import linearised
-from symreach.kernel.linearised import LASTING, Linearised
+from symreach.kernel.linearised import LASTING, LinearisedSubstep
 from symreach.kernel.substep import HI, LO, REMAINDER, PieceModels
 
 CONSTANT, COLUMNS, LENGTH = 3, 5, 0.5
@@ -27,7 +29,7 @@ def models(forms, remainder):
 
 
 def responses(J, forms, remainder):
-    own, forcing = Linearised.of(len(J), 8), models(forms, remainder)
+    own, forcing = LinearisedSubstep.of(len(J), 8), models(forms, remainder)
     own.J[:], own.forcing.forms[:], own.forcing.ends[:] = J, *forcing
     assert linearised.put_responses(LENGTH, (CONSTANT, COLUMNS), own)
     return own
@@ -73,7 +75,7 @@ def test_an_error_along_a_slanted_fast_mode_does_not_reach_the_slow_one():
 
 
 def test_the_forcing_is_the_rate_less_its_linear_part():
-    random, own = np.random.default_rng(1), Linearised.of(2, 8)
+    random, own = np.random.default_rng(1), LinearisedSubstep.of(2, 8)
     A, forms = random.normal(size=(2, 2)), random.normal(size=(6, COLUMNS))
     own.terms.forms[:], own.terms.ends[:] = models(forms, np.zeros(6))
     own.J[:] = [[2, np.nan], [1e300, -3]]
@@ -81,3 +83,13 @@ def test_the_forcing_is_the_rate_less_its_linear_part():
     assert own.J.tolist() == [[2, 0], [0, -3]]
     true = A @ forms[:2] + forms[2:4] - own.J @ forms[4:]
     assert own.forcing.forms[:, :COLUMNS] == pytest.approx(true, abs=1e-14)
+
+
+def test_a_moved_state_covers_the_rounding_of_its_centre():
+    own, form = LinearisedSubstep.of(1, 4), np.array([1.0, 0.5, 0, 0])
+    lo, hi, remainder = linearised.add_move(
+        np.array([[0], [3e-17]]), 0, (0.5, 1.5, 0), form, 2, own
+    )
+    y = [Fraction(x) for x in own.terms.forms[2]]
+    assert y[0] - y[2] <= 0 and y[0] + y[2] >= 3e-17 and form[2] == y[2]
+    assert 0 < abs(Fraction(form[0]) - 1 - y[0]) <= remainder and lo <= 0.5 and hi > 1.5

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from symreach.arithmetic.rounding import EPS, HUGE
-from symreach.arithmetic.scalars import greater, lesser, magnitude, plus, radius, upward
+from symreach.arithmetic.rounding import HUGE
+from symreach.arithmetic.scalars import greater, lesser, magnitude, plus, radius
 from symreach.arithmetic.vectors import clear, copy, dot, norm, norm_of_sum
 from symreach.common.arrays import Array
 from symreach.dynamics.flow.field import FieldCode, is_aligned, length_of
@@ -32,7 +32,7 @@ from symreach.kernel import linearised, substep
 from symreach.kernel.absorption import Absorbing, absorb
 from symreach.kernel.evaluator import load, rounding_of, run, settle
 from symreach.kernel.exponential import ABSOLUTE, MID
-from symreach.kernel.linearised import LASTING, PASSING, Linearised
+from symreach.kernel.linearised import LASTING, PASSING, LinearisedSubstep
 from symreach.kernel.status import is_defined, reset
 from symreach.kernel.substep import HI, LO, REMAINDER
 from symreach.kernel.tapes import Tape, Workspace
@@ -42,7 +42,7 @@ AT_REST, MOVING = range(2)
 
 
 class StiffRoom(NamedTuple):
-    linearised: Linearised
+    linearised: LinearisedSubstep
     guess: Matrix  # a box of the moves
     varying: Matrix  # the part of F that varies, with the states at rest and with them moving
     pool: Matrix  # the generators past the fixed columns
@@ -60,7 +60,7 @@ class StiffRoom(NamedTuple):
         small = np.zeros((2, n)), np.zeros((2, n)), np.zeros((n, pool)), np.zeros((n, keep + n))
         work = Workspace.of(code.inputs + len(code.nodes), len(code.rows), columns, basis)
         room = Absorbing.of(n, pool, keep), work, Tape.of(code, 1, 0)
-        return StiffRoom(Linearised.of(n, columns), *small, *room)
+        return StiffRoom(LinearisedSubstep.of(n, columns), *small, *room)
 
 
 @compiled
@@ -169,14 +169,9 @@ def _linearise(
         else:
             form[0], form[constant + n + i - held] = substep.as_model(lo, hi)
         if i < n:
-            move = terms.forms[2 * n + i]
-            clear(move, 0, len(move))
-            move[0], move[constant + i] = substep.as_model(moves[LO, i], moves[HI, i])
-            terms.ends[LO, 2 * n + i], terms.ends[HI, 2 * n + i] = moves[LO, i], moves[HI, i]
-            terms.ends[REMAINDER, 2 * n + i] = 0.0
-            form[0], form[constant + i] = form[0] + move[0], move[constant + i]
-            lo, hi = plus((lo, hi), (moves[LO, i], moves[HI, i]))
-            remainder = upward(remainder, EPS * abs(form[0]))
+            lo, hi, remainder = linearised.add_move(
+                moves, i, (lo, hi, remainder), form, constant, own
+            )
         load(work, i, lo, hi, width, remainder, rounding)
     reset(findings)
     run(
