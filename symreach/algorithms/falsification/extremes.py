@@ -15,6 +15,8 @@ from symreach.common.budget import Deadline, room
 from symreach.errors import ContradictionError
 
 LONG, EARLY = 200, 0.3  # steps, and a share of them
+SHORT = 1e-4  # of an output's spread: a witness that is proven to attain so much less is nudged
+NUDGE, NEIGHBOURS = 1e-8, 4  # of the choices; and how many are tried
 
 
 @dataclass(frozen=True)
@@ -86,6 +88,24 @@ class Extremes:
     ) -> Extremes:
         """What the witnesses, of the `wanted` values or of all, attain in exact arithmetic."""
         wanted = np.ones(self.values.shape, dtype=bool) if wanted is None else wanted
+        found = self._enclosed(problem, deadline, wanted)
+        if not problem.transition.layout.guarded_inputs:
+            return found
+        # A witness on a guard has no one side. Some of its neighbours lie on the side that it took.
+        spread = np.fmax(self.greatest - self.least, 0.0).max(axis=0)
+        is_short, random = wanted, np.random.default_rng(0)
+        for _ in range(NEIGHBOURS):
+            is_short = is_short & (self.values - found.values > SHORT * spread)
+            if not is_short.any():
+                break
+            moves = NUDGE * random.normal(size=self.choices.shape)
+            near = replace(self, choices=np.clip(self.choices + moves, -1.0, 1.0))
+            before, found = found, found.joined(near._enclosed(problem, deadline, is_short))
+            if found is before and len(np.unique(self.witnesses[is_short])) > NEIGHBOURS:
+                break  # so many would not all have missed their sides
+        return found
+
+    def _enclosed(self, problem: ReachProblem, deadline: Deadline, wanted: Array) -> Extremes:
         lasts = np.full(len(self.roots), -1)
         np.maximum.at(lasts, self.witnesses[wanted], np.nonzero(wanted)[0])
         found = replace(self, values=np.full_like(self.values, -np.inf))

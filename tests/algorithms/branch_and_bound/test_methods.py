@@ -13,6 +13,8 @@ from symreach.algorithms.branch_and_bound.methods.degree import HigherDegree
 from symreach.algorithms.branch_and_bound.methods.evolution import Evolution
 from symreach.algorithms.branch_and_bound.search import Search
 from symreach.algorithms.falsification.evolution import mutated
+from symreach.algorithms.falsification.trajectories import simulate
+from symreach.common.budget import Deadline
 from symreach.dynamics.flow.step import Flow
 
 x, y, z, w = sp.symbols("x y z w")
@@ -75,3 +77,12 @@ def test_trajectories_that_were_enclosed_too_coarsely_are_enclosed_again(monkeyp
     monkeypatch.setattr(BranchAndBound, "distrust_floats", lambda _: pytest.fail("it gave up"))
     system = sr.System.discretize({x: y, y: -4 * sp.sin(x)}, 1, method="exact")
     assert system.reach({x: (1, 1.0001), y: 0}, 4).converged
+
+
+def test_a_witness_on_a_guard_gives_way_to_a_neighbour():
+    system = sr.System({x: x + sp.Piecewise((1, 3 * x <= 1.5 * y), (0, True)), y: y})
+    problem = posed(system, {x: (0, 0.6), y: (0, 1.2)}, 1)
+    seen = simulate(problem, np.zeros(2, int), np.array([[0.0, -1], [0, 1]])).extremes
+    assert seen.greatest[1, 0] == pytest.approx(1.3)
+    with np.errstate(all="ignore"):
+        assert seen.proven(problem, Deadline(None)).greatest[1, 0] == pytest.approx(1.3)
