@@ -17,7 +17,7 @@ test: .venv/installed-test
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal
 
 benchmark: .venv/installed-benchmark
-	for name in startup paper compile reach engineering switching invariants estimation tables compiled sets limits soundness; do $(BIN)/python -m benchmarks.$$name || missed=1; done; \
+	for name in startup paper compile reach engineering stiff switching invariants estimation tables compiled sets limits soundness; do $(BIN)/python -m benchmarks.$$name || missed=1; done; \
 	exit $${missed:-0}
 
 $(BIN)/python:
