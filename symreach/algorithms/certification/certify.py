@@ -102,8 +102,9 @@ class Certification:
         except UnprovenError as error:
             raise SolverError(
                 f"No proof was found that the checker accepts: {error}. Its rules are plainer than "
-                "those of verify, so leave the claim more margin. If it has plenty, the verdict "
-                "may be wrong: please report that as a bug in symreach."
+                "those of verify, so leave the claim more margin. If it has plenty and no rate is "
+                "far faster than the step, the verdict may be wrong: please report that as a bug "
+                "in symreach."
             ) from None
 
     def _accepted(self, proofs: Iterator[Proof]) -> dict[str, Array]:

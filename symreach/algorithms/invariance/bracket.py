@@ -67,6 +67,7 @@ class _Rounds:
             self.tightest = contracted
 
     def make_room(self, spare_bytes: float) -> None:
+        """For the next round, which needs the memory more."""
         if self.tightest and self.tightest.node_bytes * len(self.tightest.tree) > spare_bytes:
             self.tightest = None
 
@@ -114,7 +115,7 @@ def bracket(
 def _subdivided(
     game: Game, rtol: float, limits: Limits, options: BracketOptions
 ) -> tuple[Refinement, str]:
-    """The tightest contraction; and why it stopped, unless that meets the tolerance."""
+    """The tightest contraction kept; and why it stopped, unless that meets the tolerance."""
     tree = Subdivision.of(game.outer, game.listed)
     search = Refinement(game, tree, options.cells, closed=game.controls > 0)
     rounds = _Rounds()
@@ -168,7 +169,8 @@ def _refine(
             cause = _limit_reached(search, halvings, limits, options.thin)
             if not cause and not search.split(search.coarse, halvings):
                 cause = "thin"
-            rounds.make_room(limits.memory - search.bytes_for(len(search.active)))
+            if not cause:
+                rounds.make_room(limits.memory - search.bytes_for(len(search.active)))
     return cause
 
 
@@ -184,6 +186,8 @@ def _contract_round(
         best = _contracted(search, rtol, limits, options.contraction_nodes)
         if best.gap > rtol:
             search.deferred = nearly_decided(search, best, options.deferred_share * rtol)
+    if not len(search.active):  # contraction has not done for them after all
+        search.deferred = search.deferred[:0]
     return best
 
 

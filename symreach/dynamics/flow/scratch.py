@@ -93,7 +93,7 @@ class Scratch(NamedTuple):
 
     @staticmethod
     def kept(field: VectorField, zonotopes: InputZonotopes, columns: int, basis: Basis) -> Scratch:
-        """This thread's last one, if it is small and will do."""
+        """This thread's last one, if it is small and of this size, which no level changes."""
         columns = -(-columns // BLOCK) * BLOCK
         key, found = getattr(field.of_thread, "scratch", (None, None))
         if found is None or key != (columns, basis):

@@ -89,9 +89,8 @@ def follow_stiff(
         if is_aligned(done, level, len(disturbances)) and not holds_middle(instants, done, end):
             take_disturbances(field, disturbances[int(done * len(disturbances))], scratch)
             excess = _attempt(field, control, basis, level, fixed, scratch, room)
-        if not (
-            excess <= 1 and _end(field, meets_instants(instants, done, end), fixed, scratch, room)
-        ):
+        is_watched = meets_instants(instants, done, end)
+        if not (excess <= 1 and _end(field, is_watched, fixed, scratch, room)):
             level, wait = level + 1, 4
             _scale(room.guess, room.guess, 0.5 if excess < np.inf else 0.0)
             continue
@@ -159,7 +158,8 @@ def _linearise(
     states, terms, work, findings = scratch.states, own.terms, room.work, scratch.findings[0]
     constant, anywhere = scratch.bounds[0].width, scratch.boxes[Part.ANYWHERE]
     width, held = constant + n + disturbances, code.inputs - disturbances
-    rounding = rounding_of(code, len(code.stages), width)
+    stages = len(code.stages)
+    rounding = rounding_of(code, stages, width)
     for i in range(code.inputs):
         form, lo, hi, remainder = work.table[i], anywhere[LO, i], anywhere[HI, i], 0.0
         clear(form, 0, width)
@@ -174,9 +174,7 @@ def _linearise(
             )
         load(work, i, lo, hi, width, remainder, rounding)
     reset(findings)
-    run(
-        code, len(code.stages), basis, rounding, width, scratch.unassumed, work, room.tape, findings
-    )
+    run(code, stages, basis, rounding, width, scratch.unassumed, work, room.tape, findings)
     settle(code, 2 * n, room.tape, findings)
     if not is_defined(findings):
         return 0

@@ -59,11 +59,11 @@ def contracted_cells(
     return search
 
 
-def nearly_decided(search: Refinement, contracted: Refinement, gap: float) -> Array:
-    """The cells of which contraction leaves least, as many as leave no more than this gap."""
+def nearly_decided(search: Refinement, contracted: Refinement, allowed: float) -> Array:
+    """The cells of which contraction leaves least, as many as leave at most the `allowed` gap."""
     cells, parts, left = search.undecided, contracted.undecided, np.zeros(len(contracted.tree))
     left[parts] = contracted.volumes(parts)
     left = contracted.tree.gathered(np.add, left)[cells]
     helped = np.flatnonzero(left < MOST_LEFT * search.volumes(cells))
     order = helped[np.argsort(left[helped], kind="stable")]
-    return cells[order[np.cumsum(left[order]) <= gap * contracted.outer_volume]]
+    return cells[order[np.cumsum(left[order]) <= allowed * contracted.outer_volume]]

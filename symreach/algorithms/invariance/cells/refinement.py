@@ -56,7 +56,7 @@ class Refinement:
         self._known = Provisional.none(len(tree))  # of each node, or of one that held it
         self.deferred = np.zeros(0, dtype=int)  # open cells that are left to contraction
         self.contracted: list[Side] | None = None  # for the next round: the sides, contracted
-        # These two are of those, and of the cells of the last round.
+        # These two are of the deferred cells, and of the cells of the last round.
         self.constraints: list[UndecidedConstraints] = []
         self.provisional = unknown
         self._usual = self.horizon  # with which a round begins; `horizon` is the longest so far
@@ -147,7 +147,7 @@ class Refinement:
             self._usual = int(min(usual, self.game.steps))
 
     def _forget_margins(self) -> None:
-        """But for the deferred cells. A provisional value holds only with all its constraints."""
+        """The deferred cells keep theirs: a provisional value needs all its constraints."""
         constraints = UndecidedConstraints.join(self.constraints, self.tree.dim)
         self.constraints = [constraints.take(np.isin(constraints.owners, self.deferred))]
         provisional = np.full(len(self.tree), np.inf)
