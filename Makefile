@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo quick test benchmark
+.PHONY: demo quick test types loops benchmark
 
 demo: .venv/installed
 	$(BIN)/python -m symreach demo
@@ -13,8 +13,14 @@ quick: .venv/installed-test
 test: .venv/installed-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/mypy
+	$(MAKE) -j2 types loops
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal
+
+types: .venv/installed-test
+	$(BIN)/mypy
+
+loops: .venv/installed-test
+	$(BIN)/python tests/compile_loops.py
 
 benchmark: .venv/installed-benchmark
 	for name in startup paper compile reach engineering stiff switching invariants estimation tables compiled sets limits soundness; do $(BIN)/python -m benchmarks.$$name || missed=1; done; \

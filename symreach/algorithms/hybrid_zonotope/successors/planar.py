@@ -245,7 +245,7 @@ def _thinned(front: PlanarFront, budget: int) -> PlanarFront:
     """The outermost pieces all round, so that the bounds shrink little, and others at random."""
     angles = np.linspace(0, 2 * np.pi, min(budget, OUTERMOST), endpoint=False)
     whitened = np.linalg.svd(front.shapes.points - front.shapes.points.mean(axis=0), False)[0]
-    farthest = (whitened @ [np.cos(angles), np.sin(angles)]).argmax(axis=0)
+    farthest = [(whitened @ (np.cos(angle), np.sin(angle))).argmax() for angle in angles]
     ranks = 1 + np.random.default_rng(0).permutation(len(front))
     ranks[front.shapes.owner[farthest]] = 0
     return front.take(np.argsort(ranks, kind="stable")[:budget])
