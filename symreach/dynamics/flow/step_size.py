@@ -196,7 +196,12 @@ def choose(
         if bounds.has_failed:
             return
         # A stiff term may have an enclosure long before its series in time converges.
-        if _find_excesses(field, control, scratch, excesses) and level < options.deepest:
+        diverges = _find_excesses(field, control, scratch, excesses)
+        if (
+            diverges
+            and field.responses.series.scale * length_of(level) > 1
+            and level < options.deepest
+        ):
             level, bounds.deepest = level + 1, -1
             continue
         if bounds.deepest < 0:
