@@ -29,6 +29,7 @@ from symreach.kernel.substep import (
     PieceModels,
     as_model,
     at_most,
+    map_blocks,
     map_models,
     sweep,
 )
@@ -77,16 +78,6 @@ class LinearisedSubstep(NamedTuple):
             models(n),
             np.zeros((5, n)),
         )
-
-
-@routine
-def map_blocks(
-    matrices: Array, blocks: int, models: PieceModels, width: int, out: PieceModels, spare: Array
-) -> None:
-    """`map_models`, with no box added."""
-    for i in range(matrices.shape[2]):
-        out.ends[LO, i] = out.ends[HI, i] = 0.0
-    map_models(matrices, blocks, models, width, out, spare)
 
 
 @routine

@@ -115,6 +115,16 @@ def map_models(
 
 
 @routine
+def map_blocks(
+    matrices: Array, blocks: int, models: PieceModels, width: int, out: PieceModels, spare: Array
+) -> None:
+    """`map_models`, with no box added."""
+    for i in range(matrices.shape[2]):
+        out.ends[LO, i] = out.ends[HI, i] = 0.0
+    map_models(matrices, blocks, models, width, out, spare)
+
+
+@routine
 def sweep(start: Array, drift: Array, g: Array, phi: Array, out: Array, spare: Array) -> bool:
     """Holds x(0) + ∫ exp(A (s - σ)) v(σ) dσ for each s up to the length, and v in drift + g.
 

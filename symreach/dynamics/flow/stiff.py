@@ -77,7 +77,7 @@ def follow_stiff(
 
     It stops short of the middle of the instants, which an explicit sub-step must pass.
     """
-    n, bounds, options = len(field.E), scratch.bounds[0], control.options
+    bounds, options = scratch.bounds[0], control.options
     began, instants = bounds.done, (bounds.first_instant, bounds.last_instant)
     level = shortest = bounds.level - options.linearised_gain
     if bounds.needs_rescue:
@@ -100,7 +100,6 @@ def follow_stiff(
         grows = wait <= 0 and excess < 0.3 and is_aligned(end, level - 1, len(disturbances))
         level -= grows
         _scale(room.guess, room.linearised.moves, 1.0 + grows)
-        charge(room.work.meter, 20_000.0 + 400.0 * n**3)
     if bounds.done > began:
         bounds.pause, bounds.last_pause = bounds.taken + 2, bounds.done
     return bounds.done > began
@@ -128,6 +127,7 @@ def _attempt(
     if not _linearise(field, basis, own.origin, fixed, room.varying[AT_REST], scratch, room):
         return np.inf
     for _ in range(PICARD_TRIES):
+        charge(room.work.meter, 20_000.0 + 400.0 * n**3)
         substep.inflate(room.guess, own.origin, n, box)
         columns = _linearise(field, basis, box, fixed, room.varying[MOVING], scratch, room)
         widths = scratch.bounds[0].width, columns
@@ -135,7 +135,7 @@ def _attempt(
             break
         if substep.is_strictly_within(own.moves, box, n):
             # The first two blocks are still A and I, with x and g.
-            linearised.map_blocks(own.blocks, 2, own.terms, columns, own.image, own.spare)
+            substep.map_blocks(own.blocks, 2, own.terms, columns, own.image, own.spare)
             copy_box(scratch.boxes[Part.G], own.image.ends, n)
             linearised.put_end(scratch.states, widths[0], own)
             return _excess(control, level, scratch, room)

@@ -127,9 +127,7 @@ def run_on_models(
 def begin_substep(field: FieldCode, width: int, scratch: Scratch) -> None:
     """Finds what does not depend on the level: A x(0), and the coefficients of g at the start."""
     n, code, drift = len(field.E), field.series, scratch.result
-    clear(drift.ends[LO], 0, n)
-    clear(drift.ends[HI], 0, n)
-    substep.map_models(field.linear, 1, scratch.states, width, drift, scratch.spare)
+    substep.map_blocks(field.linear, 1, scratch.states, width, drift, scratch.spare)
     copy_box(scratch.boxes[Part.DRIFT], drift.ends, n)
     findings = run_on_box(code, n, scratch.states.ends, scratch.boxes[Part.HELD], scratch)
     scratch.bounds[0].is_singular_at_start = not is_defined(findings)

@@ -60,7 +60,7 @@ class StepwiseSweep:
                 own = Interval(*self._outputs.ranges(self._chain, step, every, self._rounds))
                 at = problem.entries(step)
                 own = meet(meet(own, found.outputs.bounds[:, 0]), bounds[at])
-                if (own.lo > own.hi).any():
+                if not (own.lo <= own.hi).all():
                     raise ContradictionError(f"after step {step}, two proven bounds cross")
                 bounds.lo[at], bounds.hi[at] = own.lo, own.hi
                 propagation.models = propagation.models._replace(bounds=own[:n, None])
