@@ -11,6 +11,7 @@
 | `guards`, `factors` | The cases of a jump, as half-spaces; signals, and boxes under cuts |
 | `dwell` | How long one side of a jump can last |
 | `exponential`, `flow`, `substep` | Matrix exponentials; linear maps of models; a sub-step |
+| `linearised`, `residuals` | A stiff sub-step; how far a kink or a table is from a polynomial |
 | `superposition` | What an affine map attains, from a few enclosed trajectories |
 | `polygons`, `polytopes`, `preimages` | Outward maps, cuts and hulls of convex pieces |
 | `vertices`, `planar_hull` | The same of one piece, in compiled loops |

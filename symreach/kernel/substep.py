@@ -201,7 +201,8 @@ def put_deviation(
     """By the mean value theorem. It tells whether there is a bound. `spare` has two rows.
 
     `slopes` bounds the size of those of the rest of g over the way: along the states, and then
-    along the disturbances. A bound on |z| that implies a smaller one cannot be reached.
+    along the disturbances, of which E may have only the first. A bound on |z| that implies a
+    smaller one cannot be reached.
     """
     n, count = E.shape
     bound, rates, is_bounded = spare[0], spare[1], True
@@ -209,7 +210,7 @@ def put_deviation(
         linear = 0.0
         for j in range(count):
             linear += abs(E[i, j]) * radii[j]
-        out[DRIVE, i], bound[i] = at_most(slopes[i, n:], radii, count), 0.0
+        out[DRIVE, i], bound[i] = at_most(slopes[i, n:], radii, len(radii)), 0.0
         out[TOTAL, i] = (linear + out[DRIVE, i]) * (1 + (count + 6) * EPS) + TINY
     for rounds_left in range(n + 6, -1, -1):
         for i in range(n):

@@ -66,15 +66,25 @@ class Builder:
         needed = whole.behind(checks.union(*(form.terms for form in outputs)))
         return whole.only(sorted(needed | set(range(first))), outputs)
 
-    def graft(self, program: Program, inputs: Sequence[Affine]) -> list[Affine]:
-        """The outputs of another program, given its first inputs; it reads no others."""
+    def graft(
+        self,
+        program: Program,
+        inputs: Sequence[Affine],
+        instead: Callable[[int, Node], Affine | None] = lambda variable, node: None,
+    ) -> list[Affine]:
+        """The outputs of another program, given its first inputs; it reads no others.
+
+        `instead` may give a form in place of a variable, from its node in this builder's terms.
+        """
         values = dict(enumerate(inputs))
         for variable, node in enumerate(program.nodes, len(program.inputs)):
             args = tuple(arg.substitute(values.__getitem__) for arg in node.args)
             branch = node.branch and node.branch.rewritten(
                 lambda form: form.substitute(values.__getitem__), values.keys()
             )
-            values[variable] = self._add(replace(node, args=args, branch=branch))
+            own = replace(node, args=args, branch=branch)
+            other = instead(variable, own)
+            values[variable] = self._add(own) if other is None else other
         return [form.substitute(values.__getitem__) for form in program.outputs]
 
     @property

@@ -6,6 +6,7 @@
 | `step` | The step: the sample, the flow, and the values monitored at an instant |
 | `field`, `disturbances` | ẋ = A x + g(x, w), and the Taylor coefficients of g in time |
 | `integrator` | The loop over sub-steps. `step_size` chooses each, and `substeps` proves it. |
+| `smoothing` | Sub-steps across kinks and tables, with polynomials in their place |
 | `stiff` | Linearised sub-steps, where those would have to follow a fast mode |
 | `scratch`, `records`, `reverse` | Its working arrays; its record; backward passes over that |
 | `instant`, `throughout` | Monitoring at a range of instants; and at all of them, for games |

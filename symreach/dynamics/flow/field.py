@@ -6,8 +6,9 @@ step, then disturbances that may change at any instant. A sub-step of *level* k 
 
 from __future__ import annotations
 
+import operator
 import threading
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import cached_property
 from typing import Annotated, Any, NamedTuple
@@ -18,7 +19,7 @@ from symreach.arithmetic.scalars import greater, lesser
 from symreach.common.arrays import Array
 from symreach.common.pickling import PickledByFields
 from symreach.dynamics.map import Map
-from symreach.jit import routine, view
+from symreach.jit import Record, routine, view
 from symreach.jit.types import ArrayType, Indices, Matrices, Matrix, Vector
 from symreach.kernel.evaluator import Evaluator
 from symreach.kernel.exponential import MID, Phi, PhiFunctions, PowerSeries, phi_functions, put_phi
@@ -29,6 +30,7 @@ from symreach.program.operations import Within
 from symreach.program.program import Program
 from symreach.program.schedule import Schedule
 from symreach.program.series import ZERO, Series
+from symreach.program.smoothing import smoothable, smoothed
 
 SOON = 256  # sub-steps, over which a rate counts towards a state's scale: a stiff one is soon gone
 RESCALE = 32  # sub-steps, after which the scales are found again
@@ -36,6 +38,7 @@ LEVELS = 48
 STIFF = 50  # time constants of a mode that decays, in one step
 CACHED_ENTRIES = 4_000_000  # of the responses that are kept, but for the least few levels
 MOST_PARTS = 32  # of a sub-step, each with a factor for each disturbance
+MOST_SMOOTHED = 16  # kinks and tables: a network has too many to pay for their series
 PARTS_PER_RADIAN = 50  # that the linear part turns, which keeps their loss near 1 %
 
 
@@ -53,6 +56,8 @@ class FieldCode(NamedTuple):
     rates: Code  # the first
     series: Code  # all up to `order`; then the side of each kink, then of each jump
     stages: Indices  # of `series`, for 1, 2 and more coefficients, and last for all its outputs
+    slopes: Code  # as in `VectorField`, if any input varies
+    held: int  # the inputs before the disturbances
     order: int
     kinks: int
     is_rough: bool
@@ -62,13 +67,27 @@ class FieldCode(NamedTuple):
     responses: Responses
 
 
+class SmoothedPlace(Record):
+    """A kink or a table in the code of the rates."""
+
+    stage: int
+    node: int
+    first_input: int  # of its polynomial, in the smoothed field
+
+
+class SmoothedField(NamedTuple):
+    """With polynomials in some places, as in `program.smoothing`; with none, the field itself."""
+
+    code: FieldCode
+    places: Annotated[Array, ArrayType(SmoothedPlace)]
+
+
 class InputZonotopes(NamedTuple):
-    """The `input_zonotope` of each of the first levels, and the code of `VectorField.slopes`."""
+    """The `input_zonotope` of each of the first levels."""
 
     parts: Indices
     generators: Annotated[Array, ArrayType(float, 4)]
     boxes: Matrices
-    slopes: Code
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,6 +96,7 @@ class VectorField(PickledByFields):
     disturbances: int
     whole: tuple[int, ...]  # the inputs that are whole numbers
     order: int = 6  # of Lagrange's term
+    coefficients: int = 0  # the last inputs, of a smoothed field
 
     @property
     def dim(self) -> int:
@@ -87,7 +107,7 @@ class VectorField(PickledByFields):
         matrix = np.zeros((self.dim, self.rates.size))
         for row, form in zip(matrix, self.rates.outputs, strict=True):
             row[list(form.terms)] = form.floats[0]
-        return matrix[:, : len(self.rates.inputs)]
+        return matrix[:, : len(self.rates.inputs) - self.coefficients]
 
     @cached_property
     def A(self) -> Array:
@@ -150,16 +170,17 @@ class VectorField(PickledByFields):
 
     @cached_property
     def nodes_of_terms(self) -> list[int]:
-        """Of the `series`, for 1, 2 and more coefficients."""
-        stages = np.array(self.series.schedule.stages)
-        return list(self.series.code.stages["past_node"][stages - 1].tolist())
+        """The most of any `series`, for 1, 2 and more coefficients."""
+        codes = self.code, self.smoothed.code
+        counts = [own.series.stages["past_node"][own.stages - 1] for own in codes]
+        return list(np.max(counts, axis=0).tolist())
 
     @cached_property
     def slopes(self) -> Evaluator:
-        """From the inputs and a move of each, to the move of the nodes' part of g; then jumps."""
-        count = len(self.rates.inputs)
+        """From the inputs and a move of each, to the move of g less E's part; then jumps."""
+        count, linear = len(self.rates.inputs), self._linear.shape[1]
         series = Series(self.rates, count, lambda variable, _: Affine.variable(count + variable))
-        moves = [series.coefficient(_without(rate, count), 1) for rate in series.outputs]
+        moves = [series.coefficient(_without(rate, linear), 1) for rate in series.outputs]
         return Evaluator(Schedule(series.finish([*moves, *series.jumps])), set(self.whole))
 
     @cached_property
@@ -204,25 +225,61 @@ class VectorField(PickledByFields):
     def code(self) -> FieldCode:
         """This thread's own, since it keeps the responses that were asked for."""
         if not hasattr(self.of_thread, "code"):
-            series, kinks, is_rough = self._highest
             shape = 3, self.order + 2, self.dim, self.dim
             count = int(np.clip(CACHED_ENTRIES // np.prod(shape), 4, LEVELS)) + 1
             responses = Responses(
                 self._powers, np.full(count, np.nan), np.empty((count + 1, *shape))
             )
             self.of_thread.code = FieldCode(
-                self.plain.evaluator.code,
-                series.code,
-                np.array(series.schedule.stages, dtype=np.int64),
-                self.order,
-                kinks,
-                is_rough,
-                np.array(Linear.rounded(self.A[None])),
-                self.E,
-                np.array([self.swing, self.over(1.0).absolute[1]]),
-                responses,
+                **self._codes,
+                held=self._linear.shape[1] - self.disturbances,
+                order=self.order,
+                linear=np.array(Linear.rounded(self.A[None])),
+                E=self.E,
+                gains=np.array([self.swing, self.over(1.0).absolute[1]]),
+                responses=responses,
             )
         return self.of_thread.code
+
+    @cached_property
+    def _codes(self) -> dict[str, Any]:
+        """What of a `FieldCode` comes from the nodes."""
+        (series, kinks, is_rough), rates = self._highest, self.plain.evaluator.code
+        return {
+            "rates": rates,
+            "series": series.code,
+            "stages": np.array(series.schedule.stages, dtype=np.int64),
+            "slopes": self.slopes.code if self.disturbances or self.coefficients else rates,
+            "kinks": kinks,
+            "is_rough": is_rough,
+        }
+
+    @property
+    def smoothed(self) -> SmoothedField:
+        """This thread's own, with the responses of its `code`."""
+        if not hasattr(self.of_thread, "smoothed"):
+            codes, places = self._smoothing
+            self.of_thread.smoothed = SmoothedField(self.code._replace(**codes), places)
+        return self.of_thread.smoothed
+
+    @cached_property
+    def _smoothing(self) -> tuple[dict[str, Any], Array]:
+        program, code = self.plain.schedule.program, self.plain.evaluator.code
+        variables = smoothable(program, self.dim)
+        if not 0 < len(variables) <= MOST_SMOOTHED or self._codes["is_rough"]:
+            return {}, SmoothedPlace.empty(0)
+        linear = (rate - _without(rate, self.dim) for rate in self.rates.outputs)
+        outputs = tuple(map(operator.add, linear, program.outputs[self.dim :]))
+        rates, first_inputs = smoothed(replace(program, outputs=outputs), variables)
+        field = replace(self, rates=rates, coefficients=len(rates.inputs) - len(program.inputs))
+        nodes = np.flatnonzero(np.isin(code.nodes["variable"], variables))
+        places = SmoothedPlace.array(
+            len(nodes),
+            stage=code.stages["past_node"].searchsorted(nodes, "right"),
+            node=nodes,
+            first_input=[first_inputs[v] for v in code.nodes["variable"][nodes].tolist()],
+        )
+        return field._codes, places
 
     def disturbed(self, levels: int = 0) -> InputZonotopes:
         """Of at least so many levels."""
@@ -234,8 +291,7 @@ class VectorField(PickledByFields):
             for level in range(count if self.disturbances else 0):
                 own, boxes[level] = self._input_zonotope(2.0**-level)
                 parts[level], generators[level, : len(own)] = len(own), own
-            slopes = self.slopes if self.disturbances else self.plain.evaluator
-            known = self._cache["disturbed"] = InputZonotopes(parts, generators, boxes, slopes.code)
+            known = self._cache["disturbed"] = InputZonotopes(parts, generators, boxes)
         return known
 
     @cached_property

@@ -16,6 +16,7 @@ from symreach.dynamics.flow.field import (
     MOST_PARTS,
     FieldCode,
     InputZonotopes,
+    SmoothedField,
     VectorField,
     is_aligned,
     length_of,
@@ -96,17 +97,18 @@ def integrate(
         np.empty((3, n, watched)),
         np.empty((watched, 3, n)),
     )
-    zonotopes, reached = field.disturbed(longest + 1), 0
-    scratch = Scratch.kept(field, zonotopes, columns, basis)
+    zonotopes, smoothed, reached = field.disturbed(longest + 1), field.smoothed, 0
+    scratch = Scratch.kept(field, columns, basis)
     between = PieceModels(np.zeros((2 * n, width)), np.zeros((3, 2 * n)))
     whole = np.array([1, len(code.series.rows), len(code.series.arguments), len(code.series.nodes)])
     usual = field.usual_room * fits(record_bytes(field.usual_room * pieces, basis.factors))
-    records = PathRecords.of(code, pieces, basis.factors, whole + usual * pieces)
+    records = PathRecords.of(smoothed.code, pieces, basis.factors, whole + usual * pieces)
     given = inputs.coefficients, inputs.remainder, inputs.bounds.lo, inputs.bounds.hi, dead
     spend(scratch.work.table.nbytes + results.forms.nbytes)
     outcome, stiff_room = DONE, None
     while True:
-        fixed, at = (code, zonotopes, control, basis, disturbances.packed), (reached, outcome)
+        fixed = code, smoothed, zonotopes, control, basis, disturbances.packed
+        at = reached, outcome
         reached, outcome = _integrate(*fixed, *given, at, scratch, between, records, results)
         if outcome == DONE:
             break
@@ -115,7 +117,7 @@ def integrate(
         if outcome == PAUSED:
             if field.is_stiff_at(scratch.middle(code)):
                 stiff_room = stiff_room or StiffRoom.of(code, basis, width, ORDER)
-                path = disturbances.packed[reached], width, scratch, stiff_room
+                path = disturbances.packed[reached], scratch, stiff_room
                 records.is_complete[reached] &= not follow_stiff(code, control, basis, *path)
             continue
         if outcome == NEEDS_LEVELS:
@@ -127,7 +129,10 @@ def integrate(
         )
         spend(record_bytes(had, basis.factors))
         room = np.maximum(2 * had, 1.25 * used * pieces / max(reached, 1) * (reached > 8))
-        records, old = PathRecords.of(code, pieces, basis.factors, room.astype(int)), records
+        records, old = (
+            PathRecords.of(smoothed.code, pieces, basis.factors, room.astype(int)),
+            records,
+        )
         records.take_over(old, reached)
     used = records.used(pieces)
     spend(nbytes := record_bytes(used, basis.factors))
@@ -142,9 +147,10 @@ def integrate(
 
 def _most_terms(field: VectorField, width: int) -> tuple[int, int]:
     """For which there is memory, and the columns that a piece may come to with them."""
-    code, others = field.code.series, (ORDER + 2) * field.dim + MOST_PARTS * field.disturbances
+    code = field.smoothed.code.series
+    others = (ORDER + 2) * field.dim + MOST_PARTS * field.disturbances
     for terms in range(field.order, 0, -1):
-        columns = width + others + field.nodes_of_terms[terms - 1]
+        columns = width + others + max(field.nodes_of_terms[terms - 1], len(field.code.rates.nodes))
         if fits(16 * columns * (code.inputs + len(code.nodes) + len(code.rows))):
             break
     return terms, columns
@@ -153,6 +159,7 @@ def _most_terms(field: VectorField, width: int) -> tuple[int, int]:
 @compiled
 def _integrate(
     field: FieldCode,
+    smoothed: SmoothedField,
     zonotopes: InputZonotopes,
     control: StepSizeControl,
     basis: Basis,
@@ -170,13 +177,14 @@ def _integrate(
 ) -> tuple[int, int]:
     """It gives the piece at which it stopped, and why; and goes on from such a pair."""
     (count, width, pieces), n, states = coefficients.shape, len(field.E), scratch.states
-    held, widest, bounds = field.rates.inputs - field.E.shape[1], width, scratch.bounds[0]
+    held, widest, progress = field.held, width, scratch.progress[0]
     for piece in range(left_off[0], pieces):
         findings, resumes = results.findings[piece], piece == left_off[0] and left_off[1] == PAUSED
         if not resumes:
             reset(findings)
             findings.columns, records.firsts[piece + 1] = 0, records.firsts[piece]
-            bounds.done, bounds.width, bounds.pause = 0.0, width, -1
+            progress.done, progress.width, progress.fixed = 0.0, width, width
+            scratch.pauses[0].due = -1
             records.is_complete[piece] = True
         for i in range(0 if resumes else count):
             own, row = (states, i) if i < held else (between, n)
@@ -189,11 +197,20 @@ def _integrate(
         instants = (2.0, 2.0)  # none that a sub-step meets
         if count > held:
             instants = clipped(lo[held, piece], 0.0, 1.0), clipped(hi[held, piece], 0.0, 1.0)
-        bounds.first_instant, bounds.last_instant = instants
-        path = disturbances[piece], instants, width, piece
+        progress.first_instant, progress.last_instant = instants
+        path = disturbances[piece], piece
         if has_numbers(findings):
             outcome = _follow(
-                field, zonotopes, control, basis, path, scratch, between, records, findings
+                field,
+                smoothed,
+                zonotopes,
+                control,
+                basis,
+                path,
+                scratch,
+                between,
+                records,
+                findings,
             )
             if outcome != DONE:
                 return piece, outcome
@@ -240,19 +257,21 @@ def _allow_all(disturbances: Array, box: Array, first: int) -> None:
 @routine
 def _follow(
     field: FieldCode,
+    smoothed: SmoothedField,
     zonotopes: InputZonotopes,
     control: StepSizeControl,
     basis: Basis,
-    path: tuple[Array, tuple[float, float], int, int],
+    path: tuple[Array, int],
     scratch: Scratch,
     between: PieceModels,
     records: PathRecords,
     findings: PieceStatus,
 ) -> int:
-    """One piece. `path` has its disturbances and instants, its inputs' width, and its number."""
-    (disturbances, instants, fixed, piece), (n, count) = path, field.E.shape
+    """One piece. `path` has its disturbances and its number."""
+    (disturbances, piece), n, progress = path, len(field.E), scratch.progress[0]
+    instants, fixed = (progress.first_instant, progress.last_instant), progress.fixed
     boxes, bounds, states = scratch.boxes, scratch.bounds[0], scratch.states
-    done, width, held = bounds.done, bounds.width, field.rates.inputs - count
+    done, width, held = progress.done, progress.width, field.held
     copy_box(boxes[Part.ANYWHERE], states.ends, held)
     copy_box(boxes[Part.HELD], states.ends, held)
     for i in range(0 if done else n):
@@ -261,33 +280,36 @@ def _follow(
     while done < 1:
         part, number = disturbances[int(done * len(disturbances))], records.firsts[piece + 1]
         take_disturbances(field, part, scratch)
-        if bounds.pause < 0:
+        if scratch.pauses[0].due < 0:
             begin_step(field, control, basis, width, scratch)
+        progress.done, progress.width = done, width
         begin_substep(field, width, scratch)
-        choose(field, zonotopes, control, done, scratch)
-        if should_linearise(field, control.options, done, scratch):
-            bounds.done, bounds.width = done, width
+        choose(field, smoothed, control, scratch)
+        if should_linearise(field, control.options, scratch):
             return PAUSED
         if not is_aligned(done, bounds.level, len(disturbances)):
             return MISALIGNED
+        own = smoothed.code if bounds.is_smoothed else field
         if not bounds.has_failed:
             bounds.terms = max(0, min(bounds.terms, bounds.order, control.most_terms))
             if bounds.level >= len(zonotopes.parts):
                 return NEEDS_LEVELS
-            if not make_room(field, records, number, max(bounds.terms, 1)):
+            if not make_room(own, records, number, max(bounds.terms, 1)):
                 return NEEDS_ROOM
-        columns = expand(field, basis, (width, fixed), scratch, tape_of(records, number), findings)
+        columns = expand(own, basis, (width, fixed), scratch, tape_of(records, number), findings)
         if not has_numbers(findings):
             return DONE
         record, rests = records.substeps[number], records.rests[number]
         record.level, record.terms, record.deviates = bounds.level, bounds.terms, bounds.deviates
-        record.largest = scratch.findings[0].largest
+        record.is_smoothed, record.largest = bounds.is_smoothed, scratch.findings[0].largest
         record.passing = pass_instants(field, instants, done, (columns, fixed), scratch, between)
         copy_box(rests[2:], boxes[Part.REST], n)
         width = end_substep(field, zonotopes, columns, scratch, findings)
         copy_box(rests, boxes[Part.REST], n)
-        for row in range(3):
-            copy(records.disturbances[number, row], part[2 + row], count)
+        given, count = records.disturbances[number], own.rates.inputs - held
+        for end in range(2):
+            copy(given[end], boxes[Part.HELD, end, held:], count)
+        copy(given[2], boxes[Part.RADII, 0], count)
         records.firsts[piece + 1], done = number + 1, done + length_of(bounds.level)
         if not has_numbers(findings):
             return DONE

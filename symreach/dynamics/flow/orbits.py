@@ -5,7 +5,6 @@ No bound rests on them, but one that ends within the step is reported as an erro
 
 from __future__ import annotations
 
-from contextlib import suppress
 from typing import Annotated, NamedTuple
 
 import numpy as np
@@ -114,11 +113,20 @@ def orbits_of(
     states have had. It raises a `StoppedError` if a trajectory does not get through the step."""
     instants = np.full(inputs.shape[1], 2.0) if instants is None else instants
     given = field, inputs, disturbances, instants, np.zeros(field.dim) + np.ravel(sizes)
-    with suppress(_StiffError):
+    blow_up = None
+    try:
         return Orbits(*given, refuses_stiff=True)
+    except _StiffError:
+        pass
+    except StoppedError as stop:
+        if stop.stiff or stop.node >= 0:
+            raise
+        blow_up = stop  # or so it seems: an unstable method looks the same
     try:
         return StiffOrbits(*given, ACCURACY)
     except GivenUpError as error:
+        if blow_up:
+            raise blow_up from None
         last = error
     try:
         return Orbits(*given, refuses_stiff=False)
@@ -158,23 +166,20 @@ class Orbits:
         code, count, groups = field.code, inputs.shape[1], -(-inputs.shape[1] // LANES)
         self._field, self._parts, self._instants = field, len(disturbances), instants
         found, lanes = np.empty((3, field.dim, count)), Lanes.of(code)
-        given = inputs, disturbances, instants, sizes
+        given = code, field.has_gaps, inputs, disturbances, instants, sizes
         room, group = 4 * groups * self._parts, 0
         patience = 1 if refuses_stiff else MOST_SUBSTEPS + 1
         legs = _Legs(np.zeros(groups + 1, dtype=np.int64), _Leg.empty(0), lanes.states[:0])
         while True:
             spend(room * lanes.states[0].nbytes)
             legs = legs.resized(room)
-            care = field.has_gaps, patience
-            group, done, stop = _follow_all(code, care, *given, group, lanes, legs, found)
+            group, done, stop = _follow_all(*given, patience, group, lanes, legs, found)
             if stop.outcome == PAUSED:
                 if field.is_stiff_at(lanes.states[INPUTS, :, : min(LANES, count - group * LANES)]):
                     raise _StiffError
                 patience *= 6
             elif stop.outcome == NEEDS_ROOM:
                 room = max(4 * room, int(1.5 * legs.firsts[group] * groups / max(group, 1)))
-            elif stop.outcome == STOPPED and stop.node < 0 and refuses_stiff:
-                raise _StiffError  # an unstable method looks like a solution that blows up
             else:
                 break
         if stop.outcome != DONE:
@@ -199,11 +204,12 @@ class Orbits:
 @compiled
 def _follow_all(
     field: FieldCode,
-    care: tuple[bool, int],
+    has_gaps: bool,
     inputs: MatrixView,
     disturbances: MatricesView,
     instants: VectorView,
     sizes: Vector,
+    patience: int,
     first: int,
     lanes: Lanes,
     legs: _Legs,
@@ -211,7 +217,7 @@ def _follow_all(
 ) -> tuple[int, float, _Stop]:
     """The groups of lanes from the `first` on. It gives the last, and how far that has come.
 
-    `care` has whether the field has gaps, and the sub-steps after which to pause.
+    It may pause once a group has taken `patience` sub-steps.
     """
     n, states, longest = len(field.E), lanes.states, int(np.log2(len(disturbances)) + 0.5)
     for group in range(first, len(legs.firsts) - 1):
@@ -234,10 +240,10 @@ def _follow_all(
                 copy(states[FIRST_SIZES, i], states[SIZES, i], count)
             stop, excess = _find_terms(field, lanes, count), 0.0
             if stop.outcome == DONE:
-                level, excess, stop = _step(field, care[0], level, taken, lanes, count)
+                level, excess, stop = _step(field, has_gaps, level, taken, lanes, count)
             if stop.outcome != DONE:
                 return group, done, stop
-            if taken >= care[1] and taken > CRAWLING * done:
+            if taken >= patience and taken > CRAWLING * done:
                 return group, done, _Stop(PAUSED, 0, -1)
             legs.legs[number].done, legs.legs[number].level = done, level
             for c in range(count):

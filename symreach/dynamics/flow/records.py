@@ -17,6 +17,7 @@ class SubstepRecord(Record):
     level: int
     terms: int  # coefficients of g that were Taylor models
     deviates: bool
+    is_smoothed: bool
     largest: float  # as in `PieceStatus`
     passing: float  # how far into it the middle of the instants lies, or -1
     row: int  # where its tape begins
@@ -31,13 +32,14 @@ class PathRecords(NamedTuple):
     is_complete: Flags  # False for a piece that took linearised sub-steps, which leave no record
     substeps: Annotated[Array, ArrayType(SubstepRecord)]  # and one more, where the next would begin
     rests: Matrices  # for each: a box of what had no model, and the same at the instant
-    disturbances: Matrices  # for each: a box of their held values, and their radii
+    disturbances: Matrices  # for each: a box of their held values and any coefficients; their radii
     tape: Tape
 
     @staticmethod
     def of(field: FieldCode, pieces: int, factors: int, room: Array) -> PathRecords:
-        """With `room` for so many sub-steps, rows, arguments and nodes."""
-        (n, disturbances), (count, rows, arguments, nodes) = field.E.shape, room.tolist()
+        """`field` is the smoothed one. `room` counts sub-steps, rows, arguments and nodes."""
+        n, disturbances = len(field.E), field.rates.inputs - field.held
+        count, rows, arguments, nodes = room.tolist()
         substeps = SubstepRecord.empty(count + 1)
         substeps[0] = np.zeros((), SubstepRecord.dtype)
         boxes = np.empty((count, 4, n)), np.empty((count, 3, disturbances))

@@ -28,9 +28,10 @@ from symreach.kernel.tapes import Tape
 WEIGHTS, BLAME, AT_END, AT_INSTANT, METER = range(5)  # the rows of the room for a pass
 
 
-def _room(field: FieldCode) -> Array:
+def _room(field: VectorField) -> Array:
     spend()
-    return np.zeros((5, field.series.inputs + len(field.series.nodes) + len(field.series.rows)))
+    codes = field.code.series, field.smoothed.code.series
+    return np.zeros((5, max(code.inputs + len(code.nodes) + len(code.rows) for code in codes)))
 
 
 def pull_back(
@@ -40,10 +41,13 @@ def pull_back(
 
     `directions` has weights on the states at the end, and then on those amid the instants.
     """
-    code, found = field.code, np.zeros((field.dim + len(held.lo) + 1, len(pieces)))
+    codes, found = (
+        (field.code, field.smoothed.code),
+        np.zeros((field.dim + len(held.lo) + 1, len(pieces))),
+    )
     given = directions, pieces, held.magnitude
     deepest = records.substeps["level"][: records.firsts[-1]].max(initial=0)
-    _pull_back(code, field.disturbed(deepest + 1), records, *given, _room(code), found)
+    _pull_back(*codes, field.disturbed(deepest + 1), records, *given, _room(field), found)
     return AffineBound(found[:-1], found[-1])
 
 
@@ -52,7 +56,9 @@ def losses(
 ) -> Losses:
     code = field.code
     found = Losses.none(code.rates.inputs, records.tape.linear.shape[1], len(pieces))
-    _attribute(code, records, directions, pieces, suspects, _room(code), *found)
+    _attribute(
+        code, field.smoothed.code, records, directions, pieces, suspects, _room(field), *found
+    )
     return found
 
 
@@ -92,7 +98,8 @@ def _begin(directions: Array, column: int, n: int, room: Array) -> None:
 
 @compiled
 def _pull_back(
-    field: FieldCode,
+    plain: FieldCode,
+    smoothed: FieldCode,
     zonotopes: InputZonotopes,
     records: PathRecords,
     directions: MatrixView,
@@ -101,14 +108,14 @@ def _pull_back(
     room: Matrix,
     found: Matrix,
 ) -> None:
-    (n, disturbances), weights, held = field.E.shape, room[WEIGHTS], len(held_sizes)
+    n, weights, held = len(plain.E), room[WEIGHTS], len(held_sizes)
     for column in range(len(pieces)):
         piece, constant, on_held = pieces[column], 0.0, room[BLAME]
         _begin(directions, column, n, room)
         clear(on_held, 0, held)
         for substep in range(records.firsts[piece + 1] - 1, records.firsts[piece] - 1, -1):
             own, tape = records.substeps[substep], tape_of(records, substep)
-            given = records.disturbances[substep]
+            field, given = smoothed if own.is_smoothed else plain, records.disturbances[substep]
             if own.deviates:
                 generators = zonotopes.generators[own.level, : zonotopes.parts[own.level]]
                 constant = upward(constant, generator_support(room[AT_END], generators, given[2]))
@@ -118,7 +125,8 @@ def _pull_back(
                 field.series, stages, tape, directions, -1, weights[:0], sizes, weights
             )
             constant = upward(upward(constant, rest), gain)
-            constant = upward(constant, support(weights[n + held :], given, disturbances))
+            others = field.series.inputs - field.held
+            constant = upward(constant, support(weights[n + held :], given, others))
             for i in range(held):
                 lost = accumulate(on_held, i, weights[n + i], held_sizes[i, piece])
                 constant = upward(constant, lost)
@@ -133,7 +141,8 @@ def _pull_back(
 
 @compiled
 def _attribute(
-    field: FieldCode,
+    plain: FieldCode,
+    smoothed: FieldCode,
     records: PathRecords,
     directions: MatrixView,
     pieces: IndicesView,
@@ -143,15 +152,16 @@ def _attribute(
     by_factor: Matrix,
     jumps: Matrix,
 ) -> None:
-    n, weights = len(field.E), room[WEIGHTS]
+    n, weights = len(plain.E), room[WEIGHTS]
     for column in range(len(pieces)):
         piece, found = pieces[column], (by_factor, jumps, column)
         _begin(directions, column, n, room)
         for substep in range(records.firsts[piece + 1] - 1, records.firsts[piece] - 1, -1):
-            tape = tape_of(records, substep)
+            own, tape = records.substeps[substep], tape_of(records, substep)
+            field, suspect = (smoothed, -1) if own.is_smoothed else (plain, suspects[column])
             _weigh_terms(field, records, substep, tape, room)
-            stages = field.stages[max(records.substeps[substep].terms, 1) - 1]
-            attribute(field.series, stages, tape, suspects[column], weights, room[BLAME], found)
+            stages = field.stages[max(own.terms, 1) - 1]
+            attribute(field.series, stages, tape, suspect, weights, room[BLAME], found)
             for i in range(n, len(on_inputs)):
                 on_inputs[i, column] += weights[i]
             copy(room[AT_END], weights, n)

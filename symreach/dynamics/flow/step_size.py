@@ -15,12 +15,13 @@ from symreach.dynamics.flow.field import (
     SOON,
     STIFF,
     FieldCode,
-    InputZonotopes,
+    SmoothedField,
     length_of,
     phi_of_level,
     within_a_step,
 )
-from symreach.dynamics.flow.scratch import Part, Scratch
+from symreach.dynamics.flow.scratch import Part, Scratch, SubstepBounds
+from symreach.dynamics.flow.smoothing import meets_knots, smooth
 from symreach.dynamics.flow.substeps import (
     a_priori_enclosure,
     copy_box,
@@ -58,9 +59,12 @@ class StepAccuracy(NamedTuple):
 
 class StepSizeOptions(NamedTuple):
     curved_share: float = 0.05  # of what the Taylor models lose to curvature: it may be lost again
-    rough_share: float = 30.0  # times as much error where a kink is crossed, which is rare
+    rough_share: float = 30.0  # times as much error in a sub-step of low order, which is rare
     halvings: int = 3  # for accuracy, past the first length with an enclosure; twice for points
     kink_halvings: int = 10  # more, which close in on where a thin piece crosses a kink
+    singular_excess: float = 100.0  # they do the same where it has so many times the error allowed
+    kinked_substeps: int = 1024  # about so many to a step, past which they no longer close in
+    singular_substeps: int = 128
     width_cost: int = 3  # a piece that needs so many levels more than its middle is given up
     point: float = 1e-5  # of each state's size: a narrower piece is one trajectory
     deepest: int = 40  # level
@@ -96,8 +100,9 @@ def begin_step(
     n, bounds, states, boxes = len(field.E), scratch.bounds[0], scratch.states, scratch.boxes
     scales, guess, spare = boxes[Part.SCALES], boxes[Part.GUESS], boxes[Part.SPARE, 0]
     bounds.level, bounds.taken, bounds.wait, bounds.deepest = control.longest, 0, 0, -1
-    bounds.pause, bounds.last_pause = 0, -1.0
-    bounds.excess, bounds.order, bounds.linearised, bounds.is_stiff = np.inf, 0, 0, False
+    pauses = scratch.pauses[0]
+    pauses.due, pauses.last, pauses.linearised, pauses.is_stiff = 0, -1.0, 0, False
+    bounds.excess, bounds.order = np.inf, 0
     fixed = columns_up_to(basis, basis.degree)
     for i in range(n):
         scales[START_SIZE, i] = magnitude(states.ends[LO, i], states.ends[HI, i])
@@ -161,38 +166,41 @@ def _is_point(n: int, share: float, scratch: Scratch) -> bool:
 @routine
 def choose(
     field: FieldCode,
-    zonotopes: InputZonotopes,
+    smoothed: SmoothedField,
     control: StepSizeControl,
-    done: float,
     scratch: Scratch,
 ) -> None:
-    """Finds the bounds of the longest accurate sub-step that follows this share of the step.
+    """Finds the bounds of the longest accurate sub-step from here.
 
     They have failed if the piece had better be split than followed.
     """
-    n, bounds, options, excesses = (
-        len(field.E),
-        scratch.bounds[0],
-        control.options,
-        scratch.spare[4],
-    )
-    level = bounds.level
+    n, bounds, options = len(field.E), scratch.bounds[0], control.options
+    level, excesses = bounds.level, scratch.spare[4]
     if bounds.taken:
         if not bounds.taken % RESCALE:
             _rescale(field, scratch)
-        is_easy = bounds.wait <= 0 and bounds.excess < length_of(max(bounds.order, 1))
-        if is_easy and level > control.longest and not done % length_of(level - 1):
+        is_easy = bounds.wait <= 0 and bounds.excess < length_of(_growth(bounds))
+        is_easy = is_easy or (level > bounds.deepest and not _may_close_in(options, scratch))
+        if (
+            is_easy
+            and level > control.longest
+            and not scratch.progress[0].done % length_of(level - 1)
+        ):
             level -= 1
-    first = level
+    first, may_smooth = level, len(smoothed.places) > 0
     while True:
         if not find_enclosure(field, level, scratch):
             # A stiff piece's middle may have an enclosure only because its fast modes decay.
-            longer = -1 if bounds.is_stiff else level - options.width_cost
+            longer = -1 if scratch.pauses[0].is_stiff else level - options.width_cost
             if level >= options.deepest or _is_too_wide(field, longer, scratch):
                 return
             level += 1
             continue
-        find_bounds(field, zonotopes, scratch)
+        if not (may_smooth and meets_knots(field, smoothed, scratch)):
+            find_bounds(field, scratch)
+        elif not smooth(field, smoothed, scratch):
+            may_smooth = False
+            continue
         if bounds.has_failed:
             return
         # A stiff term may have an enclosure long before its series in time converges.
@@ -209,11 +217,11 @@ def choose(
             bounds.deepest = min(options.deepest, level + halvings)
         bounds.excess = excesses[bounds.order]
         deepest = bounds.deepest
-        if bounds.order == 1 and not field.is_rough and _outruns_its_width(n, scratch):
+        if _should_close_in(field, options, scratch) and _may_close_in(options, scratch):
             deepest = min(options.deepest, max(level + 1, deepest), deepest + options.kink_halvings)
         if bounds.excess <= 1 or level >= deepest:
             break
-        halvings = int(np.ceil(np.log2(lesser(bounds.excess, HUGE)) / max(1, bounds.order)))
+        halvings = int(np.ceil(np.log2(lesser(bounds.excess, HUGE)) / _growth(bounds)))
         level = min(deepest, level + max(1, halvings))
     bounds.has_failed = bounds.taken >= options.most_substeps
     bounds.wait, bounds.taken = 4 if level > first else bounds.wait - 1, bounds.taken + 1
@@ -224,33 +232,63 @@ def choose(
 
 
 @routine
-def should_linearise(
-    field: FieldCode, options: StepSizeOptions, done: float, scratch: Scratch
-) -> bool:
+def _growth(bounds: SubstepBounds) -> int:
+    """About the power of the length by which the excess grows."""
+    return 2 if bounds.is_smoothed else max(bounds.order, 1)
+
+
+@routine
+def _should_close_in(field: FieldCode, options: StepSizeOptions, scratch: Scratch) -> bool:
+    """On a kink, a change of case or the foot of a root, which shorter sub-steps are soon past.
+
+    If the piece moves by little of its width, a kink loses less in time than in the models.
+    """
+    bounds = scratch.bounds[0]
+    if bounds.is_smoothed:
+        return bounds.stride > 1 - 1 / OUTRUN
+    if bounds.order < 2:
+        return not field.is_rough and _outruns_its_width(len(field.E), scratch)
+    return bounds.excess > options.singular_excess and not _has_stiff_part(field)
+
+
+@routine
+def _has_stiff_part(field: FieldCode) -> bool:
+    return field.responses.series.scale > STIFF and len(field.rates.nodes) > 0
+
+
+@routine
+def _may_close_in(options: StepSizeOptions, scratch: Scratch) -> bool:
+    """The sub-steps that this may take are spread over the step."""
+    bounds = scratch.bounds[0]
+    if bounds.is_smoothed or bounds.order == 1:
+        return bounds.taken < options.kinked_substeps * (0.25 + scratch.progress[0].done)
+    return bounds.taken < options.singular_substeps * (0.25 + scratch.progress[0].done)
+
+
+@routine
+def should_linearise(field: FieldCode, options: StepSizeOptions, scratch: Scratch) -> bool:
     """Whether to try linearised sub-steps before the one that was chosen. If they fail, it waits
     twice as long for the next try."""
-    bounds = scratch.bounds[0]
-    has_stiff_part = field.responses.series.scale > STIFF and len(field.rates.nodes) > 0
+    bounds, pauses, done = scratch.bounds[0], scratch.pauses[0], scratch.progress[0].done
+    has_stiff_part = _has_stiff_part(field)
     if bounds.has_failed:
         may_be_stiff = has_stiff_part or STIFF * length_of(bounds.level) < 2
-        bounds.needs_rescue = is_due = may_be_stiff and done > bounds.last_pause
+        pauses.is_rescue = is_due = may_be_stiff and done > pauses.last
     elif has_stiff_part and bounds.excess > options.rescue_excess:
-        bounds.needs_rescue = is_due = bounds.taken >= bounds.pause
+        pauses.is_rescue = is_due = bounds.taken >= pauses.due
     else:
-        bounds.needs_rescue = False
-        is_slow = bounds.taken > options.crawling * done and bounds.taken >= bounds.pause
+        pauses.is_rescue = False
+        is_slow = bounds.taken > options.crawling * done and bounds.taken >= pauses.due
         is_far = 1 - done > options.crawling * length_of(bounds.level)
         is_due = is_slow and is_far and not done % length_of(bounds.level - options.linearised_gain)
     if not is_due:
         return False
-    bounds.pause, bounds.last_pause = 2 * bounds.taken, done
+    pauses.due, pauses.last = 2 * bounds.taken, done
     return True
 
 
 @routine
 def _outruns_its_width(n: int, scratch: Scratch) -> bool:
-    """Whether the piece moves by much of its width in the sub-step. If not, a kink loses less in
-    time than it does in the models."""
     ends, box, start, way = scratch.states.ends, scratch.boxes[Part.A_PRIORI], 0.0, 0.0
     for i in range(n):
         size = scratch.boxes[Part.SCALES, SIZE, i] + 1 / HUGE
@@ -281,6 +319,16 @@ def _put_middles(out: Array, box: Array, count: int) -> None:
 
 
 @routine
+def _put_avoidable(field: FieldCode, scratch: Scratch, out: Array) -> None:
+    """Of a deviation, what shorter sub-steps lessen: its feedback, and any polynomials' errors."""
+    (n, disturbances), boxes = field.E.shape, scratch.boxes
+    count = (scratch.slopes.shape[1] - n - disturbances) * scratch.bounds[0].is_smoothed
+    for i in range(n):
+        slopes, radii = scratch.slopes[i, n + disturbances :], boxes[Part.RADII, 0, disturbances:]
+        out[i] = boxes[Part.DEVIATION, FEEDBACK, i] + dot(slopes, radii, count)
+
+
+@routine
 def _find_excesses(
     field: FieldCode, control: StepSizeControl, scratch: Scratch, out: Array
 ) -> bool:
@@ -291,6 +339,8 @@ def _find_excesses(
     n, bounds, boxes, ends = len(field.E), scratch.bounds[0], scratch.boxes, scratch.states.ends
     gains, length = phi_of_level(field.responses, bounds.level)[ABSOLUTE], length_of(bounds.level)
     allowed, error, radii = scratch.spare[0], scratch.spare[1], scratch.spare[2]
+    if bounds.deviates:
+        _put_avoidable(field, scratch, radii)
     soon, scales, box = 0.1 * min(SOON * length, 1.0), boxes[Part.SCALES], boxes[Part.A_PRIORI]
     for i in range(n):
         wide = greater(radius(ends[LO, i], ends[HI, i]), soon * scales[RADIUS, i])
@@ -299,7 +349,7 @@ def _find_excesses(
         allowed[i] *= length if bounds.order > 1 else control.options.rough_share * np.sqrt(length)
         error[i] = 0.0
         if bounds.deviates:
-            error[i] = dot(gains[1, i], boxes[Part.DEVIATION, FEEDBACK], n)
+            error[i] = dot(gains[1, i], radii, n)
             allowed[i] += 0.02 * dot(gains[1, i], boxes[Part.DEVIATION, TOTAL], n)
     diverges = False
     for k in range(bounds.order, -1, -1):

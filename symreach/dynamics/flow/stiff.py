@@ -69,7 +69,6 @@ def follow_stiff(
     control: StepSizeControl,
     basis: Basis,
     disturbances: Matrices,
-    fixed: int,
     scratch: Scratch,
     room: StiffRoom,
 ) -> bool:
@@ -77,32 +76,36 @@ def follow_stiff(
 
     It stops short of the middle of the instants, which an explicit sub-step must pass.
     """
-    bounds, options = scratch.bounds[0], control.options
-    began, instants = bounds.done, (bounds.first_instant, bounds.last_instant)
+    bounds, progress, pauses = scratch.bounds[0], scratch.progress[0], scratch.pauses[0]
+    options = control.options
+    began, instants = progress.done, (progress.first_instant, progress.last_instant)
     level = shortest = bounds.level - options.linearised_gain
-    if bounds.needs_rescue:
+    if pauses.is_rescue:
         level, shortest = bounds.level, max(bounds.level, options.rescue_level)
-    wait, bounds.is_stiff = 0, True
+    origin, at_rest = room.linearised.origin, room.varying[AT_REST]
+    wait, rested, pauses.is_stiff = 0, -1.0, True
     _scale(room.guess, room.guess, 0.0)
-    while bounds.done < 1 and level <= shortest and bounds.taken < options.most_substeps:
-        done, end, excess = bounds.done, bounds.done + length_of(level), np.inf
+    while progress.done < 1 and level <= shortest and bounds.taken < options.most_substeps:
+        done, end, excess = progress.done, progress.done + length_of(level), np.inf
         if is_aligned(done, level, len(disturbances)) and not holds_middle(instants, done, end):
             take_disturbances(field, disturbances[int(done * len(disturbances))], scratch)
-            excess = _attempt(field, control, basis, level, fixed, scratch, room)
+            if rested != done and not _linearise(field, basis, origin, at_rest, scratch, room):
+                break
+            rested, excess = done, _attempt(field, control, basis, level, scratch, room)
         is_watched = meets_instants(instants, done, end)
-        if not (excess <= 1 and _end(field, is_watched, fixed, scratch, room)):
+        if not (excess <= 1 and _end(field, is_watched, scratch, room)):
             level, wait = level + 1, 4
             _scale(room.guess, room.guess, 0.5 if excess < np.inf else 0.0)
             continue
-        bounds.done, bounds.taken, wait = end, bounds.taken + 1, wait - 1
-        bounds.linearised += 1
+        progress.done, bounds.taken, wait = end, bounds.taken + 1, wait - 1
+        pauses.linearised += 1
         bounds.level = max(bounds.level, level)  # so that the next explicit one fits
         grows = wait <= 0 and excess < 0.3 and is_aligned(end, level - 1, len(disturbances))
         level -= grows
         _scale(room.guess, room.linearised.moves, 1.0 + grows)
-    if bounds.done > began:
-        bounds.pause, bounds.last_pause = bounds.taken + 2, bounds.done
-    return bounds.done > began
+    if progress.done > began:
+        pauses.due, pauses.last = bounds.taken + 2, progress.done
+    return progress.done > began
 
 
 @routine
@@ -118,19 +121,16 @@ def _attempt(
     control: StepSizeControl,
     basis: Basis,
     level: int,
-    fixed: int,
     scratch: Scratch,
     room: StiffRoom,
 ) -> float:
     """A sub-step's error over what is allowed; infinite if it is not proven."""
     own, n, box = room.linearised, len(field.E), scratch.boxes[Part.REST]
-    if not _linearise(field, basis, own.origin, fixed, room.varying[AT_REST], scratch, room):
-        return np.inf
     for _ in range(PICARD_TRIES):
         charge(room.work.meter, 20_000.0 + 400.0 * n**3)
         substep.inflate(room.guess, own.origin, n, box)
-        columns = _linearise(field, basis, box, fixed, room.varying[MOVING], scratch, room)
-        widths = scratch.bounds[0].width, columns
+        columns = _linearise(field, basis, box, room.varying[MOVING], scratch, room)
+        widths = scratch.progress[0].width, columns
         if not (columns and linearised.put_responses(length_of(level), widths, own)):
             break
         if substep.is_strictly_within(own.moves, box, n):
@@ -148,7 +148,6 @@ def _linearise(
     field: FieldCode,
     basis: Basis,
     moves: Array,
-    fixed: int,
     varying: Array,
     scratch: Scratch,
     room: StiffRoom,
@@ -156,15 +155,15 @@ def _linearise(
     """Finds J and F for a box of moves. It gives F's columns, or 0 if it may be undefined."""
     (n, disturbances), code, own = field.E.shape, field.rates, room.linearised
     states, terms, work, findings = scratch.states, own.terms, room.work, scratch.findings[0]
-    constant, anywhere = scratch.bounds[0].width, scratch.boxes[Part.ANYWHERE]
-    width, held = constant + n + disturbances, code.inputs - disturbances
+    constant, anywhere = scratch.progress[0].width, scratch.boxes[Part.ANYWHERE]
+    width, held = constant + n + disturbances, field.held
     stages = len(code.stages)
     rounding = rounding_of(code, stages, width)
     for i in range(code.inputs):
         form, lo, hi, remainder = work.table[i], anywhere[LO, i], anywhere[HI, i], 0.0
         clear(form, 0, width)
         if i < held:
-            copy(form, states.forms[i], constant if i < n else fixed)
+            copy(form, states.forms[i], constant if i < n else scratch.progress[0].fixed)
             lo, hi, remainder = states.ends[LO, i], states.ends[HI, i], states.ends[REMAINDER, i]
         else:
             form[0], form[constant + n + i - held] = substep.as_model(lo, hi)
@@ -193,14 +192,14 @@ def _excess(control: StepSizeControl, level: int, scratch: Scratch, room: StiffR
     """Only the error that is due to the moves counts, since the rest stays at any length."""
     own, options, ends = room.linearised, control.options, scratch.states.ends
     n, excess, starts = len(own.J), 0.0, scratch.boxes[Part.SCALES, START_SIZE]
-    hurry = greater(1.0, scratch.bounds[0].linearised / options.careful_substeps) ** 3.0
+    hurry = greater(1.0, scratch.pauses[0].linearised / options.careful_substeps) ** 3.0
     for i in range(n):
         gains, move = own.phi[ABSOLUTE, 1, i], magnitude(own.moves[LO, i], own.moves[HI, i])
         at_rest = dot(gains, room.varying[AT_REST], n) / dot(gains, room.varying[MOVING], n)
         at_rest = lesser(at_rest, 1.0)
         size = greater(magnitude(ends[LO, i], ends[HI, i]) + move, 0.1 * starts[i])
         forms = own.image.forms[i], scratch.states.forms[i]
-        spread = norm_of_sum(1.0, forms[0], -1.0, forms[1], scratch.bounds[0].width)
+        spread = norm_of_sum(1.0, forms[0], -1.0, forms[1], scratch.progress[0].width)
         wide, floor = radius(ends[LO, i], ends[HI, i]), control.floors[i]
         passing = (
             options.spread_share * wide + (options.passing_share * floor + control.spare) * size
@@ -217,9 +216,10 @@ def _excess(control: StepSizeControl, level: int, scratch: Scratch, room: StiffR
 
 
 @routine
-def _end(field: FieldCode, is_watched: bool, fixed: int, scratch: Scratch, room: StiffRoom) -> bool:
+def _end(field: FieldCode, is_watched: bool, scratch: Scratch, room: StiffRoom) -> bool:
     """Replaces the states by those at the end, unless those are unbounded."""
-    n, own, boxes, bounds = len(field.E), room.linearised, scratch.boxes, scratch.bounds[0]
+    n, own, boxes, progress = len(field.E), room.linearised, scratch.boxes, scratch.progress[0]
+    fixed = progress.fixed
     states, found, box = scratch.states, own.image, boxes[Part.A_PRIORI]
     for i in range(n):
         start, move = (states.ends[LO, i], states.ends[HI, i]), (own.moves[LO, i], own.moves[HI, i])
@@ -227,7 +227,7 @@ def _end(field: FieldCode, is_watched: bool, fixed: int, scratch: Scratch, room:
     if is_watched:
         join_box(boxes[Part.RATES], boxes[Part.G], n)
         join_box(boxes[Part.PASSED], box, n)
-    width, pool, is_fine = bounds.width + n, room.pool.shape[1], meet_box(found.ends, box, n)
+    width, pool, is_fine = progress.width + n, room.pool.shape[1], meet_box(found.ends, box, n)
     for i in range(n):
         is_fine = is_fine and norm(found.forms[i], 0, width) + found.ends[REMAINDER, i] <= HUGE
     if not is_fine:
@@ -241,5 +241,5 @@ def _end(field: FieldCode, is_watched: bool, fixed: int, scratch: Scratch, room:
         copy(states.forms[i], found.forms[i], fixed)
         copy(states.forms[i, fixed:], room.reduced[i], room.reduced.shape[1])
     copy_box(states.ends, found.ends, n)
-    bounds.width = fixed + room.reduced.shape[1]
+    progress.width = fixed + room.reduced.shape[1]
     return True

@@ -41,8 +41,7 @@ def copy_box(out: Array, box: Array, count: int) -> None:
 @routine
 def take_disturbances(field: FieldCode, part: Array, scratch: Scratch) -> None:
     """Those of one part of the step, as `DisturbanceBounds` packs them."""
-    count, boxes = field.E.shape[1], scratch.boxes
-    held = field.rates.inputs - count
+    count, held, boxes = field.E.shape[1], field.held, scratch.boxes
     for j in range(count):
         for end in range(2):
             boxes[Part.ANYWHERE, end, held + j] = part[end, j]
@@ -93,6 +92,22 @@ def varies(code: Code, tape: Tape, first: int, past: int) -> bool:
 
 
 @routine
+def load_models(
+    field: FieldCode, widths: tuple[int, int], rounding: float, others: Array, scratch: Scratch
+) -> None:
+    """The states and the held values, which have these widths; and the later entries of a box."""
+    work, states = scratch.work, scratch.states
+    for i in range(field.held):
+        width = widths[0] if i < len(field.E) else widths[1]
+        copy(work.table[i], states.forms[i], width)
+        lo, hi = states.ends[LO, i], states.ends[HI, i]
+        load(work, i, lo, hi, width, states.ends[REMAINDER, i], rounding)
+    for i in range(field.held, field.rates.inputs):
+        work.table[i, 0], remainder = substep.as_model(others[LO, i], others[HI, i])
+        load(work, i, others[LO, i], others[HI, i], 1, remainder, rounding)
+
+
+@routine
 def run_on_models(
     field: FieldCode,
     count: int,
@@ -105,19 +120,11 @@ def run_on_models(
 
     It leaves the models in the workspace.
     """
-    code, work, findings = field.series, scratch.work, scratch.findings[0]
-    (n, disturbances), states, held = field.E.shape, scratch.states, scratch.boxes[Part.HELD]
+    n, code, work, findings = len(field.E), field.series, scratch.work, scratch.findings[0]
     stages = field.stages[count - 1]
     rounding = rounding_of(code, stages, widths[0])
     reset(findings)
-    for i in range(code.inputs - disturbances):
-        width = widths[0] if i < n else widths[1]
-        copy(work.table[i], states.forms[i], width)
-        lo, hi = states.ends[LO, i], states.ends[HI, i]
-        load(work, i, lo, hi, width, states.ends[REMAINDER, i], rounding)
-    for i in range(code.inputs - disturbances, code.inputs):
-        work.table[i, 0], remainder = substep.as_model(held[LO, i], held[HI, i])
-        load(work, i, held[LO, i], held[HI, i], 1, remainder, rounding)
+    load_models(field, widths, rounding, scratch.boxes[Part.HELD], scratch)
     run(code, stages, basis, rounding, widths[0], scratch.unassumed, work, tape, findings)
     settle(code, (count + 1) * n, tape, findings)
     return findings
@@ -125,14 +132,9 @@ def run_on_models(
 
 @routine
 def begin_substep(field: FieldCode, width: int, scratch: Scratch) -> None:
-    """Finds what does not depend on the level: A x(0), and the coefficients of g at the start."""
-    n, code, drift = len(field.E), field.series, scratch.result
-    substep.map_blocks(field.linear, 1, scratch.states, width, drift, scratch.spare)
-    copy_box(scratch.boxes[Part.DRIFT], drift.ends, n)
-    findings = run_on_box(code, n, scratch.states.ends, scratch.boxes[Part.HELD], scratch)
-    scratch.bounds[0].is_singular_at_start = not is_defined(findings)
-    for k in range(field.order + 1):
-        read_outputs(code, scratch.tape, (k + 1) * n, n, scratch.at_start[k])
+    """Finds A x(0), which does not depend on the level."""
+    substep.map_blocks(field.linear, 1, scratch.states, width, scratch.result, scratch.spare)
+    copy_box(scratch.boxes[Part.DRIFT], scratch.result.ends, len(field.E))
 
 
 @routine
@@ -169,24 +171,24 @@ def find_enclosure(field: FieldCode, level: int, scratch: Scratch) -> bool:
     given = scratch.states.ends, boxes[Part.DRIFT], boxes[Part.GUESS], boxes[Part.ANYWHERE]
     bounds.level, bounds.has_failed = level, not a_priori_enclosure(field, level, given, scratch)
     bounds.domain_violation = scratch.findings[0].domain_violation
+    bounds.is_smoothed = field.rates.inputs > field.held + field.E.shape[1]
     return not bounds.has_failed
 
 
 @routine
-def find_bounds(field: FieldCode, zonotopes: InputZonotopes, scratch: Scratch) -> None:
+def find_bounds(field: FieldCode, scratch: Scratch) -> None:
     """The rest of them, and the boxes `G` and `DEVIATION`, once there is an enclosure."""
-    (n, disturbances), code, bounds = field.E.shape, field.series, scratch.bounds[0]
+    n, code, bounds = len(field.E), field.series, scratch.bounds[0]
     boxes, box = scratch.boxes, scratch.boxes[Part.A_PRIORI]
-    findings = run_on_box(code, n, box, boxes[Part.HELD], scratch)
-    for k in range(field.order + 1):
-        read_outputs(code, scratch.tape, (k + 1) * n, n, scratch.throughout[k])
+    is_bounded = _put_coefficients(field, scratch.states.ends, scratch.at_start, scratch)
+    is_bounded = _put_coefficients(field, box, scratch.throughout, scratch) and is_bounded
     kinks = n * (field.order + 2)
     is_kinked = field.is_rough or varies(code, scratch.tape, kinks, kinks + field.kinks)
     may_jump = varies(code, scratch.tape, kinks + field.kinks, len(code.outputs))
-    bounds.is_singular = bounds.is_singular_at_start or may_jump or not is_defined(findings)
-    is_disturbed = norm(boxes[Part.RADII, 0], 0, disturbances) > 0
+    bounds.is_singular = may_jump or not is_bounded
+    is_disturbed = norm(boxes[Part.RADII, 0], 0, code.inputs - field.held) > 0
     if is_disturbed and not bounds.is_singular:
-        bounds.is_singular = not _find_deviation(field, zonotopes.slopes, scratch)
+        bounds.is_singular = not _find_deviation(field, scratch)
     bounds.deviates = is_disturbed and not bounds.is_singular
     if is_disturbed or bounds.is_singular or bounds.domain_violation >= 0:
         findings = run_on_box(field.rates, n, box, boxes[Part.ANYWHERE], scratch)
@@ -197,11 +199,25 @@ def find_bounds(field: FieldCode, zonotopes: InputZonotopes, scratch: Scratch) -
 
 
 @routine
-def _find_deviation(field: FieldCode, code: Code, scratch: Scratch) -> bool:
-    (n, disturbances), size, boxes = field.E.shape, field.rates.inputs, scratch.boxes
-    others = boxes[Part.ANYWHERE]
-    for axis in range(n + disturbances):
-        moved = size + (axis if axis < n else axis - n + size - disturbances)
+def _put_coefficients(field: FieldCode, states: Array, out: Array, scratch: Scratch) -> bool:
+    """Those of g, over a box. It tells whether they are defined."""
+    n = len(field.E)
+    findings = run_on_box(field.series, n, states, scratch.boxes[Part.HELD], scratch)
+    for k in range(field.order + 1):
+        read_outputs(field.series, scratch.tape, (k + 1) * n, n, out[k])
+    return is_defined(findings)
+
+
+@routine
+def _find_deviation(field: FieldCode, scratch: Scratch) -> bool:
+    n, code, size, boxes = len(field.E), field.slopes, field.rates.inputs, scratch.boxes
+    others, radii = boxes[Part.ANYWHERE], boxes[Part.RADII, 0, : size - field.held]
+    for axis in range(n + len(radii)):
+        if axis >= n and not radii[axis - n]:
+            for i in range(n):
+                scratch.slopes[i, axis] = 0.0
+            continue
+        moved = size + (axis if axis < n else axis - n + field.held)
         for i in range(size, 2 * size):
             others[LO, i] = others[HI, i] = 1.0 if i == moved else 0.0
         findings = run_on_box(code, n, boxes[Part.A_PRIORI], others, scratch)
@@ -210,8 +226,7 @@ def _find_deviation(field: FieldCode, code: Code, scratch: Scratch) -> bool:
         for i in range(n):
             row = scratch.tape.rows[code.outputs[i]]
             scratch.slopes[i, axis] = magnitude(row.lo, row.hi)
-    phi, radii = phi_of_level(field.responses, scratch.bounds[0].level), boxes[Part.RADII, 0]
-    found = boxes[Part.DEVIATION]
+    phi, found = phi_of_level(field.responses, scratch.bounds[0].level), boxes[Part.DEVIATION]
     return substep.put_deviation(field.E, scratch.slopes, radii, phi, found, scratch.spare)
 
 

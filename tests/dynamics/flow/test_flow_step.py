@@ -22,13 +22,22 @@ pytestmark = pytest.mark.slow
 x, v, p, w, t = sp.symbols("x v p w t")
 gudermann = sp.Function("gudermann")
 XS, HEIGHTS = [-0.5, 0, 0.3, 0.8], [1, -0.5, 0.2, 0.1]
+FINE, GRID = np.linspace(-2, 2, 101), np.linspace(-4, 4, 21)
+SURFACE = np.sin(3 * GRID[:, None] - GRID) - GRID
 NUMERIC = {
+    "fine": lambda x: np.interp(x, FINE, np.cos(4 * FINE)),
+    "surface": lambda x, v: np.interp(x, GRID, [np.interp(v, GRID, row) for row in SURFACE]),
     "gudermann": lambda x: np.arctan(np.sinh(x)),
     "table": lambda x: np.interp(x, XS, HEIGHTS),
     "Max": max,
     "Min": min,
 }
-table = sp.Function("table")
+table, fine, surface = sp.symbols("table fine surface", cls=sp.Function)
+TABLES = {
+    table: lambda x: sr.interp(x, XS, HEIGHTS),
+    fine: lambda x: sr.interp(x, FINE, np.cos(4 * FINE)),
+    surface: lambda x, v: sr.interp((x, v), (GRID, GRID), SURFACE),
+}
 STEP, SOLVER_ERROR = 2, 1e-9
 
 
@@ -51,6 +60,10 @@ CASES = {
     "pushed over a kink": Case((v + sp.Abs(x - w), -sp.Abs(v) * v)),
     "grazed": Case((v, 1 + 5 * sp.Max(-x, 0))),
     "table": Case((v + p, table(x) - x)),
+    "fine table": Case((v + w, fine(x + v / 3) - x)),
+    "table of two": Case((v, surface(x, v) + p)),
+    "nested kinks": Case((v * sp.Abs(x + p), sp.exp(sp.Min(x * v, sp.Abs(v + 0.5) - 0.2)))),
+    "kink and case": Case((sp.Abs(v + 0.4), sp.Piecewise((x * sp.Abs(x), x > 0), (x, True)))),
     "modes": Case((sp.Piecewise((v**2, p > 0), (sp.cos(x), True)), -x)),
     "continuous cases": Case((v, sp.Piecewise((-(x**2), x > 0), (sp.sin(3 * x), True)))),
     "registered": Case((v, -3 * gudermann(2 * x))),
@@ -64,7 +77,9 @@ CASES = {
 def step_of(name):
     case = CASES[name]
     sr.register_function(gudermann, value=NUMERIC["gudermann"], derivative=lambda x: 1 / sp.cosh(x))
-    rates = [sp.S(rate).replace(table, lambda x: sr.interp(x, XS, HEIGHTS)) for rate in case.rates]
+    rates = sp.Tuple(*case.rates)
+    for function, lookup in TABLES.items():
+        rates = rates.replace(function, lookup)
     system = sr.System.discretize(
         dict(zip((x, v), rates, strict=True)),
         case.dt,

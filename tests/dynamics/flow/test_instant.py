@@ -19,7 +19,7 @@ KNOWN = [[-9.0, -9.0], [9.0, 9.0]]
 def rates_within(box):
     system = sr.System.discretize({x: y - x, y: -sp.sqrt(x)}, DT, method="exact")
     field = posed(system, {x: (1, 2), y: (0, 1)}, 1).transition.field
-    scratch = Scratch.of(field.code, field.disturbed(), 8, Basis(0, 0))
+    scratch = Scratch.of(field, 8, Basis(0, 0))
     scratch.boxes[[Part.RATES, Part.PASSED], :2, :2] = KNOWN
     with np.errstate(all="ignore"):
         _narrow_rates(field.code, (0.5, 0.5), np.array(box), scratch)
