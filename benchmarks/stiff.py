@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import partial
 from itertools import product
 from typing import Any
@@ -53,20 +54,26 @@ PROBLEMS = {
 }
 
 
-def row(name: str) -> list[Any]:
-    rates, dt, steps, start = PROBLEMS[name]
+def against_corners(problem: tuple[Any, ...], f: Callable[..., Any], solver: str) -> list[Any]:
+    """The escapes of solutions from the corners of the start, the excess in %, and the seconds."""
+    rates, dt, steps, start = problem
     system = sr.System.discretize(rates, dt, method="exact")
     seconds, tube = timed(partial(system.reach, start, steps), 3)
-    f = sp.lambdify((sp.Symbol("t"), list(rates)), list(rates.values()))
     ends = np.array(
         [
-            solve_ivp(f, (0, steps * dt), corner, "Radau", rtol=1e-9, atol=1e-14).y[:, -1]
+            solve_ivp(f, (0, steps * dt), corner, solver, rtol=1e-10, atol=1e-14).y[:, -1]
             for corner in set(product(*start.values()))
         ]
     )
     (lower, upper), slack = (end[-1] for end in tube.bounds()), SOLVER_ERROR * np.abs(ends)
     escapes = int(np.sum((ends < lower - slack) | (ends > upper + slack)))
-    return [name, escapes, 100 * np.max((upper - lower) / np.ptp(ends, axis=0) - 1), seconds]
+    return [escapes, 100 * np.max((upper - lower) / np.ptp(ends, axis=0) - 1), seconds]
+
+
+def row(name: str) -> list[Any]:
+    rates = PROBLEMS[name][0]
+    f = sp.lambdify((sp.Symbol("t"), list(rates)), list(rates.values()))
+    return [name, *against_corners(PROBLEMS[name], f, "Radau")]
 
 
 def main() -> None:

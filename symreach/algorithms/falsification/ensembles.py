@@ -87,11 +87,8 @@ class Ensemble:
 
     def exogenous(self, first: int, steps: int, columns: slice = slice(None)) -> Array:
         """(steps, inputs, trajectories)."""
-        choices = self.signals(first, steps, columns)
-        _, varying, count = choices.shape
-        flat = choices.transpose(1, 0, 2).reshape(varying, steps * count)
-        values = self.problem.exogenous_of(np.tile(self.shared[:, columns], steps), flat)
-        return values.reshape(len(values), steps, count).swapaxes(0, 1)
+        choices = np.vstack([self.shared[:, columns], *self.signals(first, steps, columns)])
+        return self.problem.exogenous_in(range(steps), choices)
 
     def run(self, until: int, deadline: Deadline) -> Iterator[Stretch]:
         while self.step < until and not deadline.passed and not self.escaped.all():
