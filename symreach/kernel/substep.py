@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from symreach.arithmetic.rounding import EPS, HUGE, TINY
-from symreach.arithmetic.scalars import greater, lesser, magnitude, middle, plus, radius
+from symreach.arithmetic.scalars import greater, lesser, magnitude, middle, plus, radius, upward
 from symreach.arithmetic.vectors import dot, norm
 from symreach.common.arrays import Array
 from symreach.jit import blas, inlined, reduction, routine
@@ -43,6 +43,14 @@ def widen(box: Array, i: int, lo: float, hi: float) -> None:
 def as_model(lo: float, hi: float) -> tuple[float, float]:
     """A constant and a remainder."""
     return middle(lo, hi), radius(lo, hi)
+
+
+@inlined
+def add_interval(form: Array, remainder: float, lo: float, hi: float) -> float:
+    """To a model, in place. It gives the new remainder."""
+    shift, reach = as_model(lo, hi)
+    form[0] += shift
+    return upward(upward(remainder, reach), EPS * abs(form[0]))
 
 
 @routine

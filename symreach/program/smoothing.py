@@ -28,27 +28,31 @@ class SmoothedProgram(NamedTuple):
     first_inputs: dict[int, int]  # of the polynomial for each variable that was replaced
 
 
-def smoothable(program: Program, moving: int) -> list[int]:
-    """The kinks and tables that read any of the first inputs, and whose ranges nothing relies on.
+def smoothable(program: Program, states: int, disturbances: int) -> list[int]:
+    """The kinks and tables that read any of the states, and whose ranges nothing relies on.
 
-    A branch may have been given facts that hold of a kink, but not of a polynomial near it.
+    A branch may have been given facts that hold of a kink, but not of a polynomial near it. The
+    states are the first inputs, and the disturbances the last. A kink that reads one of those is
+    left too, since no sub-step is so short that a cubic fits it.
     """
     first, nodes = len(program.inputs), list(enumerate(program.nodes, len(program.inputs)))
     relied_on = program.behind({v for v, node in nodes if _assumes(node)})
-    moves = [v < moving for v in range(first)]
-    for _, node in nodes:
+    moves = [v < states for v in range(first)]
+    is_disturbed = [v >= first - disturbances for v in range(first)]
+    found = []
+    for variable, node in nodes:
         moves.append(any(moves[source] for source in node.reads))
-    return [v for v, node in nodes if moves[v] and v not in relied_on and _has_knots(node)]
+        is_disturbed.append(any(is_disturbed[source] for source in node.reads))
+        is_kink = isinstance(node.operation, Kinked) and not is_disturbed[variable]
+        is_table = isinstance(node.operation, Table) and not node.operation.stepped
+        if (is_kink or is_table) and moves[variable] and variable not in relied_on:
+            found.append(variable)
+    return found
 
 
 def _assumes(node: Node) -> bool:
     is_unchecked = isinstance(node.operation, Within) and not node.operation.is_partial
     return node.branch is not None or is_unchecked
-
-
-def _has_knots(node: Node) -> bool:
-    operation = node.operation
-    return isinstance(operation, Kinked) or (isinstance(operation, Table) and not operation.stepped)
 
 
 def smoothed(program: Program, variables: Sequence[int]) -> SmoothedProgram:

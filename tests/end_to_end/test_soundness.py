@@ -188,5 +188,6 @@ def test_the_replay_encloses_each_function(formula):
 def test_a_crest_between_two_neighbouring_floats_is_not_missed():
     system, start = sr.System({x: x, y: sp.cos(x)}), {x: 2 * 1000000014253 * sp.pi, y: 0}
     with warnings.catch_warnings(action="ignore", category=sr.LooseResultWarning):
-        assert system.reach(start, 1).bounds().upper[1, 1] >= 1
-        assert system.verify(start, 1, safe=y <= 1 - 5e-8).status != "verified"
+        limit = {"memory_limit": 5e7}  # no split narrows such a start, so only a limit ends it
+        assert system.reach(start, 1, **limit).bounds().upper[1, 1] >= 1
+        assert system.verify(start, 1, safe=y <= 1 - 5e-8, **limit).status != "verified"

@@ -77,6 +77,23 @@ def test_the_deviation_bounds_the_fastest_growth(a, slope):
     assert 0.25 + slope * z <= bound[TOTAL] <= 0.25 + 2 * slope * z + 1e-12
 
 
+def test_a_disturbance_that_has_no_linear_part_drives_by_its_slope():
+    found, radii = np.empty((3, 1)), np.array([0.1, 0.25])
+    given = np.array([[-2.0]]), np.array([[0, 0.5, 4]]), radii, phi([[0]], 1.0)
+    assert substep.put_deviation(*given, found, spare())
+    assert found[[DRIVE, TOTAL], 0] == pytest.approx([1.05, 1.25], rel=1e-12)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_an_interval_that_is_added_to_a_model_is_covered_with_its_rounding(seed):
+    random = np.random.default_rng(seed)
+    form, ends = scattered(random, 2), np.sort(scattered(random, 2))
+    true, had = exact(form)[0] + exact(ends), abs(form[1])
+    remainder = substep.add_interval(form, had, *ends)
+    needed = abs(true - exact(form)[0]).max() + Fraction(had)
+    assert needed <= remainder <= needed + 1e-14 * (abs(true).max() + abs(ends).max() + had)
+
+
 def test_a_deviation_that_feeds_itself_has_no_bound():
     assert not deviation(0, 1.0, [1.5, 0])[0]
 

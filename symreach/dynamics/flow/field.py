@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import operator
 import threading
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import cached_property
@@ -19,6 +20,7 @@ from symreach.arithmetic.scalars import greater, lesser
 from symreach.common.arrays import Array
 from symreach.common.pickling import PickledByFields
 from symreach.dynamics.map import Map
+from symreach.errors import ModelError
 from symreach.jit import Record, routine, view
 from symreach.jit.types import ArrayType, Indices, Matrices, Matrix, Vector
 from symreach.kernel.evaluator import Evaluator
@@ -264,10 +266,16 @@ class VectorField(PickledByFields):
 
     @cached_property
     def _smoothing(self) -> tuple[dict[str, Any], Array]:
+        program = self.plain.schedule.program
+        variables = smoothable(program, self.dim, self.disturbances)
+        if 0 < len(variables) <= MOST_SMOOTHED and not self._codes["is_rough"]:
+            # A cubic's series is deeper than a kink's, and has higher powers of the weights.
+            with suppress(ModelError, RecursionError):
+                return self._smoothed_at(variables)
+        return {}, SmoothedPlace.empty(0)
+
+    def _smoothed_at(self, variables: list[int]) -> tuple[dict[str, Any], Array]:
         program, code = self.plain.schedule.program, self.plain.evaluator.code
-        variables = smoothable(program, self.dim)
-        if not 0 < len(variables) <= MOST_SMOOTHED or self._codes["is_rough"]:
-            return {}, SmoothedPlace.empty(0)
         linear = (rate - _without(rate, self.dim) for rate in self.rates.outputs)
         outputs = tuple(map(operator.add, linear, program.outputs[self.dim :]))
         rates, first_inputs = smoothed(replace(program, outputs=outputs), variables)

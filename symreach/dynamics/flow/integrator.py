@@ -129,10 +129,8 @@ def integrate(
         )
         spend(record_bytes(had, basis.factors))
         room = np.maximum(2 * had, 1.25 * used * pieces / max(reached, 1) * (reached > 8))
-        records, old = (
-            PathRecords.of(smoothed.code, pieces, basis.factors, room.astype(int)),
-            records,
-        )
+        old = records
+        records = PathRecords.of(smoothed.code, pieces, basis.factors, room.astype(int))
         records.take_over(old, reached)
     used = records.used(pieces)
     spend(nbytes := record_bytes(used, basis.factors))
@@ -198,19 +196,10 @@ def _integrate(
         if count > held:
             instants = clipped(lo[held, piece], 0.0, 1.0), clipped(hi[held, piece], 0.0, 1.0)
         progress.first_instant, progress.last_instant = instants
-        path = disturbances[piece], piece
+        path = disturbances[piece], piece, findings
         if has_numbers(findings):
             outcome = _follow(
-                field,
-                smoothed,
-                zonotopes,
-                control,
-                basis,
-                path,
-                scratch,
-                between,
-                records,
-                findings,
+                field, smoothed, zonotopes, control, basis, path, scratch, between, records
             )
             if outcome != DONE:
                 return piece, outcome
@@ -261,14 +250,13 @@ def _follow(
     zonotopes: InputZonotopes,
     control: StepSizeControl,
     basis: Basis,
-    path: tuple[Array, int],
+    path: tuple[Array, int, PieceStatus],
     scratch: Scratch,
     between: PieceModels,
     records: PathRecords,
-    findings: PieceStatus,
 ) -> int:
-    """One piece. `path` has its disturbances and its number."""
-    (disturbances, piece), n, progress = path, len(field.E), scratch.progress[0]
+    """One piece. `path` has its disturbances, its number and its findings."""
+    (disturbances, piece, findings), n, progress = path, len(field.E), scratch.progress[0]
     instants, fixed = (progress.first_instant, progress.last_instant), progress.fixed
     boxes, bounds, states = scratch.boxes, scratch.bounds[0], scratch.states
     done, width, held = progress.done, progress.width, field.held

@@ -9,8 +9,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from symreach.arithmetic.rounding import EPS, HUGE
-from symreach.arithmetic.scalars import Pair, greater, magnitude, middle, radius, upward
+from symreach.arithmetic.rounding import HUGE
+from symreach.arithmetic.scalars import Pair, greater, magnitude, middle, radius
 from symreach.arithmetic.vectors import clear
 from symreach.common.arrays import Array
 from symreach.dynamics.flow.field import FieldCode, SmoothedField, SmoothedPlace, phi_of_level
@@ -29,6 +29,7 @@ from symreach.program.smoothing import CENTRE, DEGREE, POWERS, TERMS
 SAMPLES = 7  # along each axis
 PLACES = np.cos(np.linspace(np.pi, 0, SAMPLES)).round(12)
 STEEPEST = 1e100  # coefficient
+LEAST_TERM = 1e-14  # of the values: a smaller term fits only their rounding
 NARROW = 4.0  # times as wide as the arguments' ranges: over such a box, a cubic would grow wild
 
 
@@ -152,10 +153,8 @@ def _run_along_the_way(field: FieldCode, scratch: Scratch) -> bool:
     rounding = rounding_of(code, stages, width)
     load_models(field, widths, rounding, boxes[Part.ANYWHERE], scratch)
     for i in range(n):
-        shift, reach = substep.as_model(moves[LO, i], moves[HI, i])
-        work.table[i, 0] += shift
-        remainder = upward(scratch.states.ends[REMAINDER, i], reach)
-        remainder = upward(remainder, EPS * abs(work.table[i, 0]))
+        remainder = scratch.states.ends[REMAINDER, i]
+        remainder = substep.add_interval(work.table[i], remainder, moves[LO, i], moves[HI, i])
         load(work, i, box[LO, i], box[HI, i], width, remainder, rounding)
     reset(findings)
     linear = Basis(0, 0, False, 2)
@@ -166,7 +165,7 @@ def _run_along_the_way(field: FieldCode, scratch: Scratch) -> bool:
 
 @routine
 def _fit(code: Code, stage: CodeStage, x: Pair, y: Pair, weights: Array, out: Array) -> None:
-    """By least squares, at Chebyshev's points. A term that is only rounding is left out."""
+    """By least squares, at Chebyshev's points."""
     terms, across, size = TERMS[stage.arity], SAMPLES if stage.arity == 2 else 1, 0.0
     reaches = radius(x[0], x[1]), radius(y[0], y[1])
     out[0], out[1] = middle(x[0], x[1]), middle(y[0], y[1])
@@ -179,7 +178,7 @@ def _fit(code: Code, stage: CodeStage, x: Pair, y: Pair, weights: Array, out: Ar
         for k in range(terms):
             out[CENTRE + k] += weights[k, sample] * value
     for k in range(terms):
-        coefficient = out[CENTRE + k] if abs(out[CENTRE + k]) > 64 * EPS * size else 0.0
+        coefficient = out[CENTRE + k] if abs(out[CENTRE + k]) > LEAST_TERM * size else 0.0
         for axis in range(2):
             for _ in range(POWERS[k, axis]):
                 coefficient /= reaches[axis]

@@ -64,7 +64,7 @@ class StepSizeOptions(NamedTuple):
     kink_halvings: int = 10  # more, which close in on where a thin piece crosses a kink
     singular_excess: float = 100.0  # they do the same where it has so many times the error allowed
     kinked_substeps: int = 1024  # about so many to a step, past which they no longer close in
-    singular_substeps: int = 128
+    singular_substeps: int = 128  # the same, where there is no kink or no slope
     width_cost: int = 3  # a piece that needs so many levels more than its middle is given up
     point: float = 1e-5  # of each state's size: a narrower piece is one trajectory
     deepest: int = 40  # level
@@ -179,13 +179,10 @@ def choose(
     if bounds.taken:
         if not bounds.taken % RESCALE:
             _rescale(field, scratch)
-        is_easy = bounds.wait <= 0 and bounds.excess < length_of(_growth(bounds))
-        is_easy = is_easy or (level > bounds.deepest and not _may_close_in(options, scratch))
-        if (
-            is_easy
-            and level > control.longest
-            and not scratch.progress[0].done % length_of(level - 1)
-        ):
+        is_easy = bounds.excess < length_of(_growth(bounds))
+        is_too_deep = level > bounds.deepest and not _may_close_in(options, scratch)
+        may_grow = bounds.wait <= 0 and level > control.longest and (is_easy or is_too_deep)
+        if may_grow and not scratch.progress[0].done % length_of(level - 1):
             level -= 1
     first, may_smooth = level, len(smoothed.places) > 0
     while True:

@@ -78,6 +78,18 @@ def test_a_thin_piece_leaves_the_foot_of_a_root_and_loses_little():
     assert excess_of_one_sweep(rates, {x: (1e-5, 2e-5), y: (0, 0.001)}, 2) < 0.1
 
 
+@pytest.mark.parametrize("unit", [1e-12, 1e10])
+def test_a_kink_in_any_unit_is_crossed(unit):
+    rates = {x: x * sp.Min(0.5, 1 - x / unit)}
+    system = sr.System.discretize(rates, 1, method="exact")
+    lower, upper = (
+        end[-1, 0] / unit for end in system.reach({x: (unit / 4, unit / 2)}, 2).bounds()
+    )
+    # From 1/4 it takes 2 log 2 to reach 1/2, and is logistic from there.
+    least, greatest = 1 / (1 + 4 * np.exp(-2)), 1 / (1 + np.exp(-2))
+    assert least - 0.005 < lower <= least and greatest <= upper < greatest + 0.005
+
+
 def test_a_higher_degree_does_in_one_sweep_what_the_second_cannot():
     given = {x: y, y: (1 - x * x) * y - x}, {x: (1.25, 1.45), y: (2.3, 2.4)}, 15
     assert excess_of_one_sweep(*given) < 0.1 * excess_of_one_sweep(*given, most_columns=0)
