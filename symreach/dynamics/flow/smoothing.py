@@ -63,7 +63,7 @@ def meets_knots(field: FieldCode, smoothed: SmoothedField, scratch: Scratch) -> 
 def _knotted_row(code: Code, place: SmoothedPlace, axis: int, scratch: Scratch) -> int:
     """That of an argument, if it meets a knot in the latest run; else -1."""
     x = scratch.tape.arguments[code.nodes[place.node].first_argument + axis]
-    knot = next_knot(code, code.stages[place.stage], axis, np.nextafter(x.lo, -np.inf))
+    knot = next_knot(code, code.stages[place.stage], axis, x.lo)
     return x.row if knot <= x.hi else -1
 
 
