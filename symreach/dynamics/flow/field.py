@@ -28,11 +28,12 @@ from symreach.kernel.exponential import MID, Phi, PhiFunctions, PowerSeries, phi
 from symreach.kernel.flow import Linear, input_zonotope
 from symreach.program.affine import Affine
 from symreach.program.code import Code
-from symreach.program.operations import Within
-from symreach.program.program import Program
+from symreach.program.operations import Jump, Kinked, Within
+from symreach.program.program import Node, Program
 from symreach.program.schedule import Schedule
 from symreach.program.series import ZERO, Series
 from symreach.program.smoothing import smoothable, smoothed
+from symreach.program.tables import Table
 
 SOON = 256  # sub-steps, over which a rate counts towards a state's scale: a stiff one is soon gone
 RESCALE = 32  # sub-steps, after which the scales are found again
@@ -63,6 +64,7 @@ class FieldCode(NamedTuple):
     order: int
     kinks: int
     is_rough: bool
+    has_corners: bool  # kinks, tables, cases, or a function whose domain has an end
     linear: Phi  # A, as the `MID` and `ERROR` of one matrix
     E: Matrix
     gains: Matrices  # for `within_a_step`: the `swing`, and what a step makes of g
@@ -236,6 +238,7 @@ class VectorField(PickledByFields):
                 **self._codes,
                 held=self._linear.shape[1] - self.disturbances,
                 order=self.order,
+                has_corners=any(map(_has_corner, self.rates.nodes)),
                 linear=np.array(Linear.rounded(self.A[None])),
                 E=self.E,
                 gains=np.array([self.swing, self.over(1.0).absolute[1]]),
@@ -312,6 +315,12 @@ class VectorField(PickledByFields):
         parts = int(2 ** np.ceil(np.log2(wanted)))
         grid = phi_functions(self._powers, np.arange(parts + 1) * (length / parts), 0)
         return input_zonotope(self.A, self.E, grid, length / parts)
+
+
+def _has_corner(node: Node) -> bool:
+    operation = node.operation
+    has_end = np.isfinite([operation.domain.low, operation.domain.high]).any()
+    return isinstance(operation, Kinked | Table | Jump) or bool(has_end)
 
 
 def _without(form: Affine, first: int) -> Affine:

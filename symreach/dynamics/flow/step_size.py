@@ -180,7 +180,8 @@ def choose(
         if not bounds.taken % RESCALE:
             _rescale(field, scratch)
         is_easy = bounds.excess < length_of(_growth(bounds))
-        is_too_deep = level > bounds.deepest and not _may_close_in(options, scratch)
+        has_closed_in = field.has_corners and level > bounds.deepest
+        is_too_deep = has_closed_in and not _may_close_in(options, scratch)
         may_grow = bounds.wait <= 0 and level > control.longest and (is_easy or is_too_deep)
         if may_grow and not scratch.progress[0].done % length_of(level - 1):
             level -= 1
@@ -241,6 +242,8 @@ def _should_close_in(field: FieldCode, options: StepSizeOptions, scratch: Scratc
     If the piece moves by little of its width, a kink loses less in time than in the models.
     """
     bounds = scratch.bounds[0]
+    if not field.has_corners:
+        return False
     if bounds.is_smoothed:
         return bounds.stride > 1 - 1 / OUTRUN
     if bounds.order < 2:
