@@ -51,7 +51,7 @@ def _next_corner(code: Code, stage: CodeStage, axis: int, at: float, span: Pair)
 
 
 @routine
-def polynomial_range(polynomial: Array, terms: int, x: Pair, y: Pair, bent: int) -> Pair:
+def _polynomial_range(polynomial: Array, terms: int, x: Pair, y: Pair, bent: int) -> Pair:
     """Over a box. If `bent` is an axis, that of its second derivative along it."""
     dx, dy = plus(x, (-polynomial[0], -polynomial[0])), plus(y, (-polynomial[1], -polynomial[1]))
     total = 0.0, 0.0
@@ -78,7 +78,7 @@ def residual_range(
     while True:
         at_y = y[0]
         while True:
-            fitted = polynomial_range(polynomial, terms, (at_x, at_x), (at_y, at_y), -1)
+            fitted = _polynomial_range(polynomial, terms, (at_x, at_x), (at_y, at_y), -1)
             gap = plus(knotted_value(code, stage, at_x, at_y), (-fitted[1], -fitted[0]))
             lo, hi = lesser(lo, gap[0]), greater(hi, gap[1])
             charge(meter, 100.0 * terms)
@@ -91,7 +91,7 @@ def residual_range(
     found = lo, hi
     for axis in range(stage.arity):
         sag = times(squared(_longest_cell(code, stage, axis, y if axis else x)), (0.0, 0.125))
-        found = plus(found, times(polynomial_range(polynomial, terms, x, y, axis), sag))
+        found = plus(found, times(_polynomial_range(polynomial, terms, x, y, axis), sag))
     slack = code.grids[stage.grid].slack if stage.kind == Kind.TABLE else 0.0
     return plus(found, (-slack, slack))
 

@@ -167,11 +167,6 @@ class VectorField(PickledByFields):
         schedule = Schedule(program, range(2 * self.dim, len(forms) + 1, self.dim))
         return Evaluator(schedule, set(self.whole)), len(series.kinks), series.is_rough
 
-    @property
-    def series(self) -> Evaluator:
-        """As in `FieldCode`."""
-        return self._highest[0]
-
     @cached_property
     def nodes_of_terms(self) -> list[int]:
         """The most of any `series`, for 1, 2 and more coefficients."""

@@ -82,7 +82,7 @@ def integrate(
 ) -> Integration:
     """`inputs` are the field's but for its disturbances, and then any instant."""
     (count, width, pieces), n, code = inputs.coefficients.shape, field.dim, field.code
-    watched = pieces * (count + field.disturbances > code.rates.inputs)
+    watched = pieces * (count > code.held)
     terms, columns = _most_terms(field, width)
     floors = np.zeros(n) + np.ravel(accuracy.floor)
     longest = disturbances.parts.bit_length() - 1
@@ -137,7 +137,7 @@ def integrate(
     field.usual_room[:] = 1.25 * used / max(pieces, 1) + 1
     widest = results.findings["columns"].max(initial=width)
     states, at_instants = TaylorModels.by_piece(results.forms[:, :, :widest], results.ends), None
-    if count + field.disturbances > code.rates.inputs:
+    if count > code.held:
         seen = TaylorModels.by_piece(results.instant_forms, results.instant_ends)
         at_instants = seen, AtInstant(results.instant_parts, inputs.bounds[-1])
     return Integration(states, Status.of(results.findings), records, at_instants, nbytes)

@@ -138,7 +138,7 @@ def orbits_of(
 
 def _seek_end(field: VectorField, last: GivenUpError, parts: int, sizes: Array) -> None:
     """Raises the cause if the solution ends there, where Taylor series did not come."""
-    held = len(last.inputs) - field.disturbances
+    held = field.code.held
     try:
         Orbits(field, last.inputs[:held], last.inputs[None, held:], np.full(1, 2.0), sizes, False)
     except StoppedError as stop:
@@ -193,7 +193,7 @@ class Orbits:
         """Of at_end · states + between · those at the instants, along inputs and disturbances."""
         spend()
         code, (n, count) = self._field.code, self._field.E.shape
-        lanes, held = Lanes.of(code), code.rates.inputs - count
+        lanes, held = Lanes.of(code), code.held
         found = np.zeros((held + self._parts * count, len(columns)))
         found[:n], weights = at_end, np.zeros(len(lanes.values) + 3)
         order = np.argsort(columns, kind="stable")
@@ -407,7 +407,7 @@ def _gradients(
 ) -> None:
     """`order` sorts the `columns`. `found` starts with the weights on the last states."""
     (n, disturbances), code, first = field.E.shape, field.series, 0
-    held, stages = code.inputs - disturbances, field.stages[field.order]
+    held, stages = field.held, field.stages[field.order]
     parts = (len(found) - held) // max(disturbances, 1)
     while first < len(order):
         group, past = columns[order[first]] // LANES, first

@@ -41,10 +41,8 @@ def pull_back(
 
     `directions` has weights on the states at the end, and then on those amid the instants.
     """
-    codes, found = (
-        (field.code, field.smoothed.code),
-        np.zeros((field.dim + len(held.lo) + 1, len(pieces))),
-    )
+    codes = field.code, field.smoothed.code
+    found = np.zeros((field.dim + len(held.lo) + 1, len(pieces)))
     given = directions, pieces, held.magnitude
     deepest = records.substeps["level"][: records.firsts[-1]].max(initial=0)
     _pull_back(*codes, field.disturbed(deepest + 1), records, *given, _room(field), found)
