@@ -18,6 +18,7 @@ if not (sys.argv[:1] == ["-m"] and sys.orig_argv[-len(sys.argv)].endswith("symre
     from symreach.model.custom import register_function
     from symreach.model.formulas import argmax, saturate
     from symreach.model.networks import Network
+    from symreach.model.requirements.operators import always, eventually, until
     from symreach.model.tables import interp
     from symreach.results.bracket import Bracket
     from symreach.results.model import Model
@@ -44,8 +45,10 @@ __all__ = [
     "System",
     "Tube",
     "Verdict",
+    "always",
     "argmax",
     "box",
+    "eventually",
     "graph",
     "interp",
     "load",
@@ -54,5 +57,6 @@ __all__ = [
     "register_function",
     "saturate",
     "sos",
+    "until",
     "zonotope",
 ]

@@ -24,18 +24,20 @@ from symreach.algorithms.hybrid_zonotope.compiling import Compiler
 from symreach.algorithms.hybrid_zonotope.options import MeshOptions, encoding_of, mesh_options
 from symreach.algorithms.initial_set.roots import starting
 from symreach.algorithms.invariance.bracket import bracket
-from symreach.algorithms.invariance.posing import over_domain, read_region
+from symreach.algorithms.invariance.posing import over_domain, read_condition, read_region
 from symreach.algorithms.limits import LAST_GRACE, MEMORY_LIMIT, TIME_LIMIT, Limits
+from symreach.algorithms.parameters.loop import safe_parameters
+from symreach.algorithms.parameters.space import ParameterSpace
 from symreach.algorithms.propagation.initial import InitialSet
 from symreach.algorithms.simulation.simulate import Sampler, simulate
 from symreach.common import hooks
 from symreach.common.arrays import Array
 from symreach.common.types import (
-    Conditions,
     Formula,
     Formulas,
     MappingLike,
     Ranges,
+    Requirements,
     RightHandSide,
     Seed,
     StateSpace,
@@ -46,20 +48,23 @@ from symreach.common.types import (
 from symreach.dynamics.flow.continuity import check_rates
 from symreach.dynamics.map import Map
 from symreach.errors import LooseResultWarning, ModelError
+from symreach.model.angles import wrapping
 from symreach.model.declarations import Source, check_symbols, read_system, rows_of, table
 from symreach.model.display import system_latex, system_text
 from symreach.model.problem import Problem
 from symreach.model.programs import checked_step, define, parser_of, step_program
 from symreach.model.regions import Region
+from symreach.model.requirements.reading import asked
 from symreach.model.state_space import sampled
 from symreach.program.program import Program
-from symreach.results.bracket import Bracket, bracket_of
+from symreach.results.bracket import Bracket, bracket_of, bracket_of_parameters
 from symreach.results.model import Model
 from symreach.results.observer import Observer, estimated
+from symreach.results.question import Question
 from symreach.results.reaching import Exploration
 from symreach.results.tube import Tube
-from symreach.results.verdict import Question, Verdict
-from symreach.results.verifying import verdict_of, verify_forever
+from symreach.results.verdict import Verdict
+from symreach.results.verifying import verified
 from symreach.sets.hybrid_zonotope import SetLike
 
 Result = TypeVar("Result")
@@ -123,6 +128,8 @@ class System:
     dt
         The length of a step, by default 1. It, and constants compared with `time`, are the
         decimals that were typed: with `dt=0.1`, both `t <= 0.3` and `t >= 0.3` hold at step 3.
+    angles
+        States that live on the circle. Each is read and reported in (-π, π].
 
     Raises
     ------
@@ -149,6 +156,7 @@ class System:
         outputs: MappingLike[Variable, Formula] | None = None,
         time: Variable | None = None,
         dt: Formula | None = None,
+        angles: Sequence[Variable] | Variable | None = None,
     ) -> None:
         given = {
             "dynamics": rows_of(dynamics, states),
@@ -157,6 +165,7 @@ class System:
             "disturbances": disturbances,
             "parameters": parameters,
             "outputs": outputs,
+            "angles": angles,
         }
         self._adopt(*read_system(given, time, dt))
 
@@ -185,6 +194,7 @@ class System:
         time: Variable | None = None,
         updates: MappingLike[Variable, Formula] | None = None,
         substeps: int = 1,
+        angles: Sequence[Variable] | Variable | None = None,
     ) -> System:
         """The system that samples ẋ = rhs, exactly or by a Runge-Kutta method.
 
@@ -197,7 +207,7 @@ class System:
         method
             "exact" is the differential equation itself, with a proven error. "euler" and "rk4"
             replace it by the formulas of that method.
-        control, inputs, disturbances, parameters, states, outputs, time
+        control, inputs, disturbances, parameters, states, outputs, time, angles
             As for `System`. Inputs and laws are held over the step. So are disturbances, except
             that with "exact" one in `rhs` may change at any instant.
         updates
@@ -234,6 +244,7 @@ class System:
             "disturbances": disturbances,
             "parameters": parameters,
             "outputs": outputs,
+            "angles": angles,
         }
         system = object.__new__(cls)
         system._adopt(*read_system(given, time, dt, method, substeps))
@@ -470,8 +481,8 @@ class System:
         """
         names = self._problem.signature.states
         options = mesh_options(names, tol, cells, error, products, encoding)
-        compiler = Compiler(self._problem, domain, options.products, options.tol)
-        adviser = Adviser(self._problem, options, compiler.sides, compiler.inputs)
+        compiler = Compiler(wrapping(self._problem), domain, options.products, options.tol)
+        adviser = Adviser(wrapping(self._problem), options, compiler.sides, compiler.inputs)
         return Model(compiler.as_asked(options), partial(Sampler, self._problem), adviser)
 
     def compile_for(
@@ -537,7 +548,7 @@ class System:
         True
         """
         limits = search_limits(time_limit, memory_limit, workers, executor, progress, seed)
-        problem = replace(self._problem, steps=step_count(steps))
+        problem = replace(wrapping(self._problem), steps=step_count(steps))
         relative, absolute = _tolerances(rtol, atol, replace(problem, outputs={}))
         options = FitOptions(relative, absolute, encoding_of(encoding))
         fitted, warning = compile_for(
@@ -626,8 +637,8 @@ class System:
         initial: SetLike,
         steps: float,
         *,
-        safe: Conditions | None = None,
-        goal: Conditions | None = None,
+        safe: Requirements | None = None,
+        goal: Requirements | None = None,
         time_limit: float | None = TIME_LIMIT,
         memory_limit: float | None = MEMORY_LIMIT,
         workers: int | None = None,
@@ -648,7 +659,9 @@ class System:
         safe
             A SymPy condition, or a list of them, that must hold at every step. Step 0 counts.
             It may read any symbol of the system, as in `Implies(t >= 3, abs(y) < 0.1)`. With
-            `method="exact"` it must hold between the samples too.
+            `method="exact"` it must hold between the samples too. With `always`, `eventually` or
+            `until`, it is required wherever its windows end by the last step. A set of states will
+            do too, and `{"name": condition}` gives each name a verdict of its own.
         goal
             Likewise, but each trajectory must meet it at some step: only the samples count.
         time_limit, memory_limit
@@ -670,8 +683,8 @@ class System:
         Raises
         ------
         ModelError
-            If there is no condition, the initial set or an option cannot be used, or a claim about
-            all time has a model or condition that reads the time.
+            If there is no condition, the initial set or an option cannot be used, a window is
+            longer than the steps, or a claim about all time reads the time.
         DomainError
             If a trajectory leaves the domain of a function or a law the range of its input, or a
             solution blows up.
@@ -688,18 +701,86 @@ class System:
         limits = search_limits(time_limit, memory_limit, workers, executor, progress, seed)
         if safe is None and goal is None:
             raise ModelError("verify needs a condition: give safe=, goal= or both.")
-        problem, roots = _starting(self._asked(steps, safe=safe, goal=goal), initial, limits)
-        if math.isinf(problem.steps):
-            verdict = verify_forever(problem, roots, limits)
-        else:
-            verdict = verdict_of(Exploration(problem, roots, limits))
-        return replace(verdict, _question=Question(self, problem, roots))
+        problem, roots = _starting(
+            self._asked(steps, limits, safe=safe, goal=goal), initial, limits
+        )
+        return verified(Question(self, problem, roots), limits)
+
+    def safe_parameters(
+        self,
+        initial: SetLike,
+        steps: int,
+        symbols: Sequence[Variable] | Variable,
+        *,
+        safe: Requirements | None = None,
+        goal: Requirements | None = None,
+        rtol: float = 0.02,
+        time_limit: float | None = TIME_LIMIT,
+        memory_limit: float | None = MEMORY_LIMIT,
+        workers: int | None = None,
+        executor: Executor | None = None,
+        progress: bool | None = None,
+        seed: int = 0,
+    ) -> Bracket:
+        """The values of some parameters for which `verify` would find the claim true.
+
+        It must hold whatever the start, the disturbances, the free inputs and the other parameters.
+
+        Parameters
+        ----------
+        initial, safe, goal
+            As for `verify`.
+        steps
+            How many steps to take.
+        symbols
+            The parameters, each of which has a range or a set of values in `parameters`. For the
+            size of a disturbance, write it as `size * w` with `w` in (-1, 1).
+        rtol
+            The share of the outer set's volume that may be left undecided.
+        time_limit, memory_limit, workers, executor, progress, seed
+            As for `reach`.
+
+        Returns
+        -------
+        Bracket
+            Over those parameters, with `inner` ⊆ truth ⊆ `outer`.
+
+        Raises
+        ------
+        ModelError
+            If there is no condition, a symbol is no uncertain parameter, or an argument cannot be
+            used.
+        DomainError
+            If a trajectory is found to be undefined before it has broken the claim.
+
+        Warns
+        -----
+        LooseResultWarning
+            If it stops short of the tolerance. Both sets are sound.
+
+        Examples
+        --------
+        >>> x, k = sp.symbols("x k")
+        >>> system = sr.System({x: k * x}, parameters={k: (0, 2)})
+        >>> gains = system.safe_parameters({x: (0, 1)}, 3, k, safe=x < 3.375)
+        >>> [1.4] in gains.inner, [1.6] in gains.outer
+        (True, False)
+        """
+        limits = search_limits(time_limit, memory_limit, workers, executor, progress, seed)
+        if safe is None and goal is None:
+            raise ModelError("safe_parameters needs a condition: give safe=, goal= or both.")
+        problem = self._asked(steps, limits, safe=safe, goal=goal)
+        space = ParameterSpace.of(problem, self._source, symbols)
+        found = safe_parameters(
+            *_starting(problem, initial, limits), space, amount(rtol, "rtol"), limits
+        )
+        return _warned(bracket_of_parameters(space, found), found.warning)
 
     def invariant(
         self,
         domain: SetLike,
         *,
-        safe: Conditions | None = None,
+        safe: Requirements | None = None,
         rtol: float = 0.02,
         time_limit: float | None = TIME_LIMIT,
         memory_limit: float | None = MEMORY_LIMIT,
@@ -749,7 +830,7 @@ class System:
         (True, False)
         """
         limits = search_limits(time_limit, memory_limit, workers, executor, progress, seed)
-        problem = self._asked(math.inf, safe=safe)
+        problem = self._asked(math.inf, limits, safe=safe)
         return _warned(*_bracket(problem, domain, rtol, limits))
 
     def basin(
@@ -758,7 +839,7 @@ class System:
         domain: SetLike,
         *,
         steps: float = math.inf,
-        safe: Conditions | None = None,
+        safe: Requirements | None = None,
         rtol: float = 0.02,
         time_limit: float | None = TIME_LIMIT,
         memory_limit: float | None = MEMORY_LIMIT,
@@ -811,7 +892,7 @@ class System:
         (True, False)
         """
         limits = search_limits(time_limit, memory_limit, workers, executor, progress, seed)
-        problem = self._asked(steps, safe=safe)
+        problem = self._asked(steps, limits, safe=safe)
         with limits.enforced(LAST_GRACE):
             region = read_region(problem, target, "The target")
         return _warned(*_bracket(problem, domain, rtol, limits, region))
@@ -920,10 +1001,10 @@ class System:
             )
         return Filter.of(*starting(problem, initial), tolerance, memory)
 
-    def _asked(self, steps: float, **conditions: Conditions | None) -> Problem:
-        given = {what: own for what, own in conditions.items() if own is not None}
-        read = {what: self._source.condition(own, what) for what, own in given.items()}
-        return replace(self._problem, steps=horizon_of(steps), conditions=read)
+    def _asked(self, steps: float, limits: Limits, **given: Requirements | None) -> Problem:
+        with limits.enforced(LAST_GRACE):
+            read_set = partial(read_condition, self._problem)
+            return asked(self._problem, self._source, horizon_of(steps), read_set, **given)
 
     def _parsed_for(self, problem: Problem) -> Program | None:
         """The step that is at hand, unless the initial set has changed the checks in it."""

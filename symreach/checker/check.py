@@ -18,6 +18,7 @@ from .reading.claim import Claim, read_claim
 from .reading.proof import Proof, Witness, read_proof
 from .semantics.dynamics import Dynamics
 from .semantics.nodes import MOST_NODE_DEPTH
+from .semantics.timing import Timing
 
 
 @contextmanager
@@ -41,18 +42,42 @@ def read(arrays: Mapping[str, Array]) -> tuple[Claim, Proof]:
 
 def obligations(dynamics: Dynamics) -> dict[str, Obligation]:
     """Those that "verified" means, by the name of the cover that must meet each."""
-    claim = dynamics.claim
-    safe, goal = dynamics.safe if claim.safe else None, dynamics.goal if claim.goal else None
+    steps, found = dynamics.claim.steps, {}
+    plain = [own for own in dynamics.timings if own.is_plain]
+    safe = dynamics.safe if any(not own.is_goal for own in plain) else None
     between = dynamics.safe_between if safe and dynamics.is_flow else None
-    if claim.steps is not None:
-        return {"claim": Obligation(dynamics, claim.steps, safe, between, goal)}
-    found = {"safe": Obligation(dynamics, None, safe, between, None)} if safe else {}
-    return found | ({"goal": Obligation(dynamics, None, None, None, goal)} if goal else {})
+    first = next((own for own in plain if own.is_goal), None)
+    goal = dynamics.atoms[first.atoms[0]] if first else None
+    if steps is not None and plain:
+        found["claim"] = Obligation(dynamics, steps, safe, between, goal)
+    if steps is None and safe:
+        found["safe"] = Obligation(dynamics, None, safe, between, None)
+    if steps is None and goal:
+        found["goal"] = Obligation(dynamics, None, None, None, goal)
+    for number, own in enumerate(dynamics.timings):
+        if not own.is_plain:
+            owed = Obligation(dynamics, steps, None, None, None, timing=own)
+        elif own.is_goal and own is not first:
+            owed = Obligation(dynamics, steps, None, None, dynamics.atoms[own.atoms[0]])
+        else:
+            continue
+        found[f"requirement {number}"] = owed
+    return found
+
+
+def broken(dynamics: Dynamics, witness: Witness) -> Timing:
+    """The requirement that the witness is to break."""
+    for number, own in enumerate(dynamics.timings):
+        if own.is_goal == (witness.step is None) and witness.requirement in (None, number):
+            return own
+    raise UnprovenError("the counterexample breaks a requirement that the claim does not have")
 
 
 def never(dynamics: Dynamics, witness: Witness) -> Obligation:
     """That the witness, with its first signals held for ever, is at no sample in the goal."""
-    outside = dynamics.ops.negation(dynamics.goal)
+    if not (goal := broken(dynamics, witness)).is_plain:
+        raise UnprovenError("there is no rule that a temporal goal is never met")
+    outside = dynamics.ops.negation(dynamics.atoms[goal.atoms[0]])
     return Obligation(dynamics, None, outside, None, None, Replay(dynamics, witness).choices())
 
 
@@ -64,10 +89,8 @@ def check(claim: Claim, proof: Proof, pulse: Callable[[], None] = lambda: None) 
             owed = obligations(dynamics)
         elif witness is None:
             raise UnprovenError("it has no counterexample")
-        elif witness.step is not None:
-            return Replay(dynamics, witness).check_unsafe(witness.step, witness.instant)
-        elif claim.steps is not None:
-            return Replay(dynamics, witness).check_misses_goal(claim.steps)
+        elif witness.step is not None or claim.steps is not None:
+            return Replay(dynamics, witness).check_breaks(broken(dynamics, witness))
         else:
             owed = {"never": never(dynamics, witness)}
         for name, obligation in owed.items():

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from decimal import ROUND_FLOOR, Context
 from html import escape
 
 MOST_ROWS = 30
@@ -10,6 +11,11 @@ MOST_ROWS = 30
 def printable(text: str) -> str:
     """With line breaks and other control characters spelled out."""
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+
+
+def rounded_down(bound: float) -> str:
+    """To four digits, so that a lower bound stays one."""
+    return f"{float(Context(prec=4, rounding=ROUND_FLOOR).create_decimal(bound)):.4g}"
 
 
 class Summarised:

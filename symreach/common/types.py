@@ -34,6 +34,13 @@ class Sparse(Protocol):
     def toarray(self) -> Array: ...
 
 
+class StateSet(Protocol):
+    """A `HybridZonotope`."""
+
+    @property
+    def Gc(self) -> object: ...
+
+
 class StateSpace(Protocol):
     """A StateSpace of python-control or SciPy. It also has B, C, D and dt."""
 
@@ -60,6 +67,8 @@ BoxLike = MappingLike[Coordinate, RangeLike]
 VectorLike = ArrayLike | Sequence[Number] | Symbolic
 Corners = tuple[VectorLike, VectorLike]  # (lower, upper)
 Described = Symbolic | Sequence[Symbolic | BoxLike]  # conditions and ranges that must all hold
+# Conditions, a set of states, or either of those for each name.
+Requirements = Conditions | BoxLike | StateSet | MappingLike[str, Conditions | BoxLike | StateSet]
 MatrixLike = VectorLike | Sequence[Sequence[Number]] | Sparse
 Values = MatrixLike | MappingLike[Name, VectorLike]  # by symbol, or with those in the last axis
 Tolerance = Number | Sequence[Number] | Array | MappingLike[Name, Number]  # for all rows, or each

@@ -85,6 +85,14 @@ class Modes(NamedTuple):
     least: Array
     greatest: Array
 
+    def repeated(self, pieces: Array, count: int, times: int) -> Modes:
+        """Those of some of `count` pieces, for so many copies of them, one after another."""
+        places = np.full(count, -1)
+        places[pieces] = np.arange(len(pieces))
+        own = places[self.pieces] >= 0
+        copies = places[self.pieces[own]] + len(pieces) * np.arange(times)[:, None]
+        return Modes(copies.ravel(), *(np.tile(part[own], times) for part in self[1:]))
+
 
 class Poles(NamedTuple):
     """The nodes that have poles, along some trajectories."""

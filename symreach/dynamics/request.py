@@ -35,6 +35,7 @@ class Request:
     constant: Sequence[Expr] = ()  # disturbances that do not change within a step
     separate_readings: bool = True  # whether a disturbance at the sample is a signal apart
     all_instants: bool = False  # whether the step is to monitor them all itself, and take none
+    parts: int = 0  # or else so many equal parts of it: each condition then comes once for each
 
 
 @dataclass(frozen=True, eq=False)

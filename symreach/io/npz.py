@@ -30,7 +30,7 @@ from symreach.sets.lazy import LazySet, Plain
 from symreach.sets.paved import Paved
 from symreach.system import System
 
-VERSION = 5
+VERSION = 6
 MOST_FACTORS = 100_000  # of a set of cells whose matrices are saved beside its pieces
 SEARCH_TIME = 2.0  # seconds for the bounds of inputs, and between samples, if not yet asked for
 BLOCKS, PARTS = ("Gc", "Gb", "Ac", "Ab"), ("data", "indices", "indptr", "shape")
@@ -161,6 +161,9 @@ def _tube_entries(tube: Tube) -> Entries:
 def _verdict_sets(verdict: Verdict) -> dict[str, HybridZonotope]:
     """Those besides its tube."""
     sets = {"initial/": verdict._asked.problem.initial, "invariant/": verdict.invariant}
+    sets |= {
+        f"{key}invariant/": own.invariant for key, own in _questions().parts_of(verdict).items()
+    }
     return {prefix: own for prefix, own in sets.items() if isinstance(own, HybridZonotope)}
 
 
@@ -317,13 +320,17 @@ def read(stream: IO[bytes], size: int) -> Saved:
         return _questions().read_system(arrays)
     if kind == "verdict" and root is not None:
         tube = _read_tube(arrays, root, intact)
+        named = sorted(
+            int(found[1])
+            for key in arrays
+            if (found := re.fullmatch(r"named(\d+)/invariant/names", key))
+        )
+        prefixes = [key for key in ("initial/", "invariant/") if f"{key}names" in arrays]
         others = zip(
-            (key for key in ("initial/", "invariant/") if f"{key}names" in arrays),
-            root[len(tube) :],
-            strict=True,
+            prefixes + [f"named{k}/invariant/" for k in named], root[len(tube) :], strict=True
         )
         sets = {prefix: _read_set(arrays, prefix, structure) for prefix, structure in others}
-        return _questions().read_verdict(arrays, tube, sets.get("initial/"), sets.get("invariant/"))
+        return _questions().read_verdict(arrays, tube, sets)
     if kind == "certificate":
         raise FormatError("it is a certificate. Check it with python -m symreach.checker FILE.")
     if kind != "tube":

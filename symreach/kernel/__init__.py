@@ -18,6 +18,7 @@
 | `duality`, `cut_boxes`, `supports`, `zonotopes` | LP bounds from any multipliers; supports |
 | `constrained` | Maps, cuts and hulls of an estimate's pieces |
 | `subdivision`, `induction`, `margins` | A box within some cells; what follows for all time |
+| `temporal` | A temporal formula at each position, from its atoms |
 | `halfspaces` | Exact preimages, projections and implications of half-spaces |
 | `bands`, `cells`, `relaxation` | A leaf's error on a mesh; one affine map for many cells |
 | `attribution` | Nothing: it says which factors cause a loss |

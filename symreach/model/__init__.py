@@ -4,6 +4,7 @@
 |---|---|
 | SymPy to trees | `reader`, `expressions`; `networks`, `tables`, `state_space` for other sources |
 | Arguments to a `Problem` | `declarations`, `problem`; `regions` for sets, `records` for data |
+| The question | `requirements`; `angles` for states on the circle |
 | Trees to a program | `runge_kutta`, `parser`, `programs`; `monitors` for conditions |
 
 Only `reader`, `declarations` and the SymPy objects that users build formulas with see SymPy.

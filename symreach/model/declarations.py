@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence, Set
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from typing import Any
@@ -12,6 +12,7 @@ import numpy as np
 from symreach.common.labels import entries_of, in_order
 from symreach.common.ranges import name_of
 from symreach.errors import ModelError
+from symreach.model.angles import unwrapped
 from symreach.model.assumptions import Assumption
 from symreach.model.expressions import Expr, as_tree, substituted, variable
 from symreach.model.formulas import VECTORS, by_entry, entries, is_variable
@@ -103,7 +104,7 @@ class Source:
 def read_system(
     given: Mapping[str, Any], time: Any, dt: Any, method: str = "map", substeps: Any = 1
 ) -> tuple[Problem, Source]:
-    """`given` has a table for some of `ROLES`."""
+    """`given` has a table for some of `ROLES`, and may have a list of "angles"."""
     tables = {role: table(given.get(role), role) for role in ROLES}
     declared = {role: list(rows) for role, rows in tables.items() if role != "control"}
     declared["inputs"] += [u for u in tables["control"] if u not in tables["inputs"]]
@@ -139,7 +140,21 @@ def read_system(
     )
     source = Source(reader, tables, _functions_of_time(problem, tables["parameters"]), problem.time)
     problem = _with_dt(problem, None if dt is None else reader.read(dt, "dt"), source)
-    return _checked(_with_typed_times(problem, source)), source
+    problem = _with_typed_times(problem, source)
+    if angles := _angles(given.get("angles"), problem, reader):
+        problem = unwrapped(problem, angles)
+    return _checked(problem), source
+
+
+def _angles(given: Any, problem: Problem, reader: Reader) -> list[Expr]:
+    symbols = [] if given is None else list(given) if isinstance(given, Set) else entries(given)
+    check_symbols({"angles": symbols})
+    for symbol in symbols:
+        if (h := reader.variable(symbol)) not in problem.states:
+            raise ModelError(f"{symbol} is in angles, but is no state.")
+        if own := problem.assumptions.get(h):
+            raise ModelError(f"{h} is an angle, and was declared {own}. Declare it only real.")
+    return [h for h in problem.states if h.name in map(name_of, symbols)]
 
 
 def read_ranges(given: dict[Any, Any], finite: dict[Expr, Any]) -> dict[Expr, Range]:

@@ -17,6 +17,8 @@
 | Assumed | A value | The `Assumption` that it must keep |
 | <, <=, ==, !=, >=, > | Two values | |
 | And, Or, Not, Xor, Implies, Equivalent, ITE | Conditions | |
+| Always, Eventually, Until, Release | Conditions, then the two ends of a window | |
+| Slacks | A condition, whose comparisons are to be monitored in their own units | |
 | Refused | | The text of something that has no tree, and why |
 """
 
@@ -34,6 +36,7 @@ from symreach.model.printing import text_of
 
 OPPOSITES = {"<": ">=", "<=": ">", "==": "!=", "!=": "==", ">=": "<", ">": "<="}
 CONNECTIVES = ("And", "Or", "Not", "Xor", "Implies", "Equivalent", "ITE")
+TEMPORAL = ("Always", "Eventually", "Until", "Release")
 
 
 @dataclass(frozen=True, eq=False, repr=False, slots=True, weakref_slot=True)
@@ -44,6 +47,7 @@ class Expr:
     args: tuple[Expr, ...]
     data: Any
     _variables: frozenset[Expr]
+    is_temporal: bool  # whether it has a temporal operator
 
     @property
     def variables(self) -> frozenset[Expr]:
@@ -66,7 +70,7 @@ class Expr:
 
     @property
     def is_condition(self) -> bool:
-        return self.head in OPPOSITES or self.head in CONNECTIVES
+        return self.head in OPPOSITES or self.head in CONNECTIVES or self.head in TEMPORAL
 
     @property
     def cases(self) -> list[tuple[Expr, Expr]]:
@@ -118,7 +122,8 @@ def tree(head: str, *args: Expr, data: Any = None) -> Expr:
         if (found := _TREES.get(key)) is None:
             read = {arg.variables for arg in args}
             variables = read.pop() if len(read) == 1 else frozenset[Expr]().union(*read)
-            found = _TREES[key] = Expr(head, args, data, variables)
+            is_temporal = head in TEMPORAL or any(arg.is_temporal for arg in args)
+            found = _TREES[key] = Expr(head, args, data, variables, is_temporal)
     return found
 
 
@@ -155,6 +160,10 @@ def some(*conditions: Expr) -> Expr:
     return _joined("Or", conditions, TRUE)
 
 
+def conjuncts(condition: Expr) -> tuple[Expr, ...]:
+    return condition.args if condition.head == "And" else (condition,)
+
+
 def _joined(head: str, conditions: Iterable[Expr], settling: Expr) -> Expr:
     flat = [p for whole in conditions for p in (whole.args if whole.head == head else [whole])]
     parts = list(dict.fromkeys(flat))
@@ -162,7 +171,7 @@ def _joined(head: str, conditions: Iterable[Expr], settling: Expr) -> Expr:
 
 
 def normal_form(condition: Expr, holds: bool = True) -> Expr:
-    """It or its negation, in And and Or of comparisons alone."""
+    """It or its negation, in And and Or of comparisons alone. A temporal operator stays whole."""
     head, args = condition.head, condition.args
     if condition.is_comparison:
         return condition if holds else tree(OPPOSITES[head], *args)
@@ -186,6 +195,8 @@ def normal_form(condition: Expr, holds: bool = True) -> Expr:
             every(normal_form(test), normal_form(then, holds)),
             every(normal_form(test, False), normal_form(otherwise, holds)),
         )
+    if head in TEMPORAL and not holds:
+        return tree("Not", condition)
     return condition  # no condition: the parser refuses it
 
 

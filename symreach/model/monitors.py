@@ -148,10 +148,27 @@ def read_monitors(
     conditions among the monitors."""
     forms, conditions = list[Affine](), []
     for what, item in monitors:
-        if item.is_condition:
-            condition = parser.read_condition(item, what)
+        if item.is_condition or item.head == "Slacks":
+            condition = (
+                parser.read_condition(item, what)
+                if item.is_condition
+                else _slacks(parser, item.args[0], what)
+            )
             conditions.append(MonitoredCondition.of(condition, first + len(forms)))
             forms += [comparison.form for comparison in comparisons(condition)]
         else:
             forms.append(parser.bound[item])
     return forms, conditions
+
+
+def _slacks(parser: Parser, condition: Expr, what: str) -> Condition:
+    """Of a `normal_form`: a comparison of each difference as it was written, and nothing joined."""
+    if not condition.is_comparison:
+        parts = tuple(_slacks(parser, part, what) for part in condition.args)
+        return Junction(condition.head == "And", parts)
+    head, (left, right) = condition.head, condition.args
+    difference = parser.read(left - right, what)
+    if head in ("==", "!="):
+        sides = (Comparison(side, strict=head == "!=") for side in (difference, -difference))
+        return Junction(head == "==", tuple(sides))
+    return Comparison(difference if ">" in head else -difference, strict="=" not in head)

@@ -14,7 +14,7 @@ from symreach.errors import ModelError
 from symreach.model import expressions, rewriting
 from symreach.model.assumptions import Assumption, AssumptionChecks
 from symreach.model.constants import NotRealError, folded, is_foldable, is_irrational, value_of
-from symreach.model.expressions import UNDEFINED, Expr, normal_form, tree
+from symreach.model.expressions import TEMPORAL, UNDEFINED, Expr, normal_form, tree
 from symreach.model.layers import apply_network
 from symreach.model.piecewise import Alternative, as_kinks, piecewise
 from symreach.model.splines import NoTableError, Spline
@@ -401,6 +401,12 @@ class Parser:
 
     def _condition(self, condition: Expr) -> Condition:
         head = condition.head
+        if head in TEMPORAL:
+            raise self._refuse(
+                condition,
+                "looks ahead in time. Only the `safe` and `goal` of verify and safe_parameters "
+                "can, and not within a Piecewise.",
+            )
         if head in ("And", "Or"):
             return self._junction(condition.args, needs_all=head == "And")
         if head == "Not":

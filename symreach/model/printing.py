@@ -63,6 +63,10 @@ def _atom(tree: Expr) -> str:
             return f"interp({_listed(args)}, {data.summary})"
         case "Network":
             return f"net({_listed(args)})[{data[1]}]"
+        case "Always" | "Eventually" | "Until":
+            first, last = (f"{float(x.data):.15g}" if x.head == "Number" else x for x in args[-2:])
+            time = last if args[-2].value == 0 else f"({first}, {last})"
+            return f"{head.lower()}({_listed(args[:-2])}, {time})"
         case "Registered":
             head = data[0].name
     return f"{ {'==': 'Eq', '!=': 'Ne'}.get(head, head) }({_listed(args)})"

@@ -8,11 +8,11 @@ from dataclasses import dataclass, field, fields, replace
 from fractions import Fraction
 from functools import cached_property
 from graphlib import CycleError, TopologicalSorter
-from typing import Any, NoReturn
+from typing import Any, Literal, NamedTuple, NoReturn
 
 from symreach.errors import ModelError
 from symreach.model.assumptions import Assumption
-from symreach.model.expressions import TRUE, Expr
+from symreach.model.expressions import TRUE, Expr, every
 from symreach.model.regions import Region
 from symreach.model.signature import Signature
 from symreach.program.ranges import Range
@@ -27,6 +27,18 @@ class _Frozen(dict[Any, Any]):
 
     def __reduce__(self) -> Any:
         return _Frozen, (dict(self),)
+
+
+Kind = Literal["safe", "goal"]
+
+
+class Requirement(NamedTuple):
+    """A condition that must hold at every step, or for a goal at some step."""
+
+    kind: Kind
+    condition: Expr
+    written: Expr  # the same as the user wrote it, for messages
+    name: str = ""  # several may share one
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,16 +65,26 @@ class Problem:
     has_dt: bool = False
     timed: bool = False  # whether its plots are against time
 
+    # The states that live on the circle. The formulas are those of `angles.unwrapped`.
+    angles: tuple[Expr, ...] = ()
+    wraps: bool = False  # whether a step takes them back into (-π, π]
+
     # The question.
     initial: Region | HybridZonotope | None = None
     domain: Region | None = None  # in which trajectories must stay
     steps: float = 0
-    conditions: dict[str, Expr] = field(default_factory=dict)  # "safe" and "goal"
+    requirements: tuple[Requirement, ...] = ()
 
     def __post_init__(self) -> None:
         for own in fields(self):
             if type(value := getattr(self, own.name)) is dict:
                 object.__setattr__(self, own.name, _Frozen(value))
+
+    @cached_property
+    def conditions(self) -> dict[str, Expr]:
+        """For "safe" and "goal", if they are asked: the conditions of that kind, joined."""
+        kinds = dict.fromkeys(own.kind for own in self.requirements)
+        return {k: every(*(r.condition for r in self.requirements if r.kind == k)) for k in kinds}
 
     @property
     def safe(self) -> Expr:
@@ -72,8 +94,12 @@ class Problem:
     def goal(self) -> Expr:
         return self.conditions.get("goal", TRUE)
 
-    def asking(self, **conditions: Expr) -> Problem:
-        return replace(self, conditions=conditions)
+    def asking(self, safe: Expr | None = None, goal: Expr | None = None) -> Problem:
+        given: dict[Kind, Expr | None] = {"safe": safe, "goal": goal}
+        return self.only(Requirement(kind, own, own) for kind, own in given.items() if own)
+
+    def only(self, requirements: Iterable[Requirement]) -> Problem:
+        return replace(self, requirements=tuple(requirements))
 
     @property
     def period(self) -> float:

@@ -35,6 +35,7 @@ from symreach.model.expressions import (
 from symreach.model.formulas import formula, is_variable
 from symreach.model.networks import NetworkOutput
 from symreach.model.parser import Parser, supported_heads
+from symreach.model.requirements.operators import TemporalOperator
 from symreach.model.sympy_functions import Argmax, Interpolation
 from symreach.model.time import as_typed
 
@@ -170,7 +171,7 @@ class _Copier:
             return (every if function is sp.And else some)(*copies)
         is_sympys = function is getattr(sp, head, None) and (head != "log" or len(args) == 1)
         is_known = head in ("Add", "Mul", "Pow", *CONNECTIVES) or head in supported_heads()
-        if (is_sympys and is_known) or function is Argmax:
+        if (is_sympys and is_known) or function is Argmax or isinstance(node, TemporalOperator):
             return tree(head, *copies)
         return self._unsupported(node, copies)
 

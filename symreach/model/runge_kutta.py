@@ -5,6 +5,7 @@ from __future__ import annotations
 from fractions import Fraction
 from typing import NamedTuple
 
+from symreach.model.angles import wrapped
 from symreach.model.expressions import Expr, as_tree, auxiliary, substituted, tree
 from symreach.model.problem import Problem
 
@@ -53,13 +54,14 @@ def step_formulas(problem: Problem) -> StepFormulas:
     """The states of a flow stand still in them."""
     states = {x: x for x in problem.rates}
     stepper, count = _Stepper(problem), problem.substeps
-    if problem.method == "map" or problem.is_flow:
-        return StepFormulas([], states | problem.updates)
-    method = {"euler": stepper.euler, "rk4": stepper.rk4}[problem.method]
-    for done in range(count):
-        start = stepper.point(states, f"t{done}") if done else states
-        states = method(start, Fraction(done, count))
-    return StepFormulas(stepper.stages, states | problem.updates)
+    if method := {"euler": stepper.euler, "rk4": stepper.rk4}.get(problem.method):
+        for done in range(count):
+            start = stepper.point(states, f"t{done}") if done else states
+            states = method(start, Fraction(done, count))
+    states |= problem.updates
+    if problem.wraps:
+        states |= {h: wrapped(states[h]) for h in problem.angles if states[h] is not h}
+    return StepFormulas(stepper.stages, states)
 
 
 class _Stepper:

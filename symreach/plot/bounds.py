@@ -20,6 +20,7 @@ from symreach.sets.arguments import numbers_of, whole_number
 MOST_SHOWN = 10  # unasked: the colours repeat after this
 PANEL_HEIGHT = 1.6  # inches
 BETWEEN_TIME = 10.0  # seconds for the bounds between samples
+MOST_MARKED = 32  # samples of a flow; more lines than that would hide the band
 POINTS = 400  # along a solution of a differential equation, or at least its samples
 
 
@@ -86,14 +87,12 @@ def paths_of(tube: Tube, trajectories: Any, names: list[str], points: int = 1) -
     return paths.reshape(len(paths), -1, len(tube.names))[..., list(map(tube.names.index, names))]
 
 
-def _panels(given: Any, count: int) -> list[Any]:
+def panels_for(given: Any, count: int, each: float = PANEL_HEIGHT) -> list[Any]:
     if given is None:
         import matplotlib.pyplot as plt
 
         width, height = plt.rcParams["figure.figsize"]
-        figure = plt.figure(
-            figsize=(width, max(height, PANEL_HEIGHT * count)), layout="constrained"
-        )
+        figure = plt.figure(figsize=(width, max(height, each * count)), layout="constrained")
         return list(figure.subplots(count, sharex=True, squeeze=False)[:, 0])
     if len(axes := np.ravel(given)) != count:
         raise ModelError(f"{count} panels need {count} axes in ax, not {len(axes)}.")
@@ -116,7 +115,7 @@ def plot_bounds(
     paths, points = _paths(tube, trajectories, names)
     lower, upper = tube.bounds(names)
     between = _between(tube, names)
-    axes = _panels(ax, len(names)) if panels else [axes_for(ax, 2)]
+    axes = panels_for(ax, len(names)) if panels else [axes_for(ax, 2)]
     for place, ax in enumerate(axes):
         columns = [place] if panels else list(range(len(names)))
         if any(_is_loose(tube, names[i]) for i in columns):  # `bounds` has warned
@@ -131,7 +130,8 @@ def plot_bounds(
             else:
                 stairs = (np.repeat(end[: max(count - 1, 0), i], 2) for end in between)
                 ax.fill_between(np.repeat(at, 2)[1:-1], *stairs, **({"linewidth": 0} | own))
-                ax.vlines(at, *ends, color=own["color"], linewidth=1)
+                if count <= MOST_MARKED:
+                    ax.vlines(at, *ends, color=own["color"], linewidth=1)
             if paths is not None and paths.size:
                 ax.plot(
                     clock.at(np.arange(len(paths)) / points),

@@ -2,52 +2,58 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from functools import partial
-from typing import Any
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from symreach.arithmetic.interval import quietly
 from symreach.common.arrays import Array
-from symreach.model.expressions import TRUE, Expr
+from symreach.model.expressions import TRUE, Expr, every
 from symreach.model.monitors import MonitoredCondition
 from symreach.model.problem import Problem, names_of
 from symreach.model.programs import monitored, parser_of
+from symreach.model.requirements.windows import atoms_of, in_steps
 from symreach.program.schedule import Schedule
 
-# For "safe" and "goal": the names that the condition reads, that of time among them, and whether it
-# holds at points given by their values and their steps.
-Areas = dict[str, tuple[set[str], Callable[[dict[str, Array], Array], Array]]]
+
+class Area(NamedTuple):
+    kind: str  # "safe", "goal", or "atom" for a part of a temporal condition
+    reads: set[str]  # the names of what it depends on, that of time among them
+    schedule: Schedule
+    condition: MonitoredCondition
+    inputs: tuple[str, ...]
+
+    @quietly
+    def holds(self, values: dict[str, Array], steps: Array) -> Array:
+        """At points with these values; what it does not read may be left out."""
+        rows = [*(values.get(name, np.zeros(len(steps))) for name in self.inputs), steps]
+        found = self.schedule.evaluate(np.array(rows[: self.schedule.inputs], dtype=float))
+        return self.condition.holds(found.outputs)
 
 
-def areas(problem: Problem) -> Areas:
-    return {name: _area(problem, c) for name, c in problem.conditions.items() if c is not TRUE}
+def areas(problem: Problem, as_written: bool = False) -> list[Area]:
+    """Each is in the states if they settle it; if not, or `as_written`, in what it names."""
+    plain = [own for own in problem.requirements if not own.written.is_temporal]
+    found = [("safe", every(*(own.written for own in plain if own.kind == "safe")))]
+    found += [("goal", own.written) for own in plain if own.kind == "goal"]
+    for own in (own for own in problem.requirements if own not in plain):
+        found += [("atom", atom) for atom in atoms_of(in_steps(own.written, problem))]
+    return [_area(problem, kind, own, as_written) for kind, own in found if own is not TRUE]
 
 
-def _area(problem: Problem, condition: Expr) -> tuple[set[str], Any]:
-    """For a picture: in the states if they settle the condition, else in what it names."""
+def _area(problem: Problem, kind: str, condition: Expr, as_written: bool) -> Area:
     symbols = problem.augmented
-    if problem.behind([condition]) & {problem.time, *problem.signals}:
+    if as_written or problem.behind([condition]) & {problem.time, *problem.signals}:
         symbols = sorted(condition.variables - {problem.time, *problem.fixed}, key=str)
     parser = parser_of(problem, symbols)
-    forms, (read,) = monitored(problem, parser, [("the condition", condition)])
+    forms, (read,) = monitored(_undeclared(problem), parser, [("the condition", condition)])
     program, names = parser.builder.finish(forms), names_of(symbols)
     used = program.inputs_behind({v for form in program.outputs for v in form.terms})
-    return {names[i] for i in used if i < len(names)}, partial(
-        _holds, Schedule(program), read, names
-    )
+    reads = {names[i] if i < len(names) else str(problem.time) for i in used}
+    return Area(kind, reads, Schedule(program), read, names)
 
 
-@quietly
-def _holds(
-    schedule: Schedule,
-    condition: MonitoredCondition,
-    names: tuple[str, ...],
-    values: dict[str, Array],
-    steps: Array,
-) -> Array:
-    """At points with these values; what the condition does not read may be left out."""
-    rows = [*(values.get(name, np.zeros(len(steps))) for name in names), steps]
-    outputs = schedule.evaluate(np.array(rows[: schedule.inputs], dtype=float)).outputs
-    return condition.holds(outputs)
+def _undeclared(problem: Problem) -> Problem:
+    """A picture checks no assumption, whose check would read what it does not show."""
+    return replace(problem, assumptions={})

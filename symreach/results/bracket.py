@@ -1,4 +1,4 @@
-"""An inner and an outer set around an invariant set or a basin."""
+"""An inner and an outer set around an invariant set, a basin or the safe parameters."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ import numpy as np
 
 from symreach.algorithms.invariance.bracket import Bracketed
 from symreach.algorithms.invariance.game import Game
+from symreach.algorithms.parameters.space import ParameterSpace
 from symreach.common import hooks
 from symreach.common.arrays import Array, axis_directions
 from symreach.common.display import Summarised
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
 
 SUMMARY_TIME = 2.0  # seconds for each set's bounds
 
+PARAMETERS = "safe parameters"
 # By whether there is a target, and whether there are free inputs.
 NAMES = {
     (False, False): "invariant set",
@@ -35,9 +37,10 @@ NAMES = {
 
 
 class Bracket(Summarised):
-    """What `System.invariant` and `System.basin` found: `inner` ⊆ the true set ⊆ `outer`.
+    """What `invariant`, `basin` or `safe_parameters` found: `inner` ⊆ the true set ⊆ `outer`.
 
-    It refuses `in`, since a state between the two is undecided. Ask `inner` or `outer`.
+    It refuses `in`, since a state between the two is undecided. Ask `inner` or `outer`. For
+    `safe_parameters`, the parameters take the place of the states.
 
     Examples
     --------
@@ -144,6 +147,8 @@ class Bracket(Summarised):
         >>> bool(allowed.nearest([1])[0] <= -0.5 + 1e-6)
         True
         """
+        if self._what == PARAMETERS:
+            raise ModelError("A set of safe parameters has no inputs to choose.")
         if not self._input_names or self._policy is None:
             raise ModelError(
                 f"This {self._what} has no inputs to choose, since the system has no free input. "
@@ -223,23 +228,29 @@ class Bracket(Summarised):
         subject = f"{self._what.capitalize()} over ({', '.join(self._names)})"
         outer = _bounds(self._outer)
         if _is_empty(outer):
-            return f"{subject}: empty. It is proven that no state belongs.", []
+            return f"{subject}: empty. It is proven that no {self._member} belongs.", []
         if self._halfspaces is not None:
             headline = f"{subject}: exact, a polytope of {len(self._halfspaces[1])} half-spaces"
             return headline, self._table({"bounds": outer})
         state = "converged" if self._converged else "not converged"
         if _is_empty(inner := _bounds(self._inner)):
-            headline = f"{subject}: no state is proven to belong, so `inner` is empty; {state}"
+            headline = (
+                f"{subject}: no {self._member} is proven to belong, so `inner` is empty; {state}"
+            )
             return headline, self._table({"outer": outer})
         headline = f"{subject}: {100 * self._gap:.3g} % undecided, {state}"
         return headline, self._table({"inner": inner, "outer": outer})
+
+    @property
+    def _member(self) -> str:
+        return "value" if self._what == PARAMETERS else "state"
 
     def _table(self, columns: dict[str, Bounds]) -> list[tuple[str, ...]]:
         rows = [
             (name, *(f"[{low[k]:.6g}, {high[k]:.6g}]" for low, high in columns.values()))
             for k, name in enumerate(self._names)
         ]
-        return [("state", *columns), *rows]
+        return [("parameter" if self._what == PARAMETERS else "state", *columns), *rows]
 
 
 def _bounds(given: HybridZonotope) -> Bounds:
@@ -249,6 +260,19 @@ def _bounds(given: HybridZonotope) -> Bounds:
 
 def _is_empty(bounds: Bounds) -> bool:
     return bool((bounds.upper == -np.inf).any())
+
+
+def bracket_of_parameters(space: ParameterSpace, found: Bracketed) -> Bracket:
+    domain = Bounds(space.outer.lo, space.outer.hi)
+    return Bracket(
+        found.inner,
+        found.outer,
+        names=space.names,
+        domain=domain,
+        what=PARAMETERS,
+        gap=found.gap,
+        converged=not found.warning,
+    )
 
 
 def bracket_of(problem: Problem, game: Game, found: Bracketed) -> Bracket:

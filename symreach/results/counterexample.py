@@ -13,6 +13,7 @@ from symreach.algorithms.simulation.simulate import retraced
 from symreach.common.arrays import Array
 from symreach.common.display import Summarised
 from symreach.common.labelled import labelled
+from symreach.model.angles import wrapped_floats
 from symreach.model.problem import Problem, names_of
 
 
@@ -35,7 +36,8 @@ class Counterexample(Summarised):
     parameters
         The values of the uncertain parameters.
     step
-        The first step that is not safe; the last one given if the goal is never met.
+        The first step that is not safe, from which any windows count; the last one given if the
+        goal is never met.
     outputs
         Shaped (steps + 1, outputs).
     time
@@ -65,7 +67,13 @@ class Counterexample(Summarised):
     _retraced: Callable[[list[str]], Array] | None = None  # named values, also between samples
 
     def _summary(self) -> tuple[str, list[tuple[str, ...]]]:
-        rows = [(str(k), *(f"{x:.9g}" for x in self.states[k])) for k in sorted({0, self.step})]
+        names = [*self._names]
+        table = np.asarray(self.states)
+        for more in (self.outputs, self.parameters):
+            if more.size:
+                names += getattr(more, "names", ())
+                table = np.hstack([table, np.broadcast_to(more, (len(table), more.shape[-1]))])
+        rows = [(str(k), *(f"{x:.9g}" for x in table[k])) for k in sorted({0, self.step})]
         when = f"step {self.step}"
         if self.time is not None:
             when = (
@@ -73,7 +81,7 @@ class Counterexample(Summarised):
                 if self._retraced
                 else f"{when}, time {self.time:.6g}"
             )
-        return f"Counterexample that fails at {when}", [("step", *self._names), *rows]
+        return f"Counterexample that fails at {when}", [("step", *names), *rows]
 
 
 def counterexample_of(problem: Problem, failure: Failure) -> Counterexample:
@@ -96,7 +104,7 @@ def counterexample_of(problem: Problem, failure: Failure) -> Counterexample:
         given = free, disturbances, failure.start[len(names.states) :], readings
         path = partial(retraced, problem, failure.states[0], given, steps)
     return Counterexample(
-        labelled(failure.states, names.states),
+        labelled(wrapped_floats(failure.states, names.states, problem), names.states),
         labelled(failure.inputs[rows], names.inputs),
         labelled(disturbances, names.disturbances),
         labelled(failure.start[len(names.states) :], names.parameters),

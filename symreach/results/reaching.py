@@ -27,6 +27,7 @@ from symreach.model.expressions import Expr
 from symreach.model.monitors import monitors_of
 from symreach.model.problem import Problem, names_of
 from symreach.program.program import Program
+from symreach.results.circle import WrappedSets, wrapped_bounds
 from symreach.results.quantities import Quantities
 from symreach.results.tube import Tube
 from symreach.sets import Bounds
@@ -76,9 +77,9 @@ class Exploration:
         states = bounds[:, : len(problem.states)]
         samples = Bounds(states.lo, states.hi)
         return Tube(
-            sets,
+            WrappedSets(sets, samples, problem) if problem.angles else sets,
             problem.signature.states,
-            bounds=samples,
+            bounds=wrapped_bounds(samples, problem.signature.states, problem),
             between=later._between(samples) if problem.is_flow else None,
             simulator=Sampler(problem, self.roots, self.steps),
             dt=float(problem.dt) if problem.has_dt else None,
@@ -112,10 +113,11 @@ class Exploration:
             self.problem.signature.states, samples.lower.T, samples.upper.T, strict=True
         ):
             if name in found:
-                found[name] = Bounds(
-                    np.min([found[name].lower, low[:-1], low[1:]], axis=0),
-                    np.max([found[name].upper, high[:-1], high[1:]], axis=0),
+                own = Bounds(
+                    np.min([found[name].lower, low[:-1], low[1:]], axis=0)[:, None],
+                    np.max([found[name].upper, high[:-1], high[1:]], axis=0)[:, None],
                 )
+                found[name] = Bounds(*np.array(wrapped_bounds(own, [name], self.problem))[..., 0])
         return found
 
     def _bounds_of(

@@ -4,22 +4,20 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from concurrent.futures import Executor
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Literal, NamedTuple, NoReturn
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, NoReturn
 
 from symreach.algorithms.arguments import search_limits
 from symreach.algorithms.falsification.replay.failure import Failure
-from symreach.algorithms.initial_set.roots import roots_of
 from symreach.algorithms.limits import CERTIFY_TIME_LIMIT, MEMORY_LIMIT
-from symreach.algorithms.propagation.initial import InitialSet
 from symreach.common import hooks
 from symreach.common.arrays import Array
-from symreach.common.display import Summarised
+from symreach.common.display import Summarised, rounded_down
 from symreach.common.types import Coordinates
 from symreach.errors import ModelError
-from symreach.model.problem import Problem
-from symreach.results.areas import Areas
 from symreach.results.counterexample import Counterexample
+from symreach.results.margins import Margins
+from symreach.results.question import Question
 from symreach.results.tube import Tube
 from symreach.sets import HybridZonotope
 
@@ -33,21 +31,6 @@ class Certificate(NamedTuple):
     """Its arrays are sought only once the file is known to be writable."""
 
     entries: Callable[[], dict[str, Array]]
-
-
-@dataclass(eq=False)
-class Question:
-    """What a verdict answers. A loaded one finds its roots only once they are needed."""
-
-    system: System
-    problem: Problem
-    _roots: InitialSet | None = None
-
-    @property
-    def roots(self) -> InitialSet:
-        if self._roots is None:
-            self._roots = roots_of(self.problem)
-        return self._roots
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -69,7 +52,8 @@ class Verdict(Summarised):
     invariant
         If `safe` was verified for ever, the proof: a set that holds the initial set, is safe, and
         maps into itself in one step. Otherwise None. If the proof needed the uncertain parameters
-        to be constant, they are its last coordinates.
+        to be constant, they are its last coordinates. A response adds a counter after the states,
+        and any other temporal condition is proven without such a set.
 
     Examples
     --------
@@ -85,10 +69,28 @@ class Verdict(Summarised):
     tube: Tube
     counterexample: Counterexample | None
     step: int | None
-    _areas: Areas
     invariant: HybridZonotope | None = None
     _question: Question | None = None
     _failure: Failure | None = None
+    _margins: Margins | None = None
+    _numbers: tuple[int, ...] = ()  # of its requirements, among those of `_margins`
+    _named: dict[str, Verdict] = field(default_factory=dict)
+
+    @property
+    def requirements(self) -> dict[str, Verdict]:
+        """The verdict on each named requirement; empty if they were given no names."""
+        return dict(self._named)
+
+    @property
+    def margin(self) -> float:
+        """A proven lower bound on the least slack, in the units of the comparison that has it.
+
+        It is at least 0 if the status is "verified", and -inf if no bound is found. The first
+        reading takes a search of up to 10 s, which serves all the named requirements.
+        """
+        if self._margins is None:
+            raise ModelError("This verdict did not come from System.verify, so it has no margin.")
+        return float(self._margins.values[list(self._numbers)].min())
 
     @property
     def system(self) -> System:
@@ -200,11 +202,12 @@ class Verdict(Summarised):
 
     def plot(
         self, coordinates: Coordinates | None = None, *, ax: Axes | None = None, **style: object
-    ) -> Axes:
+    ) -> Any:
         """Draw the tube, the unsafe and goal regions, and the counterexample or the invariant.
 
         Since `tube` can be far too coarse to look at, up to 10 s go to a tighter one. With
-        `method="exact"`, a picture against time shows the bounds between samples.
+        `method="exact"`, a picture against time shows the bounds between samples. Named
+        requirements, unless `coordinates` are given, each get a panel against time.
 
         Parameters
         ----------
@@ -214,14 +217,14 @@ class Verdict(Summarised):
             and time, or one that is no state, that quantity against time. A region is shaded only
             in a flat picture that shows all that its condition reads.
         ax
-            Matplotlib axes to draw on; by default those of a new figure.
+            Matplotlib axes to draw on; by default those of a new figure. Panels need a list.
         **style
             As for `Tube.plot`, or for `Tube.plot_bounds` where bounds are drawn against time.
 
         Returns
         -------
         Axes
-            The axes drawn on.
+            The axes drawn on; for named requirements, a list of them.
 
         Raises
         ------
@@ -239,4 +242,10 @@ class Verdict(Summarised):
 
     def _summary(self) -> tuple[str, list[tuple[str, ...]]]:
         rows = self.counterexample._summary()[1] if self.counterexample else []
+        if self._named:
+            rows = [("requirement", "status", "margin", "")]
+            rows += [
+                (name, own.status, rounded_down(own.margin), own.message)
+                for name, own in self._named.items()
+            ]
         return f"{self.status}: {self.message}", rows

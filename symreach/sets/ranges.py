@@ -55,8 +55,22 @@ def _is_two_points(thing: Any) -> bool:
         return False
     values = (value for point in thing for value in point.values())
     return set(map(name_of, thing[0])) == set(map(name_of, thing[1])) and all(
-        isinstance(value, numbers.Real) or getattr(value, "is_number", False) for value in values
+        map(_is_number, values)
     )
+
+
+def is_point(thing: Any) -> bool:
+    """Whether it is one array, list or Matrix of numbers. A plain pair may be meant as a range."""
+    if type(thing) is tuple or isinstance(thing, Mapping | str):
+        return False
+    entries = np.asarray(thing, dtype=object) if hasattr(thing, "shape") else thing
+    if isinstance(entries, np.ndarray):
+        entries = entries.ravel().tolist() if entries.shape[1:] in ((), (1,)) else None
+    return isinstance(entries, list) and bool(entries) and all(map(_is_number, entries))
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, numbers.Real) or getattr(value, "is_number", False)
 
 
 def is_corners(thing: Any) -> bool:

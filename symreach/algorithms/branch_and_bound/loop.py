@@ -29,14 +29,17 @@ class BranchAndBound(Generic[AnyGoal]):
         self._planner, self._last_region = Planner(strategy, problem), math.inf
 
     @quietly
-    def run(self) -> None:
-        """Until the goal is met or decided, or a limit is reached. It can be called again."""
+    def run(self, rounds: float = math.inf) -> bool:
+        """Until the goal is met or decided, or a limit is reached; False if it has only paused
+        after so many rounds. It can be called again."""
         search = self.search
         search.pool = search.limits.pool()
         with search.pool, Progress(search.limits.progress) as progress, self._until_spent():
             if not search.examined:
                 self._first_sweep()
             while not search.goal.is_decided and len((agenda := search.agenda()).gaps):
+                if (rounds := rounds - 1) < 0:
+                    return False
                 search.history.append((search.examined, agenda.worst))
                 progress.show(agenda.gaps.max(), search.examined)
                 if cause := self._limit_reached():
@@ -44,6 +47,7 @@ class BranchAndBound(Generic[AnyGoal]):
                     break
                 method, queue = self._planner.next(search, agenda)
                 method.run(search, agenda, queue)
+        return True
 
     @quietly
     def keep_time_for_a_sweep(self) -> None:

@@ -71,7 +71,7 @@ class CellSearch:
     def __init__(self, trees: TreeSearch, layout: CellLayout, visited: Callable[[], Array]) -> None:
         self.trees, self.layout, self._visited = trees, layout, visited
         self._owed = trees.bench.subject.owed
-        self.start = SplitNode(self._course(True, 0, self._owed.goal is not None), {})
+        self.start = SplitNode(self._course(True, 0, self._owed.has_goal), {})
         self.step = 0  # of the cells that are being tried
         self.cells: dict[tuple[int, Square], Cell] = {}
         self.grid = Grid([np.zeros(0)] * len(self._owed.roots(False)))
@@ -79,7 +79,11 @@ class CellSearch:
 
     def _landmarks_of(self, x: Node) -> Array:
         """Zero, and the numbers that `safe` compares it with. Widening stops at these."""
-        nodes = behind([self._owed.safe] if self._owed.safe else [])
+        nodes = behind(
+            self._owed.dynamics.atoms.values()
+            if self._owed.timing
+            else filter(None, [self._owed.safe])
+        )
         edges = [
             node.data.threshold for node in nodes if node.kind == "above" and node.args[0] is x
         ]

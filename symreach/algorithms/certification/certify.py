@@ -140,7 +140,7 @@ class Certification:
             witness = replace(witness, start=on_flat_set(dynamics_of(self._text), witness.start))
         if not self.problem.is_flow:
             return witness
-        steps = min(failure.step + 1, len(failure.states) - 1)
+        steps = min(failure.step + failure.ahead + 1, len(failure.states) - 1)
         owed = Obligation(dynamics_of(self._text), steps, None, None, None)
         pilot = Pilot(owed, failure.start[None], self._random, self.options.pilot, is_single=True)
         return replace(witness, accuracy=pilot.run(steps).accuracy)

@@ -72,5 +72,6 @@ def entries_of(claim: Array, proof: Proof) -> dict[str, Array]:
             "start": list(map(str, witness.start)),
             "step": witness.step,
             "instant": str(witness.instant),
+            "requirement": witness.requirement,
         }
     return arrays | {"proof": text_of(document)}

@@ -38,7 +38,7 @@ def _layouts(subject: Subject, options: LayoutOptions) -> Iterator[tuple[CellLay
     for period, resolution in product(options.periods, options.resolutions):
         squares = resolution ** len(owed.roots(False))
         if period < (last or math.inf) and squares <= options.most_squares:
-            lead = period * (last is None and period > 2 and owed.safe is not None)
+            lead = period * (last is None and period > 2 and not owed.has_goal)
             handicap = period * (1 + math.sqrt(squares * resolution) / 32)
             yield CellLayout(period, resolution, lead), handicap + options.head_start * (last or 0)
 

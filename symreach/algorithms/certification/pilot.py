@@ -53,7 +53,9 @@ class Pilot:
         options: PilotOptions,
         is_single: bool = False,
     ) -> None:
-        self._owed = replace(owed, steps=2**62, safe=None, safe_between=None, goal=None)
+        self._owed = replace(
+            owed, steps=2**62, safe=None, safe_between=None, goal=None, timing=None
+        )
         if is_single:  # a witness holds its disturbances, so its sub-steps need not allow for more
             middles = {
                 w: own.outer[:1] for w, own in owed.ranges.items() if w in owed.dynamics.varying

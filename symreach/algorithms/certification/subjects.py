@@ -58,7 +58,7 @@ class Subject:
         steps = [*dynamics.sample.assigns.values(), *dynamics.sample.checks]
         steps += dynamics.rates.values() if dynamics.is_flow else []
         steps += dynamics.substep.assigns.values() if dynamics.system.substeps > 1 else []
-        comparisons = behind([dynamics.safe, dynamics.goal])
+        comparisons = behind(dynamics.atoms.values())
         read = behind([*steps, *(node.args[0] for node in comparisons if node.kind == "above")])
         checks = behind(node.args[1] for node in read if node.kind == "require")
         read -= checks - behind(node.args[0] for node in checks if node.kind == "above")

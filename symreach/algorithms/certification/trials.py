@@ -11,10 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from symreach.algorithms.certification.subjects import Box, Key, Subject
+from symreach.arithmetic.rounding import HUGE
 from symreach.checker.arithmetic.intervals import Interval
 from symreach.checker.proving.flow import Substep
 from symreach.checker.proving.steps import Values
 from symreach.checker.proving.sweep import ROOT, Course, Sweep
+from symreach.checker.reading.formulas import Formula
 from symreach.checker.reading.proof import Accuracy
 from symreach.checker.semantics.dynamics import behind
 from symreach.checker.semantics.nodes import JUMPS, Node
@@ -178,6 +180,28 @@ class WatchedSweep(Sweep):
         )
         self.fail((self._unsafe_since[own] >= 0) & is_over, "it is given up")
         self.fail(is_lost & self._is_coarse[own] & (self.step > 4), "its errors have taken over")
+
+    def unread(self) -> Array:
+        """A piece has two columns: its margin, and the most that this could be."""
+        return np.full(2 * len(self.reports), np.inf)
+
+    def note(self, atom: Formula, places: int | slice, scope: Scope, condition: Node) -> None:
+        sure = np.nan_to_num(margin(scope, condition), nan=-np.inf)
+        sure = np.where(scope.holds(condition), np.maximum(sure, 0.0), np.minimum(sure, -1 / HUGE))
+        own, columns = self.history.at(atom, self.step), self.pieces + len(self.reports)
+        own[places, self.pieces] = np.minimum(own[places, self.pieces], sure)
+        if places == 0:
+            own[0, columns] = np.where(scope.fails(condition), -1.0, 1.0)
+
+    def outcome_of(self, first: int) -> Array:
+        margins, most = (own[self.pieces] for own in np.split(self.history.outcome(first), 2))
+        is_due = not self.owed.has_goal or self.step < self.course.first + (
+            self.course.landing or math.inf
+        )
+        if is_due:
+            self._note_margins(margins, ~self.has_met | (not self.owed.has_goal))
+            self._note_false((most < 0) & (self.course.is_start or not self.owed.has_goal))
+        return margins >= 0
 
     def along(self, substep: Substep, must_be_safe: bool) -> None:
         """A margin must be measured alike in all pieces, so it is that of the whole sub-step."""

@@ -46,7 +46,9 @@ def witness_of(problem: Problem, failure: Failure, accuracy: Accuracy) -> Witnes
     step, instant = failure.step if failure.unsafe else None, Fraction(failure.instant)
     if step is not None and not instant and step < problem.steps and (at_instant != last).any():
         instant = JUST_AFTER
-    return Witness(accuracy, start, signals, held, step, instant, at_instant.astype(float))
+    return Witness(
+        accuracy, start, signals, held, step, instant, at_instant.astype(float), failure.requirement
+    )
 
 
 def refinements(witness: Witness, is_flow: bool) -> Iterator[Witness]:

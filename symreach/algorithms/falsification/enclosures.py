@@ -13,6 +13,7 @@ from symreach.algorithms.propagation.problem import ReachProblem
 from symreach.algorithms.propagation.reduction import (
     POINT_ORDER,
     AbsorbingSeldom,
+    Periodic,
     Reduction,
     absorbing_points,
     boxing_points,
@@ -27,6 +28,7 @@ SHARP = 1e-6  # of an output's spread: a wider enclosure is tried again with zon
 BATCH_ENTRIES = 1_500_000
 ENTRY_BYTES = 100  # for one value of one trajectory, with the arrays that judge its sharpness
 FEW_STEPS = 200  # up to which boxing, which is cheaper, is tried first
+OVER_ORDER = 4  # generators for each state, where parameters have ranges
 PROBED = 40, 80  # steps between which the growth of intervals is measured
 MOST_WRAPPING = 1e6  # over all steps, past which they are given up
 
@@ -45,11 +47,37 @@ def enclose(problem: ReachProblem, roots: Array, choices: Array, deadline: Deadl
 
     From the stage at which it may be undefined, or the time ran out, a column is unbounded.
     """
+    return enclose_from(problem, *_real(problem, roots, choices), deadline)
+
+
+def enclose_over(
+    problem: ReachProblem,
+    roots: Array,
+    choices: Array,
+    rows: Array,
+    values: Interval,
+    deadline: Deadline,
+) -> Interval:
+    """The same for every value that some parameters, which are these `rows` of the augmented
+    state, may have in their boxes of `values`. All else is as it is chosen."""
+    start, exogenous = _real(problem, roots, choices)
+    start.lo[rows], start.hi[rows] = values.lo, values.hi
+    basis, columns = Basis(len(rows), len(rows)), np.full(problem.dim, -1)
+    columns[rows] = 1 + np.arange(len(rows))
+    nothing = np.zeros((0, len(roots)))
+    models = TaylorModels(np.zeros((0, basis.width, len(roots))), nothing, Interval.of(nothing))
+    reduction = Periodic(basis.width, OVER_ORDER * problem.dim, absorbs=True)
+    propagation = Propagation(problem.stage, models.extended(start, columns), basis, reduction)
+    return _table(problem, start, _propagated(problem, propagation, exogenous), deadline)
+
+
+def _real(problem: ReachProblem, roots: Array, choices: Array) -> tuple[Interval, Interval]:
+    """Small boxes that hold a real start, and real values of each stage's other inputs."""
     start = problem.initial.enclosure(roots, choices[: problem.initial.factors])
     stages, count = problem.stages, len(roots)
     found = problem.exogenous.around(problem.choices_in(range(stages), choices))
     ends = (end.reshape(len(end), stages, count).swapaxes(0, 1) for end in (found.lo, found.hi))
-    return enclose_from(problem, start, Interval(*ends), deadline)
+    return start, Interval(*ends)
 
 
 def enclose_from(
@@ -117,10 +145,13 @@ def _by_zonotopes(
     problem: ReachProblem, start: Interval, exogenous: Interval, reduction: Reduction
 ) -> Stages:
     """Intervals grow with the absolute values of the Jacobians; these follow the Jacobians."""
+    propagation = Propagation(problem.stage, box_models(start.lo, start.hi), Basis(0, 0), reduction)
+    return _propagated(problem, propagation, exogenous)
 
+
+def _propagated(problem: ReachProblem, propagation: Propagation, exogenous: Interval) -> Stages:
     def inputs_of(step: int, states: TaylorModels) -> StageInputs:
         return StageInputs(states.with_ranges(exogenous[step]))
 
-    propagation = Propagation(problem.stage, box_models(start.lo, start.hi), Basis(0, 0), reduction)
     for found in propagation.run(range(problem.stages), inputs_of):
         yield found.outputs.bounds, ~found.status.is_defined

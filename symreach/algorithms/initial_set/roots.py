@@ -10,11 +10,14 @@ from dataclasses import replace
 from fractions import Fraction
 from typing import Any
 
+import numpy as np
+
 from symreach.algorithms.hybrid_zonotope.conditions import closure
 from symreach.algorithms.initial_set.paving import ConditionedBox, paving
 from symreach.algorithms.limits import SECONDS_FOR_PIECES
 from symreach.algorithms.propagation.initial import InitialSet
 from symreach.common.budget import current_deadline
+from symreach.common.labels import in_order
 from symreach.errors import ModelError
 from symreach.kernel.edges import without_margin
 from symreach.model.declarations import within_assumptions
@@ -29,7 +32,7 @@ from symreach.program.ranges import ExtendedRange, Range, boxes, read_choices
 from symreach.sets import HybridZonotope, as_set
 from symreach.sets.derived import Derived
 from symreach.sets.lazy import LazySet, Query
-from symreach.sets.ranges import as_ranges, is_described
+from symreach.sets.ranges import as_ranges, is_described, is_point
 
 MOST_ROOTS = 20_000
 WHAT = "The initial set"
@@ -48,10 +51,13 @@ def starting(problem: Problem, initial: Any) -> tuple[Problem, InitialSet]:
     return replace(problem, initial=given), _with_parameters(problem, roots)
 
 
-def roots_of(problem: Problem) -> InitialSet:
-    """The same roots, for a problem that has its start already."""
+def roots_of(problem: Problem, zeros: int = 0) -> InitialSet:
+    """The same roots, for a problem that has its start already; with so many more states at 0."""
     assert problem.initial is not None
-    return _with_parameters(problem, _roots_of(problem.initial))
+    roots = _roots_of(problem.initial)
+    if zeros:
+        roots = roots.times(_of_sides([[Range(Fraction(0), Fraction(0))]] * zeros))
+    return _with_parameters(problem, roots)
 
 
 def _with_parameters(problem: Problem, roots: InitialSet) -> InitialSet:
@@ -88,6 +94,8 @@ def _roots_of(given: Region | HybridZonotope) -> InitialSet:
 def _read(names: tuple[str, ...], initial: Any) -> Region | HybridZonotope:
     if is_described(initial):
         return Region.read(initial, names, WHAT)
+    if is_point(initial):
+        initial = (np.asarray(in_order(initial, names, WHAT), dtype=object).ravel(),) * 2
     if not isinstance(ranges := as_ranges(initial, names, WHAT), Mapping):
         return as_set(initial, names, len(names), WHAT, strict=True)
     sides = tuple(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 from fractions import Fraction
@@ -51,6 +52,11 @@ def read_region(problem: Problem, given: Any, what: str) -> Region:
     if isinstance(given, Mapping) or is_described(given):
         return Region.read(given, names, what)
     return _of_set(as_set(given, names, len(names), what, strict=True), problem.states, what)
+
+
+def read_condition(problem: Problem, given: Any, what: str) -> Expr:
+    """That the state lies in a set."""
+    return read_region(problem, given, what).membership
 
 
 def _of_set(given: HybridZonotope, states: list[Expr], what: str) -> Region:
@@ -164,6 +170,25 @@ def game_of(problem: Problem, sides: Sides, between: Expr) -> Game:
     )
 
 
+def _within_one_turn(problem: Problem, sides: Sides) -> Problem:
+    """Cells are of the angles themselves, so each step must wrap them. A flow cannot do that, and
+    has no need to on an arc, which it can leave only by its ends."""
+    for h in problem.angles:
+        low, high = map(float, hull_of(sides[problem.states.index(h)]))
+        is_moving = problem.is_flow and h in problem.rates
+        if max(-low, high) > math.pi:
+            raise ModelError(
+                f"The domain gives the angle {h} the range [{low:g}, {high:g}], but it is read in "
+                "(-π, π]. For an arc across π, give it all of that, and the arc in `safe`."
+            )
+        if is_moving and min(-low, high) == math.pi:
+            raise ModelError(
+                f'With method="exact", the domain of the angle {h} cannot be the whole circle. '
+                'Give it an arc, or use method="rk4".'
+            )
+    return replace(problem, wraps=True)
+
+
 def over_domain(
     problem: Problem, given: Any, target: Region | None = None
 ) -> tuple[Problem, Sides, Game]:
@@ -171,12 +196,13 @@ def over_domain(
     refuse_time(problem, "basin" if target else "invariant")
     domain = read_region(problem, given, "The domain")
     sides = sides_of(domain)
+    problem = _within_one_turn(problem, sides)
     if target:
         target.check_assumptions(sides, "the domain")
         problem = problem.asking(safe=problem.safe, goal=target.membership)
     ranges = dict(zip(problem.states, sides, strict=True))
     problem = within_assumptions(problem, ranges, "the domain")
-    conditions = problem.conditions | {"safe": every(problem.safe, domain.restriction)}
-    problem = replace(problem, domain=domain, conditions=conditions)
+    safe = every(problem.safe, domain.restriction)
+    problem = replace(problem, domain=domain).asking(safe, problem.conditions.get("goal"))
     staying = every(problem.safe, *map(within, problem.rates, sides))
     return problem, sides, game_of(problem, sides, staying)

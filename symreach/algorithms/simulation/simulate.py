@@ -28,9 +28,10 @@ from symreach.dynamics.map import Map
 from symreach.dynamics.protocol import Trace, Transition
 from symreach.dynamics.request import Request
 from symreach.errors import ModelError
+from symreach.model.angles import wrapped_floats
 from symreach.model.expressions import Expr, variable
 from symreach.model.monitors import monitors_of
-from symreach.model.problem import Problem
+from symreach.model.problem import Problem, names_of
 from symreach.sets import HybridZonotope
 from symreach.sets.arguments import numbers_of
 from symreach.sets.ranges import product_of
@@ -152,6 +153,7 @@ def simulate(
         traces = _traces(lambda _: step(), states, readings, steps)
         paths = np.stack([states, *(trace.outputs for trace in traces)])
         paths = paths[:, : len(problem.states)].swapaxes(1, 2).copy()
+    paths = wrapped_floats(paths, problem.signature.states, problem)
     return paths[:, 0] if single else paths
 
 
@@ -176,9 +178,9 @@ def retraced(
     states, signals, readings, _ = _drawn(problem, start, steps, given, 0)
     signals = [np.concatenate([signal, signal[-1:, ::-1]]) for signal in signals]
     readings = [np.concatenate([reading, reading[-1:]]) for reading in readings]
-    return solutions(
-        problem, states, signals, readings, steps, _symbols(problem, names), FINE_POINTS
-    )[:, 0]
+    shown = _symbols(problem, names)
+    paths = solutions(problem, states, signals, readings, steps, shown, FINE_POINTS)[:, 0]
+    return wrapped_floats(paths, names_of(shown), problem)
 
 
 @dataclass(frozen=True)
@@ -199,11 +201,13 @@ class Sampler:
         shown = _symbols(problem, names)
         states, signals, readings, _ = _drawn(problem, starts, self.steps + 1, (None,) * 4, 0)
         if problem.is_flow:
-            return solutions(problem, states, signals, readings, self.steps, shown, points)
+            paths = solutions(problem, states, signals, readings, self.steps, shown, points)
+            return wrapped_floats(paths, names_of(shown), problem)
         dynamics = dynamics_of(problem, Request(monitors_of(shown), searched=False))
         stages = [*[dynamics.step] * self.steps, dynamics.readout or dynamics.step]
         traces = _traces(stages.__getitem__, states, readings, len(stages))
-        return np.stack([trace.outputs[-len(shown) :].T for trace in traces])
+        paths = np.stack([trace.outputs[-len(shown) :].T for trace in traces])
+        return wrapped_floats(paths, names_of(shown), problem)
 
 
 def _initial_states(problem: Problem, roots: InitialSet) -> HybridZonotope:

@@ -3,8 +3,8 @@
 A cell says: a trajectory that is in my box at my step stays defined, is safe from `lead` steps on,
 and if I have a rank, meets the goal. The start says the same with no lead. Each is split into
 leaves. A leaf is followed to the last step; or to its landing, where it must lie in cells, and for
-`lead` steps more. A landing is at least one step on, so by induction on time every cell is right
-about safety; and by induction on ranks, about the goal.
+`lead` steps more, and then through any windows. A landing is at least one step on, so by induction
+on time every cell is right about safety; and by induction on ranks, about the goal.
 """
 
 from __future__ import annotations
@@ -59,7 +59,7 @@ def leaves(owed: Obligation, cover: Cover) -> Iterator[tuple[Course, Leaf]]:
                 raise UnprovenError("its leaves do not cover all trajectories")
             (number, landing, level), threshold = row
             if number < 0:
-                owes_goal = owed.goal is not None and rank > NO_GOAL
+                owes_goal = owed.has_goal and rank > NO_GOAL
                 yield Course(is_start, step, landing, level, owes_goal), (limits, rank)
                 continue
             quantity = quantities[number]

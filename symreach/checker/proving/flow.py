@@ -54,7 +54,7 @@ class Substep:
         is_careful: bool,
     ) -> None:
         self._dynamics, self._start, self._disturbances = dynamics, start, disturbances
-        self._time, self._length, self._h = time, length, float(length)
+        self.time, self.length, self._h = time, length, float(length)
         self._is_careful = is_careful  # to keep bounds that are attained, at some cost
         self.moving = [x for x, rate in dynamics.rates.items() if rate is not dynamics.ops.false]
         self.moving = self.moving or dynamics.moving
@@ -80,7 +80,7 @@ class Substep:
 
     def _times(self, first: Fraction, last: Fraction, is_open: bool = False) -> Span:
         """Between two shares of the sub-step."""
-        low, high = (self._time + share * self._length for share in (first, last))
+        low, high = (self.time + share * self.length for share in (first, last))
         return Span(LowerLimit(low), LowerLimit(-high, is_open))
 
     def over(self, box: Interval, is_open: bool = False) -> Scope:
@@ -129,7 +129,7 @@ class Substep:
             is_rough = is_rough | smoothness.is_rough(rate)
         is_rough = is_rough & ~self.failed
         # The solution is its chord plus θ (1 - θ) sag, at the share θ of the sub-step.
-        self._sag = Interval.of(self._length) * (self.slopes - self.slopes)
+        self._sag = Interval.of(self.length) * (self.slopes - self.slopes)
         self.truncation = np.zeros_like(self.box.lo)  # about what is lost; only a search reads it
         if (is_rough | self.failed).all() and is_rough.any():
             self._ends = self._by_midpoint(is_rough)
@@ -138,7 +138,7 @@ class Substep:
             if is_rough.any():
                 pairs = zip(self._by_midpoint(is_rough), self._ends, strict=True)
                 self._ends = [models.choose(is_rough, a, b) for a, b in pairs]
-        last = self._first + Interval.of(self._length) * self.slopes
+        last = self._first + Interval.of(self.length) * self.slopes
         last = last.meet(_stacked([end.bounds for end in self._ends]))
         return {x: Enclosure(self._ends[i], last[i]) for i, x in enumerate(self.moving)}
 
@@ -164,7 +164,7 @@ class Substep:
     def _by_series(self, smoothness: Smoothness, order: int, is_rough: Array) -> list[Model]:
         at_start = self._expansion(smoothness, self._at_start, order)
         throughout = self._expansion(smoothness, self._over, order + 1)
-        powers, ends = [float(self._length**k) for k in range(order + 2)], []
+        powers, ends = [float(self.length**k) for k in range(order + 2)], []
         for i, (first, later) in enumerate(zip(at_start, throughout, strict=True)):
             terms = [(power, x) for power, x in zip(powers, [*first, later[-1]], strict=True) if x]
             ends.append(models.combination(*zip(*terms, strict=True)))
@@ -175,7 +175,7 @@ class Substep:
         zero = Interval(0.0, 0.0).repeated(self._start.batch.pieces)
         bends = _stacked([later[2].bounds if later[2] else zero for later in throughout])
         self._sag = where(
-            is_rough, self._sag, self._sag.meet(Interval.of(-(self._length**2)) * bends)
+            is_rough, self._sag, self._sag.meet(Interval.of(-(self.length**2)) * bends)
         )
         return ends
 
@@ -219,7 +219,7 @@ class Substep:
         column, unit = columns.free, np.zeros((columns.free + 1, start.batch.pieces))
         unit[column], columns.free = 1.0, column + 1
         tau = Model(unit, np.zeros(start.batch.pieces), columns.d)
-        clock = models.combination([half], [tau], float(self._time + self._length / 2))
+        clock = models.combination([half], [tau], float(self.time + self.length / 2))
 
         def rates(states: list[Model]) -> list[Model]:
             values = {x: Enclosure(states[i], self.box[i]) for i, x in enumerate(self.moving)}
@@ -267,7 +267,7 @@ class Substep:
             values[x] = Enclosure(own, self.box[i])
         for w, bounds in self._disturbances.items():
             values[w] = Enclosure(batch.columns.named(Model.of(bounds)), bounds)
-        time = float(self._time + middle * self._length)
-        clock = models.combination([float(reach * self._length)], [tau], time)
+        time = float(self.time + middle * self.length)
+        clock = models.combination([float(reach * self.length)], [tau], time)
         values[self._dynamics.clock] = Enclosure(clock, clock.bounds)
         return self._scope(values, self._times(first, last, is_open))

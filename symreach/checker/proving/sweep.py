@@ -15,12 +15,15 @@ import numpy as np
 from ..arithmetic import models
 from ..arithmetic.intervals import Array, Interval
 from ..arithmetic.models import Model
+from ..reading.formulas import Formula
 from ..reading.proof import Accuracy
 from ..semantics.dynamics import Dynamics
 from ..semantics.nodes import JUMPS, Node
 from ..semantics.scope import Enclosure, Facts, Scope, implied
+from ..semantics.timing import Timing
 from .contraction import Box, contracted
 from .flow import Substep
+from .history import History
 from .ranges import Ranges
 from .steps import Cases, Stepper, Values
 
@@ -60,6 +63,15 @@ class Obligation:
     safe_between: Node | None
     goal: Node | None
     narrowed: Mapping[Node, Interval] = field(default_factory=dict)
+    timing: Timing | None = None  # a temporal requirement, in place of those three
+
+    @property
+    def has_goal(self) -> bool:
+        return self.timing.is_goal if self.timing else self.goal is not None
+
+    @property
+    def ahead(self) -> int:
+        return math.ceil(self.timing.ahead) if self.timing else 0
 
     @cached_property
     def ranges(self) -> dict[Node, Ranges]:
@@ -159,9 +171,16 @@ class Sweep(Stepper):
     def run(self) -> None:
         owed, course = self.owed, self.course
         landing = course.first + course.landing if course.landing else math.inf
-        last = min(landing + self._lead, math.inf if owed.steps is None else owed.steps)
+        last = min(
+            landing + self._lead + owed.ahead, math.inf if owed.steps is None else owed.steps
+        )
         safe_from = course.first + self._lead * (not course.is_start)
         facts = self._begin()
+        if owed.timing:
+            parts = owed.timing.parts << (self.level + 1)
+            self.history = History(
+                owed.timing, parts, course.first, int(last), self.unread(), self.dynamics.ops.pulse
+            )
         while self.compact():
             signals = {w: self._free(w, self._chosen(w, self.limits(0, w))) for w in self._signals}
             sample = self.enter(self.values | signals | self.clock(), facts, 0)
@@ -169,6 +188,8 @@ class Sweep(Stepper):
             if self.step == landing:
                 self._land(sample)
             if self.step >= last:
+                if owed.timing:
+                    self.conclude(course.first if owed.has_goal else safe_from)
                 self.fail(~self.has_met & (self.step < landing), "the goal may not have been met")
                 self.close(np.True_)
             if self.is_open.any():
@@ -184,8 +205,35 @@ class Sweep(Stepper):
             self.unsafe(~sample.holds(owed.safe))
         if owed.goal and not self.has_met.all():
             self.has_met = self.has_met | sample.holds(owed.goal)
-        if owed.steps is None and not owed.safe:  # nothing is claimed past the goal
+        if owed.timing:
+            for atom in owed.timing.atoms:
+                self.note(atom, 0, sample, self.dynamics.atoms[atom])
+        elif owed.steps is None and not owed.safe:  # nothing is claimed past the goal
             self.close(self.has_met)
+
+    def unread(self) -> Array:
+        """For each piece, what its history has for an atom until that is read."""
+        return np.ones(len(self.pieces), dtype=bool)
+
+    def note(self, atom: Formula, places: int | slice, scope: Scope, condition: Node) -> None:
+        """The scope has some of the times of these positions of the step."""
+        self.history.at(atom, self.step)[places, self.pieces] &= scope.holds(condition)
+
+    def outcome_of(self, first: int) -> Array:
+        return np.asarray(self.history.outcome(first)[self.pieces])
+
+    def conclude(self, first: int) -> None:
+        """A temporal requirement, from that step on."""
+        holds = self.outcome_of(first)
+        if not self.owed.has_goal:
+            return self.unsafe(~holds)
+        self.has_met = self.has_met | holds
+        for piece in self.pieces[holds]:  # nothing is claimed past a goal that has no last step
+            if piece in self.landed and self.owed.steps is None:
+                del self.landed[piece]
+            elif piece in self.landed:
+                self.landed[piece] = self.landed[piece][0], True
+        return None
 
     def _land(self, sample: Scope) -> None:
         boxes = [sample.bounds(x) for x in self.dynamics.carried]
@@ -200,6 +248,20 @@ class Sweep(Stepper):
         varying = {w: self._chosen(w, anything) for w in self.dynamics.varying}
         for substep in self.flow(Fraction(0), Fraction(1), varying):
             self.along(substep, must_be_safe)
+            if self.owed.timing and self.owed.timing.between:
+                self._note_parts(substep, self.owed.timing.between)
+
+    def _note_parts(self, substep: Substep, atoms: Sequence[Formula]) -> None:
+        """A part holds its beginning, and not its end. The first one leaves that to the sample."""
+        parts, since = self.history.stride // 2, substep.time - self.step
+        for part in range(math.floor(since * parts), math.ceil((since + substep.length) * parts)):
+            first, last = (
+                (Fraction(end, parts) - since) / substep.length for end in (part, part + 1)
+            )
+            scope = substep.during(max(first, Fraction(0)), min(last, Fraction(1)), is_open=True)
+            for atom in atoms:
+                places = slice(max(1, 2 * part), 2 * part + 2)
+                self.note(atom, places, scope, self.dynamics.atoms_between[atom])
 
     def along(self, substep: Substep, must_be_safe: bool) -> None:
         """The end of a sub-step belongs to the next one, or to the next sample."""
@@ -237,7 +299,11 @@ class Sweep(Stepper):
 def footprint(owed: Obligation, accuracy: Accuracy, is_start: bool) -> int:
     """About the numbers that one piece holds at once. A node may add a column to all later ones."""
     nodes = max(owed.dynamics.size, owed.dynamics.start_size * is_start)
-    return nodes * (_width(owed, accuracy, is_start) + nodes // 2)
+    held = nodes * (_width(owed, accuracy, is_start) + nodes // 2)
+    if timing := owed.timing:
+        positions = (owed.steps or 2 * owed.ahead) * max(1, 4 * timing.parts)
+        held += 16 * positions * len(timing.atoms)
+    return held
 
 
 def _width(owed: Obligation, accuracy: Accuracy, is_start: bool) -> int:

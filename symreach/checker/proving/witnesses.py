@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from fractions import Fraction
+
+import numpy as np
 
 from ..arithmetic.intervals import Array, Interval
 from ..reading.archive import UnprovenError
@@ -11,8 +14,12 @@ from ..reading.proof import Witness
 from ..semantics.dynamics import Dynamics
 from ..semantics.nodes import Node
 from ..semantics.scope import Scope
+from ..semantics.timing import Timing
+from .history import History
 from .ranges import Ranges
 from .steps import Stepper, Values
+
+MOST_PARTS = 256  # times the fewest, of a flow's step
 
 
 def _row(array: Array, step: int) -> Array:
@@ -61,11 +68,14 @@ class Replay(Stepper):
 
     def follow(self, sample: Scope, until: Fraction = Fraction(1)) -> None:
         """From a sample, for a share of the step."""
-        dynamics = self.dynamics
-        self.leave(sample, [dynamics.nodes[w] for w in dynamics.system.signals])
-        rows = _row(self.witness.held, self.step) if dynamics.is_flow else []
+        self.leave(sample, [self.dynamics.nodes[w] for w in self.dynamics.system.signals])
+        self._flow(Fraction(0), until)
+
+    def _flow(self, since: Fraction, until: Fraction) -> None:
+        rows = _row(self.witness.held, self.step) if self.dynamics.is_flow else []
         for part, row in enumerate(rows):
-            first, last = Fraction(part, len(rows)), min(Fraction(part + 1, len(rows)), until)
+            first = max(Fraction(part, len(rows)), since)
+            last = min(Fraction(part + 1, len(rows)), until)
             if first < last:
                 self.values |= self._disturbances(row)
                 for _ in self.flow(first, last, {}):
@@ -76,28 +86,58 @@ class Replay(Stepper):
         own = self._disturbances(disturbances)
         return self.scope(self.values | own | self.clock(instant), {}, {})
 
-    def check_unsafe(self, step: int, instant: Fraction) -> None:
+    def check_breaks(self, timing: Timing) -> None:
+        step, last = self.witness.step, self.dynamics.claim.steps
+        if timing.is_plain and step is not None:
+            return self._check_unsafe(timing.atoms[0], step, self.witness.instant)
+        if step is not None:  # it may be undefined once the windows have ended
+            ends = step + math.ceil(self.witness.instant + timing.ahead)
+            last = ends if last is None else min(last, ends)
+        assert last is not None
+        history = self._possible(timing, last)
+        self.fail(
+            history.outcome(0), "it may meet the goal" if timing.is_goal else "it may be safe"
+        )
+        return None
+
+    def _possible(self, timing: Timing, last: int) -> History:
+        """Where each atom may hold. A flow is read at single instants, which is enough to break
+        what must hold at them all."""
+        dynamics = self.dynamics
+        parts = timing.parts * min(int(self.accuracy.substeps.max()), MOST_PARTS)
+        history = History(timing, parts, 0, last, np.ones(1, dtype=bool), dynamics.ops.pulse)
+        while True:
+            sample = self.sample()
+            for atom in timing.atoms:
+                history.at(atom, self.step)[0] = ~sample.fails(dynamics.atoms[atom])
+            if self.step == last:
+                return history
+            self.follow(sample, Fraction(1, history.stride))
+            for place in range(1, history.stride):
+                instant = Fraction(place, history.stride)
+                scope = self.at_instant(instant, _row(self.witness.held, self.step)[0])
+                self.check(scope, dynamics.flow_checks)
+                for atom in timing.between:
+                    history.at(atom, self.step)[place] = ~scope.fails(dynamics.atoms_between[atom])
+                self._flow(instant, instant + Fraction(1, history.stride))
+            self.arrive()
+
+    def _check_unsafe(self, atom: Formula, step: int, instant: Fraction) -> None:
         dynamics, last = self.dynamics, self.dynamics.claim.steps
         if (last is not None and step + instant > last) or (instant and not dynamics.is_flow):
             raise UnprovenError("the counterexample fails at a time that the claim is not about")
         while self.step < step:
             self.follow(self.sample())
             self.arrive()
-        scope, safe = self.sample(), dynamics.safe
+        scope, safe = self.sample(), dynamics.atoms[atom]
         if instant:
             self.follow(scope, instant)
-            scope, safe = self.at_instant(instant, self.witness.at_instant), dynamics.safe_between
+            scope, safe = (
+                self.at_instant(instant, self.witness.at_instant),
+                dynamics.atoms_between[atom],
+            )
             self.check(scope, dynamics.flow_checks)
         self.fail(~scope.fails(safe), "it may be safe")
-
-    def check_misses_goal(self, last: int) -> None:
-        while True:
-            sample = self.sample()
-            self.fail(~sample.fails(self.dynamics.goal), "it may meet the goal")
-            if self.step == last:
-                return
-            self.follow(sample)
-            self.arrive()
 
     def choices(self) -> dict[Node, Interval]:
         """Bounds on its start and on its first signals."""

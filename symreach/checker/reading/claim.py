@@ -6,9 +6,11 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from .archive import expect
-from .formulas import Formula, listed, read_formulas, whole
+from .formulas import Formula, listed, read_formulas, text, whole
 
-VERSION = 5
+VERSION = 6
+FIRST_VERSION = 5
+MOST_REQUIREMENTS = 200
 MOST_STEPS = 300_000
 MOST_SUBSTEPS = 1000
 MOST_STATES = 2000  # with the parameters
@@ -78,14 +80,21 @@ class Start:
     states: Rows
 
 
+class Requirement(NamedTuple):
+    """It must hold at every step; or if it `is_goal`, at some step."""
+
+    is_goal: bool
+    condition: Formula
+    name: str
+
+
 @dataclass(frozen=True)
 class Claim:
     formulas: list[Formula]
     system: System
     start: Start
     steps: int | None  # None for all time
-    safe: Formula | None
-    goal: Formula | None
+    requirements: list[Requirement]
     verdict: str
 
 
@@ -169,9 +178,28 @@ def read_system(given: Any, fields: Fields) -> System:
     return system
 
 
+def read_requirements(document: Any, fields: Fields) -> list[Requirement]:
+    """Version 5 has at most one of each kind, with no name."""
+    if "requirements" in document:
+        rows = listed(document["requirements"], "requirements")
+    else:
+        rows = [
+            [kind, document[kind], ""] for kind in ("safe", "goal") if document[kind] is not None
+        ]
+    expect(0 < len(rows) <= MOST_REQUIREMENTS, "it asks nothing, or too much")
+    expect(all(row[0] in ("safe", "goal") for row in rows), "a requirement is of an unknown kind")
+    return [
+        Requirement(kind == "goal", fields.formula(number, is_condition=True), text(name))
+        for kind, number, name in rows
+    ]
+
+
 def read_claim(document: Any) -> Claim:
     expect(document["format"] == "symreach claim", "its claim is not one of symreach")
-    expect(document["version"] == VERSION, f"this checker reads only claims of version {VERSION}")
+    versions = range(FIRST_VERSION, VERSION + 1)
+    expect(
+        document["version"] in versions, f"this checker reads claims only up to version {VERSION}"
+    )
     formulas = read_formulas(document)
     names = [formula.data for formula in formulas if formula.head == "Variable"]
     expect(len(set(names)) == len(names), "two variables have one name")
@@ -184,7 +212,7 @@ def read_claim(document: Any) -> Claim:
     expect(not others & start.ranges.keys(), "a variable of its start has another role")
     expect(all(start.ranges.values()), "a range is missing")
     expect(document["verdict"] in ("verified", "violated"), "its verdict is unknown")
-    safe, goal = (fields.optional(document[key], is_condition=True) for key in ("safe", "goal"))
-    expect(safe or goal, "it asks nothing")
     last = None if steps is None else whole(steps, 0, MOST_STEPS, "steps")
-    return Claim(formulas, system, start, last, safe, goal, document["verdict"])
+    return Claim(
+        formulas, system, start, last, read_requirements(document, fields), document["verdict"]
+    )

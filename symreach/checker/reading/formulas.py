@@ -24,6 +24,7 @@ MOST_TABLE_VALUES = 250_000
 
 COMPARISONS = ("<", "<=", "==", "!=", ">=", ">")
 CONNECTIVES = ("And", "Or", "Not", "Xor", "Implies", "Equivalent", "ITE")
+TEMPORAL = ("Always", "Eventually", "Until")  # of conditions, and then the ends of a window
 CIRCULAR = ("sin", "cos", "tan", "cot", "sec", "csc")
 OF_ONE = (
     *("exp", "log", "erf", "erfc", "sinc", "Abs", "sign", "floor", "ceiling", "frac"),
@@ -40,7 +41,8 @@ ARITIES: dict[str, tuple[int, float]] = {
     **dict.fromkeys(("And", "Or"), (0, math.inf)),
     "Argmax": (1, MOST_SCORES),
     "Table": (1, 2),
-    "ITE": (3, 3),
+    **dict.fromkeys(("ITE", "Always", "Eventually"), (3, 3)),
+    "Until": (4, 4),
 }
 # Of the layers without weights: the operands that each takes, or None for any number.
 OPERANDS = {
@@ -57,10 +59,11 @@ class Formula:
     args: tuple[Formula, ...]
     data: Any
     depth: int
+    is_temporal: bool  # whether it has a temporal operator
 
     @property
     def is_condition(self) -> bool:
-        return self.head in COMPARISONS or self.head in CONNECTIVES
+        return self.head in (*COMPARISONS, *CONNECTIVES, *TEMPORAL)
 
 
 @dataclass(frozen=True, eq=False)
@@ -208,10 +211,17 @@ def read_formulas(document: Any) -> list[Formula]:
         kinds = [head in CONNECTIVES] * len(args)
         if head == "Piecewise":
             kinds = [False, True] * (len(args) // 2)
+        if head in TEMPORAL:
+            kinds = [True] * (len(args) - 2) + [False, False]
         is_typed = [arg.is_condition for arg in args] == kinds
         expect(fewest <= len(args) <= most and is_typed, f"formula {number} has wrong arguments")
         depth = 1 + max((arg.depth for arg in args), default=0)
         expect(depth <= MOST_DEPTH, f"a formula is nested over {MOST_DEPTH} deep")
         own = _data(head, len(args), data, tables, networks)
-        formulas.append(Formula(number, head, args, own, depth))
+        if head in TEMPORAL:
+            first, last = args[-2:]
+            is_window = first.head == last.head == "Number" and 0 <= first.data <= last.data
+            expect(is_window, f"formula {number} has no window")
+        is_temporal = head in TEMPORAL or any(arg.is_temporal for arg in args)
+        formulas.append(Formula(number, head, args, own, depth, is_temporal))
     return formulas

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from fractions import Fraction
@@ -11,10 +12,10 @@ import numpy as np
 
 from ..arithmetic.intervals import Array
 from .archive import document_of, expect
-from .claim import MOST_STATES, MOST_STEPS
+from .claim import MOST_REQUIREMENTS, MOST_STATES, MOST_STEPS
 from .formulas import MOST_FORMULAS, fraction, listed, whole
 
-PROPERTIES = ("claim", "safe", "goal", "never")  # that a cover can be of
+PROPERTIES = "claim|safe|goal|never|requirement [0-9]{1,3}"  # that a cover can be of
 MOST_QUANTITIES = 100_000
 MOST_MULTIPLIERS = 10_000
 MOST_NOISE = 2000
@@ -77,6 +78,7 @@ class Witness:
     step: int | None  # at which it is not safe; None if it is the goal that fails
     instant: Fraction  # the share of that step that has passed by then
     at_instant: Array  # the disturbances then, unless that is at the sample
+    requirement: int | None = None  # the number of the one that fails; else the first of its kind
 
 
 class Proof(NamedTuple):
@@ -127,7 +129,7 @@ def _cells(arrays: Mapping[str, Array], name: str) -> Cells:
 
 
 def _cover(arrays: Mapping[str, Array], name: str, given: Any) -> Cover:
-    expect(name in PROPERTIES, "a cover is of an unknown property")
+    expect(re.fullmatch(PROPERTIES, name), "a cover is of an unknown property")
     quantities = _array(arrays, f"{name}/quantities", "i", None, 4)
     expect(len(quantities) <= MOST_QUANTITIES, "it splits too many quantities")
     trees = _array(arrays, f"{name}/trees", "i", None, 3)
@@ -147,6 +149,7 @@ def _cover(arrays: Mapping[str, Array], name: str, given: Any) -> Cover:
 
 
 def _witness(arrays: Mapping[str, Array], given: Any) -> Witness:
+    number = given.get("requirement")
     witness = Witness(
         _accuracy(arrays, "witness", given),
         list(map(fraction, listed(given["start"], "the start"))),
@@ -155,6 +158,7 @@ def _witness(arrays: Mapping[str, Array], given: Any) -> Witness:
         None if given["step"] is None else whole(given["step"], 0, MOST_STEPS, "the failing step"),
         fraction(given["instant"]),
         _array(arrays, "witness/at_instant", "f", None),
+        None if number is None else whole(number, 0, MOST_REQUIREMENTS, "the failing requirement"),
     )
     values = witness.signals, witness.held, witness.at_instant
     expect(all(np.isfinite(own).all() for own in values), "a signal is not finite")

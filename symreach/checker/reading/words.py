@@ -106,6 +106,8 @@ class Printer:
             case "Piecewise":
                 cases = (f"{a} if {b}" for a, b in zip(args[::2], args[1::2], strict=True))
                 return f"first({'; '.join(cases)})"
+            case "Always" | "Eventually" | "Until":
+                return f"{head.lower()}({', '.join(args[:-2])}, [{args[-2]}, {args[-1]}])"
             case "Entry":
                 return f"[{', '.join(args[1:])}][{args[0]}]"
             case "Table":
@@ -174,17 +176,23 @@ def _start(claim: Claim, show: Printer) -> Iterator[str]:
 def _verdict(claim: Claim, show: Printer) -> Iterator[str]:
     steps = "from 0 on, for ever" if claim.steps is None else f"from 0 to {claim.steps}"
     when = "at all times in the steps" if claim.system.method == "exact" else "at each step"
-    parts = []
-    if claim.safe:
-        parts.append(f"{when} {steps}: {show.texts[claim.safe]}")
-    if claim.goal:
-        parts.append(f"at some step {steps}: {show.texts[claim.goal]}")
+    parts, kinds = [], [own.is_goal for own in claim.requirements]
+    for is_goal, condition, name in claim.requirements:
+        fits = ", if its windows end by then" * (condition.is_temporal and claim.steps is not None)
+        named = f"{name!a}, " * bool(name)
+        parts.append(
+            f"{named}{'at some step' if is_goal else when} {steps}{fits}: {show.texts[condition]}"
+        )
     if claim.verdict == "verified":
-        until = " until it meets the goal" * (claim.steps is None and not claim.safe)
+        until = " until it meets the goal" * (claim.steps is None and all(kinds))
         yield f"VERIFIED: every trajectory is defined{until}, and has"
     else:
-        yield "VIOLATED: some trajectory does not have" + " both of these" * (len(parts) > 1)
+        which = {1: "", 2: " both of these"}.get(len(parts), " all of these")
+        yield f"VIOLATED: some trajectory does not have{which}"
     yield from (f"  {part}" for part in parts)
+    if any(own.condition.is_temporal for own in claim.requirements):
+        yield f"A window counts from that time, and a step is {show.texts[claim.system.dt]} long."
+        yield "What must happen in one does so at a step, and until(a, b) needs a only before b."
     if claim.verdict == "violated" and claim.system.method == "exact":
         yield "That is so if the equation has solutions, as it does if its rates are continuous."
 

@@ -11,6 +11,7 @@ from ..reading.claim import Assumption, Choices, Claim, Range
 from ..reading.formulas import Formula
 from .nodes import Form, Node, of
 from .operations import Operations
+from .timing import Timing
 from .translation import Jumps, Translation
 
 Bound = dict[Formula, Form]
@@ -35,9 +36,12 @@ class Dynamics:
     | Of | Conditions | Stages and values |
     |---|---|---|
     | The start | `start_condition` | `start` |
-    | A sample | `safe`, `goal`, `sample_checks` | `sample`, and `finish` for the updates |
+    | A sample | `atoms`, `safe`, `sample_checks` | `sample`, and `finish` for the updates |
     | Euler or RK4 | | `substep`, for each after the first |
-    | A flow | `safe_between`, `flow_checks` | `rates`, which read the `varying` disturbances |
+    | A flow | `atoms_between`, `safe_between`, `flow_checks` | `rates`, of `varying` too |
+
+    The atoms are the conditions on one moment, of all requirements. `safe` joins those that are
+    the whole of a requirement at every step. `varying` disturbances change at any instant.
     """
 
     def __init__(self, claim: Claim, pulse: Callable[[], None] = lambda: None) -> None:
@@ -64,9 +68,12 @@ class Dynamics:
         self.is_flow = system.method == "exact"
         self._plain = self._fixed | self._own((*system.states, *uncertain, *system.signals))
         self._start()
+        self.timings = [
+            Timing(own, system, self.constants.value(system.dt)) for own in claim.requirements
+        ]
         self._sample()
         self._between()
-        sampled = [self.safe, self.goal, *self.sample_checks, *self.sample.checks]
+        sampled = [*self.atoms.values(), *self.sample_checks, *self.sample.checks]
         sampled += self.sample.assigns.values()
         self.read_at_sample = behind(sampled)
         self.reads_time = self.clock in self.read_at_sample | self.read_between
@@ -106,11 +113,12 @@ class Dynamics:
         """`sample` gives what is held over the step, and with Euler or RK4 takes the first substep.
         `finish` puts the updates into effect."""
         system, ops, at = self.system, self.ops, self._at(self._plain)
-        self.safe, self.goal = at.condition(self.claim.safe), at.condition(self.claim.goal)
+        self.atoms = {atom: at.condition(atom) for own in self.timings for atom in own.atoms}
+        self.safe = self._all_safe(self.atoms)
         named = (*system.signals, *system.control, *system.outputs, system.time)
         self.sample_checks = self._declared(at, named)  # at the last sample too
-        if self.goal.is_partial:  # it must be defined, met or not
-            self.sample_checks.append(ops.is_defined(of(self.goal)))
+        others = [own for own in self.timings if own.is_goal or not own.is_plain]
+        self.sample_checks += self._defined(self.atoms[x] for own in others for x in own.atoms)
         self.disturbance_checks = self._declared(at, system.disturbances)
 
         laws = {u: at.value(u) for u in system.control}
@@ -133,6 +141,14 @@ class Dynamics:
                 checks, assigns = checks + first.checks, assigns | first.assigns
         self.sample = Stage(checks, assigns)
 
+    def _all_safe(self, atoms: dict[Formula, Node]) -> Node:
+        own = [atoms[x.atoms[0]] for x in self.timings if x.is_plain and not x.is_goal]
+        return own[0] if len(own) == 1 else self.ops.every(own)
+
+    def _defined(self, conditions: Iterable[Node]) -> list[Node]:
+        """That each is defined, whether it holds or not."""
+        return [self.ops.is_defined(of(own)) for own in conditions if own.is_partial]
+
     def _between(self) -> None:
         """The later substeps of Euler or RK4; or a flow's rates, and its checks at all times."""
         system, bound = self.system, self._plain | self._own(self.system.control)
@@ -147,10 +163,13 @@ class Dynamics:
             }
             self.rates = self._assigning(rates)
             self.flow_checks = self._declared(at, (*system.rates, *system.outputs, system.time))
-            self.safe_between = at.condition(self.claim.safe)
-            later = [*self.rates.values(), *self.flow_checks, self.safe_between]
+            self.atoms_between = {x: at.condition(x) for own in self.timings for x in own.between}
+            self.safe_between = self._all_safe(self.atoms_between)
+            read = (x for own in self.timings if not own.is_plain for x in own.between)
+            self.flow_checks += self._defined(self.atoms_between[x] for x in read)
+            later = [*self.rates.values(), *self.flow_checks, *self.atoms_between.values()]
         self.read_between = {node for node in behind(later) if node.kind == "variable"}
-        self.size = len(behind([*later, *self.sample.assigns.values(), self.safe, self.goal]))
+        self.size = len(behind([*later, *self.sample.assigns.values(), *self.atoms.values()]))
         disturbances = [self.nodes[w] for w in system.disturbances if self.is_flow]
         self.varying = [w for w in disturbances if w in self.read_between]  # at any instant
         if self.is_flow:

@@ -43,6 +43,7 @@ class Translation:
         if formula.head == "Variable":
             self._done[formula] = self._defined(formula)
             return self._done[formula]
+        expect(not formula.is_temporal, "it looks ahead in time where it cannot")
         args = [self._translated(arg) for arg in formula.args]
         first = len(self.ops.jumps)
         if formula.head in CONNECTIVES:

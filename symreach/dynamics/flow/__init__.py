@@ -9,7 +9,8 @@
 | `smoothing` | Sub-steps across kinks and tables, with polynomials in their place |
 | `stiff` | Linearised sub-steps, where those would have to follow a fast mode |
 | `scratch`, `records`, `reverse` | Its working arrays; its record; backward passes over that |
-| `instant`, `throughout` | Monitoring at a range of instants; and at all of them, for games |
+| `instant` | Monitoring at a range of instants |
+| `throughout`, `in_parts` | At all of them: for games, and for temporal conditions |
 | `orbits`, `orbit_scales`, `stiff_orbits` | The same flow in floats, for the falsifier |
 | `nodes` | Where a node stands in the user's formulas, and the errors that say so |
 

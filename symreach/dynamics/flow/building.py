@@ -12,6 +12,7 @@ from symreach.arithmetic.rounding import ratio
 from symreach.common.arrays import Array
 from symreach.dynamics.flow.disturbances import Disturbance
 from symreach.dynamics.flow.field import VectorField
+from symreach.dynamics.flow.in_parts import InParts
 from symreach.dynamics.flow.programs import (
     Roles,
     monitor_program,
@@ -31,6 +32,7 @@ from symreach.model.expressions import Expr
 from symreach.model.monitors import MonitoredCondition, Monitors
 from symreach.model.problem import Problem, names_of
 from symreach.model.programs import loop_parser, monitored
+from symreach.program.affine import Affine
 from symreach.program.ranges import Range, boxes
 
 LAST_INSTANT = 1 - 2.0**-30  # of a real trajectory: at 1 the controller has already acted
@@ -73,6 +75,11 @@ def flow_dynamics(problem: Problem, request: Request) -> Dynamics:
     if request.all_instants and flow.monitor:
         step = throughout = Throughout(flow, conditions[-1])
         instant, conditions = None, [*conditions[:-1], throughout.in_all_parts]
+    elif request.parts and flow.monitor:
+        step = divided = InParts(flow, request.parts)
+        first, shifts = -len(request.throughout), divided.monitored * np.arange(request.parts)
+        each = [own.shifted(by) for own in conditions[first:] for by in shifts.tolist()]
+        instant, conditions = None, [*conditions[:first], *each]
     readout = None
     if request.reads_out and (request.at_samples or request.throughout):
         readout = _readout(problem, roles, request, flow, instant is not None)
@@ -115,6 +122,8 @@ def _readout(
     if flow.monitor and has_instant:
         program = flow.monitor.schedule.program
         forms += monitored_at_sample(problem, roles, parser, request.throughout, program)
+    elif flow.monitor:  # the last sample has no parts
+        forms += [Affine.number(0)] * (request.parts * flow.monitor.layout.outputs)
     return Map.readout(problem, parser.builder.finish(forms), flow.layout.discrete)
 
 

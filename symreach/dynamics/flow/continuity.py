@@ -11,6 +11,7 @@ from symreach.arithmetic.interval import quietly
 from symreach.common.arrays import Array
 from symreach.dynamics.flow.programs import CLOCK, Roles, rates_program
 from symreach.errors import ModelError
+from symreach.model.angles import wrapped
 from symreach.model.expressions import Expr, parts_of
 from symreach.model.monitors import monitors_of
 from symreach.model.problem import Problem
@@ -91,6 +92,13 @@ def _term(origin: Origin) -> Expr:
 
 def _refusal(problem: Problem, origin: Origin) -> ModelError:
     term = _term(origin)
+    for h in problem.angles:
+        if term in parts_of(wrapped(h)):
+            return ModelError(
+                f'The angle {h} in {origin.place} jumps at π, and method="exact" needs rates that '
+                f"are continuous between samples. Read it as sin({h}) or cos({h}), or through a "
+                "law in control=, which is held over a step."
+            )
     if term.is_condition:
         parts = (part for rate in moving_rates(problem).values() for part in parts_of(rate))
         term = next((p for p in parts if p.head == "Piecewise" and term in parts_of(p)), term)

@@ -78,7 +78,8 @@ class Throughout(Transition):
             edges = np.linspace(instants.lo[own], instants.hi[own], PARTS + 1)
             parts = Interval(edges[:-1].ravel(), edges[1:].ravel())
             inputs = self._at(models.take(np.tile(own, PARTS)), parts)
-            finer, known = self._in_parts(step, inputs, basis, _repeated(modes, own, count), width)
+            copied = modes and modes.repeated(own, count, PARTS)
+            finer, known = self._in_parts(step, inputs, basis, copied, width)
             own, edges, finer = own[known], edges[:, known], finer.take(np.flatnonzero(known))
             seen.coefficients[..., own], seen.remainder[:, own] = finer[:2]
             seen.bounds.lo[:, own], seen.bounds.hi[:, own] = finer.bounds.lo, finer.bounds.hi
@@ -125,14 +126,3 @@ class Throughout(Transition):
 def _is_blurred(seen: TaylorModels) -> Array:
     is_open = (seen.bounds.lo <= 0) & (seen.bounds.hi >= 0)
     return np.asarray((is_open & (seen.remainder > WORTH * seen.radius_past(1))).any(axis=0))
-
-
-def _repeated(modes: Modes | None, pieces: Array, count: int) -> Modes | None:
-    """Those of some of `count` pieces, for one copy of them in each part."""
-    if modes is None:
-        return None
-    places = np.full(count, -1)
-    places[pieces] = np.arange(len(pieces))
-    own = places[modes.pieces] >= 0
-    copies = places[modes.pieces[own]] + len(pieces) * np.arange(PARTS)[:, None]
-    return Modes(copies.ravel(), *(np.tile(part[own], PARTS) for part in modes[1:]))

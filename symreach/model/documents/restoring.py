@@ -23,7 +23,7 @@ from symreach.model.expressions import Expr, tree, variable
 from symreach.model.networks import Combination, Layer, Network
 from symreach.model.networks.layer import Wiring
 from symreach.model.parser import Parser
-from symreach.model.problem import Problem
+from symreach.model.problem import Problem, Requirement
 from symreach.model.reader import USER_FUNCTIONS, Reader
 from symreach.model.regions import Region
 from symreach.model.table_data import TableData
@@ -41,10 +41,12 @@ def saved_text(problem: Problem, source: Source, asked: Problem | None = None) -
         "of_time": writer.rows(source.of_time),
         "has_dt": problem.has_dt,
         "timed": problem.timed,
+        "angles": list(map(writer.formula, problem.angles)),
     }
     if asked:
         assumptions = [[writer.formula(x), assumption_row(a)] for x, a in asked.assumptions.items()]
         document |= writer.question(asked) | {"assumptions": assumptions}
+        document["written"] = [writer.formula(own.written) for own in asked.requirements]
         if isinstance(region := asked.initial, Region):
             named = [[own.name, assumption_row(own)] for own in region.assumptions]
             document["start"] = writer.start(region, {}) | {"assumptions": named}
@@ -188,12 +190,22 @@ class Restorer:
             dt=dt,
             has_dt=bool(self._document["has_dt"]),
             timed=bool(self._document["timed"]),
+            angles=tuple(
+                self._made[self._fields.variable(h)] for h in self._document.get("angles", ())
+            ),
         )
 
     def asked(self) -> Problem:
         """With the question of a saved verdict. It has no start if that was a `HybridZonotope`."""
         document, fields = self._document, self._fields
-        given = {key: fields.optional(document[key], is_condition=True) for key in ("safe", "goal")}
+        given = claim.read_requirements(document, fields)
+        written = [fields.formula(own, is_condition=True) for own in document.get("written", ())]
+        requirements = tuple(
+            Requirement("goal" if is_goal else "safe", self._made[own], self._made[shown], name)
+            for (is_goal, own, name), shown in zip(
+                given, written or [own.condition for own in given], strict=True
+            )
+        )
         assumed = {
             x: claim.read_assumption(own)
             for x, own in fields.table(document["assumptions"]).items()
@@ -203,7 +215,7 @@ class Restorer:
             self.problem,
             initial=self._region(document["start"]) if "start" in document else None,
             steps=np.inf if steps is None else formulas.whole(steps, 0, claim.MOST_STEPS, "steps"),
-            conditions={key: self._made[own] for key, own in given.items() if own},
+            requirements=requirements,
             assumptions=self._assumptions(assumed),
         )
 

@@ -120,8 +120,11 @@ class Writer:
         }
 
     def question(self, problem: Problem) -> Document:
-        conditions = {key: self.formula(problem.conditions.get(key)) for key in ("safe", "goal")}
-        return {"steps": None if math.isinf(problem.steps) else int(problem.steps), **conditions}
+        rows = [[own.kind, self.formula(own.condition), own.name] for own in problem.requirements]
+        return {
+            "steps": None if math.isinf(problem.steps) else int(problem.steps),
+            "requirements": rows,
+        }
 
     def _data(self, part: Expr) -> Any:
         data = part.data

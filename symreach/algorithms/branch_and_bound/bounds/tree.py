@@ -12,6 +12,7 @@ import numpy as np
 
 from symreach.algorithms.branch_and_bound.bounds.regions import Regions
 from symreach.algorithms.propagation.cases import split_cases
+from symreach.arithmetic.interval import Interval
 from symreach.common.arrays import Array, ragged_range
 from symreach.kernel.guards import upper_case
 
@@ -33,22 +34,33 @@ class Splits(NamedTuple):
     @property
     def counts(self) -> Array:
         """Of each parent's children."""
-        return np.asarray(self.parts.prod(axis=0) * (1 + (self.jumps[0] >= 0)))
+        return _counts(self.parts, self.jumps)
 
     def children_of(self, regions: Regions) -> tuple[Regions, Array]:
         """From the parents. Each keeps its parent's bounds; also the index of that parent."""
-        parent, place = ragged_range(self.counts)
-        children = regions[parent]
-        for choice in np.flatnonzero((self.parts > 1).any(axis=1)):
-            count = self.parts[choice, parent]
-            low, high = children.low[choice], children.high[choice]
-            (place, index), width = np.divmod(place, count), high - low
-            high[:] = np.where(index + 1 == count, high, low + width * ((index + 1) / count))
-            low += width * (index / count)
-        step, node, below = self.jumps[:, parent]
-        cases = split_cases(children.cases, step, node, below, upper_case(below), place > 0)
+        box, cases, parent = children(regions.box, regions.cases, self.parts, self.jumps)
         nodes = self.first_child + np.arange(len(parent))
-        return replace(children, nodes=nodes, cases=cases), parent
+        return replace(regions[parent], nodes=nodes, low=box.lo, high=box.hi, cases=cases), parent
+
+
+def _counts(parts: Array, jumps: Array) -> Array:
+    return np.asarray(parts.prod(axis=0) * (1 + (jumps[0] >= 0)))
+
+
+def children(
+    box: Interval, cases: Array, parts: Array, jumps: Array
+) -> tuple[Interval, Array, Array]:
+    """The choices and the cases of each child, as in `Splits`, and the index of its parent."""
+    parent, place = ragged_range(_counts(parts, jumps))
+    box = Interval(box.lo.take(parent, axis=1), box.hi.take(parent, axis=1))
+    for choice in np.flatnonzero((parts > 1).any(axis=1)):
+        count, low, high = parts[choice, parent], box.lo[choice], box.hi[choice]
+        (place, index), width = np.divmod(place, count), high - low
+        high[:] = np.where(index + 1 == count, high, low + width * ((index + 1) / count))
+        low += width * (index / count)
+    step, node, below = jumps[:, parent]
+    cases = split_cases(cases[..., parent], step, node, below, upper_case(below), place > 0)
+    return box, cases, parent
 
 
 @dataclass

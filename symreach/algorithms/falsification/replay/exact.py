@@ -3,7 +3,7 @@ condition. It takes its own steps of Euler's method or RK4, and reads no program
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from fractions import Fraction
@@ -22,9 +22,11 @@ from symreach.algorithms.falsification.replay.precise import (
 )
 from symreach.algorithms.falsification.replay.start import exact_start
 from symreach.common.arrays import Array
-from symreach.model.expressions import Expr
+from symreach.model.expressions import Expr, conjuncts
 from symreach.model.problem import Problem
 from symreach.model.regions import within
+from symreach.model.requirements.monitor import Monitor
+from symreach.model.requirements.windows import atoms_of, in_steps
 
 PRECISIONS = (200, 700, 2700)  # bits, tried in turn
 # For each slope: how far along the last one it is taken, and its weight in the step.
@@ -43,8 +45,12 @@ class _Run(NamedTuple):
 
 @dataclass(frozen=True)
 class ExactReplay:
+    """It looks at the requirements of these `numbers`, in that order."""
+
     problem: Problem
-    fails_around: Callable[[Array, Array, Array], bool]  # from every start within the error
+    numbers: Sequence[int]
+    # Whether one is broken from every start within the error.
+    fails_around: Callable[[int, Array, Array, Array], bool]
 
     def __call__(self, start: Array, error: Array, signals: Array) -> Failure | None:
         """The trajectory and what it breaks; None unless that is proven.
@@ -55,20 +61,36 @@ class ExactReplay:
         for bits in PRECISIONS:
             if (run := self._run(Precise(bits), start, is_exact, signals)).settled:
                 break
-        if run.failure and (is_exact or self.fails_around(start, error, signals)):
-            return run.failure
+        if (found := run.failure) and (
+            is_exact or self.fails_around(found.requirement, start, error, signals)
+        ):
+            return found
         return None
 
     def _run(self, arithmetic: Precise, start: Array, is_exact: bool, signals: Array) -> _Run:
         problem, steps = self.problem, list[Values]()
         if (exact := exact_start(problem, arithmetic, start, is_exact)) is None:
             return _Run(None, False)
+        formulas = {i: in_steps(problem.requirements[i].condition, problem) for i in self.numbers}
+        atoms = list(dict.fromkeys(x for own in formulas.values() for x in atoms_of(own)))
         with suppress(UndefinedError):  # it may have stopped being safe before that
-            steps.extend(_Trajectory(problem, arithmetic).steps(exact, signals))
-        safe, met = ([known[c] for known in steps] for c in (problem.safe, problem.goal))
+            steps.extend(_Trajectory(problem, arithmetic, atoms).steps(exact, signals))
         is_whole = len(steps) == len(signals)
-        settled = is_whole and None not in safe and (True in met or None not in met)
-        if False not in safe and not (is_whole and all(truth is False for truth in met)):
+        truths = [[known[atom] for atom in atoms] for known in steps]
+        sure = np.reshape([[x is True for x in row] for row in truths], (len(steps), len(atoms), 1))
+        possible = np.reshape([[x is not False for x in row] for row in truths], sure.shape)
+        settled, broken = is_whole, []
+        for number, formula in formulas.items():
+            monitor = Monitor.on_truths(problem.requirements[number].kind == "goal", formula, atoms)
+            if len(steps) <= monitor.ahead or (monitor.is_goal and not is_whole):
+                continue
+            must, may = monitor.truths(sure)[:, 0], monitor.truths(possible)[:, 0]
+            settled &= bool((must == may).all() or (monitor.is_goal and must.any()))
+            if not monitor.holds(possible)[0]:
+                broken.append(
+                    (number, monitor, len(steps) - 1 if monitor.is_goal else int(may.argmin()))
+                )
+        if not broken:
             return _Run(None, settled)
 
         def table(symbols: Collection[Expr]) -> Array:
@@ -77,10 +99,22 @@ class ExactReplay:
 
         groups = problem.signals, problem.states, problem.inputs, problem.outputs
         signals, states, inputs, outputs = map(table, groups)
-        step = safe.index(False) if False in safe else len(steps) - 1
-        failure = Failure(start, signals, states, inputs, outputs, step, False in safe)
+        number, monitor, step = broken[0]
+        failure = Failure(start, signals, states, inputs, outputs, step, not monitor.is_goal)
+        clauses = enumerate(conjuncts(problem.requirements[number].condition))
+        failure = failure._replace(
+            requirement=number,
+            ahead=int(monitor.ahead) * failure.unsafe,
+            clauses=tuple(i for i, own in clauses if _is_false(own, steps[step], arithmetic)),
+        )
         sharp = all(is_sharp(known[x]) for known in steps for x in problem.states)
         return _Run(failure, settled and sharp)
+
+
+def _is_false(condition: Expr, known: Values, arithmetic: Precise) -> bool:
+    with suppress(UndefinedError):
+        return not condition.is_temporal and arithmetic.value(condition, dict(known)) is False
+    return False
 
 
 @dataclass(frozen=True)
@@ -89,13 +123,14 @@ class _Trajectory:
 
     problem: Problem
     arithmetic: Precise
+    conditions: Sequence[Expr]
 
     def steps(self, start: list[Number], signals: Array) -> Iterator[Values]:
         """Every value and condition at each step. A law or output that is undefined is missing."""
         problem, arithmetic = self.problem, self.arithmetic
         state = {p: arithmetic.exact(value) for p, value in problem.fixed.items()}
         state |= zip(problem.augmented, start, strict=True)
-        conditions = problem.safe, problem.goal
+        conditions = self.conditions
         for step, row in enumerate(signals.tolist()):
             known = state | self._signals(row) | self._time(Fraction(step))
             self._define(known, conditions)

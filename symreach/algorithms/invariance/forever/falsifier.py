@@ -23,9 +23,11 @@ from symreach.algorithms.falsification.trajectories import ascend, simulate
 from symreach.algorithms.invariance.options import FalsifierOptions
 from symreach.algorithms.limits import Limits
 from symreach.algorithms.propagation.problem import ReachProblem
+from symreach.algorithms.propagation.specification import Specification
 from symreach.arithmetic.interval import Interval
 from symreach.common.arrays import Array
 from symreach.errors import DomainError
+from symreach.model.requirements.monitor import all_plain
 
 
 class Candidate(NamedTuple):
@@ -42,10 +44,12 @@ class LongRunFalsifier:
     """`seen` has the states visited, and `on_the_way` those up to the goal."""
 
     def __init__(
-        self, problem: ReachProblem, replay: Replay, limits: Limits, options: FalsifierOptions
+        self, wanted: Specification, replay: Replay, limits: Limits, options: FalsifierOptions
     ) -> None:
+        problem = wanted.posed
         self._problem, self._replay, self._limits, self._options = problem, replay, limits, options
-        self._wanted = SpecificationGoal.of(problem)
+        self._wanted = SpecificationGoal.of(wanted)
+        self.safe, self.goal = (all_plain(wanted.monitors, is_goal) for is_goal in (False, True))
         self._random = np.random.default_rng(limits.seed)
         self._ensemble, self._replays = self._fresh(options.ensemble), 0
         outer = problem.initial.outer
@@ -84,7 +88,7 @@ class LongRunFalsifier:
 
     def _ensembles(self, steps: int) -> Iterator[tuple[Ensemble, int]]:
         yield self._ensemble, steps
-        if self._wanted.safe.always_holds or self._limits.deadline.passed:
+        if self.safe.always_holds or self._limits.deadline.passed:
             return
         yield self._fresh(self._options.fresh), min(steps // 16, self._options.most_bred)
         climbed = steps // (4 if len(self._problem.varying) else 16)
@@ -102,13 +106,13 @@ class LongRunFalsifier:
     def _climbed(self, problem: ReachProblem) -> tuple[Array, Array] | None:
         """Towards failing: half where they come nearest, and half at the last step."""
         wanted, ensemble = self._wanted, self._fresh(self._options.climbers)
-        if not problem.choices or not wanted.safe.outputs:
+        if not problem.choices or not self.safe.outputs:
             return None
         signals = ensemble.signals(0, problem.stages).reshape(-1, self._options.climbers)
         batch = simulate(
             problem, ensemble.roots, np.vstack([ensemble.shared, signals]), traced=True
         )
-        margins, outputs = wanted.safe.margin(batch.paths)
+        margins, outputs = self.safe.margin(batch.paths)
         columns = np.arange(self._options.climbers)
         steps = np.where(columns % 2, margins.argmin(axis=0), problem.steps)
         shape = problem.steps + 1, 2, problem.outputs
@@ -132,7 +136,7 @@ class LongRunFalsifier:
         return roots[lines], choices
 
     def _follow(self, ensemble: Ensemble, until: int) -> Failure | None:
-        wanted, late = self._wanted, []
+        late = []
         approach = (
             self._approach if ensemble is self._ensemble else np.full(len(ensemble.roots), -np.inf)
         )
@@ -142,32 +146,31 @@ class LongRunFalsifier:
             self.seen.add(points[known], self._random)
             if 4 * ensemble.step > 3 * until and known.any():
                 late += [points[known].min(axis=0), points[known].max(axis=0)]
-            if not wanted.goal.always_holds:
+            if not self.goal.always_holds:
                 self._note_goal(approach, stretch, points, known)
-            margins = np.where(known, wanted.safe.margin(stretch.paths)[0], np.inf)
+            margins = np.where(known, self.safe.margin(stretch.paths)[0], np.inf)
             least = float(margins.min()), stretch.step + int(margins.min(axis=1).argmin())
             self.nearest = min(self.nearest, least)
-            unsafe = known & ~wanted.safe.holds(stretch.paths)
+            unsafe = known & ~self.safe.holds(stretch.paths)
             if unsafe.any() and self._replays:
                 self._replays -= 1
                 column = int(np.where(unsafe, margins, np.inf).min(axis=0).argmin())
                 step = stretch.step + int(np.where(unsafe, margins, np.inf)[:, column].argmin())
                 if failure := self._replayed(ensemble, column, step):
                     return failure
-            if wanted.safe.always_holds and self.all_arrive:
+            if self.safe.always_holds and self.all_arrive:
                 break
         if late and ensemble is self._ensemble:
             self.seen.late = Cloud.of(np.array(late)).box
         return None
 
     def _note_goal(self, approach: Array, stretch: Stretch, points: Array, known: Array) -> None:
-        wanted = self._wanted
-        met = known & wanted.goal.holds(stretch.paths)
+        met = known & self.goal.holds(stretch.paths)
         going = known & (np.cumsum(met, axis=0) - met == 0) & (approach < np.inf)
         self.on_the_way.add(points[going], self._random)
         if (going & met).any():
             self.arrival = max(self.arrival, stretch.step + int(np.nonzero(going & met)[0].max()))
-        margins = np.where(known, wanted.goal.margin(stretch.paths)[0], -np.inf)
+        margins = np.where(known, self.goal.margin(stretch.paths)[0], -np.inf)
         np.maximum(approach, np.where(met, np.inf, margins).max(axis=0), out=approach)
 
     def _replayed(self, ensemble: Ensemble, column: int, step: int) -> Failure | None:
@@ -179,8 +182,7 @@ class LongRunFalsifier:
         for steps in (step + 1, step + self._options.chaotic)[: 1 + (step < self._options.chaotic)]:
             failure = self._replay(start, error, ensemble.exogenous(0, steps, own)[..., 0])
             if failure and failure.unsafe:
-                signals, states, inputs, outputs = (x[: failure.step + 1] for x in failure[1:5])
-                return Failure(start, signals, states, inputs, outputs, failure.step, True)
+                return failure.until_it_fails()
         return None
 
     def candidate(self) -> Candidate | None:

@@ -20,6 +20,7 @@ from symreach.algorithms.limits import Limits
 from symreach.algorithms.progress import Progress
 from symreach.algorithms.propagation.initial import InitialSet
 from symreach.algorithms.propagation.problem import ReachProblem
+from symreach.algorithms.propagation.specification import Specification
 from symreach.algorithms.workers import WorkerPool
 from symreach.arithmetic.interval import Interval, quietly
 from symreach.common.arrays import Array
@@ -56,13 +57,17 @@ class ForeverDecision(NamedTuple):
 class ForeverQuestion:
     """`allowed` is a box of augmented states outside which nothing is safe."""
 
-    problem: ReachProblem
+    specification: Specification
     states: int
     games: Games
     allowed: Interval
     limits: Limits
     options: ForeverOptions
     has_safe: bool  # whether one was given, however plain it is
+
+    @property
+    def problem(self) -> ReachProblem:
+        return self.specification.posed
 
 
 @dataclass
@@ -140,8 +145,8 @@ class _Attempt:
 @quietly
 def forever(question: ForeverQuestion, replay: Replay) -> ForeverDecision:
     problem, limits, options = question.problem, question.limits, question.options
-    falsifier = LongRunFalsifier(problem, replay, limits, options.falsifier)
-    goal, safe = problem.dynamics.conditions
+    falsifier = LongRunFalsifier(question.specification, replay, limits, options.falsifier)
+    goal, safe = falsifier.goal, falsifier.safe
     # Parameters that may change at each step give an invariant of the states alone, so go first.
     dims = sorted({question.states, question.problem.dim})
     # A condition that holds of any state still needs the trajectories to stay defined.

@@ -8,8 +8,8 @@ from functools import partial
 
 import numpy as np
 
-from symreach.algorithms.branch_and_bound.verify import with_specification
 from symreach.algorithms.falsification.replay.enclosed import replay_of
+from symreach.algorithms.falsification.replay.failure import Replay
 from symreach.algorithms.invariance.forever.loop import (
     CAUSES,
     Claim,
@@ -22,6 +22,7 @@ from symreach.algorithms.invariance.options import ForeverOptions
 from symreach.algorithms.invariance.posing import game_of
 from symreach.algorithms.limits import LAST_GRACE, Limits
 from symreach.algorithms.propagation.initial import InitialSet
+from symreach.algorithms.propagation.specification import Specification
 from symreach.arithmetic.interval import Interval
 from symreach.common.arrays import Array
 from symreach.common.budget import OutOfBudgetError
@@ -34,16 +35,21 @@ DEFAULTS = ForeverOptions()
 
 
 def decide_forever(
-    problem: Problem, roots: InitialSet, limits: Limits, options: ForeverOptions = DEFAULTS
+    problem: Problem,
+    roots: InitialSet,
+    limits: Limits,
+    replay: Replay | None = None,
+    options: ForeverOptions = DEFAULTS,
 ) -> ForeverDecision:
+    """Of plain requirements, with at most one goal. By default `replay` is on those."""
     allowed = _limits_of(problem)
     try:
         with limits.enforced(LAST_GRACE):
-            posed = with_specification(problem, roots, options.most_steps)
+            wanted = Specification.of(problem, roots, options.most_steps)
             games, has_safe = partial(_game, problem), "safe" in problem.conditions
             states = len(problem.states)
-            question = ForeverQuestion(posed, states, games, allowed, limits, options, has_safe)
-            return forever(question, replay_of(problem, posed))
+            question = ForeverQuestion(wanted, states, games, allowed, limits, options, has_safe)
+            return forever(question, replay or replay_of(wanted))
     except OutOfBudgetError as error:
         reason = f"the search could not begin. {CAUSES[error.cause]}."
         return ForeverDecision("unknown", reason=reason)
