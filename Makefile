@@ -23,7 +23,7 @@ loops: .venv/installed-test
 	$(BIN)/python tests/compile_loops.py
 
 benchmark: .venv/installed-benchmark
-	for name in startup paper compile reach engineering stiff kinks switching invariants estimation tables compiled sets limits soundness; do $(BIN)/python -m benchmarks.$$name || missed=1; done; \
+	for name in startup paper compile reach engineering stiff kinks switching requirements invariants estimation tables compiled sets limits soundness; do $(BIN)/python -m benchmarks.$$name || missed=1; done; \
 	exit $${missed:-0}
 
 $(BIN)/python:

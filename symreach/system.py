@@ -699,12 +699,7 @@ class System:
         True
         """
         limits = search_limits(time_limit, memory_limit, workers, executor, progress, seed)
-        if safe is None and goal is None:
-            raise ModelError("verify needs a condition: give safe=, goal= or both.")
-        problem, roots = _starting(
-            self._asked(steps, limits, safe=safe, goal=goal), initial, limits
-        )
-        return verified(Question(self, problem, roots), limits)
+        return verified(self._question(initial, steps, limits, safe=safe, goal=goal), limits)
 
     def safe_parameters(
         self,
@@ -767,12 +762,10 @@ class System:
         (True, False)
         """
         limits = search_limits(time_limit, memory_limit, workers, executor, progress, seed)
-        if safe is None and goal is None:
-            raise ModelError("safe_parameters needs a condition: give safe=, goal= or both.")
-        problem = self._asked(steps, limits, safe=safe, goal=goal)
-        space = ParameterSpace.of(problem, self._source, symbols)
+        question = self._question(initial, steps, limits, safe=safe, goal=goal)
+        space = ParameterSpace.of(question.problem, self._source, symbols)
         found = safe_parameters(
-            *_starting(problem, initial, limits), space, amount(rtol, "rtol"), limits
+            question.problem, question.roots, space, amount(rtol, "rtol"), limits
         )
         return _warned(bracket_of_parameters(space, found), found.warning)
 
@@ -830,7 +823,8 @@ class System:
         (True, False)
         """
         limits = search_limits(time_limit, memory_limit, workers, executor, progress, seed)
-        problem = self._asked(math.inf, limits, safe=safe)
+        with limits.enforced(LAST_GRACE):
+            problem = self._asked(math.inf, safe=safe)
         return _warned(*_bracket(problem, domain, rtol, limits))
 
     def basin(
@@ -892,8 +886,8 @@ class System:
         (True, False)
         """
         limits = search_limits(time_limit, memory_limit, workers, executor, progress, seed)
-        problem = self._asked(steps, limits, safe=safe)
         with limits.enforced(LAST_GRACE):
+            problem = self._asked(steps, safe=safe)
             region = read_region(problem, target, "The target")
         return _warned(*_bracket(problem, domain, rtol, limits, region))
 
@@ -1001,10 +995,17 @@ class System:
             )
         return Filter.of(*starting(problem, initial), tolerance, memory)
 
-    def _asked(self, steps: float, limits: Limits, **given: Requirements | None) -> Problem:
+    def _asked(self, steps: float, **given: Requirements | None) -> Problem:
+        read_set = partial(read_condition, self._problem)
+        return asked(self._problem, self._source, horizon_of(steps), read_set, **given)
+
+    def _question(
+        self, initial: SetLike, steps: float, limits: Limits, **given: Requirements | None
+    ) -> Question:
+        if all(own is None for own in given.values()):
+            raise ModelError("This call needs a condition: give safe=, goal= or both.")
         with limits.enforced(LAST_GRACE):
-            read_set = partial(read_condition, self._problem)
-            return asked(self._problem, self._source, horizon_of(steps), read_set, **given)
+            return Question(self, *starting(self._asked(steps, **given), initial))
 
     def _parsed_for(self, problem: Problem) -> Program | None:
         """The step that is at hand, unless the initial set has changed the checks in it."""

@@ -11,14 +11,12 @@ import sympy as sp
 
 import symreach as sr
 from symreach.algorithms.initial_set.roots import starting
-from symreach.algorithms.limits import Limits
 from symreach.checker import command
 from symreach.checker.arithmetic.intervals import Interval
 from symreach.checker.arithmetic.models import Model, polynomial_width
 from symreach.checker.reading.archive import document_of
 from symreach.checker.reading.claim import read_claim
 from symreach.checker.semantics.dynamics import Dynamics
-from symreach.common.budget import Deadline
 from symreach.model.documents.writing import claim_text, text_of
 
 
@@ -43,7 +41,7 @@ def certified(verdict, folder, **limits):
 
 def claim(system, start, steps, verdict="verified", **conditions):
     """The entry `claim` for any question and answer, true or not."""
-    return claim_text(starting(system._asked(steps, Limits(Deadline(None)), **conditions), start)[0], verdict)
+    return claim_text(starting(system._asked(steps, **conditions), start)[0], verdict)
 
 
 def dynamics(system, start, steps=1, **conditions):

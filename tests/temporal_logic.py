@@ -61,7 +61,9 @@ def holds(formula, truths, now, fine=1, wanted=True):
     if kind == "implies":
         return at(("or", ("not", parts[0]), parts[1]))
     if kind == "xor":
-        return any(at(parts[0], way=way) and at(parts[1], way=way != wanted) for way in (True, False))
+        return any(
+            at(parts[0], way=way) and at(parts[1], way=way != wanted) for way in (True, False)
+        )
     window = range(now + math.ceil(parts[-2] * fine), now + math.floor(parts[-1] * fine) + 1)
     samples = [i for i in window if not i % fine]
     if kind == "until" and wanted:

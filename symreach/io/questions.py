@@ -18,7 +18,7 @@ from symreach.model.documents.restoring import Restorer, saved_text
 from symreach.model.documents.writing import text_of
 from symreach.model.problem import Problem
 from symreach.results.counterexample import counterexample_of
-from symreach.results.margins import Margins
+from symreach.results.margins import RequirementMargins
 from symreach.results.question import Question
 from symreach.results.tube import Tube
 from symreach.results.verdict import Verdict
@@ -78,7 +78,9 @@ def read_verdict(
     question = Question(system, replace(problem, initial=problem.initial or sets.get("initial/")))
     tube._simulator = partial(_sampled, question, len(tube) - 1)
     every_one = np.full(len(problem.requirements), answer.get("status") == "verified")
-    margins = Margins(question, arrays.get("is_verified", every_one), arrays.get("margins"))
+    margins = RequirementMargins(
+        question, arrays.get("is_verified", every_one), arrays.get("margins")
+    )
 
     def part(prefix: str, numbers: list[int]) -> Verdict:
         own, asked = answer[prefix] if prefix else answer, question.only(numbers)

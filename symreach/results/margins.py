@@ -17,7 +17,7 @@ SECONDS = 10.0
 
 
 @dataclass(eq=False)
-class Margins:
+class RequirementMargins:
     """It is shared by a verdict and those of its named requirements."""
 
     question: Question

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple, NoReturn
+from typing import TYPE_CHECKING, Literal, NamedTuple, NoReturn
 
 from symreach.algorithms.arguments import search_limits
 from symreach.algorithms.falsification.replay.failure import Failure
@@ -16,7 +16,7 @@ from symreach.common.display import Summarised, rounded_down
 from symreach.common.types import Coordinates
 from symreach.errors import ModelError
 from symreach.results.counterexample import Counterexample
-from symreach.results.margins import Margins
+from symreach.results.margins import RequirementMargins
 from symreach.results.question import Question
 from symreach.results.tube import Tube
 from symreach.sets import HybridZonotope
@@ -72,7 +72,7 @@ class Verdict(Summarised):
     invariant: HybridZonotope | None = None
     _question: Question | None = None
     _failure: Failure | None = None
-    _margins: Margins | None = None
+    _margins: RequirementMargins | None = None
     _numbers: tuple[int, ...] = ()  # of its requirements, among those of `_margins`
     _named: dict[str, Verdict] = field(default_factory=dict)
 
@@ -201,8 +201,12 @@ class Verdict(Summarised):
     __hash__ = object.__hash__
 
     def plot(
-        self, coordinates: Coordinates | None = None, *, ax: Axes | None = None, **style: object
-    ) -> Any:
+        self,
+        coordinates: Coordinates | None = None,
+        *,
+        ax: Axes | Sequence[Axes] | None = None,
+        **style: object,
+    ) -> Axes | list[Axes]:
         """Draw the tube, the unsafe and goal regions, and the counterexample or the invariant.
 
         Since `tube` can be far too coarse to look at, up to 10 s go to a tighter one. With

@@ -22,7 +22,7 @@ from symreach.model.problem import Problem
 from symreach.model.requirements.windows import steps_ahead
 from symreach.results.circle import wrapped_set
 from symreach.results.counterexample import counterexample_of
-from symreach.results.margins import Margins
+from symreach.results.margins import RequirementMargins
 from symreach.results.messages import breach, claim, tally
 from symreach.results.question import Question
 from symreach.results.reaching import Exploration
@@ -44,7 +44,7 @@ def verified(question: Question, limits: Limits) -> Verdict:
         findings.get(i, Finding("unknown")).status == "verified"
         for i in range(len(problem.requirements))
     ]
-    margins, groups = Margins(question, np.array(is_verified)), numbers_by_name(problem)
+    margins, groups = RequirementMargins(question, np.array(is_verified)), numbers_by_name(problem)
     sets = {id(own): own for own in findings.values()}
     invariants = {key: _invariant(own, problem) for key, own in sets.items()}
     parts = {}
@@ -64,7 +64,11 @@ def numbers_by_name(problem: Problem) -> dict[str, list[int]]:
 
 
 def _verdict(
-    question: Question, numbers: list[int], tube: Tube, findings: Findings, margins: Margins
+    question: Question,
+    numbers: list[int],
+    tube: Tube,
+    findings: Findings,
+    margins: RequirementMargins,
 ) -> Verdict:
     """Of the requirements of one name."""
     asked = question.only(numbers)

@@ -1,4 +1,8 @@
-"""One task: bound some regions, and try a witness against the cell of each."""
+"""One task: try a witness against the cell of each region, and bound those that may be proven.
+
+Most cells of a round lie across the boundary, and neither can succeed. A few simulations of the
+witness tell which those are.
+"""
 
 from __future__ import annotations
 
@@ -21,7 +25,7 @@ from symreach.algorithms.falsification.trajectories import Batch, ascend, simula
 from symreach.algorithms.parameters.space import ParameterSpace
 from symreach.algorithms.propagation.problem import ReachProblem
 from symreach.arithmetic.interval import Interval, quietly
-from symreach.arithmetic.rounding import HUGE
+from symreach.arithmetic.rounding import HUGE, ratio
 from symreach.common.arrays import Array
 from symreach.common.budget import Deadline, spend
 from symreach.errors import DomainError
@@ -41,6 +45,7 @@ class CellRegions(NamedTuple):
     low: Array
     high: Array
     cases: Array
+    witnesses: Array  # the choices that come nearest to failing; NaN unless they are surely defined
 
     def take(self, chosen: Array) -> CellRegions:
         return CellRegions(*(array[..., chosen] for array in self))
@@ -51,7 +56,7 @@ class CellRegions(NamedTuple):
 
 
 @dataclass(frozen=True)
-class CellTask:
+class ParameterTask:
     problem: ReachProblem
     monitors: Sequence[Monitor]
     space: ParameterSpace
@@ -68,6 +73,7 @@ class CellFindings(NamedTuple):
     on_boundary: Array  # a guess that only a smaller cell can help
     scores: Array  # these two are as in `SplitAdvice`
     jumps: Array
+    witnesses: Array
 
 
 def _all_hold(monitors: Sequence[Monitor], table: Array) -> Array:
@@ -75,12 +81,61 @@ def _all_hold(monitors: Sequence[Monitor], table: Array) -> Array:
 
 
 @quietly
-def examine_cells(task: CellTask, deadline: Deadline) -> CellFindings:
-    return _CellExamination(task, deadline).run()
+def examine_cells(task: ParameterTask, deadline: Deadline) -> CellFindings:
+    problem, regions = task.problem, task.regions
+    flags = np.zeros((3, len(regions.cells)), dtype=bool)
+    scores, jumps, _ = SplitAdvice.none(problem.basis.factors, len(regions.cells))
+    found = CellFindings(flags[0], flags[1], flags[2], scores, jumps, regions.witnesses.copy())
+    if len(known := np.flatnonzero(~np.isnan(regions.witnesses).any(axis=0))):
+        _screen(task, known, found, deadline)
+    if len(rest := np.flatnonzero(~(found.is_lost | found.on_boundary))):
+        own = replace(task, regions=regions.take(rest), boxes=task.boxes[rest])
+        for whole, part in zip(found, _CellExamination(own, deadline).run(), strict=True):
+            whole[..., rest] = part
+    return found
+
+
+def _screen(task: ParameterTask, chosen: Array, found: CellFindings, deadline: Deadline) -> None:
+    """From each witness in the middle of its cell, and at the end of each of the cell's axes."""
+    regions, factors = task.regions.take(chosen), task.space.factors(task.problem.initial)
+    if not len(factors):
+        return
+    choices = np.clip(regions.witnesses, regions.low, regions.high)
+    choices[factors] = Interval(regions.low, regions.high)[factors].mid
+    moved = [choices.copy() for _ in factors]
+    for own, factor in zip(moved, factors, strict=True):
+        own[factor] = regions.high[factor]
+    roots = np.tile(regions.roots, 1 + len(moved))
+    middle, *ends = np.split(
+        simulate(task.problem, roots, np.hstack([choices, *moved])).paths, 1 + len(moved), axis=2
+    )
+    spread = np.sum([np.abs(end - middle) for end in ends], axis=0)
+    is_suspect = ~_all_hold(task.monitors, middle + spread)
+    found.is_lost[chosen[is_suspect]] = _fails_all_over(
+        task, chosen[is_suspect], choices[:, is_suspect], deadline
+    )
+    found.scores[:, chosen] = 0.0
+    for monitor in task.monitors:
+        fails = ~monitor.holds(middle - spread)
+        found.on_boundary[chosen[fails]] = True
+        moves = np.nan_to_num(np.abs([monitor.slack(end) - monitor.slack(middle) for end in ends]))
+        found.scores[factors[:, None], chosen] += fails * ratio(moves, moves.max(axis=0))
+
+
+def _fails_all_over(
+    task: ParameterTask, chosen: Array, choices: Array, deadline: Deadline
+) -> Array:
+    """Whether each witness is proven to break a requirement all over its cell."""
+    if not len(chosen):
+        return np.zeros(0, dtype=bool)
+    cells = Interval(task.boxes.lo[chosen].T, task.boxes.hi[chosen].T)
+    roots = task.regions.roots[chosen]
+    paths = enclose_over(task.problem, roots, choices, task.space.rows, cells, deadline)
+    return ~_all_hold(task.monitors, paths.hi)
 
 
 class _CellExamination:
-    def __init__(self, task: CellTask, deadline: Deadline) -> None:
+    def __init__(self, task: ParameterTask, deadline: Deadline) -> None:
         self._task, self._problem, self._deadline = task, task.problem, deadline
         self._factors, self._count = (
             task.space.factors(task.problem.initial),
@@ -114,15 +169,14 @@ class _CellExamination:
         if len(tame := np.flatnonzero(is_tame)):
             batch = self._worst(tame, objectives[tame], choices[:, tame])
             choices[:, tame] = batch.choices
-            is_suspect[tame] = ~_all_hold(task.monitors, batch.paths)
-            on_boundary[tame] = ~_all_hold(
-                task.monitors, batch.paths - slopes[..., tame].sum(axis=2)
-            )
+            spread = slopes[..., tame].sum(axis=2)
+            is_suspect[tame] = ~_all_hold(task.monitors, batch.paths + spread / 2)
+            on_boundary[tame] = ~_all_hold(task.monitors, batch.paths - spread)
             if len(self._problem.varying):
                 self._bound_backward(tame, ~on_boundary[tame], batch)
         is_lost = np.zeros(self._count, dtype=bool)
-        if len(suspects := np.flatnonzero(is_suspect)):
-            is_lost[suspects] = self._fails_all_over(suspects, choices[:, suspects])
+        suspects = np.flatnonzero(is_suspect)
+        is_lost[suspects] = _fails_all_over(task, suspects, choices[:, suspects], self._deadline)
         doubted = np.flatnonzero(is_open & ~is_tame & ~is_lost)
         self._check_defined(doubted[:: 1 + len(doubted) // DOUBTED], choices)
         none = SplitAdvice.none(self._problem.basis.factors, self._count)
@@ -130,7 +184,8 @@ class _CellExamination:
         steps, _, outputs, _ = self._problem.objectives(objectives)
         across = slopes[steps, outputs, :, np.arange(self._count)].T
         scores[self._factors] = np.where(on_boundary, across, scores[self._factors])
-        return CellFindings(self._is_proven(), is_lost, on_boundary, scores, jumps)
+        witnesses = np.where(is_tame, choices, np.nan)
+        return CellFindings(self._is_proven(), is_lost, on_boundary, scores, jumps, witnesses)
 
     def _witnesses(self, spread: Array) -> tuple[Array, Array]:
         """For each region, the open bound that is likeliest to fail all over its cell; and the
@@ -166,13 +221,6 @@ class _CellExamination:
             own = slice(first, first + TARGETS)
             targets = Targets(objectives[own], chosen[guides[own]], guides[own])
             self._bounding.backward(targets, batch.traces)
-
-    def _fails_all_over(self, chosen: Array, choices: Array) -> Array:
-        task = self._task
-        cells = Interval(task.boxes.lo[chosen].T, task.boxes.hi[chosen].T)
-        roots = task.regions.roots[chosen]
-        paths = enclose_over(self._problem, roots, choices, task.space.rows, cells, self._deadline)
-        return ~_all_hold(task.monitors, paths.hi)
 
     def _check_defined(self, chosen: Array, choices: Array) -> None:
         """DomainError if a witness is undefined before it has failed."""

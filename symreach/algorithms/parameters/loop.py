@@ -8,13 +8,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from symreach.algorithms.branch_and_bound.bounds.tree import children
+from symreach.algorithms.falsification.enclosures import enclose
 from symreach.algorithms.invariance.bracket import CAUSES, Bracketed
 from symreach.algorithms.limits import GRACE, Limits
 from symreach.algorithms.parameters.examine import (
     OPTIONS,
     CellFindings,
     CellRegions,
-    CellTask,
+    ParameterTask,
     examine_cells,
 )
 from symreach.algorithms.parameters.space import ParameterSpace
@@ -35,6 +36,7 @@ from symreach.sets.paved import Paved
 
 STUCK = "No part is left that could be split. Leave the conditions more margin"
 NODE_BYTES = 400  # of a node of the tree, with its copies
+SAMPLED = 8  # witnesses, to see whether a flow's step needs more parts
 COPIES = 8  # of the regions, that a round makes
 
 
@@ -42,11 +44,16 @@ COPIES = 8  # of the regions, that a round makes
 class ParameterOptions:
     first_regions: int = 32
     round_regions: int = 8192
-    lag: float = 16  # a cell with this much less volume for each region than the best one waits
+    lag: float = 64  # a cell with this much less volume for each region than the best one waits
     thin: float = 1e-5  # of a parameter's range: cells are not cut finer
     width_share: float = 0.1  # of the best score, given by width so that no side stays long
-    stalled: float = 0.8  # of the undecided volume: with more left by `patience` rounds,
-    patience: int = 4  # a flow's step gets more parts
+    # A flow's step gets more parts if this share of the regions is open off the boundary, and this
+    # share of their witnesses cannot be proven either.
+    blurred: float = 0.1
+    # A stale witness draws a false boundary. So all are sought anew in a round of few regions, and
+    # whenever the regions have multiplied so many times.
+    few_regions: int = 400
+    stale: int = 8
 
 
 DEFAULTS = ParameterOptions()
@@ -95,6 +102,7 @@ class _ParameterSearch:
     ) -> None:
         self._problem, self._roots, self._space = problem, roots, space
         self._limits, self._options, self._rounds = limits, options, 0
+        self._renewed = 0  # how many witnesses were last sought anew
         self.tree = Subdivision.of(space.outer, space.listed)
         self.won, self.lost, self._stuck = np.zeros((3, len(self.tree)), dtype=bool)
 
@@ -119,7 +127,6 @@ class _ParameterSearch:
         """Why it has stopped, unless it has met the tolerance."""
         self._wanted = Specification.of(self._problem, self._roots, int(self._problem.steps))
         self._begin()
-        undecided: list[float] = []
         with self._limits.pool() as pool, Progress(self._limits.progress) as progress:
             while (gap := self.gap) > rtol:
                 progress.show(gap / rtol, len(self.tree))
@@ -131,9 +138,6 @@ class _ParameterSearch:
                 if not len(chosen := self._next()):
                     return "stuck" if self.won.any() else "thin"
                 self._round(chosen, pool)
-                undecided.append(self._volume(~(self.won | self.lost)))
-                if self._took_more_parts(undecided):
-                    undecided.clear()
         return ""
 
     def _begin(self) -> None:
@@ -142,7 +146,9 @@ class _ParameterSearch:
         which, roots = self._space.roots_in(self._boxes(cells), self._roots)
         spend(16 * choices * len(roots))
         ones = np.ones((choices, len(roots)))
-        self._regions = CellRegions(cells[which], roots, -ones, ones, np.zeros((0, 4, len(roots))))
+        self._regions = CellRegions(
+            cells[which], roots, -ones, ones, np.zeros((0, 4, len(roots))), ones * np.nan
+        )
         while (
             len(self._space.continuous)
             and 2 * len(self._regions.cells) <= self._options.first_regions
@@ -161,10 +167,12 @@ class _ParameterSearch:
 
     def _round(self, chosen: Array, pool: WorkerPool) -> None:
         posed, self._rounds = self._wanted.posed, self._rounds + 1
+        if not self._options.few_regions < len(chosen) <= self._options.stale * self._renewed:
+            self._regions.witnesses[:, chosen], self._renewed = np.nan, len(chosen)
         most = OPTIONS.batching.sizes(posed, OPTIONS.sweeping.order_for(posed))[1]
         parts = np.array_split(chosen, -(-len(chosen) // most))
         tasks = [
-            CellTask(
+            ParameterTask(
                 posed,
                 self._wanted.monitors,
                 self._space,
@@ -186,6 +194,7 @@ class _ParameterSearch:
         cells, left = self._regions.cells[chosen], np.ones(len(self._regions.cells), dtype=bool)
         left[chosen] = ~found.is_proven
         self.lost[cells[found.is_lost]] = True
+        self._regions.witnesses[:, chosen] = found.witnesses
         self.won[np.setdiff1d(cells, self._regions.cells[left])] = True
         if (self.won & self.lost).any():
             raise ContradictionError("some parameters are proven to be both safe and not safe")
@@ -193,6 +202,8 @@ class _ParameterSearch:
         is_open = left[chosen]
         places = (np.cumsum(left) - 1)[chosen[is_open]]
         self._regions = self._regions.take(np.flatnonzero(left))
+        is_tame = ~np.isnan(found.witnesses).any(axis=0)
+        self._take_more_parts(places[(is_tame & ~found.on_boundary)[is_open]])
         self._split(places, CellFindings(*(array[..., is_open] for array in found)))
 
     def _split(self, chosen: Array, found: CellFindings) -> None:
@@ -236,6 +247,7 @@ class _ParameterSearch:
             box.lo,
             box.hi,
             padded(cases, len(others.cases)),
+            given.witnesses[:, parent],
         )
         self._regions = CellRegions(
             *(np.concatenate(pair, axis=-1) for pair in zip(others, halves, strict=True))
@@ -260,16 +272,18 @@ class _ParameterSearch:
         )
         regions.low[factors], regions.high[factors] = ranges.lo, ranges.hi
 
-    def _took_more_parts(self, undecided: list[float]) -> bool:
-        parts, patience = self._wanted.parts, self._options.patience
-        if not 0 < FINER * parts <= MOST_PARTS or len(undecided) <= patience:
-            return False
-        is_slow = (
-            self.gap < 0.5 and undecided[-1] > self._options.stalled * undecided[-1 - patience]
-        )
-        if is_slow:
-            fineness = FINER * parts // divisions(self._problem)
+    def _take_more_parts(self, chosen: Array) -> None:
+        """Of a flow's step, if they keep even single trajectories of these regions unproven."""
+        wanted, regions = self._wanted, self._regions.take(chosen[:: 1 + len(chosen) // SAMPLED])
+        if not (
+            0 < FINER * wanted.parts <= MOST_PARTS
+            and len(chosen) > self._options.blurred * len(self._regions.cells)
+        ):
+            return
+        lower = enclose(wanted.posed, regions.roots, regions.witnesses, self._limits.deadline).lo
+        is_proven = np.all([monitor.holds(lower) for monitor in wanted.monitors], axis=0)
+        if (~is_proven).mean() >= self._options.blurred:
+            fineness = FINER * wanted.parts // divisions(self._problem)
             self._wanted = Specification.of(
-                self._problem, self._roots, int(self._problem.steps), fineness
+                self._problem, self._roots, wanted.posed.steps, fineness
             )
-        return is_slow

@@ -29,7 +29,7 @@ from symreach.sets.lazy import LazySet
 COUNTER_ROUNDS = 16  # times those of the windows, and one more
 FINER = 4  # times the parts of a flow's step, each time that they prove too long
 MOST_PARTS = 256
-BLUR = 0.3  # of a trajectory's slack: parts that lose more are too long
+BLUR = 0.5  # of a trajectory's slack: parts that lose more are too long
 
 
 class Decision(NamedTuple):

@@ -76,7 +76,7 @@ def flow_dynamics(problem: Problem, request: Request) -> Dynamics:
         step = throughout = Throughout(flow, conditions[-1])
         instant, conditions = None, [*conditions[:-1], throughout.in_all_parts]
     elif request.parts and flow.monitor:
-        step = divided = InParts(flow, request.parts)
+        step = divided = InParts(flow, request.parts, request.throughout[0][1].is_condition)
         first, shifts = -len(request.throughout), divided.monitored * np.arange(request.parts)
         each = [own.shifted(by) for own in conditions[first:] for by in shifts.tolist()]
         instant, conditions = None, [*conditions[:first], *each]

@@ -6,7 +6,8 @@ that must hold all through one step or else all through another needs them all a
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from copy import copy
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import cached_property
@@ -24,22 +25,31 @@ from symreach.kernel.attribution import Losses
 from symreach.kernel.flow import flattened
 from symreach.kernel.guards import Guard
 from symreach.kernel.majorants import AffineBound
-from symreach.kernel.status import Status
 from symreach.kernel.taylor import Basis, TaylorModels
 from symreach.program.ranges import Range, boxes
 
 
 class _PartsTape(NamedTuple):
-    copies: StepTape  # of the flow: all the pieces in the first part, then in the next, and so on
-    guards: Sequence[Guard]
+    whole: StepTape  # of the flow, with each piece at all instants
+    parts: StepTape | None  # with the pieces that were cut in the first part, then in the next...
+    places: Array  # (parts, pieces): the column of each in that, or -1
+
+
+def _by_part(values: Array, columns: Array) -> Array:
+    """The rows at the `columns` of the first part, then at those of the next, and so on."""
+    return np.concatenate([values[..., own] for own in columns])
 
 
 @dataclass(frozen=True, eq=False)
 class InParts(Transition, PickledByFields):
-    """It takes no instant. What the flow monitors at its instant comes once for each part."""
+    """It takes no instant. What the flow monitors at its instant comes once for each part.
+
+    If it `seeks_signs`, a piece whose values stay well clear of 0 has the whole step for each part.
+    """
 
     flow: Flow
     parts: int
+    seeks_signs: bool
 
     @cached_property
     def monitored(self) -> int:
@@ -64,19 +74,15 @@ class InParts(Transition, PickledByFields):
     @cached_property
     def layout(self) -> Layout:
         own = self.flow.layout
+        copies = 1 + self.parts // 8 if self.seeks_signs else self.parts  # about
         return own._replace(
             outputs=len(self._rows),
             reads=tuple(own.reads[row] for row in self._rows),
             curved_inputs=own.curved_inputs - {self.flow.inputs},
-            variables=self.parts * own.variables,
-            nodes=self.parts * own.nodes,
-            repeated=self.parts * own.repeated,
+            variables=copies * own.variables,
+            nodes=copies * own.nodes,
+            repeated=copies * own.repeated,
         )
-
-    def _as_rows(self, copies: Array) -> Array:
-        """This step's outputs from those of the copies."""
-        by_part = np.split(copies, self.parts, axis=-1)
-        return np.concatenate([by_part[0], *(own[self._first :] for own in by_part[1:])])
 
     def _routed(self, direction: Array) -> tuple[Array, Array, Array]:
         """For each column: the part that it weighs most, its direction on the outputs of that
@@ -94,35 +100,68 @@ class InParts(Transition, PickledByFields):
         self, step: int, models: TaylorModels, basis: Basis, modes: Modes | None = None
     ) -> tuple[TaylorModels, StepTape]:
         _, width, count = models.coefficients.shape
-        pieces, part = np.tile(np.arange(count), self.parts), np.arange(self.parts).repeat(count)
-        inputs = models.take(pieces).with_factors(self._instants[None, part])
-        copied = modes and modes.repeated(np.arange(count), count, self.parts)
-        found, tape = self.flow.enclose(step, inputs, basis, copied)
-        status = Status(count)
-        for own in np.split(np.arange(len(pieces)), self.parts):
-            status.follow(Status.of_parts([(tape.status, own)]))
-        # Past the inputs' own, the columns of one copy are other factors than those of another.
-        flat = flattened(found, width, found.bounds)
-        bounds = Interval(self._as_rows(flat.bounds.lo), self._as_rows(flat.bounds.hi))
-        seen = TaylorModels(self._as_rows(flat.coefficients), self._as_rows(flat.remainder), bounds)
-        outputs = found.first(self._first).take(np.arange(count))
-        outputs = outputs.above(seen.rows(slice(self._first, None)))
+        instants = Interval(np.zeros((1, count)), np.ones((1, count)))
+        found, whole = self.flow.enclose(step, models.with_factors(instants), basis, modes)
+        seen, status = self._monitored(found, width), copy(whole.status)
+        is_near = (seen.bounds.lo <= 2 * seen.bounds.radius) & (
+            seen.bounds.hi >= -2 * seen.bounds.radius
+        )
+        is_wanted = is_near.any(axis=0) | (not self.seeks_signs)
+        cut = np.flatnonzero(is_wanted & status.is_defined & (self.parts > 1))
+        places, finer = np.full((self.parts, count), -1), None
+        if len(cut):
+            places[:, cut] = np.arange(self.parts * len(cut)).reshape(self.parts, len(cut))
+            instants = self._instants[None, np.arange(self.parts).repeat(len(cut))]
+            inputs = models.take(np.tile(cut, self.parts)).with_factors(instants)
+            copies, finer = self.flow.enclose(
+                step, inputs, basis, modes and modes.repeated(cut, count, self.parts)
+            )
+            places[:, cut] = np.where(finer.status.is_defined[places[:, cut]], places[:, cut], -1)
+            seen = TaylorModels.join([seen, self._monitored(copies, width)])
+        columns = np.where(places < 0, np.arange(count), count + places)
+        arrays = seen.coefficients, seen.remainder, seen.bounds.lo, seen.bounds.hi
+        coefficients, remainder, *ends = (_by_part(array, columns) for array in arrays)
+        outputs = found.first(self._first).above(
+            TaylorModels(coefficients, remainder, Interval(*ends))
+        )
         outputs = outputs._replace(bounds=status.settled(outputs.bounds))
-        details = _PartsTape(tape, self.flow.guards_of(step, models, basis, modes))
-        return outputs, StepTape(step, models.bounds, outputs.bounds, status, details, tape.nbytes)
+        details, nbytes = (
+            _PartsTape(whole, finer, places),
+            whole.nbytes + (finer.nbytes if finer else 0),
+        )
+        return outputs, StepTape(step, models.bounds, outputs.bounds, status, details, nbytes)
+
+    def _monitored(self, found: TaylorModels, width: int) -> TaylorModels:
+        """Past the inputs' own, the columns of one copy are other factors than those of another."""
+        own = found.rows(slice(self._first, None))
+        return flattened(own, width, own.bounds)
+
+    def _copies(
+        self, tape: StepTape, part: Array, pieces: Array
+    ) -> Iterator[tuple[StepTape, Array, Array]]:
+        """Each tape of the flow, which of these parts of pieces it covers, and their columns in it."""
+        whole, finer, places = tape.details
+        columns = places[part, pieces]
+        for own, is_in, there in ((whole, columns < 0, pieces), (finer, columns >= 0, columns)):
+            if is_in.any():
+                yield own, np.flatnonzero(is_in), there[is_in]
 
     def pull_back(
         self, tape: StepTape, direction: Array, pieces: Array, hint: Trace, guides: Array
     ) -> AffineBound:
-        (part, own, left), copies = self._routed(direction), tape.details.copies
-        chosen = pieces + part * tape.inputs.lo.shape[1]
+        part, along, left = self._routed(direction)
         guides = guides + part * hint.inputs.shape[1]
-        found = self.flow.pull_back(copies, own, chosen, hint.details, guides)
         rest = AffineBound(left, np.zeros(len(pieces))).over(tape.outputs[self._first :, pieces])
-        return found.without(copies.inputs[-1:, chosen]).plus(rest)
+        weights, constant = np.zeros((self.flow.inputs, len(pieces))), np.zeros(len(pieces))
+        for own, chosen, columns in self._copies(tape, part, pieces):
+            found = self.flow.pull_back(
+                own, along[:, chosen], columns, hint.details, guides[chosen]
+            )
+            weights[:, chosen], constant[chosen] = found.without(own.inputs[-1:, columns])
+        return AffineBound(weights, constant).plus(rest)
 
     def guards(self, tape: StepTape) -> Sequence[Guard]:
-        return tape.details.guards
+        return self.flow.guards(tape.details.whole)
 
     def coarsened(self, floor: float) -> InParts:
         return replace(self, flow=self.flow.coarsened(floor))
@@ -133,17 +172,26 @@ class InParts(Transition, PickledByFields):
         """It monitors the middle of each part."""
         instants = self._instants.mid.repeat(inputs.shape[1])
         copies = self.flow.simulate(step, np.vstack([np.tile(inputs, self.parts), instants]))
-        return Trace(step, inputs, self._as_rows(copies.outputs), copies, copies.nbytes)
+        places = np.arange(len(instants)).reshape(self.parts, inputs.shape[1])
+        outputs = [
+            copies.outputs[: self._first, places[0]],
+            _by_part(copies.outputs[self._first :], places),
+        ]
+        return Trace(step, inputs, np.vstack(outputs), copies, copies.nbytes)
 
     def gradient(self, trace: Trace, direction: Array, columns: Array) -> Array:
         part, own, _ = self._routed(direction)
         return self.flow.gradient(trace.details, own, columns + part * trace.inputs.shape[1])[:-1]
 
     def losses(self, tape: StepTape, direction: Array, pieces: Array, suspects: Array) -> Losses:
-        part, own, _ = self._routed(direction)
-        chosen = pieces + part * tape.inputs.lo.shape[1]
-        found = self.flow.losses(tape.details.copies, own, chosen, suspects)
-        return found._replace(weights=found.weights[:-1])
+        part, along, _ = self._routed(direction)
+        result = None
+        for own, chosen, columns in self._copies(tape, part, pieces):
+            found = self.flow.losses(own, along[:, chosen], columns, suspects[chosen])
+            result = result or Losses.none(self.flow.inputs, len(found.by_factor), len(pieces))
+            for whole, some in zip(result, found._replace(weights=found.weights[:-1]), strict=True):
+                whole[:, chosen] = some
+        return result or Losses.none(self.flow.inputs, 0, 0)
 
     def poles(self, trace: Trace) -> Poles:
         nodes, arguments, sides = self.flow.poles(trace.details)

@@ -194,15 +194,6 @@ class Flow(Transition, PickledByFields):
     def guards(self, tape: StepTape) -> Sequence[Guard]:
         return self.sample.guards(tape.details.sample)
 
-    def guards_of(
-        self, step: int, models: TaylorModels, basis: Basis, modes: Modes | None
-    ) -> Sequence[Guard]:
-        """The `guards` of these pieces, without their flow."""
-        if not self.sample.layout.nodes:
-            return []
-        _, tape = self.sample.enclose(step, models.first(self._sampled), basis, modes)
-        return self.sample.guards(tape)
-
     def coarsened(self, floor: float) -> Flow:
         floors = np.maximum(self.accuracy.floor, min(floor, FLOORS[1]))
         return replace(

@@ -52,7 +52,9 @@ def whole_ahead(formula):
 def check_automaton(seed, certifies):
     random = np.random.default_rng(seed)
     system, table, atoms, truths_of = automaton(random)
-    asked = {f"r{i}": (kind, *drawn(random, atoms, 2)) for i, kind in enumerate(["safe", "goal"] * 2)}
+    asked = {
+        f"r{i}": (kind, *drawn(random, atoms, 2)) for i, kind in enumerate(["safe", "goal"] * 2)
+    }
     steps = int(max(own[3] for own in asked.values()) + random.integers(3))
     starts = set(random.integers(STATES, size=2).tolist())
     named = {
@@ -122,7 +124,13 @@ def check_rotation(seed, certifies):
     steps = math.ceil(ahead) + int(random.integers(4))
     times = np.arange(steps * fine + 1) / fine / 2
     answers = {
-        meets(formula, kind, np.c_[np.cos(rate * times) > a, -np.sin(rate * times) < b, times >= 1], ahead, fine)
+        meets(
+            formula,
+            kind,
+            np.c_[np.cos(rate * times) > a, -np.sin(rate * times) < b, times >= 1],
+            ahead,
+            fine,
+        )
         for a, b in itertools.product(*([own - 0.06, own, own + 0.06] for own in levels))
     }
     if len(answers) > 1:
