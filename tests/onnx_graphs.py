@@ -4,6 +4,8 @@ import numpy as np
 import onnx
 from onnx import TensorProto, helper, numpy_helper
 
+ML = "ai.onnx.ml"
+
 
 class Graph:
     """Each step takes the last result as its first input, or where `...` stands."""
@@ -46,6 +48,7 @@ class Graph:
             self.constants,
         )
         opsets = [helper.make_opsetid("", self.opset)]
+        opsets += [helper.make_opsetid(ML, 1)] * any(node.domain == ML for node in self.nodes)
         return helper.make_model(graph, opset_imports=opsets, ir_version=8)
 
     def save(self, path, **options):
@@ -92,16 +95,24 @@ def random_graph(seed):
 
 
 def _function(graph, rng, shape):
-    names = ["Elu", "Softplus", "Abs", "Exp", "Log", "Sqrt", "Reciprocal", "Pow"]
-    operator = rng.choice(names + ["Erf"] * (graph.opset >= 9) + ["Gelu"] * 6 * (graph.opset >= 20))
+    names = ["Elu", "Softplus", "Abs", "Exp", "Log", "Sqrt", "Reciprocal", "Pow", "Sin", "Cos"]
+    names += ["Tan", "Selu", "PRelu", "Softsign", "HardSigmoid"]
+    since = {"Erf": 9, "Celu": 12, "HardSwish": 14, "Mish": 18}
+    names += [name for name, opset in since.items() if graph.opset >= opset] * 2
+    operator = rng.choice(names + ["Gelu"] * 9 * (graph.opset >= 20))
     if operator in ("Log", "Sqrt", "Reciprocal"):
         graph.then("Abs").then("Add", 0.5).then(operator)
-    elif operator in ("Exp", "Pow"):
+    elif operator in ("Exp", "Pow", "Tan"):
         graph.then("Tanh").then(operator, *[float(rng.integers(4))] * (operator == "Pow"))
     elif operator == "Gelu":
         graph.then(operator, approximate=str(rng.choice(["none", "tanh"])))
+    elif operator == "PRelu":
+        graph.then(operator, rng.normal(size=shape[rng.integers(len(shape) + 1) :]))
+    elif operator == "Celu":
+        graph.then(operator, alpha=rng.uniform(0.5, 2))
     else:
-        graph.then(operator, **{"alpha": rng.normal()} if operator == "Elu" else {})
+        has_alpha = operator in ("Elu", "Selu", "HardSigmoid")
+        graph.then(operator, **{"alpha": rng.normal()} if has_alpha else {})
 
 
 def _junction(graph, rng, shape):
@@ -109,11 +120,16 @@ def _junction(graph, rng, shape):
     other = str(rng.choice([name for name, sides in graph.earlier.items() if sides == shape]))
     constant = rng.normal(size=shape)
     names = ["Add", "Sub", "Mul", "Div", "Sum", "Max", "Min", "Concat"]
-    operator = rng.choice(names + ["Greater", "Less", "Equal", "Expand"] * (graph.opset >= 11))
+    names += ["Greater", "Less", "Equal", "Expand"] * (graph.opset >= 11)
+    operator = rng.choice(names + ["And", "Or"] * (graph.opset >= 12))
     if operator == "Div":
         graph.then("Div", graph.aside("Add", graph.aside("Abs", other), 1.0))
     elif operator in ("Greater", "Less"):
         graph.then("Where", graph.aside(operator, ..., constant), other, ...)
+    elif operator in ("And", "Or"):
+        above = graph.aside("Not", graph.aside("LessOrEqual", ..., constant))
+        both = graph.aside(operator, above, graph.aside("GreaterOrEqual", constant / 2, other))
+        graph.then("Where", both, constant, ...)
     elif operator == "Equal":
         graph.then("Where", graph.aside("Equal", rng.integers(2, size=shape), 1), ..., constant)
     elif operator == "Expand":
@@ -130,13 +146,13 @@ def _junction(graph, rng, shape):
 
 def _along_axis(graph, rng, shape):
     axis = int(rng.integers(-len(shape) * (graph.opset >= 11), len(shape)))
-    reductions = [f"Reduce{name}" for name in ("Sum", "Mean", "Max", "Min", "LogSumExp")]
-    operator = rng.choice(["Softmax", "LogSoftmax", "Split", "ArgMax", "ArgMax", *reductions])
+    reductions = [f"Reduce{name}" for name in ("Sum", "Mean", "Max", "Min", "LogSumExp", "Prod")]
+    operator = rng.choice(["Softmax", "LogSoftmax", "Split", "ArgMax", "ArgMin", *reductions])
     keep = int(rng.integers(2))
-    if operator == "ArgMax":  # the noise keeps single and double precision from differing on ties
+    if operator.startswith("Arg"):  # the noise keeps single and double precision off ties
         scores = graph.aside("Add", graph.aside("Tanh", ...), rng.normal(size=shape) / 4)
         last = {"select_last_index": int(rng.integers(2))} if graph.opset >= 12 else {}
-        index = graph.aside("ArgMax", scores, axis=axis, keepdims=keep, **last)
+        index = graph.aside(operator, scores, axis=axis, keepdims=keep, **last)
         if keep and graph.opset >= 11:
             graph.then("GatherElements", index, axis=axis)
         else:

@@ -8,7 +8,7 @@ import onnx
 import pytest
 import sympy as sp
 from onnx import TensorProto, defs, helper
-from onnx_graphs import Graph, random_graph, run
+from onnx_graphs import ML, Graph, random_graph, run
 from trees import precise_value
 
 import symreach as sr
@@ -105,6 +105,17 @@ REFUSED = [
     (row().then("Pow", 2.0, ...), "Pow whose input 2 is computed"),
     (row().then("Pow", MEANS), "several exponents"),
     (row().then("Max", np.nan), "limit that is not finite"),
+    (row().then("Celu", alpha=-1.0), "not positive"),
+    (row(11).then("Celu"), "Celu that opset 11 lacks"),
+    (Graph([1, 2, 2], 6).then("PRelu", [0.1, 0.2]), "no defined axis"),
+    (row(kind=TensorProto.BOOL).then("Not"), "other than a comparison"),
+    (row().then("ArgMax", axis=1).then("Gather", [1.0, 2.0], ...), "comparison that fits it"),
+    (row().then("Scaler", domain=ML, offset=[0.0, 1.0], scale=[1.0, 2.0]), "2 scales do not fit"),
+    (row().then("LinearRegressor", domain=ML, coefficients=MEANS, targets=3), "3 targets"),
+    (row().then("LinearRegressor", domain=ML, post_transform="PROBIT"), "post_transform=PROBIT"),
+    (row().then("ArrayFeatureExtractor", [-1], domain=ML), "index is negative"),
+    (row().then("SVMRegressor", domain=ML), "Supported in ai.onnx.ml are Scaler"),
+    (row().then("ZipMap", domain=ML), "'zipmap': False"),
     (row().then("ArgMax", axis=1).then("Add", 1), "Add on integers"),
     (row(20).then("Gelu", approximate="fast"), "approximate=fast"),
     (row().then("Split", [1, 1], axis=1, more_outputs="b"), "cannot be split"),

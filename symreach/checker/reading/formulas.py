@@ -44,7 +44,7 @@ ARITIES: dict[str, tuple[int, float]] = {
 }
 # Of the layers without weights: the operands that each takes, or None for any number.
 OPERANDS = {
-    **dict.fromkeys(("exp", "log", "erf", "softplus", "abs", "power"), 1),
+    **dict.fromkeys(("exp", "log", "sin", "cos", "erf", "softplus", "abs", "power"), 1),
     "product": 2,
     **dict.fromkeys(("sum", "max", "min", "logsumexp", "argmax", "pick", "softmax", "log_softmax")),
 }

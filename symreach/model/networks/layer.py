@@ -58,9 +58,9 @@ class Layer:
 class Combination:
     """A layer without weights: one function, of each row of operands.
 
-    Of one operand: exp, log, erf, softplus, abs, power. Of two: product. Of any number: sum, max,
-    min, logsumexp, argmax (the first greatest), pick (the first operand numbers one of the rest),
-    and softmax and log_softmax, which alone give a value for each operand.
+    Of one operand: exp, log, sin, cos, erf, softplus, abs, power. Of two: product. Of any number:
+    sum, max, min, logsumexp, argmax (the first greatest), pick (the first operand numbers one of
+    the rest), and softmax and log_softmax, which alone give a value for each operand.
     """
 
     activation: str

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
 
 from symreach.model.networks.layer import MOST_FILE_BYTES
-from symreach.model.networks.signal import Shape, Signal, UnsupportedError
+from symreach.model.networks.signal import Shape, Signal, UnsupportedError, check_width
 
 MOST_ENTRIES = MOST_FILE_BYTES // 4  # of a constant that the graph computes
 GELU_CUBIC = 0.044715
@@ -62,10 +63,61 @@ def power(x: Any, exponent: Any) -> Any:
     return raised(float(exponent.flat[0]), x)
 
 
+def _product(a: Signal, b: Signal) -> Signal:
+    return Signal.stacked([a, b]).combined("product")
+
+
+def _negated(x: Signal) -> Signal:
+    return x.times(np.array(-1.0))
+
+
+def tan(x: Signal, /) -> Signal:
+    return _product(x.mapped("sin"), raised(-1.0, x.mapped("cos")))
+
+
 def elu(x: Signal, /, *, alpha: float) -> Signal:
     """Each side is flat where the other acts, so neither needs a branch."""
     below = _limited("min", x, np.array(0.0)).mapped("exp").plus(np.array(-1.0))
     return total(x.activated("relu"), below.times(np.array(alpha)))
+
+
+def selu(x: Signal, /, *, alpha: float, gamma: float) -> Signal:
+    return elu(x, alpha=alpha).times(np.array(gamma))
+
+
+def celu(x: Signal, /, *, alpha: float) -> Signal:
+    if not alpha > 0:
+        raise UnsupportedError(f"with {alpha=}, which is not positive")
+    return selu(x.over(np.array(alpha)), alpha=1.0, gamma=alpha)
+
+
+def prelu(x: Signal, slope: Any, /, *, opset: int) -> Signal:
+    if opset < 7 and slope.size > 1 and len(x.shape) > 2:
+        raise UnsupportedError("whose slopes have no defined axis. Export for opset 7 or later")
+    x = x.rearranged(np.broadcast_to(x.places, np.broadcast_shapes(x.shape, slope.shape)))
+    if len(np.unique(slope)) == 1:
+        return x.activated("leaky_relu", slope=float(slope.flat[0]))
+    above = x.activated("relu")  # used twice, so that each neuron has one kink
+    return total(above, total(x, _negated(above)).times(slope))
+
+
+def softsign(x: Signal, /) -> Signal:
+    """x / (1 + |x|) as two rising terms, whose bounds stay within [-1, 1] over any range."""
+    below, above = (raised(-1.0, y.activated("relu").plus(np.array(1.0))) for y in (_negated(x), x))
+    return total(below, _negated(above))
+
+
+def hard_sigmoid(x: Signal, /, *, alpha: float, beta: float) -> Signal:
+    line = x.times(np.array(alpha)).plus(np.array(beta))
+    return line.activated("clip", limits=(np.zeros(x.places.size), np.ones(x.places.size)))
+
+
+def hard_swish(x: Signal, /) -> Signal:
+    return _product(x, hard_sigmoid(x.over(np.array(6.0)), alpha=1.0, beta=0.5))
+
+
+def mish(x: Signal, /) -> Signal:
+    return _product(x, x.mapped("softplus").activated("tanh"))
 
 
 def gelu(x: Signal, /, *, approximate: bytes) -> Signal:
@@ -76,7 +128,7 @@ def gelu(x: Signal, /, *, approximate: bytes) -> Signal:
         step = inner.times(np.array(math.sqrt(2 / math.pi))).activated("tanh")
     else:
         raise UnsupportedError(f"with approximate={approximate.decode()}, which is not supported")
-    return Signal.stacked([x, step.plus(np.array(1.0)).over(np.array(2.0))]).combined("product")
+    return _product(x, step.plus(np.array(1.0)).over(np.array(2.0)))
 
 
 def total(*parts: Any) -> Any:
@@ -119,11 +171,15 @@ def softmax(name: str, x: Signal, /, *, axis: int, opset: int) -> Signal:
 def argmax(x: Signal, /, *, axis: int, keepdims: int, select_last_index: int = 0) -> Signal:
     x = _axis_last(x, axis)
     if select_last_index:
-        y = x.rearranged(x.places[..., ::-1]).combined("argmax").times(np.array(-1.0))
-        y = replace(y.plus(np.array(x.shape[-1] - 1.0)), floating=False, choices=x.shape[-1])
+        y = x.rearranged(x.places[..., ::-1]).combined("argmax")
+        y = gather(np.arange(x.shape[-1])[::-1], y, axis=0)
     else:
         y = x.combined("argmax")
     return y.rearranged(np.expand_dims(y.places, axis)) if keepdims else y
+
+
+def argmin(x: Signal, /, *, axis: int, keepdims: int, select_last_index: int = 0) -> Signal:
+    return argmax(_negated(x), axis=axis, keepdims=keepdims, select_last_index=select_last_index)
 
 
 def reduced(
@@ -136,13 +192,41 @@ def reduced(
         return getattr(np, name)(x, tuple(axes), keepdims=bool(keepdims)).astype(x.dtype)
     places = np.moveaxis(x.places, axes, range(-len(axes), 0))
     x = x.rearranged(places.reshape(*places.shape[: places.ndim - len(axes)], -1))
-    y = x.combined("sum").over(np.array(x.shape[-1])) if name == "mean" else x.combined(name)
+    if name == "prod":
+        y = reduce(_product, (x.rearranged(x.places[..., k]) for k in range(x.shape[-1])))
+    else:
+        y = x.combined("sum").over(np.array(x.shape[-1])) if name == "mean" else x.combined(name)
     return y.rearranged(np.expand_dims(y.places, axes)) if keepdims else y
 
 
 def greater(a: Any, b: Any) -> Any:
     """A tie goes to the first, so this is 1 only where a > b."""
     return a > b if are_constants(a, b) else Signal.stacked([b, a]).combined("argmax")
+
+
+def at_least(a: Any, b: Any) -> Any:
+    return a >= b if are_constants(a, b) else negation(greater(b, a))
+
+
+def _logical(test: Any, then: Any, otherwise: Any) -> Any:
+    """By picking: the checker rounds arithmetic, and could not prove its result to be an index."""
+    parts = [x if isinstance(x, Signal) else np.asarray(x, bool) for x in (test, then, otherwise)]
+    if any(isinstance(x, Signal) and not 0 < x.choices <= 2 for x in parts):
+        raise UnsupportedError("of something other than a comparison, which is not supported")
+    result = where(*parts)
+    return replace(result, floating=False, choices=2) if isinstance(result, Signal) else result
+
+
+def negation(x: Any, /) -> Any:
+    return _logical(x, False, True)
+
+
+def both(a: Any, b: Any) -> Any:
+    return _logical(a, b, False)
+
+
+def either(a: Any, b: Any) -> Any:
+    return _logical(a, True, b)
 
 
 def where(condition: Any, then: Any, otherwise: Any, /) -> Any:
@@ -155,20 +239,46 @@ def where(condition: Any, then: Any, otherwise: Any, /) -> Any:
     return then.rearranged(np.where(condition, then.places, otherwise.places))
 
 
-def gather_elements(x: Signal, indices: Any, /, *, axis: int) -> Signal:
-    if not isinstance(x, Signal):
-        raise UnsupportedError("from a constant, which is not supported")
+def _moved(x: Any, move: Callable[[Any], Any]) -> Any:
+    return x.rearranged(move(x.places)) if isinstance(x, Signal) else move(x)
+
+
+def gather(x: Any, indices: Any, /, *, axis: int) -> Any:
+    length = x.shape[axis]
+    check_size((math.prod(x.shape) // max(length, 1), *indices.shape))
+    if not isinstance(indices, Signal):
+        fixed = np.array(integers(indices), dtype=np.int64).reshape(indices.shape)
+        return _moved(x, partial(np.take, indices=fixed, axis=axis))
+    check_width(length)
+    each = (np.full([1] * len(indices.shape), k) for k in range(length))
+    options = [gather(x, k, axis=axis) for k in each]
+    later_axes = [1] * (len(x.shape[axis:]) - 1)
+    return _picked(
+        indices.rearranged(indices.places.reshape((*indices.shape, *later_axes))), options
+    )
+
+
+def gather_elements(x: Any, indices: Any, /, *, axis: int) -> Signal:
     cuts = [slice(side) for side in indices.shape]
     cuts[axis] = slice(None)
-    places = x.places[tuple(cuts)]
+    x = _moved(x, lambda entries: entries[tuple(cuts)])
     if not isinstance(indices, Signal):
-        return x.rearranged(np.take_along_axis(places, indices, axis))
-    options = np.split(places, places.shape[axis], axis)
-    return _picked(indices, list(map(x.rearranged, options)))
+        return x.rearranged(np.take_along_axis(x.places, indices, axis))
+    check_width(length := x.shape[axis])
+    return _picked(indices, [gather(x, np.array([k]), axis=axis) for k in range(length)])
 
 
 def _picked(index: Signal, options: list[Any]) -> Signal:
     if not 0 < index.choices <= len(options):
         raise UnsupportedError("whose choice is not made by an ArgMax or a comparison that fits it")
     floating = all(x.floating if isinstance(x, Signal) else x.dtype.kind == "f" for x in options)
-    return replace(Signal.stacked([index, *options]).combined("pick"), floating=floating)
+    picked = Signal.stacked([index, *options]).combined("pick")
+    return replace(picked, floating=floating, choices=_choices_among(options))
+
+
+def _choices_among(options: list[Any]) -> int:
+    """If all are fixed indices, such as the labels of classes, so is the one that is picked."""
+    if any(isinstance(x, Signal) or x.dtype.kind == "f" or x.min() < 0 for x in options):
+        return 0
+    count = max(int(x.max()) for x in options) + 1
+    return count if count <= MOST_ENTRIES else 0

@@ -14,7 +14,7 @@ import numpy as np
 from symreach.errors import FormatError
 from symreach.model.networks.layer import MOST_WIDTH, Layer, Wiring
 from symreach.model.networks.onnx_nodes import (
-    STANDARD_DOMAINS,
+    DOMAINS,
     OnnxNode,
     Tensors,
     describe,
@@ -24,6 +24,7 @@ from symreach.model.networks.onnx_operators import FLOATS, type_name
 from symreach.model.networks.signal import Signal, UnsupportedError
 
 Shapes = list[list[int]]  # one for each input
+WEIGHT_ATTRIBUTES = ("value", "scale", "coefficients")
 
 
 def read_onnx(file: pathlib.Path) -> Wiring:
@@ -55,7 +56,7 @@ class _OnnxGraph:
         self.file, graph, tensors = file, model.graph, Tensors(file)
         if graph.sparse_initializer:
             raise FormatError(f"{file} has a sparse_initializer, which is not supported.")
-        if redefined := [f.name for f in model.functions if f.domain in STANDARD_DOMAINS]:
+        if redefined := [f.name for f in model.functions if f.domain in DOMAINS]:
             raise FormatError(f"{file} defines its own {redefined[0]}, which is not supported.")
         self.constants: dict[str, Any] = {}
         for tensor in graph.initializer:
@@ -74,15 +75,18 @@ class _OnnxGraph:
                 if (kind := entry.type.WhichOneof("value")) != "tensor_type":
                     raise UnsupportedError(f"of the kind {kind}, which is not supported")
                 self.floating.append(type_name(entry.type.tensor_type.elem_type) in FLOATS)
-        opsets = {entry.version for entry in model.opset_import if entry.domain in STANDARD_DOMAINS}
-        if len(opsets) > 1:
-            raise FormatError(f"{file} is for several opsets at once, {sorted(opsets)}.")
-        opset = opsets.pop() if opsets else int(model.ir_version < 3)  # implied until then
+        opsets = {domain: self._opset(model, domain) for domain in DOMAINS.values()}
         used = names_used(graph)
         self.nodes = []
         for node in graph.node:
             with self.at(describe(node)):
-                self.nodes.append(OnnxNode.read(node, opset, used, tensors))
+                self.nodes.append(OnnxNode.read(node, opsets, used, tensors))
+
+    def _opset(self, model: Any, domain: str) -> int:
+        opsets = {own.version for own in model.opset_import if DOMAINS.get(own.domain) == domain}
+        if len(opsets) > 1:
+            raise FormatError(f"{self.file} is for several opsets at once, {sorted(opsets)}.")
+        return opsets.pop() if opsets else int(model.ir_version < 3)  # implied until then
 
     @contextmanager
     def at(self, where: str) -> Iterator[None]:
@@ -149,7 +153,9 @@ class _OnnxGraph:
 
         if 0 < 2 * outputs(1) == outputs(2):
             return 1
-        stored = [node.attributes.get("value", ()) for node in self.nodes]
+        stored = [
+            node.attributes.get(name, ()) for node in self.nodes for name in WEIGHT_ATTRIBUTES
+        ]
         sides = {n for array in (*self.constants.values(), *stored) for n in np.shape(array)}
         others = sum(math.prod(other) for k, other in enumerate(shapes) if k not in inputs)
         sides |= {n - others for n in sides}  # if the inputs are concatenated

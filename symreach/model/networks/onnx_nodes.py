@@ -12,6 +12,7 @@ import numpy as np
 
 from symreach.model.networks.layer import MOST_FILE_BYTES
 from symreach.model.networks.onnx_functions import require_floats
+from symreach.model.networks.onnx_ml import ML_DOMAIN, ML_OPERATORS, NEWEST_ML_OPSET
 from symreach.model.networks.onnx_operators import (
     NEWEST_OPSET,
     OPERATORS,
@@ -21,7 +22,12 @@ from symreach.model.networks.onnx_operators import (
 )
 from symreach.model.networks.signal import Signal, UnsupportedError
 
-STANDARD_DOMAINS = ("", "ai.onnx")
+DOMAINS = {
+    "": "",
+    "ai.onnx": "",
+    ML_DOMAIN: ML_DOMAIN,
+}  # each spelling, with the name of its schemas
+Opsets = Mapping[str, int]  # the file's version of each domain
 
 
 class Tensors:
@@ -65,11 +71,12 @@ class OnnxNode:
     attributes: dict[str, Any]
 
     @staticmethod
-    def read(node: Any, opset: int, used: set[str], tensors: Tensors) -> OnnxNode | IfNode:
-        if node.op_type == "If" and node.domain in STANDARD_DOMAINS:
-            return IfNode(node, opset, tensors)
+    def read(node: Any, opsets: Opsets, used: set[str], tensors: Tensors) -> OnnxNode | IfNode:
+        if node.op_type == "If" and DOMAINS.get(node.domain) == "":
+            return IfNode(node, opsets, tensors)
+        operator = _operator(node)
+        opset = opsets[DOMAINS[node.domain]]
         schema = _schema(node, opset)
-        operator = OPERATORS[node.op_type]
         if not schema.min_input <= len(node.input) <= schema.max_input:
             raise UnsupportedError(f"with {len(node.input)} inputs, which opset {opset} forbids")
         splits = node.op_type == "Split"
@@ -79,7 +86,7 @@ class OnnxNode:
             if node.op_type == "BatchNormalization":  # how opsets 7 to 13 ask for it
                 raise UnsupportedError(TRAINING)
             raise UnsupportedError("with a second output, which is not supported")
-        attributes = _attributes(node, schema, opset, tensors)
+        attributes = _attributes(node, operator, schema, opset, tensors)
         if splits:
             attributes["count"] = len(node.output)
         outputs = tuple(node.output) if splits else (node.output[0],)
@@ -107,7 +114,7 @@ class OnnxNode:
 class IfNode:
     """An If whose condition is fixed. PyTorch writes one to squeeze an axis that may not be 1."""
 
-    def __init__(self, node: Any, opset: int, tensors: Tensors) -> None:
+    def __init__(self, node: Any, opsets: Opsets, tensors: Tensors) -> None:
         self.label, self.outputs, (self.condition,) = describe(node), tuple(node.output), node.input
         self.attributes: dict[str, Any] = {}
         if sorted(branch.name for branch in node.attribute) != ["else_branch", "then_branch"]:
@@ -115,7 +122,7 @@ class IfNode:
         self.branches = {
             branch.name == "then_branch": (
                 {tensor.name: tensors.read(tensor) for tensor in branch.g.initializer},
-                [OnnxNode.read(inner, opset, used, tensors) for inner in branch.g.node],
+                [OnnxNode.read(inner, opsets, used, tensors) for inner in branch.g.node],
                 [entry.name for entry in branch.g.output],
             )
             for branch in node.attribute
@@ -139,33 +146,49 @@ def names_used(graph: Any) -> set[str]:
     return names - {""}
 
 
+def _operator(node: Any) -> Operator:
+    if node.domain not in DOMAINS:
+        raise UnsupportedError(f"of the domain {node.domain!r}, which is not supported")
+    is_ml = node.domain == ML_DOMAIN
+    operators = ML_OPERATORS if is_ml else OPERATORS
+    if node.op_type == "ZipMap":
+        raise UnsupportedError("that gives no tensor. Export with options={'zipmap': False}")
+    if node.op_type not in operators:
+        supported = ", ".join(name for name, known in operators.items() if known.signals != ())
+        within = f" in {ML_DOMAIN}" * is_ml
+        raise UnsupportedError(f"that is not supported. Supported{within} are {supported}")
+    return operators[node.op_type]
+
+
 def _schema(node: Any, opset: int) -> Any:
     from onnx import defs
 
-    if node.domain not in STANDARD_DOMAINS:
-        raise UnsupportedError(f"of the domain {node.domain!r}, which is not supported")
-    if node.op_type not in OPERATORS:
-        supported = ", ".join(name for name, known in OPERATORS.items() if known.signals != ())
-        raise UnsupportedError(f"that is not supported. Supported are {supported}")
-    if not 1 <= opset <= defs.onnx_opset_version():
+    is_ml = node.domain == ML_DOMAIN
+    installed = defs.onnx_ml_opset_version() if is_ml else defs.onnx_opset_version()
+    newest = NEWEST_ML_OPSET if is_ml else NEWEST_OPSET
+    if not 1 <= opset <= installed:
         raise UnsupportedError(
             f"of opset {opset}, and the installed onnx package knows 1 to "
-            f"{defs.onnx_opset_version()}. Upgrade it, or export for one of those"
+            f"{installed}. Upgrade it, or export for one of those"
         )
-    schema = defs.get_schema(node.op_type, opset)
-    if schema.since_version > NEWEST_OPSET:
+    if not defs.has(node.op_type, opset, DOMAINS[node.domain]):
+        raise UnsupportedError(f"that opset {opset} lacks")
+    schema = defs.get_schema(node.op_type, opset, DOMAINS[node.domain])
+    if schema.since_version > newest:
         raise UnsupportedError(
             f"in its form of opset {schema.since_version}, which is not supported. "
-            f"Export for opset {NEWEST_OPSET} or earlier"
+            f"Export for opset {newest} or earlier"
         )
     return schema
 
 
-def _attributes(node: Any, schema: Any, opset: int, tensors: Tensors) -> dict[str, Any]:
+def _attributes(
+    node: Any, operator: Operator, schema: Any, opset: int, tensors: Tensors
+) -> dict[str, Any]:
     """Those that the operator reads, with the defaults of this opset."""
     from onnx import helper
 
-    operator, rules = OPERATORS[node.op_type], schema.attributes
+    rules = schema.attributes
     given = {attribute.name: attribute for attribute in node.attribute}
     if len(given) < len(node.attribute):
         raise ValueError("an attribute is given twice")

@@ -127,6 +127,8 @@ def _cast(x: Any, /, *, to: int | bytes) -> Any:
         return x.astype(TYPES[name])
     if x.choices and (name in ("INT32", "INT64") or (name == "BOOL" and x.choices <= 2)):
         return replace(x, floating=False)
+    if name == "INT64" and not x.floating:
+        return x
     if name not in ("FLOAT", "DOUBLE"):
         raise UnsupportedError(f"to {name}, which is neither float nor double")
     return replace(x, floating=True)
@@ -159,11 +161,6 @@ def _unsqueeze(x: Any, /, axes: Any) -> Any:
 
 def _transpose(x: Any, /, *, perm: Any = None) -> Any:
     return x.transpose(perm)
-
-
-def _gather(x: Any, indices: Any, /, *, axis: int) -> Any:
-    check_size((x.size // max(x.shape[axis], 1), indices.size))
-    return x.take(np.array(integers(indices), dtype=np.int64).reshape(indices.shape), axis)
 
 
 def _slice(x: Any, /, starts: Any, ends: Any, axes: Any = None, steps: Any = None) -> Any:
@@ -371,11 +368,21 @@ OPERATORS: dict[str, Operator] = {
     "Sigmoid": Operator(partial(_activation, "sigmoid")),
     "Clip": Operator(_clip),
     "Elu": Operator(functions.elu),
+    "Selu": Operator(functions.selu),
+    "Celu": Operator(functions.celu),
+    "PRelu": Operator(functions.prelu),
+    "Softsign": Operator(functions.softsign),
+    "HardSigmoid": Operator(functions.hard_sigmoid),
+    "HardSwish": Operator(functions.hard_swish),
+    "Mish": Operator(functions.mish),
     "Gelu": Operator(functions.gelu),
     "Softplus": Operator(partial(functions.unary, "softplus")),
     "Erf": Operator(partial(functions.unary, "erf")),
     "Exp": Operator(partial(functions.unary, "exp"), on_constants=True),
     "Log": Operator(partial(functions.unary, "log"), on_constants=True),
+    "Sin": Operator(partial(functions.unary, "sin"), on_constants=True),
+    "Cos": Operator(partial(functions.unary, "cos"), on_constants=True),
+    "Tan": Operator(functions.tan),
     "Abs": Operator(partial(functions.unary, "abs"), on_constants=True),
     "Sqrt": Operator(partial(functions.raised, 0.5), on_constants=True),
     "Reciprocal": Operator(partial(functions.raised, -1.0), on_constants=True),
@@ -386,12 +393,19 @@ OPERATORS: dict[str, Operator] = {
     "LogSoftmax": Operator(partial(functions.softmax, "log_softmax")),
     "ReduceSum": Operator(partial(functions.reduced, "sum"), on_constants=True),
     "ReduceMean": Operator(partial(functions.reduced, "mean"), on_constants=True),
+    "ReduceProd": Operator(partial(functions.reduced, "prod"), on_constants=True),
     "ReduceMax": Operator(partial(functions.reduced, "max"), on_constants=True),
     "ReduceMin": Operator(partial(functions.reduced, "min"), on_constants=True),
     "ReduceLogSumExp": Operator(partial(functions.reduced, "logsumexp")),
     "ArgMax": Operator(functions.argmax),
+    "ArgMin": Operator(functions.argmin),
     "Greater": _elementwise(functions.greater),
     "Less": _elementwise(lambda a, b: functions.greater(b, a)),
+    "GreaterOrEqual": _elementwise(functions.at_least),
+    "LessOrEqual": _elementwise(lambda a, b: functions.at_least(b, a)),
+    "Not": Operator(functions.negation, computes=False, on_constants=True),
+    "And": replace(_elementwise(functions.both), computes=False),
+    "Or": replace(_elementwise(functions.either), computes=False),
     "Where": Operator(functions.where, None, computes=False, on_constants=True),
     "GatherElements": Operator(functions.gather_elements, None, computes=False),
     "Concat": Operator(_join, None, computes=False, on_constants=True),
@@ -402,7 +416,7 @@ OPERATORS: dict[str, Operator] = {
     "Squeeze": _moving(_squeeze),
     "Unsqueeze": _moving(_unsqueeze),
     "Transpose": _moving(_transpose),
-    "Gather": _moving(_gather),
+    "Gather": Operator(functions.gather, None, computes=False, on_constants=True),
     "Slice": _moving(_slice),
     "Identity": _moving(lambda x, /: x),
     "Dropout": Operator(_dropout, inert=("seed",), outputs=2),
