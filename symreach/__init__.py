@@ -19,6 +19,7 @@ if not (sys.argv[:1] == ["-m"] and sys.orig_argv[-len(sys.argv)].endswith("symre
     from symreach.model.formulas import argmax, saturate
     from symreach.model.networks import Network
     from symreach.model.tables import interp
+    from symreach.model.tracing import trace
     from symreach.results.bracket import Bracket
     from symreach.results.model import Model
     from symreach.results.observer import Observer
@@ -54,5 +55,6 @@ __all__ = [
     "register_function",
     "saturate",
     "sos",
+    "trace",
     "zonotope",
 ]
