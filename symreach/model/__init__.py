@@ -2,6 +2,7 @@
 
 | In order | Files |
 |---|---|
+| NumPy to SymPy | `tracing` |
 | SymPy to trees | `reader`, `expressions`; `networks`, `tables`, `state_space` for other sources |
 | Arguments to a `Problem` | `declarations`, `problem`; `regions` for sets, `records` for data |
 | Trees to a program | `runge_kutta`, `parser`, `programs`; `monitors` for conditions |

@@ -237,7 +237,7 @@ def test_no_domain_is_dropped(function):
 
 
 def test_shared_parts_are_not_written_out():
-    """As a tree, the result has over 10¹⁵ parts."""
+    """Written out, the result would grow severalfold with each step."""
 
     def rates(s):
         return np.array([s[1], np.clip(-np.sin(s[0]) - 0.1 * s[1], -5, 5)])

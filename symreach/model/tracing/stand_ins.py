@@ -28,7 +28,7 @@ from symreach.model.tracing.array_functions import by_formulas, exact
 from symreach.model.tracing.calls import call
 from symreach.model.tracing.elementwise import HEADS, OF_NUMBERS
 from symreach.model.tracing.values import (
-    Recording,
+    TracedRun,
     has_formulas,
     lifted,
     objects,
@@ -184,7 +184,7 @@ def _put_back(namespace: Namespace, name: str, stand_in: _StandIn, was_there: bo
 
 
 @contextmanager
-def standing_in(function: Any, recording: Recording) -> Iterator[Callable[..., Any]]:
+def standing_in(function: Any, recording: TracedRun) -> Iterator[Callable[..., Any]]:
     """Gives the function, or its stand-in if it is one of NumPy's."""
     users, stand_ins = UserCode(function), _stand_ins()
     extremes = {name: _StandIn(getattr(builtins, name), _extreme) for name in ("min", "max")}

@@ -18,7 +18,7 @@ from symreach.model.tracing.evaluation import DOUBLE, SINGLE
 from symreach.model.tracing.inputs import Inputs
 from symreach.model.tracing.outputs import entries_by_place, in_sympy, rebuilt
 from symreach.model.tracing.stand_ins import UserCode, standing_in
-from symreach.model.tracing.values import NO_INDEX, Recording, formula_of
+from symreach.model.tracing.values import NO_INDEX, TracedRun, formula_of
 
 
 def trace(function: Callable[..., object], *arguments: Formula | Formulas) -> sp.Expr | Array:
@@ -57,14 +57,14 @@ def trace(function: Callable[..., object], *arguments: Formula | Formulas) -> sp
     >>> x, v, u = sp.symbols("x v u")
     >>> rates = sr.trace(pendulum, [x, v], u)
     >>> rates[1]
-    Max(-1, Min(1, u)) - sin(x)
+    -sin(x) + Max(-1, Min(1, u))
     >>> sr.System.discretize(rates, 0.1, states=[x, v], control={u: -v}).states
     (x, v)
     """
     if not callable(function):
         raise ModelError(f"trace needs a function, not {function!r:.80}.")
     name = getattr(getattr(function, "func", function), "__name__", type(function).__name__)
-    inputs, recording = Inputs(arguments), Recording()
+    inputs, recording = Inputs(arguments), TracedRun()
     runs = FloatRuns(function, name, inputs)
     with np.errstate(all="ignore"):
         runs.require_repeatable()
@@ -78,7 +78,7 @@ def trace(function: Callable[..., object], *arguments: Formula | Formulas) -> sp
     return rebuilt(result, lambda place, _: written[formulas[place]])
 
 
-def _recorded(function: Any, name: str, inputs: Inputs, recording: Recording) -> Any:
+def _recorded(function: Any, name: str, inputs: Inputs, recording: TracedRun) -> Any:
     """The result on traced values. A refusal counts even if the function catches it."""
     try:
         with standing_in(function, recording) as run:

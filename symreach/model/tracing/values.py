@@ -38,7 +38,7 @@ NO_INDEX = "A traced value cannot be an index. Use numpy.where, numpy.select or 
 
 
 @dataclass
-class Recording:
+class TracedRun:
     """What one run on traced values has shown, besides its result."""
 
     refusal: ModelError | None = None  # kept, since the function may catch it
@@ -46,7 +46,7 @@ class Recording:
 
 
 class _PerThread(threading.local):
-    recording: Recording | None = None
+    recording: TracedRun | None = None
 
 
 this_thread = _PerThread()
