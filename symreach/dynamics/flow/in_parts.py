@@ -139,7 +139,7 @@ class InParts(Transition, PickledByFields):
     def _copies(
         self, tape: StepTape, part: Array, pieces: Array
     ) -> Iterator[tuple[StepTape, Array, Array]]:
-        """Each tape of the flow, which of these parts of pieces it covers, and their columns in it."""
+        """Each tape of the flow, which of these parts of pieces it has, and in which columns."""
         whole, finer, places = tape.details
         columns = places[part, pieces]
         for own, is_in, there in ((whole, columns < 0, pieces), (finer, columns >= 0, columns)):
