@@ -29,7 +29,8 @@ def _listed(trees: tuple[Expr, ...]) -> str:
 def _printed(tree: Expr) -> tuple[str, int]:
     head, args = tree.head, tree.args
     if (value := tree.value) is not None:
-        text = f"{float(value):.15g}" if head == "Float" else str(value)
+        is_double = value.denominator > 2**32 and float(value) == value  # such as a set's limit
+        text = f"{float(value):.15g}" if head == "Float" or is_double else str(value)
         return text, SUM if value < 0 else PRODUCT if "/" in text else ATOM
     if head in ("Add", "Mul", "Pow"):
         return {"Add": _sum, "Mul": _product, "Pow": _power}[head](tree)

@@ -52,8 +52,8 @@ class Verdict(Summarised):
     invariant
         If `safe` was verified for ever, the proof: a set that holds the initial set, is safe, and
         maps into itself in one step. Otherwise None. If the proof needed the uncertain parameters
-        to be constant, they are its last coordinates. A response adds a counter after the states,
-        and any other temporal condition is proven without such a set.
+        to be constant, they are its last coordinates. A temporal condition may be proven without
+        such a set, or with counters after the states.
 
     Examples
     --------

@@ -80,10 +80,9 @@ class Planner:
         if len(problem.continuous) + problem.has_instant > strategy.most_axes:
             self._at_jumps = []
         self._can_merge = any(isinstance(method, GridMerging) for method in self._when_stalled)
-        guarded = min(problem.transition.layout.guarded_inputs, default=math.inf) < problem.dim
         many = 2 * problem.stages * problem.outputs >= strategy.many_objectives
         # Ascents cost the square of the steps, and are wasted while jumps are open.
-        self.jumps_first = bool(self._at_jumps) and guarded and many
+        self.jumps_first = bool(self._at_jumps) and problem.has_jumps and many
         self._in_jumps, self._worst = False, math.inf
 
     def next(self, search: Search[Any], agenda: Agenda) -> tuple[Method, Queue]:

@@ -92,6 +92,11 @@ class ReachProblem(PickledByFields):
         return [i for i in range(self.dim) if i not in self.transition.layout.discrete] or [0]
 
     @property
+    def has_jumps(self) -> bool:
+        """Whether some jump depends on the augmented state."""
+        return min(self.transition.layout.guarded_inputs, default=self.dim) < self.dim
+
+    @property
     def stages(self) -> int:
         return self.steps + (self.dynamics.readout is not None)
 

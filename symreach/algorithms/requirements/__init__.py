@@ -4,6 +4,7 @@
 |---|---|
 | `finite` | With a last step: windows over a region's bounds, in turns with counters |
 | `endless` | For all time: counters and an invariant set, or windows in the checker's cells |
+| `settling` | For all time, where only a transient needs the windows |
 | `counting` | The system with counters, and its counterexamples as those of the given one |
 | `margins` | The least slack of each |
 

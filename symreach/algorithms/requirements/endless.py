@@ -1,7 +1,8 @@
 """Requirements for all time.
 
-Plain ones, and responses of a map by their counters, get an invariant set. Any other formula is
-proven by the checker's cells, which look ahead through its windows.
+A temporal one may need its windows only until the loop has settled. Plain ones, and responses of
+a map by their counters, get an invariant set. Any other formula is proven by the checker's cells,
+which look ahead through its windows.
 """
 
 from __future__ import annotations
@@ -15,6 +16,7 @@ from symreach.algorithms.limits import LAST_GRACE, Limits
 from symreach.algorithms.propagation.initial import InitialSet
 from symreach.algorithms.requirements.counting import Counting
 from symreach.algorithms.requirements.finite import decide
+from symreach.algorithms.requirements.settling import by_settling
 from symreach.common.budget import OutOfBudgetError
 from symreach.errors import ModelError, SolverError
 from symreach.model.problem import Problem, names_of
@@ -22,7 +24,7 @@ from symreach.model.requirements.counters import with_counters
 from symreach.model.requirements.windows import steps_ahead
 
 FIRST_STEPS, GROWTH, MOST_STEPS = 32, 8, 20_000  # of the horizons that a formula is tried over
-BRIEF_MEMORY = 2**22  # bytes for each of those searches, which ends it soon
+BRIEF_MEMORY = 2**25  # bytes for a search that others follow, which ends it even with no time limit
 
 
 def decide_endless(problem: Problem, roots: InitialSet, limits: Limits, findings: Findings) -> None:
@@ -34,6 +36,14 @@ def decide_endless(problem: Problem, roots: InitialSet, limits: Limits, findings
         return [i for i in numbers if i not in findings and requirements[i].name not in failed]
 
     everyone = range(len(requirements))
+    for i in everyone:
+        asked = problem.only([requirements[i]])
+        if (
+            left([i])
+            and asked.safe.is_temporal
+            and (settled := by_settling(asked, roots, _brief(limits, 4)))
+        ):
+            findings[i] = settled.renumbered([i])
     counted = [i for i in everyone if with_counters(problem.only([requirements[i]]))]
     # One invariant set serves all of `safe`, but a game has one goal.
     together = [i for i in counted if requirements[i].kind == "safe" or not requirements[i].name]
@@ -58,6 +68,10 @@ def decide_endless(problem: Problem, roots: InitialSet, limits: Limits, findings
 
 def _shared(limits: Limits, count: int) -> Limits:
     return replace(limits, deadline=limits.deadline.share(1 / count))
+
+
+def _brief(limits: Limits, count: int) -> Limits:
+    return replace(_shared(limits, count), memory=min(limits.memory, BRIEF_MEMORY))
 
 
 def _by_invariant(
@@ -85,9 +99,7 @@ def _by_windows(problem: Problem, roots: InitialSet, limits: Limits) -> Finding:
     is_goal, steps = requirement.kind == "goal", FIRST_STEPS + 2 * steps_ahead(requirement, problem)
     reason, tried = "", 0
     while not tried or (steps <= MOST_STEPS and not limits.deadline.passed):
-        brief = replace(
-            _shared(limits, 1 if is_goal else 4), memory=min(limits.memory, BRIEF_MEMORY)
-        )
+        brief = _brief(limits, 1 if is_goal else 4)
         try:
             with brief.enforced(LAST_GRACE):
                 (found,) = decide(replace(problem, steps=steps), roots, brief).findings.values()

@@ -6,7 +6,6 @@ where, so a search with counters takes turns with that one wherever merging coul
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from contextlib import suppress
 from typing import NamedTuple
@@ -54,10 +53,9 @@ def decide(problem: Problem, roots: InitialSet, limits: Limits) -> Decision:
 
 def _in_turns(windows: Verification, roots: InitialSet, limits: Limits) -> None:
     posed, problem = windows.search.problem, windows.specification.problem
-    has_jumps = min(posed.transition.layout.guarded_inputs, default=math.inf) < posed.dim
-    rounds, counters = 0 if has_jumps else 2, None
+    rounds, counters = 0 if posed.has_jumps else 2, None
     has_ended = windows.run(rounds)
-    can_merge = (has_jumps or len(posed.varying)) and not limits.deadline.passed
+    can_merge = (posed.has_jumps or len(posed.varying)) and not limits.deadline.passed
     if windows.open and can_merge and (counting := Counting.of(problem, roots)):
         counted = Specification.of(counting.problem, counting.roots, posed.steps)
         counters = Verification(counted, limits, windows.findings, counting.replay_for)

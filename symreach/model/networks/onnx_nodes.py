@@ -22,11 +22,8 @@ from symreach.model.networks.onnx_operators import (
 )
 from symreach.model.networks.signal import Signal, UnsupportedError
 
-DOMAINS = {
-    "": "",
-    "ai.onnx": "",
-    ML_DOMAIN: ML_DOMAIN,
-}  # each spelling, with the name of its schemas
+# Each spelling, with the name of its schemas.
+DOMAINS = {"": "", "ai.onnx": "", ML_DOMAIN: ML_DOMAIN}
 Opsets = Mapping[str, int]  # the file's version of each domain
 
 
