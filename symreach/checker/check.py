@@ -16,6 +16,7 @@ from .proving.witnesses import Replay
 from .reading.archive import UnprovenError, carefully, document_of
 from .reading.claim import Claim, read_claim
 from .reading.proof import Proof, Witness, read_proof
+from .semantics.counters import counted
 from .semantics.dynamics import Dynamics
 from .semantics.nodes import MOST_NODE_DEPTH
 from .semantics.timing import Timing
@@ -65,6 +66,13 @@ def obligations(dynamics: Dynamics) -> dict[str, Obligation]:
     return found
 
 
+def with_counters(dynamics: Dynamics, name: str) -> Obligation:
+    """One that implies that of the cover "requirement n", for the cover "counted n"."""
+    number = int(name.split()[-1])
+    own = Dynamics(counted(dynamics.claim, number, dynamics.timings[number]), dynamics.ops.pulse)
+    return Obligation(own, own.claim.steps, own.safe, None, None)
+
+
 def broken(dynamics: Dynamics, witness: Witness) -> Timing:
     """The requirement that the witness is to break."""
     for number, own in enumerate(dynamics.timings):
@@ -94,7 +102,10 @@ def check(claim: Claim, proof: Proof, pulse: Callable[[], None] = lambda: None) 
         else:
             owed = {"never": never(dynamics, witness)}
         for name, obligation in owed.items():
-            if name not in proof.covers:
+            if name in proof.covers:
+                check_cover(obligation, proof.covers[name])
+            elif obligation.timing and (other := f"counted {name.split()[-1]}") in proof.covers:
+                check_cover(with_counters(dynamics, other), proof.covers[other])
+            else:
                 raise UnprovenError(f"it has no cover {name!r}")
-            check_cover(obligation, proof.covers[name])
         return None

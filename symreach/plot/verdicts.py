@@ -24,6 +24,7 @@ from symreach.results.verdict import Verdict
 from symreach.sets import HybridZonotope
 
 GRID = 400
+FAR = 2  # heights of a panel
 PANEL_HEIGHT = 1.9  # inches
 STATUSES = {"verified": "darkgreen", "violated": "firebrick", "unknown": "darkgoldenrod"}
 INVARIANT = "#d5dde5"
@@ -73,7 +74,8 @@ def _against_time(verdict: Verdict, given: Any, style: dict[str, Any]) -> Any:
     """A panel for each named requirement, with the quantities that it reads."""
     parts, tube = verdict._named or {"": verdict}, _sketched(verdict)
     axes = panels_for(given, len(parts), PANEL_HEIGHT) if verdict._named else [axes_for(given, 2)]
-    clock = clock_of(tube, style.get("time"))
+    style = {"time": tube.dt is not None} | style  # since windows are in time
+    clock = clock_of(tube, style["time"])
     for ax, (name, own) in zip(axes, parts.items(), strict=True):
         found = areas(own._asked.problem, as_written=True)
         read = {x for area in found for x in area.reads}
@@ -92,6 +94,7 @@ def _against_time(verdict: Verdict, given: Any, style: dict[str, Any]) -> Any:
         ax.margins(0.02, 0.12)
         ax.autoscale_view()
         for x in names:
+            _show_nearest_limit(ax, tube, found, x)
             _shade(ax, tube, found, [x], clock)
         title = f"{printable(name)}: " * bool(name) + own.status
         ax.set_title(title, loc="left", color=STATUSES[own.status], parse_math=False)
@@ -167,6 +170,18 @@ def _series(found: Counterexample, name: str) -> Array:
             return np.asarray(values)[:, names.index(name)]
     parameters: Any = found.parameters
     return np.full(len(found.states), parameters[name])
+
+
+def _show_nearest_limit(ax: Any, tube: Tube, found: list[Area], name: str) -> None:
+    """If the picture has none, and one lies not far outside it."""
+    low, high = ax.get_ylim()
+    values = np.linspace(low - FAR * (high - low), high + FAR * (high - low), GRID)
+    last = np.full(GRID, len(tube) - 1)
+    own = [area for area in found if _quantities(tube, area.reads) == {name}]
+    edges = [x for area in own for x in values[1:][np.diff(area.holds({name: values}, last))]]
+    if edges and not any(low < x < high for x in edges):
+        nearest, room = min(edges, key=lambda x: abs(x - (low + high) / 2)), 0.15 * (high - low)
+        ax.set_ylim(min(low, nearest - room), max(high, nearest + room))
 
 
 def _shade(ax: Any, tube: Tube, found: list[Area], names: list[str], clock: Clock) -> None:

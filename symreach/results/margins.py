@@ -2,13 +2,10 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 
-import numpy as np
-
 from symreach.algorithms.limits import Limits
-from symreach.algorithms.requirements.margins import endless_margins, finite_margins
+from symreach.algorithms.requirements.margins import margins_of
 from symreach.common.arrays import Array
 from symreach.common.budget import Deadline
 from symreach.results.question import Question
@@ -27,13 +24,8 @@ class RequirementMargins:
     @property
     def values(self) -> Array:
         if self.known is None:
-            problem, found = self.question.problem, np.full(len(self.is_verified), -np.inf)
-            is_endless = math.isinf(problem.steps)
-            if len(numbers := np.flatnonzero(self.is_verified | (not is_endless))):
-                own = problem.only(problem.requirements[i] for i in numbers)
-                search = endless_margins if is_endless else finite_margins
-                found[numbers] = search(
-                    own, self.question.roots, Limits(Deadline(SECONDS), progress=False)
-                )
-            self.known = np.where(self.is_verified, np.maximum(found, 0.0), found)
+            limits = Limits(Deadline(SECONDS), progress=False)
+            self.known = margins_of(
+                self.question.problem, self.question.roots, self.is_verified, limits
+            )
         return self.known

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cache, partial
 
@@ -19,6 +20,7 @@ from symreach.algorithms.certification.subjects import Subject, dynamics_of
 from symreach.algorithms.certification.trees import TreeOptions, TreeSearch
 from symreach.algorithms.certification.witnesses import on_flat_set, refinements, witness_of
 from symreach.algorithms.falsification.replay.failure import Failure
+from symreach.algorithms.initial_set.roots import roots_of
 from symreach.algorithms.limits import Limits
 from symreach.algorithms.progress import Progress
 from symreach.algorithms.propagation.initial import InitialSet
@@ -127,11 +129,19 @@ class Certification:
         for _ in range(self.options.attempts):
             self._proof = Proof({}, witness)
             for name in ["never"] if witness else obligations(dynamics_of(self._text)):
-                subject = Subject(self._text, name, witness)
-                if not witness:
-                    subject = replace(subject, multipliers=multipliers_of(subject.owed))
-                self._proof.covers[name] = self._cover(subject, pool, progress)
+                self._prove(Subject(self._text, name, witness), pool, progress)
             yield self._proof
+
+    def _prove(self, subject: Subject, pool: WorkerPool, progress: Progress) -> None:
+        """The cases of each jump within a window multiply, which counters avoid."""
+        if subject.owed.timing and subject.has_jumps:
+            with suppress(UnprovenError):
+                name = subject.name.replace("requirement", "counted")
+                return self._prove(replace(subject, name=name), pool, progress)
+        if not subject.witness:
+            subject = replace(subject, multipliers=multipliers_of(subject.owed))
+        self._proof.covers[subject.name] = self._cover(subject, pool, progress)
+        return None
 
     def _witness(self, failure: Failure) -> Witness:
         plain = Accuracy(6 * len(failure.start), 1, np.ones(1, int))
@@ -145,24 +155,22 @@ class Certification:
         pilot = Pilot(owed, failure.start[None], self._random, self.options.pilot, is_single=True)
         return replace(witness, accuracy=pilot.run(steps).accuracy)
 
-    def _starts(self) -> Array:
+    def _starts(self, roots: InitialSet) -> Array:
         """Of the pilot; half of them at corners."""
         if self.failure:
             return self.failure.start[None]
         count = self.options.pilot.samples
-        choices = self._random.uniform(-1, 1, (self.roots.factors, count))
+        choices = self._random.uniform(-1, 1, (roots.factors, count))
         choices[:, ::2] = np.sign(choices[:, ::2])
-        return self.roots.states(
-            self._random.integers(len(self.roots.centres), size=count), choices
-        ).T
+        return roots.states(self._random.integers(len(roots.centres), size=count), choices).T
 
-    def _frame(self, owed: Obligation) -> dict[Node, tuple[float, float]]:
+    def _frame(self, owed: Obligation, roots: InitialSet) -> dict[Node, tuple[float, float]]:
         """A finite range for each variable that is chosen."""
         frame = {
             x: (float(own.outer.lo.min()), float(own.outer.hi.max()))
             for x, own in owed.ranges.items()
         }
-        lower, upper = self.roots.outer.lo.min(axis=0), self.roots.outer.hi.max(axis=0)
+        lower, upper = roots.outer.lo.min(axis=0), roots.outer.hi.max(axis=0)
         rooms = (upper - lower) / 64 + (np.abs(lower) + np.abs(upper)) / 2**30 + (lower == upper)
         for x, low, high, room in zip(owed.roots(False), lower, upper, rooms, strict=True):
             if x in frame and math.isinf(frame[x][1] - frame[x][0]):
@@ -171,11 +179,13 @@ class Certification:
 
     def _cover(self, subject: Subject, pool: WorkerPool, progress: Progress) -> Cover:
         owed, options = subject.owed, self.options
-        pilot = Pilot(owed, self._starts(), self._random, options.pilot)
+        counters = len(owed.dynamics.system.states) - len(self.problem.states)
+        roots = roots_of(self.problem, counters) if counters else self.roots
+        pilot = Pilot(owed, self._starts(roots), self._random, options.pilot)
         steps = options.endless_flow_steps if self.problem.is_flow else options.endless_steps
         flown = cache(partial(pilot.run, steps if owed.steps is None else owed.steps))
         accuracy = flown().accuracy if self.problem.is_flow else pilot.accuracy
-        frame = self._frame(owed)
+        frame = self._frame(owed, roots)
 
         def search_of(layout: CellLayout) -> CellSearch:
             bench = Bench(subject, accuracy, layout.lead, pool)

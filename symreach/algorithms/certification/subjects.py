@@ -9,7 +9,7 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from symreach.checker.check import never, obligations
+from symreach.checker.check import never, obligations, with_counters
 from symreach.checker.proving.covers import quantity_of
 from symreach.checker.proving.multipliers import narrowed
 from symreach.checker.proving.sweep import Limits, Obligation
@@ -43,13 +43,19 @@ class Subject:
 
     @cached_property
     def dynamics(self) -> Dynamics:
-        return dynamics_of(self.claim)
+        return self._whole.dynamics
 
     @cached_property
     def owed(self) -> Obligation:
+        return narrowed(self._whole, self.multipliers) if self.multipliers else self._whole
+
+    @cached_property
+    def _whole(self) -> Obligation:
+        given = dynamics_of(self.claim)
         if self.witness:
-            return never(self.dynamics, self.witness)
-        return narrowed(obligations(self.dynamics)[self.name], self.multipliers)
+            return never(given, self.witness)
+        is_counted = self.name.startswith("counted")
+        return with_counters(given, self.name) if is_counted else obligations(given)[self.name]
 
     @cached_property
     def names(self) -> dict[Node, tuple[int, int]]:

@@ -85,7 +85,7 @@ def _stays(problem: Problem, box: Interval, limits: Limits) -> bool:
     if not np.isfinite(box.hi - box.lo).all():
         return False
     sides = tuple(
-        (ExtendedRange(*map(Fraction, ends)),) for ends in zip(box.lo, box.hi, strict=True)
+        (ExtendedRange(Fraction(a), Fraction(b)),) for a, b in zip(box.lo, box.hi, strict=True)
     )
     later = replace(problem, initial=Region(tuple(problem.states), sides, TRUE, "The later states"))
     with suppress(DomainError):

@@ -15,7 +15,7 @@ from .archive import document_of, expect
 from .claim import MOST_REQUIREMENTS, MOST_STATES, MOST_STEPS
 from .formulas import MOST_FORMULAS, fraction, listed, whole
 
-PROPERTIES = "claim|safe|goal|never|requirement [0-9]{1,3}"  # that a cover can be of
+PROPERTIES = "claim|safe|goal|never|(requirement|counted) [0-9]{1,3}"  # that a cover can be of
 MOST_QUANTITIES = 100_000
 MOST_MULTIPLIERS = 10_000
 MOST_NOISE = 2000
