@@ -819,7 +819,8 @@ class System:
     def estimate(
         self,
         initial: SetLike,
-        measured: Values,
+        log: Values | None = None,
+        outliers: int = 0,
         *,
         inputs: Values | None = None,
         rtol: float = 0.05,
@@ -829,8 +830,9 @@ class System:
         executor: Executor | None = None,
         progress: bool | None = None,
         seed: int = 0,
+        measured: Values | None = None,
     ) -> Tube:
-        """The states that fit a record of measurements; outer.
+        """The states that fit a log of measurements; outer.
 
         Parameters
         ----------
@@ -879,11 +881,13 @@ class System:
         ([4.0, 6.5], 2)
         """
         limits = search_limits(time_limit, memory_limit, workers, executor, progress, seed)
+        if log is not None and measured is not None:
+            raise ModelError("measured is another name for log. Give only one of them.")
         with limits.enforced(LAST_GRACE):
-            source = self._filter(initial, rtol, limits.memory)
-        return _warned(*estimated(source, measured, inputs, limits))
+            source = self._filter(initial, rtol, limits.memory, outliers, limits.seed)
+        return _warned(*estimated(source, measured if log is None else log, inputs, limits))
 
-    def observer(self, initial: SetLike, *, rtol: float = 0.05) -> Observer:
+    def observer(self, initial: SetLike, outliers: int = 0, *, rtol: float = 0.05) -> Observer:
         """The same as `estimate`, for measurements that come one at a time.
 
         Parameters
@@ -909,16 +913,18 @@ class System:
         >>> [4.5] in observer.update({y: 5}), [4.5] in observer.predict()
         (True, False)
         """
-        return Observer(self._filter(initial, rtol, MEMORY_LIMIT))
+        return Observer(self._filter(initial, rtol, MEMORY_LIMIT, outliers))
 
-    def _filter(self, initial: SetLike, rtol: float, memory: float) -> Filter:
+    def _filter(
+        self, initial: SetLike, rtol: float, memory: float, outliers: int, seed: int = 0
+    ) -> Filter:
         tolerance, problem = amount(rtol, "rtol"), self._problem
         if not problem.outputs:
             raise ModelError(
                 "This system has nothing to measure. Declare each sensor with its noise, as in "
                 "outputs={y: x + v}, disturbances={v: (-0.1, 0.1)}."
             )
-        return Filter.of(*starting(problem, initial), tolerance, memory)
+        return Filter.of(*starting(problem, initial), tolerance, memory, outliers, seed)
 
     def _asked(self, steps: float, **conditions: Conditions | None) -> Problem:
         given = {what: own for what, own in conditions.items() if own is not None}

@@ -39,13 +39,15 @@ def is_missing(value: Any) -> bool:
     return value is None or type(value).__name__ in ("NAType", "NaTType")
 
 
-def _name(label: Any, names: Sequence[str]) -> str:
+def label_name(label: Any, names: Sequence[str]) -> str:
     """A header may keep a byte-order mark, or the spaces around it."""
     return name if (name := name_of(label)) in names else name.strip("\ufeff \t")
 
 
 def names_any(thing: Any, names: Sequence[str] | None) -> bool:
-    return any(_name(label, names or ()) in (names or ()) for label, _ in entries_of(thing) or ())
+    return any(
+        label_name(label, names or ()) in (names or ()) for label, _ in entries_of(thing) or ()
+    )
 
 
 def upright(thing: Any, names: Sequence[str] | None) -> Any:
@@ -66,7 +68,7 @@ def own_names(thing: Any) -> tuple[str, ...] | None:
     labels = [label for label, _ in entries_of(thing) or ()]
     if not labels or any(isinstance(label, numbers.Number) for label in labels):
         return None
-    return tuple(_name(label, ()) for label in labels)
+    return tuple(label_name(label, ()) for label in labels)
 
 
 def by_name(
@@ -108,7 +110,7 @@ def named(thing: Any, names: Sequence[str], what: str, role: str) -> dict[str, A
 
 
 def _unique(thing: Any, names: Sequence[str], what: str) -> dict[str, Any]:
-    entries = [(_name(label, names), value) for label, value in entries_of(thing) or ()]
+    entries = [(label_name(label, names), value) for label, value in entries_of(thing) or ()]
     if repeated := [
         name for name, count in Counter(name for name, _ in entries).items() if count > 1
     ]:

@@ -3,7 +3,8 @@
 | In order | Files |
 |---|---|
 | SymPy to trees | `reader`, `expressions`; `networks`, `tables`, `state_space` for other sources |
-| Arguments to a `Problem` | `declarations`, `problem`; `regions` for sets, `records` for data |
+| Arguments to a `Problem` | `declarations`, `problem`; `regions` for sets |
+| Data to arrays | `records` for samples and signals; `logs` for tables, with `timestamps` |
 | Trees to a program | `runge_kutta`, `parser`, `programs`; `monitors` for conditions |
 
 Only `reader`, `declarations` and the SymPy objects that users build formulas with see SymPy.

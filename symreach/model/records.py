@@ -33,25 +33,38 @@ def columns_of(
         values = named(given, names, what, kind)
     else:
         ordered = given if dt is None else in_step_order(given, what, dt)
-        array = _numbers(rows_in_order(ordered, names, what), what)
-        if len(names) == 1 and (array.shape[-1:] != (1,) or (record and array.ndim == 1)):
-            array = array[..., None]
-        if array.shape[-1:] != (len(names),):
-            raise ModelError(
-                f"{what} has shape {array.shape}, but its last axis must have an entry for each "
-                f"{kind}: {', '.join(names) or 'there is none'}."
-            )
-        values = {name: array[..., i] for i, name in enumerate(names)}
-    columns: dict[str, Array] = {}
-    for name, column in (values if dt is None else by_step(values, what, dt)).items():
-        columns[name] = _numbers(column, f"{name} in {what}")
-        if (infinite := np.isinf(columns[name])).any():
-            where = f" at step {infinite.argmax()}" * bool(infinite.ndim)
-            raise ModelError(f"{name} in {what} is infinite{where}. Write NaN for a missing value.")
-    return columns
+        values = by_position(ordered, names, what, kind, record)
+    values = values if dt is None else by_step(values, what, dt)
+    return {name: real_numbers(column, f"{name} in {what}") for name, column in values.items()}
 
 
-def _numbers(values: Any, what: str) -> Array:
+def by_position(
+    given: Any, names: Sequence[str], what: str, kind: str, record: bool
+) -> dict[str, Array]:
+    """From an array with a last axis for the names, which a single name may do without."""
+    array = real_numbers(rows_in_order(given, names, what), what)
+    if len(names) == 1 and (array.shape[-1:] != (1,) or (record and array.ndim == 1)):
+        array = array[..., None]
+    if array.shape[-1:] != (len(names),):
+        raise ModelError(
+            f"{what} has shape {array.shape}, but its last axis must have an entry for each "
+            f"{kind}: {', '.join(names) or 'there is none'}."
+        )
+    return {name: array[..., i] for i, name in enumerate(names)}
+
+
+def finite(values: Array, names: Sequence[str], what: str, remedy: str = "") -> Array:
+    """A sample, or a table with a row for each step, once it is known to have no infinity."""
+    if np.isinf(values).any():
+        *step, column = np.argwhere(np.isinf(values))[0]
+        where = f" at step {step[0]}" if step else ""
+        raise ModelError(
+            f"{names[column]} in {what} is infinite{where}. Write NaN for a missing value{remedy}."
+        )
+    return values
+
+
+def real_numbers(values: Any, what: str) -> Array:
     """None, pandas's NA and masked entries are NaN. Text and dates are refused, not parsed."""
     try:
         array = np.asarray(values)

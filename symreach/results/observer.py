@@ -1,4 +1,4 @@
-"""Estimates a system's state from measurements: one at a time, or from a whole record."""
+"""Estimates a system's state from measurements: one at a time, or from a whole log."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from symreach.algorithms.arguments import step_count
+from symreach.algorithms.arguments import MOST_STEPS
 from symreach.algorithms.estimation.estimate import hull
 from symreach.algorithms.estimation.filter import Filter
 from symreach.algorithms.estimation.loop import Filtering, quantity_bounds
@@ -15,11 +15,11 @@ from symreach.algorithms.estimation.sets import EstimatedSet
 from symreach.algorithms.limits import Limits
 from symreach.common.arrays import Array
 from symreach.common.display import Summarised
-from symreach.common.step_index import warn_if_shifted
 from symreach.common.types import Values
 from symreach.errors import ModelError
+from symreach.model.logs import read_log
 from symreach.model.problem import names_of
-from symreach.model.records import columns_of, sample_of, table_of
+from symreach.model.records import finite, sample_of
 from symreach.program.ranges import boxes
 from symreach.results.quantities import Quantities
 from symreach.results.tube import Tube, conflict_text
@@ -103,9 +103,8 @@ class Observer(Summarised):
         >>> observer.update({y: 20}).is_empty(), observer.conflict
         (True, 0)
         """
-        self._filtering.update(
-            sample_of(measured, self._filter.outputs, "measured", "output"), self._read(inputs)
-        )
+        readings = sample_of(measured, self._filter.outputs, "measured", "output")
+        self._filtering.update(_readings(self._filter, readings), self._read(inputs))
         return self.states
 
     def predict(self, inputs: Values | None = None) -> HybridZonotope:
@@ -140,7 +139,8 @@ class Observer(Summarised):
         return self.states
 
     def _read(self, inputs: Any) -> Array:
-        values = sample_of(inputs, self._filter.problem.signature.free, "inputs", "free input")
+        free = self._filter.problem.signature.free
+        values = finite(sample_of(inputs, free, "inputs", "free input"), free, "inputs")
         return np.where(np.isnan(values), self._filtering.inputs, values)
 
     def _summary(self) -> tuple[str, list[tuple[str, ...]]]:
@@ -156,20 +156,18 @@ class Observer(Summarised):
         return headline, [("", "lower", "upper"), *rows]
 
 
-def estimated(source: Filter, measured: Any, inputs: Any, limits: Limits) -> tuple[Tube, str]:
+def _readings(source: Filter, values: Array) -> Array:
+    """An infinite one can only be an outlier."""
+    if source.estimation.outliers:
+        return values
+    return finite(values, source.outputs, "measured", ", or allow for it with outliers=")
+
+
+def estimated(source: Filter, log: Any, inputs: Any, limits: Limits) -> tuple[Tube, str]:
     """The tube, and any warning."""
-    problem, free = source.problem, source.problem.signature.free
-    columns = columns_of(measured, source.outputs, "measured", "output", dt=problem.period)
-    if not (count := max((len(values) for values in columns.values() if values.ndim), default=0)):
-        raise ModelError(
-            "measured needs a sequence of values for some output, one for each step from 0."
-        )
-    step_count(count - 1)
-    readings = table_of(columns, source.outputs, [count], "measured")
-    given = columns_of(inputs, free, "inputs", "free input", dt=problem.period)
-    warn_if_shifted([measured, inputs], "measured and inputs")
-    given = {name: np.full(count, x) if not x.ndim else x for name, x in given.items()}
-    known = table_of(given, free, [count, count - 1], "inputs")
+    problem = source.problem
+    readings, known = read_log(log, inputs, problem, MOST_STEPS)
+    readings, count = _readings(source, readings), len(readings)
     signals = [source.with_inputs(row, step) for step, row in enumerate(known)]
     filtering, n = Filtering(source), len(problem.states)
     steps, warning = filtering.run(readings, known, limits)

@@ -91,10 +91,10 @@ def test_foreign_labels_are_read_by_position_with_a_warning_and_partial_ones_are
         STILL.simulate(pd.Series({"y": 5, "a": 0}), 0)
 
 
-def test_a_log_is_put_in_the_order_of_its_index_and_may_not_skip_steps():
+def test_a_log_is_put_in_the_order_of_its_index_and_may_skip_steps():
     system = sr.System({x: x + 0.01}, outputs={y: x + w}, disturbances={w: (-0.05, 0.05)}, dt=1)
-    with pytest.raises(sr.ModelError, match=r"index .* from 1 to 9"):
-        system.estimate({x: (-1, 1)}, pd.DataFrame({"y": [0, 0.01, 0.09, 0.1]}, [0, 1, 9, 10]))
+    tube = system.estimate({x: (-1, 1)}, pd.DataFrame({"y": [0, 0.01, 0.09, 0.1]}, [0, 1, 9, 10]))
+    assert (len(tube), tube.conflict) == (11, None)
     shuffled = pd.DataFrame({"y": [0.06, -0.04, 0.01]}, [2, 0, 1])
     found = system.estimate({x: (-1, 1)}, shuffled).bounds()
     assert np.array_equal(found, system.estimate({x: (-1, 1)}, {y: [-0.04, 0.01, 0.06]}).bounds())
@@ -130,10 +130,11 @@ def test_signals_may_be_a_named_tuple_or_a_table_in_any_order():
     ],
     ids=["periods", "objects"],
 )
-def test_any_index_that_skips_steps_is_refused(index):
+def test_any_index_may_skip_the_steps_of_a_log_but_not_those_of_a_signal(index):
     system = sr.System({x: x}, outputs={y: x + w}, disturbances={w: (-1, 1)})
+    assert len(system.estimate({x: (-1, 1)}, pd.DataFrame({"y": [0, 0, 0]}, index))) == 6
     with pytest.raises(sr.ModelError, match="not one step"):
-        system.estimate({x: (-1, 1)}, pd.DataFrame({"y": [0, 0, 0]}, index))
+        system.simulate([0], 3, disturbances=pd.DataFrame({"w": [0, 0, 0]}, index))
 
 
 @pytest.mark.parametrize("index", [pd.to_timedelta([0, 1, 2], "s"), [0.0, 1.0, 2.0]])
@@ -183,14 +184,13 @@ def test_a_frame_may_have_the_names_in_its_index():
     ],
     ids=["dates", "timestamps as text", "numbers as text", "time zone"],
 )
-def test_an_index_of_dates_or_text_is_sorted_and_may_not_skip_steps(label):
+def test_an_index_of_dates_or_text_is_sorted_and_may_skip_steps(label):
     def estimate(steps):
         log = pd.DataFrame({"y": steps}, list(map(label, steps)))
         return LOGGED.estimate({x: (0, 9)}, log, inputs={u: 1})
 
     assert estimate([2, 0, 1]).conflict is None
-    with pytest.raises(sr.ModelError, match="not one step"):
-        estimate([0, 1, 2, 7])
+    assert estimate([0, 1, 2, 7]).bounds().upper[:, 0] == pytest.approx(np.arange(8) + 0.1)
 
 
 @pytest.mark.parametrize(

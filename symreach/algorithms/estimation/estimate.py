@@ -21,7 +21,7 @@ from symreach.algorithms.estimation.linearising import (
     unbounded_error,
 )
 from symreach.algorithms.estimation.options import EstimationOptions
-from symreach.algorithms.estimation.templates import THIN, groups_of, polytopes
+from symreach.algorithms.estimation.templates import THIN, groups_by_cover, groups_of, polytopes
 from symreach.algorithms.propagation.initial import InitialSet
 from symreach.arithmetic.interval import Interval, quietly
 from symreach.arithmetic.rounding import ratio
@@ -42,6 +42,8 @@ class Estimation:
     most_pieces: int
     signals: int  # how many of them the outputs take
     options: EstimationOptions = EstimationOptions()
+    outliers: int = 0  # how many readings may be arbitrary
+    offset: float = 0.0  # of the grid that merges pieces, in cells
 
     @property
     def is_affine(self) -> bool:
@@ -51,9 +53,14 @@ class Estimation:
         """Steps from one merging to the next."""
         return min(max(24 // dim, 2), 6) if self.is_affine else 4
 
-    def normals(self, dim: int) -> int:
+    def normals(self, dim: int, times: int = 1) -> int:
         plane = math.pi / 2 / math.sqrt(self.rtol * (0.4 if self.is_affine else 1))
-        return int(min(plane * max(1, dim - 1) ** 1.5, 40 + 4 * dim))
+        return int(min(times * plane * max(1, dim - 1) ** 1.5, 40 + 4 * dim))
+
+    def leaders(self, dim: int) -> int:
+        """How many overlapping pieces a merging may keep apart. Only outliers make such pieces."""
+        share = self.options.overlapping.share / max(1, dim - 1)
+        return int(share * self.most_pieces) if self.outliers else 0
 
 
 class Estimate(NamedTuple):
@@ -91,7 +98,7 @@ def updated(
     """With the `sensors`, some of the outputs, within the readings. It has no piece if that is
     proven impossible."""
     if estimate.updates >= problem.options.most_updates:
-        estimate = _merged(problem, step, estimate)
+        estimate = merged(problem, step, estimate)
     if not estimate.pieces.size:
         return estimate
     limits, signals = readings[:, None], signals[: problem.signals]
@@ -187,7 +194,7 @@ def predicted(problem: Estimation, step: int, estimate: Estimate, signals: Inter
         estimate.age >= problem.window(len(estimate.pieces.models.remainder))
         or estimate.pieces.size > most
     ):
-        estimate = _merged(problem, step, estimate)
+        estimate = merged(problem, step, estimate)
     if not estimate.pieces.size:
         return estimate
     pieces, loose, maybe_undefined = _images(problem, step, estimate.pieces, signals)
@@ -241,7 +248,7 @@ def _covered(boxes: Interval) -> Array:
     return np.asarray((hi - lo).sum(axis=1, keepdims=True))
 
 
-def _merged(problem: Estimation, step: int, estimate: Estimate) -> Estimate:
+def merged(problem: Estimation, step: int, estimate: Estimate) -> Estimate:
     pieces, dim = estimate.pieces, len(estimate.pieces.models.remainder)
     if not pieces.size:
         return estimate
@@ -249,13 +256,17 @@ def _merged(problem: Estimation, step: int, estimate: Estimate) -> Estimate:
         pieces,
         list(problem.step.layout.discrete),
         max(1, problem.most_pieces // 4),
-        step * GOLDEN % 1,
+        (problem.offset + step * GOLDEN) % 1,
     )
     source = pieces if problem.is_affine else pieces.boxed()
-    merged = CutZonotopes.between(*polytopes(source, groups, problem.normals(dim)))
-    if problem.is_affine and pieces.size == 1 and merged.size:
-        return Estimate(_with_bounds(estimate.reserve or pieces, pieces), merged)
-    return Estimate(merged, merged=merged.size)
+    normals, room = problem.normals(dim), problem.leaders(dim)
+    if groups.max() < room:
+        normals = problem.normals(dim, problem.options.overlapping.normals)
+        groups = groups_by_cover(source, room, problem.rtol, 2 * dim)
+    hulls = CutZonotopes.between(*polytopes(source, groups, normals))
+    if problem.is_affine and pieces.size == 1 and hulls.size:
+        return Estimate(_with_bounds(estimate.reserve or pieces, pieces), hulls)
+    return Estimate(hulls, merged=hulls.size)
 
 
 def _with_bounds(pieces: CutZonotopes, same: CutZonotopes) -> CutZonotopes:

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -16,7 +17,9 @@ from symreach.algorithms.estimation.estimate import (
     updated,
 )
 from symreach.algorithms.estimation.options import EstimationOptions
+from symreach.algorithms.estimation.outliers import MOST_OUTLIERS, Levels, after_reading, on_each
 from symreach.algorithms.propagation.initial import InitialSet
+from symreach.algorithms.workers import WorkerPool
 from symreach.arithmetic.interval import Interval
 from symreach.common.arrays import Array
 from symreach.dynamics.kinds import dynamics_of
@@ -29,16 +32,21 @@ from symreach.model.monitors import monitors_of
 from symreach.model.problem import Problem, names_of
 from symreach.model.programs import readout_program
 from symreach.program.ranges import boxes
+from symreach.sets.arguments import whole_number
 
 MOST_SENSOR_MAPS = 256  # kept, one for each pattern of missing values
 DEFAULTS = EstimationOptions()
 PIECE_BYTES = 200_000  # about what one takes while it is worked on
 
 
-def _with_shared_noise(problem: Problem) -> tuple[Problem, list[Expr]]:
+def _with_shared_noise(problem: Problem, one_by_one: bool) -> tuple[Problem, list[Expr]]:
     """A disturbance that both an output and the step read becomes a state, drawn anew each step.
-    What a reading says of it then counts in the step too."""
+    What a reading says of it then counts in the step too. Likewise one that two outputs read, if
+    their readings are taken `one_by_one`."""
     both = problem.behind(problem.outputs) & problem.behind(problem.formulas)
+    if one_by_one:
+        readers = Counter(w for output in problem.outputs for w in problem.behind([output]))
+        both |= {w for w, count in readers.items() if count > 1}
     if problem.is_flow:
         both -= problem.behind(problem.rates.values(), problem.control)
     shared = [w for w in problem.disturbances if w in both and problem.varies(w)]
@@ -78,16 +86,26 @@ class Filter:
         roots: InitialSet,
         rtol: float,
         memory: float,
+        outliers: int = 0,
+        seed: int = 0,
         options: EstimationOptions = DEFAULTS,
     ) -> Filter:
-        augmented_problem, shared = _with_shared_noise(problem)
+        if (outliers := whole_number(outliers, "outliers", 0)) > MOST_OUTLIERS:
+            raise ModelError(
+                f"outliers is {outliers:,}, and the limit is {MOST_OUTLIERS}. Write NaN for the "
+                "readings that are known to be bad, or estimate from a part of the log."
+            )
+        augmented_problem, shared = _with_shared_noise(problem, one_by_one=outliers > 0)
         if shared:
             roots = roots.times(InitialSet.of_box(*boxes(problem.disturbances[w] for w in shared)))
         dynamics = dynamics_of(augmented_problem, Request(searched=False, start_whole=roots.whole))
         outputs = _readout(augmented_problem, list(problem.outputs), dynamics.step.layout.discrete)
-        most = max(4, int(min(options.pieces / rtol, memory / PIECE_BYTES)))
+        most = max(4, int(min(options.pieces / rtol, memory / PIECE_BYTES / (outliers + 1))))
         signals = len(augmented_problem.signals)
-        estimation = Estimation(dynamics.step, outputs, rtol, most, signals, options)
+        offset = np.random.default_rng(seed).random() if seed else 0.0
+        estimation = Estimation(
+            dynamics.step, outputs, rtol, most, signals, options, outliers, offset
+        )
         start = initial_estimate(roots)
         return Filter(problem, augmented_problem, estimation, start, dynamics.signals.outer)
 
@@ -121,20 +139,32 @@ class Filter:
         return Interval(lo, hi)
 
     def update(
-        self, step: int, estimate: Estimate, signals: Interval, readings: Array
-    ) -> tuple[Estimate, tuple[str, ...]]:
+        self, step: int, levels: Levels, signals: Interval, readings: Array, pool: WorkerPool | None
+    ) -> tuple[Levels, tuple[str, ...]]:
         """Also the outputs at fault, if no state is left: those that alone leave none, else all."""
+        estimation = self.estimation
 
-        def fitting(rows: Array) -> Estimate:
-            values = Interval.of(readings[rows])
-            return updated(self.estimation, self._sensors(rows), step, estimate, signals, values)
+        def cut(before: Levels, rows: Array) -> Levels:
+            if np.isinf(readings[rows]).any():
+                return [Estimate(level.pieces.take(np.arange(0))) for level in before]
+            sensors, values = self._sensors(rows), Interval.of(readings[rows])
+            update = partial(updated, estimation, sensors, step, signals=signals, readings=values)
+            return on_each(update, before, pool)
+
+        def fitting(rows: Array) -> Levels:
+            if not estimation.outliers:
+                return cut(levels, rows)
+            found = levels
+            for row in rows[:, None]:
+                found = after_reading(estimation, step, found, cut(found, row))
+            return found
 
         rows = np.flatnonzero(~np.isnan(readings))
         if not len(rows):
-            return estimate, ()
-        if (found := fitting(rows)).pieces.size:
+            return levels, ()
+        if (found := fitting(rows))[-1].pieces.size:
             return found, ()
-        alone = [row for row in rows if not fitting(np.array([row])).pieces.size]
+        alone = [row for row in rows if not fitting(np.array([row]))[-1].pieces.size]
         return found, tuple(self.outputs[row] for row in alone or rows)
 
     def ranges(

@@ -4,15 +4,19 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from symreach.algorithms.estimation.estimate import predicted, settled
+from symreach.algorithms.estimation.estimate import Estimate, predicted, settled
 from symreach.algorithms.estimation.filter import Filter
 from symreach.algorithms.estimation.linearising import undefined_error
+from symreach.algorithms.estimation.outliers import Levels, on_each
 from symreach.algorithms.limits import GRACE, LAST_GRACE, Limits
 from symreach.algorithms.progress import Progress
+from symreach.algorithms.workers import WorkerPool
 from symreach.arithmetic.interval import Interval
 from symreach.common.arrays import Array
 from symreach.common.budget import Deadline, OutOfBudgetError, enforced, spend
@@ -26,24 +30,31 @@ class Filtering:
     were to blame."""
 
     def __init__(self, source: Filter) -> None:
-        self.filter, self.estimate, self.faults = source, source.start, tuple[str, ...]()
+        self.filter, self.faults = source, tuple[str, ...]()
+        self.levels: Levels = [source.start]
         self.inputs = np.full(len(source.problem.signature.free), np.nan)  # known of this step
         self.step, self._has_warned = 0, False
         self.conflict: int | None = None
 
-    def update(self, readings: Array, inputs: Array) -> None:
+    @property
+    def estimate(self) -> Estimate:
+        """The level that allows the most outliers, which holds the states of all the others."""
+        return self.levels[-1]
+
+    def update(self, readings: Array, inputs: Array, pool: WorkerPool | None = None) -> None:
         signals = self.filter.with_inputs(inputs, self.step)
         if self.conflict is None:
-            self.estimate, self.faults = self.filter.update(
-                self.step, self.estimate, signals, readings
+            self.levels, self.faults = self.filter.update(
+                self.step, self.levels, signals, readings, pool
             )
             self._note_conflict()
         self.inputs = inputs
 
-    def predict(self, inputs: Array) -> None:
+    def predict(self, inputs: Array, pool: WorkerPool | None = None) -> None:
         signals = self.filter.with_inputs(inputs, self.step)
         estimation, before = self.filter.estimation, self.estimate
-        self.estimate = predicted(estimation, self.step, before, signals)
+        predict = partial(predicted, estimation, self.step, signals=signals)
+        self.levels = on_each(predict, self.levels, pool)
         if (
             self.estimate.maybe_undefined
             and not self._has_warned
@@ -60,16 +71,26 @@ class Filtering:
 
     def _note_conflict(self) -> None:
         if self.conflict is None and not self.estimate.pieces.size:
-            self.conflict = self.step
+            self.conflict, self.levels = self.step, [self.estimate]
 
     def run(self, readings: Array, inputs: Array, limits: Limits) -> tuple[list[CutZonotopes], str]:
         """The estimate at each step that the limits let it reach, and any warning."""
         estimation, count = self.filter.estimation, len(readings)
         steps, crowded, warning = list[CutZonotopes](), list[int](), ""
+        can_hurry = estimation.outliers or not estimation.is_affine
+        workers = (
+            WorkerPool(limits.workers, limits.executor, limits.last_deadline)
+            if estimation.outliers
+            else nullcontext()
+        )
         try:
-            with Progress(limits.progress) as progress, limits.enforced(LAST_GRACE):
+            with (
+                Progress(limits.progress) as progress,
+                limits.enforced(LAST_GRACE),
+                workers as pool,
+            ):
                 for step in range(count):
-                    if limits.deadline.passed and not warning and not estimation.is_affine:
+                    if limits.deadline.passed and not warning and can_hurry:
                         warning = (
                             f"The time limit was reached at step {step}, and later sets are "
                             "coarse. They are sound. Raise time_limit, or loosen rtol."
@@ -78,9 +99,9 @@ class Filtering:
                         self.filter = replace(self.filter, estimation=hurried)
                     spend()
                     if step:
-                        self.predict(inputs[step - 1])
-                    self.update(readings[step], inputs[step])
-                    self.estimate = settled(estimation, self.estimate)
+                        self.predict(inputs[step - 1], pool)
+                    self.update(readings[step], inputs[step], pool)
+                    self.levels = [*self.levels[:-1], settled(estimation, self.estimate)]
                     crowded += [step] * self.estimate.loose
                     steps.append(self.estimate.pieces)
                     progress.count(step + 1, count)

@@ -15,6 +15,7 @@ from symreach.sets.clusters import cluster_labels
 FLAT = 1e-5  # of the greatest variance: less than this is not blown up by whitening
 THIN = 1e-100  # a width or an error below this is only the allowance for underflow
 CELL = 0.9  # of a typical piece's width: those whose middles share a cell so wide are merged
+SLIVER = 1e-3  # of the whole estimate: a thinner piece counts as so wide
 
 
 def groups_of(pieces: CutZonotopes, discrete: list[int], most: int, shift: float) -> Array:
@@ -30,6 +31,33 @@ def groups_of(pieces: CutZonotopes, discrete: list[int], most: int, shift: float
         return groups
     within = np.unique(np.vstack([modes, 0 * cells[:1]]), axis=1, return_inverse=True)[1].ravel()
     return cluster_labels(bounds.mid.T, most, within if within.max() < most else None)
+
+
+def groups_by_cover(pieces: CutZonotopes, most: int, slack: float, count: int) -> Array:
+    """For pieces that overlap, which their middles do not tell apart. Each joins the leader that it
+    sticks out of least, along the axes and `count` other normals.
+
+    The widest piece leads first. Then the one that sticks out most does, while that is by more than
+    `slack` of a leader's width.
+    """
+    together, each = np.zeros(pieces.size, dtype=int), np.arange(pieces.size)
+    if pieces.size == 1:
+        return together
+    normals, whole = polytopes(pieces, together, count)
+    if not len(normals):
+        return together
+    ends = pieces.slabs(normals[together], each)[0]
+    is_empty = (ends.lo > ends.hi).any(axis=0)
+    ends.lo[:, is_empty] = ends.hi[:, is_empty] = whole.mid
+    leader, outside = int(ratio(ends.radius, whole.radius).sum(axis=0).argmax()), []
+    for _ in range(most):
+        own = ends[:, [leader]]
+        beyond = np.maximum(ends.hi - own.hi, own.lo - ends.lo)
+        outside.append(ratio(beyond, 2 * own.radius + SLIVER * whole.radius).max(axis=0))
+        least = np.min(outside, axis=0)
+        if least[leader := int(least.argmax())] <= slack:
+            break
+    return np.unique(np.argmin(outside, axis=0), return_inverse=True)[1]
 
 
 @cache
