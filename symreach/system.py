@@ -838,32 +838,46 @@ class System:
         ----------
         initial
             A set of states; `{state: range, number or set of values}`; or a bounded condition.
-        measured
-            `{output: values}`, a DataFrame with such columns, or an array with a column for each
-            output. There is a value for each step from 0, and NaN where there is none.
+        log
+            A DataFrame, a dict of columns or a record array, with a column for some outputs and
+            free inputs; others are ignored. Or an array with a column for each output. A `time`
+            column, or else the index, puts each row at its step, in the units of `dt`. Step 0 is
+            the earliest row, or time 0 if the system reads the time. NaN and missing rows say
+            nothing.
+        outliers
+            How many readings in the whole log may be arbitrary, each of one output at one step. At
+            most 100.
         inputs
-            Likewise for the inputs with no law; the last step's may be left out. One that is not
-            given may be anywhere in its range.
+            Free inputs that are not in the log: one number, or one for each step, of which the last
+            may be left out. One that is not given may be anywhere in its range.
         rtol
             What linearising a piece may add, as a share of the noise.
         time_limit, memory_limit
             Seconds, and bytes for one step's pieces. Past the time limit the steps are coarse, and
             those that two more seconds do not reach have infinite bounds.
-        workers, executor, seed
-            Taken as for `reach`, but without effect: each step needs the last, and draws nothing.
+        workers, executor
+            As for `reach`. They share the `outliers + 1` estimates of each step, one for each
+            number of readings dropped, so with no outliers they are not used.
         progress
             As for `reach`.
+        seed
+            Shifts the grid along which pieces are merged. An estimate of several pieces may then
+            differ a little, and is as sound.
+        measured
+            Another name for `log`.
 
         Returns
         -------
         Tube
-            `tube[k]` holds every state that fits the data up to step k. If none does, that is
-            proven, and `tube.conflict` is the step. `tube.bounds([p])` narrows for a parameter.
+            `tube[k]` holds every state that fits all but `outliers` of the readings up to step k.
+            If none does, that is proven, and `tube.conflict` is the step. `tube.bounds([p])`
+            narrows for a parameter.
 
         Raises
         ------
         ModelError
-            If there is no output, or a name, a length or a value cannot be used.
+            If there is no output, or a name, a length or a value cannot be used. It names a row
+            whose time is missing or a quarter of a step off, or that contradicts another row.
         DomainError
             If the estimate has no finite bounds.
 
@@ -879,6 +893,9 @@ class System:
         >>> tube = system.estimate({x: (0, 10)}, {y: [5, 7.5, 20]})
         >>> tube.bounds().lower[:2, 0].round(6).tolist(), tube.conflict
         ([4.0, 6.5], 2)
+        >>> log = {"time": [0, 1, 2, 5], y: [5, 7.5, 20, 10]}
+        >>> system.estimate({x: (0, 10)}, log, outliers=1).bounds().lower[5].round(6).tolist()
+        [10.5]
         """
         limits = search_limits(time_limit, memory_limit, workers, executor, progress, seed)
         if log is not None and measured is not None:
@@ -894,6 +911,8 @@ class System:
         ----------
         initial, rtol
             As for `estimate`.
+        outliers
+            How many readings may be arbitrary, of all that it will ever be given.
 
         Returns
         -------

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from difflib import get_close_matches
 from functools import reduce
 from typing import Any, NamedTuple
@@ -23,6 +23,7 @@ from symreach.model.timestamps import Grid, Meaning, Timestamps, times_of
 ALIKE = 0.65  # by difflib: a column whose name is so like that of a missing one may be misspelt
 # A column so named may be meant as the time. The last is the index that a CSV file has kept.
 TIME_LIKE = re.compile(r"[tk]|t[_ \[(].*|steps?|sec(ond)?s?|.*(time|date|stamp).*|unnamed: 0", re.I)
+NUMERAL = re.compile(r"[-+0-9.eE ]*[0-9][-+0-9.eE ]*")
 Columns = list[tuple[str, Any]]
 
 
@@ -139,10 +140,24 @@ def _only(columns: Columns, name: str) -> Any:
 
 def _rows(used: dict[str, Any], names: Sequence[str]) -> Array:
     """(rows, names), with NaN for a name that has no column."""
-    columns = {name: real_numbers(x, f"{name} in measured") for name, x in used.items()}
+    columns = {name: _numbers(column, f"{name} in measured") for name, column in used.items()}
     if not (count := max((len(values) for values in columns.values() if values.ndim), default=0)):
         raise ModelError("The log needs a sequence of values for some output.")
     return table_of(columns, names, [count], "measured")
+
+
+def _numbers(column: Any, what: str) -> Array:
+    """One word in a CSV file turns its whole column to text, so the error names that word."""
+    try:
+        return real_numbers(column, what)
+    except ModelError:
+        for row, entry in enumerate(column if isinstance(column, Iterable) else ()):
+            if isinstance(entry, str) and not NUMERAL.fullmatch(entry):
+                raise ModelError(
+                    f"{what} must be real numbers, but row {row} has {entry!r:.80}. "
+                    'pandas.to_numeric(column, errors="coerce") makes such readings NaN.'
+                ) from None
+        raise
 
 
 def _times(strangers: Columns, index: Any, problem: Problem) -> _Times | None:
@@ -189,11 +204,12 @@ def _by_step(table: Array, names: Sequence[str], times: _Times, grid: Grid) -> A
         step = steps[row]
         other = np.flatnonzero((steps == step) & (table[:, column] == placed[step, column]))[0]
         first, second = sorted((row, other))
-        remedy = ", or number the rows anew with reset_index(drop=True)" * times.is_index
+        remedy = "Keep one of them, or check that the times are in the units of dt"
+        remedy += "; reset_index(drop=True) numbers the rows anew" * times.is_index
         raise ModelError(
             f"In the log, {stamps.row(first)} and {stamps.row(second)} are both at step {step}, "
             f"but give {names[column]} as {table[first, column]} and {table[second, column]}. "
-            f"Keep one of them{remedy}."
+            f"{remedy}."
         )
     return placed
 
@@ -256,7 +272,7 @@ def _warn_of_unread_times(strangers: Columns) -> None:
     for name, column in strangers:
         ordered = column.sort_index() if hasattr(column, "iloc") else column
         values = times_of(ordered) if TIME_LIKE.fullmatch(name) else None
-        if values is None or len(values) < 2:
+        if values is None or np.isnan(values).any() or len(values) < 2:
             continue
         rises = np.diff(values).astype(float)
         if not (rises.min() > 0 and rises.max() < 1.5 * rises.min()):

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import date, timedelta
+from fractions import Fraction
 from functools import cached_property
 from typing import Any, Literal, NamedTuple
 
@@ -50,6 +51,8 @@ def times_of(column: Any) -> Array | None:
         return None
     if values.ndim != 1:
         return None
+    if values.dtype.kind == "m" and np.datetime_data(values.dtype)[0] in ("Y", "M"):
+        return None  # they have no length in seconds
     if values.dtype.kind in "iufmM":
         return values
     entries = np.array([_text(entry) for entry in values.tolist()], dtype=str)
@@ -68,6 +71,8 @@ def _text(entry: Any) -> str:
         return f"0:0:{np.timedelta64(entry) / np.timedelta64(1, 's')}"
     if isinstance(entry, date):
         return entry.isoformat()
+    if isinstance(entry, Fraction):
+        return str(float(entry))
     return (entry.decode("latin-1") if isinstance(entry, bytes) else str(entry)).strip()
 
 
@@ -122,7 +127,7 @@ class Timestamps:
             )
         places = self._places()
         steps = np.rint(places)
-        is_off = abs(places - steps) >= JITTER
+        is_off = _is_off(places)
         is_outside = (steps < 0) | (steps > self.grid.most_steps)
         is_crowded = len(np.unique(steps)) <= len(self._rises)
         if (is_off.any() or is_outside.any() or is_crowded) and self._is_evenly_spaced_index():
@@ -190,8 +195,10 @@ class Timestamps:
             return self.grid.dt * (UNITS[self._unit] if self._has_clock else 1.0)
         if not (self._has_clock and len(self._rises)):
             return 1.0
-        # The mean over the adjacent rows, since one rise has all the jitter of its two rows.
-        return float(self._rises[abs(self._rises / self._usual - 1) < 2 * JITTER].mean())
+        # One rise has all the jitter of its two rows, and the whole log has no more.
+        rough = self._rises[abs(self._rises / self._usual - 1) < 2 * JITTER].mean()
+        mean = self._rises.sum() / np.rint(self._rises / rough).sum()
+        return float(rough if _is_off(self._elapsed / mean).any() else mean)
 
     @property
     def _from_zero(self) -> bool:
@@ -207,25 +214,28 @@ class Timestamps:
         if self._from_zero:
             return places + start
         aligned = places + math.remainder(start, 1) if math.isfinite(start) else places
-        return aligned if (abs(aligned - np.rint(aligned)) < JITTER).all() else places
+        return places if _is_off(aligned).any() else aligned
 
     def _earliest(self, chosen: Array) -> int:
         return int(np.where(chosen, self._elapsed, np.inf).argmin())
 
     def _is_evenly_spaced_index(self) -> bool:
         """Such an index labels one row for each step, though it is not in the units of dt."""
-        rises, usual, dt = self._rises, self._usual, self.grid.dt
-        if not self.is_index or self._counts_steps or not 0 < len(rises) == len(self.values) - 1:
+        rises = self._rises
+        if not (self.is_index and 0 < len(rises) == len(self.values) - 1):
             return False
         is_even = bool((abs(rises / np.median(rises) - 1) < JITTER).all())
-        if math.isnan(dt):
-            is_counted = not self._has_clock and (rises == np.rint(rises)).all() and usual > 1
-            return is_even and not is_counted
-        is_drifting = (abs(rises / self._period - 1) < DRIFT).all()
-        is_in_other_units = (is_even and self._is_sparse) if self._has_clock else (rises == 1).all()
-        if is_drifting or is_in_other_units:
+        if self._counts_steps:  # too many, so they are rather the ticks of a clock
+            accepted = is_even and len(rises) > 1
+        elif math.isnan(self.grid.dt):
+            is_whole = not self._has_clock and (rises == np.rint(rises)).all()
+            return is_even and not is_whole
+        else:
+            in_other_units = is_even and self._is_sparse if self._has_clock else (rises == 1).all()
+            accepted = bool(in_other_units or (abs(rises / self._period - 1) < DRIFT).all())
+        if accepted:
             _warn(f"{self._spacing_text}. Each is taken as one step, and the first as step 0.")
-        return bool(is_drifting or is_in_other_units)
+        return accepted
 
     @property
     def _is_sparse(self) -> bool:
@@ -286,6 +296,10 @@ class Timestamps:
             f"In the log, {self.row(i)} is off the grid: it is {places[i]:.2f} steps of {step} "
             f"after {origin}, and must be less than {JITTER} from a whole step. {remedy}."
         )
+
+
+def _is_off(places: Array) -> Array:
+    return abs(places - np.rint(places)) >= JITTER
 
 
 def _warn(message: str) -> None:

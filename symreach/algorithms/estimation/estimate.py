@@ -53,13 +53,13 @@ class Estimation:
         """Steps from one merging to the next."""
         return min(max(24 // dim, 2), 6) if self.is_affine else 4
 
-    def normals(self, dim: int, times: int = 1) -> int:
+    def normals(self, dim: int) -> int:
         plane = math.pi / 2 / math.sqrt(self.rtol * (0.4 if self.is_affine else 1))
-        return int(min(times * plane * max(1, dim - 1) ** 1.5, 40 + 4 * dim))
+        return int(min(plane * max(1, dim - 1) ** 1.5, 40 + 4 * dim))
 
     def leaders(self, dim: int) -> int:
         """How many overlapping pieces a merging may keep apart. Only outliers make such pieces."""
-        share = self.options.overlapping.share / max(1, dim - 1)
+        share = self.options.overlapping / max(1, dim - 1)
         return int(share * self.most_pieces) if self.outliers else 0
 
 
@@ -259,11 +259,10 @@ def merged(problem: Estimation, step: int, estimate: Estimate) -> Estimate:
         (problem.offset + step * GOLDEN) % 1,
     )
     source = pieces if problem.is_affine else pieces.boxed()
-    normals, room = problem.normals(dim), problem.leaders(dim)
-    if groups.max() < room:
-        normals = problem.normals(dim, problem.options.overlapping.normals)
-        groups = groups_by_cover(source, room, problem.rtol, 2 * dim)
-    hulls = CutZonotopes.between(*polytopes(source, groups, normals))
+    if overlapping := bool(groups.max() < problem.leaders(dim)):
+        slack = problem.options.covered * problem.rtol
+        groups = groups_by_cover(source, problem.leaders(dim), slack, 2 * dim)
+    hulls = CutZonotopes.between(*polytopes(source, groups, problem.normals(dim), overlapping))
     if problem.is_affine and pieces.size == 1 and hulls.size:
         return Estimate(_with_bounds(estimate.reserve or pieces, pieces), hulls)
     return Estimate(hulls, merged=hulls.size)

@@ -20,18 +20,11 @@ class Linearising:
 
 
 @dataclass(frozen=True)
-class Overlapping:
-    """With outliers an estimate is a star of overlapping pieces, whose hull would lose much."""
-
-    share: float = 0.02  # of the most pieces, that a merging in the plane keeps apart
-    normals: int = 3  # times as many as usual, for the tips of the star
-
-
-@dataclass(frozen=True)
 class EstimationOptions:
     linearising: Linearising = Linearising()
-    overlapping: Overlapping = Overlapping()
     pieces: int = 20  # over rtol: the most that an estimate may have
+    overlapping: float = 0.03  # of those: how many that overlap a merging in the plane keeps apart
+    covered: float = 0.2  # times rtol, of its width: how far those may stick out of one they join
     hurried_pieces: int = 8  # once the time limit has passed
     most_updates: int = 8  # in one step, before their cuts are merged
     blurred: float = 1e9  # times a sensor's noise: rounding in so wide a piece hides a reading

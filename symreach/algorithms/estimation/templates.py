@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from functools import cache
 
 import numpy as np
@@ -15,6 +16,7 @@ from symreach.sets.clusters import cluster_labels
 FLAT = 1e-5  # of the greatest variance: less than this is not blown up by whitening
 THIN = 1e-100  # a width or an error below this is only the allowance for underflow
 CELL = 0.9  # of a typical piece's width: those whose middles share a cell so wide are merged
+HULL_DIM = 3  # in more dimensions a hull has too many facets to follow
 SLIVER = 1e-3  # of the whole estimate: a thinner piece counts as so wide
 
 
@@ -92,10 +94,31 @@ def _whitening(points: Array, groups: Array, widths: Array) -> Array:
     return ratio(scales[..., None] * axes.transpose(0, 2, 1), widths[:, None])
 
 
-def polytopes(pieces: CutZonotopes, groups: Array, count: int) -> tuple[Array, Interval]:
+def _facets(points: Array, whitening: Array, count: int) -> Array:
+    """The normals of the largest facets of their hull; rows of zeros where there are no more."""
+    from scipy.spatial import ConvexHull, QhullError
+
+    normals, unit = np.zeros((count, points.shape[1])), (points - points[0]) @ whitening.T
+    with suppress(QhullError, ValueError):  # a flat group keeps the normals that it has
+        hull = ConvexHull(unit)
+        edges = unit[hull.simplices[:, 1:]] - unit[hull.simplices[:, :1]]
+        areas = np.sqrt(np.abs(np.linalg.det(edges @ edges.transpose(0, 2, 1))))
+        # Qhull gives a facet as several simplices.
+        _, first, facet = np.unique(
+            hull.equations.round(6), axis=0, return_index=True, return_inverse=True
+        )
+        largest = first[np.argsort(-np.bincount(facet.ravel(), areas))[:count]]
+        normals[: len(largest)] = hull.equations[largest, :-1] @ whitening
+    return normals
+
+
+def polytopes(
+    pieces: CutZonotopes, groups: Array, count: int, fitted: bool = False
+) -> tuple[Array, Interval]:
     """Around each group that is not empty: normals, the axes first, and the ranges along them.
 
-    Besides the axes there are `count` that suit the group's shape.
+    Besides the axes there are `count` that suit the group's shape. If `fitted`, as many again
+    follow its facets, so that a polytope that is merged time and again does not grow.
     """
     total, dim = groups.max() + 1, len(pieces.models.remainder)
     normals = np.broadcast_to(np.eye(dim), (total, dim, dim))
@@ -103,8 +126,16 @@ def polytopes(pieces: CutZonotopes, groups: Array, count: int) -> tuple[Array, I
     widths = np.nan_to_num((limits.hi - limits.lo)[:dim].T, neginf=0.0).clip(min=0.0)
     # A side that is all but flat gets no normals: they would overflow.
     widths[widths < THIN] = 0.0
-    for own in (dim, count) if dim > 2 else (count,) * (dim - 1):
-        fresh = _spread(dim, own) @ _whitening(points, groups, widths)
+    rounds = (dim, count) if dim > 2 else (count,) * (dim - 1)
+    for own in (*rounds, None) if fitted and 1 < dim <= HULL_DIM else rounds:
+        whitening = _whitening(points, groups, widths)
+        if own is None:
+            members = (points[groups == group].reshape(-1, dim) for group in range(total))
+            fresh = np.array(
+                [_facets(*each, count) for each in zip(members, whitening, strict=True)]
+            )
+        else:
+            fresh = _spread(dim, own) @ whitening
         fresh = np.where(np.abs(fresh) < THIN**-1.5, fresh, 0.0)
         found, more = pieces.slabs(fresh, groups)
         normals = np.concatenate([normals, fresh], axis=1)

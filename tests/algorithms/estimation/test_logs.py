@@ -137,13 +137,19 @@ def test_a_time_that_is_not_iso_text_is_not_guessed():
         TANK.estimate(START, LOG.assign(time=["2026-01-01", "01/02/2026", "2026-01-03", ""]))
 
 
+def test_the_word_that_made_a_column_text_is_named():
+    with pytest.raises(sr.ModelError, match=r"gauge .* row 2 has 'ERR'"):
+        TANK.estimate(START, saved(LOG.assign(gauge=[1, 1.5, "ERR", 3])))
+
+
 def test_an_even_index_in_other_units_still_has_a_row_for_each_step():
     def count(system, index):
         return len(system.estimate(START, pd.DataFrame({"gauge": 1.0}, index)))
 
     assert count(STEPPED, np.arange(4) / 10) == 4
     assert count(STEPPED, pd.date_range("2026", periods=4, freq="MS")) == 4
-    for index in (np.arange(5) * 0.109, pd.date_range("2026", periods=5, freq="W")):
+    ticks = np.arange(5) * 10**8
+    for index in (np.arange(5) * 0.109, pd.date_range("2026", periods=5, freq="W"), ticks):
         with pytest.warns(UserWarning, match="Each is taken as one step"):
             assert count(TANK, index) == 5
 

@@ -99,9 +99,8 @@ def test_workers_share_the_levels_and_change_nothing():
 
 
 def test_a_seed_moves_the_grid_that_merges_pieces():
-    system = sr.System({a: a + sp.sin(b), b: b}, outputs={y: a + v}, disturbances=NOISE)
-    start, log = {a: (-1, 1), b: (-3, 3)}, [0, None, None, 1]
-    first, again, other = (system.estimate(start, log, seed=s).bounds() for s in (1, 1, 2))
+    start, log = {a: (-3, 3), b: (-2, 2)}, [0.5, None, None, None, None, None, 1]
+    first, again, other = (SWING.estimate(start, log, seed=s).bounds() for s in (1, 1, 2))
     assert np.array_equal(first, again)
     assert not np.array_equal(first, other)
 
