@@ -18,7 +18,7 @@ from symreach.common.step_index import warn_if_shifted
 from symreach.errors import ModelError
 from symreach.model.problem import Problem, names_of
 from symreach.model.records import by_position, columns_of, finite, real_numbers, table_of
-from symreach.model.timestamps import Grid, Meaning, Timestamps, times_of
+from symreach.model.timestamps import Meaning, TimeGrid, Timestamps, times_of
 
 ALIKE = 0.65  # by difflib: a column whose name is so like that of a missing one may be misspelt
 # A column so named may be meant as the time. The last is the index that a CSV file has kept.
@@ -54,7 +54,7 @@ def read_log(log: Any, inputs: Any, problem: Problem, most_steps: int) -> tuple[
         if times.is_index:
             warn_if_shifted([log, inputs], "the log and inputs")
         reads_time = problem.time in problem.behind([*problem.formulas, *problem.outputs])
-        table = _by_step(table, names, times, Grid(problem.period, reads_time, most_steps))
+        table = _by_step(table, names, times, TimeGrid(problem.period, reads_time, most_steps))
     if times is None or (times.is_index and _is_numbering(index)):
         _warn_of_unread_times(strangers)
     if (count := len(table)) - 1 > most_steps:
@@ -178,7 +178,7 @@ def _times(strangers: Columns, index: Any, problem: Problem) -> _Times | None:
     return _Times(index, "step" if levels == ["step"] else "unnamed", is_index=True)
 
 
-def _by_step(table: Array, names: Sequence[str], times: _Times, grid: Grid) -> Array:
+def _by_step(table: Array, names: Sequence[str], times: _Times, grid: TimeGrid) -> Array:
     """With each row at its step. Rows of one step are joined, unless they disagree."""
     values, meaning = times_of(times.column), times.meaning
     if values is None and times.is_index:

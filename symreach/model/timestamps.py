@@ -28,7 +28,7 @@ SAME = 1e-12  # of the log's length: times no further apart differ only by round
 Meaning = Literal["time", "step", "unnamed"]
 
 
-class Grid(NamedTuple):
+class TimeGrid(NamedTuple):
     """Where the steps of a system lie."""
 
     dt: float  # NaN if it has none
@@ -112,7 +112,7 @@ class Timestamps:
     labels: Sequence[Any]
     meaning: Meaning
     is_index: bool
-    grid: Grid
+    grid: TimeGrid
 
     def row(self, i: int) -> str:
         kind = "index" if self.is_index else "time"
