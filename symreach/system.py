@@ -857,7 +857,7 @@ class System:
             those that two more seconds do not reach have infinite bounds.
         workers, executor
             As for `reach`. They share the `outliers + 1` estimates of each step, one for each
-            number of readings dropped, so with no outliers they are not used.
+            number of readings dropped, so with no outliers they are not used. Threads gain little.
         progress
             As for `reach`.
         seed
