@@ -15,6 +15,7 @@ NAMES = {
     3: ("bracket", "cells"),
     4: ("model", "tube"),
     5: ("system", "verified", "violated", "endless"),
+    6: ("system", "verified", "violated", "endless"),
 }
 START = {"x": (-1, 1), "v": (-0.5, 0.5)}
 
@@ -71,29 +72,33 @@ def asked_answers(thing):
     return [*map(float, found), *asked_answers(thing.system)]
 
 
+def named_answers(thing):
+    """What version 6 added: angles, and requirements with their margins."""
+    found = asked_answers(thing)
+    for name, own in getattr(thing, "requirements", {}).items():
+        found += [len(name), max(own.margin, -1e9), *asked_answers(own)]
+    return found
+
+
 def make():
     """Those of the newest version."""
-    x, v, u, w, t = sp.symbols("x v u w t")
-    net = sr.Network([[[1, 0.5], [-1, -0.5]], [[-1, 1]]], [[0, 0], [0]])
-    flow = sr.System.discretize(
-        {x: v, v: u - sp.sin(x) + w},
-        0.25,
-        method="exact",
-        time=t,
-        control={u: net(x, v)[0] + sr.interp(t, [0, 0.3], [0, sp.Rational(1, 30)])},
-        disturbances={w: (-0.01, 0.01)},
-    )
-    loop = sr.System({x: x / 2 + sp.sign(v) / 4, v: -v / sp.pi})
-    verdicts = (flow.verify(START, 2, safe=x < limit) for limit in (1.2, 1.04))
-    return flow, *verdicts, loop.verify(START, np.inf, safe=x < 1.5)
+    x, v = sp.symbols("x v")
+    turning = sr.System.discretize({x: v + 5, v: -v}, 0.25, method="exact", angles=[x])
+    slows = {"slows": sp.Implies(v > 0.4, sr.eventually(v < 0.35, 0.5))}
+    turns = {"turns": sr.until(v < 1, x < -1, 1)}
+    start = {x: (0.5, 1), v: (-0.5, 0.5)}
+    verified = turning.verify(start, 4, safe=slows, goal=turns)
+    violated = turning.verify(start, 4, safe=slows | {"ahead": sr.always(x > 0, 0.25)})
+    loop = sr.System({x: x / 2 - sp.sign(x), v: v / 2})
+    back = {"comes back": sp.Implies(x < -0.1, sr.eventually(x > 0, 2))}
+    return turning, verified, violated, loop.verify({x: 0.5, v: 0}, np.inf, safe=back)
 
 
 if __name__ == "__main__":
     folder, things = Path(__file__).parent / "saved", dict(zip(NAMES[VERSION], make(), strict=True))
+    found = {name: named_answers(thing) for name, thing in things.items()}  # with their margins
     for name, thing in things.items():
         thing.save(folder / f"v{VERSION}-{name}.npz")
         if isinstance(thing, sr.Verdict):
             thing.certify(folder / f"certificates/v{VERSION}-{name}.npz")
-    (folder / f"v{VERSION}.json").write_text(
-        json.dumps({name: asked_answers(thing) for name, thing in things.items()})
-    )
+    (folder / f"v{VERSION}.json").write_text(json.dumps(found))

@@ -54,7 +54,8 @@ def step_formulas(problem: Problem) -> StepFormulas:
     """The states of a flow stand still in them."""
     states = {x: x for x in problem.rates}
     stepper, count = _Stepper(problem), problem.substeps
-    if method := {"euler": stepper.euler, "rk4": stepper.rk4}.get(problem.method):
+    if problem.method != "map" and not problem.is_flow:
+        method = {"euler": stepper.euler, "rk4": stepper.rk4}[problem.method]
         for done in range(count):
             start = stepper.point(states, f"t{done}") if done else states
             states = method(start, Fraction(done, count))

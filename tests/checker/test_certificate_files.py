@@ -145,7 +145,7 @@ BAD_CLAIMS = {
     "nested over 400 deep": lambda c: c["formulas"].append(["Number", [], "1"]) or nested(c),
     "an argument's number": lambda c: c["formulas"].append(["sin", [len(c["formulas"])], None]),
     "unknown head": lambda c: c["formulas"].append(["eval", [], "1"]),
-    "wrong arguments": lambda c: c["formulas"].append(["sin", [c["safe"]], None]),
+    "wrong arguments": lambda c: c["formulas"].append(["sin", [c["requirements"][0][1]], None]),
     "no fraction": lambda c: c["formulas"].append(["Number", [], "1e999999999"]),
     "one name": lambda c: c["formulas"].append(["Variable", [], "x"]),
     "two roles": lambda c: c["system"]["outputs"].append(c["system"]["updates"][0]),
@@ -154,9 +154,10 @@ BAD_CLAIMS = {
     "wrong argument": lambda c: c["formulas"].append(["Argmax", [0] * 20_000, None]),
     "a layer's input": lambda c: c["networks"][0]["layers"][1].update(reads=[1] * 10**5),
     "steps is not": lambda c: c.update(steps=10**9),
-    "version": lambda c: c.update(version=6),
+    "version": lambda c: c.update(version=7),
     "verdict": lambda c: c.update(verdict="unknown"),
-    "asks nothing": lambda c: c.update(safe=None),
+    "asks nothing": lambda c: c.update(requirements=[]),
+    "unknown kind": lambda c: c["requirements"][0].__setitem__(0, "often"),
     "do not fit": lambda c: c["networks"][0]["layers"][0]["weights"].pop(),
     "do not rise": lambda c: c["tables"][0]["axes"][0].reverse(),
     "'start' is missing": lambda c: c.pop("start"),
@@ -236,6 +237,6 @@ def test_no_change_to_a_value_in_the_claim_gives_a_traceback(proof, tmp_path):
             random.choice(["null", "true", "0", "3", "-1", "0.5", "[]", '"1/0"', '"2"', "{}"])
         )
 
-    for _ in range(200):
+    for _ in range(300):
         found.add(status(proof | {"claim": edited(proof["claim"], change)}, tmp_path))
     assert {1, 2} <= found <= {0, 1, 2}

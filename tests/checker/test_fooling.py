@@ -110,10 +110,40 @@ def cases():
         "disc": Case(
             sr.System({x: x + y, y: y}), x**2 + y**2 <= 1, 1, lambda c: {"safe": x < c}, 1.45, 1.41
         ),
+        # The lesser of two steps in a row is at most 3/4, at the fixed point.
+        "until": Case(
+            sr.System({x: 4 * x * (1 - x)}),
+            {x: (0.2, 0.8)},
+            2,
+            lambda c: {"safe": {"low": x < 2, "dips": sr.until(x > 0.01, x < c, 1)}},
+            0.76,
+            0.74,
+        ),
+        # From the second sample on, its peak of 1.1 lies between two.
+        "always": Case(
+            exact({x: y, y: -x}, 1),
+            {x: 0, y: (0.9, 1.1)},
+            2,
+            lambda c: {"goal": sr.always(x < c, 1) & (x > 0.5)},
+            1.15,
+            1.08,
+        ),
+        # It falls from 1 to 0.8, 0.65 and 0.5375, and is put back to 1 from below 0.3.
+        "counter": Case(
+            sr.System(
+                {x: sp.Piecewise((1, x < 0.3), (0.75 * x + w, True))}, disturbances={w: (0, 0.05)}
+            ),
+            {x: 0},
+            math.inf,
+            lambda c: {"safe": sp.Implies(x > 0.9, sr.eventually(x < c, 3))},
+            0.56,
+            0.53,
+        ),
     }
 
 
 NAMES = ["map", "jump", "signal", "network", "flow", "goal", "for ever", "goal for ever", "disc"]
+NAMES += ["until", "always", "counter"]
 
 
 @cache

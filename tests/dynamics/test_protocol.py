@@ -58,6 +58,12 @@ def a_flow():
     return problem.transition, problem.exogenous.outer
 
 
+def a_flow_in_parts():
+    system = sr.System.discretize(ROWS | {z: -z + w}, 0.2, method="exact", **SHAKEN)
+    problem = posed(system, START, 2, throughout=monitors_of(system._problem.states), parts=3)
+    return problem.transition, problem.exogenous.outer
+
+
 def a_compiled_model():
     model = sr.System(ROWS, **SHAKEN).compile(dict.fromkeys(ROWS, (-1, 1)), cells=4)
     paths = Iteration(model._system.loop, np.arange(3), sr.box(START)._structure).paths(
@@ -68,7 +74,7 @@ def a_compiled_model():
 
 
 @pytest.mark.parametrize("width", [0.02, 0.4])
-@pytest.mark.parametrize("kind", [a_map, a_flow, a_compiled_model])
+@pytest.mark.parametrize("kind", [a_map, a_flow, a_flow_in_parts, a_compiled_model])
 def test_a_step_in_floats_is_within_its_models_and_below_its_backward_bounds(kind, width):
     (step, others), random = kind(), np.random.default_rng(0)
     n = step.layout.states

@@ -83,7 +83,7 @@ def test_numpy_alone_reads_the_matrices(tmp_path):
         arrays = dict(file)
     assert (arrays["format"], arrays["version"], arrays["kind"], *arrays["names"]) == (
         "symreach",
-        5,
+        6,
         "tube",
         "x1",
         "x2",
@@ -130,9 +130,16 @@ def test_files_of_format_version_5_open_whole(name):
     assert found == pytest.approx(json.loads((SAVED / "v5.json").read_text())[name], abs=1e-6)
 
 
+@pytest.mark.parametrize("name", saved_examples.NAMES[6])
+def test_files_of_format_version_6_open_whole(name):
+    found = saved_examples.named_answers(sr.load(SAVED / f"v6-{name}.npz"))
+    assert found == pytest.approx(json.loads((SAVED / "v6.json").read_text())[name], abs=1e-6)
+
+
+@pytest.mark.parametrize("version", [5, 6])
 @pytest.mark.parametrize("name", saved_examples.NAMES[5][1:])
-def test_certificates_of_format_version_5_are_accepted(name):
-    assert run(SAVED / f"certificates/v5-{name}.npz")[0] == 0
+def test_saved_certificates_are_accepted(name, version):
+    assert run(SAVED / f"certificates/v{version}-{name}.npz")[0] == 0
 
 
 def test_the_saved_files_cover_every_kind_of_record():
@@ -164,7 +171,7 @@ def test_a_file_that_another_program_changed_is_read_from_its_matrices(tmp_path)
 @pytest.mark.parametrize(
     ("changes", "shown"),
     [
-        ({"version": 6}, "version 6"),
+        ({"version": 7}, "version 7"),
         ({"format": None}, "not saved by symreach"),
         ({"c": np.array([{}], dtype=object)}, "pickled"),
         ({"b": None}, "'b' is missing"),

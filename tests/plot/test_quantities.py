@@ -15,7 +15,7 @@ from symreach.results.quantities import Quantities
 from symreach.results.tube import Tube
 from symreach.sets import Bounds
 
-x, y, z, u = sp.symbols("x y z u")
+x, y, z, u, t = sp.symbols("x y z u t")
 HALVES = 0.5 ** np.arange(4)
 
 
@@ -120,17 +120,31 @@ def test_what_does_not_fit_a_plot_is_refused():
 
 
 def test_a_timed_condition_is_shaded_step_by_step():
-    areas = {"safe": ({"t", "y"}, lambda values, steps: (steps < 2) | (values["y"] < 8))}
-    ax = sr.Verdict("verified", "", halving()[0], None, None, areas).plot()
+    system = sr.System({x: x / 2}, outputs={y: 10 * x}, time=t, dt=0.1)
+    ax = system.verify({x: (1, 2)}, 3, safe=(t < 0.2) | (y < 8)).plot()
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("time", "y")
     before, after, below = colours(ax, [[0.14, 14], [0.16, 14], [0.25, 7]]).tolist()
     assert before == below == WHITE and after[0] > after[1] + 20
 
 
 def test_a_timed_condition_is_not_shaded_among_states():
-    tube = sr.System({x: x / 2, z: z}).reach({x: (1, 2), z: (0, 1)}, 1)
-    areas = {"safe": ({"t", "x", "z"}, lambda values, steps: values["x"] + values["z"] < steps)}
-    assert sr.Verdict("unknown", "", tube, None, 0, areas).plot().get_legend() is None
+    system = sr.System({x: x / 2, z: z}, time=t)
+    assert system.verify({x: (1, 2), z: (0, 1)}, 1, safe=x + z < 4 + t).plot().get_legend() is None
+
+
+def test_a_timed_condition_on_one_of_two_states_is_drawn_against_time():
+    system = sr.System.discretize({x: z, z: 1 - x - 1.4 * z}, 0.1, time=t)
+    ax = system.verify({x: (0, 0.1), z: 0}, 100, safe=sp.Implies(t >= 7, abs(x - 1) <= 0.02)).plot()
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("time", "x")
+    before, after = colours(ax, [[6.5, 0.5], [7.5, 0.5]]).tolist()
+    assert before == WHITE and after[0] > after[1] + 20
+
+
+def test_a_long_flow_is_one_band():
+    system = sr.System.discretize({x: -x / 100}, 0.1, method="exact")
+    ax = system.reach({x: (1, 2)}, 150).plot_bounds()
+    inside = colours(ax, np.c_[np.linspace(1, 14, 400), np.full(400, 1.4)])
+    assert np.ptp(inside, axis=0).max() <= 2 and inside[0].tolist() != WHITE
 
 
 @pytest.mark.parametrize(
@@ -166,7 +180,6 @@ def test_a_colour_bar_is_clear_of_the_labels_of_three_axes():
 
 
 def test_a_verdict_on_a_timed_output_shows_it_with_the_counterexample():
-    t = sp.Symbol("t")
     system = sr.System({x: x / 2, z: z}, outputs={y: 10 * x}, time=t, dt=0.1)
     ax = system.verify({x: (1, 2), z: 0}, 3, safe=sp.Implies(t >= 0.2, y < 4.9)).plot()
     assert (ax.get_xlabel(), ax.get_ylabel(), ax.get_title()) == ("time", "y", "violated")
