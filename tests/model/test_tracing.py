@@ -345,8 +345,13 @@ def test_a_refusal_names_its_cause_and_leaves_nothing_changed(function, reason):
     assert type(np) is type(np.linalg) is type(math) is ModuleType
 
 
-@pytest.mark.parametrize("argument", ["x", x + 1, {x: 1}, [x, sp.Symbol("x", real=True)], sp.I])
-def test_an_argument_must_be_symbols_or_numbers(argument):
+def test_an_argument_may_be_a_formula():
+    found = sr.trace(lambda a, b: np.abs(a) * b[1] - b[0], 1 - x, [x * y, y])
+    assert found.subs({x: 3, y: 5}) == -5
+
+
+@pytest.mark.parametrize("argument", ["x", x > 1, {x: 1}, [x, sp.Symbol("x", real=True)], sp.I])
+def test_an_argument_must_be_formulas_or_numbers(argument):
     with pytest.raises(sr.ModelError, match=r"rgument 1"):
         sr.trace(lambda a: a, argument)
 

@@ -23,7 +23,8 @@ DECADES = (0, -1, 1, 0, -3, 2, 0, -2, 3, 5)  # of the points' sizes, in turn
 
 
 class Inputs:
-    """`symbols` has the SymPy object for each variable. A number that is no float gets one too."""
+    """`symbols` has the SymPy object for each variable. A formula, or a number that is no float,
+    gets one too."""
 
     def __init__(self, arguments: Sequence[Any]) -> None:
         self.symbols: dict[Expr, Any] = {}
@@ -50,10 +51,13 @@ class Inputs:
             if self.symbols.setdefault(leaf, given) != given:
                 check_symbols({"one argument": [self.symbols[leaf]], f"argument {place}": [given]})
             return leaf
+        if isinstance(given, sp.Expr) and given.free_symbols:
+            self.symbols[leaf := auxiliary(str(len(self.symbols)))] = given
+            return leaf
         if not (isinstance(given, numbers.Real) or getattr(given, "is_number", False)):
             raise ModelError(
-                f"Argument {place} of trace must be a symbol, a list of them or a number, but has "
-                f"{given!r:.80}. Bind anything else with functools.partial or a lambda."
+                f"Argument {place} of trace must be a symbol, a formula, a number or a list of "
+                f"those, but has {given!r:.80}. Bind anything else with functools.partial or a lambda."
             )
         value = read_number(given, f"Argument {place} of trace")
         self.symbols[leaf := auxiliary(str(len(self.symbols)))] = (
@@ -79,8 +83,14 @@ class Inputs:
         return self._filled(lambda leaf: points[leaf][k], lambda array: array.astype(float))
 
     def text(self, points: Points, k: int) -> str:
-        named = {leaf: symbol for leaf, symbol in self.symbols.items() if is_variable(symbol)}
-        return ", ".join(f"{leaf.name} = {points[leaf][k]:.6g}" for leaf in named) or "no symbols"
+        named = {
+            leaf: leaf.name if is_variable(own) else "a formula"
+            for leaf, own in self.symbols.items()
+            if own.free_symbols
+        }
+        return (
+            ", ".join(f"{x} = {points[leaf][k]:.6g}" for leaf, x in named.items()) or "no symbols"
+        )
 
     def sample(self, count: int, landmarks: Sequence[float] = ()) -> Points:
         """Of many sizes and both signs. Some are near the `landmarks`, and some are whole."""
@@ -96,11 +106,15 @@ class Inputs:
             is_near = np.isin(kinds, (2, 3, 6)) & (random.random(shape) < 0.7)
             values = np.where(is_near, np.where(kinds == 3, -near, near), values)
         return {
-            leaf: _fitted(row, Assumption.of(own))
-            if is_variable(own)
-            else np.full(count, float(own))
+            leaf: _values_for(own, row)
             for (leaf, own), row in zip(self.symbols.items(), values, strict=True)
         }
+
+
+def _values_for(given: Any, drawn: Array) -> Array:
+    if is_variable(given):
+        return _fitted(drawn, Assumption.of(given))
+    return drawn if given.free_symbols else np.full(len(drawn), float(given))
 
 
 def _fitted(values: Array, assumption: Assumption) -> Array:

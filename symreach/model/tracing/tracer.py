@@ -33,7 +33,8 @@ def trace(function: Callable[..., object], *arguments: Formula | Formulas) -> sp
         Its result must depend on its arguments alone. It chooses between values with
         `numpy.where`, and not with `if`.
     *arguments
-        For each of its arguments a symbol, a list of them, which it gets as an array, or a number.
+        For each of its arguments a symbol, a formula or a number; or a list of those, which it gets
+        as an array.
 
     Returns
     -------
