@@ -746,7 +746,7 @@ class System:
             If there is no condition, a symbol is no uncertain parameter, or an argument cannot be
             used.
         DomainError
-            If a trajectory is found to be undefined before it has broken the claim.
+            If a trajectory is found to be undefined, as for `verify`.
 
         Warns
         -----

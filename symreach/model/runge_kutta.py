@@ -61,7 +61,7 @@ def step_formulas(problem: Problem) -> StepFormulas:
             states = method(start, Fraction(done, count))
     states |= problem.updates
     if problem.wraps:
-        states |= {h: wrapped(states[h]) for h in problem.angles if states[h] is not h}
+        states |= {h: wrapped(states[h]) for h in problem.angles if states.get(h, h) is not h}
     return StepFormulas(stepper.stages, states)
 
 

@@ -246,7 +246,7 @@ def changed(arrays, random):
 @pytest.mark.parametrize("name", NAMES)
 def test_no_random_change_to_a_proof_gets_a_false_claim_accepted(name, is_true, tmp_path):
     random, false = np.random.default_rng(len(name)), {"claim": false_claim(name, is_true)}
-    found = [status(changed(proof(name, is_true), random) | false, tmp_path) for _ in range(30)]
+    found = [status(changed(proof(name, is_true), random) | false, tmp_path) for _ in range(36)]
     assert 0 not in found and found.count(1) >= 8  # many are well formed, and so are followed
 
 

@@ -18,9 +18,9 @@ from symreach.algorithms.certification.entries import entries_of
 from symreach.algorithms.falsification.replay import exact as replay
 from symreach.algorithms.initial_set import roots
 from symreach.algorithms.limits import Limits
+from symreach.algorithms.propagation import specification
 from symreach.common.budget import Deadline
 from symreach.dynamics.flow import programs as flow_programs
-from symreach.dynamics.request import Request
 from symreach.kernel import quadratic
 from symreach.model import programs, runge_kutta
 from symreach.model.assumptions import AssumptionChecks
@@ -41,7 +41,7 @@ def fault(wrong):
 
 def blind(patch):
     """The library also compares its bounds with trajectories, which would catch some faults."""
-    patch(verify, "_replayed", lambda *_: None)
+    patch(verify.Verification, "_replays", lambda *_: False)
     patch(verify, "_check_what_was_seen", lambda *_: None)
 
 
@@ -156,7 +156,7 @@ def a_split_loses_a_part(patch):
 
 @fault("verified")
 def the_time_between_samples_is_forgotten(patch):
-    patch(verify, "Request", lambda sampled, throughout=(): Request([*sampled, *throughout]))
+    patch(specification, "readings", lambda formula, _: [(formula, False)])
     system = sr.System.discretize({x: y, y: -x}, 2.5, method="exact")
     return system, {x: 0, y: (0.9, 1.1)}, 1, {"safe": x < 1}
 

@@ -82,6 +82,12 @@ def test_a_compiled_model_and_a_saved_system_wrap_too(tmp_path):
         assert np.array(own.reach({h: (2.5, 2.6)}, 1).bounds())[:, 1, 0] == pytest.approx(wanted)
 
 
+def test_a_compiled_flow_wraps_an_angle_that_is_updated():
+    system = sr.System.discretize({z: -z}, 1, method="exact", updates={h: h + 2}, angles=[h])
+    tube = system.compile({z: (-1, 1), h: (-sp.pi, sp.pi)}).reach({z: 0, h: 2}, 1)
+    assert np.array(tube.bounds(h))[:, 1, 0] == pytest.approx(4 - math.tau, abs=1e-3)
+
+
 def test_a_basin_about_pi_has_both_ends():
     system = sr.System({h: h + 0.3 * sp.sin(h)}, angles=[h])
     found = system.basin(abs(h) > 3, {h: (-sp.pi, sp.pi)})

@@ -27,6 +27,7 @@ from symreach.errors import ContradictionError
 from symreach.model.requirements.monitor import Monitor
 from symreach.sets.lazy import LazySet
 
+UNEXPLAINED = "it is open, since the time ran out. Raise time_limit, or ask fewer requirements."
 MOST_BORDERLINE = 4
 INTEGRATED = 1e-5  # of its size: a solution in floats may well stray so far past its bounds
 REPLAYED = 1e-8  # of its size: a replayed trajectory this near its bounds raises no alarm
@@ -158,7 +159,10 @@ class Verification:
             for failure in filter(None, (own.failure for own in self.findings.values())):
                 _check_within(failure.states, bounds[:, :states])
         wanted = search.goal
-        for number in self.open:
+        for place, number in enumerate(self.open):
+            if place and search.limits.last_deadline.passed:
+                self.findings[number] = Finding("unknown", reason=UNEXPLAINED)
+                continue
             search.goal = wanted.only([number])
             step, reason = _what_is_open(search, wanted.monitors[number])
             self.findings[number] = Finding("unknown", step, None, reason)

@@ -59,7 +59,8 @@ class _Use:
         self._formula, self._is_goal, self._parts = formula, own.kind == "goal", parts
         self.what = f"the requirement {own.name!r:.80}" if own.name else own.kind
         read = [item for item in readings(formula, not self._is_goal) if not item[0].is_temporal]
-        self._clocks = {x: clock for x, _ in read if parts and (clock := _clock(x, problem))}
+        clocks = {x: _clock(x, problem) for x, _ in read if parts}
+        self._clocks = {x: own for x, own in clocks.items() if own and own.is_on_grid(parts)}
         atoms = dict.fromkeys(atom for atom, _ in read if atom not in self._clocks)
         is_between = problem.is_flow and formula is not TRUE
         self.throughout = [atom for atom in atoms if is_between and (atom, True) in read]

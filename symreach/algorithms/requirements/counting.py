@@ -5,7 +5,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
@@ -40,12 +39,8 @@ class Counting:
         ahead = max(steps_ahead(given.requirements[i], given) for i in numbers)
 
         def replayed(start: Array, error: Array, exogenous: Array) -> Failure | None:
-            along = partial(replay, np.delete(start, counters), np.delete(error, counters))
-            if given.steps < np.inf:
-                return along(exogenous)
-            # An `until` can fail long before its window ends.
-            exogenous = np.pad(exogenous, ((0, ahead), (0, 0)), mode="edge")
-            found = along(exogenous)
-            return found and (along(exogenous[: found.step + found.ahead + 1]) or found)
+            if given.steps == np.inf:  # an `until` can fail long before its window ends
+                exogenous = np.pad(exogenous, ((0, ahead), (0, 0)), mode="edge")
+            return replay(np.delete(start, counters), np.delete(error, counters), exogenous)
 
         return replayed

@@ -95,11 +95,11 @@ def _in_parts(search: Verification, roots: InitialSet, limits: Limits) -> Verifi
 @quietly
 def _is_blurred(search: Verification, limits: Limits) -> bool:
     """Whether the parts hide much of the slack of even a single trajectory."""
-    if not (suspects := search.borderline(search.open)):
-        return False
-    posed, roots = search.search.problem, np.array([own.root for own in suspects])
-    choices = np.column_stack([own.choice for own in suspects])
     with suppress(OutOfBudgetError):
+        if not (suspects := search.borderline(search.open)):
+            return False
+        posed, roots = search.search.problem, np.array([own.root for own in suspects])
+        choices = np.column_stack([own.choice for own in suspects])
         paths = simulate(posed, roots, choices).paths
         lower = enclose(posed, roots, choices, limits.deadline).lo
         for monitor in (search.specification.monitors[i] for i in search.open):

@@ -72,8 +72,8 @@ def _by_bounds(problem: Problem, roots: InitialSet, limits: Limits) -> tuple[Arr
             found[0] = [own.slack(lower).min(initial=np.inf) for own in wanted.monitors]
     if problem.angles:  # in two charts, a condition that fails may seem to fail by less
         found[found < 0] = -np.inf
-    proven, seen = np.where(np.abs(found) < SWITCH / 2, found, np.sign(found) * np.inf)
-    return proven, seen
+    found[found < -SWITCH / 2] = -np.inf
+    return found[0], np.where(found[1] < SWITCH / 2, found[1], np.inf)
 
 
 def _verified(

@@ -24,7 +24,7 @@ from symreach.model.expressions import TEMPORAL, Expr
 from symreach.model.monitors import MonitoredCondition
 from symreach.model.requirements.windows import horizon, window_of
 from symreach.program.affine import Affine
-from symreach.program.conditions import Comparison, Condition, fold
+from symreach.program.conditions import Comparison, Condition, comparisons, fold
 from symreach.program.temporal import Temporal
 
 Reading = Callable[[MonitoredCondition], Array]  # of a condition at each step, from some table
@@ -56,6 +56,11 @@ class ClockAtom:
     could not tell its end from its inside."""
 
     condition: Condition
+
+    def is_on_grid(self, parts: int) -> bool:
+        """Whether it changes only where a part begins. If not, it has no one value over each."""
+        forms = (own.form for own in comparisons(self.condition))
+        return all((form.constant / form.lead * parts).denominator == 1 for form in forms)
 
     def values(self, read: Reading, stride: int) -> Array:
         like = read(MonitoredCondition())
@@ -179,26 +184,31 @@ class Monitor:
         wanted = np.ones(whole.shape, dtype=bool)
         if self.is_goal:
             wanted = np.arange(len(whole))[:, None] == whole.argmax(axis=0)
-        yield from self._traced(self.formula, wanted, values, len(middle))
+        yield from self._traced({self.formula: wanted}, values, len(middle))
 
     def _traced(
-        self, node: Temporal, wanted: Array, values: dict[Temporal, Array], rows: int
+        self, asked: dict[Temporal, Array], values: dict[Temporal, Array], rows: int
     ) -> Undecided:
-        own = values[node]
-        if not (wanted := _fitted(wanted, len(own), False) & (own < np.inf)).any():
-            return
-        if isinstance(atom := self.atoms[node.atom], StateAtom) and not node.parts:
-            by_step = _fitted(wanted, rows * self.stride, False).reshape(rows, self.stride, -1)
-            yield atom.sample, by_step[:, 0]
-            for place, condition in enumerate(atom.parts):
-                yield condition, np.asarray(by_step[:, max(1, 2 * place) : 2 * place + 2].any(1))
-        for part in node.parts:
+        """Each part comes once, after all that read it."""
+        for node, own in reversed(values.items()):
+            if node not in asked:
+                continue
+            if not (wanted := _fitted(asked.pop(node), len(own), False) & (own < np.inf)).any():
+                continue
+            if isinstance(atom := self.atoms[node.atom], StateAtom) and not node.parts:
+                by_step = _fitted(wanted, rows * self.stride, False).reshape(rows, self.stride, -1)
+                yield atom.sample, by_step[:, 0]
+                for place, condition in enumerate(atom.parts):
+                    places = slice(max(1, 2 * place), 2 * place + 2)
+                    yield condition, np.asarray(by_step[:, places].any(axis=1))
             first = 0 if node.operator in ("until", "release") else node.first
-            needed = _covering(np.where(wanted, own, np.inf), first, node.last, len(values[part]))
-            chosen = needed < np.inf
-            if node.operator in ("or", "eventually"):
-                chosen &= values[part] >= needed
-            yield from self._traced(part, chosen, values, rows)
+            for part in node.parts:
+                least = np.where(wanted, own, np.inf)
+                needed = _covering(least, first, node.last, len(values[part]))
+                chosen = needed < np.inf
+                if node.operator in ("or", "eventually"):
+                    chosen &= values[part] >= needed
+                asked[part] = chosen | asked.get(part, False)
 
 
 def _fitted(values: Array, rows: int, fill: float) -> Array:

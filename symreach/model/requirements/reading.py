@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
+from fractions import Fraction
 from typing import Any
 
 from symreach.errors import ModelError
@@ -12,7 +13,7 @@ from symreach.model.declarations import Source
 from symreach.model.expressions import TEMPORAL, Expr, every, number, parts_of, substituted
 from symreach.model.parser import Parser
 from symreach.model.problem import Kind, Problem, Requirement
-from symreach.model.requirements.windows import divisions, horizon, in_steps
+from symreach.model.requirements.windows import divisions, horizon, in_steps, steps_in
 from symreach.model.time import in_decimals
 from symreach.sets import HybridZonotope
 
@@ -48,7 +49,7 @@ def asked(
         parts = [
             read_set(part, what[0].upper() + what[1:])
             if isinstance(part, Mapping | HybridZonotope)
-            else _with_typed_windows(source.condition(part, what), source)
+            else _with_typed_windows(source.condition(part, what), source, problem)
             for part in (own if isinstance(own, list | tuple) else [own])
         ]
         # Each entry of a list is required for as long as its own windows allow.
@@ -80,7 +81,7 @@ def _named(given: dict[Any, Any]) -> Iterator[tuple[Kind, str, Any]]:
             yield kind, str(name), condition
 
 
-def _with_typed_windows(condition: Expr, source: Source) -> Expr:
+def _with_typed_windows(condition: Expr, source: Source, problem: Problem) -> Expr:
     """Like `dt`, the ends of a window are the decimals that were typed."""
     done: dict[Expr, Expr] = {}
     for part in parts_of(condition, lambda part: part.is_temporal):
@@ -89,10 +90,13 @@ def _with_typed_windows(condition: Expr, source: Source) -> Expr:
             continue
         args = [done[arg] for arg in part.args]
         if part.head in TEMPORAL:
+            if problem.rates and not problem.has_dt:
+                raise ModelError(f"The window of {part!s:.200} needs a dt that is a number.")
             ends = [in_decimals(substituted(end, source.of_time)) for end in args[-2:]]
             if any(end.variables for end in ends):
                 raise ModelError(f"The time of {part!s:.200} must be a number.")
-            first, last = (Parser([]).read(end, "a window").constant for end in ends)
+            times = (Parser([]).read(end, "a window").constant for end in ends)
+            first, last = (steps_in(time, problem) * Fraction(problem.dt) for time in times)
             if not 0 <= first <= last:
                 raise ModelError(f"The time of {part!s:.200} needs 0 <= first <= last.")
             args[-2:] = number(first), number(last)

@@ -23,6 +23,7 @@ from symreach.model.expressions import (
     tree,
 )
 from symreach.model.problem import Problem, Requirement
+from symreach.model.time import LAST_DIGITS
 
 DUALS = {"Always": "Eventually", "Eventually": "Always", "Until": "Release"}
 MOST_DIVISIONS = 64  # of a step, so that each window of a flow is a whole number of them
@@ -31,6 +32,13 @@ MOST_DIVISIONS = 64  # of a step, so that each window of a flow is a whole numbe
 def window_of(operator: Expr) -> tuple[Fraction, Fraction]:
     first, last = operator.args[-2:]
     return first.data, last.data
+
+
+def steps_in(time: Fraction, problem: Problem) -> Fraction:
+    """With an irrational `dt`, `4 * dt` is four steps only to within rounding."""
+    steps = Fraction(time) / Fraction(problem.dt)
+    simple = steps.limit_denominator(MOST_DIVISIONS)
+    return simple if abs(simple - steps) <= 2 * Fraction(LAST_DIGITS) * steps else steps
 
 
 def in_steps(condition: Expr, problem: Problem) -> Expr:
@@ -42,7 +50,7 @@ def in_steps(condition: Expr, problem: Problem) -> Expr:
             return part if holds else tree("Not", part)
         if part.head in TEMPORAL:
             head = part.head if holds else DUALS[part.head]
-            first, last = (end / problem.dt for end in window_of(part))
+            first, last = (steps_in(end, problem) for end in window_of(part))
             if not problem.is_flow:
                 first, last = Fraction(math.ceil(first)), Fraction(math.floor(last))
             if first > last:

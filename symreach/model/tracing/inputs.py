@@ -57,7 +57,7 @@ class Inputs:
         if not (isinstance(given, numbers.Real) or getattr(given, "is_number", False)):
             raise ModelError(
                 f"Argument {place} of trace must be a symbol, a formula, a number or a list of "
-                f"those, but has {given!r:.80}. Bind anything else with functools.partial or a lambda."
+                f"those, but has {given!r:.80}. Bind anything else with a lambda."
             )
         value = read_number(given, f"Argument {place} of trace")
         self.symbols[leaf := auxiliary(str(len(self.symbols)))] = (

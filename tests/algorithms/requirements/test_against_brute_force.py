@@ -118,7 +118,8 @@ def check_rotation(seed, certifies):
     random = np.random.default_rng(seed)
     rate, levels, fine = float(random.uniform(1.5, 5)), random.uniform(-0.95, 0.95, 2).tolist(), 24
     system = sr.System.discretize({x: rate * v, v: -rate * x}, 0.5, method="exact", time=t)
-    atoms, kind = [x > levels[0], v < levels[1], t >= 1], ("safe", "goal")[seed % 2]
+    moment, blur = (1, 0) if seed % 4 < 2 else (round(float(random.uniform(0.1, 1.2)), 3), 0.03)
+    atoms, kind = [x > levels[0], v < levels[1], t >= moment], ("safe", "goal")[seed % 2]
     ends = 0, Fraction(1, 2), 1, 2
     formula, condition, ahead = drawn(random, atoms, 2, ends, 1, unit=Fraction(1, 2))
     steps = math.ceil(ahead) + int(random.integers(4))
@@ -127,11 +128,12 @@ def check_rotation(seed, certifies):
         meets(
             formula,
             kind,
-            np.c_[np.cos(rate * times) > a, -np.sin(rate * times) < b, times >= 1],
+            np.c_[np.cos(rate * times) > a, -np.sin(rate * times) < b, times >= c],
             ahead,
             fine,
         )
         for a, b in itertools.product(*([own - 0.06, own, own + 0.06] for own in levels))
+        for c in {moment - blur, moment + blur}
     }
     if len(answers) > 1:
         return False

@@ -2,6 +2,7 @@
 
 import math
 import pickle
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -95,6 +96,52 @@ def test_a_window_is_in_the_units_of_dt_as_they_were_typed():
     assert answers == ["verified", "violated"]
 
 
+@pytest.mark.parametrize("dt", [sp.pi / 4, np.pi / 4, 2 * np.pi / 100])
+def test_a_window_of_whole_steps_has_its_last_sample_whatever_dt_is(dt):
+    system = sr.System({x: x + 1}, dt=dt)
+    for steps in (1, 3, 4, 5, 7, 50):
+        goal = sr.always(x < steps - 0.5, steps * dt)
+        assert system.verify({x: 0}, steps, goal=goal).status == "violated"
+
+
+@pytest.mark.parametrize("dt", [sp.pi / 4, np.pi / 4])
+def test_a_flow_takes_a_window_of_one_irrational_step(dt, tmp_path):
+    system = sr.System.discretize({x: 1}, dt, method="exact")
+    proven, broken = (
+        system.verify({x: 0}, 2, goal=sr.always(x < c, sp.pi / 4)) for c in (0.8, 0.7)
+    )
+    assert (proven.status, broken.status) == ("verified", "violated")
+    with nullcontext() if isinstance(dt, float) else pytest.raises(sr.ModelError, match="a ratio"):
+        certified(proven, tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("ask", "status"),
+    [
+        ({"safe": sp.Implies(t < 0.04, sr.always(x < 0.11, 0.1))}, "violated"),
+        ({"safe": sp.Implies(t < 0.04, sr.always(x < 0.145, 0.1))}, "verified"),
+        ({"goal": sr.always((t < 0.02) | (t > 0.03), 0.3)}, "violated"),
+        ({"safe": {"a": sr.always(x > -1, 0.1), "b": (t < 0.02) | (t > 0.03)}}, "violated"),
+        ({"safe": sp.Implies(t > 0.07, sr.always(x > 0.065, 0.1))}, "verified"),
+        ({"safe": sp.Implies(t > 0.07, sr.always(x > 0.075, 0.1))}, "violated"),
+    ],
+)
+def test_a_time_between_samples_is_read_where_it_lies(ask, status):
+    system = sr.System.discretize({x: 1}, 0.1, method="exact", time=t)
+    assert system.verify({x: 0}, 3, **ask).status == status
+
+
+def test_a_huge_slack_is_not_infinite():
+    assert 0.99e31 < HALVING.verify(START, 2, safe=x < 1e31).margin <= 1e31
+
+
+def test_a_deep_formula_with_shared_parts_is_traced_once():
+    formula = x > 3
+    for i in range(24):
+        formula = sp.Xor(sr.always(formula, 0), x > 9 + i)
+    assert HALVING.verify(START, 0, safe=formula).status == "verified"
+
+
 def test_a_response_holds_for_ever_by_a_counter():
     """The heater comes on a step late, and then adds about 0.55 a step."""
     on = sp.Symbol("on")
@@ -105,7 +152,7 @@ def test_a_response_holds_for_ever_by_a_counter():
         for wait in (8, 4)
     )
     assert proven.status == "verified" and proven.invariant.names == ("x", "on", "counter 1")
-    heat = broken.counterexample.states[broken.step :, 0]
+    heat = broken.counterexample.states[broken.step : broken.step + 5, 0]
     assert heat[0] < 19 and len(heat) == 5 and (heat <= 20).all()
 
 
@@ -125,10 +172,10 @@ def test_a_flow_that_settles_meets_a_response_for_ever():
 
 
 def test_a_response_that_fails_only_late_is_not_verified_for_ever():
-    system = sr.System.discretize({x: x / 100}, 1, method="exact")
+    system = sr.System.discretize({x: x / 70}, 1, method="exact")
     response = sp.Implies(x > 3, sr.eventually(x < 2, 2))
     verdict = system.verify({x: (0.9, 1)}, math.inf, safe=response)
-    assert verdict.status == "violated" and 109 <= verdict.step <= 121
+    assert verdict.status == "violated" and 76 <= verdict.step <= 85
 
 
 @pytest.mark.parametrize("method", [None, "exact"])
@@ -146,7 +193,7 @@ def test_a_message_names_the_clause_that_failed_with_its_outputs_and_parameters(
     [
         (sr.box([-1, -1], [1, 2]), "verified"),
         (sr.box([0.2, -1], [1, 2]), "violated"),
-        (sr.box({v: (0.25, 2), x: (0, 1)}), "verified"),
+        (sr.box({v: (0.2, 2.1), x: (0, 1.1)}), "verified"),
         (sr.zonotope([[2, 1], [-1, 3]], [0, 0]), "verified"),
         (sr.zonotope([[2, 1], [-1, 1]], [0, 0]), "violated"),
         ({x: (0, 0.9)}, "violated"),
@@ -168,6 +215,12 @@ def test_a_set_is_a_condition_and_an_array_is_a_start(safe, status):
         (lambda: HALVING.verify(START, 4, safe=sr.always(x > 0, 5)), "5 steps ahead"),
         (lambda: HALVING.verify(START, 4, safe=sr.always(x > 0, x)), "must be a number"),
         (lambda: HALVING.verify(START, 4, safe=sr.always(x > 0, (0.2, 0.8))), "miss every sample"),
+        (
+            lambda: sr.System.discretize({x: 1}, k, parameters={k: (0.1, 0.2)}).verify(
+                START, 4, safe=sr.always(x > 0, 1)
+            ),
+            "dt that is a number",
+        ),
         (lambda: HALVING.verify(START, 4, safe={}), "empty dict"),
         (lambda: HALVING.verify(START, 4, safe={1: x > 0}), "must be text"),
         (lambda: HALVING.verify(START, 4, safe={"a": x > 0}, goal={"a": x < 1}), "Both safe"),

@@ -15,6 +15,7 @@ from symreach.algorithms.propagation.specification import Specification
 from symreach.arithmetic.interval import Interval
 from symreach.arithmetic.rounding import HUGE
 from symreach.common.arrays import Array
+from symreach.common.budget import spend
 from symreach.model.monitors import MonitoredCondition
 from symreach.model.requirements.monitor import Monitor
 
@@ -75,7 +76,9 @@ class SpecificationGoal(Goal):
                     open_ if condition.needs_all else open_ & (hope | ~np.any(hopeful, axis=0)),
                 )
 
-        for monitor in self.monitors.values():
+        for place, monitor in enumerate(self.monitors.values()):
+            if place and not monitor.plain:
+                spend()
             for condition, open_ in monitor.undecided(bounds):
                 mark(condition, open_)
             if not monitor.plain:  # the time alone may break it
