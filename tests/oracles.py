@@ -1,12 +1,14 @@
 """Answers found without symreach's own code: Arb, brute force over binaries, SciPy's solvers."""
 
 import itertools
+import pickle
 from functools import reduce
 
 import numpy as np
 import sympy as sp
 from flint import arb, ctx, fmpq
-from scipy.optimize import Bounds, LinearConstraint, linprog, milp
+from scipy import optimize
+from scipy.optimize import Bounds, LinearConstraint
 
 import symreach as sr
 
@@ -60,6 +62,21 @@ def holds(condition, point):
 def plain(given):
     """The same matrices, with no memory of how they were built."""
     return sr.HybridZonotope(given.Gc, given.Gb, given.c, given.Ac, given.Ab, given.b)
+
+
+def remembered(solve):
+    """Many tests put the same question to an oracle, for the same set in another form."""
+    known = {}
+
+    def once(*args, **options):
+        if (key := pickle.dumps((args, options))) not in known:
+            known[key] = solve(*args, **options)
+        return known[key]
+
+    return once
+
+
+linprog, milp = map(remembered, (optimize.linprog, optimize.milp))
 
 
 def milp_support(given, direction):

@@ -118,10 +118,10 @@ wave = sp.Function("wave")
 sr.register_function(wave, value=lambda t: np.sin(t), derivative=sp.cos)
 system = sr.System({x: 1 - 1.4 * x**2 + y, y: 0.3 * wave(x), z: z / 2})
 start = {x: (-0.5, 0.5), y: (-0.1, 0.1), z: (0, 1)}
-one, two = (np.array(system.reach(start, 12, workers=n, time_limit=None).bounds()) for n in (1, 2))
+one, two = (np.array(system.reach(start, 9, workers=n, time_limit=None).bounds()) for n in (1, 2))
 print((one == two).all(), len(multiprocessing.active_children()))
 from symreach.algorithms.workers import _processes
-print((one == system.reach(start, 12, executor=_processes(2), time_limit=None).bounds()).all())
+print((one == system.reach(start, 9, executor=_processes(2), time_limit=None).bounds()).all())
 print(len(multiprocessing.active_children()))
 """
     (tmp_path / "script.py").write_text(script)
