@@ -140,6 +140,11 @@ def test_a_deep_formula_with_shared_parts_is_traced_once():
     for i in range(24):
         formula = sp.Xor(sr.always(formula, 0), x > 9 + i)
     assert HALVING.verify(START, 0, safe=formula).status == "verified"
+    formula = x > 0.3  # only a formula that is still open gets traced
+    for i in range(24):
+        formula = sp.Xor(sr.always(formula, 1), x > i / 30)
+    chaotic = sr.System({x: 3.9 * x * (1 - x)})
+    assert chaotic.verify({x: (0.1, 0.2)}, 30, safe=formula).status == "violated"
 
 
 def test_a_response_holds_for_ever_by_a_counter():
